@@ -1,0 +1,39 @@
+"""Batch sweeps, analysis, control and fitting of compartmental epidemic models.
+
+The names below are the public interface; everything in the submodules is internal. They are
+imported on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epijax.api import run
+    from epijax.errors import InputError
+    from epijax.model.model import Model
+    from epijax.model.parameter import Parameter
+    from epijax.solve.simulate import simulate
+    from epijax.spec.spec import Spec
+    from epijax.status import Status
+
+__all__ = ["InputError", "Model", "Parameter", "Spec", "Status", "run", "simulate"]
+
+_HOMES = {
+    "InputError": "errors",
+    "Model": "model.model",
+    "Parameter": "model.parameter",
+    "Spec": "spec.spec",
+    "Status": "status",
+    "run": "api",
+    "simulate": "solve.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epijax' has no attribute {name!r}")
+    return getattr(import_module(f"epijax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Designs, chunks, stores and executors. The engine runs any `Job` and knows no epidemiology."""

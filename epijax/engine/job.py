@@ -1,0 +1,57 @@
+"""The one thing the engine asks of a job: map runs to named arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Some runs, by the values in which they differ: each an array of length `count`."""
+
+    count: int
+    values: Mapping[str, np.ndarray]
+
+    def take(self, index: np.ndarray) -> Self:
+        return type(self)(len(index), {key: value[index] for key, value in self.values.items()})
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A floating-point result; `dims` are the dimensions it has beyond those of the design."""
+
+    description: str
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    dim: str
+    values: np.ndarray
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Job(Protocol):
+    """What to compute for each run. It must be picklable by cloudpickle and safe across threads."""
+
+    @property
+    def variables(self) -> Mapping[str, Variable]: ...
+
+    @property
+    def coordinates(self) -> Mapping[str, Coordinate]:
+        """Labels for the variables' own dimensions."""
+
+    @property
+    def chunk_runs(self) -> tuple[int, int]:
+        """The fewest runs worth a chunk, and the most that should be at stake in one."""
+
+    def __call__(self, runs: Runs) -> Arrays:
+        """`status` and every variable, with the runs on the first axis and NaN where one failed.
+
+        The bits may depend on `runs` and the kind of device, and on nothing else.
+        """

@@ -1,0 +1,72 @@
+"""Running a plan from start to end, wherever its results go and whoever computes them."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from epijax.engine import target
+from epijax.engine.execute import Executor, Report, execute
+from epijax.engine.local import Threads
+from epijax.engine.plan import Plan
+from epijax.engine.sink import Memory, Sink
+from epijax.errors import InputError
+
+MAX_WORKERS = 4096
+
+
+def launch(
+    plan: Plan,
+    out: Path | None,
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    device: str | None = None,
+    shard: tuple[int, int] | None = None,
+    cluster: Any = None,
+    progress: bool = False,
+) -> tuple[Sink, Report]:
+    """Every refusal comes before the first write. `cluster` is a dask client or an address."""
+    _check(out, overwrite, workers, shard, cluster)
+    with ExitStack() as stack:
+        executor: Executor
+        if cluster is None:
+            executor = Threads(workers, device)
+        else:
+            from epijax.engine.cluster import connect
+
+            executor = stack.enter_context(connect(cluster, device))
+        sink = Memory(plan) if out is None else open_for(out, plan, overwrite=overwrite)
+        report = execute(sink, executor, shard or (0, 1), progress=progress)
+    if report.statuses.total() == plan.design.count:
+        sink.close()
+    return sink, report
+
+
+def open_for(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
+    """The store for this plan at `out`, created if need be."""
+    out = out.resolve()
+    action = target.decide(out, plan, overwrite=overwrite)
+    from epijax.engine import store  # Loads zarr and xarray, which a refusal need not wait for.
+
+    if action != "resume":
+        store.create(out, plan, replace=action == "replace")
+        target.decide(out, plan, overwrite=False)  # Another spec may have won a race for the path.
+    return store.Store(out, plan)
+
+
+def _check(
+    out: Path | None, overwrite: bool, workers: int | None, shard: tuple[int, int] | None, cluster: Any
+) -> None:
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"--workers must be from 1 to {MAX_WORKERS:,}, not {workers}")
+    if workers is not None and cluster is not None:
+        raise InputError("--workers does not go with a dask cluster, which has its own")
+    if shard is not None and not 0 <= shard[0] < shard[1]:
+        raise InputError(f"--shard {shard[0]}/{shard[1]}: K/N needs K from 0 to N - 1")
+    if shard is not None and overwrite:
+        raise InputError(
+            "--overwrite does not go with --shard, since each shard would delete the work of the "
+            "others; remove the old store first"
+        )
+    if out is None and (shard is not None or cluster is not None):
+        raise InputError("shards and dask workers write to a store; give a path for it")

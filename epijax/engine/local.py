@@ -1,0 +1,54 @@
+"""Filling chunks with this process's threads."""
+
+from collections import Counter
+from collections.abc import Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from itertools import cycle, islice
+from queue import SimpleQueue
+from threading import Event
+from typing import Any
+
+from epijax.engine.runtime import computing_on, devices, usable_cores
+from epijax.engine.sink import Sink, count_statuses
+from epijax.status import Status
+
+
+class Threads:
+    """`workers` threads compute, sharing the devices evenly, while one more writes."""
+
+    def __init__(self, workers: int | None, device: str | None) -> None:
+        found = devices(device)
+        default = max(len(found), usable_cores()) if found[0].platform == "cpu" else len(found)
+        self._seats = list(islice(cycle(found), workers or default))
+
+    def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
+        """Compute and write the chunks, giving the count of statuses as each is finished."""
+        seats: SimpleQueue[Any] = SimpleQueue()
+        for seat in self._seats:
+            seats.put(seat)
+        stopped = Event()
+
+        def fill_one(index: int) -> Counter[Status]:
+            region, device = sink.chunks.region(index), seats.get()
+            try:
+                with computing_on(device):
+                    arrays = None if stopped.is_set() else sink.plan.compute(region)
+            finally:
+                seats.put(device)
+            if arrays is None or stopped.is_set():
+                return Counter()
+            sink.write(region, arrays)
+            return count_statuses(arrays["status"])
+
+        waiting, limit = iter(chunks), len(self._seats) + 1
+        running: set[Future[Counter[Status]]] = set()
+        pool = ThreadPoolExecutor(limit, "epijax")
+        try:
+            while running := running | {
+                pool.submit(fill_one, index) for index in islice(waiting, limit - len(running))
+            }:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        finally:
+            stopped.set()
+            pool.shutdown(wait=False)

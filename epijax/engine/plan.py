@@ -1,0 +1,124 @@
+"""A job on a design: everything needed to lay out a store and fill any chunk of it."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epijax.engine.chunks import Chunks
+from epijax.engine.design import Design, Region, variable_name
+from epijax.engine.job import Arrays, Coordinate, Job
+from epijax.errors import InputError
+from epijax.status import Status
+
+_STATUS_ATTRS = {
+    "long_name": "how the run ended",
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One array that the runs fill in."""
+
+    sizes: Mapping[str, int]
+    dtype: str
+    fill: float
+    attrs: Mapping[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute and how to label it.
+
+    Attributes:
+        attrs: The store's own attributes, as JSON data.
+        descriptions: What the design's keys mean.
+    """
+
+    job: Job
+    design: Design
+    attrs: Mapping[str, Any]
+    descriptions: Mapping[str, str]
+
+    def __post_init__(self) -> None:
+        sampler = self.design.sampler
+        keys = [*self.design.grid, *([*sampler.ranges, "sample"] if sampler else [])]
+        names = [*map(variable_name, keys), *self.job.variables, *self.job.coordinates, "status"]
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise InputError(f"the store would hold two things called {name!r}; rename one")
+
+    @cached_property
+    def coordinates(self) -> dict[str, Coordinate]:
+        """The labels that are known at the start."""
+        axes = {
+            variable_name(key): Coordinate(variable_name(key), axis, self._describe(key))
+            for key, axis in self.design.grid.items()
+        }
+        return axes | dict(self.job.coordinates)
+
+    @cached_property
+    def sampled(self) -> dict[str, Layout]:
+        """The sampled values: coordinates too long to write at the start."""
+        if not (sampler := self.design.sampler):
+            return {}
+        sizes = {"sample": sampler.size}
+        return {
+            variable_name(key): Layout(sizes, "float64", np.nan, self._describe(key))
+            for key in sampler.ranges
+        }
+
+    @cached_property
+    def results(self) -> dict[str, Layout]:
+        runs, layouts = self.design.sizes, {}
+        for name, variable in self.job.variables.items():
+            sizes = runs | {dim: len(self.job.coordinates[dim].values) for dim in variable.dims}
+            layouts[name] = Layout(sizes, variable.dtype, np.nan, {"long_name": variable.description})
+        return layouts | {"status": Layout(runs, "uint8", int(Status.NOT_RUN), _STATUS_ATTRS)}
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the results before compression."""
+        return sum(layout.nbytes for layout in (self.results | self.sampled).values())
+
+    @cached_property
+    def chunks(self) -> Chunks:
+        arrays = len(self.results) + len(self.sampled)
+        run_bytes = self.nbytes // self.design.count
+        return Chunks.choose(self.design.shape, self.job.chunk_runs, run_bytes, arrays)
+
+    @property
+    def files(self) -> int:
+        """How many files and folders the finished store has."""
+        sampled = len(self.sampled) and len(self.sampled) * self.chunks.counts[-1]
+        arrays = len(self.results) + len(self.sampled)
+        return len(self.results) * len(self.chunks) + sampled + 2 * arrays + 4 * len(self.coordinates) + 2
+
+    def compute(self, region: Region) -> Arrays:
+        """A region's results, and the sampled values if it is the first region to have them."""
+        shape = tuple(part.stop - part.start for part in region)
+        results = self.job(self.design.runs(region))
+        arrays = {
+            name: results[name].reshape(shape + layout.shape[len(shape) :]).astype(layout.dtype, copy=False)
+            for name, layout in self.results.items()
+        }
+        if not any(part.start for part in region[:-1]):
+            arrays |= {variable_name(key): v for key, v in self.design.sampled(region).items()}
+        return arrays
+
+    def _describe(self, key: str) -> dict[str, str]:
+        return {"long_name": text} if (text := self.descriptions.get(key)) else {}

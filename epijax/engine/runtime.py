@@ -1,0 +1,65 @@
+"""JAX's settings and devices, as the engine needs them."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from epijax.errors import InputError
+
+_EXTRA = "--xla_backend_extra_options="
+_ONE_LOOP = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def prepare() -> None:
+    """Ask XLA to compile a whole time loop as one function, which is several times faster.
+
+    This works only before JAX first computes something. The user's own flags are kept.
+    """
+    flags, option = os.environ.get("XLA_FLAGS", ""), f"{_EXTRA}{_ONE_LOOP}=100000000"
+    if _ONE_LOOP not in flags:
+        merged = flags.replace(_EXTRA, f"{option},") if _EXTRA in flags else f"{flags} {option}"
+        os.environ["XLA_FLAGS"] = merged.strip()
+
+
+def compiler_options(device: Any) -> dict[str, Any]:
+    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+
+
+@contextmanager
+def computing_on(device: Any) -> Iterator[None]:
+    """Float64 and a device for this thread alone; JAX's global settings stay the user's."""
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def current_device() -> Any:
+    return jax.config.jax_default_device or jax.local_devices()[0]
+
+
+def devices(kind: str | None) -> list[Any]:
+    """This process's devices of that kind, or of the best kind it has."""
+    if kind not in (None, "cpu", "gpu"):
+        raise InputError(f"the device must be cpu or gpu, not {kind!r}")
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise InputError(
+            f"--device {kind}: JAX finds no {str(kind).upper()} here. Install the cuda extra on a "
+            "machine that has one, or use --device cpu."
+        ) from None
+
+
+def usable_cores() -> int:
+    """The cores this process may use, by its affinity, its SLURM task and its container."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"]))
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        limits.append(math.ceil(quota / period))
+    return min(limit or 1 for limit in limits)

@@ -1,0 +1,77 @@
+"""Where results go, and the sink that keeps them in memory."""
+
+import os
+from collections import Counter
+from contextlib import suppress
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from epijax.engine.chunks import Chunks
+from epijax.engine.design import Region
+from epijax.engine.job import Arrays
+from epijax.engine.plan import Plan
+from epijax.errors import InputError
+from epijax.status import Status
+from epijax.text import in_bytes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Sink(Protocol):
+    plan: Plan
+    chunks: Chunks
+
+    def finished(self, chunks: range) -> dict[int, Counter[Status]]:
+        """Those of the chunks that are already there, each with its count of statuses."""
+
+    def write(self, region: Region, arrays: Arrays) -> None: ...
+
+    def close(self) -> None:
+        """Called once every chunk is there."""
+
+    def dataset(self) -> "xr.Dataset": ...
+
+
+def count_statuses(status: np.ndarray) -> Counter[Status]:
+    counts = np.bincount(np.ravel(status))
+    return Counter({Status(code): int(count) for code, count in enumerate(counts) if count})
+
+
+class Memory:
+    """A `Sink` of NumPy arrays."""
+
+    def __init__(self, plan: Plan) -> None:
+        memory = np.inf
+        with suppress(AttributeError, ValueError):
+            memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if plan.nbytes > 0.8 * memory:
+            raise InputError(
+                f"the results of {plan.design.count:,} runs take {in_bytes(plan.nbytes)}, and this "
+                f"machine has {in_bytes(memory)} of memory; give a path to stream them to"
+            )
+        self.plan, self.chunks = plan, plan.chunks
+        layouts = plan.results | plan.sampled
+        self._arrays = {name: np.empty(a.shape, a.dtype) for name, a in layouts.items()}
+
+    def finished(self, chunks: range) -> dict[int, Counter[Status]]:
+        return {}
+
+    def write(self, region: Region, arrays: Arrays) -> None:
+        for name, array in arrays.items():
+            self._arrays[name][region[-1:] if name in self.plan.sampled else region] = array
+
+    def close(self) -> None:
+        pass
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        plan = self.plan
+        variables = {
+            name: (tuple(layout.sizes), self._arrays[name], layout.attrs)
+            for name, layout in (plan.results | plan.sampled).items()
+        }
+        labels = {name: (c.dim, c.values, c.attrs) for name, c in plan.coordinates.items()}
+        return xr.Dataset(variables, labels, plan.attrs).set_coords(list(plan.sampled))

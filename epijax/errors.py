@@ -1,0 +1,29 @@
+"""The error raised for bad input, and help with wording it."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong. The message says what, where, and how to mend it."""
+
+
+@contextmanager
+def about(place: str) -> Iterator[None]:
+    """Prefix any `InputError` raised inside with the file or key it concerns."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence offering the known name nearest to `name`, or else listing them."""
+    names = list(known)
+    nearest = [other for other in names if other.lower() == name.lower()]
+    if nearest := nearest or get_close_matches(name, names, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    if not names:
+        return "There are none."
+    return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."

@@ -1,0 +1,71 @@
+"""A parameter's default, meaning and valid range."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+from epijax.errors import InputError
+
+
+class Interval(NamedTuple):
+    """A range such as `(0, 1]` or `[0, psi_max]`: each end is a number or a parameter's name."""
+
+    low: float | str
+    high: float | str
+    open_low: bool
+    open_high: bool
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = re.fullmatch(r"\s*([\[(])\s*([^\s,]+)\s*,\s*([^\s,]+)\s*([\])])\s*", text)
+        if match is None:
+            raise InputError(f"cannot read the range {text!r}; write it like '[0, 1]' or '(0, inf)'")
+        return cls(_end(match[2]), _end(match[3]), match[1] == "(", match[4] == ")")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(end for end in (self.low, self.high) if isinstance(end, str))
+
+    def holds(self, value: Any, scope: Mapping[str, Any]) -> Any:
+        low, high = (scope[end] if isinstance(end, str) else end for end in (self.low, self.high))
+        above = value > low if self.open_low else value >= low
+        return above & (value < high if self.open_high else value <= high)
+
+
+def _end(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A model parameter with more to say than its default.
+
+    Args:
+        default: The value used when a spec gives none.
+        description: What it means, shown by `epijax models` and stored as `long_name`.
+        valid: An interval such as `"[0, 1]"`. An end may name another parameter.
+    """
+
+    default: float
+    description: str = ""
+    valid: str = "(-inf, inf)"
+
+    @cached_property
+    def interval(self) -> Interval:
+        return Interval.parse(self.valid)
+
+
+def rate(default: float, description: str) -> Parameter:
+    return Parameter(default, description, "[0, inf)")
+
+
+def fraction(default: float, description: str) -> Parameter:
+    return Parameter(default, description, "[0, 1]")
+
+
+ORDER = Parameter(1.0, "order of the Caputo derivative", "(0, 1]")

@@ -1,0 +1,146 @@
+"""One run as a pure function, for use under `jit`, `vmap` and `grad`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from epijax.errors import InputError, suggest
+from epijax.model.builtin import builtin
+from epijax.model.expression import Expression
+from epijax.model.model import Model
+from epijax.model.scenario import Scenario, Steps, initial_key, model_values
+from epijax.solve.block import Block
+from epijax.solve.ladder import ladder
+from epijax.solve.method import Attempt, Differentiation, climb
+from epijax.solve.options import Options
+from epijax.solve.outputs import Outputs, summary_names
+from epijax.status import Status
+
+
+def simulate(
+    model: Model | str,
+    times: ArrayLike | Sequence[float],
+    *,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
+    schedules: Mapping[str, tuple[Sequence[ArrayLike], Sequence[ArrayLike]]] | None = None,
+    summaries: Sequence[str] = (),
+    method: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    dtmax: float | None = None,
+    steps: int | None = None,
+    differentiation: Literal["reverse", "forward"] = "reverse",
+) -> dict[str, Array]:
+    """Integrate one run from t = 0, in JAX's current precision.
+
+    Args:
+        model: A `Model`, or the name of a built-in one.
+        times: When to report the compartments. The last is the end of the run.
+        parameters: Values over the model's defaults. Giving `order` turns on Caputo memory.
+        initial: Initial values over the model's defaults.
+        schedules: For a parameter, `(times, values)`: `values[i]` holds from `times[i]`.
+        summaries: Names such as `I_peak`, `I_peak_time`, `R_final`, `I_integral`.
+        method: With `rtol`, `atol`, `max_steps`, `dtmax` and `steps`: as in a spec's [solver].
+        differentiation: "reverse" for `jax.grad`; "forward" for `jax.jvp` and `jax.jacfwd`.
+
+    Returns:
+        Each compartment along `times`, each summary, and `status`. All but `status` are NaN unless
+        that is `Status.OK`. They are differentiable in `parameters`, `initial` and `schedules`.
+
+    Example:
+        >>> run = simulate("seir_holling", [0.0, 100.0, 2000.0], parameters={"beta": 0.03})
+        >>> round(float(run["I"][-1]), 2)
+        11.71
+    """
+    model = builtin(model) if isinstance(model, str) else model
+    parameters, initial, schedules = parameters or {}, initial or {}, schedules or {}
+    _require("parameter", [*parameters, *schedules], list(model.declared))
+    _require("compartment", list(initial), model.compartments)
+    _require("summary", summaries, list(summary_names(model)))
+    values = {**parameters, **{initial_key(name): value for name, value in initial.items()}}
+    values |= _schedule_values(schedules)
+    if wrong := [key for key, value in values.items() if np.ndim(value) != 0]:
+        raise InputError(f"{wrong[0]} must be one number; use jax.vmap or epijax.run for many runs")
+    lengths = tuple((name, len(edges)) for name, (edges, _) in schedules.items())
+    if not any(map(_is_traced, values.values())):
+        _scenario(model, lengths).check({key: np.array([v], float) for key, v in values.items()})
+    if np.ndim(times) != 1 or not np.size(times):
+        raise InputError("times must be a one-dimensional array, such as jnp.linspace(0, 100, 101)")
+    if not _is_traced(times) and not _in_order(np.asarray(times)):
+        raise InputError("times must not decrease or be negative, and must end after 0")
+
+    dtype: Any = jnp.result_type(float).name
+    options = Options(
+        method=method, rtol=rtol, atol=atol, max_steps=max_steps, dtmax=dtmax, steps=steps, dtype=dtype
+    )
+    order = parameters.get("order", model.defaults["order"])
+    attempts = ladder(options, memory=options.uses_memory(_is_traced(order) or bool(order != 1)))
+    values = {key: jnp.asarray(value, dtype) for key, value in values.items()}
+    outputs = Outputs(model, model.compartments, tuple(summaries))
+    return _simulate(outputs, lengths, attempts, differentiation, jnp.asarray(times, dtype), values)
+
+
+@eqx.filter_jit
+def _simulate(
+    outputs: Outputs,
+    lengths: tuple[tuple[str, int], ...],
+    attempts: tuple[Attempt, ...],
+    differentiation: Differentiation,
+    times: Array,
+    values: dict[str, Array],
+) -> dict[str, Array]:
+    scenario = _scenario(outputs.model, lengths)
+    valid = jnp.atleast_1d(scenario.valid(values, jnp))
+    block = Block.of(scenario, values, 1, times.dtype)
+    outcome = climb(attempts, block, times, outputs.request(differentiation), valid)
+    status = jnp.where(valid, outcome.status, int(Status.INVALID))[0]
+    # Multiplying, where a `where` would give a failed run the plausible gradient 0.
+    mask = jnp.where(status == int(Status.OK), 1.0, jnp.nan)
+    arrays = {name: mask * array[..., 0] for name, array in outputs.read(outcome).items()}
+    return arrays | {"status": status}
+
+
+def _is_traced(value: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _in_order(times: np.ndarray) -> bool:
+    return bool(0 < times[-1] < np.inf and (np.diff(times, prepend=0) >= 0).all())
+
+
+def _require(kind: str, names: Sequence[str], known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"the model has no {kind} {name!r}. {suggest(name, known)}")
+
+
+def _schedule_values(schedules: Mapping[str, tuple[Sequence[Any], Sequence[Any]]]) -> dict[str, Any]:
+    """Every time and level as a constant of its own, which `_scenario` refers to."""
+    values = {}
+    for name, (edges, levels) in schedules.items():
+        if name == "order":
+            raise InputError("order cannot change over time")
+        if len(edges) != len(levels):
+            raise InputError(f"the schedule of {name} has {len(edges)} times but {len(levels)} values")
+        values |= {f"{name}.times[{i}]": edge for i, edge in enumerate(edges)}
+        values |= {f"{name}.values[{i}]": level for i, level in enumerate(levels)}
+    return values
+
+
+def _scenario(model: Model, lengths: tuple[tuple[str, int], ...]) -> Scenario:
+    def column(name: str, part: str, length: int) -> list[Expression]:
+        return [Expression.named(f"{name}.{part}[{i}]") for i in range(length)]
+
+    schedules = {
+        name: Steps.of(name, column(name, "times", length), column(name, "values", length))
+        for name, length in lengths
+    }
+    return Scenario(model, model_values(model), schedules=schedules)

@@ -1,0 +1,125 @@
+"""Error control and health, run by run, within a shared step."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.solve.block import Block
+from epijax.solve.controller import shortest_step
+from epijax.solve.linalg import identity, invert, jacobian
+from epijax.solve.wrapper import Wrapper
+from epijax.status import Status
+
+OK = int(Status.OK)
+
+# The fastest rate times the time left. An explicit solver needs about 0.3 steps per unit of it.
+STIFFNESS = 1e4
+# The tolerance of a compartment that has so far been empty, as a share of the population.
+_EMPTY = 1e-24
+_INSPECT_EVERY = 16
+
+
+class Health(NamedTuple):
+    inner: Any
+    status: Array
+    atol: Array
+    steps: Array
+
+
+def population(y: Array) -> Array:
+    """Each run's scale: its total, or 1 where there is nobody."""
+    total = lax.stop_gradient(jnp.abs(y).sum(axis=0))
+    return jnp.where(total > 0, total, 1)
+
+
+def lowest_allowed(y0: Array, rtol: float, atol: float) -> Array:
+    """How far below zero numerical error alone can take each compartment."""
+    rounding = max(1e-12, 16 * float(jnp.finfo(y0.dtype).eps))
+    return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
+
+
+class Supervisor(Wrapper):
+    """Reduces the errors of a step to one number, and drops the runs that fail.
+
+    The tolerance is relative, down to the smallest floating-point numbers, since an epidemic can
+    grow from any seed. A dropped run is frozen and has no more say in the step size, so it cannot
+    hold back or fail its block.
+
+    Attributes:
+        active: Which runs to solve at all.
+        lowest: A run that goes below this has failed.
+        drop_stiff: Whether to drop stiff runs, for an implicit solver to take.
+    """
+
+    active: Array
+    lowest: Array
+    stop: Array
+    rtol: float = eqx.field(static=True)
+    atol: float = eqx.field(static=True)
+    drop_stiff: bool = eqx.field(static=True)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Block) -> Health:
+        status = jnp.where(self.active, OK, int(Status.NOT_RUN)).astype(jnp.int32)
+        # Relative error means nothing while a compartment is first filling from zero.
+        atol = jnp.where(y0 == 0, jnp.maximum(_EMPTY * population(y0), self.atol), self.atol)
+        inner = self.solver.init(terms, t0, t1, y0, args)
+        return Health(inner, status, jnp.maximum(atol, self._least(y0)), jnp.int32(0))
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        inner, status, atol, steps = solver_state
+        y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
+        block, start, end, error = lax.stop_gradient((args, y0, y1, jnp.abs(error)))
+        t0, t1, stop = lax.stop_gradient((t0, t1, self.stop))
+        ratio = reduce(jnp.maximum, error / (atol + self.rtol * jnp.maximum(abs(start), abs(end))))
+        shortest = t1 - t0 <= shortest_step(t0, stop)
+
+        def inspect() -> tuple[Array, Array, Array]:
+            filled = abs(start) * self.rtol > atol
+            tightened = jnp.where(filled, self._least(start), atol)
+            found = self._diagnose(block, t0, t1, start, tightened)
+            # The shortest step cannot be refused. It is harmless across a discontinuity, where
+            # the error is small beside the population, and the end of the run at a pole.
+            harmless = (error <= self.rtol * population(start)).all(axis=0)
+            found = jnp.where(shortest & ~harmless, int(Status.DIVERGED), found)
+            return jnp.where(status == OK, found, status), tightened, jnp.where(shortest, 0, ratio)
+
+        due = shortest | (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
+        status, atol, ratio = lax.cond(due, inspect, lambda: (status, atol, ratio))
+        alive = status == OK
+        negative = reduce(jnp.minimum, end - self.lowest) < 0
+        status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
+        # Dropped runs add -1, so that this one reduction also tells whether any run is left.
+        worst = jnp.where(alive, ratio, -1).max()
+        result = diffrax.RESULTS.where(
+            worst < 0, diffrax.RESULTS.nonfinite, diffrax.RESULTS.successful
+        )
+        return jnp.where(alive, y1, y0), worst, dense, Health(inner, status, atol, steps + 1), result
+
+    def _least(self, y: Array) -> float:
+        return max(self.atol, 100 * float(jnp.finfo(y.dtype).tiny))
+
+    def _diagnose(self, block: Block, t0: Array, t1: Array, y: Array, atol: Array) -> Array:
+        """Find stiff runs and lost compartments, if there is a sign of either."""
+        least, left = self._least(y), self.stop - t0
+        faint = (atol == least) & (abs(y) < 1e5 * least / self.rtol) & (self.atol == 0)
+        slow = self.drop_stiff & ((t1 - t0) * STIFFNESS < 4 * left)
+        healthy = jnp.full(y.shape[1:], OK, jnp.int32)
+
+        def from_jacobian() -> Array:
+            matrix, eye = jacobian(lambda y: block.during(t0).rates(t0, y), y), identity(y)
+            # A compartmental system's eigenvalues are within twice its largest diagonal entry.
+            stiff = slow & (abs(matrix * eye).max(axis=(0, 1)) * left > STIFFNESS)
+            # The faint compartments can grow unless their part of -J is an M-matrix, which is
+            # when all its pivots are positive. Growth by less than e in the whole span is none.
+            own = jnp.where(faint[:, None] & faint[None], matrix, 0)
+            lost = invert(eye / self.stop - own)[1] <= 0
+            found = jnp.where(stiff, int(Status.STIFF), healthy)
+            return jnp.where(lost, int(Status.UNDERFLOW), found)
+
+        return lax.cond(slow | faint.any(), from_jacobian, lambda: healthy)

@@ -1,0 +1,205 @@
+"""A spec's names resolved against its model: what every job starts from."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from itertools import chain
+
+import numpy as np
+
+from epijax.engine.design import Design, check_size
+from epijax.engine.sampling import Sampler
+from epijax.errors import InputError, about, suggest
+from epijax.model.builtin import builtin
+from epijax.model.expression import Expression
+from epijax.model.model import Model
+from epijax.model.scenario import Scenario, Steps, initial_key, model_values
+from epijax.solve.options import Options
+from epijax.spec import flow_model, python_model
+from epijax.spec.spec import Files, Spec
+from epijax.spec.tables import Flows, Range
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A spec that makes sense, ready for a job.
+
+    Attributes:
+        varied: For each key that differs between runs or that the job chooses, its table.
+        memory: Whether the derivative is Caputo's.
+    """
+
+    spec: Spec
+    files: Files
+    scenario: Scenario
+    design: Design
+    varied: Mapping[str, str]
+    options: Options
+    memory: bool
+
+    @property
+    def model(self) -> Model:
+        return self.scenario.model
+
+    def times(self, needed_for: str) -> np.ndarray:
+        if self.spec.time is None:
+            raise InputError(f"time: add a [time] table with a stop; it is needed for {needed_for}")
+        return self.spec.time.values()
+
+
+def set_up(spec: Spec) -> Setup:
+    """Resolve and check everything that does not depend on the job. Needs float64 enabled."""
+    design, files = _design(spec), Files(spec)
+    probes, varied = _varied(spec, design)
+    model = _model(spec, files, varied)
+    scenario = _scenario(spec, model, varied)
+    scenario.check(probes)
+    with about("solver"):
+        options = spec.solver.options()
+        memory = options.uses_memory("order" in varied or scenario.fixed.get("order") != 1)
+    return Setup(spec, files, scenario, design, varied, options, memory)
+
+
+def _design(spec: Spec) -> Design:
+    sizes = {k: axis.num if isinstance(axis, Range) else len(axis) for k, axis in spec.grid.items()}
+    sample = spec.sample
+    sampler = sample and Sampler(sample.method, sample.n, sample.seed, sample.ranges)
+    check_size(sizes, sampler.size if sampler else 1)
+    grid = {
+        key: axis.values() if isinstance(axis, Range) else np.array(axis)
+        for key, axis in spec.grid.items()
+    }
+    return Design(grid, sampler)
+
+
+def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Values that span each varied key's range, and the table it stands in."""
+    tables: dict[str, Mapping[str, Iterable[float]]] = {
+        "grid": design.grid,
+        "sample.ranges": spec.sample.ranges if spec.sample else {},
+    }
+    probes: dict[str, np.ndarray] = {}
+    varied: dict[str, str] = {}
+    for table, entries in tables.items():
+        for key, values in entries.items():
+            if other := varied.get(key) or (key in spec.schedule and "schedule"):
+                raise InputError(f"{key} stands in both [{other}] and [{table}]; keep it in one")
+            probes[key], varied[key] = np.asarray(values, float), table
+    return probes, varied
+
+
+def _model(spec: Spec, files: Files, varied: Mapping[str, str]) -> Model:
+    if isinstance(spec.model, Flows):
+        return flow_model.build(spec.model, spec, varied)
+    with about("model"):
+        model = spec.model
+        if isinstance(model, str):
+            if not model.endswith(".py") and ":" not in model:
+                return builtin(model)
+            model = python_model.load(model, files)
+        with python_model.blame_user_code():
+            model.trace()
+        return model
+
+
+def _scenario(spec: Spec, model: Model, varied: Mapping[str, str]) -> Scenario:
+    _check_names(spec, model)
+    initial = {initial_key(name): value for name, value in spec.initial.items()}
+    given = {**model_values(model), **spec.constants, **spec.parameters, **initial}
+    plain = [key for key in {**given, **varied} if "." not in key]
+    known = [*model.compartments, *plain]
+
+    def parse(place: str, text: str | float) -> Expression:
+        with about(place):
+            expression = Expression.parse(text)
+            if "t" in expression.names and "t" not in known:
+                raise InputError("this cannot depend on t; use a [schedule], or put it in a flow")
+            return expression.require(known)
+
+    formulas = {
+        key: parse(_place(spec, key), value)
+        for key, value in given.items()
+        if isinstance(value, str)
+    }
+    schedules = {
+        name: Steps.of(
+            name,
+            [parse(f"schedule.{name}.times", time) for time in table.times],
+            [parse(f"schedule.{name}.values", value) for value in table.values],
+        )
+        for name, table in spec.schedule.items()
+    }
+    for name, steps in schedules.items():
+        unset = isinstance(spec.model, Flows) and name not in {*spec.parameters, *spec.constants}
+        if unset and any(name in entry.names for entry in chain(*steps)):
+            raise InputError(f"schedule.{name}: start it at 0, or give {name} a fixed value")
+        if readers := [key for key, formula in formulas.items() if name in formula.names]:
+            raise InputError(
+                f"{_place(spec, readers[0])}: it is computed once, so it cannot follow the "
+                f"schedule of {name}; give it a schedule of its own"
+            )
+    expressions = [*formulas.values(), *(e for steps in schedules.values() for e in chain(*steps))]
+    read = {name for expression in expressions for name in expression.names}
+    _check_varied(varied, model, usable={*model_values(model), *read}, declared=spec.constants)
+    fixed = {key: value for key, value in given.items() if not isinstance(value, str)}
+    return Scenario(model, fixed, _in_order(formulas, model, varied), schedules)
+
+
+def _place(spec: Spec, key: str) -> str:
+    return key if "." in key else f"{'parameters' if key in spec.parameters else 'constants'}.{key}"
+
+
+def _check_names(spec: Spec, model: Model) -> None:
+    for table, names, known, kind in (
+        ("parameters", spec.parameters, model.declared, "parameter"),
+        ("schedule", spec.schedule, model.declared, "parameter"),
+        ("initial", spec.initial, model.initial, "compartment"),
+    ):
+        for name in names:
+            if name not in known:
+                hint = _computed(name, model) or suggest(name, known)
+                raise InputError(f"{table}.{name}: the model has no {kind} {name!r}. {hint}")
+    if "order" in spec.schedule:
+        raise InputError("schedule.order: the order cannot change over time")
+    parameters = spec.parameters if isinstance(spec.model, Flows) else model.declared
+    for name in spec.constants:
+        if name in {*parameters, *model.initial, *model.derived, "order"}:
+            raise InputError(
+                f"constants.{name}: the model already has this name; choose another, or set it "
+                "under [parameters] or [initial]"
+            )
+        if not name.isidentifier():
+            raise InputError(f"constants: {name!r} cannot be a name; use letters, digits and _")
+
+
+def _check_varied(
+    varied: Mapping[str, str], model: Model, usable: set[str], declared: Iterable[str]
+) -> None:
+    for key, table in varied.items():
+        if key in model.initial:
+            raise InputError(f"{table}.{key}: {key} is a compartment; write {initial_key(key)}")
+        if key in model.derived:
+            raise InputError(f"{table}.{key}: {_computed(key, model)}")
+        if key in declared and key not in usable:
+            raise InputError(f"{table}.{key}: nothing uses this constant, so it has no effect")
+        if key not in usable:
+            hint = suggest(key, sorted(usable - set(model.initial)))
+            raise InputError(f"{table}.{key}: there is no parameter or constant {key!r}. {hint}")
+
+
+def _computed(name: str, model: Model) -> str:
+    return f"The model computes {name} from its parameters." if name in model.derived else ""
+
+
+def _in_order(
+    formulas: Mapping[str, Expression], model: Model, varied: Mapping[str, str]
+) -> dict[str, Expression]:
+    needs = {
+        key: [initial_key(name) if name in model.initial else name for name in formula.names]
+        for key, formula in formulas.items()
+        if key not in varied
+    }
+    try:
+        return {key: formulas[key] for key in TopologicalSorter(needs).static_order() if key in needs}
+    except CycleError as error:
+        raise InputError(f"{' -> '.join(error.args[1])}: these are defined by each other") from None

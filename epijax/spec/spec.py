@@ -1,0 +1,139 @@
+"""The whole spec, and the files it refers to."""
+
+import base64
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PrivateAttr, ValidationError
+
+from epijax.errors import InputError, about
+from epijax.spec import toml
+from epijax.spec.table import DOTTED, Formula, Table, explain, show
+from epijax.spec.tables import Axis, Flows, Output, Sample, Schedule, Solver, Time
+from epijax.text import decode, read_bytes
+
+MAX_SPEC_BYTES = 20 * 10**6
+MAX_FILE_BYTES = 500 * 10**6
+FROZEN_SUFFIX = ".frozen.json"
+
+Verb = Literal["sweep", "control", "fit"]
+
+
+def _model(value: Any) -> Any:
+    if isinstance(value, str | Flows):
+        return value
+    if isinstance(value, Mapping):
+        try:
+            return Flows.model_validate(value)
+        except ValidationError as error:
+            raise explain(error) from None
+    from epijax.model.model import Model  # Loads JAX, which a malformed spec need not wait for.
+
+    if not isinstance(value, Model):
+        raise InputError(f'expected a name, "file.py:model" or a [model] table, not {show(value)}')
+    return value
+
+
+class Spec(Table):
+    """A validated spec. The keyword arguments are the tables of a spec file, as dicts.
+
+    `model` may also be a `Model`. Paths are relative to the current folder, or with `Spec.load`
+    to the file.
+
+    Example:
+        >>> Spec(model="seiqr", grid={"beta": [0.1, 0.2]}, time={"stop": 50}).time.points
+        101
+    """
+
+    model: Annotated[Any, BeforeValidator(_model)]
+    parameters: dict[str, Formula] = {}
+    initial: dict[str, Formula] = {}
+    constants: dict[str, Formula] = {}
+    grid: Annotated[dict[str, Axis], DOTTED] = {}
+    sample: Sample | None = None
+    schedule: dict[str, Schedule] = {}
+    time: Time | None = None
+    solver: Solver = Solver()
+    output: Output | None = None
+
+    _label: str = PrivateAttr("spec")
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _frozen: dict[str, bytes] = PrivateAttr(default_factory=dict)
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            raise explain(error) from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Self:
+        """Read a spec file. Each override is like `"parameters.beta=0.4"`."""
+        path = Path(path)
+        content = read_bytes(path, 2 * MAX_FILE_BYTES if _is_frozen(path) else MAX_SPEC_BYTES)
+        with about(str(path)):
+            if _is_frozen(path):
+                tables, folder, files = _thaw(content)
+            else:
+                tables, folder, files = toml.parse(decode(content)), path.absolute().parent, {}
+            for assignment in overrides:
+                toml.override(tables, assignment)
+            spec = cls(**tables)
+        spec._label, spec._folder, spec._frozen = str(path), folder, files
+        return spec
+
+
+def verb_of(spec: Spec) -> Verb:
+    return "sweep"
+
+
+def label_of(spec: Spec) -> str:
+    return spec._label
+
+
+def tables_of(spec: Spec) -> dict[str, Any]:
+    """The spec as JSON data, without its model if that is a Python object."""
+    tables = spec.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"model"})
+    if isinstance(spec.model, Flows):
+        return {"model": spec.model.model_dump(mode="json"), **tables}
+    return {"model": spec.model, **tables} if isinstance(spec.model, str) else tables
+
+
+class Files:
+    """Reads the files that a spec names, once each, and remembers what they held."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.folder = spec._folder
+        self.contents = dict(spec._frozen)
+
+    def path(self, name: str) -> Path:
+        path = self.folder / Path(name).expanduser()
+        return path if path.exists() else self.folder / Path(name.replace("\\", "/")).expanduser()
+
+    def read(self, name: str) -> bytes:
+        if name not in self.contents:
+            self.contents[name] = read_bytes(self.path(name), MAX_FILE_BYTES)
+        return self.contents[name]
+
+
+def freeze(spec: Spec, files: Files) -> str:
+    """One text that `Spec.load` reads as this spec, whatever becomes of its files."""
+    contents = {name: base64.b64encode(data).decode() for name, data in files.contents.items()}
+    frozen = {"tables": tables_of(spec), "folder": str(files.folder), "files": contents}
+    return json.dumps(frozen, indent=1)
+
+
+def _is_frozen(path: Path) -> bool:
+    return path.name.endswith(FROZEN_SUFFIX)
+
+
+def _thaw(content: bytes) -> tuple[dict[str, Any], Path, dict[str, bytes]]:
+    try:
+        frozen = json.loads(content)
+        files = {name: base64.b64decode(data) for name, data in frozen["files"].items()}
+        return frozen["tables"], Path(frozen["folder"]), files
+    except (ValueError, KeyError, TypeError):
+        raise InputError("this frozen spec is damaged; run epijax submit again") from None

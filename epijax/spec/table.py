@@ -1,0 +1,111 @@
+"""The base of every table of a spec, and the kinds of value in them."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator
+
+from epijax.errors import InputError, suggest
+
+
+class Table(pydantic.BaseModel):
+    """Frozen, and refuses unknown keys with a suggestion."""
+
+    model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        if not isinstance(data, Mapping):
+            raise InputError(f"expected a table with the keys {', '.join(known)}, not {show(data)}")
+        for key in data:
+            if key not in known:
+                raise InputError(f"unknown key {key!r}. {suggest(str(key), known)}")
+        return data
+
+
+def explain(error: pydantic.ValidationError) -> InputError:
+    """The first thing wrong, by its key."""
+    first = error.errors()[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    match first["type"]:
+        case "value_error":
+            problem = str(first["ctx"]["error"])
+        case "missing":
+            problem = "this key is required"
+        case "tuple_type":
+            problem = f"expected a list in [brackets], not {show(first['input'])}"
+        case "dict_type":
+            problem = f"expected a table, not {show(first['input'])}"
+        case _:
+            problem = f"{first['msg'].removeprefix('Input ')}, not {show(first['input'])}"
+    return InputError(f"{key.lstrip('.')}: {problem}" if key else problem)
+
+
+def show(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def number(value: Any) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"expected a number, not {show(value)}")
+    if not abs(value) <= 1e308:
+        raise InputError(f"expected a finite number, not {show(value)}")
+    return float(value)
+
+
+def whole(low: int, high: float = math.inf) -> BeforeValidator:
+    """A whole number within bounds, which may be written like 1e6."""
+
+    def check(value: Any) -> int:
+        if not number(value).is_integer():
+            raise InputError(f"expected a whole number, not {value}")
+        if not low <= value <= high:
+            limit = f"at least {low:,}" if value < low else f"at most {high:,}"
+            raise InputError(f"must be {limit}, not {int(value):,}")
+        return int(value)
+
+    return BeforeValidator(check)
+
+
+def numbers(value: Any) -> tuple[float, ...]:
+    if isinstance(value, str | Mapping) or not np.iterable(value):
+        raise InputError(f"expected a list of numbers in [brackets], not {show(value)}")
+    return tuple(map(number, value))
+
+
+def _bounds(value: Any) -> tuple[float, ...]:
+    bounds = numbers(value)
+    if len(bounds) != 2:
+        raise InputError(f"expected the bounds [low, high], not {show(value)}")
+    if not bounds[0] < bounds[1]:
+        fault = "equal" if bounds[0] == bounds[1] else "reversed"
+        raise InputError(f"the bounds {list(bounds)} are {fault}; the lower one comes first")
+    return bounds
+
+
+def _dotted(table: Any) -> Any:
+    """TOML reads `initial.I = ...` as a table inside a table; make it one key again."""
+    if not isinstance(table, Mapping):
+        return table
+    flat = {}
+    for key, value in table.items():
+        if key == "initial" and isinstance(value, Mapping):
+            flat |= {f"initial.{name}": entry for name, entry in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Formula = Annotated[float | str, BeforeValidator(lambda v: v if isinstance(v, str) else number(v))]
+Bounds = Annotated[tuple[float, float], BeforeValidator(_bounds)]
+DOTTED = BeforeValidator(_dotted)

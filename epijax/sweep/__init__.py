@@ -1,0 +1,1 @@
+"""The sweep job: integrate or analyse every run of a design."""

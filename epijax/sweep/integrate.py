@@ -1,0 +1,59 @@
+"""Trajectories and summaries of the continuous solution, for a chunk of runs."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.engine.batcher import Batcher, Rung
+from epijax.engine.job import Arrays, Coordinate, Runs, Variable
+from epijax.model.scenario import Scenario
+from epijax.solve.block import Block
+from epijax.solve.ladder import ladder
+from epijax.solve.method import Method
+from epijax.solve.outputs import KINDS, Outputs, summary_names
+from epijax.spec.setup import Setup
+
+
+class Integration:
+    """A `Job`."""
+
+    def __init__(
+        self, setup: Setup, trajectories: tuple[str, ...], summaries: tuple[str, ...], most_runs: int
+    ) -> None:
+        dtype, kinds = setup.options.dtype, summary_names(setup.model)
+        times = setup.times(needed_for=", ".join(trajectories + summaries)).astype(dtype)
+        self.variables = {name: Variable(name, ("time",), dtype) for name in trajectories} | {
+            name: Variable(KINDS[kinds[name][1]].format(kinds[name][0]), (), dtype)
+            for name in summaries
+        }
+        self.coordinates = {"time": Coordinate("time", setup.times(""))} if trajectories else {}
+        self.chunk_runs = (64, 512) if setup.memory else (1024, 32_768)
+        self._scenario = setup.scenario
+        outputs = Outputs(setup.model, trajectories, summaries)
+        self._batcher = Batcher(
+            [
+                Rung(partial(_kernel, setup.scenario, outputs, times, method), takes, width)
+                for method, takes, width in ladder(setup.options, memory=setup.memory)
+            ],
+            most_runs=most_runs,
+            run_bytes=times.itemsize * (len(times) * len(trajectories) + len(summaries)),
+            blocks=1 if setup.memory else 16,
+        )
+
+    def __call__(self, runs: Runs) -> Arrays:
+        return self._batcher(runs, self._scenario.valid(runs.values, np))
+
+
+def _kernel(
+    scenario: Scenario,
+    outputs: Outputs,
+    times: np.ndarray,
+    method: Method,
+    values: dict[str, Array],
+    active: Array,
+) -> dict[str, Array]:
+    block = Block.of(scenario, values, len(active), times.dtype)
+    outcome = method(block, jnp.asarray(times), outputs.request(), active)
+    return outputs.read(outcome) | {"status": outcome.status}

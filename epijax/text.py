@@ -1,0 +1,57 @@
+"""Text files, however they were saved, and sizes as text."""
+
+import codecs
+from pathlib import Path
+
+from epijax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // 10**6:,} MB")
+    return content
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """The text, with plain newlines. Unmarked text that is not Unicode is read as Windows-1252."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = marked or encoding or _guess(content)
+    try:
+        text = content.decode(encoding, errors="replace" if encoding == "cp1252" else "strict")
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"cannot read the file as {encoding} text: {error}") from None
+    if "\0" in text:
+        raise InputError("this is not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _guess(content: bytes) -> str:
+    even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
+    if even != odd:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        content.decode()
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def in_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.0f} PB"
