@@ -1,4 +1,4 @@
-"""The error raised for bad input, and help with wording it."""
+"""The errors that users are meant to read, and help with wording them."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -7,6 +7,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Something the user gave is wrong. The message says what, where, and how to mend it."""
+
+
+class BrokenRunError(RuntimeError):
+    """Something outside the spec stopped a job part of the way. Its store can be resumed."""
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """How a run ended. The codes are part of the store format: add to them, never renumber."""
 
+from collections import Counter
+from dataclasses import dataclass
 from enum import IntEnum
 
 
@@ -35,3 +37,22 @@ EXPLANATIONS = {
     "bounds",
     Status.UNDEFINED: "an output is not defined for these parameter values",
 }
+
+
+@dataclass(frozen=True)
+class Report:
+    """How the runs asked for ended, and how many of them were computed just now."""
+
+    statuses: Counter[Status]
+    computed: int = 0
+
+    @property
+    def failed(self) -> int:
+        return sum(self.statuses[status] for status in EXPLANATIONS)
+
+    def reasons(self) -> list[str]:
+        return [
+            f"{count:,} {status.name.lower()}: {EXPLANATIONS[status]}"
+            for status, count in self.statuses.most_common()
+            if status in EXPLANATIONS
+        ]

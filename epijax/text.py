@@ -1,6 +1,7 @@
-"""Text files, however they were saved, and sizes as text."""
+"""Text files, however they were saved, and figures as text."""
 
 import codecs
+from collections.abc import Sequence
 from pathlib import Path
 
 from epijax.errors import InputError
@@ -55,3 +56,8 @@ def in_bytes(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.0f} PB"
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

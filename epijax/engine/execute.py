@@ -4,37 +4,17 @@ import sys
 from collections import Counter
 from collections.abc import Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Protocol
 
 from tqdm import tqdm
 
 from epijax.engine.sink import Sink
-from epijax.status import EXPLANATIONS, Status
+from epijax.status import Report, Status
 
 
 class Executor(Protocol):
     def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
         """Compute and write the chunks, giving the count of statuses as each is finished."""
-
-
-@dataclass(frozen=True)
-class Report:
-    """How the runs asked for ended, and how many of them were computed just now."""
-
-    statuses: Counter[Status]
-    computed: int = 0
-
-    @property
-    def failed(self) -> int:
-        return sum(self.statuses[status] for status in EXPLANATIONS)
-
-    def reasons(self) -> list[str]:
-        return [
-            f"{count:,} {status.name.lower()}: {EXPLANATIONS[status]}"
-            for status, count in self.statuses.most_common()
-            if status in EXPLANATIONS
-        ]
 
 
 def share(chunks: int, shard: tuple[int, int]) -> range:

@@ -12,7 +12,9 @@ FORMAT = 1
 _LIBRARIES = ("epijax", "jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
 
 
-def attributes(job: str, spec: Mapping[str, Any], fingerprints: Mapping[str, str]) -> dict[str, Any]:
+def attributes(
+    job: str, spec: Mapping[str, Any], fingerprints: Mapping[str, str]
+) -> dict[str, Any]:
     """Tables are held as JSON text, so that the dataset can also be saved as netCDF."""
     return {
         "epijax_format": FORMAT,
@@ -35,7 +37,9 @@ def read_attributes(path: Path) -> dict[str, Any] | None:
 def require_store(path: Path) -> dict[str, Any]:
     attrs = read_attributes(path)
     if attrs is None:
-        raise InputError(f"{path} {'is not an epijax store' if path.exists() else 'does not exist'}")
+        raise InputError(
+            f"{path} {'is not an epijax store' if path.exists() else 'does not exist'}"
+        )
     if attrs["epijax_format"] > FORMAT:
         raise InputError(f"{path} has format {attrs['epijax_format']}; upgrade epijax to read it")
     return attrs

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from epijax.engine import target
-from epijax.engine.execute import Executor, Report, execute
+from epijax.engine.execute import Executor, execute
 from epijax.engine.local import Threads
 from epijax.engine.plan import Plan
 from epijax.engine.sink import Memory, Sink
 from epijax.errors import InputError
+from epijax.status import Report
 
 MAX_WORKERS = 4096
 
@@ -55,7 +56,11 @@ def open_for(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
 
 
 def _check(
-    out: Path | None, overwrite: bool, workers: int | None, shard: tuple[int, int] | None, cluster: Any
+    out: Path | None,
+    overwrite: bool,
+    workers: int | None,
+    shard: tuple[int, int] | None,
+    cluster: Any,
 ) -> None:
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"--workers must be from 1 to {MAX_WORKERS:,}, not {workers}")

@@ -87,7 +87,9 @@ class Plan:
         runs, layouts = self.design.sizes, {}
         for name, variable in self.job.variables.items():
             sizes = runs | {dim: len(self.job.coordinates[dim].values) for dim in variable.dims}
-            layouts[name] = Layout(sizes, variable.dtype, np.nan, {"long_name": variable.description})
+            layouts[name] = Layout(
+                sizes, variable.dtype, np.nan, {"long_name": variable.description}
+            )
         return layouts | {"status": Layout(runs, "uint8", int(Status.NOT_RUN), _STATUS_ATTRS)}
 
     @property
@@ -106,14 +108,22 @@ class Plan:
         """How many files and folders the finished store has."""
         sampled = len(self.sampled) and len(self.sampled) * self.chunks.counts[-1]
         arrays = len(self.results) + len(self.sampled)
-        return len(self.results) * len(self.chunks) + sampled + 2 * arrays + 4 * len(self.coordinates) + 2
+        return (
+            len(self.results) * len(self.chunks)
+            + sampled
+            + 2 * arrays
+            + 4 * len(self.coordinates)
+            + 2
+        )
 
     def compute(self, region: Region) -> Arrays:
         """A region's results, and the sampled values if it is the first region to have them."""
         shape = tuple(part.stop - part.start for part in region)
         results = self.job(self.design.runs(region))
         arrays = {
-            name: results[name].reshape(shape + layout.shape[len(shape) :]).astype(layout.dtype, copy=False)
+            name: results[name]
+            .reshape(shape + layout.shape[len(shape) :])
+            .astype(layout.dtype, copy=False)
             for name, layout in self.results.items()
         }
         if not any(part.start for part in region[:-1]):

@@ -40,7 +40,11 @@ class Progress:
         for file in self._folder.iterdir():
             prefix, *place = file.name.split(".")
             if prefix == "c" and all(map(str.isdigit, place)):
-                index = int(np.ravel_multi_index([*map(int, place)], self.chunks.counts)) if place else 0
+                index = (
+                    int(np.ravel_multi_index([*map(int, place)], self.chunks.counts))
+                    if place
+                    else 0
+                )
                 if index in chunks and (counts := self.counts(index)):
                     found[index] = counts
         return found

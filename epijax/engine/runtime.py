@@ -24,6 +24,8 @@ def prepare() -> None:
     if _ONE_LOOP not in flags:
         merged = flags.replace(_EXTRA, f"{option},") if _EXTRA in flags else f"{flags} {option}"
         os.environ["XLA_FLAGS"] = merged.strip()
+    # Shards and dask workers may share a GPU, of which each would otherwise claim three quarters.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def compiler_options(device: Any) -> dict[str, Any]:
@@ -58,7 +60,9 @@ def usable_cores() -> int:
     """The cores this process may use, by its affinity, its SLURM task and its container."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     with suppress(KeyError, ValueError):
-        limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"]))
+        limits.append(
+            int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"])
+        )
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         limits.append(math.ceil(quota / period))

@@ -148,7 +148,9 @@ class Model:
         state = dict(zip(self.compartments, y, strict=True))
         rates = function(t, Names("compartment", state), Names("parameter", p))
         if not isinstance(rates, Mapping):
-            raise InputError(f"{role} must return a dict by compartment, not {type(rates).__name__}")
+            raise InputError(
+                f"{role} must return a dict by compartment, not {type(rates).__name__}"
+            )
         for name in rates:
             if name not in state:
                 hint = suggest(str(name), state)

@@ -21,7 +21,9 @@ class Interval(NamedTuple):
     def parse(cls, text: str) -> Self:
         match = re.fullmatch(r"\s*([\[(])\s*([^\s,]+)\s*,\s*([^\s,]+)\s*([\])])\s*", text)
         if match is None:
-            raise InputError(f"cannot read the range {text!r}; write it like '[0, 1]' or '(0, inf)'")
+            raise InputError(
+                f"cannot read the range {text!r}; write it like '[0, 1]' or '(0, inf)'"
+            )
         return cls(_end(match[2]), _end(match[3]), match[1] == "(", match[4] == ")")
 
     @property

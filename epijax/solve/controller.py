@@ -37,7 +37,15 @@ class SharedStep(diffrax.AbstractStepSizeController):
         return self
 
     def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
     ) -> tuple[Array, _State]:
         wanted = lax.stop_gradient(jnp.minimum(_FIRST_STEP * self.stop, self.longest))
         return _end(args, t0, wanted), _State(wanted, jnp.zeros_like(wanted))

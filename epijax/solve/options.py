@@ -32,7 +32,9 @@ class Options:
             raise InputError(f"unknown method {self.method!r}. {suggest(self.method, METHODS)}")
         tightest = _TIGHTEST_RTOL[self.dtype]
         if self.rtol is not None and not tightest <= self.rtol <= 0.1:
-            raise InputError(f"rtol = {self.rtol:g} must be from {tightest:g} to 0.1 in {self.dtype}")
+            raise InputError(
+                f"rtol = {self.rtol:g} must be from {tightest:g} to 0.1 in {self.dtype}"
+            )
         if self.atol is not None and not self.atol >= 0:
             raise InputError(f"atol = {self.atol:g} must not be negative")
         if self.dtmax is not None and not self.dtmax > 0:
@@ -50,5 +52,7 @@ class Options:
             )
         memory = order_may_differ_from_one or self.method in CAPUTO_METHODS
         if self.steps is not None and not memory:
-            raise InputError("steps is for fractional orders; an ordinary model takes rtol or dtmax")
+            raise InputError(
+                "steps is for fractional orders; an ordinary model takes rtol or dtmax"
+            )
         return memory

@@ -40,7 +40,9 @@ class Recorder(Wrapper):
                 made_jump, lambda: self._cross(args, t0, y0, tally), lambda: (y0, tally)
             )
         block = args.during(t0)
-        y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, block, inner, made_jump)
+        y1, error, dense, inner, result = self.solver.step(
+            terms, t0, t1, y0, block, inner, made_jump
+        )
         solution = self.interpolation_cls(t0=t0, t1=t1, **dense).evaluate
         tally = self.summaries.add_step(tally, block, (t0, t1), (y0, y1), solution)
         return y1, error, dense, Recording(inner, tally), result

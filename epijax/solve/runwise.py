@@ -46,7 +46,9 @@ class Runwise(Wrapper):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         def one(y: Array, run: Block, state: Any) -> Any:
-            y, error, info, state, result = self.solver.step(terms, t0, t1, y, run, state, made_jump)
+            y, error, info, state, result = self.solver.step(
+                terms, t0, t1, y, run, state, made_jump
+            )
             error = jnp.where(diffrax.is_okay(result), error, jnp.inf)
             return y[:, 0], error[:, 0], info, state
 

@@ -79,7 +79,13 @@ def simulate(
 
     dtype: Any = jnp.result_type(float).name
     options = Options(
-        method=method, rtol=rtol, atol=atol, max_steps=max_steps, dtmax=dtmax, steps=steps, dtype=dtype
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        dtmax=dtmax,
+        steps=steps,
+        dtype=dtype,
     )
     order = parameters.get("order", model.defaults["order"])
     attempts = ladder(options, memory=options.uses_memory(_is_traced(order) or bool(order != 1)))
@@ -122,14 +128,18 @@ def _require(kind: str, names: Sequence[str], known: Sequence[str]) -> None:
             raise InputError(f"the model has no {kind} {name!r}. {suggest(name, known)}")
 
 
-def _schedule_values(schedules: Mapping[str, tuple[Sequence[Any], Sequence[Any]]]) -> dict[str, Any]:
+def _schedule_values(
+    schedules: Mapping[str, tuple[Sequence[Any], Sequence[Any]]],
+) -> dict[str, Any]:
     """Every time and level as a constant of its own, which `_scenario` refers to."""
     values = {}
     for name, (edges, levels) in schedules.items():
         if name == "order":
             raise InputError("order cannot change over time")
         if len(edges) != len(levels):
-            raise InputError(f"the schedule of {name} has {len(edges)} times but {len(levels)} values")
+            raise InputError(
+                f"the schedule of {name} has {len(edges)} times but {len(levels)} values"
+            )
         values |= {f"{name}.times[{i}]": edge for i, edge in enumerate(edges)}
         values |= {f"{name}.values[{i}]": level for i, level in enumerate(levels)}
     return values

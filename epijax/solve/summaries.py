@@ -64,7 +64,9 @@ class Summaries:
             place, height = _highest([self._peaked(y) for y in states])
             higher = height > peak
             peak = jnp.where(higher, height, peak)
-            peak_time = jnp.where(higher, jnp.where(place < 1, t0 + place * (t1 - t0), t1), peak_time)
+            peak_time = jnp.where(
+                higher, jnp.where(place < 1, t0 + place * (t1 - t0), t1), peak_time
+            )
         if integral is not None and self.integrand is not None:
             samples = [block.apply(self.integrand, *at) for at in zip(times, states, strict=True)]
             integral += (t1 - t0) * combine(_WEIGHTS, samples)
@@ -97,7 +99,7 @@ def _highest(values: list[Array]) -> tuple[Array, Array]:
     rises = [value - values[0] for value in values[1:]]
     a, b, c, d = (combine(row, rises) for row in _TO_POWERS)
     # Dividing by anything smaller would overflow in the derivative of Newton's step.
-    flat = -float(jnp.finfo(a.dtype).tiny) ** 0.45
+    flat = -(float(jnp.finfo(a.dtype).tiny) ** 0.45)
     x = place
     for _ in range(3):
         x = lax.stop_gradient(x)

@@ -42,6 +42,17 @@ def lowest_allowed(y0: Array, rtol: float, atol: float) -> Array:
     return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
 
 
+def _largest(values: Array) -> Array:
+    """The maximum, with NaN as the largest, of values that are -1 or not negative.
+
+    Such floats are ordered as their bits are, and XLA vectorises a maximum of integers but not of
+    floats.
+    """
+    whole = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.inf, values), whole)
+    return lax.bitcast_convert_type(reduce(jnp.maximum, bits).max(), values.dtype)
+
+
 class Supervisor(Wrapper):
     """Reduces the errors of a step to one number, and drops the runs that fail.
 
@@ -76,30 +87,35 @@ class Supervisor(Wrapper):
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         block, start, end, error = lax.stop_gradient((args, y0, y1, jnp.abs(error)))
         t0, t1, stop = lax.stop_gradient((t0, t1, self.stop))
-        ratio = reduce(jnp.maximum, error / (atol + self.rtol * jnp.maximum(abs(start), abs(end))))
+        ratios = error / self._tolerance(atol, start, end)
         shortest = t1 - t0 <= shortest_step(t0, stop)
 
-        def inspect() -> tuple[Array, Array, Array]:
+        def inspect() -> tuple[Array, Array]:
             filled = abs(start) * self.rtol > atol
             tightened = jnp.where(filled, self._least(start), atol)
             found = self._diagnose(block, t0, t1, start, tightened)
             # The shortest step cannot be refused. It is harmless across a discontinuity, where
             # the error is small beside the population, and the end of the run at a pole.
-            harmless = (error <= self.rtol * population(start)).all(axis=0)
+            errors = ratios * self._tolerance(atol, start, end)
+            harmless = (errors <= self.rtol * population(start)).all(axis=0)
             found = jnp.where(shortest & ~harmless, int(Status.DIVERGED), found)
-            return jnp.where(status == OK, found, status), tightened, jnp.where(shortest, 0, ratio)
+            return jnp.where(status == OK, found, status), tightened
 
         due = shortest | (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
-        status, atol, ratio = lax.cond(due, inspect, lambda: (status, atol, ratio))
+        status, atol = lax.cond(due, inspect, lambda: (status, atol))
         alive = status == OK
-        negative = reduce(jnp.minimum, end - self.lowest) < 0
+        negative = reduce(jnp.logical_or, end < self.lowest)
         status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
         # Dropped runs add -1, so that this one reduction also tells whether any run is left.
-        worst = jnp.where(alive, ratio, -1).max()
+        worst = _largest(jnp.where(alive, ratios, -1))
         result = diffrax.RESULTS.where(
             worst < 0, diffrax.RESULTS.nonfinite, diffrax.RESULTS.successful
         )
-        return jnp.where(alive, y1, y0), worst, dense, Health(inner, status, atol, steps + 1), result
+        health = Health(inner, status, atol, steps + 1)
+        return jnp.where(alive, y1, y0), jnp.where(shortest, 0, worst), dense, health, result
+
+    def _tolerance(self, atol: Array, start: Array, end: Array) -> Array:
+        return atol + self.rtol * jnp.where(abs(start) > abs(end), abs(start), abs(end))
 
     def _least(self, y: Array) -> float:
         return max(self.atol, 100 * float(jnp.finfo(y.dtype).tiny))

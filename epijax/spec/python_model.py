@@ -11,6 +11,7 @@ import jax
 
 from epijax.errors import InputError, suggest
 from epijax.model.model import Model
+from epijax.origin import is_users
 from epijax.spec.spec import Files
 from epijax.text import decode
 
@@ -50,18 +51,11 @@ def blame_user_code() -> Iterator[None]:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if not is_library(frame.filename)]
+        own = [frame for frame in frames if is_users(frame.filename)]
         place = f"{Path(own[-1].filename).name}, line {own[-1].lineno}: " if own else ""
         problem = str(error) if isinstance(error, InputError) else _first_line(error)
         problem = next((hint for kind, hint in _HINTS.items() if isinstance(error, kind)), problem)
         raise InputError(place + problem) from error
-
-
-def is_library(filename: str) -> bool:
-    path = Path(filename)
-    homes = (Path(__file__).parents[1], Path(traceback.__file__).parent)
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return installed or filename.startswith("<") or any(map(path.is_relative_to, homes))
 
 
 def _first_line(error: BaseException) -> str:
@@ -83,6 +77,6 @@ def _importing_beside(path: Path, module: ModuleType) -> Iterator[None]:
         sys.path.remove(folder)
         for name in set(sys.modules) - before:
             file = getattr(sys.modules[name], "__file__", None)
-            if file and Path(file).is_relative_to(folder) and not is_library(file):
+            if file and Path(file).is_relative_to(folder) and is_users(file):
                 del sys.modules[name]
         sys.modules.pop(module.__name__, None)

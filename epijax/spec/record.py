@@ -18,7 +18,9 @@ def resolved_spec(setup: Setup) -> dict[str, Any]:
     given = {**setup.scenario.fixed, **{k: f.text for k, f in setup.scenario.formulas.items()}}
     given = {key: value for key, value in given.items() if key not in setup.varied}
     tables = {"model": model.name} | tables_of(spec)
-    tables["parameters"] = {k: given[k] for k in model.declared if k in given and k not in spec.constants}
+    tables["parameters"] = {
+        k: given[k] for k in model.declared if k in given and k not in spec.constants
+    }
     tables["initial"] = {k.removeprefix("initial."): v for k, v in given.items() if "." in k}
     return {name: table for name, table in tables.items() if table != {}}
 

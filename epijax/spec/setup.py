@@ -51,7 +51,7 @@ def set_up(spec: Spec) -> Setup:
     """Resolve and check everything that does not depend on the job. Needs float64 enabled."""
     design, files = _design(spec), Files(spec)
     probes, varied = _varied(spec, design)
-    model = _model(spec, files, varied)
+    model = load_model(spec, files, varied)
     scenario = _scenario(spec, model, varied)
     scenario.check(probes)
     with about("solver"):
@@ -88,7 +88,7 @@ def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str
     return probes, varied
 
 
-def _model(spec: Spec, files: Files, varied: Mapping[str, str]) -> Model:
+def load_model(spec: Spec, files: Files, varied: Mapping[str, str]) -> Model:
     if isinstance(spec.model, Flows):
         return flow_model.build(spec.model, spec, varied)
     with about("model"):
@@ -200,6 +200,8 @@ def _in_order(
         if key not in varied
     }
     try:
-        return {key: formulas[key] for key in TopologicalSorter(needs).static_order() if key in needs}
+        return {
+            key: formulas[key] for key in TopologicalSorter(needs).static_order() if key in needs
+        }
     except CycleError as error:
         raise InputError(f"{' -> '.join(error.args[1])}: these are defined by each other") from None

@@ -20,11 +20,17 @@ class Integration:
     """A `Job`."""
 
     def __init__(
-        self, setup: Setup, trajectories: tuple[str, ...], summaries: tuple[str, ...], most_runs: int
+        self,
+        setup: Setup,
+        trajectories: tuple[str, ...],
+        summaries: tuple[str, ...],
+        most_runs: int,
     ) -> None:
         dtype, kinds = setup.options.dtype, summary_names(setup.model)
         times = setup.times(needed_for=", ".join(trajectories + summaries)).astype(dtype)
-        self.variables = {name: Variable(name, ("time",), dtype) for name in trajectories} | {
+        self.variables = {
+            name: Variable(f"compartment {name}", ("time",), dtype) for name in trajectories
+        } | {
             name: Variable(KINDS[kinds[name][1]].format(kinds[name][0]), (), dtype)
             for name in summaries
         }

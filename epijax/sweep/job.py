@@ -11,4 +11,5 @@ def build(setup: Setup) -> Job:
     trajectories = tuple(dict.fromkeys(output.trajectories if output else model.compartments))
     summaries = tuple(dict.fromkeys(output.summaries if output else ()))
     from epijax.sweep.integrate import Integration
+
     return Integration(setup, trajectories, summaries, setup.design.count)

@@ -1,0 +1,82 @@
+"""The commands and their flags."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+from pathlib import Path
+
+JOBS = {
+    "sweep": "integrate or analyse a model over a grid or a sample",
+    "control": "find optimal controls, for one scenario or a grid of them",
+    "fit": "fit a model to a case file",
+}
+
+
+def parser() -> ArgumentParser:
+    top = ArgumentParser(
+        prog="epijax",
+        description="Batch sweeps of compartmental epidemic models.",
+        allow_abbrev=False,
+    )
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    for name, purpose in JOBS.items():
+        _job(command(name, purpose))
+    _submit(command("submit", "run a spec as a SLURM job array"))
+    command("status", "count a store's finished, failed and missing runs").add_argument(
+        "store", type=Path, metavar="RUN.zarr"
+    )
+    command("models", "list the built-in models, or describe one").add_argument(
+        "name", nargs="?", metavar="NAME", help="a built-in model, or file.py:model"
+    )
+    return top
+
+
+def _spec(command: ArgumentParser, dry_run: str) -> None:
+    add = command.add_argument
+    add("spec", type=Path, metavar="SPEC.toml")
+    add("--out", type=Path, metavar="RUN.zarr", help="default: the spec's name with .zarr")
+    add(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key of the spec"
+    )
+    add("--overwrite", action="store_true", help="delete the epijax store at --out first")
+    add("--dry-run", action="store_true", help=f"validate and print {dry_run}; write nothing")
+
+
+def _job(command: ArgumentParser) -> None:
+    _spec(command, "the runs, chunks, bytes and files")
+    add = command.add_argument
+    add("--workers", type=_count, metavar="N", help="default: the cores this process may use")
+    add("--shard", type=_shard, metavar="K/N", help="do share K (from 0) of N")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    add("--device", choices=["cpu", "gpu"], help="default: a GPU if JAX has one")
+    add("--quiet", action="store_true", help="print only errors")
+
+
+def _submit(command: ArgumentParser) -> None:
+    _spec(command, "the batch script")
+    add = command.add_argument
+    add("--shards", type=_count, default=16, metavar="N", help="tasks in the array (default: 16)")
+    add("--throttle", type=_count, metavar="N", help="the most tasks that run at once")
+    add("--partition")
+    add("--account")
+    add("--time", help="each task's time limit, such as 02:00:00")
+    add("--memory", "--mem", help="each task's memory, such as 4G")
+    add("--cpus", type=_count, default=1, metavar="N", help="each task's cores (default: 1)")
+    add("--gpus", metavar="[TYPE:]N", help="each task's GPUs")
+    add("--sbatch", action="append", default=[], metavar="OPTION", help="as in --sbatch=--qos=long")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"expected a whole number from 1, not {text!r}")
+    return int(text)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise ArgumentTypeError(f"expected K/N with K from 0 to N - 1, such as 0/4, not {text!r}")
+    return int(match[1]), int(match[2])

@@ -1,0 +1,83 @@
+"""`epijax sweep`, `epijax control` and `epijax fit`."""
+
+import sys
+import time
+from argparse import Namespace
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
+from epijax.errors import InputError
+from epijax.spec.spec import Spec, verb_of
+from epijax.text import in_bytes
+
+if TYPE_CHECKING:
+    from epijax.engine.plan import Plan
+
+
+def out_path(arguments: Namespace) -> Path:
+    return arguments.out or Path(arguments.spec.name).with_suffix(".zarr")
+
+
+def run(arguments: Namespace) -> int:
+    started, out = time.monotonic(), out_path(arguments)
+    spec = Spec.load(arguments.spec, arguments.set)
+    if (verb := verb_of(spec)) != arguments.command:
+        needs = {"control": "; control needs [control]", "fit": "; a fit needs [data] and [free]"}
+        raise InputError(
+            f"{arguments.spec}: this spec is for `epijax {verb}`{needs.get(arguments.command, '')}"
+        )
+    from epijax.engine import launch, runtime, target
+    from epijax.planning import plan_for
+
+    plan, _ = plan_for(spec)
+    if arguments.dry_run:
+        runtime.devices(None if arguments.scheduler else arguments.device)
+        print(describe(plan), flush=True)
+        print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
+        return SUCCESS
+
+    _, report = launch.launch(
+        plan,
+        out,
+        overwrite=arguments.overwrite,
+        workers=arguments.workers,
+        device=arguments.device,
+        shard=arguments.shard,
+        cluster=arguments.scheduler,
+        progress=not arguments.quiet,
+    )
+    total = report.statuses.total()
+    if not arguments.quiet:
+        share = (
+            f" (shard {arguments.shard[0]} of {plan.design.count:,} runs)"
+            if arguments.shard
+            else ""
+        )
+        before = f", {total - report.computed:,} already there" if report.computed < total else ""
+        print(
+            f"{out}: {total - report.failed:,} of {total:,} runs ok{share}{before}, "
+            f"in {time.monotonic() - started:.1f} s"
+        )
+        if total == plan.design.count:
+            from epijax.engine.reader import open_store
+
+            print(import_module(f"epijax.{verb}.report").report(open_store(out)))
+    if report.failed:
+        lines = [f"{report.failed:,} of {total:,} runs failed and are NaN:", *report.reasons()]
+        print(*lines, sep="\n  ", file=sys.stderr)
+    return RUNS_FAILED if report.failed else SUCCESS
+
+
+def describe(plan: "Plan") -> str:
+    sizes = " x ".join(f"{name} {size:,}" for name, size in plan.design.sizes.items())
+    return "\n".join(
+        [
+            f"runs       {plan.design.count:,}" + (f" ({sizes})" if sizes else ""),
+            f"chunks     {len(plan.chunks):,} of up to {plan.chunks.runs(0):,} runs",
+            f"bytes      {plan.nbytes:,} ({in_bytes(plan.nbytes)}) before compression",
+            f"files      {plan.files:,}",
+            f"variables  {', '.join(plan.results)}",
+        ]
+    )

@@ -1,0 +1,80 @@
+"""`epijax submit`."""
+
+import hashlib
+import os
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from epijax.cli.exit_codes import SUCCESS
+from epijax.cli.job import describe, out_path
+from epijax.engine import slurm, target
+from epijax.engine.execute import share
+from epijax.engine.launch import open_for
+from epijax.engine.reader import Progress
+from epijax.errors import InputError
+from epijax.planning import plan_for
+from epijax.spec.spec import FROZEN_SUFFIX, Spec, freeze, verb_of
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.shards > slurm.MAX_SHARDS:
+        raise InputError(f"--shards must be at most {slurm.MAX_SHARDS:,}, not {arguments.shards:,}")
+    resources = slurm.Resources(
+        partition=arguments.partition,
+        account=arguments.account,
+        time=arguments.time,
+        memory=arguments.memory,
+        cpus=arguments.cpus,
+        gpus=None if arguments.gpus == "0" else arguments.gpus,
+        throttle=arguments.throttle,
+        extra=arguments.sbatch,
+    )
+    spec, out = Spec.load(arguments.spec, arguments.set), out_path(arguments).resolve()
+    plan, setup = plan_for(spec)
+    count, finished = len(plan.chunks), set()
+    if target.decide(out, plan, overwrite=arguments.overwrite) == "resume":
+        progress = Progress(out)
+        count = len(progress.chunks)
+        finished = set(progress.finished(range(count)))
+    shards = min(arguments.shards, count)
+    tasks = [k for k in range(shards) if not finished.issuperset(share(count, (k, shards)))]
+    if not tasks:
+        print(f"{out} is complete; there is nothing to submit")
+        return SUCCESS
+
+    folder, frozen = out.with_name(f"{out.name}.slurm"), freeze(spec, setup.files)
+    # Named by its content, so that a later submission never changes what a queued task will read.
+    frozen_path = folder / (hashlib.sha256(frozen.encode()).hexdigest()[:12] + FROZEN_SUFFIX)
+    epijax = [sys.executable, "-m", "epijax"]
+    work = [*epijax, verb_of(spec), str(frozen_path), "--out", str(out)]
+    work += ["--device", "gpu" if resources.gpus else "cpu"]
+    script = slurm.array_script(work, tasks, shards, resources)
+    if arguments.dry_run:
+        print(describe(plan), file=sys.stderr)
+        print(script, end="")
+        return SUCCESS
+
+    slurm.sbatch(script, folder, "--test-only")
+    open_for(out, plan, overwrite=arguments.overwrite)
+    folder.mkdir(exist_ok=True)
+    _write(frozen_path, frozen)
+    _write(folder / "array.sbatch", script)
+    array = slurm.sbatch(script, folder)
+    print(
+        f"submitted job array {array}: {len(tasks)} of {shards} shards, {count - len(finished):,} chunks"
+    )
+    # `afterok` would wait for ever once a task had failed.
+    status = slurm.check_script([*epijax, "status", str(out)], resources)
+    print(
+        f"submitted job {slurm.sbatch(status, folder, f'--dependency=afterany:{array}')}: the final check"
+    )
+    print(f"logs: {folder}\nprogress: epijax status {shlex.quote(str(out))}")
+    return SUCCESS
+
+
+def _write(path: Path, text: str) -> None:
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)

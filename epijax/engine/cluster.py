@@ -1,0 +1,117 @@
+"""Filling chunks with the workers of a dask.distributed cluster."""
+
+import pickle
+import sys
+import uuid
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from itertools import islice
+from threading import Lock
+from typing import Any
+
+import cloudpickle
+from distributed import Client, KilledWorker, wait
+
+from epijax.engine import runtime
+from epijax.engine.sink import Sink, count_statuses
+from epijax.engine.store import Store
+from epijax.errors import BrokenRunError, InputError
+from epijax.origin import is_users
+from epijax.status import Status
+
+_CONNECT_SECONDS = 10
+_LOOK_FOR_WORKERS_SECONDS = 2
+_opening = Lock()
+
+
+class Cluster:
+    """An `Executor`. Workers write their own chunks, so only counts come back."""
+
+    def __init__(self, client: Client, device: str | None) -> None:
+        self._client, self._device = client, device
+        if device is not None:
+            client.run(_count_devices, device)
+
+    def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
+        assert isinstance(sink, Store)
+        client, token = self._client, uuid.uuid4().hex
+        # A task rather than scattered data, so that it outlives the worker that holds it.
+        parcel = client.submit(bytes, _by_value((sink.path, sink.plan)), key=f"plan-{token}")
+        waiting, left = iter(chunks), True
+        running: set[Any] = set()
+        try:
+            while left or running:
+                room = max(2 * sum(client.nthreads().values()) + 2 - len(running), 0)
+                batch = list(islice(waiting, room))
+                left = len(batch) == room
+                running |= {
+                    client.submit(_fill, parcel, token, i, self._device, key=f"chunk-{token}-{i}")
+                    for i in batch
+                }
+                if done := _finished(running):
+                    running -= done
+                    yield from (future.result() for future in done)
+        except (KilledWorker, CancelledError) as error:
+            raise BrokenRunError(f"the dask cluster gave up on a chunk: {error}") from error
+        finally:
+            if running and client.status == "running":
+                client.cancel(list(running))
+
+
+@contextmanager
+def connect(cluster: Client | str, device: str | None) -> Iterator[Cluster]:
+    with ExitStack() as stack:
+        if isinstance(cluster, str):
+            try:
+                client = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(f"--scheduler {cluster}: cannot connect: {error}") from None
+            cluster = stack.enter_context(client)
+        yield Cluster(cluster, device)
+
+
+def _finished(running: set[Any]) -> set[Any]:
+    try:
+        return running and wait(running, _LOOK_FOR_WORKERS_SECONDS, "FIRST_COMPLETED").done
+    except TimeoutError:
+        return set()
+
+
+def _by_value(content: Any) -> bytes:
+    """Pickle with the user's own modules included, since the workers may not have their files."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    with ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            own = is_users(getattr(module, "__dict__", {}).get("__file__"))
+            if own and name not in registered and module.__name__ == name:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(content)
+
+
+def _count_devices(kind: str | None) -> int:
+    runtime.prepare()
+    return len(runtime.devices(kind))
+
+
+def _fill(parcel: bytes, token: str, index: int, kind: str | None) -> Counter[Status]:
+    turn = index % _count_devices(kind)
+    with runtime.computing_on(runtime.devices(kind)[turn]):
+        with _opening:
+            store = _open(parcel, token)
+        region = store.chunks.region(index)
+        arrays = store.plan.compute(region)
+    store.write(region, arrays)
+    return count_statuses(arrays["status"])
+
+
+@lru_cache(maxsize=2)
+def _open(parcel: bytes, token: str) -> Store:
+    """Once per worker and launch, so that the job is compiled once."""
+    path, plan = pickle.loads(parcel)
+    if not path.exists():
+        raise BrokenRunError(f"a worker cannot see {path}; put the store on a shared file system")
+    return Store(path, plan)
