@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Sampler:
         dimensions = len(self.ranges) * (2 if self.method == "saltelli" else 1)
         sequence = qmc.Sobol(dimensions, bits=_BITS, rng=self.seed)
 
+        @cache
         def point(index: int) -> np.ndarray:
             if index > sequence.num_generated:
                 sequence.fast_forward(index - sequence.num_generated)
@@ -49,7 +50,7 @@ class Sampler:
 
         first = point(0)
         powers = range(max(self.n - 1, 1).bit_length())
-        directions = [(point(2**k - 1) if k else first) ^ point(2**k) for k in powers]
+        directions = [point(2**k - 1) ^ point(2**k) for k in powers]
         return first, np.array(directions)
 
     def _sobol(self, index: np.ndarray) -> np.ndarray:

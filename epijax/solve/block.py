@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Self
 
 import equinox as eqx
@@ -59,14 +60,25 @@ class Block(eqx.Module):
         """Each schedule's times after the first: where the field jumps or has a corner."""
         return [
             schedule.times[1:]
-            for schedule in self.schedules.values()
-            if isinstance(schedule, Schedule) and len(schedule.times) > 1
-            if not (jumps_only and schedule.linear)
+            for schedule in self._whole.values()
+            if len(schedule.times) > 1 and not (jumps_only and schedule.linear)
         ]
 
     def during(self, t: Array) -> Self:
         """This block with each schedule held to the smooth piece in force just after `t`."""
         return replace(self, schedules={name: s.piece(t) for name, s in self.schedules.items()})
+
+    def across(self, t0: Array, t1: Array) -> Self:
+        """The same for a step that was not fitted to the edges."""
+        return replace(self, schedules={n: s.across(t0, t1) for n, s in self._whole.items()})
+
+    def shortest_piece(self, stop: Array) -> Array:
+        lengths = [s.shortest_piece(stop) for s in self._whole.values() if not s.linear]
+        return reduce(jnp.minimum, lengths, jnp.asarray(jnp.inf, stop.dtype))
+
+    @property
+    def _whole(self) -> dict[str, Schedule]:
+        return {name: s for name, s in self.schedules.items() if isinstance(s, Schedule)}
 
     def parameters_at(self, t: Array) -> dict[str, Array]:
         if not self.schedules:

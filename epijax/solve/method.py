@@ -1,7 +1,7 @@
 """What any way of integrating a block takes and gives."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from epijax.solve.summaries import Summaries, Tally
 from epijax.status import Status
 
 Differentiation = Literal["none", "forward", "reverse"]
+Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,10 @@ def climb(
         if method not in tried:
             tried.append(method)
             again = active & jnp.isin(outcome.status, jnp.array([int(code) for code in takes]))
-            outcome = _select(again, method(block, times, request, again), outcome)
+            outcome = select(again, method(block, times, request, again), outcome)
     return outcome
 
 
-def _select(mask: Array, chosen: Outcome, other: Outcome) -> Outcome:
+def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """Run by run, `chosen` where `mask` holds."""
     return jax.tree.map(lambda new, old: jnp.where(mask, new, old), chosen, other)

@@ -21,10 +21,12 @@ class Recorder(Wrapper):
 
     Attributes:
         moving_edges: Whether to carry derivatives with respect to the times of the schedules.
+        equal_steps: The steps ignore the edges, so a step gets the schedules' means over it.
     """
 
     summaries: Summaries = eqx.field(static=True)
     moving_edges: bool = eqx.field(static=True)
+    equal_steps: bool = eqx.field(static=True)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Block) -> Recording:
         block = args.during(t0)
@@ -34,12 +36,16 @@ class Recorder(Wrapper):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
+        if self.equal_steps:
+            block, made_jump = args.across(t0, t1), bool(args.edges(jumps_only=True))
+        else:
+            block = args.during(t0)
+            if self.moving_edges and any(edges.ndim == 2 for edges in args.edges()):
+                same = (y0, solver_state)
+                y0, solver_state = lax.cond(
+                    made_jump, lambda: self._cross(args, t0, *same), lambda: same
+                )
         inner, tally = solver_state
-        if self.moving_edges and any(edges.ndim == 2 for edges in args.edges()):
-            y0, tally = lax.cond(
-                made_jump, lambda: self._cross(args, t0, y0, tally), lambda: (y0, tally)
-            )
-        block = args.during(t0)
         y1, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, block, inner, made_jump
         )
@@ -47,7 +53,7 @@ class Recorder(Wrapper):
         tally = self.summaries.add_step(tally, block, (t0, t1), (y0, y1), solution)
         return y1, error, dense, Recording(inner, tally), result
 
-    def _cross(self, block: Block, t: Array, y: Array, tally: Tally) -> tuple[Array, Tally]:
+    def _cross(self, block: Block, t: Array, y: Array, state: Recording) -> tuple[Array, Recording]:
         """Add what is zero in value, but has the derivative of delaying the jumps at `t`.
 
         Step times are shared by the runs and not differentiated, so without this the gradient
@@ -58,5 +64,11 @@ class Recorder(Wrapper):
         shifts = jnp.where(here, edges - lax.stop_gradient(edges), 0)
         delay = shifts.sum(axis=0) / jnp.maximum(here.sum(axis=0, dtype=y.dtype), 1)
         before, after = block.during(jnp.nextafter(lax.stop_gradient(t), 0)), block.during(t)
-        tally = self.summaries.delay_jump(tally, before, after, t, y, delay)
-        return y + delay * (before.rates(t, y) - after.rates(t, y)), tally
+        inner, velocity = state.inner, before.rates(t, y)
+        impulse, start = delay * (velocity - after.rates(t, y)), y
+        if hasattr(self.solver, "kick"):  # With memory, an impulse goes into the past.
+            inner, velocity = self.solver.kick(inner, impulse)
+        else:
+            start = y + impulse
+        tally = self.summaries.delay_jump(state.tally, (before, after), t, y, velocity, delay)
+        return start, Recording(inner, tally)

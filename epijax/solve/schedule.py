@@ -45,3 +45,20 @@ class Schedule(eqx.Module):
         rise = self.values[index + 1] - self.values[index]
         slope = rise / (self.times[index + 1] - self.times[index])
         return Piece(self.values[index], slope, self.times[index])
+
+    def across(self, t0: Array, t1: Array) -> Piece:
+        """One piece to stand for a step that may hold edges: the mean level, or the middle piece."""
+        if self.linear:
+            return self.piece((t0 + t1) / 2)
+        edges = self.times[1:].reshape(
+            len(self.times) - 1, self.values.shape[1] if self.times.ndim == 2 else 1
+        )
+        reached = jnp.clip((t1 - edges) / (t1 - t0), 0, 1)
+        shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
+        return Piece((shares * self.values).sum(axis=0))
+
+    def shortest_piece(self, stop: Array) -> Array:
+        """The length of the shortest piece that starts before `stop` and has a length and an end."""
+        lengths = jnp.diff(self.times, axis=0)
+        counts = (lengths > 0) & (self.times[:-1] < stop)
+        return jnp.where(counts, lengths, jnp.inf).min(axis=0, initial=jnp.inf)

@@ -44,7 +44,8 @@ def simulate(
     Args:
         model: A `Model`, or the name of a built-in one.
         times: When to report the compartments. The last is the end of the run.
-        parameters: Values over the model's defaults. Giving `order` turns on Caputo memory.
+        parameters: Values over the model's defaults. An `order` that is traced, or below 1, turns
+            on Caputo memory.
         initial: Initial values over the model's defaults.
         schedules: For a parameter, `(times, values)`: `values[i]` holds from `times[i]`.
         summaries: Names such as `I_peak`, `I_peak_time`, `R_final`, `I_integral`.
@@ -88,7 +89,8 @@ def simulate(
         dtype=dtype,
     )
     order = parameters.get("order", model.defaults["order"])
-    attempts = ladder(options, memory=options.uses_memory(_is_traced(order) or bool(order != 1)))
+    memory = options.uses_memory(_is_traced(order) or bool(order != 1))
+    attempts = ladder(options, memory=memory, differentiated=True)
     values = {key: jnp.asarray(value, dtype) for key, value in values.items()}
     outputs = Outputs(model, model.compartments, tuple(summaries))
     return _simulate(outputs, lengths, attempts, differentiation, jnp.asarray(times, dtype), values)

@@ -73,13 +73,19 @@ class Summaries:
         return Tally(peak, peak_time, integral)
 
     def delay_jump(
-        self, tally: Tally, before: Block, after: Block, t: Array, y: Array, delay: Array
+        self,
+        tally: Tally,
+        sides: tuple[Block, Block],
+        t: Array,
+        y: Array,
+        velocity: Array,
+        delay: Array,
     ) -> Tally:
-        """The first-order effect of a jump from `before` to `after` coming `delay` later."""
-        peak, peak_time, integral = tally
+        """The first-order effect of a jump between two `sides` coming `delay` later."""
+        (before, after), (peak, peak_time, integral) = sides, tally
         if peak is not None and peak_time is not None:
             moved = jnp.where(peak_time == t, delay, 0)
-            peak, peak_time = peak + moved * self._peaked(before.rates(t, y)), peak_time + moved
+            peak, peak_time = peak + moved * self._peaked(velocity), peak_time + moved
         if integral is not None and self.integrand is not None:
             gap = before.apply(self.integrand, t, y) - after.apply(self.integrand, t, y)
             integral += delay * gap

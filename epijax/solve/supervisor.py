@@ -42,7 +42,16 @@ def lowest_allowed(y0: Array, rtol: float, atol: float) -> Array:
     return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
 
 
-def _largest(values: Array) -> Array:
+def starting_status(active: Array) -> Array:
+    return jnp.where(active, OK, int(Status.NOT_RUN)).astype(jnp.int32)
+
+
+def until_none_left(any_left: Array) -> diffrax.RESULTS:
+    """A step's result, which ends the solve early once every run has been dropped."""
+    return diffrax.RESULTS.where(any_left, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
+
+
+def largest(values: Array) -> Array:
     """The maximum, with NaN as the largest, of values that are -1 or not negative.
 
     Such floats are ordered as their bits are, and XLA vectorises a maximum of integers but not of
@@ -69,12 +78,13 @@ class Supervisor(Wrapper):
     active: Array
     lowest: Array
     stop: Array
+    shortest: Array
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
     drop_stiff: bool = eqx.field(static=True)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Block) -> Health:
-        status = jnp.where(self.active, OK, int(Status.NOT_RUN)).astype(jnp.int32)
+        status = starting_status(self.active)
         # Relative error means nothing while a compartment is first filling from zero.
         atol = jnp.where(y0 == 0, jnp.maximum(_EMPTY * population(y0), self.atol), self.atol)
         inner = self.solver.init(terms, t0, t1, y0, args)
@@ -88,7 +98,7 @@ class Supervisor(Wrapper):
         block, start, end, error = lax.stop_gradient((args, y0, y1, jnp.abs(error)))
         t0, t1, stop = lax.stop_gradient((t0, t1, self.stop))
         ratios = error / self._tolerance(atol, start, end)
-        shortest = t1 - t0 <= shortest_step(t0, stop)
+        shortest = t1 - t0 <= shortest_step(t0, self.shortest)
 
         def inspect() -> tuple[Array, Array]:
             filled = abs(start) * self.rtol > atol
@@ -107,10 +117,8 @@ class Supervisor(Wrapper):
         negative = reduce(jnp.logical_or, end < self.lowest)
         status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
         # Dropped runs add -1, so that this one reduction also tells whether any run is left.
-        worst = _largest(jnp.where(alive, ratios, -1))
-        result = diffrax.RESULTS.where(
-            worst < 0, diffrax.RESULTS.nonfinite, diffrax.RESULTS.successful
-        )
+        worst = largest(jnp.where(alive, ratios, -1))
+        result = until_none_left(worst >= 0)
         health = Health(inner, status, atol, steps + 1)
         return jnp.where(alive, y1, y0), jnp.where(shortest, 0, worst), dense, health, result
 

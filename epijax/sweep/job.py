@@ -1,8 +1,6 @@
 """From a spec's [output] to the job that computes it."""
 
 from epijax.engine.job import Job
-from epijax.errors import InputError, suggest
-from epijax.solve.outputs import summary_names
 from epijax.spec.setup import Setup
 
 

@@ -1,0 +1,85 @@
+"""Almeida's implicit Grunwald-Letnikov scheme, as printed."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.solve.caputo.kernel import gamma
+from epijax.solve.caputo.memory import Complete
+from epijax.solve.linalg import identity, invert, jacobian, multiply
+
+_MOST_ITERATIONS = 50
+
+
+class _State(NamedTuple):
+    start: Array
+    memory: Any
+    count: Array
+
+
+class Grunwald(diffrax.AbstractSolver):
+    """Scheme (7) of Almeida, on equal steps h, with a = order and w_j = (-1)^j binomial(a, j):
+
+        sum over j from 0 to n of w_j y_{n-j}  -  y_0 n^(-a) / Gamma(1 - a)  =  h^a f(t_n, y_n)
+
+    It is of first order away from t = 0, and does not preserve constants: whatever h is, its first
+    step multiplies them by a + 1 / Gamma(1 - a). A run whose Newton iteration fails becomes NaN.
+    """
+
+    fraction: Array
+    local: Array
+    memory: Complete
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    @classmethod
+    def complete(cls, order: Array, h: Array, steps: int) -> Self:
+        """For at most `steps` steps of size `h`."""
+        j = jnp.arange(1, steps + 1, dtype=order.dtype)[:, None]
+        weights = jnp.cumprod(1 - (1 + order) / j, axis=0)
+        return cls(order, h**order, Complete.of(weights[:, None, None]))
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
+        return _State(y0, self.memory.empty(y0), jnp.ones((), y0.dtype))
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        start, memory, n = solver_state
+        memory, (past,) = self.memory.push(memory, y0[None])
+        a = self.fraction
+        known = start * n**-a * (1 - a) / gamma(2 - a) - past
+        tolerance = float(jnp.finfo(y0.dtype).eps) ** 0.6
+
+        def newton(y: Array, given: Any) -> tuple[Array, Array]:
+            """The next iterate, and whether each run has yet to settle."""
+            terms, args, local, known = given
+            matrix = identity(y) - local * jacobian(lambda y: terms.vf(t1, y, args), y)
+            inverse, _ = invert(lax.stop_gradient(matrix))
+            change = multiply(inverse, known + local * terms.vf(t1, y, args) - y)
+            return y + change, abs(change).max(axis=0) > tolerance * abs(y).max(axis=0)
+
+        # Iterate without derivatives; one more iteration from the root has the right ones.
+        given = (terms, args, self.local, known)
+        frozen, guess = (
+            eqx.combine(lax.stop_gradient(eqx.filter(given, eqx.is_array)), given),
+            lax.stop_gradient(y0),
+        )
+        root, _, _ = lax.while_loop(
+            lambda carry: carry[1].any() & (carry[2] < _MOST_ITERATIONS),
+            lambda carry: (*newton(carry[0], frozen), carry[2] + 1),
+            (guess, jnp.ones(y0.shape[1:], bool), 0),
+        )
+        y1, unsettled = newton(root, given)
+        y1 = jnp.where(unsettled, jnp.nan, y1)
+        state = _State(start, memory, n + 1)
+        return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful

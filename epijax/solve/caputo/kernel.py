@@ -1,0 +1,86 @@
+"""Integrals of the Caputo kernel over one step, exact and as a sum of exponentials."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+TOLERANCE = 1e-6
+"""The relative error of `exponentials`, for every order in (0, 1]."""
+
+_SPACING = 0.6  # Of the trapezoidal rule in log(rate); its error goes as exp(-pi^2 / spacing).
+_CUTOFF = 15.0  # Terms that decay by exp(-15) within the shortest lag are left out.
+_SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2 * math.exp(-_SPACING)
+
+
+def gamma(x: Array) -> Array:
+    return jnp.exp(gammaln(x))
+
+
+def past_step_weights(order: Array, count: int) -> tuple[Array, Array]:
+    """For unit steps that ended 1, ..., `count` steps ago: the integrals over each of the kernel,
+    and of the kernel times the line that is 1 at the step's start and 0 at its end.
+    """
+    lag = jnp.arange(1, count + 1, dtype=order.dtype)[:, None]
+
+    def integral(power: Array) -> Array:
+        return lag**power * jnp.expm1(power * jnp.log1p(1 / lag)) / (power * gamma(order))
+
+    return integral(order), integral(order + 1) - lag * integral(order)
+
+
+class Exponentials(NamedTuple):
+    """K(u) is the sum of weights[k] exp(-rates[k] u). The rates are the same for all runs."""
+
+    rates: Array
+    weights: Array
+
+    def step(self, h: Array) -> tuple[Array, Array, Array]:
+        """Each term's decay over a step, and its versions of the two `past_step_weights` at lag 0."""
+        z = self.rates * h
+        small = z < 0.02
+        safe = jnp.where(small, 1, z)
+        whole = -jnp.expm1(-safe) / safe
+        start = (whole - jnp.exp(-safe)) / safe
+        whole_series = 1 - z / 2 * (1 - z / 3 * (1 - z / 4 * (1 - z / 5 * (1 - z / 6))))
+        start_series = 1 / 2 - z * (1 / 3 - z * (1 / 8 - z * (1 / 30 - z * (1 / 144 - z / 840))))
+        return (
+            jnp.exp(-z),
+            h * jnp.where(small, whole_series, whole),
+            h * jnp.where(small, start_series, start),
+        )
+
+
+def exponentials(order: Array, horizon: Array, span: float) -> Exponentials:
+    """The kernel for lags from `horizon / span` to `horizon`.
+
+    K(u) is sin(pi order) / pi times the integral of rate^(-order) exp(-rate u) over all rates,
+    taken here by the trapezoidal rule in log(rate). Its infinitely many rates below 1 / horizon
+    are folded onto six by polynomial interpolation, through their moments, which are geometric
+    series. One of the six is 0, and at order 1 it alone has weight, so that order is exact.
+    """
+    dtype, rest = order.dtype, 1 - order
+    fast = np.exp(_SPACING * np.arange(math.ceil(math.log(_CUTOFF * span) / _SPACING) + 1))
+    scale = rest * jnp.sinc(rest) * _SPACING  # sin(pi order) / pi, times the spacing.
+    powers = jnp.arange(1, len(_SLOW_RATES), dtype=dtype)[:, None]
+    moments = jnp.concatenate(
+        [
+            (jnp.sinc(rest) * _over_expm1(_SPACING * rest))[None],
+            scale / jnp.expm1(_SPACING * (rest + powers)),
+        ]
+    )
+    fold = np.linalg.inv(np.vander(_SLOW_RATES, increasing=True).T).astype(dtype)
+    slow = (fold[..., None] * moments[None]).sum(axis=1)
+    weights = jnp.concatenate([slow, scale * fast.astype(dtype)[:, None] ** rest[None]])
+    rates = np.concatenate([_SLOW_RATES, fast]).astype(dtype)
+    return Exponentials(rates / horizon, weights * horizon**-rest)
+
+
+def _over_expm1(x: Array) -> Array:
+    """x / (exp(x) - 1), smooth through 0."""
+    small = abs(x) < 1e-4
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 - x / 2 + x * x / 12, safe / jnp.expm1(safe))

@@ -1,0 +1,117 @@
+"""Running convolutions of a solver's past, on equal steps.
+
+After inputs x[0], ..., x[n], each of shape (inputs, compartments, runs), output o is the sum over
+j and i of weights[n - j, o, i] x[j][i], where the weights may differ from run to run.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.solve.linalg import combine
+
+
+class Memory(Protocol):
+    def empty(self, like: Array) -> Any:
+        """The state before any input; `like` has the shape (compartments, runs)."""
+
+    def push(self, state: Any, inputs: Array) -> tuple[Any, Array]:
+        """The next state, and the outputs."""
+
+
+class Compressed(eqx.Module):
+    """Weights that are sums of geometric sequences: work and storage do not grow with the past.
+
+    Attributes:
+        ratios: Shape (terms,).
+        factors: Shape (terms, outputs, inputs, runs).
+    """
+
+    ratios: Array
+    factors: Array
+
+    def empty(self, like: Array) -> Array:
+        return jnp.zeros((len(self.ratios), self.factors.shape[2], *like.shape), like.dtype)
+
+    def push(self, state: Array, inputs: Array) -> tuple[Array, Array]:
+        state = self.ratios[:, None, None, None] * state + inputs
+        terms = [_mix(factors, term) for factors, term in zip(self.factors, state, strict=True)]
+        return state, sum(terms[1:], terms[0])
+
+
+class _Tiles(NamedTuple):
+    count: Array
+    tile: Array
+    due: Array
+    spectra: Array
+
+
+class Complete(eqx.Module):
+    """Any weights, with nothing dropped or approximated.
+
+    The past is cut into tiles. An input is added directly to the outputs still due in its own tile.
+    A full tile is Fourier-transformed once, and reaches later tiles as a product of spectra. That
+    is the plain sum but for rounding, at a cost of steps^1.5 instead of steps^2.
+
+    Attributes:
+        near: A tile of zeros, then the first tile of weights.
+        far: The spectra of the weights that link tiles 1, 2, ... apart.
+    """
+
+    near: Array
+    far: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> Self:
+        """`weights` has the shape (steps, outputs, inputs, runs)."""
+        size = 2 ** max(3, round(math.log2(len(weights)) / 2))
+        padded = jnp.pad(weights, [(0, size + -len(weights) % size), (0, 0), (0, 0), (0, 0)])
+        tiles = padded.reshape(-1, size, *weights.shape[1:])
+        far = jnp.fft.rfft(jnp.concatenate([tiles[:-1], tiles[1:]], axis=1), axis=1)
+        return cls(jnp.concatenate([jnp.zeros_like(tiles[0]), tiles[0]]), far)
+
+    def empty(self, like: Array) -> _Tiles:
+        tiles, frequencies, outputs, inputs, _ = self.far.shape
+        return _Tiles(
+            jnp.int32(0),
+            jnp.zeros((frequencies - 1, inputs, *like.shape), like.dtype),
+            jnp.zeros((frequencies - 1, outputs, *like.shape), like.dtype),
+            jnp.zeros((tiles, frequencies, inputs, *like.shape), self.far.dtype),
+        )
+
+    def push(self, state: _Tiles, inputs: Array) -> tuple[_Tiles, Array]:
+        count, tile, due, spectra = state
+        size = len(tile)
+        place = count % size
+        tile = lax.dynamic_update_index_in_dim(tile, inputs, place, 0)
+        due += _mix(lax.dynamic_slice_in_dim(self.near, size - place, size), inputs)
+        outputs = due[place]
+
+        def next_tile(due: Array, spectra: Array) -> tuple[Array, Array]:
+            full = count // size
+            spectra = spectra.at[full].set(jnp.fft.rfft(tile, 2 * size, axis=0))
+
+            def add(total: Array, index: Array) -> tuple[Array, None]:
+                def added() -> Array:
+                    return total + _mix(self.far[full - index], spectra[index])
+
+                return lax.cond(index <= full, added, lambda: total), None
+
+            zero = jnp.zeros((size + 1, *due.shape[1:]), spectra.dtype)
+            total, _ = lax.scan(add, zero, jnp.arange(len(spectra)))
+            return jnp.fft.irfft(total, axis=0)[size:], spectra
+
+        due, spectra = lax.cond(place == size - 1, next_tile, lambda *same: same, due, spectra)
+        return _Tiles(count + 1, tile, due, spectra), outputs
+
+
+def _mix(weights: Array, inputs: Array) -> Array:
+    """(..., outputs, inputs, runs) times (..., inputs, compartments, runs)."""
+    count = weights.shape[-2]
+    return combine(
+        [weights[..., i, None, :] for i in range(count)],
+        [inputs[..., None, i, :, :] for i in range(count)],
+    )

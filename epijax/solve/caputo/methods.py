@@ -1,0 +1,172 @@
+"""Caputo solves that check their own accuracy, by solving again more finely."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.solve.block import Block
+from epijax.solve.caputo.grunwald import Grunwald
+from epijax.solve.caputo.pece import Pece
+from epijax.solve.caputo.trapezoid import Trapezoid
+from epijax.solve.caputo.watch import Watch, negligible
+from epijax.solve.controller import EqualSteps, SharedStep, longest_step
+from epijax.solve.integrate import instrument, integrate
+from epijax.solve.method import Outcome, Request, select
+from epijax.solve.supervisor import OK
+from epijax.status import Status
+
+_PROBES = 16
+_LEVELS = 6
+_SPAN = 1e12  # The horizon over the shortest step of the finest level.
+_SOLVERS = {"pece": Pece.complete, "fast": Pece.compressed, "grunwald": Grunwald.complete}
+
+
+class _Trial(NamedTuple):
+    """One solve, with all compartments at evenly spaced probes, and their extremes."""
+
+    outcome: Outcome
+    probes: Array
+    lowest: Array
+    highest: Array
+
+
+@dataclass(frozen=True)
+class AdaptiveMemory:
+    """A `Method`: `Trapezoid` at ever tighter tolerances, until two in a row agree to `rtol`.
+
+    Each level quarters the error, so what is left is about a third of that difference.
+    """
+
+    rtol: float
+    max_steps: int
+    dtmax: float | None
+
+    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
+        stop, dtype = lax.stop_gradient(times[-1]), times.dtype
+        solver = Trapezoid.compressed(block.parameters["order"], stop, _SPAN)
+        longest = longest_step(block, stop, self.dtmax)
+
+        def solve(level: Array, active: Array) -> _Trial:
+            shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
+            watch = Watch(
+                instrument(solver, request), active, block.initial, self.rtol / 4**level, shortest
+            )
+            controller = SharedStep(stop, jnp.minimum(longest, stop / 50) / 2**level, shortest)
+            return _solve(watch, controller, block, times, request, self.max_steps)
+
+        def agree(coarse: _Trial, fine: _Trial) -> Array:
+            floor = negligible(block.initial, fine.highest)
+            return _agree(coarse, fine, request, self.rtol, floor, paths=True)
+
+        levels = jnp.arange(_LEVELS, dtype=dtype)
+        return _refine(solve, levels, agree, active, self.rtol)
+
+
+@dataclass(frozen=True)
+class FixedMemory:
+    """A `Method` on equal steps, checked against a solve with half as many.
+
+    Attributes:
+        chosen: The user chose the steps. They are then taken exactly, and the check is coarser:
+            against each compartment's peak, and not on the first few steps.
+    """
+
+    name: str
+    steps: int
+    rtol: float
+    chosen: bool
+
+    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
+        stop, steps = lax.stop_gradient(times[-1]), self.steps
+        if not self.chosen:  # Put evenly spaced times on the steps of both solves.
+            steps += -steps % (2 * max(len(times) - 1, 1))
+
+        def solve(count: Array, active: Array) -> _Trial:
+            solver = _SOLVERS[self.name](block.parameters["order"], stop / count, steps)
+            watch = Watch(instrument(solver, request, equal_steps=True), active, block.initial)
+            return _solve(watch, EqualSteps(stop, count), block, times, request, steps)
+
+        def agree(coarse: _Trial, fine: _Trial) -> Array:
+            floor = fine.highest if self.chosen else negligible(block.initial, fine.highest)
+            close = _agree(coarse, fine, request, self.rtol, floor, paths=not self.chosen)
+            # Both solves would smear a short pulse in the same way.
+            return close & (block.shortest_piece(stop) >= 2 * stop / steps)
+
+        if self.name == "grunwald":
+            return _judged(solve(jnp.asarray(steps, stop.dtype), active), self.rtol)
+        counts = jnp.asarray([max(steps // 2, 1), steps], stop.dtype)
+        # Blowing up is how these explicit solvers go unstable, so it proves nothing of the model.
+        outcome = _refine(solve, counts, agree, active & (steps > 1), self.rtol)
+        doubtful = active & (outcome.status != OK) & (outcome.status != int(Status.NEGATIVE))
+        return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
+
+
+def _solve(
+    watch: Watch,
+    controller: diffrax.AbstractStepSizeController,
+    block: Block,
+    times: Array,
+    request: Request,
+    max_steps: int,
+) -> _Trial:
+    probes = lax.stop_gradient(times[-1]) * jnp.arange(1, _PROBES + 1, dtype=times.dtype) / _PROBES
+    outcome, state, probed = integrate(watch, controller, block, times, request, max_steps, probes)
+    status = jnp.where(
+        outcome.status == int(Status.MAX_STEPS), int(Status.INACCURATE), outcome.status
+    )
+    return _Trial(outcome._replace(status=status), probed, state.lowest, state.highest)
+
+
+def _refine(
+    solve: Callable[[Array, Array], _Trial],
+    levels: Array,
+    agree: Callable[[_Trial, _Trial], Array],
+    active: Array,
+    rtol: float,
+) -> Outcome:
+    """Each run's first solve that agrees with the one before. The scan compiles `solve` once."""
+
+    def attempt(carry: tuple[_Trial, Array], level: Array) -> tuple[tuple[_Trial, Array], None]:
+        coarse, open_ = carry
+        fine = solve(level, open_)
+        before, now = coarse.outcome.status, fine.outcome.status
+        close = (before == OK) & (now == OK) & agree(*lax.stop_gradient((coarse, fine)))
+        settled = close | ((before == now) & (now != OK))
+        return (select(open_, fine, coarse), open_ & ~settled), None
+
+    solve = jax.jit(solve)  # So that finding its shapes and scanning it share one trace.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, levels[0], active))
+    (trial, open_), _ = lax.scan(attempt, (blank, active), levels)
+    outcome = _judged(trial, rtol)
+    return outcome._replace(status=jnp.where(open_, int(Status.INACCURATE), outcome.status))
+
+
+def _agree(
+    coarse: _Trial, fine: _Trial, request: Request, rtol: float, floor: Array, *, paths: bool
+) -> Array:
+    # A run that crosses zero has no relative error there, and needs only to be shown negative.
+    floor = jnp.where(
+        (fine.lowest < -rtol * fine.highest).any(axis=0), fine.highest - fine.lowest, floor
+    )
+    old, new = coarse.outcome, fine.outcome
+    pairs: list[tuple[Any, Any, Any]] = [(coarse.probes, fine.probes, floor)]
+    if paths and request.trajectories:
+        pairs.append((old.trajectories, new.trajectories, floor[jnp.array(request.trajectories)]))
+    if request.summaries.peaks:
+        pairs.append((old.tally.peak, new.tally.peak, floor[jnp.array(request.summaries.peaks)]))
+    if request.summaries.integrand:
+        pairs.append((old.tally.integral, new.tally.integral, 0))
+    close = [abs(a - b) <= rtol * (abs(b) + least) for a, b, least in pairs]
+    return jnp.concatenate([c.reshape(-1, c.shape[-1]) for c in close]).all(axis=0)
+
+
+def _judged(trial: _Trial, rtol: float) -> Outcome:
+    status = trial.outcome.status
+    slack = min(rtol, 1e-3) * trial.highest + 1e-12 * trial.highest.sum(axis=0)
+    negative = (status == OK) & (trial.lowest < -slack).any(axis=0)
+    return trial.outcome._replace(status=jnp.where(negative, int(Status.NEGATIVE), status))
