@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epijax.analysis.analyse import analyse
     from epijax.api import run
     from epijax.errors import InputError
     from epijax.model.model import Model
@@ -15,8 +16,19 @@ if TYPE_CHECKING:
     from epijax.solve.simulate import simulate
     from epijax.spec.spec import Spec
     from epijax.status import Status
+    from epijax.study.sensitivity import sensitivity
 
-__all__ = ["InputError", "Model", "Parameter", "Spec", "Status", "run", "simulate"]
+__all__ = [
+    "InputError",
+    "Model",
+    "Parameter",
+    "Spec",
+    "Status",
+    "analyse",
+    "run",
+    "sensitivity",
+    "simulate",
+]
 
 _HOMES = {
     "InputError": "errors",
@@ -24,7 +36,9 @@ _HOMES = {
     "Parameter": "model.parameter",
     "Spec": "spec.spec",
     "Status": "status",
+    "analyse": "analysis.analyse",
     "run": "api",
+    "sensitivity": "study.sensitivity",
     "simulate": "solve.simulate",
 }
 

@@ -1,6 +1,6 @@
 """The errors that users are meant to read, and help with wording them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -31,3 +31,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if not names:
         return "There are none."
     return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."
+
+
+def require_known(
+    kind: str, names: Iterable[str], known: Collection[str], *, owner: str = "model"
+) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"the {owner} has no {kind} {name!r}. {suggest(name, known)}")

@@ -35,7 +35,9 @@ EXPLANATIONS = {
     "shorten time.stop, or leave the choice of steps to the engine",
     Status.NOT_CONVERGED: "the optimiser did not converge; allow more iterations or narrow the "
     "bounds",
-    Status.UNDEFINED: "an output is not defined for these parameter values",
+    Status.UNDEFINED: "an output is not defined, or could not be found: the equilibria may form a "
+    "continuum (a closed population), or infection may never end; drop that output, or see "
+    "docs/analysis.md",
 }
 
 

@@ -4,6 +4,17 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
+KINDS = (
+    "lines",
+    "map",
+    "bands",
+    "scatter",
+    "phase",
+    "bifurcation",
+    "sensitivity",
+    "control",
+    "fit",
+)
 JOBS = {
     "sweep": "integrate or analyse a model over a grid or a sample",
     "control": "find optimal controls, for one scenario or a grid of them",
@@ -25,13 +36,59 @@ def parser() -> ArgumentParser:
     for name, purpose in JOBS.items():
         _job(command(name, purpose))
     _submit(command("submit", "run a spec as a SLURM job array"))
-    command("status", "count a store's finished, failed and missing runs").add_argument(
-        "store", type=Path, metavar="RUN.zarr"
+    _store(command("status", "count a store's finished, failed and missing runs"))
+    _view(plot := command("plot", "draw what a store holds"))
+    plot.add_argument(
+        "--out", type=Path, metavar="FIG", help=".png, .svg or .pdf (default: RUN.png)"
     )
+    plot.add_argument("--kind", choices=KINDS, help="default: what suits the store")
+    plot.add_argument("-x", "--x", metavar="DIM", help="the horizontal axis")
+    plot.add_argument("-y", "--y", metavar="DIM", help="the vertical axis, or one line for each")
+    plot.add_argument("--log", action="store_true", help="put the values on a log scale")
+    _view(export := command("export", "write a store's variables as a tidy CSV table"))
+    export.add_argument("--out", type=Path, metavar="TABLE.csv", help="default: standard output")
+    _store(indices := command("sensitivity", "Sobol indices or PRCC from a sampled sweep"))
+    _variables(indices)
+    indices.add_argument("--out", type=Path, metavar="TABLE.csv", help="also save the indices")
     command("models", "list the built-in models, or describe one").add_argument(
         "name", nargs="?", metavar="NAME", help="a built-in model, or file.py:model"
     )
     return top
+
+
+def _store(command: ArgumentParser) -> None:
+    command.add_argument("store", type=Path, metavar="RUN.zarr")
+
+
+def _variables(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--var",
+        action="extend",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="NAME[,NAME]",
+        help="which variables",
+    )
+
+
+def _view(command: ArgumentParser) -> None:
+    _store(command)
+    _variables(command)
+    command.add_argument(
+        "--at",
+        action="append",
+        type=_place,
+        default=[],
+        metavar="DIM=VALUE",
+        help="take the slice nearest this value",
+    )
+
+
+def _place(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"expected DIM=VALUE, such as beta=0.3, not {text!r}")
+    return name.strip(), value.strip()
 
 
 def _spec(command: ArgumentParser, dry_run: str) -> None:

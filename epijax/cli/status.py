@@ -20,8 +20,6 @@ def run(arguments: Namespace) -> int:
     print(f"failed   {report.failed:,}", *report.reasons(), sep="\n  ")
     print(f"missing  {missing:,}")
     if missing:
-        print(
-            f"Run or submit the same spec again to do the {len(chunks) - len(finished):,} chunks left."
-        )
+        print("Run or submit the same spec again to do what is missing.")
         return INCOMPLETE
     return RUNS_FAILED if report.failed else SUCCESS

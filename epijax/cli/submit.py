@@ -62,13 +62,11 @@ def run(arguments: Namespace) -> int:
     _write(frozen_path, frozen)
     _write(folder / "array.sbatch", script)
     array = slurm.sbatch(script, folder)
-    print(
-        f"submitted job array {array}: {len(tasks)} of {shards} shards, {count - len(finished):,} chunks"
-    )
+    print(f"submitted job array {array}: {len(tasks)} of {shards} shards")
+    check = slurm.check_script([*epijax, "status", str(out)], resources)
     # `afterok` would wait for ever once a task had failed.
-    status = slurm.check_script([*epijax, "status", str(out)], resources)
     print(
-        f"submitted job {slurm.sbatch(status, folder, f'--dependency=afterany:{array}')}: the final check"
+        f"submitted the final check {slurm.sbatch(check, folder, f'--dependency=afterany:{array}')}"
     )
     print(f"logs: {folder}\nprogress: epijax status {shlex.quote(str(out))}")
     return SUCCESS

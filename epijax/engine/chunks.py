@@ -28,6 +28,11 @@ class Chunks:
         count, (fewest, most) = math.prod(shape), runs
         target = min(max(count // _SHARES, fewest), most, _BYTES // run_bytes)
         target = max(target, min(-(-count * arrays // _FILES), _MOST_BYTES // run_bytes), 1)
+        return cls.of_size(shape, target)
+
+    @classmethod
+    def of_size(cls, shape: tuple[int, ...], target: int) -> "Chunks":
+        """Even boxes of at most `target` cells, each of which is contiguous in C order."""
         chunk = []
         for size in reversed(shape):
             pieces = -(-size // target)

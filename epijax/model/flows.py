@@ -42,12 +42,11 @@ class Flow:
 
 @dataclass(frozen=True)
 class FlowField:
-    """The field that sums flows: their net effect, or with `arrivals_only` just what they bring."""
+    """The field that gives the net effect of some flows on each compartment."""
 
     flows: Sequence[Flow]
     compartments: Sequence[str]
     parameters: Collection[str]
-    arrivals_only: bool = False
 
     def __call__(self, t: Array, y: Names, p: Names) -> Mapping[str, ArrayLike]:
         scope = {"t": t}
@@ -58,6 +57,6 @@ class FlowField:
             rate = flow.rate.evaluate(scope, jnp)
             if flow.target:
                 terms[flow.target].append(rate)
-            if flow.source and not self.arrivals_only:
+            if flow.source:
                 terms[flow.source].append(-rate)
         return {name: sum(rest[1:], rest[0]) if rest else 0.0 for name, rest in terms.items()}

@@ -49,7 +49,8 @@ class Model:
         parameters: Each parameter's default, as a number or a `Parameter`.
         infected: The infected compartments, for R0 and equilibria.
         new_infections: Like `field`, but returns only the rate of new infections into those
-            infected compartments that receive any.
+            infected compartments that receive any. It may add what their sources lose, as negative
+            rates; only `bifurcation` with several sources needs that.
         derived: Quantities that depend on the parameters alone, each a function of `p`. They are
             computed in order, outside the time loop; the field reads them from `p`, and a spec
             can list them as outputs.

@@ -22,22 +22,28 @@ def identity(like: Array) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
-def jacobian(function: Callable[[Array], Array], y: Array) -> Array:
-    """Each run's Jacobian, with entries that are not finite (as of `sqrt` at 0) taken as 0."""
+def jacobian(function: Callable[[Array], Array], y: Array, *, strict: bool = False) -> Array:
+    """Each run's Jacobian. Unless `strict`, entries that are not finite (`sqrt` at 0) become 0."""
 
     def column(direction: Array) -> Array:
         return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
 
     matrix = jax.vmap(column, out_axes=1)(identity(y))
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+    return matrix if strict else jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def fastest_rate(matrix: Array) -> Array:
+    """The largest diagonal entry. A compartmental system's eigenvalues are within twice this."""
+    return abs(matrix * identity(matrix)).max(axis=(0, 1))
 
 
 def multiply(matrix: Array, vector: Array) -> Array:
-    return combine(list(vector), [matrix[:, j] for j in range(len(vector))])
+    # A reduction, because XLA would copy an unrolled sum into every operation that reads it.
+    return (matrix * vector[None]).sum(axis=1)
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverses and each one's smallest pivot, by Gauss-Jordan elimination without pivoting.
+    """The inverses and their pivots, by Gauss-Jordan elimination without pivoting.
 
     Meant for matrices `c I - J` of compartmental systems, which are close to diagonally dominant.
     Leaving the rows in place also keeps the rounding errors of large compartments out of tiny ones.
@@ -46,11 +52,11 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     index = jnp.arange(size)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, smallest = carry
+        matrix, pivots = carry
         in_row, in_column = (index == k)[:, None, None], (index == k)[None, :, None]
         pivot = matrix[k, k]
         row = jnp.where(in_column, 1, matrix[k][None]) * (1 / pivot)
         rest = jnp.where(in_column, 0, matrix) - matrix[:, k][:, None] * row
-        return jnp.where(in_row, row, rest), jnp.minimum(smallest, pivot)
+        return jnp.where(in_row, row, rest), pivots.at[k].set(pivot)
 
-    return lax.fori_loop(0, size, eliminate, (matrix, jnp.full_like(matrix[0, 0], jnp.inf)))
+    return lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros_like(matrix[0])))

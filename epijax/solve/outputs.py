@@ -9,18 +9,6 @@ from epijax.model.model import Model
 from epijax.solve.method import Differentiation, Outcome, Request
 from epijax.solve.summaries import Summaries
 
-KINDS = {
-    "final": "{} at the end",
-    "integral": "integral of {} over time",
-    "peak": "largest value of {}",
-    "peak_time": "time of the largest value of {}",
-}
-
-
-def summary_names(model: Model) -> dict[str, tuple[str, str]]:
-    """Each summary's compartment and kind."""
-    return {f"{name}_{kind}": (name, kind) for name in model.compartments for kind in KINDS}
-
 
 @dataclass(frozen=True)
 class Outputs:

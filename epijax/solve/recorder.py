@@ -37,7 +37,7 @@ class Recorder(Wrapper):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         if self.equal_steps:
-            block, made_jump = args.across(t0, t1), bool(args.edges(jumps_only=True))
+            block = args.across(t0, t1)
         else:
             block = args.during(t0)
             if self.moving_edges and any(edges.ndim == 2 for edges in args.edges()):

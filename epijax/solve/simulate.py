@@ -4,23 +4,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from epijax.errors import InputError, suggest
+from epijax.errors import InputError, require_known
 from epijax.model.builtin import builtin
 from epijax.model.expression import Expression
 from epijax.model.model import Model
-from epijax.model.scenario import Scenario, Steps, initial_key, model_values
+from epijax.model.scenario import Scenario, Steps, Values, model_values
+from epijax.model.summaries import summary_names
 from epijax.solve.block import Block
 from epijax.solve.ladder import ladder
 from epijax.solve.method import Attempt, Differentiation, climb
 from epijax.solve.options import Options
-from epijax.solve.outputs import Outputs, summary_names
-from epijax.status import Status
+from epijax.solve.outputs import Outputs
+from epijax.solve.single import is_traced, one_run, run_values
 
 
 def simulate(
@@ -63,19 +63,15 @@ def simulate(
     """
     model = builtin(model) if isinstance(model, str) else model
     parameters, initial, schedules = parameters or {}, initial or {}, schedules or {}
-    _require("parameter", [*parameters, *schedules], list(model.declared))
-    _require("compartment", list(initial), model.compartments)
-    _require("summary", summaries, list(summary_names(model)))
-    values = {**parameters, **{initial_key(name): value for name, value in initial.items()}}
-    values |= _schedule_values(schedules)
-    if wrong := [key for key, value in values.items() if np.ndim(value) != 0]:
-        raise InputError(f"{wrong[0]} must be one number; use jax.vmap or epijax.run for many runs")
+    require_known("parameter", schedules, model.declared)
+    require_known("summary", summaries, summary_names(model))
+    values = run_values(model, parameters, initial) | _schedule_values(schedules)
     lengths = tuple((name, len(edges)) for name, (edges, _) in schedules.items())
-    if not any(map(_is_traced, values.values())):
+    if not any(map(is_traced, values.values())):
         _scenario(model, lengths).check({key: np.array([v], float) for key, v in values.items()})
     if np.ndim(times) != 1 or not np.size(times):
         raise InputError("times must be a one-dimensional array, such as jnp.linspace(0, 100, 101)")
-    if not _is_traced(times) and not _in_order(np.asarray(times)):
+    if not is_traced(times) and not _in_order(np.asarray(times)):
         raise InputError("times must not decrease or be negative, and must end after 0")
 
     dtype: Any = jnp.result_type(float).name
@@ -89,7 +85,7 @@ def simulate(
         dtype=dtype,
     )
     order = parameters.get("order", model.defaults["order"])
-    memory = options.uses_memory(_is_traced(order) or bool(order != 1))
+    memory = options.uses_memory(is_traced(order) or bool(order != 1))
     attempts = ladder(options, memory=memory, differentiated=True)
     values = {key: jnp.asarray(value, dtype) for key, value in values.items()}
     outputs = Outputs(model, model.compartments, tuple(summaries))
@@ -106,28 +102,17 @@ def _simulate(
     values: dict[str, Array],
 ) -> dict[str, Array]:
     scenario = _scenario(outputs.model, lengths)
-    valid = jnp.atleast_1d(scenario.valid(values, jnp))
-    block = Block.of(scenario, values, 1, times.dtype)
-    outcome = climb(attempts, block, times, outputs.request(differentiation), valid)
-    status = jnp.where(valid, outcome.status, int(Status.INVALID))[0]
-    # Multiplying, where a `where` would give a failed run the plausible gradient 0.
-    mask = jnp.where(status == int(Status.OK), 1.0, jnp.nan)
-    arrays = {name: mask * array[..., 0] for name, array in outputs.read(outcome).items()}
-    return arrays | {"status": status}
 
+    def kernel(values: Values, active: Array) -> dict[str, Array]:
+        block = Block.of(scenario, values, 1, times.dtype)
+        outcome = climb(attempts, block, times, outputs.request(differentiation), active)
+        return outputs.read(outcome) | {"status": outcome.status}
 
-def _is_traced(value: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return one_run(scenario, values, kernel)
 
 
 def _in_order(times: np.ndarray) -> bool:
     return bool(0 < times[-1] < np.inf and (np.diff(times, prepend=0) >= 0).all())
-
-
-def _require(kind: str, names: Sequence[str], known: Sequence[str]) -> None:
-    for name in names:
-        if name not in known:
-            raise InputError(f"the model has no {kind} {name!r}. {suggest(name, known)}")
 
 
 def _schedule_values(

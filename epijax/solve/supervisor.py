@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from epijax.solve.block import Block
 from epijax.solve.controller import shortest_step
-from epijax.solve.linalg import identity, invert, jacobian
+from epijax.solve.linalg import fastest_rate, identity, invert, jacobian
 from epijax.solve.wrapper import Wrapper
 from epijax.status import Status
 
@@ -137,12 +137,11 @@ class Supervisor(Wrapper):
 
         def from_jacobian() -> Array:
             matrix, eye = jacobian(lambda y: block.during(t0).rates(t0, y), y), identity(y)
-            # A compartmental system's eigenvalues are within twice its largest diagonal entry.
-            stiff = slow & (abs(matrix * eye).max(axis=(0, 1)) * left > STIFFNESS)
+            stiff = slow & (fastest_rate(matrix) * left > STIFFNESS)
             # The faint compartments can grow unless their part of -J is an M-matrix, which is
             # when all its pivots are positive. Growth by less than e in the whole span is none.
             own = jnp.where(faint[:, None] & faint[None], matrix, 0)
-            lost = invert(eye / self.stop - own)[1] <= 0
+            lost = (invert(eye / self.stop - own)[1] <= 0).any(axis=0)
             found = jnp.where(stiff, int(Status.STIFF), healthy)
             return jnp.where(lost, int(Status.UNDERFLOW), found)
 

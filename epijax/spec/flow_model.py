@@ -56,9 +56,7 @@ def build(table: Flows, spec: Spec, varied: Collection[str]) -> Model:
             initial=dict.fromkeys(compartments, 0.0),
             parameters=parameters,
             infected=table.infected,
-            new_infections=FlowField(infections, compartments, readable, arrivals_only=True)
-            if infections
-            else None,
+            new_infections=FlowField(infections, compartments, readable) if infections else None,
         )
 
 

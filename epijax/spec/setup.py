@@ -26,6 +26,7 @@ class Setup:
 
     Attributes:
         varied: For each key that differs between runs or that the job chooses, its table.
+        spans: For each of those keys, values that span its range.
         memory: Whether the derivative is Caputo's.
     """
 
@@ -34,6 +35,7 @@ class Setup:
     scenario: Scenario
     design: Design
     varied: Mapping[str, str]
+    spans: Mapping[str, np.ndarray]
     options: Options
     memory: bool
 
@@ -57,7 +59,7 @@ def set_up(spec: Spec) -> Setup:
     with about("solver"):
         options = spec.solver.options()
         memory = options.uses_memory("order" in varied or scenario.fixed.get("order") != 1)
-    return Setup(spec, files, scenario, design, varied, options, memory)
+    return Setup(spec, files, scenario, design, varied, probes, options, memory)
 
 
 def _design(spec: Spec) -> Design:
@@ -77,6 +79,7 @@ def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str
     tables: dict[str, Mapping[str, Iterable[float]]] = {
         "grid": design.grid,
         "sample.ranges": spec.sample.ranges if spec.sample else {},
+        "fuzzy": spec.fuzzy,
     }
     probes: dict[str, np.ndarray] = {}
     varied: dict[str, str] = {}

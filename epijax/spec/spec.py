@@ -7,12 +7,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, PrivateAttr, ValidationError
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError
 
 from epijax.errors import InputError, about
 from epijax.spec import toml
 from epijax.spec.table import DOTTED, Formula, Table, explain, show
-from epijax.spec.tables import Axis, Flows, Output, Sample, Schedule, Solver, Time
+from epijax.spec.tables import (
+    MAX_FUZZY,
+    Axis,
+    Flows,
+    Output,
+    Sample,
+    Schedule,
+    Solver,
+    Time,
+    Triangle,
+)
 from epijax.text import decode, read_bytes
 
 MAX_SPEC_BYTES = 20 * 10**6
@@ -54,6 +64,7 @@ class Spec(Table):
     constants: dict[str, Formula] = {}
     grid: Annotated[dict[str, Axis], DOTTED] = {}
     sample: Sample | None = None
+    fuzzy: Annotated[dict[str, Triangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
     schedule: dict[str, Schedule] = {}
     time: Time | None = None
     solver: Solver = Solver()

@@ -14,6 +14,7 @@ MAX_POINTS = 1_000_000
 MAX_SAMPLES = 2**30
 MAX_EDGES = 10_000
 MAX_FLOWS = 5_000
+MAX_FUZZY = 12
 
 
 class Flows(Table):
@@ -63,6 +64,18 @@ def _axis(value: Any) -> Range | tuple[float, ...]:
 
 
 Axis = Annotated[Range | tuple[float, ...], BeforeValidator(_axis)]
+
+
+def _triangle(value: Any) -> tuple[float, ...]:
+    corners = numbers(value)
+    if len(corners) != 3 or list(corners) != sorted(corners):
+        raise InputError(
+            f"expected [least, likeliest, greatest], in that order, not {list(corners)}"
+        )
+    return corners
+
+
+Triangle = Annotated[tuple[float, ...], BeforeValidator(_triangle)]
 
 
 class Sample(Table):

@@ -9,10 +9,11 @@ from jax import Array
 from epijax.engine.batcher import Batcher, Rung
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.model.scenario import Scenario
+from epijax.model.summaries import summary_names
 from epijax.solve.block import Block
 from epijax.solve.ladder import ladder
 from epijax.solve.method import Method
-from epijax.solve.outputs import KINDS, Outputs, summary_names
+from epijax.solve.outputs import Outputs
 from epijax.spec.setup import Setup
 
 
@@ -22,19 +23,18 @@ class Integration:
     def __init__(
         self,
         setup: Setup,
+        times: np.ndarray,
         trajectories: tuple[str, ...],
         summaries: tuple[str, ...],
         most_runs: int,
     ) -> None:
-        dtype, kinds = setup.options.dtype, summary_names(setup.model)
-        times = setup.times(needed_for=", ".join(trajectories + summaries)).astype(dtype)
+        dtype, meanings = setup.options.dtype, summary_names(setup.model)
         self.variables = {
-            name: Variable(f"compartment {name}", ("time",), dtype) for name in trajectories
-        } | {
-            name: Variable(KINDS[kinds[name][1]].format(kinds[name][0]), (), dtype)
-            for name in summaries
+            **{name: Variable(f"compartment {name}", ("time",), dtype) for name in trajectories},
+            **{name: Variable(meanings[name], (), dtype) for name in summaries},
         }
-        self.coordinates = {"time": Coordinate("time", setup.times(""))} if trajectories else {}
+        self.coordinates = {"time": Coordinate("time", times)} if trajectories else {}
+        times = times.astype(dtype)
         self.chunk_runs = (64, 512) if setup.memory else (1024, 32_768)
         self._scenario = setup.scenario
         outputs = Outputs(setup.model, trajectories, summaries)

@@ -25,8 +25,9 @@ class Grunwald(diffrax.AbstractSolver):
 
         sum over j from 0 to n of w_j y_{n-j}  -  y_0 n^(-a) / Gamma(1 - a)  =  h^a f(t_n, y_n)
 
-    It is of first order away from t = 0, and does not preserve constants: whatever h is, its first
-    step multiplies them by a + 1 / Gamma(1 - a). A run whose Newton iteration fails becomes NaN.
+    It does not preserve constants: whatever h is, its first step multiplies them by
+    a + 1 / Gamma(1 - a). That error fades only as h^(1 - a), so the scheme is of first order just
+    when y_0 = 0 or a = 1. A run whose Newton iteration fails becomes NaN.
     """
 
     fraction: Array
@@ -40,7 +41,7 @@ class Grunwald(diffrax.AbstractSolver):
         """For at most `steps` steps of size `h`."""
         j = jnp.arange(1, steps + 1, dtype=order.dtype)[:, None]
         weights = jnp.cumprod(1 - (1 + order) / j, axis=0)
-        return cls(order, h**order, Complete.of(weights[:, None, None]))
+        return cls(order, h**order, Complete.of(weights[:, None]))
 
     def order(self, terms: Any) -> int:
         return 1
@@ -55,7 +56,7 @@ class Grunwald(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         start, memory, n = solver_state
-        memory, (past,) = self.memory.push(memory, y0[None])
+        memory, (past,) = self.memory.push(memory, y0)
         a = self.fraction
         known = start * n**-a * (1 - a) / gamma(2 - a) - past
         tolerance = float(jnp.finfo(y0.dtype).eps) ** 0.6
@@ -70,14 +71,11 @@ class Grunwald(diffrax.AbstractSolver):
 
         # Iterate without derivatives; one more iteration from the root has the right ones.
         given = (terms, args, self.local, known)
-        frozen, guess = (
-            eqx.combine(lax.stop_gradient(eqx.filter(given, eqx.is_array)), given),
-            lax.stop_gradient(y0),
-        )
+        frozen = eqx.combine(lax.stop_gradient(eqx.filter(given, eqx.is_array)), given)
         root, _, _ = lax.while_loop(
             lambda carry: carry[1].any() & (carry[2] < _MOST_ITERATIONS),
             lambda carry: (*newton(carry[0], frozen), carry[2] + 1),
-            (guess, jnp.ones(y0.shape[1:], bool), 0),
+            (lax.stop_gradient(y0), jnp.ones(y0.shape[1:], bool), 0),
         )
         y1, unsettled = newton(root, given)
         y1 = jnp.where(unsettled, jnp.nan, y1)

@@ -11,8 +11,8 @@ from jax.scipy.special import gammaln
 TOLERANCE = 1e-6
 """The relative error of `exponentials`, for every order in (0, 1]."""
 
-_SPACING = 0.6  # Of the trapezoidal rule in log(rate); its error goes as exp(-pi^2 / spacing).
-_CUTOFF = 15.0  # Terms that decay by exp(-15) within the shortest lag are left out.
+_SPACING = 0.57  # Of the trapezoidal rule in log(rate); its error goes as exp(-pi^2 / spacing).
+_CUTOFF = 16.0  # Terms that decay by exp(-16) within the shortest lag are left out.
 _SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2 * math.exp(-_SPACING)
 
 
@@ -20,16 +20,14 @@ def gamma(x: Array) -> Array:
     return jnp.exp(gammaln(x))
 
 
-def past_step_weights(order: Array, count: int) -> tuple[Array, Array]:
-    """For unit steps that ended 1, ..., `count` steps ago: the integrals over each of the kernel,
-    and of the kernel times the line that is 1 at the step's start and 0 at its end.
+def step_weights(order: Array, lag: Array) -> tuple[Array, Array]:
+    """Over a unit step that ended `lag` >= 1 steps ago, the integrals of u^(order - 1) alone and
+    times the line that rises from 0 at the step's start to 1 at its end.
     """
-    lag = jnp.arange(1, count + 1, dtype=order.dtype)[:, None]
-
-    def integral(power: Array) -> Array:
-        return lag**power * jnp.expm1(power * jnp.log1p(1 / lag)) / (power * gamma(order))
-
-    return integral(order), integral(order + 1) - lag * integral(order)
+    power = jnp.exp(order * jnp.log(lag))
+    rise = jnp.expm1(order * jnp.log1p(1 / lag))
+    whole = power * rise / order
+    return whole, (lag + 1) * whole - power * (1 + (lag + 1) * rise) / (order + 1)
 
 
 class Exponentials(NamedTuple):
@@ -39,7 +37,7 @@ class Exponentials(NamedTuple):
     weights: Array
 
     def step(self, h: Array) -> tuple[Array, Array, Array]:
-        """Each term's decay over a step, and its versions of the two `past_step_weights` at lag 0."""
+        """Each term's decay over a step, and its two integrals, as in `step_weights`, at lag 0."""
         z = self.rates * h
         small = z < 0.02
         safe = jnp.where(small, 1, z)
@@ -47,11 +45,8 @@ class Exponentials(NamedTuple):
         start = (whole - jnp.exp(-safe)) / safe
         whole_series = 1 - z / 2 * (1 - z / 3 * (1 - z / 4 * (1 - z / 5 * (1 - z / 6))))
         start_series = 1 / 2 - z * (1 / 3 - z * (1 / 8 - z * (1 / 30 - z * (1 / 144 - z / 840))))
-        return (
-            jnp.exp(-z),
-            h * jnp.where(small, whole_series, whole),
-            h * jnp.where(small, start_series, start),
-        )
+        whole, start = jnp.where(small, whole_series, whole), jnp.where(small, start_series, start)
+        return jnp.exp(-z), h * whole, h * (whole - start)
 
 
 def exponentials(order: Array, horizon: Array, span: float) -> Exponentials:

@@ -1,7 +1,7 @@
 """Running convolutions of a solver's past, on equal steps.
 
-After inputs x[0], ..., x[n], each of shape (inputs, compartments, runs), output o is the sum over
-j and i of weights[n - j, o, i] x[j][i], where the weights may differ from run to run.
+After inputs x[0], ..., x[n], each of shape (compartments, runs), output o is the sum over j of
+weights[n - j, o] x[j], where the weights may differ from run to run.
 """
 
 import math
@@ -27,19 +27,18 @@ class Compressed(eqx.Module):
 
     Attributes:
         ratios: Shape (terms,).
-        factors: Shape (terms, outputs, inputs, runs).
+        factors: Shape (terms, outputs, runs).
     """
 
     ratios: Array
     factors: Array
 
     def empty(self, like: Array) -> Array:
-        return jnp.zeros((len(self.ratios), self.factors.shape[2], *like.shape), like.dtype)
+        return jnp.zeros((len(self.ratios), *like.shape), like.dtype)
 
     def push(self, state: Array, inputs: Array) -> tuple[Array, Array]:
-        state = self.ratios[:, None, None, None] * state + inputs
-        terms = [_mix(factors, term) for factors, term in zip(self.factors, state, strict=True)]
-        return state, sum(terms[1:], terms[0])
+        state = self.ratios[:, None, None] * state + inputs
+        return state, combine(list(self.factors[:, :, None]), list(state))
 
 
 class _Tiles(NamedTuple):
@@ -66,20 +65,20 @@ class Complete(eqx.Module):
 
     @classmethod
     def of(cls, weights: Array) -> Self:
-        """`weights` has the shape (steps, outputs, inputs, runs)."""
+        """`weights` has the shape (steps, outputs, runs)."""
         size = 2 ** max(3, round(math.log2(len(weights)) / 2))
-        padded = jnp.pad(weights, [(0, size + -len(weights) % size), (0, 0), (0, 0), (0, 0)])
+        padded = jnp.pad(weights, [(0, size + -len(weights) % size), (0, 0), (0, 0)])
         tiles = padded.reshape(-1, size, *weights.shape[1:])
         far = jnp.fft.rfft(jnp.concatenate([tiles[:-1], tiles[1:]], axis=1), axis=1)
         return cls(jnp.concatenate([jnp.zeros_like(tiles[0]), tiles[0]]), far)
 
     def empty(self, like: Array) -> _Tiles:
-        tiles, frequencies, outputs, inputs, _ = self.far.shape
+        tiles, frequencies, outputs, _ = self.far.shape
         return _Tiles(
             jnp.int32(0),
-            jnp.zeros((frequencies - 1, inputs, *like.shape), like.dtype),
+            jnp.zeros((frequencies - 1, *like.shape), like.dtype),
             jnp.zeros((frequencies - 1, outputs, *like.shape), like.dtype),
-            jnp.zeros((tiles, frequencies, inputs, *like.shape), self.far.dtype),
+            jnp.zeros((tiles, frequencies, *like.shape), self.far.dtype),
         )
 
     def push(self, state: _Tiles, inputs: Array) -> tuple[_Tiles, Array]:
@@ -87,7 +86,7 @@ class Complete(eqx.Module):
         size = len(tile)
         place = count % size
         tile = lax.dynamic_update_index_in_dim(tile, inputs, place, 0)
-        due += _mix(lax.dynamic_slice_in_dim(self.near, size - place, size), inputs)
+        due += lax.dynamic_slice_in_dim(self.near, size - place, size)[:, :, None] * inputs
         outputs = due[place]
 
         def next_tile(due: Array, spectra: Array) -> tuple[Array, Array]:
@@ -96,7 +95,7 @@ class Complete(eqx.Module):
 
             def add(total: Array, index: Array) -> tuple[Array, None]:
                 def added() -> Array:
-                    return total + _mix(self.far[full - index], spectra[index])
+                    return total + self.far[full - index][:, :, None] * spectra[index][:, None]
 
                 return lax.cond(index <= full, added, lambda: total), None
 
@@ -106,12 +105,3 @@ class Complete(eqx.Module):
 
         due, spectra = lax.cond(place == size - 1, next_tile, lambda *same: same, due, spectra)
         return _Tiles(count + 1, tile, due, spectra), outputs
-
-
-def _mix(weights: Array, inputs: Array) -> Array:
-    """(..., outputs, inputs, runs) times (..., inputs, compartments, runs)."""
-    count = weights.shape[-2]
-    return combine(
-        [weights[..., i, None, :] for i in range(count)],
-        [inputs[..., None, i, :, :] for i in range(count)],
-    )

@@ -23,7 +23,6 @@ from epijax.status import Status
 _PROBES = 16
 _LEVELS = 6
 _SPAN = 1e12  # The horizon over the shortest step of the finest level.
-_SOLVERS = {"pece": Pece.complete, "fast": Pece.compressed, "grunwald": Grunwald.complete}
 
 
 class _Trial(NamedTuple):
@@ -54,7 +53,11 @@ class AdaptiveMemory:
         def solve(level: Array, active: Array) -> _Trial:
             shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
             watch = Watch(
-                instrument(solver, request), active, block.initial, self.rtol / 4**level, shortest
+                instrument(solver, request),
+                active,
+                block.initial,
+                2 * self.rtol / 4**level,
+                shortest,
             )
             controller = SharedStep(stop, jnp.minimum(longest, stop / 50) / 2**level, shortest)
             return _solve(watch, controller, block, times, request, self.max_steps)
@@ -87,7 +90,7 @@ class FixedMemory:
             steps += -steps % (2 * max(len(times) - 1, 1))
 
         def solve(count: Array, active: Array) -> _Trial:
-            solver = _SOLVERS[self.name](block.parameters["order"], stop / count, steps)
+            solver = self._solver(block, stop / count, steps)
             watch = Watch(instrument(solver, request, equal_steps=True), active, block.initial)
             return _solve(watch, EqualSteps(stop, count), block, times, request, steps)
 
@@ -104,6 +107,13 @@ class FixedMemory:
         outcome = _refine(solve, counts, agree, active & (steps > 1), self.rtol)
         doubtful = active & (outcome.status != OK) & (outcome.status != int(Status.NEGATIVE))
         return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
+
+    def _solver(self, block: Block, h: Array, steps: int) -> diffrax.AbstractSolver:
+        order, jumps = block.parameters["order"], bool(block.edges(jumps_only=True))
+        if self.name == "grunwald":
+            return Grunwald.complete(order, h, steps)
+        make = Pece.compressed if self.name == "fast" else Pece.complete
+        return make(order, h, steps, jumps=jumps)
 
 
 def _solve(

@@ -1,12 +1,13 @@
 """The Adams predictor-corrector, with its memory complete or compressed."""
 
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array
 
-from epijax.solve.caputo.kernel import exponentials, gamma, past_step_weights
+from epijax.solve.caputo.kernel import exponentials, gamma, step_weights
 from epijax.solve.caputo.memory import Complete, Compressed, Memory
 
 _LEAST_SPAN = 2**17  # Up to this many steps, `fast` keeps the same number of terms.
@@ -14,9 +15,12 @@ _LEAST_SPAN = 2**17  # Up to this many steps, `fast` keeps the same number of te
 
 class _State(NamedTuple):
     start: Array
+    first_slope: Array
     slope: Array
-    memory: Any
+    count: Array
     past: Array
+    memory: Any
+    jumps: Any
 
 
 class Pece(diffrax.AbstractSolver):
@@ -25,35 +29,41 @@ class Pece(diffrax.AbstractSolver):
         predict  y* = y(0) + sum over steps j <= n of the integral of K times f_j
         correct  y_{n+1} = y(0) + the same with f linear over each step, and f(y*) at the end
 
-    Away from t = 0 its error goes as h^(1 + order). The value of f at the start of a step is kept
-    apart from that at the end of the step before, so a jump between steps costs no accuracy.
+    Away from t = 0 its error goes as h^(1 + order).
 
     Attributes:
         fraction: Each run's order.
-        local: The weight h^order / Gamma(order + 2).
-        memory: Turns f at the start and end of each past step into the two sums over the past.
+        scale: h^order / Gamma(order).
+        memory: Turns f at the start of each past step into the predictor's and corrector's sums.
+        jumps: Mends the corrector's sum where f at the end of a step is not f at the start of the
+            next, so that a jump between steps costs no accuracy.
     """
 
     fraction: Array
-    local: Array
+    scale: Array
     memory: Memory
+    jumps: Memory | None
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     @classmethod
-    def complete(cls, order: Array, h: Array, steps: int) -> Self:
+    def complete(cls, order: Array, h: Array, steps: int, *, jumps: bool = False) -> Self:
         """For at most `steps` steps of size `h`, with the exact kernel."""
-        weights = h**order * _arrange(*past_step_weights(order, steps))
-        return cls(order, h**order / gamma(order + 2), Complete.of(weights))
+        scale, lags = h**order / gamma(order), jnp.arange(1, steps + 2, dtype=order.dtype)
+        whole, late = (scale * weights for weights in step_weights(order, lags[:, None]))
+        memory = Complete.of(jnp.stack([whole[:-1], (whole - late)[:-1] + late[1:]], axis=1))
+        return cls(order, scale, memory, Complete.of(late[:, None]) if jumps else None)
 
     @classmethod
-    def compressed(cls, order: Array, h: Array, steps: int) -> Self:
+    def compressed(cls, order: Array, h: Array, steps: int, *, jumps: bool = False) -> Self:
         """The same, with the kernel of the past steps as a sum of exponentials."""
         span = max(steps, _LEAST_SPAN)
         kernel = exponentials(order, h * span, span)
-        decay, whole, start = (column[:, None] for column in kernel.step(h))
-        factors = _arrange(kernel.weights * decay * whole, kernel.weights * decay * start)
-        return cls(order, h**order / gamma(order + 2), Compressed(decay[:, 0], factors))
+        ratios, *integrals = kernel.step(h)
+        whole, late = (kernel.weights * (ratios * integral)[:, None] for integral in integrals)
+        memory = Compressed(ratios, jnp.stack([whole, whole - late + ratios[:, None] * late], 1))
+        scale = h**order / gamma(order)
+        return cls(order, scale, memory, Compressed(ratios, late[:, None]) if jumps else None)
 
     def order(self, terms: Any) -> int:
         return 1
@@ -62,24 +72,24 @@ class Pece(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
-        past = jnp.zeros((2, *y0.shape), y0.dtype)
-        return _State(y0, terms.vf(t0, y0, args), self.memory.empty(y0), past)
+        slope, past = terms.vf(t0, y0, args), jnp.zeros((2, *y0.shape), y0.dtype)
+        jumps = self.jumps and self.jumps.empty(y0)
+        return _State(y0, slope, slope, jnp.ones((), y0.dtype), past, self.memory.empty(y0), jumps)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        start, slope, memory, (predictor, corrector) = solver_state
-        if made_jump is not False:
-            slope = terms.vf(t0, y0, args)
-        guess = start + predictor + self.local * (1 + self.fraction) * slope
-        y1 = start + corrector + self.local * (self.fraction * slope + terms.vf(t1, guess, args))
-        end_slope = terms.vf(t1, y1, args)
-        state = _State(start, end_slope, *self.memory.push(memory, jnp.stack([slope, end_slope])))
+        start, first_slope, slope, count, (predictor, corrector), memory, jumps = solver_state
+        if self.jumps is not None:
+            before, slope = slope, terms.vf(t0, y0, args)
+            jumps, (mending,) = self.jumps.push(jumps, before - slope)
+            corrector += mending
+        a, scale = self.fraction, self.scale
+        # Each f is weighted as the end of one step and the start of the next; the first ends none.
+        corrector -= scale * step_weights(a, count)[1] * first_slope
+        guess = start + predictor + scale / a * slope
+        latest = 2 * (jnp.exp(a * math.log(2)) - 1) * slope + terms.vf(t1, guess, args)
+        y1 = start + corrector + scale / (a * (a + 1)) * latest
+        memory, past = self.memory.push(memory, slope)
+        state = _State(start, first_slope, terms.vf(t1, y1, args), count + 1, past, memory, jumps)
         return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
-
-
-def _arrange(whole: Array, start: Array) -> Array:
-    """Weights by (lag or term, predictor or corrector, start or end of the step, run)."""
-    return jnp.stack(
-        [jnp.stack([whole, jnp.zeros_like(whole)], 1), jnp.stack([start, whole - start], 1)], 1
-    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
-from epijax.solve.linalg import combine, identity, invert, jacobian, multiply
+from epijax.solve.linalg import identity, invert, jacobian, multiply
 
 
 class _State(NamedTuple):
@@ -68,9 +68,9 @@ class Trapezoid(diffrax.AbstractAdaptiveSolver):
         if made_jump is not False:
             slope = jnp.where(made_jump, terms.vf(t0, y0, args), slope)
         h = t1 - t0
-        decay, whole, early = (column[:, None, None] for column in self.kernel.step(h))
+        decay, whole, late = (column[:, None, None] for column in self.kernel.step(h))
         local = jnp.exp(self.fraction * jnp.log(h)) / self.divisor
-        known = start + combine(list(self.kernel.weights * decay[..., 0]), list(past))
+        known = start + (self.kernel.weights[:, None] * decay * past).sum(axis=0)
         known += local * self.fraction * slope
 
         guess = y0 + h * velocity
@@ -80,7 +80,7 @@ class Trapezoid(diffrax.AbstractAdaptiveSolver):
         change = multiply(inverse, known + local * guessed_slope - guess)
         y1, end_slope = guess + change, guessed_slope + multiply(matrix, change)
 
-        past = decay * past + early * slope + (whole - early) * end_slope
+        past = decay * past + (whole - late) * slope + late * end_slope
         bend = change * (h / (h + last_step))
         state = _State(start, end_slope, past, (y1 - y0) / h, h)
         return y1, bend, {"y0": y0, "y1": y1, "bend": bend}, state, diffrax.RESULTS.successful

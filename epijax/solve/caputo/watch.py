@@ -67,9 +67,8 @@ class Watch(Wrapper):
             forced = jnp.where((ratios > 1).any(axis=0), forced + 1, 0)
         broken = ~jnp.isfinite(end).all(axis=0) | (forced > _MOST_FORCED)
         status = jnp.where(alive & broken, int(Status.DIVERGED), status)
-        lowest, highest = (
-            jnp.where(end < lowest, end, lowest),
-            jnp.where(end > highest, end, highest),
-        )
+        # A forced step can overshoot, and the steps after it forget that.
+        lowest = jnp.where((end < lowest) & (forced == 0), end, lowest)
+        highest = jnp.where((end > highest) & (forced == 0), end, highest)
         state = Extremes(inner, status, lowest, highest, forced)
         return y1, worst, dense, state, until_none_left((status == OK).any())

@@ -1,0 +1,65 @@
+"""The direction of the bifurcation at R0 = 1 (Castillo-Chavez and Song 2004)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.analysis.reproduction import generations
+from epijax.analysis.settle import pace
+from epijax.analysis.structure import Structure
+from epijax.analysis.system import Frozen
+from epijax.errors import InputError
+from epijax.solve.linalg import identity, invert, jacobian, multiply
+
+
+def require_known_sources(structure: Structure) -> None:
+    if (
+        not structure.names_sources
+        and (structure.sources[:, structure.entries].sum(axis=0) > 1).any()
+    ):
+        raise InputError(
+            "bifurcation: infection draws on several compartments, so new_infections must also "
+            "return what each of them loses, as a negative rate"
+        )
+
+
+def coefficients(system: Frozen, y: Array, r0: Array) -> tuple[Array, Array]:
+    """a and b at the disease-free `y`, with new infections scaled by 1 / `r0`.
+
+    The bifurcation parameter is that scale. The right null vector w sums to 1 over the infected,
+    and the left one has v.w = 1. They are NaN where `y` is one of a continuum of equilibria.
+    """
+    structure = system.structure
+    infected = np.flatnonzero(structure.infected)
+    others = np.flatnonzero(~structure.infected & ~structure.counters)
+    losses = jnp.asarray(structure.sources * structure.entries, y.dtype)[..., None]
+
+    def critical(y: Array) -> Array:
+        new = system.infections(y)
+        if not structure.names_sources:
+            new -= multiply(losses, new)
+        return system.rates(y) + (1 / r0 - 1) * new + system.anchor(y)
+
+    new, other = generations(system, y)
+    near_singular, _ = invert(1e-10 * pace(other) * identity(other) + other - new / r0)
+    right = left = jnp.ones_like(other[0])
+    for _ in range(3):
+        right, left = multiply(near_singular, right), multiply(near_singular.swapaxes(0, 1), left)
+        right /= right.sum(axis=0)
+        left /= (left * right).sum(axis=0)
+
+    w = jnp.zeros_like(y).at[infected].set(right)
+    if len(others):
+        matrix = jacobian(critical, y)
+        inverse, pivots = invert(-matrix[np.ix_(others, others)])
+        response = multiply(inverse, multiply(matrix, w)[others])
+        isolated = (abs(pivots) > 1e-13 * pace(matrix)).all(axis=0)
+        w = w.at[others].set(jnp.where(isolated, response, jnp.nan))
+
+    def along(y: Array) -> Array:
+        return jax.jvp(critical, (y,), (w,))[1]
+
+    a = (left * jax.jvp(along, (y,), (w,))[1][infected]).sum(axis=0)
+    b = (left * multiply(new, right)).sum(axis=0)
+    return jnp.where(jnp.isfinite(w).all(axis=0), a, jnp.nan), b

@@ -1,0 +1,81 @@
+"""The state at which a system comes to rest, by pseudo-transient continuation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.solve.linalg import fastest_rate, identity, invert, jacobian, multiply
+
+System = Callable[[Array], Array]
+
+_BALANCE = 1e-12  # Of the net rate of a compartment to the flows through it.
+_EMPTY = 1e-30
+UNBOUNDED = 1e12
+
+
+class Rest(NamedTuple):
+    y: Array
+    settled: Array
+
+
+class _Search(NamedTuple):
+    y: Array
+    h: Array
+    growth: Array
+    settled: Array
+    open_: Array
+    count: Array
+
+
+def pace(matrix: Array) -> Array:
+    """A rate to measure time by."""
+    rate = fastest_rate(matrix)
+    return jnp.where(rate > 0, rate, 1)
+
+
+def settle(
+    system: System, y: Array, scale: Array, active: Array, *, near: bool = False, most: int = 300
+) -> Rest:
+    """Follow y' = system(y) with ever longer implicit Euler steps, which end as Newton's method.
+
+    Unlike Newton's method alone, this keeps what the system conserves and is not drawn to a state
+    that the system grows away from. It cannot be differentiated.
+
+    Args:
+        scale: Each run's population. A run stops, unsettled, beyond `UNBOUNDED` times this.
+        near: `y` is close to the answer, which may be negative.
+    """
+
+    def advance(search: _Search) -> _Search:
+        y, h, growth, settled, open_, count = search
+        rates, matrix = system(y), jacobian(system, y)
+        h = jnp.where(count == 0, (1e12 if near else 1e3) / pace(matrix), h)
+        inverse, pivots = invert(identity(y) / h - matrix)
+        moved = y + multiply(inverse, rates)
+        emptied = (abs(y) < _EMPTY * scale) & (abs(moved) <= abs(y))
+        balanced = abs(rates) <= _BALANCE * multiply(abs(matrix), abs(y))
+        done = (balanced | emptied).all(axis=0)
+        # A negative determinant means that the step outran a growing mode.
+        sound = jnp.isfinite(moved).all(axis=0) & (jnp.sign(pivots).prod(axis=0) > 0)
+        if not near:
+            sound &= (moved >= -1e-9 * abs(y) - _EMPTY * scale).all(axis=0)
+        polishes = (abs(moved - y) <= 1e-6 * abs(y) + _EMPTY * scale).all(axis=0)
+        y = jnp.where(open_ & sound & (~done | polishes), jnp.where(emptied, 0, moved), y)
+        return _Search(
+            y,
+            jnp.where(sound, jnp.minimum(h * growth, 1e200), h / 8),
+            jnp.where(sound, jnp.minimum(growth**2, 1e3), 1.5),
+            settled | (open_ & done),
+            open_
+            & ~done
+            & (abs(y).max(axis=0) < UNBOUNDED * scale)
+            & jnp.isfinite(rates).all(axis=0),
+            count + 1,
+        )
+
+    ones = jnp.ones_like(scale)
+    start = _Search(y, ones, 1e3 * ones, jnp.zeros_like(active), active, jnp.int32(0))
+    end = lax.while_loop(lambda s: s.open_.any() & (s.count < most), advance, start)
+    return Rest(end.y, end.settled)

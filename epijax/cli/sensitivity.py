@@ -1,0 +1,45 @@
+"""`epijax sensitivity`."""
+
+import sys
+import warnings
+from argparse import Namespace
+
+from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
+from epijax.engine.reader import open_store
+from epijax.errors import about
+from epijax.study.export import write_csv
+from epijax.study.sensitivity import MEANINGS, sensitivity
+from epijax.text import columns
+
+_MOST_ROWS = 200
+
+
+def run(arguments: Namespace) -> int:
+    data = open_store(arguments.store)
+    scalars = [str(name) for name, v in data.data_vars.items() if "time" not in v.dims]
+    names = arguments.var or [name for name in scalars if name != "status"] or None
+    with (
+        about(str(arguments.store)),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        result = sensitivity(data, names)
+    for name in [str(key).removesuffix("_used") for key in result if str(key).endswith("_used")]:
+        kinds = [kind for kind in MEANINGS if f"{name}_{kind}" in result]
+        used = result[f"{name}_used"]
+        table = result[[f"{name}_{k}{side}" for k in kinds for side in ("", "_lower", "_upper")]]
+        frame = table.to_dataframe([*used.dims, "parameter"]).reset_index()
+        labels = len(used.dims) + 1
+        rows = [[*frame.columns[:labels], *(f"{MEANINGS[kind]} (95%)" for kind in kinds)]]
+        for row in frame.head(_MOST_ROWS).itertuples(index=False):
+            cells = [v if isinstance(v, str) else f"{v:g}" for v in row[:labels]]
+            starts = range(labels, len(row), 3)
+            rows.append(
+                cells + ["{:6.3f} ({:.3f} to {:.3f})".format(*row[i : i + 3]) for i in starts]
+            )
+        print(f"{name}, from at least {int(used.min()):,} of {data.sizes['sample']:,} runs")
+        print(columns(rows), "... --out saves every row\n" * (len(frame) > _MOST_ROWS), sep="\n")
+    if arguments.out:
+        write_csv(result, arguments.out)
+    for warning in caught:
+        print(warning.message, file=sys.stderr)
+    return RUNS_FAILED if result.attrs["failed_runs"] else SUCCESS

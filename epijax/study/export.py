@@ -1,0 +1,68 @@
+"""A store's variables as a tidy CSV table, written piece by piece."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from epijax.engine.chunks import Chunks
+from epijax.errors import InputError, require_known
+from epijax.status import Status
+
+MAX_ROWS = 10**9
+_ROWS_AT_ONCE = 200_000
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def choose(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
+    """Those variables, or by default all that fit one table, together with `status`."""
+    known = [str(name) for name in data.data_vars if name != "status"]
+    require_known("variable", variables, [*known, "status"], owner="store")
+    own = {name: set(data[name].dims) - set(data["status"].dims) for name in variables or known}
+    if not all(dims <= max(own.values(), key=len) for dims in own.values()):
+        dims = ", ".join(sorted(map(str, set().union(*own.values()))))
+        raise InputError(
+            f"the variables lie along different dimensions ({dims}); choose with --var"
+        )
+    return data[list(dict.fromkeys([*own, "status"]))]
+
+
+def write_csv(data: xr.Dataset, path: Path | None) -> int:
+    """One row for each combination of the dimensions, to a file or stdout. Gives their number."""
+    widest_first = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
+    dims = list(dict.fromkeys(dim for variable in widest_first for dim in variable.dims))
+    shape = tuple(data.sizes[dim] for dim in dims)
+    if (rows := math.prod(shape)) > MAX_ROWS:
+        raise InputError(
+            f"the table would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use --at."
+        )
+    numbered = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in data.coords}
+    data, pieces = data.assign_coords(numbered), Chunks.of_size(shape, _ROWS_AT_ONCE)
+    try:
+        target = path.open("w", encoding="utf-8", newline="") if path else nullcontext(sys.stdout)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with target as file:
+        for index in range(len(pieces)):
+            piece = data.isel(dict(zip(dims, pieces.region(index), strict=True)))
+            frame = (
+                piece.to_dataframe(dims).reset_index()
+                if dims
+                else piece.expand_dims("_").to_dataframe()
+            )
+            frame = frame[list(dict.fromkeys([*dims, *piece.coords, *piece.data_vars]))]
+            if "status" in frame:
+                frame["status"] = frame["status"].map({int(s): s.name.lower() for s in Status})
+            frame.rename(columns=_as_text).to_csv(
+                file, header=index == 0, index=False, lineterminator="\n"
+            )
+    return rows
+
+
+def _as_text(name: str) -> str:
+    """A data file's column name must not become a formula in a spreadsheet."""
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
