@@ -1,5 +1,7 @@
 """Exact and independently computed solutions of Caputo equations."""
 
+import itertools
+
 import numpy as np
 from scipy.optimize import fsolve
 from scipy.special import gamma
@@ -44,5 +46,5 @@ def graded(edges, steps):
     """A mesh that is finest just after each edge."""
     unit = (np.arange(1, steps + 1) / steps) ** 2
     return np.concatenate(
-        [[0.0], *(a + (b - a) * unit for a, b in zip(edges, edges[1:], strict=False))]
+        [[0.0], *(a + (b - a) * unit for a, b in itertools.pairwise(edges))]
     )

@@ -59,7 +59,7 @@ def test_a_billion_runs_are_planned_in_under_100_000_files(summaries):
     kinds = ("final", "peak", "peak_time", "integral")
     spec = Spec(
         model="seir_holling",
-        grid=dict.fromkeys(("beta", "alpha", "rho"), {"start": 0.01, "stop": 1, "num": 1000}),
+        grid={key: {"start": 0.01, "stop": 1, "num": 1000} for key in ("beta", "alpha", "rho")},
         time={"stop": 200},
         output={"summaries": [f"{name}_{kind}" for name in "SEIR" for kind in kinds][:summaries]},
     )

@@ -51,6 +51,8 @@ def settle(
     def advance(search: _Search) -> _Search:
         y, h, growth, settled, open_, count = search
         rates, matrix = system(y), jacobian(system, y)
+        # What is absent stays absent, even if it could invade.
+        matrix = jnp.where(((y == 0) & (rates == 0))[:, None], 0, matrix)
         h = jnp.where(count == 0, (1e12 if near else 1e3) / pace(matrix), h)
         inverse, pivots = invert(identity(y) / h - matrix)
         moved = y + multiply(inverse, rates)

@@ -1,12 +1,15 @@
 """The one thing the engine asks of a job: map runs to named arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
+from epijax.errors import InputError
+
 Arrays = dict[str, np.ndarray]
+Named = TypeVar("Named")
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,22 @@ class Variable:
 
 @dataclass(frozen=True)
 class Coordinate:
+    """Values known at the start: labels, or with `is_data` a variable that all runs share."""
+
     dim: str
     values: np.ndarray
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    is_data: bool = False
+
+
+def distinct(pairs: Iterable[tuple[str, Named]]) -> dict[str, Named]:
+    """The pairs as a dict, unless a name of the user's collides with another."""
+    found: dict[str, Named] = {}
+    for name, thing in pairs:
+        if name in found:
+            raise InputError(f"the store would hold two things called {name!r}; rename one")
+        found[name] = thing
+    return found
 
 
 class Job(Protocol):

@@ -1,19 +1,20 @@
 """A job on a design: everything needed to lay out a store and fill any chunk of it."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epijax.engine.chunks import Chunks
 from epijax.engine.design import Design, Region, variable_name
-from epijax.engine.job import Arrays, Coordinate, Job
-from epijax.errors import InputError
+from epijax.engine.job import Arrays, Coordinate, Job, distinct
 from epijax.status import Status
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _STATUS_ATTRS = {
     "long_name": "how the run ended",
@@ -58,9 +59,7 @@ class Plan:
         sampler = self.design.sampler
         keys = [*self.design.grid, *([*sampler.ranges, "sample"] if sampler else [])]
         names = [*map(variable_name, keys), *self.job.variables, *self.job.coordinates, "status"]
-        for name, count in Counter(names).items():
-            if count > 1:
-                raise InputError(f"the store would hold two things called {name!r}; rename one")
+        distinct((name, None) for name in names)
 
     @cached_property
     def coordinates(self) -> dict[str, Coordinate]:
@@ -115,6 +114,14 @@ class Plan:
             + 4 * len(self.coordinates)
             + 2
         )
+
+    def frame(self) -> "xr.Dataset":
+        """The dataset before any run."""
+        import xarray as xr
+
+        known = {name: (c.dim, c.values, c.attrs) for name, c in self.coordinates.items()}
+        shared = [name for name, c in self.coordinates.items() if c.is_data]
+        return xr.Dataset(coords=known, attrs=self.attrs).reset_coords(shared)
 
     def compute(self, region: Region) -> Arrays:
         """A region's results, and the sampled values if it is the first region to have them."""

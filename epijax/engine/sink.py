@@ -66,12 +66,9 @@ class Memory:
         pass
 
     def dataset(self) -> "xr.Dataset":
-        import xarray as xr
-
         plan = self.plan
         variables = {
             name: (tuple(layout.sizes), self._arrays[name], layout.attrs)
             for name, layout in (plan.results | plan.sampled).items()
         }
-        labels = {name: (c.dim, c.values, c.attrs) for name, c in plan.coordinates.items()}
-        return xr.Dataset(variables, labels, plan.attrs).set_coords(list(plan.sampled))
+        return plan.frame().assign(variables).set_coords(list(plan.sampled))

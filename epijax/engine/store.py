@@ -84,10 +84,8 @@ def _local(path: Path) -> zarr.storage.LocalStore:
 
 
 def _lay_out(path: Path, plan: Plan) -> None:
-    labels = {name: (c.dim, c.values, c.attrs) for name, c in plan.coordinates.items()}
     encoding = {name: {"chunks": (len(c.values),)} for name, c in plan.coordinates.items()}
-    frame = xr.Dataset(coords=labels, attrs=plan.attrs)
-    frame.to_zarr(_local(path), zarr_format=3, consolidated=False, encoding=encoding)
+    plan.frame().to_zarr(_local(path), zarr_format=3, consolidated=False, encoding=encoding)
     group = zarr.open_group(_local(path), mode="r+")
     steps = dict(zip(plan.design.sizes, plan.chunks.chunk, strict=True))
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from epijax.errors import InputError, suggest
+from epijax.model.expression import Expression
 from epijax.model.parameter import ORDER, Parameter
 
 
@@ -126,6 +127,13 @@ class Model:
             raise InputError(f"the model {self.name} does not say which flows are new infections")
         rates = self._call(self.new_infections, "new_infections", t, y, p)
         return tuple(rates.get(name, jnp.zeros_like(y[0])) for name in self.compartments)
+
+    def measure(
+        self, expression: Expression, t: Array, y: Sequence[Array], p: Mapping[str, Array]
+    ) -> Array:
+        """An expression's value in one run. The model's own names win over `t`."""
+        scope = {"t": t, **p, **dict(zip(self.compartments, y, strict=True))}
+        return jnp.asarray(expression.evaluate(scope, jnp), y[0].dtype)
 
     def trace(self) -> Any:
         """The jaxpr of everything the model computes for one run; its first input is `t`."""

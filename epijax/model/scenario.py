@@ -90,6 +90,14 @@ class Scenario:
                 needed.update(map(self.key, formula.names))
         return needed.intersection(overridden)
 
+    def spanned(self, expression: Expression, probes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The expression's values over the combinations of the `probes` that it depends on."""
+        keys = sorted(self.sources([*map(self.key, expression.names)], probes))
+        nominal = {key: values[0] for key, values in probes.items()}
+        with np.errstate(all="ignore"):
+            values = self.resolve(nominal | _product({key: probes[key] for key in keys}), np)
+            return np.asarray(self.evaluate(expression, values, np))
+
     def valid(self, overrides: Values, xp: ModuleType) -> Any:
         """Whether each run meets those conditions that its overrides bear on."""
         with np.errstate(all="ignore"):

@@ -32,6 +32,21 @@ def ladder(options: Options, *, memory: bool, differentiated: bool = False) -> t
     return (first._replace(method=_BelowOrderOne(first.method)), *others, *_ordinary(options))
 
 
+def tolerance(options: Options, *, memory: bool) -> float:
+    """The relative accuracy that these options aim at."""
+    return options.rtol or (_MEMORY_RTOL if memory else _RTOL[options.dtype])
+
+
+def tightened(options: Options, *, memory: bool) -> Options:
+    """Options for evaluating an optimum again. `grunwald` stays, being there for reproduction."""
+    if options.method == "grunwald":
+        return options
+    rtol = min(tolerance(options, memory=memory), 1e-4 if memory else 1e-10)
+    if memory:
+        return replace(options, method="fast", steps=None, rtol=rtol)
+    return replace(options, rtol=rtol, max_steps=min(10 * (options.max_steps or _MAX_STEPS), 10**9))
+
+
 @dataclass(frozen=True)
 class _BelowOrderOne:
     method: Method
@@ -47,7 +62,7 @@ def _caputo(options: Options) -> tuple[Attempt, ...]:
         return (
             Attempt(FixedMemory(name, steps or _GRUNWALD_STEPS, rtol, chosen=True), _FIRST, 16),
         )
-    rtol, again = options.rtol or _MEMORY_RTOL, (Status.INACCURATE,)
+    rtol, again = tolerance(options, memory=True), (Status.INACCURATE,)
     if name == "pece":
         return tuple(
             Attempt(FixedMemory(name, steps, rtol, chosen=False), again if i else _FIRST, 16 >> i)
@@ -61,7 +76,7 @@ def _ordinary(options: Options) -> tuple[Attempt, ...]:
     auto = options.method == "auto"
     method = Adaptive(
         name="tsit5" if auto else options.method,
-        rtol=options.rtol or _RTOL[options.dtype],
+        rtol=tolerance(options, memory=False),
         atol=options.atol or 0.0,
         max_steps=options.max_steps or _MAX_STEPS,
         dtmax=options.dtmax,

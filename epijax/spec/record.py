@@ -11,12 +11,16 @@ from epijax.spec import python_model
 from epijax.spec.setup import Setup
 from epijax.spec.spec import tables_of
 
+_USE_FIXED = ("control", "free")  # As the uncontrolled value, and as one of the starts.
+
 
 def resolved_spec(setup: Setup) -> dict[str, Any]:
     """The spec's tables with the model's defaults filled in, less the values that are overridden."""
     spec, model = setup.spec, setup.model
     given = {**setup.scenario.fixed, **{k: f.text for k, f in setup.scenario.formulas.items()}}
-    given = {key: value for key, value in given.items() if key not in setup.varied}
+    given = {
+        key: value for key, value in given.items() if setup.varied.get(key) in (None, *_USE_FIXED)
+    }
     tables = {"model": model.name} | tables_of(spec)
     tables["parameters"] = {
         k: given[k] for k in model.declared if k in given and k not in spec.constants

@@ -26,6 +26,7 @@ class Setup:
 
     Attributes:
         varied: For each key that differs between runs or that the job chooses, its table.
+        expressions: Those of the job's own tables, by key.
         spans: For each of those keys, values that span its range.
         memory: Whether the derivative is Caputo's.
     """
@@ -35,6 +36,7 @@ class Setup:
     scenario: Scenario
     design: Design
     varied: Mapping[str, str]
+    expressions: Mapping[str, Expression]
     spans: Mapping[str, np.ndarray]
     options: Options
     memory: bool
@@ -54,12 +56,13 @@ def set_up(spec: Spec) -> Setup:
     design, files = _design(spec), Files(spec)
     probes, varied = _varied(spec, design)
     model = load_model(spec, files, varied)
-    scenario = _scenario(spec, model, varied)
+    expressions = _job_expressions(spec, model, varied)
+    scenario = _scenario(spec, model, varied, expressions.values())
     scenario.check(probes)
     with about("solver"):
         options = spec.solver.options()
         memory = options.uses_memory("order" in varied or scenario.fixed.get("order") != 1)
-    return Setup(spec, files, scenario, design, varied, probes, options, memory)
+    return Setup(spec, files, scenario, design, varied, expressions, probes, options, memory)
 
 
 def _design(spec: Spec) -> Design:
@@ -80,6 +83,8 @@ def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str
         "grid": design.grid,
         "sample.ranges": spec.sample.ranges if spec.sample else {},
         "fuzzy": spec.fuzzy,
+        "control": {key: control.bounds for key, control in spec.control.items()},
+        "free": spec.free,
     }
     probes: dict[str, np.ndarray] = {}
     varied: dict[str, str] = {}
@@ -105,7 +110,27 @@ def load_model(spec: Spec, files: Files, varied: Mapping[str, str]) -> Model:
         return model
 
 
-def _scenario(spec: Spec, model: Model, varied: Mapping[str, str]) -> Scenario:
+def _job_expressions(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[str, Expression]:
+    texts = {f"control.{key}.budget": control.budget for key, control in spec.control.items()}
+    texts |= {
+        f"observe.{key}": entry.value or entry.increase for key, entry in spec.observe.items()
+    }
+    if spec.objective:
+        texts |= {
+            f"objective.{key}": getattr(spec.objective, key) for key in ("running", "terminal")
+        }
+    known = [*model.initial, *model.declared, *model.derived, *spec.constants, *varied, "t"]
+    expressions = {}
+    for place, text in texts.items():
+        if text is not None:
+            with about(place):
+                expressions[place] = Expression.parse(text).require(known)
+    return expressions
+
+
+def _scenario(
+    spec: Spec, model: Model, varied: Mapping[str, str], of_job: Iterable[Expression]
+) -> Scenario:
     _check_names(spec, model)
     initial = {initial_key(name): value for name, value in spec.initial.items()}
     given = {**model_values(model), **spec.constants, **spec.parameters, **initial}
@@ -141,7 +166,11 @@ def _scenario(spec: Spec, model: Model, varied: Mapping[str, str]) -> Scenario:
                 f"{_place(spec, readers[0])}: it is computed once, so it cannot follow the "
                 f"schedule of {name}; give it a schedule of its own"
             )
-    expressions = [*formulas.values(), *(e for steps in schedules.values() for e in chain(*steps))]
+    expressions = [
+        *of_job,
+        *formulas.values(),
+        *(e for steps in schedules.values() for e in chain(*steps)),
+    ]
     read = {name for expression in expressions for name in expression.names}
     _check_varied(varied, model, usable={*model_values(model), *read}, declared=spec.constants)
     fixed = {key: value for key, value in given.items() if not isinstance(value, str)}
@@ -200,7 +229,7 @@ def _in_order(
     needs = {
         key: [initial_key(name) if name in model.initial else name for name in formula.names]
         for key, formula in formulas.items()
-        if key not in varied
+        if varied.get(key) in (None, "control")
     }
     try:
         return {

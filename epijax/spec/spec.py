@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
 
 from epijax.errors import InputError, about
 from epijax.spec import toml
-from epijax.spec.table import DOTTED, Formula, Table, explain, show
+from epijax.spec.control import MAX_CONTROLS, Control, Objective
+from epijax.spec.fit import MAX_FREE, Data, Fit, Observation
+from epijax.spec.table import DOTTED, Bounds, Formula, Table, explain, show
 from epijax.spec.tables import (
     MAX_FUZZY,
     Axis,
@@ -30,6 +32,7 @@ MAX_FILE_BYTES = 500 * 10**6
 FROZEN_SUFFIX = ".frozen.json"
 
 Verb = Literal["sweep", "control", "fit"]
+_NEEDED = {"control": ("control", "objective"), "fit": ("data", "observe", "free")}
 
 
 def _model(value: Any) -> Any:
@@ -69,6 +72,12 @@ class Spec(Table):
     time: Time | None = None
     solver: Solver = Solver()
     output: Output | None = None
+    control: Annotated[dict[str, Control], DOTTED, Field(max_length=MAX_CONTROLS)] = {}
+    objective: Objective | None = None
+    data: Data | None = None
+    observe: dict[str, Observation] = {}
+    free: Annotated[dict[str, Bounds], DOTTED, Field(max_length=MAX_FREE)] = {}
+    fit: Fit | None = None
 
     _label: str = PrivateAttr("spec")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
@@ -79,6 +88,22 @@ class Spec(Table):
             super().__init__(**tables)
         except ValidationError as error:
             raise explain(error) from None
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        verb = verb_of(self)
+        for name in _NEEDED.get(verb, ()):
+            if not getattr(self, name):
+                raise InputError(
+                    f"{name}: a spec for {verb} needs this table, and it is missing or empty"
+                )
+        if verb == "control" and any(getattr(self, name) for name in (*_NEEDED["fit"], "fit")):
+            raise InputError("a spec is for control or for a fit; this one has tables of both")
+        if verb != "sweep" and self.fuzzy:
+            raise InputError(f"fuzzy: this is for sweeps; for {verb}, use a [grid] or a [sample]")
+        if verb != "sweep" and self.solver.dtype != "float64":
+            raise InputError(f"solver.dtype: {verb} needs float64")
+        return self
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Self:
@@ -98,7 +123,9 @@ class Spec(Table):
 
 
 def verb_of(spec: Spec) -> Verb:
-    return "sweep"
+    if spec.control or spec.objective:
+        return "control"
+    return "fit" if spec.data or spec.observe or spec.free or spec.fit else "sweep"
 
 
 def label_of(spec: Spec) -> str:

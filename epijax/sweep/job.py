@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epijax.analysis.names import ANALYSES
-from epijax.engine.job import Arrays, Job, Runs
+from epijax.engine.job import Arrays, Job, Runs, distinct
 from epijax.errors import InputError, about, require_known
 from epijax.model.summaries import summary_names
 from epijax.spec.setup import Setup
@@ -14,7 +14,8 @@ from epijax.status import Status
 _FUZZY_POINTS = 256  # About as many as one round of its search tries.
 
 
-def build(setup: Setup) -> Job:
+def build(setup: Setup, times: np.ndarray | None = None) -> Job:
+    """`times` stands in for the spec's [time]."""
     model, output, fuzzy = setup.model, setup.spec.output, setup.spec.fuzzy
     trajectories = tuple(dict.fromkeys(output.trajectories if output else model.compartments))
     summaries = tuple(dict.fromkeys(output.summaries if output else ()))
@@ -32,7 +33,8 @@ def build(setup: Setup) -> Job:
     parts: list[Job] = []
     most_runs = _FUZZY_POINTS if fuzzy else setup.design.count
     if trajectories or summaries:
-        times = setup.times(needed_for=", ".join(trajectories + summaries))
+        if times is None:
+            times = setup.times(needed_for=", ".join(trajectories + summaries))
         from epijax.sweep.integrate import Integration
 
         parts.append(Integration(setup, times, trajectories, summaries, most_runs))
@@ -53,7 +55,7 @@ class _Together:
 
     def __init__(self, parts: Sequence[Job]) -> None:
         self._parts = parts
-        self.variables = {name: v for part in parts for name, v in part.variables.items()}
+        self.variables = distinct(pair for part in parts for pair in part.variables.items())
         self.coordinates = {name: c for part in parts for name, c in part.coordinates.items()}
         self.chunk_runs = min(part.chunk_runs for part in parts)
 

@@ -1,0 +1,5 @@
+"""What the control command prints at the end."""
+
+from epijax.engine.overview import overview as report
+
+__all__ = ["report"]

@@ -1,0 +1,1 @@
+"""Bounded minimisation of many problems side by side. Mathematics only."""

@@ -1,0 +1,87 @@
+"""The loop that control and fit share: evaluate a block of trial points, then step each one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from epijax.status import Status
+
+
+class Point(NamedTuple):
+    """An evaluation.
+
+    Attributes:
+        noise: How much of a change in `value` could be the solver's error.
+        status: How the solve ended. Unless it is OK, the other fields mean nothing.
+        extra: Whatever else the rule needs.
+    """
+
+    x: Array
+    value: Array
+    gradient: Array
+    noise: Array
+    status: Array
+    extra: Any = None
+
+    @property
+    def usable(self) -> Array:
+        finite = jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        return finite & (self.status == int(Status.OK))
+
+    def change_to(self, other: "Point") -> Array:
+        """The change in value, by the trapezoidal rule on the gradients where noise would hide it."""
+        change = other.value - self.value
+        smooth = jnp.sum((self.gradient + other.gradient) * (other.x - self.x)) / 2
+        return jnp.where(jnp.maximum(abs(change), abs(smooth)) <= self.noise, smooth, change)
+
+
+class Search(Protocol):
+    """One problem's progress, as a pytree whose methods are written for one problem."""
+
+    @property
+    def trial(self) -> Array:
+        """The point to evaluate next."""
+
+    @property
+    def done(self) -> Array: ...
+
+    def advance(self: "S", point: Point) -> "S":
+        """Take in the evaluation of `trial`."""
+
+
+S = TypeVar("S", bound=Search)
+Evaluate = Callable[[Array, Array], Point]
+"""`evaluate(x, active)`, with the problems on the first axis of everything."""
+
+
+def unevaluated(evaluate: Evaluate, x: Array) -> Point:
+    """A point that any evaluation improves on."""
+    shapes = jax.eval_shape(evaluate, x, jnp.ones(len(x), bool))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    return blank._replace(x=x, value=jnp.full_like(blank.value, jnp.inf))
+
+
+def prefer(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def descend(evaluate: Evaluate, searches: S, active: Array, most: int) -> S:
+    """Advance the `active` searches until each is done, or `most` evaluations have been made.
+
+    There is one call of `evaluate`, line searches included, so the solver is compiled once.
+    """
+
+    def step(carry: tuple[S, int]) -> tuple[S, int]:
+        searches, count = carry
+        going = active & ~searches.done
+        points = evaluate(searches.trial, going)
+        advanced = jax.vmap(lambda search, point: search.advance(point))(searches, points)
+        return jax.vmap(prefer)(going, advanced, searches), count + 1
+
+    def unfinished(carry: tuple[S, int]) -> Array:
+        return (active & ~carry[0].done).any() & (carry[1] < most)
+
+    return lax.while_loop(unfinished, step, (searches, 0))[0]

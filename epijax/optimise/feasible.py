@@ -1,0 +1,82 @@
+"""The unit box, with a cap on the weighted mean of some groups of coordinates."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+_BISECTIONS = 80
+
+
+class Feasible(eqx.Module):
+    """Each group is one control's values; its weights are those of the trapezoidal rule.
+
+    Distances are weighted, and a `density` is a gradient divided by the weights, so that nothing
+    depends on the number of points.
+
+    Attributes:
+        caps: For each group, the cap on its mean.
+        capped: Which groups have one.
+    """
+
+    caps: Array
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    capped: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([trapezoid_weights(size) for size in self.sizes])
+
+    def split(self, x: Array) -> list[Array]:
+        return jnp.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
+
+    def sums(self, x: Array) -> Array:
+        """Each group's weighted sum."""
+        return jnp.stack([part.sum(axis=-1) for part in self.split(self.weights * x)], axis=-1)
+
+    def spread(self, per_group: Array) -> Array:
+        return jnp.concatenate(
+            [jnp.repeat(per_group[..., i, None], size, -1) for i, size in enumerate(self.sizes)], -1
+        )
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """The nearest feasible point, and how far each group was lowered to meet its cap."""
+        shift = self._price(lambda shift: optax.projections.projection_box(x - shift, 0, 1), x)
+        return optax.projections.projection_box(x - self.spread(shift), 0, 1), shift
+
+    def gaps(self, x: Array, density: Array) -> Array:
+        """How much each group could lower a linear function with this gradient; 0 at an optimum."""
+        price = self._price(lambda price: (density + price < 0).astype(x.dtype), -density)
+        lowest = self.sums(jnp.minimum(density + self.spread(price), 0)) - price * self.caps
+        return self.sums(density * x) - lowest
+
+    def _price(self, demand: Callable[[Array], Array], limits: Array) -> Array:
+        """The least price for each group at which its `demand` meets its cap.
+
+        There is no demand at a price above the group's largest of `limits`.
+        """
+        free = jnp.zeros_like(self.caps)
+        if not any(self.capped):
+            return free
+
+        def over(price: Array) -> Array:
+            return np.array(self.capped) & (self.sums(demand(self.spread(price))) > self.caps)
+
+        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = sum(bounds) / 2
+            short = over(middle)
+            return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
+
+        dearest = jnp.stack([part.max() for part in self.split(limits)])
+        _, price = lax.fori_loop(0, _BISECTIONS, halve, (free, jnp.maximum(dearest, 0)))
+        return jnp.where(over(free), price, 0)
+
+
+def trapezoid_weights(size: int) -> np.ndarray:
+    """They sum to 1."""
+    weights = np.ones(size)
+    weights[[0, -1]] = 0.5
+    return weights / weights.sum()

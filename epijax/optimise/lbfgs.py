@@ -1,0 +1,198 @@
+"""Projected L-BFGS, for many variables and a gradient alone."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from epijax.optimise.descend import Point, prefer
+from epijax.optimise.feasible import Feasible
+from epijax.status import Status
+
+_PAIRS = 12
+_PATIENCE = 12
+_ARMIJO = 1e-4
+
+
+class ProjectedLbfgs(eqx.Module):
+    """A `Search` by two-metric projection (Bertsekas 1982).
+
+    A projected gradient step tells which variables belong on a bound, and they go exactly there.
+    The others take an L-BFGS step along any cap that binds. Each group has its own step length,
+    measured from its curvature, so the groups' costs may differ by many orders of magnitude.
+
+    The first evaluations are of the `candidates`, and the search starts from the best of them.
+
+    Attributes:
+        tolerance: The `gap` that counts as converged. The search goes well past it if it can.
+        lengths: Each group's step length.
+        stride: The share of the full step that the line search has come down to.
+        marks: The first value, the candidates' highest, and the value at the last real progress.
+    """
+
+    feasible: Feasible
+    candidates: Array
+    here: Point
+    trial: Array
+    done: Array
+    count: Array
+    steps: Array
+    changes: Array
+    lengths: Array
+    stride: Array
+    marks: Array
+    idle: Array
+    tolerance: float = eqx.field(static=True)
+
+    @classmethod
+    def start(cls, feasible: Feasible, candidates: Array, here: Point, tolerance: float) -> Self:
+        history, zero = jnp.zeros((_PAIRS, candidates.shape[1])), jnp.zeros((), int)
+        return cls(
+            feasible=feasible,
+            candidates=candidates,
+            here=here,
+            trial=candidates[0],
+            done=jnp.array(False),
+            count=zero,
+            steps=history,
+            changes=history,
+            lengths=jnp.ones_like(feasible.caps),
+            stride=jnp.ones(()),
+            marks=jnp.array([jnp.inf, -jnp.inf, jnp.inf]),
+            idle=zero,
+            tolerance=tolerance,
+        )
+
+    @property
+    def density(self) -> Array:
+        return self.here.gradient / self.feasible.weights
+
+    @property
+    def scale(self) -> Array:
+        """What is at stake: the value's size, but no more than the controls can change it by."""
+        first, highest, _ = self.marks
+        reach, value = highest - self.here.value, self.here.value
+        size = jnp.clip(jnp.maximum(abs(value), first - value), 1e-6 * reach, reach)
+        return jnp.maximum(size, 1e-9 * abs(value) + 1e-300)
+
+    @property
+    def gap(self) -> Array:
+        """The most that any feasible change gains to first order, over `scale`."""
+        return self.feasible.gaps(self.here.x, self.density).sum() / self.scale
+
+    @property
+    def solution(self) -> Array:
+        """`here`, with what the line search left just short of a bound put on it."""
+        x, target = self.here.x, self._target()[0]
+        snapped = jnp.where(((target == 0) | (target == 1)) & (abs(target - x) < 1e-5), target, x)
+        inside = (snapped > 0) & (snapped < 1)
+        return self.feasible.project(snapped + 1e-4 * ~inside * (2 * snapped - 1))[0]
+
+    def advance(self, point: Point) -> Self:
+        scouting = self.count < len(self.candidates)
+        search = prefer(scouting, self._scout(point), self._search(point))
+        count, gap = self.count + 1, search.gap
+        scouting = count < len(self.candidates)
+        stalled = (search.idle >= _PATIENCE) & (
+            (gap <= self.tolerance) | (search.idle >= 8 * _PATIENCE)
+        )
+        finished = (gap <= 1e-4 * self.tolerance) | stalled | ~search.here.usable
+        # Another solver may get further from the start; a mere failure is only a step too far.
+        too_hard = (point.status == int(Status.STIFF)) | (point.status == int(Status.MAX_STEPS))
+        return replace(
+            search,
+            here=search.here._replace(status=jnp.where(too_hard, point.status, search.here.status)),
+            trial=jnp.where(
+                scouting, self.candidates.at[count].get(mode="clip"), search._propose()
+            ),
+            done=too_hard | (finished & ~scouting),
+            count=count,
+        )
+
+    def _scout(self, point: Point) -> Self:
+        better = ~self.here.usable | (point.usable & (point.value < self.here.value))
+        here = prefer(better, point, self.here)
+        highest = jnp.where(point.usable, jnp.maximum(self.marks[1], point.value), self.marks[1])
+        pull = self.feasible.sums(abs(here.gradient) / self.feasible.weights)
+        lengths = 0.3 / jnp.maximum(pull, 1e-12 * pull.max() + 1e-100)
+        marks = jnp.array([here.value, highest, here.value])
+        return replace(self, here=here, lengths=lengths, marks=marks)
+
+    def _search(self, point: Point) -> Self:
+        step, change = point.x - self.here.x, self.here.change_to(point)
+        slope = jnp.sum(self.here.gradient * step)
+        accepted = point.usable & (slope < 0) & (change <= _ARMIJO * slope)
+
+        bend, free = point.gradient / self.feasible.weights - self.density, self._target()[1]
+        moved, bent = (self.feasible.sums(self._along_caps(a, free) ** 2) for a in (step, bend))
+        measured = jnp.where((moved > 0) & (bent > 0), jnp.sqrt(moved / bent), 4 * self.lengths)
+        progress = self.marks[2] - point.value > 1e-4 * self.tolerance * self.scale
+        forward = replace(
+            self,
+            here=point,
+            steps=jnp.roll(self.steps, -1, axis=0).at[-1].set(step),
+            changes=jnp.roll(self.changes, -1, axis=0).at[-1].set(bend),
+            lengths=jnp.minimum(
+                jnp.clip(measured, self.lengths / 10, 10 * self.lengths), 1e9 / self.scale
+            ),
+            stride=jnp.minimum(4 * self.stride, 1),
+            marks=self.marks.at[2].set(jnp.where(progress, point.value, self.marks[2])),
+            idle=jnp.where(progress, 0, self.idle + 1),
+        )
+
+        # Back off to the minimum of a parabola. If that keeps failing, the memory is at fault.
+        shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - change))), 0.1, 0.5)
+        stride = self.stride * jnp.where(point.usable, shrink, 0.25)
+        forget = (stride < 1e-2) | (slope >= 0)
+        back = replace(
+            self,
+            steps=jnp.where(forget, 0, self.steps),
+            lengths=jnp.where(forget, self.lengths / 10, self.lengths),
+            stride=jnp.where(forget, 1, stride),
+            idle=self.idle + 1,
+        )
+        return prefer(accepted, forward, back)
+
+    def _target(self) -> tuple[Array, tuple[Array, Array]]:
+        """The projected gradient step; which variables it leaves free, and which caps bind."""
+        lengths = self.feasible.spread(self.lengths)
+        target, shift = self.feasible.project(self.here.x - lengths * self.density)
+        return target, ((target > 0) & (target < 1), shift > 0)
+
+    def _along_caps(self, vectors: Array, free: tuple[Array, Array]) -> Array:
+        """The part that moves only free variables, and keeps the sums of groups whose cap binds."""
+        (mask, binding), feasible = free, self.feasible
+        means = feasible.sums(vectors * mask) / jnp.maximum(feasible.sums(mask), 1e-300)
+        return (vectors - feasible.spread(means * binding)) * mask
+
+    def _propose(self) -> Array:
+        target, free = self._target()
+        weights, lengths = self.feasible.weights, self.feasible.spread(self.lengths)
+        # In these units the plain step is minus the gradient, as optax takes it to be.
+        to_step, to_change = jnp.sqrt(weights / lengths), jnp.sqrt(weights * lengths)
+        steps = self._along_caps(self.steps, free) * to_step
+        changes = self._along_caps(self.changes, free) * to_change
+        gradient = self._along_caps(self.density, free) * to_change
+        correction = (gradient - _precondition(gradient, steps, changes)) / to_step
+        direction = target - self.here.x + correction
+        return self.feasible.project(self.here.x + self.stride * direction)[0]
+
+
+def _precondition(gradient: Array, steps: Array, changes: Array) -> Array:
+    """The L-BFGS inverse Hessian of these pairs, oldest first, applied to `gradient`.
+
+    The pairs change with the free variables, so optax is handed its memory afresh. Its first
+    update clears the last slot, which is left spare.
+    """
+    products = (steps * changes).sum(axis=1)
+    curved = products > 1e-6 * jnp.linalg.norm(steps, axis=1) * jnp.linalg.norm(changes, axis=1)
+    lbfgs = optax.scale_by_lbfgs(memory_size=len(steps) + 1, scale_init_precond=False)
+    state = lbfgs.init(gradient)._replace(
+        diff_params_memory=jnp.pad(steps, ((0, 1), (0, 0))),
+        diff_updates_memory=jnp.pad(changes, ((0, 1), (0, 0))),
+        weights_memory=jnp.pad(jnp.where(curved & (products > 1e-290), 1 / products, 0), (0, 1)),
+    )
+    return lbfgs.update(gradient, state, gradient)[0]
