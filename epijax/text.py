@@ -39,6 +39,10 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def has_known_encoding(content: bytes) -> bool:
+    return content.startswith(tuple(mark for mark, _ in _MARKS)) or _guess(content) != "cp1252"
+
+
 def _guess(content: bytes) -> str:
     even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
     if even != odd:

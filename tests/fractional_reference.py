@@ -45,6 +45,4 @@ def trapezoid(field, y0, mesh, order):
 def graded(edges, steps):
     """A mesh that is finest just after each edge."""
     unit = (np.arange(1, steps + 1) / steps) ** 2
-    return np.concatenate(
-        [[0.0], *(a + (b - a) * unit for a, b in itertools.pairwise(edges))]
-    )
+    return np.concatenate([[0.0], *(a + (b - a) * unit for a, b in itertools.pairwise(edges))])

@@ -14,7 +14,6 @@ from epijax.model.summaries import summary_names
 from epijax.solve.ladder import ladder, tightened, tolerance
 from epijax.solve.outputs import Outputs
 from epijax.spec.setup import Setup
-from epijax.spec.tables import Flows
 
 MAX_POINTS = 10_001
 _WIDTH = 16
@@ -98,10 +97,7 @@ def _problem(setup: Setup) -> Problem:
 def _lever(setup: Setup, key: str, stop: float) -> Lever:
     spec, scenario, control = setup.spec, setup.scenario, setup.spec.control[key]
     low, high = control.bounds
-    placeholder = isinstance(spec.model, Flows) and key not in {*spec.parameters, *spec.constants}
-    unset = key not in {*scenario.fixed, *scenario.formulas} or (
-        placeholder and "." not in key and key != "order"
-    )
+    unset = key not in {*setup.given, *scenario.formulas}
     budget = setup.expressions.get(f"control.{key}.budget")
     lever = Lever(
         key, low, high, control.constant, budget, min(max(0.0, low), high) if unset else None

@@ -107,10 +107,12 @@ class Scenario:
                     valid = condition.holds(values, xp) & valid
         return valid
 
-    def check(self, probes: Mapping[str, np.ndarray]) -> None:
+    def check(self, probes: Mapping[str, np.ndarray], searched: Collection[str] = ()) -> None:
         """Refuse the scenario if any combination of the `probes` breaks a condition.
 
         Where there are too many combinations, only the extremes are tried; `valid` finds the rest.
+        A search keeps to what is valid, so a condition between several `searched` keys, such as two
+        times of a schedule, need hold only somewhere.
         """
         nominal = {key: values[0] for key, values in probes.items()}
         with np.errstate(all="ignore"):
@@ -119,7 +121,7 @@ class Scenario:
                 axes = {key: probes[key] for key in sorted(self.sources(condition.keys, probes))}
                 values = self.resolve(nominal | _product(axes), np) if axes else shared
                 holds = np.atleast_1d(condition.holds(values, np))
-                if not holds.all():
+                if not (holds.any() if len(axes.keys() & searched) > 1 else holds.all()):
                     first = np.argmin(holds)
                     run = {key: v[first] if np.ndim(v) else v for key, v in values.items()}
                     causes = [f"{key} = {run[key]:g}" for key in axes if key != condition.keys[0]]

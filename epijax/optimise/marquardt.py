@@ -22,10 +22,12 @@ class Curvature(NamedTuple):
     Attributes:
         matrix: A positive semi-definite stand-in for the Hessian.
         resolution: A gain in value too small to matter.
+        information: Carried along for the caller.
     """
 
     matrix: Array
     resolution: Array
+    information: Array
 
 
 def scale_by_curvature() -> optax.GradientTransformationExtraArgs:

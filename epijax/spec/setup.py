@@ -45,6 +45,15 @@ class Setup:
     def model(self) -> Model:
         return self.scenario.model
 
+    @property
+    def given(self) -> dict[str, float]:
+        """The plain values that the spec or the model gives, without a flow model's placeholders."""
+        spec, fixed = self.spec, dict(self.scenario.fixed)
+        if not isinstance(spec.model, Flows):
+            return fixed
+        stated = {*spec.parameters, *spec.constants, *map(initial_key, spec.initial), "order"}
+        return {key: value for key, value in fixed.items() if key in stated}
+
     def times(self, needed_for: str) -> np.ndarray:
         if self.spec.time is None:
             raise InputError(f"time: add a [time] table with a stop; it is needed for {needed_for}")
@@ -58,7 +67,7 @@ def set_up(spec: Spec) -> Setup:
     model = load_model(spec, files, varied)
     expressions = _job_expressions(spec, model, varied)
     scenario = _scenario(spec, model, varied, expressions.values())
-    scenario.check(probes)
+    scenario.check(probes, searched=spec.free)
     with about("solver"):
         options = spec.solver.options()
         memory = options.uses_memory("order" in varied or scenario.fixed.get("order") != 1)

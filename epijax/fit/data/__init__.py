@@ -1,0 +1,1 @@
+"""Case files, as agencies and spreadsheets write them. Nothing ambiguous is settled silently."""

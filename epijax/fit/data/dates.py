@@ -1,0 +1,226 @@
+"""Dates and weeks. A column is read in the one way that fits all of its cells."""
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+from epijax.errors import InputError
+from epijax.fit.data.sheet import folded, plain
+
+# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = [
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+]
+_CLOCK = re.compile(
+    r"(?<=\d),?(t| | at )\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{3,4}|[-+]\d\d:?(\d\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[a-z]+\.?, ")
+_THREE = re.compile(r"x?(\d{1,4})[-/. _]+(\d\d?)[-/. _]+(\d{1,4})\.?")
+_YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
+_WEEK = r"[-/. _]*(?:[ckem]?w|week|wk|se?)?[-. ]*(\d\d?)"
+_WEEK_NAMES = re.compile("week|woche|semaine|semana|settimana|kw|wk")
+_EXCEL_ZERO = dt.date(1899, 12, 30)
+
+Reader = Callable[[str], dt.date]
+"""Raises `ValueError` for text that is not a date of its kind."""
+
+
+def _year(text: str) -> int:
+    if len(text) not in (2, 4):
+        raise ValueError(text)
+    return int(text) if len(text) == 4 else int(text) + (1900 if int(text) > 68 else 2000)
+
+
+def _match(pattern: str | re.Pattern[str], text: str) -> tuple[str, ...]:
+    if not (match := re.fullmatch(pattern, text)):
+        raise ValueError(text)
+    return match.groups()
+
+
+def _month(word: str) -> int:
+    found = [i for i, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
+    if len(word) < 3 or len(found) != 1:
+        raise ValueError(word)
+    return found[0]
+
+
+def _day(order: str, text: str) -> dt.date:
+    """A day whose three numbers come in this order. Some forms can be read only one way."""
+    with suppress(ValueError):
+        return dt.date(*map(int, _match(_YEAR + r"(\d\d)(\d\d)", text)))
+    if re.search("[a-z]{3}", text):
+        bare = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+        parts = re.findall(
+            r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b", " ", bare)
+        )
+        (word,), (day, year) = ([p for p in parts if p.isdigit() == kind] for kind in (False, True))
+        day, year = (year, day) if len(day) == 4 else (day, year)
+        return dt.date(_year(year), _month(word), int(day))
+    numbers = _match(_THREE, text)
+    if len(numbers[0]) == 4:
+        order = "ymd"
+    elif order == "ymd" and "-" not in text:
+        raise ValueError(text)
+    named = dict(zip(order, numbers, strict=True))
+    return dt.date(_year(named["y"]), int(named["m"]), int(named["d"]))
+
+
+def _whole_month(text: str) -> dt.date:
+    with suppress(ValueError):
+        year, month = _match(_YEAR + r"[-/. m]*(\d\d?)", text)
+        return dt.date(int(year), int(month), 1)
+    with suppress(ValueError):
+        month, year = _match(r"(\d\d?)[-/.]" + _YEAR, text)
+        return dt.date(int(year), int(month), 1)
+    _match(rf"[^\W\d]+\W+{_YEAR}|{_YEAR}\W+[^\W\d]+", text)
+    return _day("dmy", f"1 {text}")
+
+
+def _week(start_day: int, text: str) -> dt.date:
+    """The first day of a week that starts on Monday (0) or Sunday (6). Week 1 holds 4 January."""
+    try:
+        year, week = map(int, _match(_YEAR + _WEEK, text))
+    except ValueError:
+        week, year = map(int, _match(r"(?:[ck]?w|week) ?(\d\d?)[-/, ]+" + _YEAR, text))
+    first, following = (
+        fourth - dt.timedelta((fourth.weekday() - start_day) % 7)
+        for fourth in (dt.date(year, 1, 4), dt.date(year + 1, 1, 4))
+    )
+    if not first <= (day := first + dt.timedelta(weeks=week - 1)) < following:
+        raise ValueError(text)
+    return day
+
+
+def _excel(text: str) -> dt.date:
+    return _EXCEL_ZERO + dt.timedelta(int(_match(r"(\d{1,6})(?:[.,]\d*)?", text)[0]))
+
+
+def _formatted(pattern: str, text: str) -> dt.date:
+    if re.search("%[VWU]", pattern) and not re.search("%[uwaA]", pattern):
+        if "%V" in pattern:
+            pattern = pattern.replace("%Y", "%G")
+        pattern, text = f"{pattern} %w", f"{text} {0 if '%U' in pattern else 1}"
+    try:
+        return dt.datetime.strptime(text, pattern).date()
+    except re.error as error:
+        raise ValueError(text) from error
+
+
+READERS: dict[str, Reader] = {
+    "day_first": partial(_day, "dmy"),
+    "month_first": partial(_day, "mdy"),
+    "year_first": partial(_day, "ymd"),
+    "iso_week": partial(_week, 0),
+    "mmwr_week": partial(_week, 6),
+    "month": _whole_month,
+    "excel": _excel,
+}
+_NOTES = {
+    "iso_week": "ISO weeks, each dated by its Monday",
+    "mmwr_week": "MMWR weeks, each dated by its Sunday",
+    "month": "months, each dated by its first day",
+    "excel": "spreadsheet day numbers",
+}
+
+
+def _attempt(reader: Reader, cell: Any) -> dt.date | None:
+    if isinstance(cell, dt.date):
+        return cell.date() if isinstance(cell, dt.datetime) else cell
+    text = folded(cell)
+    for form in (_WEEKDAY.sub("", _CLOCK.sub("", text)), text):
+        with suppress(ValueError, OverflowError):
+            return reader(form)
+    return None
+
+
+def looks_like_date(cell: Any, date_format: str | None = None) -> bool:
+    readers = [_reader(date_format)] if date_format else list(READERS.values())[:-1]
+    return any(_attempt(reader, cell) for reader in readers)
+
+
+def _reader(date_format: str) -> Reader:
+    if "%" not in date_format and date_format not in READERS:
+        raise InputError(
+            f'data.date_format: give a pattern like "%d/%m/%Y", or one of {", ".join(READERS)}'
+        )
+    return READERS.get(date_format) or partial(_formatted, date_format)
+
+
+def read_dates(
+    used: Mapping[Any, int], others: Mapping[Any, int], heading: str, date_format: str | None
+) -> tuple[dict[Any, dt.date], str]:
+    """The date of each `used` cell, and a note on how they were read.
+
+    Both mappings give a cell's first row. The `others`, from rows left out, only settle doubts.
+    """
+    readers = (
+        {date_format: _reader(date_format)} if date_format else dict(list(READERS.items())[:-1])
+    )
+    readings = {
+        name: {cell: _attempt(read, cell) for cell in used} for name, read in readers.items()
+    }
+    fitting = {name: dates for name, dates in readings.items() if all(dates.values())}
+    if not fitting:
+        nearest = max(readings.values(), key=lambda dates: sum(map(bool, dates.values())))
+        cell = next(cell for cell, date in nearest.items() if date is None)
+        raise InputError(
+            f"row {used[cell]}: cannot read {plain(cell)[:60]!r} as a date"
+            f"{' like the others' if any(nearest.values()) else ''}; correct it, or give its "
+            'pattern, as in data.date_format = "%d/%m/%Y"'
+        )
+    if _disagree(fitting):
+        scores = {name: sum(bool(_attempt(readers[name], c)) for c in others) for name in fitting}
+        fitting = {
+            name: dates for name, dates in fitting.items() if scores[name] == max(scores.values())
+        }
+    fitting = _by_convention(fitting, plain(next(iter(used))), heading.casefold())
+    if cell := _disagree(fitting):
+        options = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
+        raise InputError(
+            f"row {used[cell]}: {plain(cell)!r} is ambiguous; set data.date_format to {options}"
+        )
+    name, dates = next(iter(fitting.items()))
+    order_mattered = not date_format and readings["day_first"] != readings["month_first"]
+    note = _NOTES.get(name, name.replace("_", " ") if order_mattered else "")
+    return {cell: date for cell, date in dates.items() if date}, note
+
+
+def _disagree(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
+    """A cell that the readings differ on, if there is one."""
+    first, *rest = readings.values()
+    return next((cell for cell in first if any(other[cell] != first[cell] for other in rest)), None)
+
+
+def _by_convention(fitting: dict[str, Any], sample: str, heading: str) -> dict[str, Any]:
+    """Leave out readings that fit the digits but that nobody means."""
+    weeks = [name for name in fitting if name.endswith("_week")]
+    if "day_first" in fitting and re.match(r"\d\d?\. ?\d\d?\.", sample):
+        return {"day_first": fitting["day_first"]}
+    if "month" in fitting and weeks and not _WEEK_NAMES.search(heading):
+        monthly = re.search("month|monat|mois|mes", heading) or re.fullmatch(r"\d{4}-\d\d", sample)
+        return {"month": fitting["month"]} if monthly else fitting
+    if len(weeks) == 2 and re.search(r"mmwr|cdc|epi.?week", heading):
+        weeks = ["mmwr_week"]
+    if weeks:
+
+        def gaps(name: str) -> int:
+            return sum((b - a).days != 7 for a, b in pairwise(sorted(set(fitting[name].values()))))
+
+        return {(best := min(weeks, key=gaps)): fitting[best]}
+    return fitting

@@ -1,0 +1,210 @@
+"""The observed series of a case file, on the model's time axis."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.errors import InputError
+from epijax.fit.data import dates
+from epijax.fit.data.numbers import Numbers, as_number
+from epijax.fit.data.records import Record, Selection, select
+from epijax.fit.data.sheet import plain
+from epijax.spec.fit import Data
+
+MAX_TIMES = 100_000
+_SENTINELS = (-99, -999, -9999, -99999)
+_ROWS_FOR_EVIDENCE = 2000
+
+
+@dataclass(frozen=True)
+class Series:
+    """What was read.
+
+    Attributes:
+        times: Model times, increasing.
+        values: By (series, time). NaN is missing.
+        origin: The date of t = 0, if the file has dates.
+        notes: What was used and skipped, and how it was understood.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    origin: dt.date | None
+    notes: tuple[str, ...]
+
+
+def read_series(content: bytes, data: Data, names: Sequence[str], *, counts: bool) -> Series:
+    """`counts` says that the values are to be taken as counts of events."""
+    selection = select(content, data, names)
+    if not selection.records:
+        raise InputError(
+            f"no row has a date or a number under {' and '.join(data.time) or 'a date'}"
+        )
+    moments, how = _moments(selection, data)
+    dated = isinstance(moments[0], dt.date)
+    for key, value in (("from", data.first), ("to", data.to), ("origin", data.origin)):
+        if value is not None and isinstance(value, dt.date) != dated:
+            kind = "dates, so give one like 2020-03-17" if dated else "numbers, so give a number"
+            raise InputError(f"data.{key}: the file's times are {kind}")
+    low = min(moments) if data.first is None else data.first
+    high = max(moments) if data.to is None else data.to
+    kept = [pair for pair in zip(moments, selection.records, strict=True) if low <= pair[0] <= high]
+    if not kept:
+        raise InputError(
+            f"no row lies between data.from and data.to; the times run from {min(moments)} to {max(moments)}"
+        )
+    records, (first, earliest) = [record for _, record in kept], min(kept, key=lambda pair: pair[0])
+    last = max(moment for moment, _ in kept)
+    origin = _origin(data, first, last, earliest)
+    times = np.array(
+        [(moment - origin).days if dated else moment - origin for moment, _ in kept], float
+    )
+    values, remarks = _values(selection, records, data, names, counts=counts)
+    table = _one_row_each(pd.DataFrame(values, times), selection, records, data)
+    if len(table) > MAX_TIMES:
+        raise InputError(
+            f"it has {len(table):,} times; the limit is {MAX_TIMES:,}. Use data.from and data.to."
+        )
+
+    unit = "cells" if data.layout == "wide" else "rows"
+    skipped = {
+        "by where": selection.elsewhere,
+        "outside from and to": len(moments) - len(kept),
+        "with no value": int(np.isnan(values).all(axis=1).sum()),
+        f"as no data (first: row {next(iter(selection.remarks), 0)})": len(selection.remarks),
+    }
+    span = f"{first} to {last}" if dated else f"t = {first:g} to {last:g}"
+    notes = [
+        f"{len(kept) - skipped['with no value']:,} {unit} used, {span}"
+        + (f" ({how})" if how else ""),
+        "skipped: " + (", ".join(f"{n:,} {why}" for why, n in skipped.items() if n) or "none"),
+        *remarks,
+    ]
+    return Series(
+        table.index.to_numpy(), table.to_numpy().T, origin if dated else None, tuple(notes)
+    )
+
+
+def _moments(selection: Selection, data: Data) -> tuple[list[Any], str]:
+    """Each record's date or number, and a note on how it was read."""
+    records, sheet, wide = selection.records, selection.sheet, data.layout == "wide"
+    used = {record.time: sheet.header[0] if wide else record.row for record in reversed(records)}
+    used = dict(reversed(used.items()))
+    heading, date_format = " ".join(data.time), data.date_format
+    numeric = [cell for cell in used if any(as_number(cell, mark) is not None for mark in ".,")]
+    coded = all(
+        re.fullmatch(r"\d{6}|\d{8}", plain(c)) and dates.looks_like_date(c) for c in numeric
+    )
+    if not date_format and len(data.time) < 2 and 2 * len(numeric) > len(used) and not coded:
+        numbers = _numbers(selection, [(row, cell) for cell, row in used.items()], data)
+        found: dict[Any, Any] = {
+            cell: numbers.read(cell, row, heading) for cell, row in used.items()
+        }
+        wants_dates = any(
+            isinstance(value, dt.date) for value in (data.origin, data.first, data.to)
+        )
+        serial = min(found.values()) > 10_000 and max(found.values()) < 80_000
+        if not (serial and (wants_dates or (data.origin is None and "dat" in heading.casefold()))):
+            return [found[record.time] for record in records], ""
+        date_format = "excel"
+    found, how = dates.read_dates(used, selection.other_times, heading, date_format)
+    return [found[record.time] for record in records], how
+
+
+def _origin(data: Data, first: Any, last: Any, earliest: Record) -> Any:
+    if data.origin is None and isinstance(first, dt.date):
+        return first
+    if data.origin is None and first > max(1000, 10 * (last - first)):
+        raise InputError(
+            f"row {earliest.row}: the times start at {first:g}, far from t = 0; set data.origin to "
+            "the start of the model, or data.date_format if they are dates"
+        )
+    if first < (origin := data.origin or 0.0):
+        raise InputError(
+            f"row {earliest.row}: {first} is before t = 0, which is {origin}; move data.origin "
+            "back, or leave such rows out with data.from"
+        )
+    return origin
+
+
+def _numbers(selection: Selection, used: Sequence[tuple[int, Any]], data: Data) -> Numbers:
+    if data.decimal:
+        return Numbers(data.decimal, data.missing)
+    rows = islice(selection.sheet.rows(), _ROWS_FOR_EVIDENCE)
+    others = (cell for _, cells in rows for cell in cells)
+    return Numbers.infer(used, others, selection.sheet.delimiter, data.missing)
+
+
+def _values(
+    selection: Selection,
+    records: Sequence[Record],
+    data: Data,
+    names: Sequence[str],
+    *,
+    counts: bool,
+) -> tuple[np.ndarray, list[str]]:
+    numbers = _numbers(selection, [(r.row, cell) for r in records for cell in r.cells], data)
+    values = np.array(
+        [
+            [numbers.read(cell, r.row, name) for cell, name in zip(r.cells, names, strict=True)]
+            for r in records
+        ]
+    )
+    notes = [numbers.note] if numbers.note else []
+    suspect = values < 0 if counts else np.isin(values, _SENTINELS) & (data.negative != "keep")
+    if data.negative == "skip":
+        notes += [f"{(values < 0).sum():,} negative values are taken as missing"]
+        values[values < 0] = np.nan
+    elif suspect.any():
+        index, column = np.argwhere(suspect)[0]
+        value, record = values[index, column], records[index]
+        remedy = (
+            'cannot be a count; set data.negative = "skip", or use least_squares'
+            if counts
+            else f'may mean no value; set data.missing = [{value:g}], or data.negative = "keep"'
+        )
+        raise InputError(
+            f"row {record.row}: the negative {value:g} under {names[column]}, at {plain(record.time)}, {remedy}"
+        )
+    if counts and (np.nan_to_num(values) % 1).any():
+        notes += ["some values are not whole numbers, so a likelihood for counts may not suit them"]
+    for name, column in zip(names, values.T, strict=True):
+        if np.isnan(column).all():
+            raise InputError(f"the rows kept have no value under {name}")
+    return values, notes
+
+
+def _one_row_each(
+    frame: pd.DataFrame, selection: Selection, records: Sequence[Record], data: Data
+) -> pd.DataFrame:
+    repeated = frame.index.duplicated()
+    if not repeated.any():
+        return frame.sort_index()
+    groups = frame.groupby(level=0)
+    if data.duplicates == "sum":  # With a part missing, the sum is not known.
+        return groups.sum().where(groups.count().eq(groups.size(), axis=0))
+    if data.duplicates:
+        return groups.agg(data.duplicates)
+    second = records[int(repeated.argmax())]
+    first = records[int(np.argmax(frame.index == frame.index[repeated][0]))]
+    labels = [
+        f'"{name}" = "{plain(a)}"'
+        for i, (name, a, b) in enumerate(
+            zip(selection.sheet.names, first.whole, second.whole, strict=False)
+        )
+        if plain(a) != plain(b)
+        and i not in selection.time_columns
+        and as_number(a, ".") is None
+        and as_number(a, ",") is None
+    ]
+    example = f", as in where = {{ {labels[0]} }}" if labels else ""
+    raise InputError(
+        f"rows {first.row} and {second.row} are both for {plain(second.time)}; pick one series with "
+        f'data.where{example}, or set data.duplicates to "sum", "mean", "first" or "last"'
+    )

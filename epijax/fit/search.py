@@ -1,0 +1,61 @@
+"""The best of many starts, for one run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.engine.job import Arrays
+from epijax.fit.kernel import ROUND
+from epijax.status import Status
+
+Descend = Callable[[np.ndarray, np.ndarray], Arrays]
+"""A round of steps from each of some points, each with the coordinate it holds, or -1."""
+
+_FINALISTS = 16
+
+
+class Optimum(NamedTuple):
+    """The best point, and where all the starts ended."""
+
+    status: Status
+    x: np.ndarray
+    loss: float
+    information: np.ndarray
+    ends: np.ndarray
+    losses: np.ndarray
+
+
+def converge(
+    descend: Descend, starts: np.ndarray, held: np.ndarray, iterations: int, most: int
+) -> Arrays:
+    """One round for every start, and more for those of the `most` lowest that are still going."""
+    found = descend(starts, held)
+    for _ in range(iterations // ROUND):
+        lowest = np.argsort(found["loss"], kind="stable")[:most]
+        going = lowest[found["stuck"][lowest] == 0]
+        if not len(going):
+            break
+        further = descend(found["x"][going], held[going])
+        ok = further["status"] == Status.OK
+        found["stuck"][going] = 1
+        for name, array in further.items():
+            found[name][going[ok]] = array[ok]
+    return found
+
+
+def multistart(
+    descend: Descend, starts: np.ndarray, iterations: int, margin: Callable[[float], float]
+) -> Optimum:
+    """`margin(loss)` is how much lower an unconverged start may be without casting doubt."""
+    found = converge(descend, starts, np.full(len(starts), -1), iterations, _FINALISTS)
+    losses = np.nan_to_num(found["loss"], nan=np.inf, posinf=np.inf)
+    settled = np.where(found["converged"] == 1, losses, np.inf)
+    best, status = int(settled.argmin()), Status.OK
+    if np.isinf(losses).all():
+        status = Status(np.bincount(found["status"]).argmax())
+    elif not settled[best] - losses.min() <= margin(losses.min()):
+        status = Status.NOT_CONVERGED
+    return Optimum(
+        status, found["x"][best], losses[best], found["information"][best], found["x"], losses
+    )
