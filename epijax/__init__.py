@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from epijax.analysis.analyse import analyse
     from epijax.api import run
     from epijax.errors import InputError
+    from epijax.figures.plot import plot
     from epijax.model.model import Model
     from epijax.model.parameter import Parameter
     from epijax.solve.simulate import simulate
@@ -25,6 +26,7 @@ __all__ = [
     "Spec",
     "Status",
     "analyse",
+    "plot",
     "run",
     "sensitivity",
     "simulate",
@@ -37,6 +39,7 @@ _HOMES = {
     "Spec": "spec.spec",
     "Status": "status",
     "analyse": "analysis.analyse",
+    "plot": "figures.plot",
     "run": "api",
     "sensitivity": "study.sensitivity",
     "simulate": "solve.simulate",

@@ -1,5 +1,6 @@
 """From a spec to a plan: the one place that knows all the jobs."""
 
+import json
 from importlib import import_module
 
 import jax
@@ -9,7 +10,6 @@ from epijax.engine.identity import attributes
 from epijax.engine.plan import Plan
 from epijax.errors import about
 from epijax.model.scenario import initial_key
-from epijax.spec.record import fingerprints, resolved_spec
 from epijax.spec.setup import Setup, set_up
 from epijax.spec.spec import Spec, label_of, verb_of
 
@@ -21,5 +21,6 @@ def plan_for(spec: Spec) -> tuple[Plan, Setup]:
         job = import_module(f"epijax.{verb}.job").build(setup)
         descriptions = {name: p.description for name, p in setup.model.declared.items()}
         descriptions |= {initial_key(name): f"initial {name}" for name in setup.model.initial}
-        attrs = attributes(verb, resolved_spec(setup), fingerprints(setup))
+        attrs = attributes(verb, *setup.record)
+        attrs["infected"] = json.dumps(list(setup.model.infected))
         return Plan(job, setup.design, attrs, descriptions), setup

@@ -8,7 +8,7 @@ from scipy.special import gamma
 
 
 def mittag_leffler(order, t, rate=1.0, power=0):
-    """E(-rate t^order), integrated `power` times, by Talbot's inversion of its Laplace transform."""
+    """E(-rate t^order), integrated `power` times, by Talbot's Laplace inversion."""
     t = np.asarray(t, float)[..., None]
     angle = (np.arange(32) + 0.5) * np.pi / 16 - np.pi
     cot = 1 / np.tan(0.6407 * angle)

@@ -60,7 +60,7 @@ class _Walk(NamedTuple):
     step: Array
     starts: _Point
     ends: Array
-    count: Array
+    zeros: Array
     open_: Array
     lost: Array
     steps: Array
@@ -124,7 +124,7 @@ class _Curve:
             step=jnp.full_like(self.scale, _LONGEST),
             starts=jax.tree.map(lambda a: jnp.stack([a] * _PER_SCAN), first),
             ends=jnp.stack([first.level] * _PER_SCAN),
-            count=jnp.zeros(active.shape, jnp.int32),
+            zeros=jnp.zeros(active.shape, jnp.int32),
             open_=first.settled,
             lost=~first.settled,
             steps=jnp.int32(0),
@@ -132,9 +132,9 @@ class _Curve:
         walk = lax.while_loop(
             lambda w: w.open_.any() & (w.steps < _MOST_STEPS), self._advance, walk
         )
-        used = jnp.arange(_PER_SCAN)[:, None] < walk.count
+        used = jnp.arange(_PER_SCAN)[:, None] < walk.zeros
         states, genuine = lax.map(lambda slot: self._zero(*slot), (walk.starts, walk.ends, used))
-        complete = ~walk.lost & ~walk.open_ & (walk.count <= _PER_SCAN) & (genuine | ~used).all(0)
+        complete = ~walk.lost & ~walk.open_ & (walk.zeros <= _PER_SCAN) & (genuine | ~used).all(0)
         return Equilibria(jnp.where(used[:, None], states, jnp.nan), complete)
 
     def _pinned(self, y: Array) -> Array:
@@ -201,7 +201,7 @@ class _Curve:
             step=jnp.where(taken, jnp.minimum(2 * step, _LONGEST), step / 4),
             starts=starts,
             ends=jnp.where(slot, new.level, ends),
-            count=count + crossed,
+            zeros=count + crossed,
             open_=open_ & ~(lost | stuck | finished),
             lost=lost,
             steps=steps + 1,

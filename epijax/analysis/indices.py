@@ -1,4 +1,4 @@
-"""Global sensitivity indices, with 95% intervals. Each returns (estimate, lower, upper) by input."""
+"""Global sensitivity indices. Each is (estimate, lower, upper) by input, at 95%."""
 
 import numpy as np
 from scipy.stats import rankdata

@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     growth: Array
     settled: Array
     open_: Array
-    count: Array
+    taken: Array
 
 
 def pace(matrix: Array) -> Array:
@@ -79,5 +79,5 @@ def settle(
 
     ones = jnp.ones_like(scale)
     start = _Search(y, ones, 1e3 * ones, jnp.zeros_like(active), active, jnp.int32(0))
-    end = lax.while_loop(lambda s: s.open_.any() & (s.count < most), advance, start)
+    end = lax.while_loop(lambda s: s.open_.any() & (s.taken < most), advance, start)
     return Rest(end.y, end.settled)

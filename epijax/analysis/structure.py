@@ -131,7 +131,7 @@ def _conserved(rates: np.ndarray, live: np.ndarray, homes: list[np.ndarray]) -> 
     size[size == 0] = 1
     scaled = rates[live] / size[:, None]
     vectors, strengths, _ = np.linalg.svd(scaled / (abs(scaled).max(axis=0) + 1e-300))
-    totals = np.zeros((np.sum(strengths < 1e-11), len(live)))
+    totals = np.zeros((np.count_nonzero(strengths < 1e-11), len(live)))
     totals[:, live] = vectors[:, strengths < 1e-11].T / size
     totals = np.linalg.qr(totals.T)[0].T
     totals[abs(totals) < 1e-11] = 0

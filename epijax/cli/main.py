@@ -1,10 +1,12 @@
 """The entry point: from arguments to an exit code."""
 
 import errno
+import gc
 import os
 import signal
 import sys
 from importlib import import_module
+from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
@@ -20,6 +22,10 @@ def main(command: str | None = None) -> NoReturn:
     arguments = parser().parse_args([command, *sys.argv[1:]] if command else None)
     # Equinox's runtime checks would put host callbacks into every compiled solve.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (no home is no error)
+    os.environ.setdefault("EPIJAX_CACHE", str(Path(home, "epijax")))
+    # Importing and tracing make millions of objects and next to no garbage.
+    gc.set_threshold(200_000)
     resumable = arguments.command in JOBS
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     for name in ("SIGINT", "SIGTERM", "SIGUSR1") if resumable else ():

@@ -51,7 +51,7 @@ class ControlJob:
             )
             for index, (method, takes, width) in enumerate(attempts)
         ]
-        self._batcher = Batcher(rungs, most_runs=setup.design.count)
+        self._batcher = Batcher(rungs, f"control {setup.digest}", setup.design.count)
         self.chunk_runs = (_WIDTH, 8 * _WIDTH)
         self.coordinates = {"time": Coordinate("time", problem.times)}
         self.variables = _variables(problem, outputs, ordinary=not memory)

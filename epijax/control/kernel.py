@@ -12,7 +12,7 @@ from epijax.control import pontryagin
 from epijax.control.problem import Problem
 from epijax.engine.design import variable_name
 from epijax.model.scenario import Values
-from epijax.optimise.descend import Point, descend, unevaluated
+from epijax.optimise.descend import Point, descend
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.lbfgs import ProjectedLbfgs
 from epijax.solve.block import Block
@@ -98,7 +98,6 @@ class ControlKernel:
         problem, width = self.problem, len(active)
         feasible = problem.feasible(values, width)
 
-        @jax.jit  # So that finding its shapes and looping over it share one trace.
         def evaluate(x: Array, active: Array) -> Point:
             def total(x: Array) -> tuple[Array, tuple[Array, Array]]:
                 block = problem.block(values, problem.controls(feasible.split(x)))
@@ -113,11 +112,11 @@ class ControlKernel:
         own = jnp.concatenate([(u.T - c.low) / (c.high - c.low) for c, u in idle], axis=1)
         guesses = jnp.stack([own, *(jnp.full_like(own, level) for level in self._levels())], axis=1)
 
-        def start(feasible: Feasible, guesses: Array, here: Point) -> ProjectedLbfgs:
+        def start(feasible: Feasible, guesses: Array) -> ProjectedLbfgs:
             candidates = jax.vmap(feasible.project)(guesses)[0]
-            return ProjectedLbfgs.start(feasible, candidates, here, self.tolerance)
+            return ProjectedLbfgs.start(feasible, candidates, self.tolerance)
 
-        searches = jax.vmap(start)(feasible, guesses, unevaluated(evaluate, own))
+        searches = jax.vmap(start)(feasible, guesses)
         return descend(evaluate, searches, active, guesses.shape[1] + self.iterations)
 
     def _levels(self) -> np.ndarray:

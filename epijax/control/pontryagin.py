@@ -43,6 +43,11 @@ def costates(problem: Problem, block: Block, times: Array, path: Array, active: 
     stake = jnp.nan_to_num((abs(last) + stop * abs(pull).mean(axis=0)) * size).sum(axis=0) + 1e-300
     unit = jnp.where(active, jnp.minimum(stake / size, 1e100), 1)
     jumps = [jnp.ravel(stop - edges) for edges in block.edges(jumps_only=True)]
+    controller: diffrax.AbstractAdaptiveStepSizeController = diffrax.PIDController(
+        rtol=_RTOL, atol=1e-3 * _RTOL, norm=lambda error: abs(error).max(), dtmax=problem.times[1]
+    )
+    if jumps:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda s, scaled, args: backwards(s, scaled * unit, args) / unit),
         Rodas5P(),
@@ -51,13 +56,7 @@ def costates(problem: Problem, block: Block, times: Array, path: Array, active: 
         dt0=None,
         y0=jnp.where(active, last / unit, 0),
         saveat=diffrax.SaveAt(ts=stop - times[::-1]),
-        stepsize_controller=diffrax.PIDController(
-            rtol=_RTOL,
-            atol=1e-3 * _RTOL,
-            norm=lambda error: abs(error).max(),
-            dtmax=problem.times[1],
-            jump_ts=jnp.sort(jnp.concatenate(jumps)) if jumps else None,
-        ),
+        stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
         max_steps=_MAX_STEPS,
         throw=False,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,10 +96,10 @@ class Problem:
     def solve(
         self, method: Method, block: Block, times: np.ndarray, request: Request, active: Array
     ) -> tuple[Array, Outcome]:
-        """The objective, and the outcome of the request, whose last integral is the running cost."""
+        """The objective, and the request's outcome, whose last integral is the running cost."""
         own = request.summaries.integrand
 
-        def integrand(*at: Array) -> list[Array]:
+        def integrand(*at: Any) -> list[Array]:
             return [*(own(*at) if own else ()), *self.running_cost(*at)]
 
         summaries = replace(request.summaries, integrand=integrand)

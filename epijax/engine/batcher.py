@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from functools import partial
 from threading import Lock
 from typing import Any, NamedTuple
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epijax.engine.cache import compiled
 from epijax.engine.job import Arrays, Runs
-from epijax.engine.runtime import compiler_options, current_device
+from epijax.engine.runtime import current_device
 from epijax.status import Status
 
 Kernel = Callable[[dict[str, Array], Array], dict[str, Array]]
@@ -31,75 +33,87 @@ class Rung(NamedTuple):
     width: int
 
 
+@dataclass
 class Batcher:
     """Takes runs up a ladder of kernels. Each is compiled when a run first needs it.
 
-    Args:
+    Attributes:
         rungs: The first takes runs that are NOT_RUN.
+        recipe: Text that differs whenever the kernels do, under which they are cached.
         most_runs: The most runs a call can bring; blocks are made no wider than that needs.
         run_bytes: The size of one run's results.
         blocks: The most blocks in one compiled call. More hide the call's cost, for quick kernels.
     """
 
-    def __init__(
-        self, rungs: Sequence[Rung], *, most_runs: int, run_bytes: int = 8, blocks: int = 1
-    ) -> None:
-        self._rungs, self._most_runs = tuple(rungs), most_runs
-        self._run_bytes, self._blocks = max(run_bytes, 1), blocks
+    rungs: Sequence[Rung]
+    recipe: str
+    most_runs: int
+    run_bytes: int = 8
+    blocks: int = 1
+
+    def __post_init__(self) -> None:
         self._compiled: dict[tuple[int, Any], Any] = {}
-        self._locks = [Lock() for _ in self._rungs]
+        self._locks = [Lock() for _ in self.rungs]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        sizes = {"most_runs": self._most_runs, "run_bytes": self._run_bytes, "blocks": self._blocks}
-        return partial(Batcher, **sizes), (self._rungs,)
+        return Batcher, tuple(getattr(self, field.name) for field in fields(self))
 
-    def __call__(self, runs: Runs, valid: np.ndarray | bool = True) -> Arrays:
-        """Each run's results, with the runs on the first axis. Those not `valid` are INVALID."""
-        order, results = _neighbours_together(runs), {}
+    def __call__(
+        self, runs: Runs, valid: np.ndarray | bool = True, shared: Arrays | None = None
+    ) -> Arrays:
+        """Each run's results, with the runs on the first axis. Those not `valid` are INVALID.
+
+        The kernels find the `shared` arrays, whole, among their values.
+        """
+        order, results = _neighbours_together(runs), Arrays()
+
+        def fill(rung: int, chosen: np.ndarray, active: np.ndarray) -> None:
+            shape = self._shape(self.rungs[rung].width)
+            size, padding = math.prod(shape), (0, -len(chosen) % math.prod(shape))
+            padded = np.pad(chosen, padding, mode="edge").reshape(-1, *shape)
+            for call, mask in enumerate(np.pad(active, padding).reshape(-1, *shape)):
+                values = {key: column[padded[call]] for key, column in runs.values.items()}
+                arguments, rows = (values, mask, shared or {}), chosen[call * size :][:size]
+                for name, array in self._compile(rung, arguments)(*arguments).items():
+                    if name not in results:
+                        results[name] = np.empty((runs.count, *array.shape[1:]), array.dtype)
+                    results[name][rows] = np.asarray(array)[: len(rows)]
+
         active = np.broadcast_to(valid, runs.count)[order]
-        self._fill(results, 0, runs, order, active)
+        fill(0, order, active)
         results["status"][order[~active]] = Status.INVALID
-        for index, rung in enumerate(self._rungs[1:], 1):
+        for index, rung in enumerate(self.rungs[1:], 1):
             if len(left := order[np.isin(results["status"][order], rung.takes)]):
-                self._fill(results, index, runs, left, np.ones(len(left), bool))
+                fill(index, left, np.ones(len(left), bool))
         return results
-
-    def _fill(
-        self, results: Arrays, rung: int, runs: Runs, chosen: np.ndarray, active: np.ndarray
-    ) -> None:
-        shape = self._shape(self._rungs[rung].width)
-        size = math.prod(shape)
-        padding = (0, -len(chosen) % size)
-        padded = np.pad(chosen, padding, mode="edge").reshape(-1, *shape)
-        for call, mask in enumerate(np.pad(active, padding).reshape(-1, *shape)):
-            values = {key: column[padded[call]] for key, column in runs.values.items()}
-            rows = chosen[call * size : (call + 1) * size]
-            for name, array in self._compile(rung, values, mask)(values, mask).items():
-                if name not in results:
-                    results[name] = np.empty((runs.count, *array.shape[1:]), array.dtype)
-                results[name][rows] = np.asarray(array)[: len(rows)]
 
     def _shape(self, width: int) -> tuple[int, int]:
         if width > 1 and current_device().platform != "cpu":
             width *= _GPU_WIDENING
-        width = min(width, 1 << (self._most_runs - 1).bit_length())
-        width = max(1, min(width, _BLOCK_BYTES // self._run_bytes))
-        fitting = _CALL_BYTES // (width * self._run_bytes)
-        return max(1, min(self._blocks, fitting, -(-self._most_runs // width))), width
+        width = min(width, 1 << (self.most_runs - 1).bit_length())
+        width = max(1, min(width, _BLOCK_BYTES // self.run_bytes))
+        fitting = _CALL_BYTES // (width * self.run_bytes)
+        return max(1, min(self.blocks, fitting, -(-self.most_runs // width))), width
 
-    def _compile(self, rung: int, values: Arrays, mask: np.ndarray) -> Any:
+    def _compile(self, rung: int, arguments: tuple[Any, ...]) -> Any:
         device = current_device()
+
+        def lower() -> Any:
+            function = jax.jit(partial(_over_blocks, self.rungs[rung].kernel))
+            return function.lower(*jax.device_put(arguments, device))
+
         with self._locks[rung]:
             if (rung, device) not in self._compiled:
-                function = jax.jit(partial(_over_blocks, self._rungs[rung].kernel))
-                lowered = function.lower(*jax.device_put((values, mask), device))
-                self._compiled[rung, device] = lowered.compile(compiler_options(device))
+                recipe = f"{self.recipe} {rung} {jax.tree.map(np.shape, arguments)}"
+                self._compiled[rung, device] = compiled(lower, device, recipe)
             return self._compiled[rung, device]
 
 
-def _over_blocks(kernel: Kernel, values: dict[str, Array], active: Array) -> dict[str, Array]:
+def _over_blocks(
+    kernel: Kernel, values: dict[str, Array], active: Array, shared: dict[str, Array]
+) -> dict[str, Array]:
     def one(block: tuple[dict[str, Array], Array]) -> dict[str, Array]:
-        results = kernel(*block)
+        results = kernel(block[0] | shared, block[1])
         status = results.pop("status").astype(jnp.uint8)
         ok = status == int(Status.OK)
         masked = {name: jnp.where(ok, array, jnp.nan) for name, array in results.items()}

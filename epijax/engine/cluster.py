@@ -69,8 +69,10 @@ def connect(cluster: Client | str, device: str | None) -> Iterator[Cluster]:
                 client = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise InputError(f"--scheduler {cluster}: cannot connect: {error}") from None
-            cluster = stack.enter_context(client)
-        yield Cluster(cluster, device)
+            stack.enter_context(client)
+        else:
+            client = cluster
+        yield Cluster(client, device)
 
 
 def _finished(running: set[Any]) -> set[Any]:

@@ -40,7 +40,7 @@ def computing_on(device: Any) -> Iterator[None]:
 
 
 def current_device() -> Any:
-    return jax.config.jax_default_device or jax.local_devices()[0]
+    return jax.default_device.value or jax.local_devices()[0]
 
 
 def devices(kind: str | None) -> list[Any]:

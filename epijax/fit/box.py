@@ -42,7 +42,7 @@ class Box:
     def starts(self, count: int, seed: int, guess: Mapping[str, float]) -> np.ndarray:
         """A Latin hypercube, by (start, coordinate), whose first point takes on the `guess`.
 
-        A lower bound of 0 says nothing of the scale, so half of such starts are spread over decades.
+        A lower bound of 0 says nothing of the scale, so half its starts are spread over decades.
         """
         unit = Sampler("lhs", count, seed, dict.fromkeys(self.bounds, (0, 1)))(np.arange(count))
         for key, x in unit.items():

@@ -11,7 +11,7 @@ from epijax.engine.design import variable_name
 from epijax.engine.job import Arrays, Runs
 from epijax.fit import uncertainty
 from epijax.fit.box import Box
-from epijax.fit.kernel import DISPERSION, HELD, Fitter, start_key
+from epijax.fit.kernel import DISPERSION, HELD, OBSERVED, Fitter, start_key
 from epijax.fit.likelihood import DISPERSION_BOUNDS
 from epijax.fit.observations import Observations
 from epijax.fit.search import multistart
@@ -35,9 +35,8 @@ class Estimator:
         if dispersion:  # With much less, a poor start explains everything as noise.
             self._starts[:, -1] = box.coordinate(DISPERSION, 10)
 
-        observed = observations.values[~np.isnan(observations.values)]
+        self.observed = observed = observations.values[~np.isnan(observations.values)]
         rtol = tolerance(setup.options, memory=memory)
-        self._counted = len(observed)
         least_variance = rtol**2 * np.mean(observed**2) + 1e-300
         self._yardstick = uncertainty.Yardstick(
             fit.loss, len(observed) - len(self._free), least_variance
@@ -53,10 +52,13 @@ class Estimator:
                 Rung(fitter(method).descend, takes, min(width, _WIDTH))
                 for method, takes, width in steps
             ],
+            recipe=f"descend {setup.digest}",
             most_runs=max(len(self._starts), 2 * len(self._free)),
         )
         self._checks = Batcher(
-            [Rung(fitter(method).assess, takes, 1) for method, takes, _ in checks], most_runs=1
+            [Rung(fitter(method).assess, takes, 1) for method, takes, _ in checks],
+            recipe=f"assess {setup.digest}",
+            most_runs=1,
         )
 
     def __call__(self, run: Runs) -> Mapping[str, np.ndarray | float]:
@@ -113,13 +115,15 @@ class Estimator:
     def _at(self, batcher: Batcher, run: Runs, points: np.ndarray, held: np.ndarray) -> Arrays:
         runs = run.take(np.zeros(len(points), int))
         own = {start_key(i): column for i, column in enumerate(points.T)} | {HELD: held}
-        return batcher(replace(runs, values={**runs.values, **own}))
+        return batcher(
+            replace(runs, values={**runs.values, **own}), shared={OBSERVED: self.observed}
+        )
 
     def _aic(self, loss: float) -> float:
         """For least squares, that of normal errors with one unknown variance."""
         if self._fit.loss != "least_squares":
             return 2 * loss + 2 * len(self._box.bounds)
-        n = self._counted
+        n = len(self.observed)
         return (
             n * (np.log(2 * np.pi * loss / n) + 1) + 2 * (len(self._free) + 1)
             if loss > 0

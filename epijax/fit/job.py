@@ -16,15 +16,14 @@ from epijax.sweep.job import build as build_sweep
 
 
 class FitJob:
-    """A `Job`. A [time] table adds its points to the data's, and [output] is taken at the estimate."""
+    """A `Job`. [time] adds its points to the data's, and [output] is taken at the estimate."""
 
     chunk_runs = (1, 64)
 
     def __init__(self, setup: Setup) -> None:
         spec, fit = setup.spec, setup.spec.fit or Fit()
         assert spec.data is not None
-        with about("data.file"):
-            content = setup.files.read(spec.data.file)
+        content = setup.files.read(spec.data.file)
         with about(spec.data.file):
             series = read_series(
                 content, spec.data, list(spec.observe), counts=fit.loss != "least_squares"
@@ -120,7 +119,8 @@ def _variables(free: list[str], columns: list[str], fit: Fit) -> Iterator[tuple[
         yield (
             f"{name}_caveat",
             Variable(
-                "0 none, 1 interval reaches a bound, 2 at lower bound, 3 at upper bound, 4 not identified"
+                "0 none, 1 interval reaches a bound, 2 at lower bound, "
+                "3 at upper bound, 4 not identified"
             ),
         )
         if fit.profile:

@@ -1,6 +1,7 @@
 """Descending from a block of starts, and evaluating a block of estimates."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from epijax.fit import likelihood
 from epijax.fit.box import Box
 from epijax.fit.observations import Observations
 from epijax.model.scenario import Scenario, Values
-from epijax.optimise.descend import Point, descend, unevaluated
+from epijax.optimise.descend import Point, descend
 from epijax.optimise.marquardt import Curvature, Marquardt
 from epijax.solve.block import Block
 from epijax.solve.method import Differentiation, Method
@@ -20,6 +21,7 @@ from epijax.status import Status
 
 DISPERSION = "fit.dispersion"  # Its key in the box, where it comes last.
 HELD = "fit.held"  # The coordinate that a descent leaves as it is, or -1.
+OBSERVED = "fit.observed"  # An argument, so that other data need no new program.
 ROUND = 60  # Evaluations in one descent. A block waits for its slowest start.
 
 
@@ -40,12 +42,9 @@ class Fitter:
 
     def descend(self, values: dict[str, Array], active: Array) -> dict[str, Array]:
         """Where a round of steps ends. That need not be a minimum, unless `converged`."""
-        x, evaluate = (
-            self._point(values),
-            jax.jit(lambda x, active: self._evaluate(values, x, active)),
-        )
+        x, evaluate = self._point(values), partial(self._evaluate, values)
         movable = jnp.arange(x.shape[1]) != values[HELD][:, None]
-        searches = jax.vmap(Marquardt.start)(unevaluated(evaluate, x), movable)
+        searches = jax.vmap(Marquardt.start)(x, movable)
         end = descend(evaluate, searches, active, ROUND)
         here = end.here
         status = jnp.where(
@@ -65,7 +64,7 @@ class Fitter:
     def assess(self, values: dict[str, Array], active: Array) -> dict[str, Array]:
         x = self._point(values)
         mean, status = self._predict(values, x, active, "none")
-        loss = self._terms(self._compared(mean), x).loss.sum(axis=0)
+        loss = self._terms(values, self._compared(mean), x).loss.sum(axis=0)
         return {"fitted": mean, "loss": loss, "status": status}
 
     def _point(self, values: Values) -> Array:
@@ -91,13 +90,11 @@ class Fitter:
         """By (observation, run)."""
         return mean[np.nonzero(~np.isnan(self.observations.values))]
 
-    def _terms(self, mean: Array, x: Array) -> likelihood.Terms:
+    def _terms(self, values: Values, mean: Array, x: Array) -> likelihood.Terms:
         spread = (
             self.box.value(DISPERSION, x[:, -1], jnp) if DISPERSION in self.box.bounds else x[:, -1]
         )
-        return likelihood.terms(
-            self.kind, self._compared(self.observations.values)[:, None], mean, spread
-        )
+        return likelihood.terms(self.kind, values[OBSERVED][:, None], mean, spread)
 
     def _evaluate(self, values: Values, x: Array, active: Array) -> Point:
         dispersed = DISPERSION in self.box.bounds
@@ -116,12 +113,12 @@ class Fitter:
         slopes = jnp.pad(slopes, ((0, dispersed), (0, 0), (0, 0)))
 
         def total(mean: Array, x: Array) -> Array:
-            return self._terms(mean, x).loss.sum()
+            return self._terms(values, mean, x).loss.sum()
 
         def gram(weights: Array) -> Array:
             return jnp.moveaxis((slopes[:, None] * slopes * weights).sum(axis=2), -1, 0)
 
-        loss, expected, guiding = self._terms(mean, x)
+        loss, expected, guiding = self._terms(values, mean, x)
         pull, direct = jax.grad(total, (0, 1))(mean, x)
         matrix, value = gram(guiding), loss.sum(axis=0)
         if dispersed:

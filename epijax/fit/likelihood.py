@@ -17,7 +17,7 @@ class Terms(NamedTuple):
 
     Attributes:
         expected: The expected one, which is Fisher's information for a likelihood.
-        guiding: One for taking steps: the same near a fit, and larger where the mean is far too low.
+        guiding: One for stepping: the same near a fit, and larger where the mean is far too low.
     """
 
     loss: Array

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Observations:
         expressions: Sequence[Expression],
         times: np.ndarray,
     ) -> Self:
-        """The series at `times`, which include its own. A period that starts before 0 is left out."""
+        """The series at `times`, which include its own. Periods from before 0 are left out."""
         values = np.full((len(observe), len(times)), np.nan)
         values[:, np.searchsorted(times, series.times)] = series.values
         since = np.full_like(values, np.nan)
@@ -66,7 +66,7 @@ class Observations:
             block, jnp.asarray(saved), Request(rows, differentiation=differentiation), active
         )
 
-        def measure(t: Array, part: Array) -> Array:
+        def measure(t: Any, part: Any) -> Array:
             y = jnp.stack(
                 [part[rows.index(i) if i in rows else 0] for i in range(len(block.initial))]
             )
@@ -96,7 +96,7 @@ def _period(name: str, series: Series, row: int, times: np.ndarray) -> np.ndarra
             return np.interp(times, series.times, (dates - (dates - month)).days)
     if np.isnan(usual) or own > 1.5 * usual:
         raise InputError(
-            f"observe.{name}: the rows and its values are not evenly spaced alike, so the reporting "
+            f"observe.{name}: its values do not follow the spacing of the rows, so the reporting "
             'period is unclear; give it, as in { increase = "...", period = 7 }'
         )
     return usual

@@ -61,7 +61,7 @@ def _estimates(run: xr.Dataset, spec: dict) -> str:
         )
     if spec.get("fit", {}).get("loss") == "poisson" and (ratio := _scatter(run)) > _OVERDISPERSED:
         lines.append(
-            f"The data vary {ratio:.3g} times as much as Poisson counts, so these intervals are too "
+            f"The data vary {ratio:.3g} times as much as Poisson counts, so the intervals are too "
             'narrow; use loss = "negative_binomial".'
         )
     return "\n".join(lines)

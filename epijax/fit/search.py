@@ -53,7 +53,7 @@ def multistart(
     settled = np.where(found["converged"] == 1, losses, np.inf)
     best, status = int(settled.argmin()), Status.OK
     if np.isinf(losses).all():
-        status = Status(np.bincount(found["status"]).argmax())
+        status = Status(int(np.bincount(found["status"]).argmax()))
     elif not settled[best] - losses.min() <= margin(losses.min()):
         status = Status.NOT_CONVERGED
     return Optimum(

@@ -87,7 +87,7 @@ def judge(
     lower, upper = np.minimum(lower, least), np.maximum(upper, most)
     caveats = np.select(
         [
-            apart | ((lower <= 0) & (upper >= 1)) | np.isnan(lower + upper),
+            apart | ((lower <= 0) & (upper >= 1)) | np.isnan(lower) | np.isnan(upper),
             x <= 0,
             x >= 1,
             (lower <= 0) | (upper >= 1),

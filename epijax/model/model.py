@@ -136,18 +136,18 @@ class Model:
         return jnp.asarray(expression.evaluate(scope, jnp), y[0].dtype)
 
     def trace(self) -> Any:
-        """The jaxpr of everything the model computes for one run; its first input is `t`."""
+        """Everything the model computes for one run; its first input is `t`."""
 
         def everything(t: Array, y: list[Array], parameters: dict[str, Array]) -> Any:
             p = self.derive(parameters)
             return self.rates(t, y, p), p, self.new_infections and self.infections(t, y, p)
 
         y, p = [0.0] * len(self.initial), dict.fromkeys(self.declared, 0.0)
-        return jax.make_jaxpr(everything)(0.0, y, p)
+        return jax.jit(everything, keep_unused=True).trace(0.0, y, p)
 
     @cached_property
     def reads_time(self) -> bool:
-        jaxpr = self.trace().jaxpr
+        jaxpr = self.trace().jaxpr.jaxpr
         read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
         return any(var is jaxpr.invars[0] for var in read)
 

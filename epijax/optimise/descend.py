@@ -32,7 +32,7 @@ class Point(NamedTuple):
         return finite & (self.status == int(Status.OK))
 
     def change_to(self, other: "Point") -> Array:
-        """The change in value, by the trapezoidal rule on the gradients where noise would hide it."""
+        """The change in value, from the two gradients where noise would hide it."""
         change = other.value - self.value
         smooth = jnp.sum((self.gradient + other.gradient) * (other.x - self.x)) / 2
         return jnp.where(jnp.maximum(abs(change), abs(smooth)) <= self.noise, smooth, change)
@@ -57,11 +57,9 @@ Evaluate = Callable[[Array, Array], Point]
 """`evaluate(x, active)`, with the problems on the first axis of everything."""
 
 
-def unevaluated(evaluate: Evaluate, x: Array) -> Point:
-    """A point that any evaluation improves on."""
-    shapes = jax.eval_shape(evaluate, x, jnp.ones(len(x), bool))
-    blank = jax.tree.map(jnp.zeros_like, shapes)
-    return blank._replace(x=x, value=jnp.full_like(blank.value, jnp.inf))
+def unevaluated(x: Array, extra: Any = None) -> Point:
+    """One problem's point that any evaluation improves on; `extra` has the right shapes."""
+    return Point(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
 
 
 def prefer(condition: Array, chosen: Any, other: Any) -> Any:

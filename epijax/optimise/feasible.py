@@ -63,10 +63,12 @@ class Feasible(eqx.Module):
             return free
 
         def over(price: Array) -> Array:
-            return np.array(self.capped) & (self.sums(demand(self.spread(price))) > self.caps)
+            return np.array(self.capped) & (
+                self.sums(demand(self.spread(price))) > self.caps + 1e-14
+            )
 
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = sum(bounds) / 2
+            middle = (bounds[0] + bounds[1]) / 2
             short = over(middle)
             return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epijax.optimise.descend import Point, prefer
+from epijax.optimise.descend import Point, prefer, unevaluated
 from epijax.optimise.feasible import Feasible
 from epijax.status import Status
 
@@ -48,12 +48,12 @@ class ProjectedLbfgs(eqx.Module):
     tolerance: float = eqx.field(static=True)
 
     @classmethod
-    def start(cls, feasible: Feasible, candidates: Array, here: Point, tolerance: float) -> Self:
+    def start(cls, feasible: Feasible, candidates: Array, tolerance: float) -> Self:
         history, zero = jnp.zeros((_PAIRS, candidates.shape[1])), jnp.zeros((), int)
         return cls(
             feasible=feasible,
             candidates=candidates,
-            here=here,
+            here=unevaluated(candidates[0]),
             trial=candidates[0],
             done=jnp.array(False),
             count=zero,

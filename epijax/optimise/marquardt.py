@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from epijax.optimise.descend import Point, prefer
+from epijax.optimise.descend import Point, prefer, unevaluated
 from epijax.solve.linalg import invert
 from epijax.status import Status
 
@@ -73,9 +73,10 @@ class Marquardt(eqx.Module):
     hardship: Array
 
     @classmethod
-    def start(cls, here: Point, movable: Array) -> Self:
+    def start(cls, x: Array, movable: Array) -> Self:
         no, one = jnp.array(False), jnp.ones(())
-        return cls(movable, here, here.x, no, no, 0.1 * one, 2 * one, jnp.int32(Status.OK))
+        here = unevaluated(x, Curvature(jnp.diag(x), one, jnp.diag(x)))
+        return cls(movable, here, x, no, no, 0.1 * one, 2 * one, jnp.int32(Status.OK))
 
     def advance(self, point: Point) -> Self:
         old, first = self.here, jnp.isinf(self.here.value)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -98,6 +98,6 @@ class Block(eqx.Module):
         return self.apply(self.model.rates, t, y)
 
 
-def vector_field(t: Array, y: Array, block: Block) -> Array:
+def vector_field(t: Any, y: Array, block: Block) -> Array:
     """The function for `diffrax.ODETerm`, with a block as its `args`."""
     return block.rates(t, y)

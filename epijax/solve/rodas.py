@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epijax.solve.interpolation import Interpolation
 from epijax.solve.linalg import combine, identity, invert, jacobian, multiply
 
 # fmt: off
@@ -47,17 +48,12 @@ _DENSE = (
 # fmt: on
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+class _Interpolation(Interpolation):
     y0: Array
     y1: Array
     bends: list[Array]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        x = (t0 - self.t0) / (self.t1 - self.t0)
+    def at(self, x: Array) -> Array:
         a, b, c = self.bends
         return (1 - x) * self.y0 + x * (self.y1 + (1 - x) * (a + x * (b + x * c)))
 

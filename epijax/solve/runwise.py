@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.solve.block import Block
+from epijax.solve.interpolation import Interpolation
 from epijax.solve.wrapper import Wrapper
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+class _Interpolation(Interpolation):
     info: dict[str, Any]
     inner: Callable[..., diffrax.AbstractLocalInterpolation]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def at(self, x: Array) -> Array:
         def one(info: dict[str, Any]) -> Array:
-            return self.inner(t0=self.t0, t1=self.t1, **info).evaluate(t0, t1, left)[:, 0]
+            return self.inner(t0=self.t0, t1=self.t1, **info).evaluate(
+                self.t0 + x * (self.t1 - self.t0)
+            )[:, 0]
 
         return jax.vmap(one, out_axes=-1)(self.info)
 
@@ -46,6 +47,7 @@ class Runwise(Wrapper):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         def one(y: Array, run: Block, state: Any) -> Any:
+            error: Any
             y, error, info, state, result = self.solver.step(
                 terms, t0, t1, y, run, state, made_jump
             )

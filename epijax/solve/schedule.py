@@ -47,7 +47,7 @@ class Schedule(eqx.Module):
         return Piece(self.values[index], slope, self.times[index])
 
     def across(self, t0: Array, t1: Array) -> Piece:
-        """One piece to stand for a step that may hold edges: the mean level, or the middle piece."""
+        """One piece for a step that may hold edges: the mean level, or the middle piece."""
         if self.linear:
             return self.piece((t0 + t1) / 2)
         edges = self.times[1:].reshape(
@@ -58,7 +58,7 @@ class Schedule(eqx.Module):
         return Piece((shares * self.values).sum(axis=0))
 
     def shortest_piece(self, stop: Array) -> Array:
-        """The length of the shortest piece that starts before `stop` and has a length and an end."""
+        """The least length of the pieces before `stop`, leaving out empty ones and the last."""
         lengths = jnp.diff(self.times, axis=0)
         counts = (lengths > 0) & (self.times[:-1] < stop)
         return jnp.where(counts, lengths, jnp.inf).min(axis=0, initial=jnp.inf)

@@ -26,7 +26,8 @@ class Shielded(Wrapper):
 
         inputs, rest = eqx.partition((y0, args, solver_state), per_run)
         inputs, token = _enter(inputs, jnp.zeros_like(y0[0]))
-        y1, error, *others = self.solver.step(terms, t0, t1, *eqx.combine(inputs, rest), made_jump)
+        y, block, state = eqx.combine(inputs, rest)
+        y1, error, *others = self.solver.step(terms, t0, t1, y, block, state, made_jump)
         finite = jnp.isfinite(y1 if error is None else y1 + error).all(axis=0)
         return _leave(y1, token, finite), error, *others
 

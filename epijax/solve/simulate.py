@@ -119,7 +119,7 @@ def _schedule_values(
     schedules: Mapping[str, tuple[Sequence[Any], Sequence[Any]]],
 ) -> dict[str, Any]:
     """Every time and level as a constant of its own, which `_scenario` refers to."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, (edges, levels) in schedules.items():
         if name == "order":
             raise InputError("order cannot change over time")

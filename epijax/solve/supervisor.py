@@ -94,6 +94,7 @@ class Supervisor(Wrapper):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         inner, status, atol, steps = solver_state
+        error: Any
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         block, start, end, error = lax.stop_gradient((args, y0, y1, jnp.abs(error)))
         t0, t1, stop = lax.stop_gradient((t0, t1, self.stop))

@@ -5,22 +5,17 @@ from typing import Any, ClassVar
 import diffrax
 from jax import Array, lax
 
+from epijax.solve.interpolation import Interpolation
 from epijax.solve.linalg import combine
 
 _TABLEAU = diffrax.Tsit5.tableau
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+class _Interpolation(Interpolation):
     y0: Array
     slopes: list[Array]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        h = self.t1 - self.t0
-        x = (t0 - self.t0) / h
+    def at(self, x: Array) -> Array:
         # Tsitouras's quartic weights, in his factored form.
         weights = [
             -1.0530884977290216
@@ -33,7 +28,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
             -34.87065786149660974 * x * (x - 1.2) * (x - 2 / 3),
             2.5 * x * (x - 1) * (x - 0.6),
         ]
-        return self.y0 + h * x * combine(weights, self.slopes)
+        return self.y0 + (self.t1 - self.t0) * x * combine(weights, self.slopes)
 
 
 class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):

@@ -1,9 +1,13 @@
 """A spec's names resolved against its model: what every job starts from."""
 
+import hashlib
+import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +20,7 @@ from epijax.model.model import Model
 from epijax.model.scenario import Scenario, Steps, initial_key, model_values
 from epijax.solve.options import Options
 from epijax.spec import flow_model, python_model
+from epijax.spec.record import fingerprints, resolved_spec
 from epijax.spec.spec import Files, Spec
 from epijax.spec.tables import Flows, Range
 
@@ -45,9 +50,21 @@ class Setup:
     def model(self) -> Model:
         return self.scenario.model
 
+    @cached_property
+    def record(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The resolved spec, and digests of what it refers to."""
+        spec = self.spec
+        return resolved_spec(spec, self.scenario, self.varied), fingerprints(
+            spec, self.files, self.model
+        )
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.record).encode()).hexdigest()
+
     @property
     def given(self) -> dict[str, float]:
-        """The plain values that the spec or the model gives, without a flow model's placeholders."""
+        """The plain values from the spec or the model, without a flow model's placeholders."""
         spec, fixed = self.spec, dict(self.scenario.fixed)
         if not isinstance(spec.model, Flows):
             return fixed
@@ -67,6 +84,9 @@ def set_up(spec: Spec) -> Setup:
     model = load_model(spec, files, varied)
     expressions = _job_expressions(spec, model, varied)
     scenario = _scenario(spec, model, varied, expressions.values())
+    if spec.data is not None:
+        with about("data.file"):
+            files.read(spec.data.file)
     scenario.check(probes, searched=spec.free)
     with about("solver"):
         options = spec.solver.options()
@@ -77,7 +97,7 @@ def set_up(spec: Spec) -> Setup:
 def _design(spec: Spec) -> Design:
     sizes = {k: axis.num if isinstance(axis, Range) else len(axis) for k, axis in spec.grid.items()}
     sample = spec.sample
-    sampler = sample and Sampler(sample.method, sample.n, sample.seed, sample.ranges)
+    sampler = Sampler(sample.method, sample.n, sample.seed, sample.ranges) if sample else None
     check_size(sizes, sampler.size if sampler else 1)
     grid = {
         key: axis.values() if isinstance(axis, Range) else np.array(axis)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 import pydantic
@@ -57,7 +57,7 @@ def number(value: Any) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"expected a number, not {show(value)}")
-    if not abs(value) <= 1e308:
+    if not abs(cast(float, value)) <= 1e308:
         raise InputError(f"expected a finite number, not {show(value)}")
     return float(value)
 
@@ -96,7 +96,7 @@ def _dotted(table: Any) -> Any:
     """TOML reads `initial.I = ...` as a table inside a table; make it one key again."""
     if not isinstance(table, Mapping):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if key == "initial" and isinstance(value, Mapping):
             flat |= {f"initial.{name}": entry for name, entry in value.items()}

@@ -24,7 +24,9 @@ class Analyses:
         self.chunk_runs = (256, 8192) if slow else (4096, 65_536)
         self._scenario = setup.scenario
         rung = Rung(analysis, (Status.NOT_RUN,), 32)
-        self._batcher = Batcher([rung], most_runs=most_runs, blocks=4 if slow else 128)
+        self._batcher = Batcher(
+            [rung], f"analyse {setup.digest}", most_runs, blocks=4 if slow else 128
+        )
 
     def __call__(self, runs: Runs) -> Arrays:
         return self._batcher(runs, self._scenario.valid(runs.values, np))

@@ -43,6 +43,7 @@ class Integration:
                 Rung(partial(_kernel, setup.scenario, outputs, times, method), takes, width)
                 for method, takes, width in ladder(setup.options, memory=setup.memory)
             ],
+            recipe=f"integrate {setup.digest}",
             most_runs=most_runs,
             run_bytes=times.itemsize * (len(times) * len(trajectories) + len(summaries)),
             blocks=1 if setup.memory else 16,

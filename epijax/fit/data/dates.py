@@ -64,7 +64,7 @@ def _day(order: str, text: str) -> dt.date:
     """A day whose three numbers come in this order. Some forms can be read only one way."""
     with suppress(ValueError):
         return dt.date(*map(int, _match(_YEAR + r"(\d\d)(\d\d)", text)))
-    if re.search("[a-z]{3}", text):
+    if re.search(r"[^\W\d_]{3}", text):
         bare = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
         parts = re.findall(
             r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b", " ", bare)

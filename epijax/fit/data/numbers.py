@@ -58,8 +58,8 @@ class Numbers:
         if len(telling) == 2:
             row = next(row for row, cell in used if cell is telling[","])
             raise InputError(
-                f"row {row}: {plain(telling[','])!r} has {_NAMES[',']}, but {plain(telling['.'])!r} "
-                f"has {_NAMES['.']}; write them alike, or say which is right with data.decimal"
+                f"row {row}: {plain(telling[','])!r} has {_NAMES[',']}, but "
+                f"{plain(telling['.'])!r} has {_NAMES['.']}; write them alike, or set data.decimal"
             )
         if telling or not doubtful:
             return cls(next(iter(telling), "."), missing)

@@ -72,7 +72,7 @@ def select(content: bytes, data: Data, series: Sequence[str]) -> Selection:
 
 
 def _time_headings(cells: Sequence[Any], data: Data) -> list[int]:
-    """From the first date to the last, so that a mistyped one between is refused and not skipped."""
+    """From the first date to the last, so that a mistyped one between is refused, not skipped."""
     dates = [i for i, cell in enumerate(cells) if looks_like_date(cell, data.date_format)]
     found = dates or [i for i, cell in enumerate(cells) if as_number(cell, ".") is not None]
     return [i for i in range(found[0], found[-1] + 1) if _has_digit(cells[i])] if found else []
@@ -87,8 +87,8 @@ def _long(selection: Selection, data: Data, columns: Sequence[int]) -> None:
         if dated or _may_be_number(record.time) or (valued and _may_be_time(record.time)):
             if undated and selection.records:
                 raise InputError(
-                    f"row {undated[0].row}: it has a value, but {plain(undated[0].time)[:60]!r} for "
-                    "its time; fill that in, or remove the row"
+                    f"row {undated[0].row}: it has a value, but {plain(undated[0].time)[:60]!r} "
+                    "for its time; fill that in, or remove the row"
                 )
             selection.records.append(record)
             undated.clear()
@@ -128,7 +128,8 @@ def _chosen(selection: Selection, data: Data) -> Iterator[Row]:
             if known and not any(_is(cell, value) for cell in known):
                 choices = [plain(cell) for cell in known if plain(cell)][:_MOST_CHOICES]
                 raise InputError(
-                    f"data.where: no row has {name} = {plain(value)!r}. {suggest(plain(value), choices)}"
+                    f"data.where: no row has {name} = {plain(value)!r}. "
+                    f"{suggest(plain(value), choices)}"
                 )
     if not found:
         raise InputError(

@@ -57,7 +57,8 @@ def read_series(content: bytes, data: Data, names: Sequence[str], *, counts: boo
     kept = [pair for pair in zip(moments, selection.records, strict=True) if low <= pair[0] <= high]
     if not kept:
         raise InputError(
-            f"no row lies between data.from and data.to; the times run from {min(moments)} to {max(moments)}"
+            f"no row lies between data.from and data.to; "
+            f"the times run from {min(moments)} to {max(moments)}"
         )
     records, (first, earliest) = [record for _, record in kept], min(kept, key=lambda pair: pair[0])
     last = max(moment for moment, _ in kept)
@@ -170,7 +171,8 @@ def _values(
             else f'may mean no value; set data.missing = [{value:g}], or data.negative = "keep"'
         )
         raise InputError(
-            f"row {record.row}: the negative {value:g} under {names[column]}, at {plain(record.time)}, {remedy}"
+            f"row {record.row}: the negative {value:g} under {names[column]}, "
+            f"at {plain(record.time)}, {remedy}"
         )
     if counts and (np.nan_to_num(values) % 1).any():
         notes += ["some values are not whole numbers, so a likelihood for counts may not suit them"]
@@ -205,6 +207,7 @@ def _one_row_each(
     ]
     example = f", as in where = {{ {labels[0]} }}" if labels else ""
     raise InputError(
-        f"rows {first.row} and {second.row} are both for {plain(second.time)}; pick one series with "
+        f"rows {first.row} and {second.row} are both for {plain(second.time)}; "
+        "pick one series with "
         f'data.where{example}, or set data.duplicates to "sum", "mean", "first" or "last"'
     )

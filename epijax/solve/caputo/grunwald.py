@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 50
 class _State(NamedTuple):
     start: Array
     memory: Any
-    count: Array
+    taken: Array
 
 
 class Grunwald(diffrax.AbstractSolver):

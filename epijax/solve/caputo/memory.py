@@ -42,7 +42,7 @@ class Compressed(eqx.Module):
 
 
 class _Tiles(NamedTuple):
-    count: Array
+    taken: Array
     tile: Array
     due: Array
     spectra: Array

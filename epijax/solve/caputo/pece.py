@@ -17,7 +17,7 @@ class _State(NamedTuple):
     start: Array
     first_slope: Array
     slope: Array
-    count: Array
+    taken: Array
     past: Array
     memory: Any
     jumps: Any

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
+from epijax.solve.interpolation import Interpolation
 from epijax.solve.linalg import identity, invert, jacobian, multiply
 
 
@@ -18,17 +19,12 @@ class _State(NamedTuple):
     last_step: Array
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
+class _Interpolation(Interpolation):
     y0: Array
     y1: Array
     bend: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        x = (t0 - self.t0) / (self.t1 - self.t0)
+    def at(self, x: Array) -> Array:
         return (1 - x) * self.y0 + x * (self.y1 - (1 - x) * self.bend)
 
 

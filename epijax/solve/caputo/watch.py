@@ -56,6 +56,7 @@ class Watch(Wrapper):
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         inner, status, lowest, highest, forced = solver_state
+        error: Any
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         alive, end = status == OK, lax.stop_gradient(y1)
         worst = None

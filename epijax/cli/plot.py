@@ -1,0 +1,31 @@
+"""`epijax plot`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from epijax.cli.exit_codes import SUCCESS
+from epijax.errors import InputError
+from epijax.figures.plot import plot
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def run(arguments: Namespace) -> int:
+    out = arguments.out or Path(arguments.store.resolve().stem + ".png")
+    if out.suffix.lower() not in _FORMATS:
+        raise InputError(f"--out {out}: the name must end in {', '.join(_FORMATS)}")
+    figure = plot(
+        arguments.store,
+        arguments.var,
+        kind=arguments.kind,
+        x=arguments.x,
+        y=arguments.y,
+        at=dict(arguments.at),
+        log=arguments.log,
+    )
+    try:
+        figure.savefig(out)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    print(out)
+    return SUCCESS

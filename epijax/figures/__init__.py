@@ -1,0 +1,1 @@
+"""Pictures of stores. Each kind is a function that draws one `Panel` on one axis."""

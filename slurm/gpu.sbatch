@@ -1,0 +1,21 @@
+#!/bin/bash
+# A sweep as a job array on GPUs, to adapt. From an environment that has epijax:
+#
+#     sbatch slurm/gpu.sbatch SPEC.toml RUN.zarr
+#
+# Submit it again to do what is missing. Unlike `epijax submit`, it does not freeze the spec.
+#SBATCH --job-name=epijax
+#SBATCH --array=0-15
+#SBATCH --cpus-per-task=2
+#SBATCH --gres=gpu:1
+#SBATCH --mem=4G
+#SBATCH --time=02:00:00
+#SBATCH --signal=B:USR1@30
+#SBATCH --open-mode=append
+
+# Keep this equal to the size of the whole array. SLURM_ARRAY_TASK_COUNT will not do: it changes
+# when only some tasks are submitted again.
+shards=16
+
+# `exec`, because the signal reaches only the batch shell's own process.
+exec python -m epijax.sweep "$1" --out "$2" --device gpu --shard "$SLURM_ARRAY_TASK_ID/$shards"

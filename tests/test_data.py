@@ -1,0 +1,179 @@
+"""Case files in the forms that people save them."""
+
+import datetime as dt
+import io
+
+import numpy as np
+import openpyxl
+import pytest
+
+from epijax import InputError
+from epijax.fit.data.series import read_series
+from epijax.fit.observations import Observations
+from epijax.spec.fit import Data, Observed
+
+DATES = [dt.date(2020, 3, 10) + dt.timedelta(day) for day in (0, 1, 2, 4, 5)]
+VALUES = [7.5, 980, np.nan, 1234, 1234567.25]
+
+
+def table(
+    dates="%Y-%m-%d", cells=("7.5", "980", "", "1234", "1234567.25"), by=",", head=("date", "cases")
+):
+    rows = [head, *((date.strftime(dates), cell) for date, cell in zip(DATES, cells, strict=True))]
+    return "".join(by.join(row) + "\n" for row in rows)
+
+
+def workbook(*sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for index, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"s{index}")
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def read(content, names=("cases",), counts=False, **keys):
+    content = content.encode() if isinstance(content, str) else content
+    keys = keys if "layout" in keys else {"time": "date"} | keys
+    return read_series(content, Data(file="f", **keys), names, counts=counts)
+
+
+HEAD, *ROWS = table().splitlines(keepends=True)
+CELLS = [("Date", "Cases"), *zip(DATES, (7.5, 980, None, "1234", 1234567.25), strict=True)]
+SAME = {
+    "clean": table(),
+    "bom and crlf": b"\xef\xbb\xbf" + table().replace("\n", "\r\n").encode(),
+    "utf-16 tabs": table(by="\t").encode("utf-16"),
+    "latin-1 title": ("Fälle, täglich\n\n" + table()).encode("cp1252"),
+    "comments": '# a "lone quote, date\n' + HEAD + "# revised\n" + "".join(ROWS),
+    "sep line": "sep=;\n" + table(by=";"),
+    "decimal commas": table("%d.%m.%Y", ("7,5", "980", "-", "1.234", "1.234.567,25"), ";"),
+    "quoted thousands": table(cells=("7.5", "980", "NA", '"1,234"', '"1,234,567.25"')),
+    "spaced thousands": table(cells=("7,5", "980", "n/a", "1\u202f234", "1\xa0234 567,25"), by="|"),
+    "scientific": table(cells=("7.5E+00", "+980", "#N/A", "1.234e3", "1'234'567.25")),
+    "headings": table(head=(" Date ", '"CASES"'), by=", "),
+    "aligned": table(by="   ").replace("   \n", "   NA\n"),
+    "blank rows and shuffled": HEAD + ",\n\n".join(ROWS[::-1]),
+    "units and footer": HEAD
+    + "day,people\n"
+    + "".join(ROWS)
+    + "Total,1236788.75\nSource: ministry 2020\n",
+    "day first": table("%d/%m/%y"),
+    "month first with clock": table("%m/%d/%Y 6:00:00 PM"),
+    "timestamps": table("%Y-%m-%dT18:00:00+01:00"),
+    "compact": table("%Y%m%d"),
+    "month names": table('"%A, %B %dth, %Y"'),
+    "short month names": table("%d-%b-%y"),
+    "german months": table("%d. März %Y"),
+    "day numbers": HEAD
+    + "".join(
+        f"{43900 + d},{row.split(',')[1]}" for d, row in zip((0, 1, 2, 4, 5), ROWS, strict=True)
+    ),
+    "workbook": workbook([["notes"]], [["Cases by day"], [], *CELLS]),
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_every_form_reads_the_same(content):
+    series = read(content)
+    assert (series.origin, series.times.tolist()) == (DATES[0], [0, 1, 2, 4, 5])
+    np.testing.assert_array_equal(series.values, [VALUES])
+    assert series.notes[0].startswith("4 rows used, 2020-03-10 to 2020-03-15")
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "words"),
+    [
+        ("date,cases\n01/02/2020,1\n02/02/2020,2\n", {}, "row 2.*date_format.*day_first"),
+        ("date,cases\n13/02/2020,1\n02/14/2020,2\n", {}, "row 3.*like the others"),
+        (table() + "2020-13-45,3\n", {}, "row 7.*2020-13-45"),
+        (table() + ROWS[1], {}, "rows 3 and 7.*where.*duplicates"),
+        (HEAD + ROWS[0] + ",5\n" + ROWS[1], {}, "row 3: it has a value"),
+        (table().replace("980", "-3"), {"counts": True}, "row 3.*data.negative"),
+        (table().replace("980", "-999"), {}, "row 3.*data.missing"),
+        (table().replace("980", "<5"), {}, "row 3.*data.missing"),
+        (table().replace("1234\n", "1,234\n"), {}, "row 5: it has 3 cells"),
+        (table().replace("980", '"980'), {}, "row 3: a quote"),
+        ("date\tcases\n1\t1,234\n2\t2,345\n", {}, "row 2.*data.decimal"),
+        ("date;cases\n1;1,5\n2;2.5\n", {}, "row 2.*data.decimal"),
+        (table(head=("date", "case")), {}, "Did you mean 'case'"),
+        ("date,cases,Cases ,cases\n1,2,3,4\n", {}, "2 columns"),
+        ("date,cases,area\n1,2,North\n", {"where": {"area": "Nort"}}, "Did you mean 'North'"),
+        (table(), {"origin": "2020-03-11"}, "row 2.*before t = 0"),
+        (table(), {"from": 3}, "data.from.*dates"),
+        (table(), {"from": "2021-01-01"}, "no row lies between"),
+        ("date,cases\n1990,1\n1991,2\n", {}, "data.origin"),
+        ("date,cases\n202001,1\n202002,2\n", {}, "iso_week.*month"),
+        (workbook(CELLS, CELLS), {}, "data.sheet"),
+        (b"PK\x03\x04junk", {}, "workbook"),
+        ("", {}, "no table"),
+        (HEAD, {}, "no rows"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
+)
+def test_what_is_ambiguous_or_wrong_is_refused_by_row_and_key(content, keys, words):
+    with pytest.raises(InputError, match=words):
+        read(content, **keys)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "times", "values"),
+    [
+        ("date,cases\n01/02/2020,1\n02/02/2020,2\n", {"date_format": "%m/%d/%Y"}, [0, 31], [1, 2]),
+        ("date,cases\n1,2\n1,3\n2,\n2,1\n", {"duplicates": "sum"}, [1, 2], [5, np.nan]),
+        ("date,cases\n1,-2\n2,3\n", {"negative": "skip", "counts": True}, [1, 2], [np.nan, 3]),
+        (
+            "date,cases\n1,-999\n2,<5\n3,0\n",
+            {"missing": [-999, "<5"]},
+            [1, 2, 3],
+            [np.nan, np.nan, 0],
+        ),
+        ("date;cases\n0,5;980\n1;1.234\n", {}, [0.5, 1], [980, 1234]),
+        ("date,cases\n1,1.234\n2,2.345\n", {}, [1, 2], [1.234, 2.345]),
+        ("date,cases,id\n1,2,NA\n2,3,NO\n", {"where": {"id": "NA"}}, [1], [2]),
+        (
+            "date,cases,x\n1/2/20,2,a\n2/2/20,3,a\n13/2/20,3,b\n",
+            {"where": {"x": "a"}},
+            [0, 1],
+            [2, 3],
+        ),
+        ("date,cases,x\n1,2,Łódź\n".encode("cp1250"), {"where": {"x": "łódź"}}, [1], [2]),
+        ("date,cases\n2020-W52,1\n2020-W53,2\n2021-W01,3\n", {}, [0, 7, 14], [1, 2, 3]),
+        ("date,cases\n2020-01,1\n2020-03,2\n", {}, [0, 60], [1, 2]),
+        ("y,w,cases\n2014,53,1\n2015,1,2\n", {"time": ["y", "w"]}, [0, 7], [1, 2]),
+        ("y,m,d,cases\n2014,1,31,1\n2014,2,1,2\n", {"time": ["y", "m", "d"]}, [0, 1], [1, 2]),
+        (
+            "area,lat,1/31/20,2/1/20,total\nA,1.5,1,2,3\nB,2.5,4,,4\n",
+            {"layout": "wide", "where": {"area": "B"}, "names": ["value"]},
+            [0, 1],
+            [4, np.nan],
+        ),
+    ],
+    ids=lambda value: "",
+)
+def test_keys_and_evidence_settle_it(content, keys, times, values):
+    series = read(content, **keys)
+    assert series.times.tolist() == times
+    np.testing.assert_array_equal(series.values[0], values)
+
+
+def test_weeks_start_where_their_calendars_say():
+    content = "date,cases\n201501,1\n201520,2\n"
+    assert read(content).origin == dt.date.fromisocalendar(2015, 1, 1)
+    assert read(content, date_format="%G%V").origin == dt.date(2014, 12, 29)
+    assert read(content, date_format="mmwr_week").origin == dt.date(2015, 1, 4)
+
+
+@pytest.mark.parametrize(
+    ("times", "starts"),
+    [
+        ("0 7 14 28", [-7, 0, 7, 21]),
+        ("2021-01-31 2021-02-28 2021-03-31 2021-05-31", [-31, 0, 28, 89]),
+    ],
+)
+def test_a_period_is_the_usual_spacing_also_after_a_gap(times, starts):
+    series = read("date,cases\n" + "".join(f"{time},1\n" for time in times.split()))
+    found = Observations.of(series, {"cases": Observed(increase="R")}, [], series.times)
+    assert found.since[0].tolist() == starts
+    np.testing.assert_array_equal(found.values[0], [np.nan, 1, 1, 1])
