@@ -3,8 +3,6 @@
 import json
 from importlib import import_module
 
-import jax
-
 from epijax.engine import runtime
 from epijax.engine.identity import attributes
 from epijax.engine.plan import Plan
@@ -16,7 +14,7 @@ from epijax.spec.spec import Spec, label_of, verb_of
 
 def plan_for(spec: Spec) -> tuple[Plan, Setup]:
     runtime.prepare()
-    with about(label_of(spec)), jax.enable_x64(True):
+    with about(label_of(spec)):
         setup, verb = set_up(spec), verb_of(spec)
         job = import_module(f"epijax.{verb}.job").build(setup)
         descriptions = {name: p.description for name, p in setup.model.declared.items()}

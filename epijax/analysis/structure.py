@@ -105,7 +105,8 @@ def _probe(
         return block.rates(t, y), news
 
     arguments = (values, (shares * factors).reshape(size, -1))
-    with jax.core.eval_context():  # Run now, even if the caller is being traced.
+    # Run now, even if the caller is being traced.
+    with jax.core.eval_context(), jax.enable_x64(True):
         results = [np.asarray(a).reshape(size, copies, samples) for a in evaluate(*arguments)]
     usable = np.isfinite(results[0][:, : size + 1]).all(axis=(0, 1))
     if usable.sum() < size + 8:

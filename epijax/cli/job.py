@@ -5,15 +5,14 @@ import time
 from argparse import Namespace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
+from epijax.engine import launch, runtime, target
+from epijax.engine.plan import Plan
 from epijax.errors import InputError
+from epijax.planning import plan_for
 from epijax.spec.spec import Spec, verb_of
 from epijax.text import in_bytes
-
-if TYPE_CHECKING:
-    from epijax.engine.plan import Plan
 
 
 def out_path(arguments: Namespace) -> Path:
@@ -28,9 +27,6 @@ def run(arguments: Namespace) -> int:
         raise InputError(
             f"{arguments.spec}: this spec is for `epijax {verb}`{needs.get(arguments.command, '')}"
         )
-    from epijax.engine import launch, runtime, target
-    from epijax.planning import plan_for
-
     plan, _ = plan_for(spec)
     if arguments.dry_run:
         runtime.devices(None if arguments.scheduler else arguments.device)
@@ -38,6 +34,9 @@ def run(arguments: Namespace) -> int:
         print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
         return SUCCESS
 
+    if not arguments.scheduler:
+        # Or xarray would spend half a second importing it, to ask whether NumPy arrays are dask's.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     _, report = launch.launch(
         plan,
         out,
@@ -70,7 +69,7 @@ def run(arguments: Namespace) -> int:
     return RUNS_FAILED if report.failed else SUCCESS
 
 
-def describe(plan: "Plan") -> str:
+def describe(plan: Plan) -> str:
     sizes = " x ".join(f"{name} {size:,}" for name, size in plan.design.sizes.items())
     return "\n".join(
         [

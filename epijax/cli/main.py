@@ -25,7 +25,7 @@ def main(command: str | None = None) -> NoReturn:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (no home is no error)
     os.environ.setdefault("EPIJAX_CACHE", str(Path(home, "epijax")))
     # Importing and tracing make millions of objects and next to no garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     resumable = arguments.command in JOBS
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     for name in ("SIGINT", "SIGTERM", "SIGUSR1") if resumable else ():

@@ -6,14 +6,15 @@ import uuid
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from itertools import islice
+from queue import Empty, SimpleQueue
 from threading import Lock
 from typing import Any
 
 import cloudpickle
-from distributed import Client, KilledWorker, wait
+from distributed import Client, KilledWorker
 
 from epijax.engine import runtime
 from epijax.engine.sink import Sink, count_statuses
@@ -42,18 +43,23 @@ class Cluster:
         parcel = client.submit(bytes, _by_value((sink.path, sink.plan)), key=f"plan-{token}")
         waiting, left = iter(chunks), True
         running: set[Any] = set()
+        done: SimpleQueue[Any] = SimpleQueue()
         try:
             while left or running:
                 room = max(2 * sum(client.nthreads().values()) + 2 - len(running), 0)
                 batch = list(islice(waiting, room))
                 left = len(batch) == room
-                running |= {
-                    client.submit(_fill, parcel, token, i, self._device, key=f"chunk-{token}-{i}")
-                    for i in batch
-                }
-                if done := _finished(running):
-                    running -= done
-                    yield from (future.result() for future in done)
+                for i in batch:
+                    task = client.submit(
+                        _fill, parcel, token, i, self._device, key=f"chunk-{token}-{i}"
+                    )
+                    task.add_done_callback(done.put)
+                    running.add(task)
+                if running:
+                    with suppress(Empty):  # More workers may have joined by now.
+                        task = done.get(timeout=_LOOK_FOR_WORKERS_SECONDS)
+                        running.remove(task)
+                        yield task.result()
         except (KilledWorker, CancelledError) as error:
             raise BrokenRunError(f"the dask cluster gave up on a chunk: {error}") from error
         finally:
@@ -73,13 +79,6 @@ def connect(cluster: Client | str, device: str | None) -> Iterator[Cluster]:
         else:
             client = cluster
         yield Cluster(client, device)
-
-
-def _finished(running: set[Any]) -> set[Any]:
-    try:
-        return running and wait(running, _LOOK_FOR_WORKERS_SECONDS, "FIRST_COMPLETED").done
-    except TimeoutError:
-        return set()
 
 
 def _by_value(content: Any) -> bytes:

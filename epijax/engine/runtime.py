@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import jax
-
+from epijax.deferred import jax
 from epijax.errors import InputError
 
 _EXTRA = "--xla_backend_extra_options="

@@ -5,10 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-
+from epijax.deferred import Array, ArrayLike, jnp
 from epijax.errors import InputError, suggest
 from epijax.model.expression import Expression
 from epijax.model.model import Names

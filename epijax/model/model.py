@@ -7,11 +7,7 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-
+from epijax.deferred import Array, ArrayLike, jax, jnp
 from epijax.errors import InputError, suggest
 from epijax.model.expression import Expression
 from epijax.model.parameter import ORDER, Parameter
@@ -147,7 +143,8 @@ class Model:
 
     @cached_property
     def reads_time(self) -> bool:
-        jaxpr = self.trace().jaxpr.jaxpr
+        with jax.enable_x64(True):
+            jaxpr = self.trace().jaxpr.jaxpr
         read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
         return any(var is jaxpr.invars[0] for var in read)
 

@@ -1,15 +1,19 @@
 """Which methods to try, in which order."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from jax import Array
 
-from epijax.solve.adaptive import Adaptive
-from epijax.solve.block import Block
-from epijax.solve.caputo.methods import AdaptiveMemory, FixedMemory
 from epijax.solve.method import Attempt, Method, Outcome, Request
+from epijax.solve.methods import Adaptive, AdaptiveMemory, FixedMemory
 from epijax.solve.options import Options
 from epijax.status import Status
+
+if TYPE_CHECKING:
+    from epijax.solve.block import Block
 
 _RTOL = {"float64": 1e-6, "float32": 1e-5}
 _MAX_STEPS = 200_000

@@ -1,15 +1,19 @@
 """What any way of integrating a block takes and gives."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from epijax.solve.block import Block
 from epijax.solve.summaries import Summaries, Tally
 from epijax.status import Status
+
+if TYPE_CHECKING:
+    from epijax.solve.block import Block
 
 Differentiation = Literal["none", "forward", "reverse"]
 Tree = TypeVar("Tree")

@@ -1,15 +1,19 @@
 """Peaks and integrals of the continuous solution, kept up step by step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.solve.block import Block
 from epijax.solve.linalg import combine
+
+if TYPE_CHECKING:
+    from epijax.solve.block import Block
 
 Integrand = Callable[[Array, Sequence[Array], Mapping[str, Array]], Sequence[Array]]
 """`integrand(t, y, p)` for one run, with `y` in the order of the model's compartments."""

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-import jax
-
+from epijax.deferred import jax
 from epijax.errors import InputError, suggest
 from epijax.model.model import Model
 from epijax.origin import is_users
@@ -16,10 +15,10 @@ from epijax.spec.spec import Files
 from epijax.text import decode
 
 _HINTS = {
-    jax.errors.TracerBoolConversionError: "JAX cannot trace `if`, `min` or `max` on a compartment, "
+    "TracerBoolConversionError": "JAX cannot trace `if`, `min` or `max` on a compartment, "
     "a parameter or t; use jnp.where, jnp.minimum or jnp.maximum",
-    jax.errors.TracerArrayConversionError: "JAX cannot trace NumPy; use jax.numpy",
-    jax.errors.ConcretizationTypeError: "JAX cannot trace `math`, `float` or `int`; use jax.numpy",
+    "TracerArrayConversionError": "JAX cannot trace NumPy; use jax.numpy",
+    "ConcretizationTypeError": "JAX cannot trace `math`, `float` or `int`; use jax.numpy",
 }
 
 
@@ -48,13 +47,14 @@ def split(reference: str) -> tuple[str, str]:
 def blame_user_code() -> Iterator[None]:
     """Turn what a model's own code raises into an `InputError` with the line at fault."""
     try:
-        yield
+        with jax.enable_x64(True):  # Or the arrays that a model file makes would be float32.
+            yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if is_users(frame.filename)]
         place = f"{Path(own[-1].filename).name}, line {own[-1].lineno}: " if own else ""
         problem = str(error) if isinstance(error, InputError) else _first_line(error)
-        problem = next((hint for kind, hint in _HINTS.items() if isinstance(error, kind)), problem)
+        problem = _HINTS.get(type(error).__name__, problem)
         raise InputError(place + problem) from error
 
 

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+from epijax.deferred import jax
 from epijax.model.model import Model
 from epijax.model.scenario import Scenario
 from epijax.spec import python_model
@@ -38,7 +39,9 @@ def fingerprints(spec: Spec, files: Files, model: Model) -> dict[str, str]:
     }
     ranges = [(name, parameter.valid) for name, parameter in model.declared.items()]
     names = f"{model.compartments} {tuple(model.infected)} {tuple(model.derived)} {ranges}"
-    return digests | {"equations": _digest(f"{names} {model.trace().lower().as_text()}".encode())}
+    with jax.enable_x64(True):
+        program = model.trace().lower().as_text()
+    return digests | {"equations": _digest(f"{names} {program}".encode())}
 
 
 def _digest(content: bytes) -> str:

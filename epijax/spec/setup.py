@@ -78,7 +78,7 @@ class Setup:
 
 
 def set_up(spec: Spec) -> Setup:
-    """Resolve and check everything that does not depend on the job. Needs float64 enabled."""
+    """Resolve and check everything that does not depend on the job."""
     design, files = _design(spec), Files(spec)
     probes, varied = _varied(spec, design)
     model = load_model(spec, files, varied)

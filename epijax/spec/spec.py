@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
 
 from epijax.errors import InputError, about
+from epijax.model.model import Model
 from epijax.spec import toml
 from epijax.spec.control import MAX_CONTROLS, Control, Objective
 from epijax.spec.fit import MAX_FREE, Data, Fit, Observation
@@ -43,8 +44,6 @@ def _model(value: Any) -> Any:
             return Flows.model_validate(value)
         except ValidationError as error:
             raise explain(error) from None
-    from epijax.model.model import Model  # Loads JAX, which a malformed spec need not wait for.
-
     if not isinstance(value, Model):
         raise InputError(f'expected a name, "file.py:model" or a [model] table, not {show(value)}')
     return value

@@ -10,7 +10,6 @@ from epijax.engine.batcher import Batcher, Rung
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.model.scenario import Scenario
 from epijax.model.summaries import summary_names
-from epijax.solve.block import Block
 from epijax.solve.ladder import ladder
 from epijax.solve.method import Method
 from epijax.solve.outputs import Outputs
@@ -61,6 +60,8 @@ def _kernel(
     values: dict[str, Array],
     active: Array,
 ) -> dict[str, Array]:
+    from epijax.solve.block import Block  # See `solve.methods` for why this waits.
+
     block = Block.of(scenario, values, len(active), times.dtype)
     outcome = method(block, jnp.asarray(times), outputs.request(), active)
     return outputs.read(outcome) | {"status": outcome.status}

@@ -29,7 +29,7 @@ def build(setup: Setup, times: np.ndarray | None = None) -> Job:
     analysed = tuple(name for name in summaries if name not in integrated)
     summaries = tuple(name for name in summaries if name in integrated)
 
-    # The parts are imported late: they load diffrax, which a refusal need not wait for.
+    # The parts are imported late: they load JAX, which a refusal need not wait for.
     parts: list[Job] = []
     most_runs = _FUZZY_POINTS if fuzzy else setup.design.count
     if trajectories or summaries:

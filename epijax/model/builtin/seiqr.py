@@ -3,8 +3,7 @@
 The initial state is published. The paper gives no parameter values, so the defaults are chosen.
 """
 
-from jax import Array
-
+from epijax.deferred import Array
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
 

@@ -4,8 +4,7 @@ Khan, Zarin, Hussain, Ahmad, Mohd and Yusuf (2021). The parameters are those of 
 initial state is chosen.
 """
 
-from jax import Array
-
+from epijax.deferred import Array
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
 

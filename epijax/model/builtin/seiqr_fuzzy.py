@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-from jax import Array
-
+from epijax.deferred import Array, jnp
 from epijax.model.builtin import seiqr
 from epijax.model.model import Names
 from epijax.model.parameter import Parameter, fraction

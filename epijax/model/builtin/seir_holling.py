@@ -3,8 +3,7 @@
 Phani Kumar, Sivareddy and Srinivas (2020). All defaults are published.
 """
 
-from jax import Array
-
+from epijax.deferred import Array
 from epijax.model.model import Model, Names
 from epijax.model.parameter import rate
 

@@ -6,8 +6,7 @@ raised to the power `order`, written `_a`, so that both sides of an equation hav
 
 from collections.abc import Callable
 
-from jax import Array
-
+from epijax.deferred import Array
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
 

@@ -1,7 +1,6 @@
 """Caputo solves that check their own accuracy, by solving again more finely."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import diffrax
@@ -17,6 +16,7 @@ from epijax.solve.caputo.watch import Watch, negligible
 from epijax.solve.controller import EqualSteps, SharedStep, longest_step
 from epijax.solve.integrate import instrument, integrate
 from epijax.solve.method import Outcome, Request, select
+from epijax.solve.methods import AdaptiveMemory, FixedMemory
 from epijax.solve.supervisor import OK
 from epijax.status import Status
 
@@ -34,86 +34,66 @@ class _Trial(NamedTuple):
     highest: Array
 
 
-@dataclass(frozen=True)
-class AdaptiveMemory:
-    """A `Method`: `Trapezoid` at ever tighter tolerances, until two in a row agree to `rtol`.
+def solve_adaptive(
+    method: AdaptiveMemory, block: Block, times: Array, request: Request, active: Array
+) -> Outcome:
+    stop, dtype = lax.stop_gradient(times[-1]), times.dtype
+    solver = Trapezoid.compressed(block.parameters["order"], stop, _SPAN)
+    longest = longest_step(block, stop, method.dtmax)
 
-    Each level quarters the error, so what is left is about a third of that difference.
-    """
+    def solve(level: Array, active: Array) -> _Trial:
+        shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
+        watch = Watch(
+            instrument(solver, request),
+            active,
+            block.initial,
+            2 * method.rtol / 4**level,
+            shortest,
+        )
+        controller = SharedStep(stop, jnp.minimum(longest, stop / 50) / 2**level, shortest)
+        return _solve(watch, controller, block, times, request, method.max_steps)
 
-    rtol: float
-    max_steps: int
-    dtmax: float | None
+    def agree(coarse: _Trial, fine: _Trial) -> Array:
+        floor = negligible(block.initial, fine.highest)
+        return _agree(coarse, fine, request, method.rtol, floor, paths=True)
 
-    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
-        stop, dtype = lax.stop_gradient(times[-1]), times.dtype
-        solver = Trapezoid.compressed(block.parameters["order"], stop, _SPAN)
-        longest = longest_step(block, stop, self.dtmax)
-
-        def solve(level: Array, active: Array) -> _Trial:
-            shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
-            watch = Watch(
-                instrument(solver, request),
-                active,
-                block.initial,
-                2 * self.rtol / 4**level,
-                shortest,
-            )
-            controller = SharedStep(stop, jnp.minimum(longest, stop / 50) / 2**level, shortest)
-            return _solve(watch, controller, block, times, request, self.max_steps)
-
-        def agree(coarse: _Trial, fine: _Trial) -> Array:
-            floor = negligible(block.initial, fine.highest)
-            return _agree(coarse, fine, request, self.rtol, floor, paths=True)
-
-        levels = jnp.arange(_LEVELS, dtype=dtype)
-        return _refine(solve, levels, agree, active, self.rtol)
+    levels = jnp.arange(_LEVELS, dtype=dtype)
+    return _refine(solve, levels, agree, active, method.rtol)
 
 
-@dataclass(frozen=True)
-class FixedMemory:
-    """A `Method` on equal steps, checked against a solve with half as many.
+def solve_fixed(
+    method: FixedMemory, block: Block, times: Array, request: Request, active: Array
+) -> Outcome:
+    stop, steps = lax.stop_gradient(times[-1]), method.steps
+    if not method.chosen:  # Put evenly spaced times on the steps of both solves.
+        steps += -steps % (2 * max(len(times) - 1, 1))
 
-    Attributes:
-        chosen: The user chose the steps. They are then taken exactly, and the check is coarser:
-            against each compartment's peak, and not on the first few steps.
-    """
+    def solve(count: Array, active: Array) -> _Trial:
+        solver = _solver(method, block, stop / count, steps)
+        watch = Watch(instrument(solver, request, equal_steps=True), active, block.initial)
+        return _solve(watch, EqualSteps(stop, count), block, times, request, steps)
 
-    name: str
-    steps: int
-    rtol: float
-    chosen: bool
+    def agree(coarse: _Trial, fine: _Trial) -> Array:
+        floor = fine.highest if method.chosen else negligible(block.initial, fine.highest)
+        close = _agree(coarse, fine, request, method.rtol, floor, paths=not method.chosen)
+        # Both solves would smear a short pulse in the same way.
+        return close & (block.shortest_piece(stop) >= 2 * stop / steps)
 
-    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
-        stop, steps = lax.stop_gradient(times[-1]), self.steps
-        if not self.chosen:  # Put evenly spaced times on the steps of both solves.
-            steps += -steps % (2 * max(len(times) - 1, 1))
+    if method.name == "grunwald":
+        return _judged(solve(jnp.asarray(steps, stop.dtype), active), method.rtol)
+    counts = jnp.asarray([max(steps // 2, 1), steps], stop.dtype)
+    # Blowing up is how these explicit solvers go unstable, so it proves nothing of the model.
+    outcome = _refine(solve, counts, agree, active & (steps > 1), method.rtol)
+    doubtful = active & (outcome.status != OK) & (outcome.status != int(Status.NEGATIVE))
+    return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
 
-        def solve(count: Array, active: Array) -> _Trial:
-            solver = self._solver(block, stop / count, steps)
-            watch = Watch(instrument(solver, request, equal_steps=True), active, block.initial)
-            return _solve(watch, EqualSteps(stop, count), block, times, request, steps)
 
-        def agree(coarse: _Trial, fine: _Trial) -> Array:
-            floor = fine.highest if self.chosen else negligible(block.initial, fine.highest)
-            close = _agree(coarse, fine, request, self.rtol, floor, paths=not self.chosen)
-            # Both solves would smear a short pulse in the same way.
-            return close & (block.shortest_piece(stop) >= 2 * stop / steps)
-
-        if self.name == "grunwald":
-            return _judged(solve(jnp.asarray(steps, stop.dtype), active), self.rtol)
-        counts = jnp.asarray([max(steps // 2, 1), steps], stop.dtype)
-        # Blowing up is how these explicit solvers go unstable, so it proves nothing of the model.
-        outcome = _refine(solve, counts, agree, active & (steps > 1), self.rtol)
-        doubtful = active & (outcome.status != OK) & (outcome.status != int(Status.NEGATIVE))
-        return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
-
-    def _solver(self, block: Block, h: Array, steps: int) -> diffrax.AbstractSolver:
-        order, jumps = block.parameters["order"], bool(block.edges(jumps_only=True))
-        if self.name == "grunwald":
-            return Grunwald.complete(order, h, steps)
-        make = Pece.compressed if self.name == "fast" else Pece.complete
-        return make(order, h, steps, jumps=jumps)
+def _solver(method: FixedMemory, block: Block, h: Array, steps: int) -> diffrax.AbstractSolver:
+    order, jumps = block.parameters["order"], bool(block.edges(jumps_only=True))
+    if method.name == "grunwald":
+        return Grunwald.complete(order, h, steps)
+    make = Pece.compressed if method.name == "fast" else Pece.complete
+    return make(order, h, steps, jumps=jumps)
 
 
 def _solve(
