@@ -22,12 +22,14 @@ model = Model(
 """
 SPEC = """
 model = "sirs.py:model"
-grid.w = [0.01, 0.02, 0.05, 500]
-sample = { n = 8192, ranges = { beta = [0.3, 2], gamma = [0.05, 0.2] } }
+grid.w = [0.01, 0.02, 0.03, 0.04, 0.05, 500]
+sample = { n = 2500, ranges = { beta = [0.3, 2], gamma = [0.05, 0.2] } }
 time = { stop = 300, points = 21 }
 solver.dtmax = 0.1
 output = { trajectories = ["S", "I"], summaries = ["I_peak", "R_integral"] }
 """
+
+CHUNKS = 12
 
 
 def write(folder):

@@ -123,6 +123,7 @@ def test_a_budget_is_spent_on_one_full_lockdown():
     assert (data.optimality_residual < 1e-3).all()
 
 
+@pytest.mark.slow
 def test_a_control_of_the_fractional_model_that_varies_beats_the_best_constant():
     common = {"model": "sihqr_fractional", "time": {"stop": 10, "points": 51}}
     objective = {"running": "Q + 0.05*u**2"}

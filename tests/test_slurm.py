@@ -44,7 +44,7 @@ def test_an_array_loses_a_task_and_is_submitted_again(tmp_path, expected):
     wait_until(lambda: (out / "status" / "c.0.1").exists())
     subprocess.run(["scancel", f"{array}_1"], check=True)
     wait_for_the_queue()
-    assert 10 < finished(out) < 16
+    assert 8 < finished(out) < long_sweep.CHUNKS
     assert_sound_so_far(out, expected)
     (check,) = logs.glob("check-*.log")
     assert "incomplete" in check.read_text()

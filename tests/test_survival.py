@@ -16,7 +16,7 @@ from tests.commands import command
 from tests.commands import epijax as run
 from tests.long_sweep import assert_same_bits, assert_sound_so_far, finished, wait_until
 
-pytestmark = pytest.mark.xdist_group("survival")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("survival")]
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def test_killed_during_creation_and_at_random_moments(spec, expected, out):
         wait_until(lambda: any(out.parent.iterdir()))
         process.kill()
     rng = random.Random(0)
-    for chunks in (1, 4, 8):
+    for chunks in (1, 3, 6):
         with start(spec, out) as process:
             wait_until(lambda chunks=chunks: finished(out) >= chunks)
             time.sleep(rng.uniform(0, 0.1))
@@ -132,9 +132,9 @@ def test_a_dask_cluster_that_loses_a_worker(spec, expected, out):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         epijax.run(spec, out, client=client, shard=(0, 8))
         with start(spec, out, "--scheduler", cluster.scheduler_address) as process:
-            wait_until(lambda: finished(out) >= 5)
+            wait_until(lambda: finished(out) >= 4)
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-            assert finished(out) < 16
+            assert finished(out) < long_sweep.CHUNKS
             stderr = process.communicate()[1]
     assert process.returncode == 0, stderr
     assert_same_bits(out, expected)

@@ -21,7 +21,7 @@ Kernel = Callable[[dict[str, Array], Array], dict[str, Array]]
 """`kernel(values, active)` gives `status` and more for a block, with the runs on the last axis."""
 
 _GPU_WIDENING = 128
-_CALL_BYTES = 2**21  # What one call returns should still be in cache when it is put in order.
+_CALL_BYTES = 2**22  # What one call returns should still be in cache when it is put in order.
 _BLOCK_BYTES = 2**27
 
 
@@ -74,9 +74,10 @@ class Batcher:
             for call, mask in enumerate(np.pad(active, padding).reshape(-1, *shape)):
                 values = {key: column[padded[call]] for key, column in runs.values.items()}
                 arguments, rows = (values, mask, shared or {}), chosen[call * size :][:size]
-                for name, array in self._compile(rung, arguments)(*arguments).items():
-                    if name not in results:
-                        results[name] = np.empty((runs.count, *array.shape[1:]), array.dtype)
+                found = self._compile(rung, arguments)(*arguments)
+                if not results:
+                    results.update(_allocate(found, runs.count))
+                for name, array in found.items():
                     results[name][rows] = np.asarray(array)[: len(rows)]
 
         active = np.broadcast_to(valid, runs.count)[order]
@@ -92,7 +93,7 @@ class Batcher:
             width *= _GPU_WIDENING
         width = min(width, 1 << (self.most_runs - 1).bit_length())
         width = max(1, min(width, _BLOCK_BYTES // self.run_bytes))
-        fitting = _CALL_BYTES // (width * self.run_bytes)
+        fitting = (1 << (_CALL_BYTES // (width * self.run_bytes)).bit_length()) // 2
         return max(1, min(self.blocks, fitting, -(-self.most_runs // width))), width
 
     def _compile(self, rung: int, arguments: tuple[Any, ...]) -> Any:
@@ -107,6 +108,17 @@ class Batcher:
                 recipe = f"{self.recipe} {rung} {jax.tree.map(np.shape, arguments)}"
                 self._compiled[rung, device] = compiled(lower, device, recipe)
             return self._compiled[rung, device]
+
+
+def _allocate(like: dict[str, Array], count: int) -> Arrays:
+    """Arrays for `count` runs, cut from one buffer: a large one gets huge pages and few faults."""
+    sizes = [count * array.nbytes // len(array) for array in like.values()]
+    starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
+    buffer = np.empty(starts[-1], np.uint8)
+    return {
+        name: np.ndarray((count, *array.shape[1:]), array.dtype, buffer, start)
+        for (name, array), start in zip(like.items(), starts, strict=False)
+    }
 
 
 def _over_blocks(

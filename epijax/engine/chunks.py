@@ -7,7 +7,7 @@ import numpy as np
 
 from epijax.engine.design import Region
 
-_SHARES = 16  # Chunks enough to keep several workers busy.
+_SHARES = 8  # Chunks enough to keep several workers busy.
 _BYTES = 32 * 2**20
 _MOST_BYTES = 256 * 2**20
 _FILES = 45_000  # A chunk can come out at half the size aimed for, and so the count at twice this.

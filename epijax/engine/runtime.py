@@ -28,7 +28,9 @@ def prepare() -> None:
 
 
 def compiler_options(device: Any) -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+    """Besides wide vectors, no calls to YNNPACK: one would keep its loop from being compiled whole."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+    return options if device.platform == "cpu" else {}
 
 
 @contextmanager

@@ -34,7 +34,7 @@ def jacobian(function: Callable[[Array], Array], y: Array, *, strict: bool = Fal
 
 def fastest_rate(matrix: Array) -> Array:
     """The largest diagonal entry. A compartmental system's eigenvalues are within twice this."""
-    return abs(matrix * identity(matrix)).max(axis=(0, 1))
+    return abs(matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]).max(axis=0)
 
 
 def multiply(matrix: Array, vector: Array) -> Array:

@@ -20,7 +20,8 @@ OK = int(Status.OK)
 STIFFNESS = 1e4
 # The tolerance of a compartment that has so far been empty, as a share of the population.
 _EMPTY = 1e-24
-_INSPECT_EVERY = 16
+_INSPECT_EVERY = 32
+_PATIENCE = 256  # Steps.
 
 
 class Health(NamedTuple):
@@ -101,19 +102,20 @@ class Supervisor(Wrapper):
         ratios = error / self._tolerance(atol, start, end)
         shortest = t1 - t0 <= shortest_step(t0, self.shortest)
 
-        def inspect() -> tuple[Array, Array]:
-            filled = abs(start) * self.rtol > atol
-            tightened = jnp.where(filled, self._least(start), atol)
-            found = self._diagnose(block, t0, t1, start, tightened)
+        def inspect() -> Array:
+            found = self._diagnose(block, t0, t1, start, atol, steps)
+            return jnp.where(status == OK, found, status)
+
+        def force() -> Array:
             # The shortest step cannot be refused. It is harmless across a discontinuity, where
             # the error is small beside the population, and the end of the run at a pole.
             errors = ratios * self._tolerance(atol, start, end)
             harmless = (errors <= self.rtol * population(start)).all(axis=0)
-            found = jnp.where(shortest & ~harmless, int(Status.DIVERGED), found)
-            return jnp.where(status == OK, found, status), tightened
+            return jnp.where((status == OK) & ~harmless, int(Status.DIVERGED), status)
 
-        due = shortest | (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
-        status, atol = lax.cond(due, inspect, lambda: (status, atol))
+        due = (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
+        status = lax.switch(jnp.where(shortest, 2, due), [lambda: status, inspect, force])
+        atol = jnp.where(abs(start) * self.rtol > atol, self._least(start), atol)
         alive = status == OK
         negative = reduce(jnp.logical_or, end < self.lowest)
         status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
@@ -129,16 +131,21 @@ class Supervisor(Wrapper):
     def _least(self, y: Array) -> float:
         return max(self.atol, 100 * float(jnp.finfo(y.dtype).tiny))
 
-    def _diagnose(self, block: Block, t0: Array, t1: Array, y: Array, atol: Array) -> Array:
+    def _diagnose(
+        self, block: Block, t0: Array, t1: Array, y: Array, atol: Array, steps: Array
+    ) -> Array:
         """Find stiff runs and lost compartments, if there is a sign of either."""
-        least, left = self._least(y), self.stop - t0
-        faint = (atol == least) & (abs(y) < 1e5 * least / self.rtol) & (self.atol == 0)
-        slow = self.drop_stiff & ((t1 - t0) * STIFFNESS < 4 * left)
+        least, left, eps = self._least(y), self.stop - t0, float(jnp.finfo(y.dtype).eps)
+        # A band wide enough that nothing grows out of it between two inspections.
+        faint = (atol == least) & (abs(y) < least / self.rtol / eps) & (self.atol == 0)
+        # A fast rate is often a passing one, so the less extreme it is, the longer it is borne.
+        limit = STIFFNESS * jnp.maximum(1, _PATIENCE / (steps + 1).astype(y.dtype)) ** 2
+        slow = self.drop_stiff & ((t1 - t0) * limit < 4 * left)
         healthy = jnp.full(y.shape[1:], OK, jnp.int32)
 
         def from_jacobian() -> Array:
             matrix, eye = jacobian(lambda y: block.during(t0).rates(t0, y), y), identity(y)
-            stiff = slow & (fastest_rate(matrix) * left > STIFFNESS)
+            stiff = slow & (fastest_rate(matrix) * left > limit)
             # The faint compartments can grow unless their part of -J is an M-matrix, which is
             # when all its pivots are positive. Growth by less than e in the whole span is none.
             own = jnp.where(faint[:, None] & faint[None], matrix, 0)
