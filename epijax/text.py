@@ -45,7 +45,7 @@ def has_known_encoding(content: bytes) -> bool:
 
 def _guess(content: bytes) -> str:
     even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
-    if even != odd:
+    if abs(even - odd) > len(content[:2000]) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
         content.decode()

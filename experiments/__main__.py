@@ -40,10 +40,11 @@ def run(spec: Path, out: Path, province: Path | None) -> xr.Dataset | None:
 def draw(panels: list[dict], stores: Stores, path: Path) -> None:
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    figure = Figure((max(4.4 * columns, 6), 3.5 * rows), dpi=150, layout="constrained")
+    figure = Figure((max(5.2 * columns, 6.5), 3.5 * rows), dpi=150, layout="constrained")
     for index, panel in enumerate(panels):
         ax, limits = figure.add_subplot(rows, columns, index + 1), panel.pop("limits", None)
-        epijax.plot(stores[panel.pop("spec")], ax=ax, **panel)
+        store, until = stores[panel.pop("spec")], panel.pop("until", None)
+        epijax.plot(store if until is None else store.sel(time=slice(until)), ax=ax, **panel)
         ax.set_ylim(limits)
     figure.savefig(path)
 

@@ -47,6 +47,7 @@ SAME = {
     "utf-16 tabs": table(by="\t").encode("utf-16"),
     "latin-1 title": ("Fälle, täglich\n\n" + table()).encode("cp1252"),
     "comments": '# a "lone quote, date\n' + HEAD + "# revised\n" + "".join(ROWS),
+    "commented header": "# " + table(),
     "sep line": "sep=;\n" + table(by=";"),
     "decimal commas": table("%d.%m.%Y", ("7,5", "980", "-", "1.234", "1.234.567,25"), ";"),
     "quoted thousands": table(cells=("7.5", "980", "NA", '"1,234"', '"1,234,567.25"')),

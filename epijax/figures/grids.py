@@ -54,13 +54,9 @@ def lines(panel: Panel, ax: Axes) -> None:
     if panel.name == "r0" and data["r0"].min() < 1 < data["r0"].max():
         ax.axhline(1, color=style.GREY, linewidth=0.8, linestyle=":", label="R0 = 1")
     style.x_axis(ax, data[x])
-    ax.set_ylabel(
-        "population"
-        if several and x == "time"
-        else "value"
-        if several
-        else style.label(data[panel.name])
-    )
+    labels = [style.label(data[name]) for name in panel.names]
+    people = all(label.startswith("compartment") for label in labels)
+    ax.set_ylabel(labels[0] if not several else "population" if people else ", ".join(panel.names))
 
 
 def heat_map(panel: Panel, ax: Axes) -> None:

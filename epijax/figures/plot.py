@@ -27,7 +27,7 @@ KINDS: dict[str, Callable[[Panel, Axes], None]] = {
     "control": jobs.control,
     "fit": jobs.fit,
 }
-PANEL_INCHES = (4.4, 3.3)
+PANEL_INCHES = (5.2, 3.3)
 
 
 def plot(
@@ -97,7 +97,7 @@ def new_axes(count: int) -> list[Axes]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
-    figure = Figure(figsize=(6, 4) if count == 1 else size, layout="constrained", dpi=150)
+    figure = Figure(figsize=(6.5, 4.2) if count == 1 else size, layout="constrained", dpi=150)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 
 from epijax.status import Status
 
@@ -31,7 +32,6 @@ def label(variable: xr.DataArray) -> str:
     name = str(variable.name)
     meaning = (
         variable.attrs.get("long_name", "")
-        .removeprefix("compartment ")
         .removeprefix("derived quantity ")
     )
     if variable.name in variable.coords or name == "r0":
@@ -74,12 +74,9 @@ def finish(ax: Axes, caption: str) -> None:
         legend(ax)
 
 
-def legend(ax: Axes, title: str | None = None, **options: Any) -> None:
-    ax.legend(
-        title=title,
-        fontsize="small",
-        title_fontsize="small",
-        edgecolor="none",
-        framealpha=0.75,
-        **options,
-    )
+def legend(ax: Axes, **options: Any) -> None:
+    """Beside the axis, where it hides nothing; a map has its colour bar there."""
+    if any(isinstance(artist, QuadMesh) for artist in ax.collections):
+        ax.legend(loc="upper right", fontsize="small", edgecolor="none", framealpha=0.85, **options)
+    else:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, **options)

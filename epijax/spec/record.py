@@ -40,7 +40,7 @@ def fingerprints(spec: Spec, files: Files, model: Model) -> dict[str, str]:
     ranges = [(name, parameter.valid) for name, parameter in model.declared.items()]
     names = f"{model.compartments} {tuple(model.infected)} {tuple(model.derived)} {ranges}"
     with jax.enable_x64(True):
-        program = model.trace().lower().as_text()
+        program = model.trace().lower(lowering_platforms=("cpu",)).as_text()
     return digests | {"equations": _digest(f"{names} {program}".encode())}
 
 

@@ -41,6 +41,12 @@ def folded(cell: object) -> str:
     return plain(cell).casefold()
 
 
+def uncommented(cells: Sequence[Any]) -> list[Any]:
+    """A header less the `# ` that `numpy.savetxt` and others put before it."""
+    first, *rest = cells
+    return [first.removeprefix("# ") if isinstance(first, str) else first, *rest]
+
+
 @dataclass(frozen=True)
 class Sheet:
     """`rows` gives the rows under the header afresh each time. A workbook has no `delimiter`."""
@@ -51,10 +57,10 @@ class Sheet:
 
     @property
     def names(self) -> list[str]:
-        return [plain(cell) for cell in self.header[1]]
+        return list(map(plain, uncommented(self.header[1])))
 
     def column(self, name: str) -> int:
-        names = self.names
+        names, name = self.names, name.removeprefix("# ")
         exact = [i for i, other in enumerate(names) if other == plain(name)]
         found = exact or [i for i, other in enumerate(names) if other.casefold() == folded(name)]
         if not found:
@@ -108,7 +114,7 @@ def _below_header(
     if not top:
         return -1, None
     # A space splits titles too, so it is a delimiter only if the whole header then appears.
-    scores = [is_header(cells) + 1e-6 * min(len(cells), 3) for _, cells in top]
+    scores = [is_header(uncommented(cells)) + 1e-6 * min(len(cells), 3) for _, cells in top]
     scores = [min(score, 1) if score >= 1 or delimiter != " " else -0.5 for score in scores]
     index = scores.index(max(scores))
     return scores[index], Sheet(top[index], lambda: islice(rows(), index + 1, None), delimiter)
