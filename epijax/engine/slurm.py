@@ -74,7 +74,11 @@ def sbatch(script: str, folder: Path, *options: str) -> str:
     """Submit a script to run in `folder`, and give the job's number."""
     if shutil.which("sbatch") is None:
         raise InputError("there is no sbatch here; run this on the cluster, or use --dry-run")
-    command = ["sbatch", "--parsable", f"--chdir={folder}", *options]
+    if "\\" in str(folder):
+        raise InputError(f"SLURM cannot write logs to {folder}, which has a backslash; rename it")
+    # SLURM expands patterns in the whole path of the log, the folder's part included.
+    log = Path(str(folder).replace("%", "%%"), re.findall("--output=(.*)", script)[0])
+    command = ["sbatch", "--parsable", f"--chdir={folder}", f"--output={log}", *options]
     done = subprocess.run(command, input=script, capture_output=True, text=True, check=False)
     if done.returncode:
         raise InputError(f"sbatch refused the job: {done.stderr.strip()}")
