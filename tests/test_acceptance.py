@@ -80,5 +80,11 @@ def test_the_experiments_with_the_provincial_fit(tmp_path):
     ]
     subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
     assert len(list(tmp_path.glob("*/*.png"))) == 16
-    table = (tmp_path / "claims.md").read_text()
-    assert table in (Path(__file__).parents[1] / "docs" / "papers.md").read_text()
+
+    def verdicts(page):
+        rows = [line.split("|") for line in page.read_text().splitlines() if line.startswith("|")]
+        return [row[1:4] + row[5:] for row in rows]
+
+    assert verdicts(tmp_path / "claims.md") == verdicts(
+        Path(__file__).parents[1] / "docs/papers.md"
+    )

@@ -7,9 +7,9 @@ from scipy import optimize, stats
 
 import epijax
 from epijax import Spec, Status
+from epijax.cli.estimates import estimates
 from epijax.engine.job import Runs
 from epijax.engine.runtime import computing_on, devices
-from epijax.fit.report import report
 from epijax.fit.uncertainty import Caveat
 from epijax.planning import plan_for
 from tests import reference
@@ -136,7 +136,7 @@ def test_a_grid_of_fits_with_bounds_ridges_and_diverging_starts(tmp_path):
     assert data.c_lower[1] < 0.5 < data.c_upper[1]
     assert (data.a * data.b)[1] == pytest.approx(2, rel=0.05)
     for words in ("cannot identify", "on its lower bound", "30 rows used", "AIC"):
-        assert words in report(data)
+        assert words in estimates(data)
 
 
 def test_profile_intervals_are_the_likelihood_ratios(tmp_path):

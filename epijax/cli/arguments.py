@@ -4,17 +4,6 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
-KINDS = (
-    "lines",
-    "map",
-    "bands",
-    "scatter",
-    "phase",
-    "bifurcation",
-    "sensitivity",
-    "control",
-    "fit",
-)
 JOBS = {
     "sweep": "integrate or analyse a model over a grid or a sample",
     "control": "find optimal controls, for one scenario or a grid of them",
@@ -41,7 +30,7 @@ def parser() -> ArgumentParser:
     plot.add_argument(
         "--out", type=Path, metavar="FIG", help=".png, .svg or .pdf (default: RUN.png)"
     )
-    plot.add_argument("--kind", choices=KINDS, help="default: what suits the store")
+    plot.add_argument("--kind", help="such as lines, map or phase (default: what suits)")
     plot.add_argument("-x", "--x", metavar="DIM", help="the horizontal axis")
     plot.add_argument("-y", "--y", metavar="DIM", help="the vertical axis, or one line for each")
     plot.add_argument("--log", action="store_true", help="put the values on a log scale")

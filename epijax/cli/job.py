@@ -3,7 +3,6 @@
 import sys
 import time
 from argparse import Namespace
-from importlib import import_module
 from pathlib import Path
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
@@ -60,13 +59,23 @@ def run(arguments: Namespace) -> int:
             f"in {time.monotonic() - started:.1f} s"
         )
         if total == plan.design.count:
-            from epijax.engine.reader import open_store
-
-            print(import_module(f"epijax.{verb}.report").report(open_store(out)))
+            print(_contents(out, verb))
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed and are NaN:", *report.reasons()]
         print(*lines, sep="\n  ", file=sys.stderr)
     return RUNS_FAILED if report.failed else SUCCESS
+
+
+def _contents(out: Path, verb: str) -> str:
+    from epijax.engine.reader import open_store  # All late, since they load xarray.
+
+    if verb == "fit":
+        from epijax.cli.estimates import estimates
+
+        return estimates(open_store(out))
+    from epijax.cli.overview import overview
+
+    return overview(open_store(out))
 
 
 def describe(plan: Plan) -> str:

@@ -30,10 +30,7 @@ def ordered(count: int) -> list[Any]:
 
 def label(variable: xr.DataArray) -> str:
     name = str(variable.name)
-    meaning = (
-        variable.attrs.get("long_name", "")
-        .removeprefix("derived quantity ")
-    )
+    meaning = variable.attrs.get("long_name", "").removeprefix("derived quantity ")
     if variable.name in variable.coords or name == "r0":
         meaning = (
             f"{meaning}, {name.replace('r0', 'R0')}"
@@ -79,4 +76,6 @@ def legend(ax: Axes, **options: Any) -> None:
     if any(isinstance(artist, QuadMesh) for artist in ax.collections):
         ax.legend(loc="upper right", fontsize="small", edgecolor="none", framealpha=0.85, **options)
     else:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, **options)
+        ax.legend(
+            loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, **options
+        )

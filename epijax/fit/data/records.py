@@ -45,7 +45,10 @@ def select(content: bytes, data: Data, series: Sequence[str]) -> Selection:
         raise InputError(
             'with layout = "wide" there is one series: write value = ... under [observe]'
         )
-    needed = {folded(name).removeprefix("# ") for name in (*data.where, *data.time, *(() if wide else series))}
+    needed = {
+        folded(name).removeprefix("# ")
+        for name in (*data.where, *data.time, *(() if wide else series))
+    }
 
     def is_header(cells: Sequence[Any]) -> float:
         found = len(needed.intersection(map(folded, cells)))

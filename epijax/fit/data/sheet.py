@@ -19,8 +19,10 @@ MAX_ROWS = 20_000_000
 MAX_UNPACKED_BYTES = 2 * 10**9
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256")
-_CODE_PAGES += ("cp932", "gb18030", "cp949", "big5", "iso8859_2", "koi8_r")  # type: ignore[assignment]
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256"),
+    *("cp932", "gb18030", "cp949", "big5", "iso8859_2", "koi8_r"),
+)
 
 Row = tuple[int, Sequence[Any]]
 """A row's number as an editor shows it, and its cells: text, or a workbook's numbers and dates."""

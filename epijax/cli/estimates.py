@@ -21,20 +21,20 @@ _WORDS = {
 }
 
 
-def report(data: xr.Dataset) -> str:
+def estimates(data: xr.Dataset) -> str:
     spec, status = json.loads(data.attrs["spec"]), data["status"]
     parts = [data["time"].attrs["comment"].replace("\n", "\n  ")]
     for index, _ in zip(np.ndindex(status.shape), range(_MOST_SHOWN), strict=False):
         run = data.isel(dict(zip(status.dims, index, strict=True)))
         label = ", ".join(f"{name} = {float(c):g}" for name, c in run["status"].coords.items())
-        table = _estimates(run, spec) if run["status"] == Status.OK else "failed"
+        table = _table(run, spec) if run["status"] == Status.OK else "failed"
         parts.append(f"{label}\n{table}".strip())
     if status.size > _MOST_SHOWN:
         parts.append(f"... and {status.size - _MOST_SHOWN:,} more fits in the store")
     return "\n\n".join(parts)
 
 
-def _estimates(run: xr.Dataset, spec: dict) -> str:
+def _table(run: xr.Dataset, spec: dict) -> str:
     rows = [("name", "estimate", "95% interval", "")]
     for key in spec["free"]:
         value, lower, upper, caveat = (

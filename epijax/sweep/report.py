@@ -1,5 +1,0 @@
-"""What the sweep command prints at the end."""
-
-from epijax.engine.overview import overview as report
-
-__all__ = ["report"]
