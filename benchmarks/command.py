@@ -81,7 +81,7 @@ def stored_error() -> float:
     )
     runs = data.stack(run=("beta", "alpha", "rho"))
     exact = peers.heyoka(W1, {key: runs[key].values for key in ("beta", "alpha", "rho")}, 1e-13)()
-    return deviation(runs[list("SEIR")].to_array().transpose("run", ...).values, exact)
+    return deviation(runs[list("SEIR")].to_dataarray().transpose("run", ...).values, exact)
 
 
 def main() -> None:

@@ -85,7 +85,7 @@ def test_a_thousand_random_parameter_sets(name):
             "output": {"summaries": ["r0", "endemic", *extra]},
         }
     )
-    states = data[[f"{c}_endemic" for c in MODELS[name].compartments]].to_array().values
+    states = data[[f"{c}_endemic" for c in MODELS[name].compartments]].to_dataarray().values
     counts, infected, stable = set(), data.I_endemic.values, data.endemic_stable.values
     for i in range(1000):
         p = reference.values(name, **{key: data[key].values[i] for key in ranges})
@@ -194,7 +194,7 @@ def test_two_strains_alone_and_together():
         {"S": 1, "A": 0.1, "B": 0.1},
     )
     both = np.linalg.solve([[3, 0, 2], [20, -2, 0], [1, 1, 1]], [1, 1, 1])
-    found = data[["S_endemic", "A_endemic", "B_endemic"]].to_array().values.T
+    found = data[["S_endemic", "A_endemic", "B_endemic"]].to_dataarray().values.T
     assert data.endemic_count == 3
     np.testing.assert_allclose(found[:3], [[1 / 3, 2 / 3, 0], both, [0.05, 0, 0.95]], atol=1e-10)
     assert data.endemic_stable.values[:3].tolist() == [0, 1, 0]

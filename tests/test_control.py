@@ -68,7 +68,7 @@ def test_agrees_with_a_forward_backward_sweep(khan, z):
     assert run.objective == pytest.approx(objective, rel=1e-5)
     np.testing.assert_allclose(run.u1, u[0, ::4], atol=0.02 * u[0].max())
     np.testing.assert_allclose(run.u2[:-2], u[1, :-8:4], atol=0.02)
-    found = run[["S_costate", "E_costate", "I_costate"]].to_array()
+    found = run[["S_costate", "E_costate", "I_costate"]].to_dataarray()
     np.testing.assert_allclose(found, costates[:, ::4], atol=1e-3 * costates.max())
 
 

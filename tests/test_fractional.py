@@ -98,13 +98,13 @@ def test_order_one_agrees_with_the_ordinary_equations():
     }
     data = epijax.run(spec | {"solver": {"method": "fast", "rtol": 1e-5}})
     expected = reference.solve_builtin("sihqr_fractional", data.time.values, order=1, beta=9)
-    np.testing.assert_allclose(data[list("SIHQR")].to_array(), expected, rtol=1e-5, atol=1e-10)
+    np.testing.assert_allclose(data[list("SIHQR")].to_dataarray(), expected, rtol=1e-5, atol=1e-10)
 
 
 def test_erratum_grunwald_gains_half_a_percent_in_its_first_step():
     solver = {"method": "grunwald", "steps": 100}
     data = epijax.run({"model": "sihqr_fractional", "time": {"stop": 1}, "solver": solver})
-    assert data[list("SIHQR")].to_array().sum("variable")[1] == pytest.approx(1.0051, abs=1e-4)
+    assert data[list("SIHQR")].to_dataarray().sum("variable")[1] == pytest.approx(1.0051, abs=1e-4)
 
 
 def test_simulate_differentiates_in_the_order_a_rate_and_a_schedules_time():

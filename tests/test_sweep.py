@@ -67,7 +67,7 @@ def test_population_is_conserved_and_not_negative():
     sample = {"n": 256, "ranges": {"beta": [0, 5], "gamma": [0, 2], "initial.I": [0, 1]}}
     data = epijax.run(sir_spec(sample=sample))
     assert abs(data.S + data.I + data.R - 0.99 - data.initial_I).max() < 1e-13
-    assert data[["S", "I", "R"]].to_array().min() >= 0
+    assert data[["S", "I", "R"]].to_dataarray().min() >= 0
 
 
 def test_stiff_runs_are_solved_beside_ordinary_ones():

@@ -80,8 +80,10 @@ def _contents(out: Path, verb: str) -> str:
 
 def describe(plan: Plan) -> str:
     sizes = " x ".join(f"{name} {size:,}" for name, size in plan.design.sizes.items())
+    notes = [c.attrs["comment"] for c in plan.coordinates.values() if "comment" in c.attrs]
     return "\n".join(
         [
+            *notes,
             f"runs       {plan.design.count:,}" + (f" ({sizes})" if sizes else ""),
             f"chunks     {len(plan.chunks):,} of up to {plan.chunks.runs(0):,} runs",
             f"bytes      {plan.nbytes:,} ({in_bytes(plan.nbytes)}) before compression",

@@ -28,7 +28,7 @@ def prepare() -> None:
 
 
 def compiler_options(device: Any) -> dict[str, Any]:
-    """Besides wide vectors, no calls to YNNPACK: one would keep its loop from being compiled whole."""
+    """Wide vectors, and no calls to YNNPACK, which keep a loop from being compiled whole."""
     options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
     return options if device.platform == "cpu" else {}
 

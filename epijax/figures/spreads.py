@@ -104,7 +104,7 @@ def bars(panel: Panel, ax: Axes) -> None:
         series = {}
         for kind, meaning in MEANINGS.items():
             if (key := f"{name}_{kind}") in found:
-                ends = found[[f"{key}_lower", f"{key}_upper"]].to_array().values
+                ends = found[[f"{key}_lower", f"{key}_upper"]].to_dataarray().values
                 series[meaning] = (found[key].values, abs(ends - found[key].values))
         labels, title = found["parameter"].values, f"sensitivity of {name}, with 95% intervals"
     order = np.argsort(np.nan_to_num(abs([*series.values()][-1][0])))
