@@ -33,9 +33,6 @@ def run(arguments: Namespace) -> int:
         print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
         return SUCCESS
 
-    if not arguments.scheduler:
-        # Or xarray would spend half a second importing it, to ask whether NumPy arrays are dask's.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     _, report = launch.launch(
         plan,
         out,

@@ -64,7 +64,7 @@ class Feasible(eqx.Module):
 
         def over(price: Array) -> Array:
             return np.array(self.capped) & (
-                self.sums(demand(self.spread(price))) > self.caps + 1e-14
+                self.sums(demand(self.spread(price))) > self.caps * (1 + 1e-14)
             )
 
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
