@@ -103,6 +103,7 @@ def main() -> None:
         f"**{peer / warm:.2f}** x heyoka; error {error:.0e}",
     )
 
+    sweep(*SUMMARIES, *sized(30, 100, 100))  # Compiles, so that both sizes find it done.
     seconds, small = sweep(*SUMMARIES)
     row("a million runs, summaries only", f"{seconds:.1f}", f"{small:.0f}", "")
     seconds, large = sweep(*SUMMARIES, *sized(1000, 100, 100))

@@ -24,7 +24,7 @@ def compare(name: str, workload: Workload) -> None:
         for t in 10.0 ** -np.arange(4, 10)
         if deviation(peers.heyoka(workload, swept, t)(), exact) < LIMIT
     )
-    timings = race({"epijax": engine, "heyoka": peers.heyoka(workload, swept, tolerance)}, rounds=7)
+    timings = race({"epijax": engine, "heyoka": peers.heyoka(workload, swept, tolerance)}, rounds=5)
     # The slow peers do stretches of 64 runs from all over the workload.
     some = (64 * rng.permutation(count // 64)[:32, None] + np.arange(64)).ravel()
     part = {key: values[some] for key, values in swept.items()}

@@ -66,7 +66,7 @@ def vmapped(workload: Workload, swept: Swept, runs: int) -> Peer:
             dt0=None,
             y0=jnp.array([*workload.initial.values()], float),
             saveat=diffrax.SaveAt(t1=True) if workload.final_only else diffrax.SaveAt(ts=TIMES),
-            stepsize_controller=diffrax.PIDController(rtol=3e-7, atol=1e-10),
+            stepsize_controller=diffrax.PIDController(rtol=1e-7, atol=1e-11),
             adjoint=diffrax.ForwardMode(),
             max_steps=100_000,
             throw=False,
@@ -88,7 +88,7 @@ def scipy_loop(workload: Workload, swept: Swept, runs: int) -> Peer:
         workload.parameters(**{name: float(v[i]) for name, v in swept.items()}) for i in range(runs)
     ]
     start, times = [*workload.initial.values()], TIMES[[0, -1]] if workload.final_only else TIMES
-    options = {"tfirst": True, "rtol": 1e-7, "atol": 1e-11, "mxstep": 100_000}
+    options = {"tfirst": True, "rtol": 1e-8, "atol": 1e-12, "mxstep": 100_000}
 
     def run() -> np.ndarray:
         paths = np.array([odeint(workload.field, start, times, (p,), **options).T for p in each])

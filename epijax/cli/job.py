@@ -3,6 +3,7 @@
 import sys
 import time
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
@@ -33,6 +34,8 @@ def run(arguments: Namespace) -> int:
         print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
         return SUCCESS
 
+    if not arguments.scheduler:
+        _spare_dask()
     _, report = launch.launch(
         plan,
         out,
@@ -61,6 +64,19 @@ def run(arguments: Namespace) -> int:
         lines = [f"{report.failed:,} of {total:,} runs failed and are NaN:", *report.reasons()]
         print(*lines, sep="\n  ", file=sys.stderr)
     return RUNS_FAILED if report.failed else SUCCESS
+
+
+def _spare_dask() -> None:
+    """Some versions of xarray import `dask.array` at their first use, to compare types with it,
+    which is a fifth of a small sweep's time. They ask only once, and no such arrays arise here.
+    """
+    import xarray as xr
+
+    if "dask" not in sys.modules:
+        sys.modules["dask"] = None  # type: ignore[assignment]
+        with suppress(ImportError):
+            xr.Dataset(coords={"x": [0.0]})
+        del sys.modules["dask"]
 
 
 def _contents(out: Path, verb: str) -> str:
