@@ -4,10 +4,17 @@ Their code is imported when it is first traced. A job that finds its program in 
 traces, and so saves the second that diffrax takes to import.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
-from epijax.solve.method import Outcome
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from jax import Array
+
+from epijax.solve.method import Outcome, Request
+
+if TYPE_CHECKING:
+    from epijax.solve.block import Block
 
 
 @dataclass(frozen=True)
@@ -21,10 +28,10 @@ class Adaptive:
     dtmax: float | None
     drop_stiff: bool = False
 
-    def __call__(self, *arguments: Any) -> Outcome:
+    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
         from epijax.solve.adaptive import solve
 
-        return solve(self, *arguments)
+        return solve(self, block, times, request, active)
 
 
 @dataclass(frozen=True)
@@ -38,10 +45,10 @@ class AdaptiveMemory:
     max_steps: int
     dtmax: float | None
 
-    def __call__(self, *arguments: Any) -> Outcome:
+    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
         from epijax.solve.caputo.verified import solve_adaptive
 
-        return solve_adaptive(self, *arguments)
+        return solve_adaptive(self, block, times, request, active)
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class FixedMemory:
     rtol: float
     chosen: bool
 
-    def __call__(self, *arguments: Any) -> Outcome:
+    def __call__(self, block: Block, times: Array, request: Request, active: Array) -> Outcome:
         from epijax.solve.caputo.verified import solve_fixed
 
-        return solve_fixed(self, *arguments)
+        return solve_fixed(self, block, times, request, active)
