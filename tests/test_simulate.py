@@ -74,14 +74,12 @@ def test_the_gradient_survives_a_run_that_turns_stiff():
     def expected(x):
         start = reference.solve_builtin("seiqr_convex", [0, 5], lam=x[1])[:, -1]
         p = reference.values("seiqr_convex", beta=x[0], lam=x[1])
-        return reference.solve(reference.seiqr_convex, start, [0, 5], p)[2, -1]
+        return reference.solve(reference.seiqr_convex, start, [0, 5], p, method="Radau")[2, -1]
 
     x = np.array([1e8, 0.3])
     value, gradient = jax.value_and_grad(infected)(x)
     assert value == pytest.approx(expected(x), rel=1e-5)
-    np.testing.assert_allclose(
-        gradient * x, differences(expected, x, 1e-4) * x, rtol=1e-4, atol=1e-8
-    )
+    np.testing.assert_allclose(gradient, differences(expected, x, 1e-3), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
