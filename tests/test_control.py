@@ -123,6 +123,28 @@ def test_a_budget_is_spent_on_one_full_lockdown():
     assert (data.optimality_residual < 1e-3).all()
 
 
+def test_suppression_is_found_where_doing_little_is_a_local_optimum():
+    data = epijax.run(
+        {
+            "model": {"flows": ["S -> I: 0.5*(1 - u)*S*I", "I ->: 0.2*I"]},
+            "initial": {"S": 1, "I": 1e-5},
+            "time": {"stop": 100, "points": 51},
+            "control": {"u": {"bounds": [0, 1]}},
+            "objective": {"running": "I + 0.215*u**2"},
+        }
+    )
+
+    def cost(level, until):
+        y = reference.solve(reference.sir, [1, 1e-5, 0], [0, until], 0.5 * (1 - level), 0.2)[:, -1]
+        y = reference.solve(reference.sir, y, [until, 100], 0.5, 0.2)[:, -1]
+        return y[2] / 0.2 + 0.215 * level**2 * until
+
+    constant = [cost(level, 99.999) for level in np.linspace(0, 1, 17)]
+    assert np.argmin(constant) == 1
+    assert data.objective < cost(0.43, 95) < min(constant)
+    assert data.u[0] > 0.3
+
+
 @pytest.mark.slow
 def test_a_control_of_the_fractional_model_that_varies_beats_the_best_constant():
     common = {"model": "sihqr_fractional", "time": {"stop": 10, "points": 51}}

@@ -12,7 +12,7 @@ from epijax.control import pontryagin
 from epijax.control.problem import Problem
 from epijax.engine.design import variable_name
 from epijax.model.scenario import Values
-from epijax.optimise.descend import Point, descend
+from epijax.optimise.descend import Point, descend, prefer
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.lbfgs import ProjectedLbfgs
 from epijax.solve.block import Block
@@ -22,6 +22,7 @@ from epijax.solve.supervisor import OK
 from epijax.status import Status
 
 _FINE_POINTS = 1000  # At least this many carry the trajectory to the costates' equation.
+_LEVELS = np.linspace(0, 1, 17)  # The constant guesses, as shares of each control's range.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,18 +111,22 @@ class ControlKernel:
 
         idle = zip(problem.levers, problem.uncontrolled(values, width), strict=True)
         own = jnp.concatenate([(u.T - c.low) / (c.high - c.low) for c, u in idle], axis=1)
-        guesses = jnp.stack([own, *(jnp.full_like(own, level) for level in self._levels())], axis=1)
+        guesses = jnp.stack([*(jnp.full_like(own, level) for level in _LEVELS), own], axis=1)
 
         def start(feasible: Feasible, guesses: Array) -> ProjectedLbfgs:
             candidates = jax.vmap(feasible.project)(guesses)[0]
             return ProjectedLbfgs.start(feasible, candidates, self.tolerance)
 
-        searches = jax.vmap(start)(feasible, guesses)
-        return descend(evaluate, searches, active, guesses.shape[1] + self.iterations)
+        def attempt(best: ProjectedLbfgs, turn: Array) -> tuple[ProjectedLbfgs, None]:
+            origin, untried = (a[:, turn - 1] for a in jax.vmap(_other_starts)(best.scouted))
+            searches = prefer(turn == 0, best, jax.vmap(ProjectedLbfgs.again)(best, origin))
+            going = active & ((turn == 0) | (untried & (best.here.status == OK)))
+            most = jnp.where(turn == 0, guesses.shape[1], 1) + self.iterations
+            found = descend(evaluate, searches, going, most)
+            better = (turn == 0) | jax.vmap(ProjectedLbfgs.beats)(found, best)
+            return jax.vmap(prefer)(better, found, best), None
 
-    def _levels(self) -> np.ndarray:
-        """Constant controls are few and more often have several minima, so they are scanned."""
-        return np.linspace(0, 1, 17 if any(lever.constant for lever in self.problem.levers) else 3)
+        return lax.scan(attempt, jax.vmap(start)(feasible, guesses), jnp.arange(4))[0]
 
     def _read(self, outcome: Outcome, refinement: int) -> dict[str, Array]:
         assert outcome.trajectories is not None
@@ -148,3 +153,17 @@ class ControlKernel:
         scale = jax.vmap(lambda search: search.scale)(search)
         residual = jnp.maximum(gaps.sum(axis=1), 0) / scale
         return costates, jnp.where(jnp.isfinite(costates).all(axis=(0, 1)), residual, jnp.nan)
+
+
+def _other_starts(scouted: Array) -> tuple[Array, Array]:
+    """Three more guesses to start from, and whether each is new.
+
+    Letting an epidemic run and suppressing it are often both local optima. They lie by the
+    second dip in the values of the constant guesses, or by the bounds.
+    """
+    values, first = scouted[: len(_LEVELS)], scouted.argmin()
+    padded = jnp.pad(values, 1, constant_values=jnp.inf)
+    dips = (values < padded[:-2]) & (values <= padded[2:]) & (jnp.arange(len(values)) != first)
+    second = jnp.where(dips[1:-1], values[1:-1], jnp.inf).argmin() + 1
+    origins = jnp.array([second, 0, len(values) - 1])
+    return origins, (origins != first) & jnp.array([dips[second], True, True])

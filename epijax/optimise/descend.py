@@ -66,7 +66,7 @@ def prefer(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def descend(evaluate: Evaluate, searches: S, active: Array, most: int) -> S:
+def descend(evaluate: Evaluate, searches: S, active: Array, most: int | Array) -> S:
     """Advance the `active` searches until each is done, or `most` evaluations have been made.
 
     There is one call of `evaluate`, line searches included, so the solver is compiled once.

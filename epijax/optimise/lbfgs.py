@@ -27,14 +27,18 @@ class ProjectedLbfgs(eqx.Module):
     The first evaluations are of the `candidates`, and the search starts from the best of them.
 
     Attributes:
+        scouted: The candidates' values: NaN until known, and infinite for those that failed.
+        rival: A value found before. A search that converges no lower is not worth polishing.
         tolerance: The `gap` that counts as converged. The search goes well past it if it can.
         lengths: Each group's step length.
         stride: The share of the full step that the line search has come down to.
-        marks: The first value, the candidates' highest, and the value at the last real progress.
+        mark: The value at the last real progress.
     """
 
     feasible: Feasible
     candidates: Array
+    scouted: Array
+    rival: Array
     here: Point
     trial: Array
     done: Array
@@ -43,7 +47,7 @@ class ProjectedLbfgs(eqx.Module):
     changes: Array
     lengths: Array
     stride: Array
-    marks: Array
+    mark: Array
     idle: Array
     tolerance: float = eqx.field(static=True)
 
@@ -53,6 +57,8 @@ class ProjectedLbfgs(eqx.Module):
         return cls(
             feasible=feasible,
             candidates=candidates,
+            scouted=jnp.full(len(candidates), jnp.nan, candidates.dtype),
+            rival=jnp.full((), jnp.inf, candidates.dtype),
             here=unevaluated(candidates[0]),
             trial=candidates[0],
             done=jnp.array(False),
@@ -61,7 +67,7 @@ class ProjectedLbfgs(eqx.Module):
             changes=history,
             lengths=jnp.ones_like(feasible.caps),
             stride=jnp.ones(()),
-            marks=jnp.array([jnp.inf, -jnp.inf, jnp.inf]),
+            mark=jnp.full((), jnp.inf, candidates.dtype),
             idle=zero,
             tolerance=tolerance,
         )
@@ -73,15 +79,20 @@ class ProjectedLbfgs(eqx.Module):
     @property
     def scale(self) -> Array:
         """What is at stake: the value's size, but no more than the controls can change it by."""
-        first, highest, _ = self.marks
+        known = jnp.where(jnp.isfinite(self.scouted), self.scouted, self.here.value)
+        lowest, highest = known.min(), known.max()
         reach, value = highest - self.here.value, self.here.value
-        size = jnp.clip(jnp.maximum(abs(value), first - value), 1e-6 * reach, reach)
+        size = jnp.clip(jnp.maximum(abs(value), lowest - value), 1e-6 * reach, reach)
         return jnp.maximum(size, 1e-9 * abs(value) + 1e-300)
 
     @property
     def gap(self) -> Array:
         """The most that any feasible change gains to first order, over `scale`."""
         return self.feasible.gaps(self.here.x, self.density).sum() / self.scale
+
+    @property
+    def converged(self) -> Array:
+        return self.here.usable & (self.gap <= self.tolerance)
 
     @property
     def solution(self) -> Array:
@@ -91,14 +102,31 @@ class ProjectedLbfgs(eqx.Module):
         inside = (snapped > 0) & (snapped < 1)
         return self.feasible.project(snapped + 1e-4 * ~inside * (2 * snapped - 1))[0]
 
+    def again(self, origin: Array) -> Self:
+        """A new search, from that candidate, for something better than this one found."""
+        search = self.start(self.feasible, self.candidates, self.tolerance)
+        rival = jnp.where(self.converged, self.here.value - self.tolerance * self.scale, jnp.inf)
+        return replace(
+            search,
+            scouted=self.scouted,
+            rival=rival,
+            trial=self.candidates[origin],
+            count=search.count + len(self.candidates) - 1,
+        )
+
+    def beats(self, other: Self) -> Array:
+        """Whether this is clearly lower, or as low and the only one to have converged."""
+        margin = self.tolerance * other.scale
+        margin = jnp.where(self.converged & ~other.converged, -margin, margin)
+        return self.here.usable & (self.here.value < other.here.value - margin)
+
     def advance(self, point: Point) -> Self:
         scouting = self.count < len(self.candidates)
         search = prefer(scouting, self._scout(point), self._search(point))
         count, gap = self.count + 1, search.gap
         scouting = count < len(self.candidates)
-        stalled = (search.idle >= _PATIENCE) & (
-            (gap <= self.tolerance) | (search.idle >= 8 * _PATIENCE)
-        )
+        enough = (search.idle >= _PATIENCE) | (search.here.value >= self.rival)
+        stalled = (enough & (gap <= self.tolerance)) | (search.idle >= 8 * _PATIENCE)
         finished = (gap <= 1e-4 * self.tolerance) | stalled | ~search.here.usable
         # Another solver may get further from the start; a mere failure is only a step too far.
         too_hard = (point.status == int(Status.STIFF)) | (point.status == int(Status.MAX_STEPS))
@@ -114,12 +142,15 @@ class ProjectedLbfgs(eqx.Module):
 
     def _scout(self, point: Point) -> Self:
         better = ~self.here.usable | (point.usable & (point.value < self.here.value))
-        here = prefer(better, point, self.here)
-        highest = jnp.where(point.usable, jnp.maximum(self.marks[1], point.value), self.marks[1])
+        here, value = (
+            prefer(better, point, self.here),
+            jnp.where(point.usable, point.value, jnp.inf),
+        )
+        new = jnp.isnan(self.scouted) & (jnp.arange(len(self.scouted)) == self.count)
         pull = self.feasible.sums(abs(here.gradient) / self.feasible.weights)
         lengths = 0.3 / jnp.maximum(pull, 1e-12 * pull.max() + 1e-100)
-        marks = jnp.array([here.value, highest, here.value])
-        return replace(self, here=here, lengths=lengths, marks=marks)
+        scouted = jnp.where(new, value, self.scouted)
+        return replace(self, here=here, lengths=lengths, scouted=scouted, mark=here.value)
 
     def _search(self, point: Point) -> Self:
         step, change = point.x - self.here.x, self.here.change_to(point)
@@ -129,7 +160,7 @@ class ProjectedLbfgs(eqx.Module):
         bend, free = point.gradient / self.feasible.weights - self.density, self._target()[1]
         moved, bent = (self.feasible.sums(self._along_caps(a, free) ** 2) for a in (step, bend))
         measured = jnp.where((moved > 0) & (bent > 0), jnp.sqrt(moved / bent), 4 * self.lengths)
-        progress = self.marks[2] - point.value > 1e-4 * self.tolerance * self.scale
+        progress = self.mark - point.value > 1e-4 * self.tolerance * self.scale
         forward = replace(
             self,
             here=point,
@@ -139,7 +170,7 @@ class ProjectedLbfgs(eqx.Module):
                 jnp.clip(measured, self.lengths / 10, 10 * self.lengths), 1e9 / self.scale
             ),
             stride=jnp.minimum(4 * self.stride, 1),
-            marks=self.marks.at[2].set(jnp.where(progress, point.value, self.marks[2])),
+            mark=jnp.where(progress, point.value, self.mark),
             idle=jnp.where(progress, 0, self.idle + 1),
         )
 
