@@ -8,6 +8,7 @@ from scipy.stats import poisson
 
 import epijax
 from epijax import Model, Status
+from epijax.engine import runtime
 from epijax.model.builtin import MODELS
 from tests import reference
 from tests.reference import sir_spec
@@ -203,3 +204,10 @@ def test_solver_options(solver, share):
         early = reference.solve(reference.sir, [0.99, 0.01, 0], times[:4], beta, 0.1)
         late = reference.solve(reference.sir, early[:, -1], times[3:], beta, 0.2)
         assert_near(data.sel(beta=beta), "SIR", np.hstack([early, late[:, 1:]]), share)
+
+
+def test_an_option_that_xla_does_not_have_is_done_without(monkeypatch):
+    monkeypatch.setitem(runtime.CPU_OPTIONS, "xla_cpu_option_of_another_version", 1)
+    monkeypatch.setenv("EPIJAX_CACHE", "")
+    data = epijax.run(reference.sir_spec(output={"summaries": ["r0"]}))
+    assert data.r0 == pytest.approx(3)

@@ -20,7 +20,7 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from epijax.engine.runtime import compiler_options
+from epijax.engine.runtime import CPU_OPTIONS, compile_for
 
 _MOST_BYTES = 500 * 10**6
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "numpy")
@@ -28,13 +28,10 @@ _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "num
 
 def compiled(lower: Callable[[], Any], device: Any, recipe: str) -> Any:
     """`lower().compile()`. Calls with the same `recipe` must lower to the same program."""
-    options = compiler_options(device)
     if not (setting := os.environ.get("EPIJAX_CACHE")):
-        return lower().compile(options)
+        return compile_for(device, lower())
     folder = Path(setting)
-    machine = (
-        f"{_machine()} {device.device_kind} {device.id} {os.environ.get('XLA_FLAGS')} {options}"
-    )
+    machine = f"{_machine()} {device.device_kind} {device.id} {os.environ.get('XLA_FLAGS')}"
     pointer = folder / _digest(
         f"{machine} {_source()} {sorted(jax.config.values.items())} {recipe}"
     )
@@ -44,12 +41,12 @@ def compiled(lower: Callable[[], Any], device: Any, recipe: str) -> Any:
     lowered = lower()
     text = lowered.as_text()
     if "callback" in text:  # These point into the running process.
-        return lowered.compile(options)
-    entry = folder / _digest(f"{machine} {lowered.in_tree} {lowered.out_tree} {text}")
+        return compile_for(device, lowered)
+    entry = folder / _digest(f"{machine} {CPU_OPTIONS} {lowered.in_tree} {lowered.out_tree} {text}")
     try:
         program = _load(entry, device)
     except Exception:  # Absent or damaged.
-        program = lowered.compile(options)
+        program = compile_for(device, lowered)
         with suppress(Exception):
             payload = pickle.dumps(serialize_executable.serialize(program))
             _write(entry, hashlib.sha256(payload).digest() + payload)

@@ -12,6 +12,8 @@ from epijax.errors import InputError
 
 _EXTRA = "--xla_backend_extra_options="
 _ONE_LOOP = "xla_cpu_small_while_loop_byte_threshold"
+# Wide vectors, and no calls to YNNPACK, which keep a loop from being compiled whole.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def prepare() -> None:
@@ -27,10 +29,16 @@ def prepare() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-def compiler_options(device: Any) -> dict[str, Any]:
-    """Wide vectors, and no calls to YNNPACK, which keep a loop from being compiled whole."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-    return options if device.platform == "cpu" else {}
+def compile_for(device: Any, lowered: Any) -> Any:
+    """Compile with those of our options that this version of XLA has: all are internal to it."""
+    options = dict(CPU_OPTIONS) if device.platform == "cpu" else {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (refused := [name for name in options if name in str(error)]):
+                raise
+            del options[refused[0]]
 
 
 @contextmanager
