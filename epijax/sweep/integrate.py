@@ -15,6 +15,8 @@ from epijax.solve.method import Method
 from epijax.solve.outputs import Outputs
 from epijax.spec.setup import Setup
 
+_BLOCK_VALUES = 768  # In a block's state, so that a step's stages stay in the nearest cache.
+
 
 class Integration:
     """A `Job`."""
@@ -37,9 +39,11 @@ class Integration:
         self.chunk_runs = (64, 512) if setup.memory else (1024, 32_768)
         self._scenario = setup.scenario
         outputs = Outputs(setup.model, trajectories, summaries)
+        widest = max(16, 2 ** (_BLOCK_VALUES // len(setup.model.compartments)).bit_length() // 2)
+        kernel = partial(_kernel, setup.scenario, outputs, times)
         self._batcher = Batcher(
             [
-                Rung(partial(_kernel, setup.scenario, outputs, times, method), takes, width)
+                Rung(partial(kernel, method), takes, min(width, widest))
                 for method, takes, width in ladder(setup.options, memory=setup.memory)
             ],
             recipe=f"integrate {setup.digest}",
