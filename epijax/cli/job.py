@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> int:
             f"in {time.monotonic() - started:.1f} s"
         )
         if total == plan.design.count:
-            print(_contents(out, verb))
+            print(_contents(out, plan, verb))
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed and are NaN:", *report.reasons()]
         print(*lines, sep="\n  ", file=sys.stderr)
@@ -79,7 +79,7 @@ def _spare_dask() -> None:
         del sys.modules["dask"]
 
 
-def _contents(out: Path, verb: str) -> str:
+def _contents(out: Path, plan: Plan, verb: str) -> str:
     from epijax.engine.reader import open_store  # All late, since they load xarray.
 
     if verb == "fit":
@@ -88,7 +88,7 @@ def _contents(out: Path, verb: str) -> str:
         return estimates(open_store(out))
     from epijax.cli.overview import overview
 
-    return overview(open_store(out))
+    return overview(open_store(out)[list(plan.job.variables)])
 
 
 def describe(plan: Plan) -> str:

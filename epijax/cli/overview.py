@@ -11,7 +11,7 @@ _MOST_READ = 2_000_000
 def overview(data: xr.Dataset) -> str:
     """Each variable's dimensions, and its range if it is small enough to read at once."""
     rows = []
-    for name, variable in data.drop_vars("status").data_vars.items():
+    for name, variable in data.data_vars.items():
         dims = ", ".join(f"{dim}: {size:,}" for dim, size in variable.sizes.items())
         span = ""
         if variable.size <= _MOST_READ:

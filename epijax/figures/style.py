@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
+from matplotlib.ticker import AutoLocator
 
 from epijax.status import Status
 
@@ -66,6 +67,8 @@ def mark_failures(ax: Axes, x: np.ndarray, status: np.ndarray) -> None:
 
 def finish(ax: Axes, caption: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
+    if type(ticks := ax.xaxis.get_major_locator()) is AutoLocator:
+        ticks.set_params(nbins=5, steps=[1, 2, 5, 10])  # Room for populations of six digits.
     ax.set_title(caption, loc="right", fontsize="small", color="#444444")
     if ax.get_legend() is None and ax.get_legend_handles_labels()[0]:
         legend(ax)

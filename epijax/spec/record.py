@@ -6,7 +6,7 @@ from typing import Any
 
 from epijax.deferred import jax
 from epijax.model.model import Model
-from epijax.model.scenario import Scenario
+from epijax.model.scenario import Scenario, initial_key
 from epijax.spec import python_model
 from epijax.spec.spec import Files, Spec, tables_of
 
@@ -22,7 +22,7 @@ def resolved_spec(spec: Spec, scenario: Scenario, varied: Mapping[str, str]) -> 
     tables["parameters"] = {
         k: given[k] for k in model.declared if k in given and k not in spec.constants
     }
-    tables["initial"] = {k.removeprefix("initial."): v for k, v in given.items() if "." in k}
+    tables["initial"] = {c: given[initial_key(c)] for c in model.initial if initial_key(c) in given}
     return {name: table for name, table in tables.items() if table != {}}
 
 
