@@ -63,9 +63,8 @@ def _caputo(options: Options) -> tuple[Attempt, ...]:
     name, steps = "fast" if options.method == "auto" else options.method, options.steps
     if steps or name == "grunwald":
         rtol = options.rtol or _CHOSEN_STEPS_RTOL
-        return (
-            Attempt(FixedMemory(name, steps or _GRUNWALD_STEPS, rtol, chosen=True), _FIRST, 16),
-        )
+        fixed = FixedMemory(name, steps or _GRUNWALD_STEPS, rtol, chosen=True)
+        return (Attempt(fixed, _FIRST, 64 if name == "fast" else 16),)
     rtol, again = tolerance(options, memory=True), (Status.INACCURATE,)
     if name == "pece":
         return tuple(
