@@ -47,11 +47,9 @@ class ControlKernel:
     def __call__(self, values: Values, active: Array) -> dict[str, Array]:
         problem = self.problem
         search = self._optimise(values, active)
-        gap, x = jax.vmap(lambda search: (search.gap, search.solution))(search)
+        gap, x, usable = jax.vmap(lambda s: (s.gap, s.solution, s.here.usable))(search)
         status = jnp.where(gap <= self.tolerance, OK, int(Status.NOT_CONVERGED))
-        status = jnp.where(
-            jax.vmap(lambda point: point.usable)(search.here), status, int(Status.DIVERGED)
-        )
+        status = jnp.where(usable, status, int(Status.DIVERGED))
         status = jnp.where(search.here.status == OK, status, search.here.status)
 
         controls = problem.controls(search.feasible.split(x))

@@ -142,14 +142,11 @@ class ProjectedLbfgs(eqx.Module):
 
     def _scout(self, point: Point) -> Self:
         better = ~self.here.usable | (point.usable & (point.value < self.here.value))
-        here, value = (
-            prefer(better, point, self.here),
-            jnp.where(point.usable, point.value, jnp.inf),
-        )
-        new = jnp.isnan(self.scouted) & (jnp.arange(len(self.scouted)) == self.count)
+        here = prefer(better, point, self.here)
         pull = self.feasible.sums(abs(here.gradient) / self.feasible.weights)
         lengths = 0.3 / jnp.maximum(pull, 1e-12 * pull.max() + 1e-100)
-        scouted = jnp.where(new, value, self.scouted)
+        new = jnp.isnan(self.scouted) & (jnp.arange(len(self.scouted)) == self.count)
+        scouted = jnp.where(new, jnp.where(point.usable, point.value, jnp.inf), self.scouted)
         return replace(self, here=here, lengths=lengths, scouted=scouted, mark=here.value)
 
     def _search(self, point: Point) -> Self:
