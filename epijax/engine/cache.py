@@ -20,7 +20,7 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from epijax.engine.runtime import CPU_OPTIONS, compile_for
+from epijax.engine.runtime import CPU_OPTIONS, compile_for, program_text
 
 _MOST_BYTES = 500 * 10**6
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "numpy")
@@ -39,7 +39,7 @@ def compiled(lower: Callable[[], Any], device: Any, recipe: str) -> Any:
         return _load(folder / pointer.read_text(), device)
 
     lowered = lower()
-    text = lowered.as_text()
+    text = program_text(lowered)
     if "callback" in text:  # These point into the running process.
         return compile_for(device, lowered)
     entry = folder / _digest(f"{machine} {CPU_OPTIONS} {lowered.in_tree} {lowered.out_tree} {text}")

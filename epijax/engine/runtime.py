@@ -1,11 +1,14 @@
 """JAX's settings and devices, as the engine needs them."""
 
+import hashlib
 import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from epijax.deferred import jax
 from epijax.errors import InputError
@@ -39,6 +42,16 @@ def compile_for(device: Any, lowered: Any) -> Any:
             if not (refused := [name for name in options if name in str(error)]):
                 raise
             del options[refused[0]]
+
+
+def program_text(lowered: Any) -> str:
+    """Text that differs whenever the program does.
+
+    Newer JAX leaves large constants out of a program's own text, and has no public way to them.
+    """
+    text = lowered.as_text()
+    hoisted = lowered._lowering.const_args if "jax.const" in text else ()
+    return text + "".join(hashlib.sha256(np.asarray(c).tobytes()).hexdigest() for c in hoisted)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from epijax.deferred import jax
+from epijax.engine.runtime import program_text
 from epijax.model.model import Model
 from epijax.model.scenario import Scenario, initial_key
 from epijax.spec import python_model
@@ -40,7 +41,7 @@ def fingerprints(spec: Spec, files: Files, model: Model) -> dict[str, str]:
     ranges = [(name, parameter.valid) for name, parameter in model.declared.items()]
     names = f"{model.compartments} {tuple(model.infected)} {tuple(model.derived)} {ranges}"
     with jax.enable_x64(True):
-        program = model.trace().lower(lowering_platforms=("cpu",)).as_text()
+        program = program_text(model.trace().lower(lowering_platforms=("cpu",)))
     return digests | {"equations": _digest(f"{names} {program}".encode())}
 
 
