@@ -21,6 +21,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
             content = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"cannot read {str(path)!r}: no file can have such a name") from None
     if len(content) > limit:
         raise InputError(f"{path} is larger than the limit of {limit // 10**6:,} MB")
     return content

@@ -10,7 +10,7 @@ import pytest
 from epijax import InputError
 from epijax.tables import bulk
 from epijax.tables.arrays import ArrayFile, read_array, read_labels
-from epijax.tables.labels import find
+from epijax.tables.labels import Labels
 from tests.test_data import workbook
 from tests.test_workbooks import book
 
@@ -254,7 +254,7 @@ def test_an_array_of_many_blocks_keeps_its_order(layout):
 )
 def test_a_label_is_found_however_it_is_spelt(spellings, index):
     labels = ["0-4", "5-9", "75+", "06000", "Wales"]
-    assert [find(label, labels) for label in spellings] == [index] * len(spellings)
+    assert [Labels(labels).find(label) for label in spellings] == [index] * len(spellings)
 
 
 def test_a_file_with_only_the_columns_of_where_is_refused():
@@ -263,9 +263,9 @@ def test_a_file_with_only_the_columns_of_where_is_refused():
 
 
 def test_exact_text_comes_first_and_a_tie_is_refused():
-    assert (find("1", ["01", "1"]), find("a", ["A", "a"])) == (1, 1)
+    assert (Labels(["01", "1"]).find("1"), Labels(["A", "a"]).find("a")) == (1, 1)
     with pytest.raises(InputError, match="'01' or '001'"):
-        find(1, ["01", "001"])
+        Labels(["01", "001"]).find(1)
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ def schedule(times, values, **tables):
         ),
         (HOLLING | {"sample": {"file": "~$runs.xlsx"}}, "cannot read .*runs.xlsx"),
         (HOLLING | {"sample": {"file": "x" * 300}}, "cannot read .*xxx"),
+        (HOLLING | {"sample": {"file": "a\0.csv"}}, "no file can have such a name"),
         (flows("S -> I: bta*S"), "Did you mean 'beta'"),
         (flows("S -> I: pi*S"), "pi = 3.14"),
         (flows("S ->: S") | {"initial": {"S": 1, "time": 0}}, "two things called 'time'"),

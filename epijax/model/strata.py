@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from epijax.errors import InputError, require_known
+from epijax.tables.entries import MAX_ENTRIES
 
 MAX_STRATA = 8
 MAX_LABELS = 100_000
 MAX_STATE = 2_000_000
-MAX_ENTRIES = 25_000_000
 
 Axes = tuple[str, ...]
 Value = Any

@@ -34,9 +34,10 @@ class Transfers:
             totals |= _along(chain, scope)
         chained = set(totals)
         for rate, effects in self._transfers:
-            if effects := tuple(pair for pair in effects if pair[0] not in chained):
-                amount = {"rate": evaluate(rate, scope)}
-            for name, effect in effects:
+            if not (left := [pair for pair in effects if pair[0] not in chained]):
+                continue
+            amount = {"rate": evaluate(rate, scope)}
+            for name, effect in left:
                 change = evaluate(Formula(("rate", *effect)), amount)
                 totals[name] = totals[name] + change if name in totals else change
         return totals

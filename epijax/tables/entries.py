@@ -13,7 +13,7 @@ from epijax.tables.axis import Axis
 from epijax.tables.cells import folded, plain, require_readable
 from epijax.tables.numbers import MISSING, Numbers, as_number
 
-MAX_ENTRIES = 50_000_000
+MAX_ENTRIES = 25_000_000
 _EVIDENCE = 5000  # Cells from which the decimal mark is inferred.
 _EMPTY = ("", "-", "\u2013", "\u2014")
 _PLAIN = str.maketrans("", "", "0123456789eE+-. ")

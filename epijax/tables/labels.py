@@ -33,6 +33,9 @@ class Labels:
         """The index of the same text; else of it in another case; else of the same band or number.
 
         Raises `InputError` if the label could be either of two.
+
+        >>> [Labels(["0-4", "5-9", "06000"]).find(own) for own in ("[5,10)", 6000, "5-14")]
+        [1, 2, None]
         """
         require_readable(label)
         for text in (label, plain(label)):
@@ -47,15 +50,6 @@ class Labels:
 
     def overlapping(self, span: Band) -> list[int]:
         return [index for index, own in enumerate(self.bands) if own and own.overlaps(span)]
-
-
-def find(label: object, labels: Sequence[str]) -> int | None:
-    """See `Labels.find`.
-
-    >>> find("[5,10)", ["0-4", "5-9"]), find(6000, ["06000"]), find("5-14", ["0-4", "5-9"])
-    (1, 0, None)
-    """
-    return Labels(labels).find(label)
 
 
 def listed(labels: Iterable[object], most: int = 8) -> str:
