@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,19 @@ Columns = Float[Array, "constraints runs"]
 
 _MEMORY = 0.05  # The share of the span over which an excess counts as one and the same.
 _WIDEST_MARGIN = 0.1  # Beyond it, the times are too far apart to tell anything.
+
+
+class _Part(NamedTuple):
+    """A limit's "load" or "peak", and its `place` in the vector."""
+
+    limit: Limit
+    kind: str
+    shape: tuple[int, ...]
+    place: slice
+
+    @property
+    def key(self) -> str:
+        return self.limit.key(self.kind)
 
 
 @dataclass(frozen=True)
@@ -42,7 +55,7 @@ class Constraints:
     points: int
 
     def excess(self, found: Mapping[str, Array]) -> Columns:
-        loads = [found[limit.key(part)] for limit, part, _ in self._parts()]
+        loads = [found[part.key] for part in self._parts()]
         return jnp.concatenate([load.reshape(-1, load.shape[-1]) for load in loads]) - LEVEL
 
     def penalty(self, excess: Columns, old: Columns, weight: PerRun) -> tuple[Columns, PerRun]:
@@ -52,10 +65,9 @@ class Constraints:
         thus be stiff against slow changes of a control and slack against quick ones, which takes a
         descent many times the steps. So an excess counts mostly by how it differs from the last.
         """
-        found, cost, start, width = [], jnp.zeros_like(weight), 0, len(weight)
-        for limit, part, shape in self._parts():
-            own = slice(start, start := start + math.prod(shape))
-            if part == "peak":
+        found, cost, width = [], jnp.zeros_like(weight), len(weight)
+        for limit, kind, _, own in self._parts():
+            if kind == "peak":
                 found.append(jnp.zeros_like(old[own]))
                 continue
             points, smooth = self.points if limit.always else 1, limit.always and not limit.direct
@@ -69,26 +81,28 @@ class Constraints:
         new = jnp.concatenate(found)
         return new, (new * excess).sum(axis=0) - cost
 
+    def plain_penalty(self, excess: Float[np.ndarray, "*runs constraints"]) -> np.ndarray:
+        """A rough `penalty` of weight 1, without multipliers: half the squares of the excess."""
+        return np.maximum(excess, 0) ** 2 @ self.weights / 2
+
     @cached_property
     def peaks(self) -> Bool[np.ndarray, " constraints"]:
-        return np.concatenate([np.full(math.prod(s), p == "peak") for _, p, s in self._parts()])
+        return np.concatenate(
+            [np.full(math.prod(p.shape), p.kind == "peak") for p in self._parts()]
+        )
 
     @cached_property
     def weights(self) -> Float[np.ndarray, " constraints"]:
         """In the penalty."""
         own = [
             np.full(math.prod(shape), 1 / self.points if limit.always else self.SINGLE)
-            for limit, _, shape in self._parts()
+            for limit, _, shape, _ in self._parts()
         ]
         return np.where(self.peaks, 0, np.concatenate(own))
 
     def split(self, vectors: Vectors) -> Arrays:
         """Views, by the keys of the limits' loads and peaks."""
-        parts, start = {}, 0
-        for limit, part, shape in self._parts():
-            own = vectors[:, start : (start := start + math.prod(shape))]
-            parts[limit.key(part)] = own.reshape(-1, *shape)
-        return parts
+        return {part.key: vectors[:, part.place].reshape(-1, *part.shape) for part in self._parts()}
 
     def margins(
         self, margins: Vectors, excess: Vectors, found: Arrays, spacing: float, allowed: float
@@ -111,8 +125,9 @@ class Constraints:
             views[load][:] = np.clip(wanted, views[load] - spares[load], _WIDEST_MARGIN)
         return margins, spare
 
-    def _parts(self) -> Iterator[tuple[Limit, str, tuple[int, ...]]]:
-        for limit, shape in zip(self.limits, self.shapes, strict=True):
-            yield limit, "load", (self.points,) * limit.always + shape
-            if limit.always:
-                yield limit, "peak", shape
+    def _parts(self) -> Iterator[_Part]:
+        start = 0
+        for limit, own in zip(self.limits, self.shapes, strict=True):
+            shapes = {"load": (self.points, *own), "peak": own} if limit.always else {"load": own}
+            for kind, shape in shapes.items():
+                yield _Part(limit, kind, shape, slice(start, start := start + math.prod(shape)))

@@ -15,7 +15,7 @@ from epijax.control.constraints import Constraints
 from epijax.control.search import guesses, other_starts
 from epijax.control.solver import Solver
 from epijax.engine.job import Arrays, Runs
-from epijax.status import Status
+from epijax.status import Status, among
 
 _ROUNDS = 30
 _FIRST_PENALTY = 1.0  # A harsh one is a wall along which a descent can only creep.
@@ -50,9 +50,8 @@ class Lagrangian:
         lowest, highest = (f.reduce(scan["objective"], axis=1) for f in (np.fmin, np.fmax))
         stake = np.nan_to_num(np.maximum(highest - lowest, 1e-9 * abs(lowest)))
         stake = np.where(stake > 0, stake, 1)
-        squares = np.maximum(scan["excess"], 0) ** 2 @ self.constraints.weights
-        merits = scan["objective"] + _FIRST_PENALTY * stake[:, None] * squares / 2
-        merits = np.nan_to_num(merits, nan=np.inf)
+        penalties = _FIRST_PENALTY * stake[:, None] * self.constraints.plain_penalty(scan["excess"])
+        merits = np.nan_to_num(scan["objective"] + penalties, nan=np.inf)
 
         def begun(index: np.ndarray, origin: np.ndarray) -> Arrays:
             state = {key: array[index, origin] for key, array in scan.items()}
@@ -75,7 +74,7 @@ class Lagrangian:
         violations = np.nan_to_num(scan["excess"].max(axis=2), nan=np.inf)
         missed = best["status"] == Status.INFEASIBLE
         origins[missed, 0], untried[missed] = violations.argmin(axis=1)[missed], True
-        index, turn = np.nonzero(untried & np.isin(best["status"], _SEARCHED)[:, None])
+        index, turn = np.nonzero(untried & among(best["status"], _SEARCHED)[:, None])
         if len(index):
             state, won = begun(index, origins[index, turn]), best["status"][index] == Status.OK
             state["penalty"][missed[index]] *= _HARSHER
@@ -119,8 +118,8 @@ class Lagrangian:
 
     def _descend(self, runs: Runs, old: Arrays, evaluations: int) -> Arrays:
         """Under the penalty as it stands."""
-        squares = np.maximum(old["excess"], 0) ** 2 @ self.constraints.weights
-        added = (old["multipliers"] * old["excess"]).sum(axis=1) + old["penalty"] * squares / 2
+        added = (old["multipliers"] * old["excess"]).sum(axis=1)
+        added += old["penalty"] * self.constraints.plain_penalty(old["excess"])
         # These guesses pin the descent's scale to ours, plus some of what it gains.
         highest = old["objective"] + added + _scale(old) + np.maximum(added, 0)
         aim = np.clip(old["slack"] / 3, 0.7 * self.tolerance, _ROUGH)
