@@ -20,9 +20,14 @@ RATES = np.full(500, 0.1)
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """A list that gains an entry with each compilation."""
+    """A list that gains each program as it is compiled."""
     made, compile_ = [], compiler._compile
-    monkeypatch.setattr(compiler, "_compile", lambda *a: made.append(1) or compile_(*a))
+
+    def recording(*arguments):
+        made.append(program := compile_(*arguments))
+        return program
+
+    monkeypatch.setattr(compiler, "_compile", recording)
     return made
 
 
@@ -72,18 +77,43 @@ def test_a_sweep_with_other_numbers(compiled, first, edit, exact):
     assert not compiled
 
 
-def test_a_fit_with_other_data_and_bounds(compiled, tmp_path):
-    for k, rows, bounds in [(0.2, 9, [0.01, 1]), (1.5, 11, [1, 3])]:
-        compiled.clear()
-        t = np.arange(1, rows + 1) / 4
-        file = tmp_path / f"{k}.csv"
-        np.savetxt(file, np.c_[t, np.exp(-k * t)], delimiter=",", header="t,A", comments="")
-        fit = {"data": {"file": str(file), "time": "t"}, "observe": {"A": "A"}}
-        assert epijax.run(toml(DECAY, fit, {"free": {"k": bounds}})).k == pytest.approx(k, 1e-5)
-    assert not compiled
+def decay_fit(folder, k, rows):
+    t, file = np.arange(1, rows + 1) / 4, folder / f"{k}.csv"
+    np.savetxt(file, np.c_[t, np.exp(-k * t)], delimiter=",", header="t,A", comments="")
+    return {"data": {"file": str(file), "time": "t"}, "observe": {"A": "A"}}
 
 
-def test_a_control_with_other_weights_bounds_and_horizon(compiled):
+@pytest.mark.versions
+def test_a_fit_with_other_data_bounds_and_starts(compiled, new_process, tmp_path):
+    edits = [
+        (0.2, 9, "free.k = [0.01, 1]\nfit.profile = true"),
+        (1.5, 11, "free.k = [1, 3]\nfit = { starts = 300, seed = 1 }"),
+    ]
+    for k, rows, edit in edits:
+        data = epijax.run(toml(DECAY, decay_fit(tmp_path, k, rows), edit))
+        assert data.k == pytest.approx(k, 1e-5)
+    (program,) = compiled
+    assert "xla_cpu_small_call" in program.as_text()  # Its time loop is one function.
+
+
+def test_a_posterior_with_another_prior_and_noise(compiled, new_process, tmp_path):
+    """One observation of the initial value, which has a normal prior."""
+    (file := tmp_path / "seen.csv").write_text("t,A\n0,12\n1,\n")
+    model = """
+    observe.A = { value = "A", noise = "normal", sd = "noise" }
+    free."initial.A" = [0, 30]
+    fit.draws = 4000
+    """
+    for mean, noise in [(10, 1), (16, 2)]:
+        numbers = f'prior."initial.A" = "normal({mean}, 1)"\nconstants.noise = {noise}'
+        data = epijax.run(toml(DECAY, {"data": {"file": str(file), "time": "t"}}, model, numbers))
+        exact = (mean + 12 / noise**2) / (1 + 1 / noise**2)
+        assert data.initial_A_draws.mean() == pytest.approx(exact, abs=0.1)
+    assert len(compiled) == 3  # The descents, the chains and the bands.
+
+
+@pytest.mark.versions
+def test_a_control_with_other_weights_bounds_and_horizon(compiled, new_process):
     """The cost of removing at a constant rate, less what is removed, is least at 1/(2 w)."""
     problem = """
     model.flows = ["-> B: k"]
@@ -94,7 +124,7 @@ def test_a_control_with_other_weights_bounds_and_horizon(compiled):
         numbers = f"constants.w = {w}\ncontrol.k.bounds = [0, {top}]\ntime.stop = {stop}"
         data = epijax.run(toml(DECAY, problem, numbers))
         np.testing.assert_allclose(data.k, min(0.5 / w, top), rtol=1e-3)
-        assert w == 1 or not compiled
+        assert len(compiled) == 2 * (w == 1)  # The search, and the costates.
 
 
 @pytest.mark.versions

@@ -14,15 +14,15 @@ from epijax.control.search import Search
 from epijax.control.solver import Descent, Solver
 from epijax.engine.design import variable_name
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable, distinct
-from epijax.kernels.compiler import QUICK_ENOUGH, QUICK_TO_COMPILE
+from epijax.kernels.compiler import FOR_SLOPES, QUICK_TO_COMPILE
 from epijax.model.outputs import Output, outputs_of
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.solve.methods import tolerance
 from epijax.solve.outputs import Outputs
-from epijax.status import Status
+from epijax.status import Status, among
 
-_WIDTH, _FEW, _MANY = 16, 4, 1024
+_WIDTH, _FEW = 16, 4
 _TOLERANCE, _TOLERANCE_WITH_LIMITS = 1e-4, 1e-3
 
 
@@ -122,7 +122,7 @@ class ControlJob:
     def _checked(self, runs: Runs, best: Arrays) -> Arrays:
         """The outputs of the controls found. A run that fails here has its status changed."""
         last = self._evaluated(runs, np.nan_to_num(best["x"]), Start.GIVEN)
-        failed = np.isin(best["status"], [Status.OK, Status.INFEASIBLE])
+        failed = among(best["status"], [Status.OK, Status.INFEASIBLE])
         failed &= last["status"] != Status.OK
         best["status"][failed] = last["status"][failed]
         return last
@@ -163,8 +163,8 @@ def _solver(
     shapes = {"x": (control.size,), "guessed": (2,), "lengths": (len(control.controls),)}
     held = len(control.constraints.weights) if control.constraints else 0
     # A few small problems in a narrow block are solved sooner than their program is optimised.
-    count, small = prepared.setup.design.count, prepared.setup.system.size <= SMALL
-    few = small and count <= _FEW
+    count = prepared.setup.design.count
+    few = count <= _FEW and prepared.setup.system.size <= SMALL
     batcher = prepared.batcher(
         "epijax.control.kernel:run",
         lambda method: Descent(control, method, times, outputs),
@@ -174,12 +174,10 @@ def _solver(
         copies=4,
         widest=_FEW if few else _WIDTH,
         runs=4 * count,
+        tuning=() if held else FOR_SLOPES,  # Under limits it would run a third slower.
     )
-    if few or (small and count <= _MANY and not held and not prepared.setup.memory):
-        first, *others = batcher.stages
-        tuning = QUICK_TO_COMPILE if few else QUICK_ENOUGH
-        first = replace(first, kernel=replace(first.kernel, tuning=tuning))
-        batcher = replace(batcher, stages=[first, *others])
+    if few:
+        batcher = batcher.tuned_first(FOR_SLOPES + QUICK_TO_COMPILE)
     return Solver(batcher, shapes | ({"multipliers": (held,), "margins": (held,)} if held else {}))
 
 

@@ -23,7 +23,6 @@ from epijax.solve.block import Block
 from epijax.solve.schedule import Piece, Schedule
 from epijax.solve.shapes import Codes, Mask, Path, Scalar, State, Times
 from epijax.solve.steppers.rodas import Rodas5P
-from epijax.solve.steppers.tsit5 import UnrolledTsit5
 from epijax.solve.switches import switches
 from epijax.status import Status
 
@@ -90,6 +89,7 @@ class _Costs:
         return cls(control, always, at_end)
 
     def hamiltonian(self, block: Block, t: Scalar, y: State, costate: State) -> Scalar:
+        block = block.during(t)  # The costs and the rates share one look at the schedules.
         prices = {load: own.piece(t).at(t) for load, own in self.always.items()}
         running = _priced({self.control.running: 1.0, **prices}, block, t, y)
         return running + (costate * block.rates(t, y)).sum()
@@ -144,7 +144,7 @@ def _costates(
         )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda s, scaled, args: backwards(s, scaled * unit) / unit),
-        Rodas5P() if task.implicit else UnrolledTsit5(),
+        Rodas5P() if task.implicit else diffrax.Tsit5(scan_kind="lax"),
         t0=jnp.zeros_like(stop),
         t1=stop,
         dt0=times[1],

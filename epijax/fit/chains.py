@@ -8,7 +8,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from epijax.engine.job import Arrays
-from epijax.fit.sampling import KEY, LENGTHS, POSITION, SCALE, STEP, STRETCH, TARGET
+from epijax.fit.sampling import STRETCH, chain_values
 from epijax.status import Status
 
 MOST_RHAT = 1.01
@@ -110,18 +110,9 @@ class Chains:
             count = min(STRETCH, transitions - done)
             paths = self.rng.uniform(*_PATHS, count) / max(self.step, _PATHS[1] / _MOST_STEPS)
             lengths = np.maximum(paths + self.rng.random(count), 1).astype(int)
-            shared: dict[str, np.ndarray | float] = {
-                SCALE: self.scale,
-                STEP: self.step,
-                TARGET: acceptance,
-                LENGTHS: np.pad(lengths, (0, STRETCH - count)),
-            }
+            keys = self.rng.integers(2**32, size=(chains, 2), dtype="u4")
             found = self.stretch(
-                {key: np.broadcast_to(v, (chains, *np.shape(v))) for key, v in shared.items()}
-                | {
-                    POSITION: self.positions,
-                    KEY: self.rng.integers(2**32, size=(chains, 2), dtype="u4"),
-                }
+                chain_values(self.positions, keys, self.scale, self.step, acceptance, lengths)
             )
             parts.append(found | {"positions": found["positions"][:, :count]})
             self.positions = found["positions"][:, count - 1].copy()

@@ -13,15 +13,11 @@ from epijax.fit.loss_scale import LossScale
 from epijax.fit.problem import HELD, START
 from epijax.fit.search import ROUND, Optimum, multistart
 from epijax.kernels.batcher import Batcher
-from epijax.kernels.compiler import QUICK_ENOUGH
-from epijax.solve.linalg import SMALL
 from epijax.solve.methods import tolerance
 from epijax.spec.noise import SQUARES
 from epijax.status import Status
 
 Results = dict[str, np.ndarray | float]
-
-_FEW = 128  # Descents, over all the runs.
 
 
 class Estimator:
@@ -40,11 +36,7 @@ class Estimator:
         rtol = tolerance(setup.options, memory=setup.memory)
         self._scale = LossScale(squares, freedom, rtol**2 * np.mean(observed**2) + 1e-300)
 
-        # A few descents of a small model end sooner than their program is fully optimised.
-        starts = len(self._starts)
-        few = setup.design.count * starts <= _FEW and setup.system.size <= SMALL
-        tuning = QUICK_ENOUGH if few and not setup.memory else ()
-        batcher = partial(fitting.batcher, "epijax.fit.kernel:run", runs=starts, tuning=tuning)
+        batcher = partial(fitting.batcher, "epijax.fit.kernel:run", runs=len(self._starts))
         self._descents, self._checks = batcher(evaluations=ROUND), batcher(tight=True)
         self._pieces = [batcher(times=times) for times in curves.pieces()]
 

@@ -11,7 +11,7 @@ from epijax.fit.box import Box
 from epijax.fit.priors import TINY, Priors
 from epijax.fit.problem import DISPERSION, FitProblem, Levels, Series, saved_times
 from epijax.kernels.batcher import Batcher
-from epijax.kernels.compiler import Tuning
+from epijax.kernels.compiler import FOR_SLOPES
 from epijax.model.system import reached
 from epijax.preparation import Prepared
 from epijax.pytree import padded
@@ -80,7 +80,6 @@ class Fitting:
         slopes: bool = True,
         tight: bool = False,
         times: np.ndarray | None = None,
-        tuning: Tuning = (),
     ) -> Batcher:
         """A kernel that takes a `FitProblem`. Given other `times`, it has no data to fit."""
         box, series = self.box, self.series
@@ -103,7 +102,7 @@ class Fitting:
             copies=copies,
             widest=_WIDTH if slopes else 64,
             runs=runs,
-            tuning=tuning,
+            tuning=FOR_SLOPES if slopes else (),
         )
 
     def levels(self, results: Arrays) -> Levels:

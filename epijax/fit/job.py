@@ -1,5 +1,6 @@
 """From a spec's [data], [observe], [free], [prior] and [fit] to the job that fits them."""
 
+from contextlib import nullcontext
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from epijax.fit.estimator import Estimator, Results
 from epijax.fit.fitting import Fitting, copies_of
 from epijax.fit.sampling import CHAINS
 from epijax.preparation import Prepared
-from epijax.status import KEEP_RESULTS, Status
+from epijax.status import KEEP_RESULTS, Status, among
 from epijax.sweep.job import build as build_sweep
 
 if TYPE_CHECKING:
@@ -80,7 +81,8 @@ class FitJob:
 
     def _fit(self, run: Runs) -> Results:
         """A run that failed has only its status, and the chains' diagnostics if it got so far."""
-        results, optimum = self._estimate(run)
+        with self._posterior.compiling(run) if self._posterior else nullcontext():
+            results, optimum = self._estimate(run)
         if results["status"] == Status.OK and self._outputs:
             estimates = {key: np.array([results[variable_name(key)]]) for key in self._free}
             outputs = self._outputs(copies_of(run, estimates))
@@ -106,7 +108,7 @@ class FitJob:
             part = self._outputs(runs.take(np.arange(runs.count)[start : start + size]))
             parts.append({name: np.moveaxis(part[name], 0, -1).copy() for name in kept})
         found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in kept}
-        failed = np.sum(~np.isin(found.pop("status"), KEEP_RESULTS))
+        failed = np.sum(~among(found.pop("status"), KEEP_RESULTS))
         results: Results = {"failed_solves": drawn["failed_solves"] + failed}
         return results | {
             f"{n}_draws": a.reshape(*a.shape[:-1], CHAINS, -1) for n, a in found.items()

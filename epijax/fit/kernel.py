@@ -1,11 +1,9 @@
 """Descending from a block of starts, and solving at a block of points."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.fit import objective
@@ -19,15 +17,13 @@ from epijax.solve.wrappers.base import OK
 from epijax.spec.noise import SQUARES
 from epijax.status import Status
 
-Evaluate = Callable[[Points, Mask], tuple[Point, Levels]]
-
 
 def run(fit: FitProblem, values: Values, active: Mask) -> dict[str, Array]:
     """Where a round of steps ends, and the last levels. It is no minimum unless `converged`."""
     x, overrides = values[START].T, {k: v for k, v in values.items() if k not in (START, HELD)}
     start = partial(Marquardt.start, reach=jnp.asarray(fit.priors.reach) if fit.priors else None)
     searches = jax.vmap(start)(x, jnp.arange(x.shape[1]) != values[HELD][:, None])
-    evaluate = _apart(partial(_evaluate, fit, overrides))
+    evaluate = partial(_evaluate, fit, overrides)
     end, levels = descend(evaluate, searches, active, jnp.asarray(fit.evaluations))
     here = end.here
     status = jnp.where(
@@ -52,17 +48,6 @@ def predict(fit: FitProblem, values: Values, active: Mask) -> dict[str, Array]:
     overrides = {key: value for key, value in values.items() if key != START}
     levels, status = objective.solve(fit, overrides, values[START].T, active, "none")
     return {**levels, "status": status}
-
-
-def _apart(evaluate: Evaluate) -> Evaluate:
-    """In a branch of its own, or XLA copies its last steps into all that reads their results."""
-    once = jax.jit(evaluate)
-
-    def branched(x: Points, active: Mask) -> tuple[Point, Levels]:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, x, active))
-        return lax.cond(active.any(), once, lambda *_: blank, x, active)
-
-    return branched
 
 
 def _evaluate(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> tuple[Point, Levels]:

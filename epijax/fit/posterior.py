@@ -1,5 +1,6 @@
 """The posterior of one run: its draws, and the bands that they give."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import cast
 
@@ -14,7 +15,7 @@ from epijax.fit.estimator import Results
 from epijax.fit.fitting import Fitting, copies_of
 from epijax.fit.modes import scatter
 from epijax.fit.problem import DISPERSION, START, FitProblem
-from epijax.fit.sampling import CHAINS, Sampling
+from epijax.fit.sampling import CHAINS, Sampling, chain_values
 from epijax.fit.search import Optimum
 from epijax.fit.uncertainty import Caveat
 from epijax.kernels.batcher import Batcher
@@ -36,6 +37,12 @@ class Posterior:
         self._predictions = fitting.batcher(
             "epijax.fit.kernel:predict", runs=draws, slopes=False, times=padded(self._saved)
         )
+
+    def compiling(self, run: Runs) -> AbstractContextManager[None]:
+        """While the estimate's kernel compiles, which does not keep two cores busy."""
+        eye = np.eye(len(self._fitting.box.low))
+        blank = chain_values(eye[:1], np.zeros((1, 2), "u4"), eye, 0.0, 0.0, np.zeros(0, int))
+        return self._stretches.compiling(copies_of(run, blank))
 
     def __call__(self, run: Runs, optimum: Optimum) -> Results:
         """Only `status` and the diagnostics, if the chains did not converge."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epijax.engine.job import Arrays
 from epijax.fit.problem import FitProblem
 from epijax.pytree import pytree
 
@@ -24,3 +25,18 @@ class Sampling:
 
     fit: FitProblem
     handed_on: np.ndarray
+
+
+def chain_values(
+    positions: np.ndarray,
+    keys: np.ndarray,
+    scale: np.ndarray,
+    step: float,
+    target: float,
+    lengths: np.ndarray,
+) -> Arrays:
+    """Each chain has its own position and key, and shares the rest."""
+    lengths = np.pad(lengths, (0, STRETCH - len(lengths)))
+    shared = {SCALE: scale, STEP: np.array(step), TARGET: np.array(target), LENGTHS: lengths}
+    each = {name: np.broadcast_to(own, (len(keys), *own.shape)) for name, own in shared.items()}
+    return each | {POSITION: positions, KEY: keys}

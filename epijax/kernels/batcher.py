@@ -1,10 +1,9 @@
 """From a chunk's runs to compiled calls on blocks of runs, and back."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from pkgutil import resolve_name
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.engine.job import Arrays, Runs
-from epijax.kernels.compiler import Tuning, bind
+from epijax.kernels.compiler import Tuning, bind, while_compiling
 from epijax.kernels.devices import Device, current_device
 from epijax.pytree import pytree, static
 from epijax.status import KEEP_RESULTS, Status, among
@@ -97,9 +96,14 @@ class Batcher:
                 fill(index, left)
         return results
 
-    @contextmanager
-    def compiling(self, like: Runs) -> Iterator[None]:
-        """Meanwhile another thread compiles the first stage. An error waits for the first call."""
+    def tuned_first(self, tuning: Tuning) -> "Batcher":
+        """With other options for the first stage. The later ones get only the hard runs."""
+        first, *others = self.stages
+        first = replace(first, kernel=replace(first.kernel, tuning=tuning))
+        return Batcher([first, *others], self.blocks)
+
+    def compiling(self, like: Runs) -> AbstractContextManager[None]:
+        """Compile the first stage beside whatever is compiled inside. An error waits for a call."""
         device, places = current_device(), np.zeros(self._shape(self.stages[0]), int)
 
         def compile_first() -> None:
@@ -108,10 +112,7 @@ class Batcher:
                     0, {key: own[places] for key, own in like.values.items()}, places == 0
                 )
 
-        with ThreadPoolExecutor(1, "epijax-compile") as pool:
-            if (0, device) not in self._bound:
-                pool.submit(compile_first)
-            yield
+        return while_compiling(compile_first)
 
     def _shape(self, stage: Stage) -> tuple[int, int]:
         width = stage.width

@@ -7,7 +7,10 @@ that finds its programs in the cache thus saves the second that diffrax and opta
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache as once
 from importlib import import_module
 from pkgutil import resolve_name
 from threading import Lock
@@ -33,15 +36,19 @@ CPU_OPTIONS: dict[str, Any] = {
 Tuning = tuple[tuple[str, bool | int | str], ...]
 """A kernel's own options, over those."""
 
-QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-"""One that compiles in about a third of the time, and runs several times slower."""
+_PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
 
-QUICK_ENOUGH = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
-"""One that compiles in two thirds of the time, and runs a fifth slower."""
+QUICK_TO_COMPILE: Tuning = (("xla_backend_optimization_level", 0), _PLAIN_LOOPS)
+"""It compiles in about half the time, and runs several times slower."""
+
+FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _PLAIN_LOOPS)
+"""For a differentiated solve. Every derivative reads the solve's own stages, and XLA would
+otherwise compute them again for each. A plain solve is quicker without it."""
 
 _programs: OrderedDict[str, Compiled] = OrderedDict()
 _locks: dict[str, Lock] = {}
 _bookkeeping, _tracing = Lock(), Lock()
+_on_compiling: ContextVar[Callable[[], object]] = ContextVar("on_compiling", default=lambda: None)
 
 
 def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Callable[..., Any]:
@@ -65,6 +72,17 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
     return lambda *arguments: program(numbers, *arguments)
 
 
+@contextmanager
+def while_compiling(task: Callable[[], object]) -> Iterator[None]:
+    """If this thread comes to wait for XLA, which leaves Python free, another one does the task."""
+    with ThreadPoolExecutor(1, "epijax-compile") as pool:
+        token = _on_compiling.set(once(lambda: pool.submit(task)))
+        try:
+            yield
+        finally:
+            _on_compiling.reset(token)
+
+
 def _program(
     key: str, device: jax.Device, lower: Callable[[], Lowered], options: dict[str, Any]
 ) -> Compiled:
@@ -73,7 +91,9 @@ def _program(
     with lock:
         program = _programs.get(key) or cache.load(key, device)
         if program is None:
-            program = _compile(lowered := lower(), options)
+            lowered = lower()
+            _on_compiling.get()()
+            program = _compile(lowered, options)
             cache.save(key, program, lowered.as_text())
         with _bookkeeping:
             _programs[key] = program

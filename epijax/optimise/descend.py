@@ -89,7 +89,10 @@ def descend(
         return jax.vmap(prefer)(going, advanced, searches), aside, count + 1
 
     def unfinished(carry: tuple[S, Aside, int]) -> Array:
-        return ((active & ~carry[0].done).sum() > stragglers * active.sum()) & (carry[2] < most)
+        # XLA makes one function of a loop unless it sorts. This loop is better left in parts,
+        # which compile sooner and side by side.
+        going = jnp.sort(active & ~carry[0].done, descending=True)
+        return going[jnp.int32(stragglers * active.sum())] & (carry[2] < most)
 
     evaluate = jax.jit(evaluate)  # So that finding its shapes and calling it share one trace.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, searches.trial, active)[1])
