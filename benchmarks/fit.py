@@ -49,6 +49,7 @@ def main(folder: Path) -> None:
     own, peer = race({"epijax": Engine(spec), "scipy": scipy}, rounds=2).values()
     (loss, agreeing), best = gather(own.result, ["loss", "starts_agreeing"])[0], peer.result.min()
     require(loss < best * (1 + 1e-5), f"the loss is {loss}, and SciPy's {best}")
+    cold = peer.seconds / (own.seconds + own.warm_up)
     heading("256-start fit", "starts/s", "least loss", "starts reaching it", "seconds to build", "")
     row(
         "SciPy",
@@ -64,7 +65,7 @@ def main(folder: Path) -> None:
         f"{loss:.6g}",
         f"{agreeing:.0f}",
         f"{own.warm_up:.1f}",
-        f"**{peer.seconds / own.seconds:.3g}** x",
+        f"**{peer.seconds / own.seconds:.3g}** x, and {cold:.2f} x with building",
     )
 
 

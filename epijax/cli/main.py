@@ -20,7 +20,7 @@ _GO_ON = "What is finished is kept: run the same command again, without --overwr
 def main(command: str | None = None) -> NoReturn:
     """Run `command`, or the one that the arguments name."""
     arguments = parser().parse_args([command, *sys.argv[1:]] if command else None)
-    # Importing and tracing make millions of objects and next to no garbage.
+    # Importing makes millions of objects and next to no garbage.
     gc.set_threshold(1_000_000)
     resumable = arguments.command in JOBS
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -4,6 +4,7 @@ A kernel is named like `epijax.sweep.kernel:run`, and imported only if it has to
 that finds its programs in the cache thus saves the second that diffrax and optax take to load.
 """
 
+import gc
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -65,7 +66,7 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
         def epijax_kernel(numbers: list[jax.Array], *arguments: object) -> object:
             return function(jax.tree.unflatten(tree, numbers), *arguments)
 
-        with _tracing, _without_checks():
+        with _tracing, _without_collecting(), _without_checks():
             return jax.jit(epijax_kernel).lower(numbers, *jax.device_put(like, device))
 
     program = _program(key, device, lower, options)
@@ -112,6 +113,18 @@ def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:
             if not (refused := [name for name in options if name in str(error)]):
                 raise
             del options[refused[0]]
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects and next to no garbage."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextmanager
