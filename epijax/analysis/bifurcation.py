@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from epijax.analysis.settle import pace
 from epijax.analysis.structure import Structure
 from epijax.analysis.system import Frozen
 from epijax.errors import InputError
 from epijax.solve.linalg import identity, invert, jacobian, multiply
+from epijax.solve.shapes import PerRun, State
 
 
 def require_known_sources(structure: Structure) -> None:
@@ -23,7 +23,7 @@ def require_known_sources(structure: Structure) -> None:
         )
 
 
-def coefficients(system: Frozen, y: Array, r0: Array) -> tuple[Array, Array]:
+def coefficients(system: Frozen, y: State, r0: PerRun) -> tuple[PerRun, PerRun]:
     """a and b at the disease-free `y`, with new infections scaled by 1 / `r0`.
 
     The bifurcation parameter is that scale. The right null vector w sums to 1 over the infected,
@@ -34,7 +34,7 @@ def coefficients(system: Frozen, y: Array, r0: Array) -> tuple[Array, Array]:
     others = np.flatnonzero(~structure.infected & ~structure.counters)
     losses = jnp.asarray(structure.sources * structure.entries, y.dtype)[..., None]
 
-    def critical(y: Array) -> Array:
+    def critical(y: State) -> State:
         new = system.infections(y)
         if not structure.names_sources:
             new -= multiply(losses, new)
@@ -56,7 +56,7 @@ def coefficients(system: Frozen, y: Array, r0: Array) -> tuple[Array, Array]:
         isolated = (abs(pivots) > 1e-13 * pace(matrix)).all(axis=0)
         w = w.at[others].set(jnp.where(isolated, response, jnp.nan))
 
-    def along(y: Array) -> Array:
+    def along(y: State) -> State:
         return jax.jvp(critical, (y,), (w,))[1]
 
     a = (left * jax.jvp(along, (y,), (w,))[1][infected]).sum(axis=0)

@@ -1,18 +1,20 @@
 """The state without infection."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import PyTree
 
 from epijax.analysis.drift import NOTHING, TRACE, Drift, drained
 from epijax.analysis.settle import Rest, System, pace, settle
 from epijax.analysis.system import Frozen
 from epijax.solve.linalg import identity, invert, jacobian, multiply, population
 from epijax.solve.request import select
+from epijax.solve.shapes import Count, Mask, State
 
-_Found = tuple[Array, Array, Drift]
+_Found = tuple[State, Mask, Drift]
 
 
 class DiseaseFree(NamedTuple):
@@ -26,11 +28,11 @@ class DiseaseFree(NamedTuple):
         exists: Whether `rest` is an equilibrium without the holding.
     """
 
-    rest: Array
-    settled: Array
-    naive: Array
-    found: Array
-    exists: Array
+    rest: State
+    settled: Mask
+    naive: State
+    found: Mask
+    exists: Mask
 
 
 class _Search(NamedTuple):
@@ -39,15 +41,15 @@ class _Search(NamedTuple):
     rest: Rest
     latest: Rest
     drift: Drift
-    open_: Array
-    passes: Array
+    open_: Mask
+    passes: Count
 
 
 def held(system: Frozen) -> System:
     structure, scale = system.structure, population(system.block.initial)
     free = ~(structure.infected | structure.counters)[:, None]
 
-    def rates(y: Array) -> Array:
+    def rates(y: State) -> State:
         y = jnp.where(structure.infected[:, None], 0, y + free * TRACE * scale)
         rates = jnp.where(free, system.rates(y) + system.anchor(y), 0)
         return rates - lax.stop_gradient(jnp.where(abs(rates) < NOTHING * scale, rates, 0))
@@ -55,7 +57,7 @@ def held(system: Frozen) -> System:
     return rates
 
 
-def disease_free(system: Frozen, active: Array, *, quick: bool = False) -> DiseaseFree:
+def disease_free(system: Frozen, active: Mask, *, quick: bool = False) -> DiseaseFree:
     """If `quick`, far less is compiled, and a run is not `found` if it drifts or is drained."""
     structure, fixed, start = system.structure, system.constant(), _moved_back(system)
     origin, scale = lax.stop_gradient(start), population(start)
@@ -80,30 +82,30 @@ def disease_free(system: Frozen, active: Array, *, quick: bool = False) -> Disea
 
 
 @jax.custom_jvp
-def _differentiable(system: Frozen, start: Array, found: _Found) -> Array:
+def _differentiable(system: Frozen, start: State, found: _Found) -> State:
     """The state found, as a function of `system` and `start`."""
     return found[0]
 
 
 @_differentiable.defjvp
-def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _derivative(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
     """A few more steps of the search converge the derivatives as well."""
     system, origin, (end, settled, drift) = primals
     matrix = jacobian(drift.steadied(held(system), origin), end)
     inverse, _ = invert(1e-8 * pace(matrix) * identity(end) - matrix)
 
-    def rates(system: Frozen, start: Array) -> Array:
+    def rates(system: Frozen, start: State) -> State:
         return drift.steadied(held(system), start)(end)
 
     _, push = jax.jvp(rates, (system, origin), tuple(tangents[:2]))
 
-    def refine(_: int, change: Array) -> Array:
+    def refine(_: int, change: State) -> State:
         return change + jnp.where(settled, multiply(inverse, push + multiply(matrix, change)), 0)
 
     return end, lax.fori_loop(0, 5, refine, tangents[1])
 
 
-def _search(system: Frozen, start: Array, active: Array) -> _Search:
+def _search(system: Frozen, start: State, active: Mask) -> _Search:
     """Both passes are one loop, so that `settle` is compiled once."""
 
     def advance(search: _Search) -> _Search:
@@ -123,7 +125,7 @@ def _search(system: Frozen, start: Array, active: Array) -> _Search:
     return lax.while_loop(lambda s: s.open_.any() & (s.passes < 2), advance, first)
 
 
-def _moved_back(system: Frozen) -> Array:
+def _moved_back(system: Frozen) -> State:
     """The initial state with the infected back in their sources, in proportion to their sizes."""
     structure, y = system.structure, system.block.initial
     weights = structure.sources[..., None] * (y[:, None] + 1e-100)

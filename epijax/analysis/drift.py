@@ -6,12 +6,17 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from epijax.analysis.settle import UNBOUNDED, System, pace
 from epijax.analysis.structure import Structure
 from epijax.analysis.system import Frozen
 from epijax.solve.linalg import identity, jacobian, multiply, population
+from epijax.solve.shapes import Flag, Mask, Matrix, PerRun, RowMask, Scalar, State
+
+_Links = Bool[Array, "rows rows runs"]
+_Labels = Int[Array, "rows runs"]
 
 TRACE = 1e-100  # Of the population. Put in empty compartments, it keeps S / N from being 0 / 0.
 NOTHING = 1e-60  # Above any rate that comes of a trace.
@@ -29,21 +34,21 @@ class Drift(NamedTuple):
         rate: A rate to measure time by.
     """
 
-    members: Array
-    zoom: Array
-    kept: Array
-    renews: Array
-    births: Array
-    rate: Array
+    members: _Links
+    zoom: State
+    kept: RowMask
+    renews: RowMask
+    births: Mask
+    rate: PerRun
 
     @classmethod
-    def none(cls, y: Array) -> Self:
+    def none(cls, y: State) -> Self:
         no = jnp.zeros(y.shape, bool)
         members = jnp.zeros((len(y), *y.shape), bool)
         return cls(members, jnp.ones_like(y), no, no, no[0], jnp.ones_like(y[0]))
 
     @classmethod
-    def of(cls, system: Frozen, start: Array, end: Array) -> Self:
+    def of(cls, system: Frozen, start: State, end: State) -> Self:
         """From where the uninfected system came to rest, or outgrew the search for that."""
         structure, scale = system.structure, population(start)
         live = ~(structure.infected | structure.counters)[:, None]
@@ -78,23 +83,23 @@ class Drift(NamedTuple):
         renews = live & (gains & sources[:, None]).any(axis=0)
         counted = (gains & structure.counters[:, None, None]).any(axis=0)
 
-        def anywhere(flags: Array) -> Array:
+        def anywhere(flags: RowMask) -> RowMask:
             return (members & flags).any(axis=1)
 
         kept = live & shrinking & (~anywhere(renews) | (anywhere(counted) & anywhere(~counted)))
         zoom = jnp.select([live & growing, live & shrinking], [UNBOUNDED, 1 / UNBOUNDED], 1.0)
         return cls(members, zoom, kept, renews, births, rate)
 
-    def guess(self, start: Array, end: Array) -> Array:
+    def guess(self, start: State, end: State) -> State:
         """Where to start the search for the proportions."""
         shares = end / multiply(self.members, end)
         return jnp.select([self.zoom > 1, self.zoom < 1], [shares * self._size(start), start], end)
 
-    def steadied(self, system: System, start: Array) -> System:
+    def steadied(self, system: System, start: State) -> System:
         """`system` for the proportions of the drifting populations, at their sizes in `start`."""
         drifting, size = self.zoom != 1, self._size(start)
 
-        def steady(y: Array) -> Array:
+        def steady(y: State) -> State:
             rates = system(self.zoom * y) / self.zoom
             total = jnp.where(drifting, multiply(self.members, y), 1)
             # The pull back to the size is zero on the way, but makes the Jacobian regular.
@@ -103,24 +108,26 @@ class Drift(NamedTuple):
 
         return steady
 
-    def _size(self, start: Array) -> Array:
+    def _size(self, start: State) -> State:
         size = multiply(self.members, start)
         return jnp.where(size > 0, size, population(start))
 
 
-def drained(structure: Structure, start: Array, end: Array) -> Array:
+def drained(structure: Structure, start: State, end: State) -> Mask:
     """Whether nobody is left who could be infected."""
     sources = np.any(structure.sources, axis=1, keepdims=True)
     return (sources * end).sum(axis=0) < 1e-9 * (sources * start).sum(axis=0)
 
 
-def _with_nudged_values(system: Frozen, y: Array) -> tuple[Array, Array]:
+def _with_nudged_values(
+    system: Frozen, y: State
+) -> tuple[Float[Array, "2 rows runs"], Float[Array, "2 rows rows runs"]]:
     """The rates and their Jacobian, stacked with those for slightly smaller parameters.
 
     The second shows the births of susceptibles in a run that vaccinates every one of them.
     """
 
-    def linearised(factor: Array) -> tuple[Array, Array]:
+    def linearised(factor: Scalar) -> tuple[State, Matrix]:
         block = jax.tree.map(lambda value: value * factor, system.block)
         rates = replace(system, block=block.with_parameters(block.parameters)).rates
         return rates(y), jacobian(rates, y)
@@ -128,11 +135,11 @@ def _with_nudged_values(system: Frozen, y: Array) -> tuple[Array, Array]:
     return jax.vmap(linearised)(jnp.array([1, 0.999], y.dtype))
 
 
-def _joined(links: Array) -> Array:
+def _joined(links: _Links) -> _Links:
     """`[i, j]` if a chain of links, each taken either way, leads from i to j."""
     links, size = links | links.swapaxes(0, 1), len(links)
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def spread(carry: tuple[_Labels, Flag]) -> tuple[_Labels, Flag]:
         labels, _ = carry
         lowest = jnp.minimum(labels, jnp.where(links, labels, size).min(axis=1))
         return lowest, (lowest != labels).any()

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from epijax.analysis.settle import pace, settle
 from epijax.analysis.structure import Structure
@@ -23,6 +24,7 @@ from epijax.analysis.system import Frozen
 from epijax.errors import InputError
 from epijax.solve.linalg import identity, invert, jacobian, multiply
 from epijax.solve.request import select
+from epijax.solve.shapes import Count, Counts, Mask, PerRun, RowMask, State
 
 MAX_STRAINS = 4
 LOWEST, HIGHEST = 1e-12, 1e3  # The levels scanned, as shares of the population.
@@ -35,37 +37,37 @@ _SLACK = 1e-10  # How far below zero a state may be, so that an equilibrium on t
 
 
 class Equilibria(NamedTuple):
-    """`states` has the shape (branches, compartments, runs), by rising infection, padded with NaN.
+    """The `states` are in order of rising infection, and padded with NaN.
 
     `complete` is false where the search lost its way or met a continuum.
     """
 
-    states: Array
-    complete: Array
+    states: Float[Array, "branches rows runs"]
+    complete: Mask
 
 
 class _Point(NamedTuple):
     """A point of the curve. `sign` is that of `growth`, or 0 where that is lost in rounding."""
 
-    level: Array
-    y: Array
-    tangent: Array
-    growth: Array
-    slope: Array
-    sign: Array
-    settled: Array
+    level: PerRun
+    y: State
+    tangent: State
+    growth: PerRun
+    slope: PerRun
+    sign: PerRun
+    settled: Mask
 
 
 class _Walk(NamedTuple):
     here: _Point
     decided: _Point
-    step: Array
+    step: PerRun
     starts: _Point
-    ends: Array
-    zeros: Array
-    open_: Array
-    lost: Array
-    steps: Array
+    ends: Float[Array, "zeros runs"]
+    zeros: Counts
+    open_: Mask
+    lost: Mask
+    steps: Count
 
 
 def branches(structure: Structure) -> int:
@@ -77,7 +79,7 @@ def branches(structure: Structure) -> int:
     return _PER_SCAN + 2 ** max(strains, 1) - 2
 
 
-def equilibria(system: Frozen, start: Array, active: Array) -> Equilibria:
+def equilibria(system: Frozen, start: State, active: Mask) -> Equilibria:
     """`start` is a disease-free state."""
     system, start, structure = system.constant(), lax.stop_gradient(start), system.structure
     scale = jnp.maximum(start[~structure.counters].sum(axis=0), system.block.initial.sum(axis=0))
@@ -97,7 +99,7 @@ def equilibria(system: Frozen, start: Array, active: Array) -> Equilibria:
     rate = pace(jacobian(system.rates, system.block.initial))
     seeds = [np.any(chosen, axis=0) & ~chosen[0] for chosen in sets]
 
-    def scan(masks: tuple[Array, Array]) -> Equilibria:
+    def scan(masks: tuple[Bool[Array, " rows"], Bool[Array, " rows"]]) -> Equilibria:
         return _Curve(system, masks[0][:, None], masks[1][:, None], scale, rate).zeros(
             start, active
         )
@@ -123,12 +125,12 @@ class _Curve:
     """
 
     system: Frozen
-    pin: Array
-    seeds: Array
-    scale: Array
-    rate: Array
+    pin: RowMask
+    seeds: RowMask
+    scale: PerRun
+    rate: PerRun
 
-    def zeros(self, start: Array, active: Array) -> Equilibria:
+    def zeros(self, start: State, active: Mask) -> Equilibria:
         first = self._point(jnp.log(LOWEST * self.scale), start, active, near=False)
         walk = _Walk(
             here=first,
@@ -149,7 +151,7 @@ class _Curve:
         complete = ~walk.lost & ~walk.open_ & (walk.zeros <= _PER_SCAN) & (genuine | ~used).all(0)
         return Equilibria(jnp.where(used[:, None], states, jnp.nan), complete)
 
-    def _pinned(self, size: Array, y: Array) -> Array:
+    def _pinned(self, size: PerRun, y: State) -> State:
         rates, shares = self.system.rates(y), self._shares(y)
         # People are added to the pinned compartment without changing a conserved total.
         direction = shares - jnp.where(self.pin, 0, self.system.excess(shares))
@@ -157,14 +159,14 @@ class _Curve:
         rates += self.rate * (size - self._pick(y)) * shares
         return jnp.where(self.system.structure.counters[:, None], 0, rates)
 
-    def _pick(self, y: Array) -> Array:
+    def _pick(self, y: State) -> PerRun:
         return jnp.where(self.pin, y, 0).sum(axis=0)
 
-    def _shares(self, y: Array) -> Array:
+    def _shares(self, y: State) -> State:
         alone = self.pin.sum() == 1
         return jnp.where(self.pin, jnp.where(alone, 1, y / self._pick(y)), 0)
 
-    def _point(self, level: Array, guess: Array, active: Array, *, near: bool = True) -> _Point:
+    def _point(self, level: PerRun, guess: State, active: Mask, *, near: bool = True) -> _Point:
         size = jnp.exp(level)
         guess = jnp.where(self.seeds, jnp.maximum(guess, _SEED * self.scale), guess)
         guess = jnp.where(self.pin, size * self._shares(guess + 1e-20 * size), guess)
@@ -180,7 +182,7 @@ class _Curve:
             level, y, tangent, growth, (row * tangent).sum(axis=0) - growth, sign, settled
         )
 
-    def _from(self, point: _Point, level: Array, active: Array) -> _Point:
+    def _from(self, point: _Point, level: PerRun, active: Mask) -> _Point:
         return self._point(level, point.y + jnp.expm1(level - point.level) * point.tangent, active)
 
     def _advance(self, walk: _Walk) -> _Walk:
@@ -221,12 +223,12 @@ class _Curve:
             steps=steps + 1,
         )
 
-    def _zero(self, start: _Point, end: Array, used: Array) -> tuple[Array, Array]:
+    def _zero(self, start: _Point, end: PerRun, used: Mask) -> tuple[State, Mask]:
         """The equilibrium between `start` and the level `end`, by Newton's method or bisection."""
 
         def narrow(
-            carry: tuple[_Point, Array, Array, Array, int],
-        ) -> tuple[_Point, Array, Array, Array, int]:
+            carry: tuple[_Point, PerRun, PerRun, Mask, int],
+        ) -> tuple[_Point, PerRun, PerRun, Mask, int]:
             point, low, high, open_, count = carry
             level = point.level - point.growth / point.slope
             level = jnp.where((level >= low) & (level <= high), level, (low + high) / 2)

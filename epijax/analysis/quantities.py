@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
 from epijax.analysis import bifurcation, endemic
 from epijax.analysis.disease_free import DiseaseFree, disease_free
@@ -24,10 +25,8 @@ from epijax.solve.block import Block
 from epijax.solve.outputs import split_rows
 from epijax.solve.problem import Problem
 from epijax.solve.schedule import Piece
-from epijax.solve.shapes import Mask, PerRun
+from epijax.solve.shapes import Mask, PerRun, Results, State
 from epijax.status import Status
-
-Results = dict[str, Array]
 
 
 class Described(NamedTuple):
@@ -151,7 +150,7 @@ class Analysis:
         calibration = self.problem.calibration
         held = {calibration.key: now[calibration.key]} if calibration else {}
 
-        def r0(factors: Array) -> PerRun:
+        def r0(factors: Float[Array, "parameters *runs"]) -> PerRun:
             scaled = {name: now[name] * f for name, f in zip(self.parameters, factors, strict=True)}
             formulas = tuple(pair for pair in self.problem.formulas if pair[0] not in scaled)
             block = Block.of(
@@ -182,7 +181,7 @@ class Analysis:
         states, complete = endemic.equilibria(system, free.naive, active)
         present = ~jnp.isnan(states[:, 0])
 
-        def stability(branch: tuple[Array, Array]) -> Array:
+        def stability(branch: tuple[State, Mask]) -> PerRun:
             y, there = branch
             stable = lax.cond(there.any(), system.is_stable, lambda _: there, jnp.nan_to_num(y))
             return jnp.where(there, stable, jnp.nan)
@@ -203,7 +202,7 @@ class Analysis:
         found = {name: jnp.where(absent, jnp.nan, value) for name, value in found.items()}
         return found, free.found & (absent | jnp.isfinite(a + b))
 
-    def _by_compartment(self, suffix: str, rows: Array) -> Results:
+    def _by_compartment(self, suffix: str, rows: Float[Array, "*any rows runs"]) -> Results:
         system = self.system
         quantities = [Formula.named(name, system.axes[name]) for name in system.rows]
         parts = zip(system.rows, split_rows(rows, quantities, system), strict=True)

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from epijax.solve.linalg import fastest_rate, identity, invert, jacobian, multiply
+from epijax.solve.shapes import Count, Mask, Matrix, PerRun, State
 
-System = Callable[[Array], Array]
+System = Callable[[State], State]
 
 _BALANCE = 1e-12  # Of the net rate of a compartment to the flows through it.
 _EMPTY = 1e-30
@@ -16,28 +17,28 @@ UNBOUNDED = 1e12
 
 
 class Rest(NamedTuple):
-    y: Array
-    settled: Array
+    y: State
+    settled: Mask
 
 
 class _Search(NamedTuple):
-    y: Array
-    rates: Array
-    h: Array
-    growth: Array
-    settled: Array
-    open_: Array
-    taken: Array
+    y: State
+    rates: State
+    h: PerRun
+    growth: PerRun
+    settled: Mask
+    open_: Mask
+    taken: Count
 
 
-def pace(matrix: Array) -> Array:
+def pace(matrix: Matrix) -> PerRun:
     """A rate to measure time by."""
     rate = fastest_rate(matrix)
     return jnp.where(rate > 0, rate, 1)
 
 
 def settle(
-    system: System, y: Array, scale: Array, active: Array, *, near: bool = False, most: int = 300
+    system: System, y: State, scale: PerRun, active: Mask, *, near: bool = False, most: int = 300
 ) -> Rest:
     """Follow y' = system(y) with ever longer implicit Euler steps, which end as Newton's method.
 

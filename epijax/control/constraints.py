@@ -1,7 +1,7 @@
 """The limits as one vector of constraints, each of which is met where its excess is at most 0."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from epijax.control.limits import LEVEL, Limit
 from epijax.engine.job import Arrays
 from epijax.optimise import pooling
-from epijax.solve.shapes import PerRun
+from epijax.solve.shapes import PerRun, Results
 
 Vectors = Float[np.ndarray, "runs constraints"]
 Columns = Float[Array, "constraints runs"]
@@ -54,7 +54,7 @@ class Constraints:
     shapes: tuple[tuple[int, ...], ...]
     points: int
 
-    def excess(self, found: Mapping[str, Array]) -> Columns:
+    def excess(self, found: Results) -> Columns:
         loads = [found[part.key] for part in self._parts()]
         return jnp.concatenate([load.reshape(-1, load.shape[-1]) for load in loads]) - LEVEL
 

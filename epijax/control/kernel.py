@@ -5,17 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from epijax.control.problem import RUNNING, TERMINAL, ControlProblem, Start
 from epijax.control.solver import Descent
 from epijax.engine.design import variable_name
 from epijax.model.scenario import Values
-from epijax.optimise.descend import Point, descend
+from epijax.optimise.descend import Point, Points, descend
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.lbfgs import ProjectedLbfgs
 from epijax.solve.integrate import integrate
-from epijax.solve.shapes import Mask
+from epijax.solve.shapes import Mask, Results, Scalar
 from epijax.status import Status
 
 _STRAGGLERS = 0.5  # Under limits, where a descent can be taken up again.
@@ -30,14 +30,14 @@ def feasible_of(control: ControlProblem, values: Values, width: int) -> tuple[Fe
     return Feasible(jnp.clip(caps, 0, 1), control.shapes, capped), (caps >= -1e-12).all(axis=1)
 
 
-def split(values: Values) -> tuple[dict[str, Array], Values]:
+def split(values: Values) -> tuple[Results, Values]:
     """The job's own settings, and the model's values."""
     own = {key: jnp.asarray(value) for key, value in values.items() if key.startswith("control.")}
     rest = {key: value for key, value in values.items() if key not in own}
     return {key.removeprefix("control."): value for key, value in own.items()}, rest
 
 
-def run(descent: Descent, values: Values, active: Mask) -> dict[str, Array]:
+def run(descent: Descent, values: Values, active: Mask) -> Results:
     """Where each descent ends, and under `last ...` the outputs of the last evaluation."""
     control, width, outputs = descent.control, len(active), descent.outputs
     given, values = split(values)
@@ -47,7 +47,7 @@ def run(descent: Descent, values: Values, active: Mask) -> dict[str, Array]:
     along = any(limit.always for limit in control.limits)
     request = replace(outputs.request("reverse"), slopes_of_paths=along)
 
-    def total(x: Array, active: Mask) -> tuple[Array, tuple[Point, dict[str, Array]]]:
+    def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Point, Results]]:
         pairs = zip(uncontrolled, control.curves(feasible.split(x)), strict=True)
         curves = [jnp.where(kind == int(Start.UNCONTROLLED), *pair) for pair in pairs]
         block = control.block(values, curves)
@@ -67,7 +67,7 @@ def run(descent: Descent, values: Values, active: Mask) -> dict[str, Array]:
         point = Point(x, value, x, descent.method.rtol * size, outcome.status)
         return value.sum(), lax.stop_gradient((point, found))
 
-    def evaluate(x: Array, active: Mask) -> tuple[Point, dict[str, Array]]:
+    def evaluate(x: Points, active: Mask) -> tuple[Point, Results]:
         traced: tuple[Any, ...] = jax.vjp(lambda x: total(x, active), x, has_aux=True)
         _, pull_back, (point, found) = traced
         gradient = lax.cond(given["slopes"].any(), lambda: pull_back(1.0)[0], lambda: 0 * x)

@@ -5,13 +5,13 @@ Nothing here uses the gradient that the optimiser followed, so it is a check on 
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from epijax.control.costates import Costates
 from epijax.control.kernel import feasible_of, split
@@ -21,7 +21,7 @@ from epijax.model.scenario import Values
 from epijax.optimise.feasible import Feasible, trapezoid_weights
 from epijax.solve.block import Block
 from epijax.solve.schedule import Piece, Schedule
-from epijax.solve.shapes import Codes, Mask, Path, Scalar, State, Times
+from epijax.solve.shapes import Codes, Mask, Path, Quantity, Results, Scalar, State, Times
 from epijax.solve.steppers.rodas import Rodas5P
 from epijax.solve.switches import switches
 from epijax.status import Status
@@ -30,7 +30,7 @@ _RTOL = 1e-6
 _MAX_STEPS = {False: 20_000, True: 200_000}  # Beyond one for each time; explicit, and implicit.
 
 
-def run(task: Costates, values: Values, active: Mask) -> dict[str, Array]:
+def run(task: Costates, values: Values, active: Mask) -> Results:
     """The costates, and what the best feasible change gains by dH/du, over what is at stake."""
     control, times, width = task.control, jnp.asarray(task.times), len(active)
     given, values = split(values)
@@ -73,10 +73,10 @@ class _Costs:
 
     control: ControlProblem
     always: dict[Formula, Schedule]
-    at_end: dict[Formula, Array]
+    at_end: dict[Formula, State]
 
     @classmethod
-    def of(cls, control: ControlProblem, times: Times, given: dict[str, Array]) -> Self:
+    def of(cls, control: ControlProblem, times: Times, given: Results) -> Self:
         always, at_end, width = {}, {}, len(given["scale"])
         spans = times[-1] * trapezoid_weights(len(times))[:, None, None]
         for limit in control.limits:
@@ -98,7 +98,7 @@ class _Costs:
         return _priced({self.control.terminal: 1.0, **self.at_end}, block, t, y)
 
 
-def _priced(prices: dict[Formula, Array | float], block: Block, t: Scalar, y: State) -> Scalar:
+def _priced(prices: dict[Formula, State | float], block: Block, t: Scalar, y: State) -> Scalar:
     return jnp.stack([(p * block.measure((f,), t, y)).sum() for f, p in prices.items()]).sum()
 
 
@@ -155,18 +155,18 @@ def _costates(
         max_steps=_MAX_STEPS[task.implicit] + len(times),
         throw=False,
     )
-    scaled: Any = solution.ys
+    scaled: PyTree = solution.ys
     finite = jnp.isfinite(scaled).all(axis=(0, 1))
     return scaled[::-1] * unit, jnp.where(finite, int(Status.OK), int(Status.MAX_STEPS))
 
 
 def _switching(
     control: ControlProblem, costs: _Costs, block: Block, times: Times, path: Path, costates: Path
-) -> dict[str, Array]:
+) -> dict[str, Float[Array, "times *strata runs"]]:
     """dH/du for each control that is a function of time, along the times."""
 
-    def at(t: Scalar, y: State, costate: State) -> dict[str, Array]:
-        def with_controls(levels: dict[str, Array]) -> Scalar:
+    def at(t: Scalar, y: State, costate: State) -> dict[str, Quantity]:
+        def with_controls(levels: dict[str, Quantity]) -> Scalar:
             pieces = {key: Piece(level) for key, level in levels.items()}
             changed = replace(block, schedules={**block.schedules, **pieces})
             return costs.hamiltonian(changed, t, y, costate)

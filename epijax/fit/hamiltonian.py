@@ -6,23 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from blackjax.mcmc import hmc, integrators
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from epijax.fit import objective
-from epijax.fit.objective import Points
 from epijax.fit.problem import DISPERSION, FitProblem
 from epijax.fit.sampling import KEY, LENGTHS, POSITION, SCALE, STEP, STRETCH, TARGET, Sampling
 from epijax.model.scenario import Values
-from epijax.optimise.descend import prefer
-from epijax.solve.shapes import Mask, PerRun, Scalar
+from epijax.optimise.descend import Points, prefer
+from epijax.solve.shapes import Count, Flag, Mask, PerRun, Results, Scalar, Vector
 from epijax.solve.wrappers.base import OK
 from epijax.status import Status
-
-Vector = Float[Array, " coordinates"]
 
 _DIVERGENT = 1000.0  # The error in energy at which a path is given up.
 _UNKNOWN = -1e200  # The log density at a start, which any move improves on.
@@ -36,13 +33,13 @@ class _Chain(NamedTuple):
     """`failures` counts by status. A chain stops once its own `status` is not OK."""
 
     state: hmc.HMCState
-    tuning: Any
-    key: Array
+    tuning: DualAveragingAdaptationState
+    key: PRNGKeyArray
     status: Int[Array, ""]
     failures: Float[Array, " statuses"]
 
 
-def run(sampling: Sampling, values: Values, active: Mask) -> dict[str, Array]:
+def run(sampling: Sampling, values: Values, active: Mask) -> Results:
     """The position after each transition, and whether that diverged."""
     keys = (POSITION, SCALE, STEP, TARGET, KEY)
     own = {key: jnp.moveaxis(values[key], -1, 0) for key in keys}
@@ -51,7 +48,7 @@ def run(sampling: Sampling, values: Values, active: Mask) -> dict[str, Array]:
     lengths = jnp.append(1, values[LENGTHS][:, 0])
     move = jax.vmap(partial(_move, sampling, overrides), in_axes=(0, 0, None, None))
 
-    def advance(index: Scalar, carry: tuple[_Chain, Any]) -> tuple[_Chain, Any]:
+    def advance(index: Scalar, carry: tuple[_Chain, PyTree]) -> tuple[_Chain, PyTree]:
         chains, news = move(own, carry[0], lengths[index], index == 0)
         return chains, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], news)
 
@@ -68,7 +65,7 @@ def run(sampling: Sampling, values: Values, active: Mask) -> dict[str, Array]:
     }
 
 
-def _start(own: Values, active: Array) -> _Chain:
+def _start(own: Values, active: Flag) -> _Chain:
     zeros = jnp.zeros_like(own[POSITION])
     tuning = _adaptation(own[TARGET])[0](own[STEP])
     return _Chain(
@@ -82,8 +79,8 @@ def _start(own: Values, active: Array) -> _Chain:
 
 
 def _move(
-    sampling: Sampling, overrides: Values, own: Values, chain: _Chain, length: Array, first: Array
-) -> tuple[_Chain, tuple[Vector, Array]]:
+    sampling: Sampling, overrides: Values, own: Values, chain: _Chain, length: Count, first: Flag
+) -> tuple[_Chain, tuple[Vector, Scalar]]:
     """One transition of one chain, whose state is in units of its scale, from its start."""
 
     def position(white: Vector) -> Vector:

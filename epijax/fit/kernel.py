@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax.fit import objective
-from epijax.fit.objective import Points, Rows
+from epijax.fit.objective import Rows
 from epijax.fit.problem import DISPERSION, HELD, START, FitProblem, Levels
 from epijax.model.scenario import Values
-from epijax.optimise.descend import Point, descend
+from epijax.optimise.descend import Point, Points, descend
 from epijax.optimise.marquardt import Curvature, Marquardt
-from epijax.solve.shapes import Mask
+from epijax.solve.shapes import Mask, Results
 from epijax.solve.wrappers.base import OK
 from epijax.spec.noise import SQUARES
 from epijax.status import Status
 
 
-def run(fit: FitProblem, values: Values, active: Mask) -> dict[str, Array]:
+def run(fit: FitProblem, values: Values, active: Mask) -> Results:
     """Where a round of steps ends, and the last levels. It is no minimum unless `converged`."""
     x, overrides = values[START].T, {k: v for k, v in values.items() if k not in (START, HELD)}
     start = partial(Marquardt.start, reach=jnp.asarray(fit.priors.reach) if fit.priors else None)
@@ -43,7 +43,7 @@ def run(fit: FitProblem, values: Values, active: Mask) -> dict[str, Array]:
     }
 
 
-def predict(fit: FitProblem, values: Values, active: Mask) -> dict[str, Array]:
+def predict(fit: FitProblem, values: Values, active: Mask) -> Results:
     """The levels alone, for when there are too many points to pay for their slopes."""
     overrides = {key: value for key, value in values.items() if key != START}
     levels, status = objective.solve(fit, overrides, values[START].T, active, "none")

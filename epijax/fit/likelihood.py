@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaln
+
+from epijax.solve.shapes import Elements
 
 _LEAST_MEAN = 1e-12  # A count above zero must not be impossible, or a poor start has no gradient.
 _SHIFT = 8
@@ -21,36 +22,36 @@ class Terms(NamedTuple):
         guiding: For stepping: about the same near a fit, and larger where it is far off.
     """
 
-    loss: Array
-    expected: tuple[Array, ...]
-    guiding: tuple[Array, ...]
+    loss: Elements
+    expected: tuple[Elements, ...]
+    guiding: tuple[Elements, ...]
 
 
-def _least_squares(observed: Array, mean: Array) -> Terms:
+def _least_squares(observed: Elements, mean: Elements) -> Terms:
     two = (jnp.full_like(mean, 2),)
     return Terms((observed - mean) ** 2, two, two)
 
 
-def _normal(observed: Array, mean: Array, sd: Array) -> Terms:
+def _normal(observed: Elements, mean: Elements, sd: Elements) -> Terms:
     weight = sd**-2
     squared = weight * (observed - mean) ** 2
     loss = (squared + math.log(2 * math.pi)) / 2 + jnp.log(sd)
     return Terms(loss, (weight, 2 * weight), (weight, (1 + squared) * weight))
 
 
-def _lognormal(observed: Array, median: Array, sd: Array) -> Terms:
+def _lognormal(observed: Elements, median: Elements, sd: Elements) -> Terms:
     median = jnp.where(median > 0, median, 0) + _LEAST_MEAN * observed
     loss, *curvatures = _normal(jnp.log(observed), jnp.log(median), sd)
     return Terms(loss + jnp.log(observed), *((own / median**2, of_sd) for own, of_sd in curvatures))
 
 
-def _poisson(observed: Array, mean: Array) -> Terms:
+def _poisson(observed: Elements, mean: Elements) -> Terms:
     mean = jnp.where(mean > 0, mean, 0) + _LEAST_MEAN
     loss = gammaln(observed + 1) - observed * jnp.log(mean) + mean
     return Terms(loss, (1 / mean,), (jnp.maximum(mean, (mean + observed) / 2) / mean**2,))
 
 
-def _negative_binomial(observed: Array, mean: Array, excess: Array) -> Terms:
+def _negative_binomial(observed: Elements, mean: Elements, excess: Elements) -> Terms:
     """`excess` is 1 / size, so that it is smooth where it turns into Poisson's.
 
     The information in it has no closed form; this is that of a normal of the same variance.
@@ -66,21 +67,21 @@ def _negative_binomial(observed: Array, mean: Array, excess: Array) -> Terms:
     )
 
 
-def _log1p_ratio(u: Array) -> Array:
+def _log1p_ratio(u: Elements) -> Elements:
     """log(1 + u) / u, with a slope that does not cancel near 0."""
     small = u < 1e-4
     safe = jnp.where(small, 1, u)
     return jnp.where(small, 1 - u * (1 / 2 - u * (1 / 3 - u / 4)), jnp.log1p(safe) / safe)
 
 
-def _log_rising(excess: Array, count: Array) -> Array:
+def _log_rising(excess: Elements, count: Elements) -> Elements:
     """log(Gamma(k + count) / (Gamma(k) k^count)) for k = 1 / excess, to about 1e-11.
 
     It is Stirling's series at k + `_SHIFT`, brought back by the recurrence. Unlike a difference
     of `gammaln`, it does not cancel for a large k, and it takes a third of the time.
     """
 
-    def remainder(x: Array) -> Array:
+    def remainder(x: Elements) -> Elements:
         return x * (1 / 12 - x**2 * (1 / 360 - x**2 * (1 / 1260 - x**2 / 1680)))
 
     shifted = excess / (1 + _SHIFT * excess)

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 from epijax.fit.likelihood import TERMS
 from epijax.fit.problem import DISPERSION, FitProblem, Levels
 from epijax.model.scenario import Values
+from epijax.optimise.descend import Points
 from epijax.solve.block import Block
 from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 from epijax.solve.request import Differentiation
 from epijax.solve.shapes import Codes, Mask, PerRun, Scalar
 
-Points = Float[Array, "runs coordinates"]
 Rows = Float[Array, "rows runs"]
 """Series by series: the mean of each observation, then any argument of its noise."""
 

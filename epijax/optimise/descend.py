@@ -1,13 +1,17 @@
 """The loop that control and fit share: evaluate a block of trial points, then step each one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from epijax.solve.shapes import Flag, Mask, Scalar, Vector
 from epijax.status import Status
+
+Points = Float[Array, "runs size"]
 
 
 class Point(NamedTuple):
@@ -19,19 +23,19 @@ class Point(NamedTuple):
         extra: Whatever else the rule needs.
     """
 
-    x: Array
-    value: Array
-    gradient: Array
-    noise: Array
-    status: Array
-    extra: Any = None
+    x: Float[Array, "*runs size"]
+    value: Float[Array, "*runs"]
+    gradient: Float[Array, "*runs size"]
+    noise: Float[Array, "*runs"]
+    status: Int[Array, "*runs"]
+    extra: PyTree = None
 
     @property
-    def usable(self) -> Array:
+    def usable(self) -> Flag:
         finite = jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
         return finite & (self.status == int(Status.OK))
 
-    def change_to(self, other: "Point") -> Array:
+    def change_to(self, other: "Point") -> Scalar:
         """The change in value, from the two gradients where noise would hide it."""
         change = other.value - self.value
         smooth = jnp.sum((self.gradient + other.gradient) * (other.x - self.x)) / 2
@@ -42,11 +46,11 @@ class Search(Protocol):
     """One problem's progress, as a pytree whose methods are written for one problem."""
 
     @property
-    def trial(self) -> Array:
+    def trial(self) -> Vector:
         """The point to evaluate next."""
 
     @property
-    def done(self) -> Array: ...
+    def done(self) -> Flag: ...
 
     def advance(self: "S", point: Point) -> "S":
         """Take in the evaluation of `trial`."""
@@ -56,20 +60,20 @@ S = TypeVar("S", bound=Search)
 Aside = TypeVar("Aside")
 
 
-def unevaluated(x: Array, extra: Any = None) -> Point:
+def unevaluated(x: Vector, extra: PyTree = None) -> Point:
     """One problem's point that any evaluation improves on; `extra` has the right shapes."""
     return Point(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
 
 
-def prefer(condition: Array, chosen: Any, other: Any) -> Any:
+def prefer(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def descend(
-    evaluate: Callable[[Array, Array], tuple[Point, Aside]],
+    evaluate: Callable[[Points, Mask], tuple[Point, Aside]],
     searches: S,
-    active: Array,
-    most: Array,
+    active: Mask,
+    most: Scalar,
     stragglers: float = 0,
 ) -> tuple[S, Aside]:
     """Advance the `active` searches until each is done, or `most` evaluations have been made.
@@ -88,7 +92,7 @@ def descend(
         advanced = jax.vmap(lambda search, point: search.advance(point))(searches, points)
         return jax.vmap(prefer)(going, advanced, searches), aside, count + 1
 
-    def unfinished(carry: tuple[S, Aside, int]) -> Array:
+    def unfinished(carry: tuple[S, Aside, int]) -> Flag:
         # XLA makes one function of a loop unless it sorts. This loop is better left in parts,
         # which compile sooner and side by side.
         going = jnp.sort(active & ~carry[0].done, descending=True)

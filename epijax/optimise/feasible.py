@@ -6,7 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Shaped
+
+from epijax.solve.shapes import Vector
+
+PerGroup = Float[Array, " groups"]
+Vectors = Shaped[Array, "*any size"]
 
 _BISECTIONS = 80
 
@@ -23,7 +29,7 @@ class Feasible(eqx.Module):
         capped: Which groups have one.
     """
 
-    caps: Array
+    caps: Float[Array, "*any groups"]
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     capped: tuple[bool, ...] = eqx.field(static=True)
 
@@ -35,30 +41,30 @@ class Feasible(eqx.Module):
     def weights(self) -> np.ndarray:
         return np.concatenate([np.repeat(trapezoid_weights(n) / k, k) for n, k in self.shapes])
 
-    def split(self, x: Array) -> list[Array]:
+    def split(self, x: Vectors) -> list[Float[Array, "*any part"]]:
         return jnp.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
 
-    def sums(self, x: Array) -> Array:
+    def sums(self, x: Vectors) -> Float[Array, "*any groups"]:
         """Each group's weighted sum."""
         return jnp.stack([part.sum(axis=-1) for part in self.split(self.weights * x)], axis=-1)
 
-    def spread(self, per_group: Array) -> Array:
+    def spread(self, per_group: Float[Array, "*any groups"]) -> Vectors:
         return jnp.concatenate(
             [jnp.repeat(per_group[..., i, None], size, -1) for i, size in enumerate(self.sizes)], -1
         )
 
-    def project(self, x: Array) -> tuple[Array, Array]:
+    def project(self, x: Vector) -> tuple[Vector, PerGroup]:
         """The nearest feasible point, and how far each group was lowered to meet its cap."""
         shift = self._price(lambda shift: optax.projections.projection_box(x - shift, 0, 1), x)
         return optax.projections.projection_box(x - self.spread(shift), 0, 1), shift
 
-    def gaps(self, x: Array, density: Array) -> Array:
+    def gaps(self, x: Vector, density: Vector) -> PerGroup:
         """How much each group could lower a linear function with this gradient; 0 at an optimum."""
         price = self._price(lambda price: (density + price < 0).astype(x.dtype), -density)
         lowest = self.sums(jnp.minimum(density + self.spread(price), 0)) - price * self.caps
         return self.sums(density * x) - lowest
 
-    def _price(self, demand: Callable[[Array], Array], limits: Array) -> Array:
+    def _price(self, demand: Callable[[Vector], Vector], limits: Vector) -> PerGroup:
         """The least price for each group at which its `demand` meets its cap.
 
         There is no demand at a price above the group's largest of `limits`.
@@ -67,12 +73,12 @@ class Feasible(eqx.Module):
         if not any(self.capped):
             return free
 
-        def over(price: Array) -> Array:
+        def over(price: PerGroup) -> Bool[Array, " groups"]:
             return np.array(self.capped) & (
                 self.sums(demand(self.spread(price))) > self.caps * (1 + 1e-14)
             )
 
-        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: int, bounds: tuple[PerGroup, PerGroup]) -> tuple[PerGroup, PerGroup]:
             middle = (bounds[0] + bounds[1]) / 2
             short = over(middle)
             return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)

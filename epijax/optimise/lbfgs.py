@@ -6,11 +6,14 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from epijax.optimise.descend import Point, prefer, unevaluated
-from epijax.optimise.feasible import Feasible
+from epijax.optimise.feasible import Feasible, PerGroup, Vectors
+from epijax.solve.shapes import Count, Flag, Scalar, Vector
 from epijax.status import Status
+
+_Free = tuple[Bool[Array, " size"], Bool[Array, " groups"]]
 
 _PAIRS = 12
 _PATIENCE = 12
@@ -35,29 +38,29 @@ class ProjectedLbfgs(eqx.Module):
     """
 
     feasible: Feasible
-    guessed: Array
-    rival: Array
+    guessed: Float[Array, "2"]
+    rival: Scalar
     here: Point
-    trial: Array
-    done: Array
-    steps: Array
-    changes: Array
-    lengths: Array
-    stride: Array
-    mark: Array
-    idle: Array
-    tolerance: Array
-    spent: Array
+    trial: Vector
+    done: Flag
+    steps: Float[Array, "pairs size"]
+    changes: Float[Array, "pairs size"]
+    lengths: PerGroup
+    stride: Scalar
+    mark: Scalar
+    idle: Count
+    tolerance: Scalar
+    spent: Count
 
     @classmethod
     def start(
         cls,
         feasible: Feasible,
-        x: Array,
-        guessed: Array,
-        rival: Array,
-        tolerance: Array,
-        lengths: Array,
+        x: Vector,
+        guessed: Float[Array, "2"],
+        rival: Scalar,
+        tolerance: Scalar,
+        lengths: PerGroup,
     ) -> Self:
         history = jnp.zeros((_PAIRS, len(x)))
         return cls(
@@ -78,11 +81,11 @@ class ProjectedLbfgs(eqx.Module):
         )
 
     @property
-    def density(self) -> Array:
+    def density(self) -> Vector:
         return self.here.gradient / self.feasible.weights
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> Scalar:
         """What is at stake: the value's size, but no more than the controls can change it by."""
         (lowest, highest), value = self.guessed, self.here.value
         reach = jnp.maximum(highest - value, 0)
@@ -90,16 +93,16 @@ class ProjectedLbfgs(eqx.Module):
         return jnp.maximum(size, 1e-9 * abs(value) + 1e-300)
 
     @property
-    def gain(self) -> Array:
+    def gain(self) -> Scalar:
         """The most that any feasible change gains to first order."""
         return self.feasible.gaps(self.here.x, self.density).sum()
 
     @property
-    def gap(self) -> Array:
+    def gap(self) -> Scalar:
         return self.gain / self.scale
 
     @property
-    def solution(self) -> Array:
+    def solution(self) -> Vector:
         """`here`, with what the line search left just short of a bound put on it."""
         x, target = self.here.x, self._target()[0]
         snapped = jnp.where(((target == 0) | (target == 1)) & (abs(target - x) < 1e-5), target, x)
@@ -164,19 +167,19 @@ class ProjectedLbfgs(eqx.Module):
         )
         return prefer(accepted, forward, back)
 
-    def _target(self) -> tuple[Array, tuple[Array, Array]]:
+    def _target(self) -> tuple[Vector, _Free]:
         """The projected gradient step; which variables it leaves free, and which caps bind."""
         lengths = self.feasible.spread(self.lengths)
         target, shift = self.feasible.project(self.here.x - lengths * self.density)
         return target, ((target > 0) & (target < 1), shift > 0)
 
-    def _along_caps(self, vectors: Array, free: tuple[Array, Array]) -> Array:
+    def _along_caps(self, vectors: Vectors, free: _Free) -> Vectors:
         """The part that moves only free variables, and keeps the sums of groups whose cap binds."""
         (mask, binding), feasible = free, self.feasible
         means = feasible.sums(vectors * mask) / jnp.maximum(feasible.sums(mask), 1e-300)
         return (vectors - feasible.spread(means * binding)) * mask
 
-    def _propose(self) -> Array:
+    def _propose(self) -> Vector:
         target, free = self._target()
         weights, lengths = self.feasible.weights, self.feasible.spread(self.lengths)
         # In these units the plain step is minus the gradient, as optax takes it to be.
@@ -189,7 +192,9 @@ class ProjectedLbfgs(eqx.Module):
         return self.feasible.project(self.here.x + self.stride * direction)[0]
 
 
-def _precondition(gradient: Array, steps: Array, changes: Array) -> Array:
+def _precondition(
+    gradient: Vector, steps: Float[Array, "pairs size"], changes: Float[Array, "pairs size"]
+) -> Vector:
     """The L-BFGS inverse Hessian of these pairs, oldest first, applied to `gradient`.
 
     The pairs change with the free variables, so optax is handed its memory afresh. Its first

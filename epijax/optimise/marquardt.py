@@ -1,17 +1,22 @@
 """Levenberg-Marquardt descent, for a few variables and a Gauss-Newton curvature."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from epijax.optimise.descend import Point, prefer, unevaluated
 from epijax.solve.linalg import invert
+from epijax.solve.shapes import Count, Flag, Scalar, Vector
 from epijax.status import Status
+
+_Square = Float[Array, "size size"]
+_Chosen = Bool[Array, " size"]
 
 _LONGEST_STEP = 0.3  # In the unit box.
 _MOST_DAMPING = 1e12
@@ -27,25 +32,25 @@ class Curvature(NamedTuple):
         information: Carried along for the caller.
     """
 
-    matrix: Array
-    unit: Array
-    resolution: Array
-    information: Array
+    matrix: _Square
+    unit: Scalar
+    resolution: Scalar
+    information: _Square
 
 
 def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
     """Solves (curvature + damping diag(curvature)) step = gradient, for the `free` variables."""
 
     def update(
-        updates: Any,
-        state: Any,
-        params: Any = None,
+        updates: Vector,
+        state: optax.OptState,
+        params: optax.Params | None = None,
         *,
-        curvature: Array,
-        damping: Array,
-        free: Array,
-        **_: Any,
-    ) -> tuple[Array, Any]:
+        curvature: _Square,
+        damping: Scalar,
+        free: _Chosen,
+        **_: object,
+    ) -> tuple[Vector, optax.OptState]:
         diagonal = jnp.diagonal(curvature)
         unit = jnp.where(free & (diagonal > 1e-290), diagonal**-0.5, 0)
         matrix = unit[:, None] * curvature * unit + damping * jnp.eye(len(unit))
@@ -58,7 +63,7 @@ def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
 _OPTIMISER = optax.chain(scale_by_curvature(), optax.scale(-1.0))
 
 
-def _floor(curvature: Curvature) -> Array:
+def _floor(curvature: Curvature) -> Scalar:
     """The least curvature that a variable is damped by.
 
     Damped by its own alone, one that hardly matters would take wild steps, and the damping needed
@@ -80,21 +85,21 @@ class Marquardt(eqx.Module):
         solver_failure: The status of the last trial that the solver found too hard, or OK.
     """
 
-    movable: Array
-    reach: Array | None
+    movable: _Chosen
+    reach: Vector | None
     here: Point
-    trial: Array
-    done: Array
-    converged: Array
-    damping: Array
-    caution: Array
-    left: Array
-    promised: Array
-    correcting: Array
-    solver_failure: Array
+    trial: Vector
+    done: Flag
+    converged: Flag
+    damping: Scalar
+    caution: Scalar
+    left: Scalar
+    promised: Scalar
+    correcting: Flag
+    solver_failure: Count
 
     @classmethod
-    def start(cls, x: Array, movable: Array, reach: Array | None = None) -> Self:
+    def start(cls, x: Vector, movable: _Chosen, reach: Vector | None = None) -> Self:
         no, one = jnp.array(False), jnp.ones(())
         here = unevaluated(x, Curvature(jnp.diag(x), one, one, jnp.diag(x)))
         ok = jnp.int32(Status.OK)
@@ -138,7 +143,7 @@ class Marquardt(eqx.Module):
             solver_failure=jnp.where(too_hard, point.status, self.solver_failure),
         )
 
-    def _step(self, point: Point, damping: Array, floor: Array) -> Array:
+    def _step(self, point: Point, damping: Scalar, floor: Scalar) -> Vector:
         """The damped step within the box, by an active-set method.
 
         A variable that meets a bound stays there, and the others are solved for again. Clipping
@@ -149,7 +154,7 @@ class Marquardt(eqx.Module):
         longest = _LONGEST_STEP if self.reach is None else jnp.minimum(self.reach, _LONGEST_STEP)
         least, most = jnp.maximum(-x, -longest), jnp.minimum(1 - x, longest)
 
-        def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def extend(carry: tuple[Vector, _Chosen, Flag]) -> tuple[Vector, _Chosen, Flag]:
             step, free, _ = carry
             slope = gradient + (matrix * step).sum(axis=1) + damping * jnp.diagonal(matrix) * step
             more, _ = _OPTIMISER.update(
@@ -166,5 +171,5 @@ class Marquardt(eqx.Module):
         return lax.while_loop(lambda carry: carry[2], extend, start)[0]
 
     @staticmethod
-    def _gain(point: Point, step: Array) -> Array:
+    def _gain(point: Point, step: Vector) -> Scalar:
         return -jnp.sum(step * (point.gradient + (point.extra.matrix * step).sum(axis=1) / 2))

@@ -12,9 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.optimise.descend import prefer
+from epijax.solve.shapes import Count, Scalar
 
 Chain = Float[Array, " points"]
-Scalar = Float[Array, ""]
+_Kept = Float[Array, "pools fields"]
 
 
 def multipliers(excess: Chain, old: Chain, likeness: float) -> tuple[Chain, Scalar]:
@@ -60,13 +61,13 @@ def _pooled(pulls: Chain, weights: Chain, likeness: float) -> Chain:
     """
     count = len(pulls)
 
-    def single(place: Array, before: Array) -> _Pool:
+    def single(place: Count, before: Scalar) -> _Pool:
         return _Pool(pulls[place], weights[place], likeness + 0 * before, 1.0 * place, before)
 
-    def earlier(kept: Array, pool: _Pool) -> _Pool:
+    def earlier(kept: _Kept, pool: _Pool) -> _Pool:
         return _Pool(*kept[pool.before.astype(jnp.int32)])
 
-    def grow(row: Array, carry: tuple[Array, Array, _Pool]) -> tuple[Array, Array, _Pool]:
+    def grow(row: Count, carry: tuple[_Kept, Count, _Pool]) -> tuple[_Kept, Count, _Pool]:
         kept, place, pool = carry
         kept = lax.dynamic_update_index_in_dim(kept, jnp.stack(pool), row, 0)
         last = earlier(kept, pool)
@@ -83,7 +84,7 @@ def _pooled(pulls: Chain, weights: Chain, likeness: float) -> Chain:
     start = jnp.zeros((2 * count, len(_Pool._fields))), first, single(first, jnp.zeros(()))
     kept, _, pool = lax.fori_loop(1, 2 * count, grow, start)
 
-    def rise(pool: _Pool, place: Array) -> tuple[_Pool, Scalar]:
+    def rise(pool: _Pool, place: Count) -> tuple[_Pool, Scalar]:
         last, at_head = earlier(kept, pool), place == pool.head
         height = jnp.maximum(pool.level - last.left * last.level, 0)
         return prefer(at_head, last, pool), jnp.where(at_head, height, 0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from types import ModuleType
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from epijax.model import operations
 from epijax.model.formula import Formula
@@ -12,7 +12,7 @@ from epijax.model.strata import Value
 from epijax.solve.shapes import Quantity
 
 
-def matmul(xp: ModuleType, matrix: Array, vector: Array, axis: int) -> Array:
+def matmul(xp: ModuleType, matrix: Quantity, vector: Quantity, axis: int) -> Quantity:
     """A matrix that the runs and the other strata share makes one product of two matrices."""
     rows, columns = matrix.shape[axis - 1 : axis + 1]
     if matrix.size > rows * columns:
@@ -24,7 +24,7 @@ def matmul(xp: ModuleType, matrix: Array, vector: Array, axis: int) -> Array:
     return jnp.moveaxis(products.reshape(rows, *vectors.shape[1:]), 0, axis - 1)
 
 
-def frozen(xp: ModuleType, value: Array) -> Array:
+def frozen(xp: ModuleType, value: Quantity) -> Quantity:
     return lax.stop_gradient(value)
 
 

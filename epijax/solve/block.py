@@ -138,7 +138,7 @@ class Block:
         """With the other's pieces of the schedules, in the runs of the `mask`."""
         return replace(self, schedules=select(mask, other.schedules, self.schedules))
 
-    def during(self, t: Scalar) -> Self:
+    def during(self, t: Time) -> Self:
         """This block with each schedule held to the smooth piece in force just after `t`."""
         return replace(self, schedules={name: s.piece(t) for name, s in self.schedules.items()})
 
@@ -146,7 +146,7 @@ class Block:
         """The same for a step that was not fitted to the edges."""
         return replace(self, schedules={n: s.across(t0, t1) for n, s in self._whole.items()})
 
-    def shortest_piece(self, stop: Scalar) -> PerRun:
+    def shortest_piece(self, stop: Scalar) -> Time:
         lengths = [s.shortest_piece(stop) for s in self._whole.values() if not s.linear]
         return reduce(jnp.minimum, lengths, jnp.asarray(jnp.inf, stop.dtype))
 

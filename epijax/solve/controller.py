@@ -1,6 +1,7 @@
 """The step size that the runs of a block share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import lax
 
 from epijax.solve.block import Block
 from epijax.solve.request import Request
-from epijax.solve.shapes import Scalar
+from epijax.solve.shapes import Count, Flag, Scalar, State
+from epijax.solve.steppers.base import Error, Jumped
 
 FINISHED = diffrax.RESULTS.event_occurred
 
@@ -52,34 +54,34 @@ class SharedStep(diffrax.AbstractStepSizeController):
     shortest: Scalar
     max_steps: int
 
-    def wrap(self, direction: Any) -> "SharedStep":
+    def wrap(self, direction: Count) -> "SharedStep":
         return self
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
+        terms: diffrax.ODETerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: State,
+        dt0: None,
+        args: Block,
+        func: Callable[..., State],
+        error_order: float,
     ) -> tuple[Scalar, _State]:
         wanted = lax.stop_gradient(jnp.minimum(_FIRST_STEP * self.stop, self.longest))
         return self._end(args, t0, wanted), _State(wanted, jnp.zeros_like(wanted), jnp.int32(0))
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Scalar,
+        t1: Scalar,
+        y0: State,
+        y1_candidate: State,
+        args: Block,
+        y_error: Error,
+        error_order: float,
+        controller_state: _State,
+    ) -> tuple[Flag, Scalar, Scalar, Jumped, _State, diffrax.RESULTS]:
         error, room = y_error if isinstance(y_error, tuple) else (y_error, None)
         t0, t1, error, room = lax.stop_gradient((t0, t1, error, room))
         keep, log_error = error <= 1, jnp.log(jnp.maximum(error, 1e-10))
@@ -129,33 +131,33 @@ class EqualSteps(diffrax.AbstractStepSizeController):
     stop: Scalar
     count: Scalar
 
-    def wrap(self, direction: Any) -> "EqualSteps":
+    def wrap(self, direction: Count) -> "EqualSteps":
         return self
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
+        terms: diffrax.ODETerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: State,
+        dt0: None,
+        args: Block,
+        func: Callable[..., State],
+        error_order: float,
     ) -> tuple[Scalar, Scalar]:
         return self.stop / self.count, jnp.ones_like(self.stop)
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Scalar,
+        t1: Scalar,
+        y0: State,
+        y1_candidate: State,
+        args: Block,
+        y_error: Error,
+        error_order: float,
+        controller_state: Scalar,
+    ) -> tuple[bool, Scalar, Scalar, bool, Scalar, diffrax.RESULTS]:
         index = controller_state + 1
         end = self.stop * (index / self.count)
         result = diffrax.RESULTS.where(index > self.count, FINISHED, diffrax.RESULTS.successful)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from epijax.solve import quartic
+from epijax.solve.shapes import PerRun
 
 Gaps = Float[Array, "tests runs"]
 Sides = Bool[Array, "tests runs"]
@@ -33,7 +34,9 @@ class Rise(NamedTuple):
     coefficients: list[Gaps]
 
     @classmethod
-    def of(cls, gaps: Sequence[Gaps], side: Sides, strict: np.ndarray, smooth: Array) -> Self:
+    def of(
+        cls, gaps: Sequence[Gaps], side: Sides, strict: np.ndarray, smooth: Bool[Array, "*any"]
+    ) -> Self:
         """`side` is whether each test counts as true at the start, which rounding may blur."""
         coefficients, first, last = [gaps[0], *quartic.powers(gaps)], gaps[0], gaps[-1]
         start, end = coefficients[1], _at(coefficients, 1.0)[1]
@@ -67,10 +70,10 @@ class Rise(NamedTuple):
             )
         return jnp.where(self.found, x, jnp.inf)
 
-    def slope(self, x: Array) -> Gaps:
+    def slope(self, x: Gaps | PerRun) -> Gaps:
         return _at(self.coefficients, x)[1]
 
-    def grazes(self, x: Array, size: Gaps) -> Sides:
+    def grazes(self, x: Gaps | PerRun, size: Gaps) -> Sides:
         """Whether it will only just pass zero, so that a small error moves the crossing far."""
         _, slope, bend = _at(self.coefficients, x)
         return slope**2 < -2 * _GRAZING * bend * size
@@ -82,7 +85,7 @@ def _clip(x: Gaps, low: Gaps | float, high: Gaps | float) -> Gaps:
     return jnp.where(x < high, x, high)
 
 
-def _at(coefficients: Sequence[Gaps], x: Array | float) -> tuple[Gaps, Gaps, Gaps]:
+def _at(coefficients: Sequence[Gaps], x: Gaps | PerRun | float) -> tuple[Gaps, Gaps, Gaps]:
     """The value and its first two derivatives."""
     k, a, b, c, d = coefficients
     return (

@@ -11,19 +11,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Shaped
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
-from epijax.solve.shapes import Mask, Matrix, PerRun, State
+from epijax.solve.shapes import Count, Elements, Mask, Matrix, PerRun, State
 
 SMALL = 32
 """The most rows that are unrolled, and whose Jacobian is cheap enough to look at in passing."""
+
+_Stack = Float[Array, "runs rows columns"]
 
 _PANEL = 16
 _POWER_STEPS = 12
 
 
-def combine(weights: Sequence[ArrayLike], terms: Sequence[Array]) -> Array:
+def combine(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Shaped[Array, "*any"]:
     """The sum of `weights[i] * terms[i]`, unrolled so that it fuses into one loop."""
     products = [weight * term for weight, term in zip(weights, terms, strict=True)]
     return jnp.asarray(sum(products[1:], products[0]))
@@ -48,14 +50,14 @@ def population(y: State) -> PerRun:
     return jnp.where(total > 0, total, 1)
 
 
-def identity(like: Array) -> Matrix:
+def identity(like: Shaped[Array, "rows *any"]) -> Matrix:
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
 def jacobian(function: Callable[[State], State], y: State, *, strict: bool = False) -> Matrix:
     """Each run's Jacobian. Unless `strict`, entries that are not finite (`sqrt` at 0) become 0."""
 
-    def column(direction: Array) -> State:
+    def column(direction: Float[Array, "rows 1"]) -> State:
         return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
 
     matrix = jax.vmap(column, out_axes=1)(identity(y))
@@ -103,7 +105,7 @@ def invert(matrix: Matrix) -> tuple[Matrix, State]:
         return _invert_by_panels(matrix)
     index = jnp.arange(size)
 
-    def eliminate(k: Array, carry: tuple[Matrix, State]) -> tuple[Matrix, State]:
+    def eliminate(k: Count, carry: tuple[Matrix, State]) -> tuple[Matrix, State]:
         matrix, pivots = carry
         in_row, in_column = (index == k)[:, None, None], (index == k)[None, :, None]
         pivot = matrix[k, k]
@@ -121,7 +123,7 @@ def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
     whole = jnp.pad(jnp.moveaxis(matrix, -1, 0), [(0, 0), *[(0, len(index) - size)] * 2])
     whole += jnp.diag(index >= size)
 
-    def eliminate(whole: Array, start: Array) -> tuple[Array, State]:
+    def eliminate(whole: _Stack, start: Count) -> tuple[_Stack, State]:
         inside = (index >= start) & (index < start + panel)
         rows, columns = (lax.dynamic_slice_in_dim(whole, start, panel, axis) for axis in (1, 2))
         corner = lax.dynamic_slice_in_dim(rows, start, panel, 2)
@@ -136,5 +138,5 @@ def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
     return jnp.moveaxis(inverse[:, :size, :size], 0, -1), pivots.reshape(len(index), -1)[:size]
 
 
-def _finite(values: Array) -> Array:
+def _finite(values: Elements) -> Elements:
     return jnp.where(jnp.isfinite(values), values, 0)

@@ -1,11 +1,11 @@
 """The one call of `diffeqsolve` that every method goes through."""
 
 from dataclasses import replace
-from typing import Any
 
 import diffrax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from epijax.solve.block import Block, vector_field
 from epijax.solve.controller import FINISHED, EqualSteps, SharedStep
@@ -51,7 +51,7 @@ def run(
     times: Times,
     request: Request,
     probes: Times | None = None,
-) -> tuple[Outcome, Any, Path | None]:
+) -> tuple[Outcome, PyTree, Path | None]:
     """The outcome, the solver's last state, and all compartments at the `probes`.
 
     `solver` wraps an `instrument`ed one, and its state has that one's as `inner`, and a `status`.
@@ -94,8 +94,8 @@ def run(
         max_steps=None,  # The controller counts them, so that the limit is not compiled in.
         throw=False,
     )
-    state: Any = solution.solver_state
-    saved: Any = solution.ys
+    state: PyTree = solution.solver_state
+    saved: PyTree = solution.ys
     unfinished, failure = solution.result != FINISHED, jnp.int32(Status.MAX_STEPS)
     if isinstance(solver, Locator):
         failure = jnp.where(state.chattering, int(Status.CHATTER), failure)

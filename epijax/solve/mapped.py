@@ -14,20 +14,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, PyTree, Shaped
 
 from epijax.model.scenario import Values
 from epijax.solve.request import Differentiation, select
-from epijax.solve.shapes import Codes, Mask
+from epijax.solve.shapes import Codes, Mask, Results
 from epijax.solve.wrappers.base import OK
 from epijax.status import Status
 
-Results = dict[str, Array]
-Solve = Callable[[Differentiation, Any, Values, Mask], tuple[Results, Codes]]
+Solve = Callable[[Differentiation, PyTree, Values, Mask], tuple[Results, Codes]]
 """Takes what all runs share, and the values of a block, with the runs last."""
 
-_Pass = Callable[[Any, Values, Any, Mask], tuple[tuple[Results, Codes], Any]]
+_Passed = tuple[tuple[Results, Codes], PyTree]
+_Pass = Callable[[PyTree, Values, PyTree, Mask], _Passed]
 """A solve that also carries tangents forward, or cotangents back."""
 
 
@@ -44,23 +45,23 @@ class Blocks:
 
 
 def mappable(
-    solve: Solve, mode: Differentiation, blocks: Blocks, shared: Any, values: Values
+    solve: Solve, mode: Differentiation, blocks: Blocks, shared: PyTree, values: Values
 ) -> tuple[Results, Codes]:
     """`solve` for a block of one run. Slopes in what is `shared` are taken run by run."""
 
-    def single(inputs: tuple[Any, Values]) -> tuple[Results, Codes]:
+    def single(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
         return solve(mode, *inputs, jnp.ones(1, bool))
 
-    def plain(shared: Any, values: Values, _: None, active: Mask) -> Any:
+    def plain(shared: PyTree, values: Values, _: None, active: Mask) -> _Passed:
         return solve("forward", shared, values, active), None
 
-    def push(shared: Any, values: Values, tangents: Values, active: Mask) -> Any:
+    def push(shared: PyTree, values: Values, tangents: Values, active: Mask) -> _Passed:
         results, slopes, status = jax.jvp(
             lambda values: solve(mode, shared, values, active), (values,), (tangents,), has_aux=True
         )
         return (results, status), slopes
 
-    def pull(shared: Any, values: Values, cotangents: Results, active: Mask) -> Any:
+    def pull(shared: PyTree, values: Values, cotangents: Results, active: Mask) -> _Passed:
         results, back, status = jax.vjp(
             lambda values: solve(mode, shared, values, active), values, has_aux=True
         )
@@ -70,22 +71,22 @@ def mappable(
             k: jnp.where(status == OK, v, jnp.nan) for k, v in slopes.items()
         }
 
-    def pull_all(inputs: tuple[Any, Values], cotangents: Results) -> Any:
+    def pull_all(inputs: tuple[PyTree, Values], cotangents: Results) -> PyTree:
         return eqx.filter_vjp(single, inputs, has_aux=True)[1](cotangents)[0]
 
     merged = {step: _merging(jax.jit(step), blocks) for step in (plain, push, pull)}
 
-    def primal(inputs: tuple[Any, Values]) -> tuple[Results, Codes]:
+    def primal(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
         return merged[plain](*inputs, None)[0]
 
-    def forward(primals: Any, tangents: Any) -> Any:
+    def forward(primals: PyTree, tangents: PyTree) -> PyTree:
         ((shared, values),), ((of_shared, of_values),) = primals, tangents
         if jax.tree.leaves(of_shared):
             return eqx.filter_jvp(single, primals, tangents)
         outcome, slopes = merged[push](shared, values, _filled(of_values, values))
         return outcome, (slopes, None)
 
-    def backward(results: Results, cotangents: Any, perturbed: Any, inputs: Any) -> Any:
+    def backward(results: Results, cotangents: PyTree, perturbed: PyTree, inputs: PyTree) -> PyTree:
         seeds = _filled(cotangents[0], results)
         if any(jax.tree.leaves(perturbed[0])):
             # Side by side, the way back makes NaN of a run that has fewer steps.
@@ -110,13 +111,15 @@ def _filled(slopes: Values, like: Values) -> Values:
     return {key: jnp.zeros_like(like[key]) if v is None else v for key, v in slopes.items()}
 
 
-def _merging(step: _Pass, blocks: Blocks) -> Callable[[Any, Values, Any], Any]:
+def _merging(step: _Pass, blocks: Blocks) -> Callable[[PyTree, Values, PyTree], _Passed]:
     """The pass on any number of runs, to which `vmap` adds its own."""
 
-    def unmerged(shared: Any, values: Values, seeds: Any) -> Any:
+    def unmerged(shared: PyTree, values: Values, seeds: PyTree) -> _Passed:
         return _in_blocks(step, blocks, shared, values, seeds)
 
-    def rule(size: int, mapped: list[Any], shared: Any, values: Values, seeds: Any) -> Any:
+    def rule(
+        size: int, mapped: list[PyTree], shared: PyTree, values: Values, seeds: PyTree
+    ) -> tuple[_Passed, PyTree]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
         own_times, own_values, own_seeds = (any(jax.tree.leaves(flags)) for flags in mapped)
         if own_times:
@@ -138,28 +141,30 @@ def _merging(step: _Pass, blocks: Blocks) -> Callable[[Any, Values, Any], Any]:
     return call
 
 
-def _everywhere(flag: bool, tree: Any) -> Any:
+def _everywhere(flag: bool, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda _: flag, tree)
 
 
-def _join(size: int, array: Array, mapped: bool) -> Array:
+def _join(size: int, array: Shaped[Array, "*any"], mapped: bool) -> Shaped[Array, "*any runs"]:
     whole = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
     return lax.collapse(jnp.moveaxis(whole, 0, -2), -2)
 
 
-def _split(size: int, array: Array) -> Array:
+def _split(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Array, "*any"]:
     return jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0)
 
 
-def _in_blocks(step: _Pass, blocks: Blocks, shared: Any, values: Values, seeds: Any) -> Any:
+def _in_blocks(
+    step: _Pass, blocks: Blocks, shared: PyTree, values: Values, seeds: PyTree
+) -> _Passed:
     runs = jax.tree.leaves(values)[0].shape[-1]
     count = -(-runs // blocks.widest)
     width = -(-runs // count)
 
-    def cut(array: Array) -> Array:
+    def cut(array: Shaped[Array, "*any runs"]) -> Shaped[Array, "blocks *any width"]:
         return _split(count, array[..., np.minimum(np.arange(count * width), runs - 1)])
 
-    def block(inputs: tuple[Values, Any]) -> Any:
+    def block(inputs: tuple[Values, PyTree]) -> _Passed:
         return _without_blame(partial(step, shared, *inputs), width, blocks.alone)
 
     if count == 1:
@@ -168,13 +173,15 @@ def _in_blocks(step: _Pass, blocks: Blocks, shared: Any, values: Values, seeds: 
     return jax.tree.map(lambda array: _join(count, array, True)[..., :runs], found)
 
 
-def _without_blame(step: Callable[[Mask], Any], width: int, alone: tuple[Status, ...]) -> Any:
+def _without_blame(
+    step: Callable[[Mask], _Passed], width: int, alone: tuple[Status, ...]
+) -> _Passed:
     """All the runs together, then one by one those that others may have held up."""
     everyone = jnp.ones(width, bool)
     if width == 1:
         return step(everyone)
 
-    def attempt(carry: tuple[Any, Mask, Mask]) -> tuple[Any, Mask, Mask]:
+    def attempt(carry: tuple[_Passed, Mask, Mask]) -> tuple[_Passed, Mask, Mask]:
         found, waiting, active = carry
         found = select(active, step(active), found)
         blamed = jnp.isin(found[0][1], np.array(alone, int))

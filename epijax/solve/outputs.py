@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from jax import Array
+from jaxtyping import Array, Float
 
 from epijax.model.formula import Formula
 from epijax.model.outputs import Output
 from epijax.model.system import System
 from epijax.solve.block import Block
 from epijax.solve.request import Differentiation, Outcome, Request
-from epijax.solve.shapes import Scalar
+from epijax.solve.shapes import Results, Scalar
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Outputs:
             differentiation=differentiation,
         )
 
-    def read(self, block: Block, stop: Scalar, outcome: Outcome) -> dict[str, Array]:
+    def read(self, block: Block, stop: Scalar, outcome: Outcome) -> Results:
         """The arrays by name, with any time first and the runs last."""
         request, finals, tally = self.request(), self._quantities("final"), outcome.tally
         system, floored = (
@@ -60,7 +60,9 @@ class Outputs:
         return tuple(dict.fromkeys(o.quantity for o in self.wanted if o.kind in kinds))
 
 
-def split_rows(rows: Array | None, formulas: Sequence[Formula], system: System) -> list[Array]:
+def split_rows(
+    rows: Float[Array, "*any rows runs"] | None, formulas: Sequence[Formula], system: System
+) -> list[Float[Array, "*any runs"]]:
     """Each formula's rows, with an axis for each of its strata."""
     parts, start = [], 0
     for formula in formulas:

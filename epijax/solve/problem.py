@@ -16,6 +16,7 @@ from epijax.model.strata import Value
 from epijax.pytree import bucket, pytree, static
 from epijax.solve.arithmetic import OPERATIONS, evaluate
 from epijax.solve.equations import Equations
+from epijax.solve.shapes import Quantity
 
 NEVER = 1e30
 """The time of an entry that only pads a schedule."""
@@ -62,7 +63,7 @@ class Calibration(Protocol):
     @property
     def key(self) -> str: ...
 
-    def __call__(self, problem: "Problem", overrides: Values, width: int) -> Array: ...
+    def __call__(self, problem: "Problem", overrides: Values, width: int) -> Quantity: ...
 
 
 @pytree

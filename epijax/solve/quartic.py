@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool
 
 from epijax.solve.linalg import combine
+from epijax.solve.shapes import Elements, Share
 
 # Five Gauss-Lobatto nodes integrate degree 7 exactly and pin down a solver's quartic interpolant.
 NODES = (0.5 + 0.5 * np.sqrt([1, 3 / 7, 0, 3 / 7, 1]) * [-1, -1, 0, 1, 1]).tolist()
@@ -14,28 +16,30 @@ _WEIGHTS = [1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20]
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))[1:, 1:].tolist()
 
 
-def powers(values: Sequence[Array]) -> list[Array]:
+def powers(values: Sequence[Elements]) -> list[Elements]:
     """The coefficients of x to x^4."""
     rises = [value - values[0] for value in values[1:]]
     return [combine(row, rises) for row in _TO_POWERS]
 
 
-def mean(values: Sequence[Array]) -> Array:
+def mean(values: Sequence[Elements]) -> Elements:
     return combine(_WEIGHTS, values)
 
 
-def integral(values: Sequence[Array], x: Array) -> Array:
+def integral(values: Sequence[Elements], x: Share) -> Elements:
     """From 0 to `x`."""
     a, b, c, d = powers(values)
     return x * (values[0] + x * (a / 2 + x * (b / 3 + x * (c / 4 + x * d / 5))))
 
 
-def roughness(values: Sequence[Array]) -> Array:
+def roughness(values: Sequence[Elements]) -> Elements:
     """How far it strays from the nearest cubic: a bound on its own error, if that is small."""
     return abs(powers(values)[3]) / 128
 
 
-def highest(values: Sequence[Array], refine: Array | bool = True) -> tuple[Array, Array]:
+def highest(
+    values: Sequence[Elements], refine: Bool[Array, "*runs"] | bool = True
+) -> tuple[Elements, Elements]:
     """Where in [0, 1] the quartic through `values` at the nodes is highest, and how high."""
     place, height = jnp.zeros_like(values[0]), values[0]
     for node, value in zip(NODES[1:], values[1:], strict=True):

@@ -8,18 +8,20 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from epijax.solve import jaxprs
+from epijax.solve.shapes import Elements, State
 
 
 @jax.custom_jvp
-def _power(base: Array, exponent: Array) -> Array:
+def _power(base: Elements, exponent: Elements) -> Elements:
     return base**exponent
 
 
 @_power.defjvp
-def _power_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _power_slope(
+    primals: tuple[Elements, ...], tangents: tuple[Elements, ...]
+) -> tuple[Elements, Elements]:
     (base, exponent), value = primals, _power(*primals)
     safe = jnp.where(empty := base == 0, 1, base)
     slope = jnp.where(empty, exponent == 1, exponent * safe ** (exponent - 1))
@@ -27,17 +29,17 @@ def _power_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 
 
 @jax.custom_jvp
-def _root(x: Array) -> Array:
+def _root(x: Elements) -> Elements:
     return jnp.sqrt(x)
 
 
 _root.defjvps(lambda tangent, root, x: tangent * (0.5 / jnp.where(x == 0, jnp.inf, root)))
 
 
-def _any_power(_: object, base: Array, exponent: Array) -> Array:
+def _any_power(_: object, base: Elements, exponent: Elements) -> Elements:
     return _power(*jnp.broadcast_arrays(base, jnp.asarray(exponent, jnp.result_type(base))))
 
 
-def flat_at_zero(function: Callable[[], Array]) -> Array:
+def flat_at_zero(function: Callable[[], State]) -> State:
     rules: jaxprs.Rules = {"sqrt": lambda _, x: _root(x), "pow": _any_power}
     return jaxprs.result(jax.make_jaxpr(function)(), rules=rules)

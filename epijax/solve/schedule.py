@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from epijax.pytree import pytree, static
 from epijax.solve.problem import NEVER
-from epijax.solve.shapes import PerRun, Quantity, Scalar, Time
+from epijax.solve.shapes import Quantity, Scalar, Time
 
 _SHORT = 64  # Up to so many times, looking at all of them is quicker than bisecting.
 
@@ -19,7 +19,7 @@ class Piece:
     slope: Quantity | None = None
     start: Float[Array, " #runs"] | None = None
 
-    def piece(self, t: Scalar) -> "Piece":
+    def piece(self, t: Time) -> "Piece":
         return self
 
     def at(self, t: Time) -> Quantity:
@@ -85,7 +85,7 @@ class Schedule:
         return jnp.searchsorted(self.times[1:], t, side="right", method="scan_unrolled")
 
     @staticmethod
-    def _entry(table: Array, index: Int[Array, "*runs"]) -> Quantity:
+    def _entry(table: Float[Array, "entries *any"], index: Int[Array, "*runs"]) -> Quantity:
         if not index.ndim:
             return table[index]
         index = index.reshape((1,) * (table.ndim - 1) + (-1,))
@@ -99,7 +99,7 @@ class Schedule:
         shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
         return Piece((shares * self.values).sum(axis=0))
 
-    def shortest_piece(self, stop: Scalar) -> PerRun:
+    def shortest_piece(self, stop: Scalar) -> Time:
         """The least length of the pieces before `stop`, leaving out empty ones and the last."""
         lengths = jnp.diff(self.times, axis=0)
         counts = (lengths > 0) & (self.times[:-1] < stop)
@@ -115,13 +115,13 @@ class Schedule:
 
 
 @jax.custom_jvp
-def _pair(table: Float[Array, "entries *any"], index: Int[Array, ""]) -> tuple[Array, Array]:
+def _pair(table: Float[Array, "entries *any"], index: Int[Array, ""]) -> tuple[Quantity, Quantity]:
     """The entry at `index`, and the next."""
     return table[index], table[index + 1]
 
 
 @_pair.defjvp
-def _pair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+def _pair_jvp(primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
     """As sums under a mask, so that going back through a step is one plain pass over the table.
 
     XLA never repeats a division. Without the one here, it would work out all that leads to an

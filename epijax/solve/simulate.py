@@ -7,8 +7,8 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from epijax.errors import InputError, require_known
 from epijax.model import conditions
@@ -26,7 +26,7 @@ from epijax.solve.methods import Attempt, attempts
 from epijax.solve.outputs import Outputs
 from epijax.solve.problem import Problem
 from epijax.solve.request import Differentiation
-from epijax.solve.shapes import Codes, Mask, Times
+from epijax.solve.shapes import Codes, Mask, Results, Times
 from epijax.solve.single import is_traced, only_run, scenario_of
 
 
@@ -118,7 +118,7 @@ def _simulate(
 ) -> dict[str, Array]:
     def solve(
         mode: Differentiation, shared: tuple[Problem, Times], values: Values, active: Mask
-    ) -> tuple[dict[str, Array], Codes]:
+    ) -> tuple[Results, Codes]:
         problem, times = shared
         block = Block.of(problem, values, len(active))
         outcome = escalate(methods, block, times, outputs.request(mode), active)

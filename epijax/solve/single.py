@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Shaped
 
 from epijax.errors import InputError, require_known
 from epijax.model.builtin import builtin
@@ -14,6 +14,7 @@ from epijax.model.flows import Flows
 from epijax.model.model import Model
 from epijax.model.scenario import Scenario, initial_key
 from epijax.model.strata import Value
+from epijax.solve.shapes import Results
 from epijax.status import KEEP_RESULTS
 
 
@@ -38,7 +39,7 @@ def scenario_of(
     return replace(scenario, fixed={**scenario.fixed, **known}), traced
 
 
-def only_run(results: dict[str, Array]) -> dict[str, Array]:
+def only_run(results: Results) -> dict[str, Shaped[Array, "*any"]]:
     """The results of a block of one run, without the axis of runs, and NaN if it failed."""
     status = results.pop("status")[0].astype(jnp.int32)
     # Multiplying, where a `where` would give a failed run the plausible gradient 0.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jax import lax
 from epijax.solve import quartic
 from epijax.solve.block import Block
 from epijax.solve.request import Request, Tally
-from epijax.solve.shapes import PerRun, Scalar, State, Time
+from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
 
-Solution = Callable[[Any], State]
+Solution = Callable[[Share], State]
 """The state at a share of the way from one moment to the next. Its weights are then constants."""
 
 _SLACK = 10  # A quartic is much closer than its `roughness`.

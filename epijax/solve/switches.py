@@ -20,6 +20,7 @@ from epijax.solve.block import Block
 from epijax.solve.shapes import State, Time
 
 Gaps = Float[Array, "switches runs"]
+SomeGaps = Float[Array, "*nodes switches runs"]
 
 # For each primitive, its gap from its operands, and whether it jumps at every whole gap.
 _GAPS: dict[str, tuple[Callable[..., Array], bool]] = {
@@ -48,10 +49,10 @@ class Switches(NamedTuple):
     periodic: Bool[Array, "switches 1"]
     of_state: Bool[Array, "switches 1"]
 
-    def side(self, gap: Gaps) -> Gaps:
+    def side(self, gap: SomeGaps) -> SomeGaps:
         return jnp.where(self.periodic, jnp.floor(gap), gap > 0)
 
-    def thrown(self, gap: Gaps) -> Bool[Array, "switches runs"]:
+    def thrown(self, gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
         return (self.side(gap) != self.side(self.gap)) & jnp.isfinite(gap + self.gap)
 
     @property
@@ -91,7 +92,7 @@ def switches(watched: tuple[Formula, ...], block: Block, t: Time, y: State) -> S
     def everything(t: Time, y: State, block: Block) -> list[State]:
         return [block.rates(t, y), *([block.measure(watched, t, y)] if watched else [])]
 
-    def one_run(t: Time, y: Array, block: Block) -> Switches | None:
+    def one_run(t: Time, y: Float[Array, " rows"], block: Block) -> Switches | None:
         arguments = (t, *jax.tree.map(lambda leaf: leaf[..., None], (y, block)))
         closed = jaxprs.flat_trace(everything, *arguments)
         jaxpr = closed.jaxpr

@@ -3,16 +3,16 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from epijax.model.scenario import Values
 from epijax.solve.block import Block
 from epijax.solve.integrate import integrate
-from epijax.solve.shapes import Mask
+from epijax.solve.shapes import Mask, Results
 from epijax.sweep.integration import Sweep
 
 
-def run(sweep: Sweep, values: Values, active: Mask) -> dict[str, Array]:
+def run(sweep: Sweep, values: Values, active: Mask) -> Results:
     block = Block.of(sweep.problem, values, len(active))
     times = sweep.times.astype(block.initial.dtype)
     outcome = integrate(sweep.method, block, times, sweep.outputs.request(), active)

@@ -1,27 +1,31 @@
 """Almeida's implicit Grunwald-Letnikov scheme, as printed."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import PyTree
 
+from epijax.solve.block import Block
 from epijax.solve.caputo.kernel import gamma
 from epijax.solve.caputo.memory import Complete
 from epijax.solve.linalg import identity, invert, jacobian, multiply
+from epijax.solve.shapes import Mask, PerRun, Scalar, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
 from epijax.solve.steppers.interpolation import Straight
 
 _MOST_ITERATIONS = 50
 
 
 class _State(NamedTuple):
-    start: Array
-    memory: Any
-    taken: Array
+    start: State
+    memory: PyTree
+    taken: Scalar
 
 
-class Grunwald(diffrax.AbstractSolver):
+class Grunwald(Stepper):
     """Scheme (7) of Almeida, on equal steps h, with a = order and w_j = (-1)^j binomial(a, j):
 
         sum over j from 0 to n of w_j y_{n-j}  -  y_0 n^(-a) / Gamma(1 - a)  =  h^a f(t_n, y_n)
@@ -31,38 +35,41 @@ class Grunwald(diffrax.AbstractSolver):
     when y_0 = 0 or a = 1. A run whose Newton iteration fails becomes NaN.
     """
 
-    fraction: Array
-    local: Array
+    fraction: PerRun
+    local: PerRun
     memory: Complete
-    term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = Straight
 
     @classmethod
-    def complete(cls, order: Array, h: Array, steps: int) -> Self:
+    def complete(cls, order: PerRun, h: Scalar, steps: int) -> Self:
         """For at most `steps` steps of size `h`."""
         j = jnp.arange(1, steps + 1, dtype=order.dtype)[:, None]
         weights = jnp.cumprod(1 - (1 + order) / j, axis=0)
         return cls(order, h**order, Complete.of(weights[:, None]))
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 1
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> _State:
         return _State(y0, self.memory.empty(y0), jnp.ones((), y0.dtype))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: _State,
+        made_jump: Jumped,
+    ) -> Step[_State]:
         start, memory, n = solver_state
         memory, (past,) = self.memory.push(memory, y0)
         a = self.fraction
         known = start * n**-a * (1 - a) / gamma(2 - a) - past
         tolerance = float(jnp.finfo(y0.dtype).eps) ** 0.6
 
-        def newton(y: Array, given: Any) -> tuple[Array, Array]:
+        def newton(y: State, given: PyTree) -> tuple[State, Mask]:
             """The next iterate, and whether each run has yet to settle."""
             terms, args, local, known = given
             matrix = identity(y) - local * jacobian(lambda y: terms.vf(t1, y, args), y)
@@ -81,4 +88,4 @@ class Grunwald(diffrax.AbstractSolver):
         y1, unsettled = newton(root, given)
         y1 = jnp.where(unsettled, jnp.nan, y1)
         state = _State(start, memory, n + 1)
-        return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
+        return y1, None, {"y0": y0, "y1": y1}, state, SUCCESSFUL

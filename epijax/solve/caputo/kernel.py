@@ -5,8 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from epijax.solve.shapes import Elements, PerRun, Scalar, Vector
+
+_Weights = Float[Array, "*lags runs"]
 
 TOLERANCE = 1e-6
 """The relative error of `exponentials`, for every order in (0, 1]."""
@@ -16,11 +20,11 @@ _CUTOFF = 16.0  # Terms that decay by exp(-16) within the shortest lag are left 
 _SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2 * math.exp(-_SPACING)
 
 
-def gamma(x: Array) -> Array:
+def gamma(x: Elements) -> Elements:
     return jnp.exp(gammaln(x))
 
 
-def step_weights(order: Array, lag: Array) -> tuple[Array, Array]:
+def step_weights(order: PerRun, lag: Float[Array, "*lags"]) -> tuple[_Weights, _Weights]:
     """Over a unit step that ended `lag` >= 1 steps ago, the integrals of u^(order - 1) alone and
     times the line that rises from 0 at the step's start to 1 at its end.
     """
@@ -33,10 +37,10 @@ def step_weights(order: Array, lag: Array) -> tuple[Array, Array]:
 class Exponentials(NamedTuple):
     """K(u) is the sum of weights[k] exp(-rates[k] u). The rates are the same for all runs."""
 
-    rates: Array
-    weights: Array
+    rates: Vector
+    weights: Float[Array, "size runs"]
 
-    def step(self, h: Array) -> tuple[Array, Array, Array]:
+    def step(self, h: Scalar) -> tuple[Vector, Vector, Vector]:
         """Each term's decay over a step, and its two integrals, as in `step_weights`, at lag 0."""
         z = self.rates * h
         small = z < 0.02
@@ -49,7 +53,7 @@ class Exponentials(NamedTuple):
         return jnp.exp(-z), h * whole, h * (whole - start)
 
 
-def exponentials(order: Array, horizon: Array, span: float) -> Exponentials:
+def exponentials(order: PerRun, horizon: Scalar, span: float) -> Exponentials:
     """The kernel for lags from `horizon / span` to `horizon`.
 
     K(u) is sin(pi order) / pi times the integral of rate^(-order) exp(-rate u) over all rates,
@@ -74,7 +78,7 @@ def exponentials(order: Array, horizon: Array, span: float) -> Exponentials:
     return Exponentials(rates / horizon, weights * horizon**-rest)
 
 
-def _over_expm1(x: Array) -> Array:
+def _over_expm1(x: Elements) -> Elements:
     """x / (exp(x) - 1), smooth through 0."""
     small = abs(x) < 1e-4
     safe = jnp.where(small, 1, x)

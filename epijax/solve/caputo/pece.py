@@ -1,30 +1,33 @@
 """The Adams predictor-corrector, with its memory complete or compressed."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import diffrax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, PyTree
 
+from epijax.solve.block import Block
 from epijax.solve.caputo.kernel import exponentials, gamma, step_weights
 from epijax.solve.caputo.memory import Complete, Compressed, Memory
+from epijax.solve.shapes import PerRun, Scalar, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
 from epijax.solve.steppers.interpolation import Straight
 
 _LEAST_SPAN = 2**17  # Up to this many steps, `fast` keeps the same number of terms.
 
 
 class _State(NamedTuple):
-    start: Array
-    first_slope: Array
-    slope: Array
-    taken: Array
-    past: Array
-    memory: Any
-    jumps: Any
+    start: State
+    first_slope: State
+    slope: State
+    taken: Scalar
+    past: Float[Array, "2 rows runs"]
+    memory: PyTree
+    jumps: PyTree
 
 
-class Pece(diffrax.AbstractSolver):
+class Pece(Stepper):
     """The explicit method of Diethelm, Ford and Freed (2002), on equal steps h.
 
         predict  y* = y(0) + sum over steps j <= n of the integral of K times f_j
@@ -40,15 +43,14 @@ class Pece(diffrax.AbstractSolver):
             next, so that a jump between steps costs no accuracy.
     """
 
-    fraction: Array
-    scale: Array
+    fraction: PerRun
+    scale: PerRun
     memory: Memory
     jumps: Memory | None
-    term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = Straight
 
     @classmethod
-    def complete(cls, order: Array, h: Array, steps: int, *, jumps: bool = False) -> Self:
+    def complete(cls, order: PerRun, h: Scalar, steps: int, *, jumps: bool = False) -> Self:
         """For at most `steps` steps of size `h`, with the exact kernel."""
         scale, lags = h**order / gamma(order), jnp.arange(1, steps + 2, dtype=order.dtype)
         whole, late = (scale * weights for weights in step_weights(order, lags[:, None]))
@@ -56,7 +58,7 @@ class Pece(diffrax.AbstractSolver):
         return cls(order, scale, memory, Complete.of(late[:, None]) if jumps else None)
 
     @classmethod
-    def compressed(cls, order: Array, h: Array, steps: int, *, jumps: bool = False) -> Self:
+    def compressed(cls, order: PerRun, h: Scalar, steps: int, *, jumps: bool = False) -> Self:
         """The same, with the kernel of the past steps as a sum of exponentials."""
         span = max(steps, _LEAST_SPAN)
         kernel = exponentials(order, h * span, span)
@@ -66,20 +68,24 @@ class Pece(diffrax.AbstractSolver):
         scale = h**order / gamma(order)
         return cls(order, scale, memory, Compressed(ratios, late[:, None]) if jumps else None)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 1
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> _State:
         slope, past = terms.vf(t0, y0, args), jnp.zeros((2, *y0.shape), y0.dtype)
         jumps = self.jumps and self.jumps.empty(y0)
         return _State(y0, slope, slope, jnp.ones((), y0.dtype), past, self.memory.empty(y0), jumps)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: _State,
+        made_jump: Jumped,
+    ) -> Step[_State]:
         start, first_slope, slope, count, (predictor, corrector), memory, jumps = solver_state
         if self.jumps is not None:
             before, slope = slope, terms.vf(t0, y0, args)
@@ -93,4 +99,4 @@ class Pece(diffrax.AbstractSolver):
         y1 = start + corrector + scale / (a * (a + 1)) * latest
         memory, past = self.memory.push(memory, slope)
         state = _State(start, first_slope, terms.vf(t1, y1, args), count + 1, past, memory, jumps)
-        return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
+        return y1, None, {"y0": y0, "y1": y1}, state, SUCCESSFUL

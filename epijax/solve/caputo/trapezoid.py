@@ -1,34 +1,37 @@
 """The compressed kernel on steps of any size."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import diffrax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
+from epijax.solve.block import Block
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
 from epijax.solve.linalg import identity, invert, jacobian, multiply
+from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
 from epijax.solve.steppers.interpolation import Interpolation
 
 
 class _State(NamedTuple):
-    start: Array
-    slope: Array
-    terms: Array
-    velocity: Array
-    last_step: Array
+    start: State
+    slope: State
+    terms: Float[Array, "terms rows runs"]
+    velocity: State
+    last_step: Scalar
 
 
 class _Interpolation(Interpolation):
-    y0: Array
-    y1: Array
-    bend: Array
+    y0: State
+    y1: State
+    bend: State
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Share) -> State:
         return (1 - x) * self.y0 + x * (self.y1 - (1 - x) * self.bend)
 
 
-class Trapezoid(diffrax.AbstractAdaptiveSolver):
+class Trapezoid(Stepper, diffrax.AbstractAdaptiveSolver):
     """The implicit product trapezoidal rule: `Pece`'s corrector, solved by one Newton step.
 
     It is of second order and A-stable. Each exponential of the kernel carries its part of the past
@@ -36,30 +39,33 @@ class Trapezoid(diffrax.AbstractAdaptiveSolver):
     from a straight line within the step, which the global error is proportional to.
     """
 
-    fraction: Array
-    divisor: Array
+    fraction: PerRun
+    divisor: PerRun
     kernel: Exponentials
-    term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Interpolation
 
     @classmethod
-    def compressed(cls, order: Array, horizon: Array, span: float) -> Self:
+    def compressed(cls, order: PerRun, horizon: Scalar, span: float) -> Self:
         """For times up to `horizon`, and steps down to `horizon / span`."""
         return cls(order, gamma(order + 2), exponentials(order, horizon, span))
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 2
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> _State:
         past = jnp.zeros((len(self.kernel.rates), *y0.shape), y0.dtype)
         return _State(y0, terms.vf(t0, y0, args), past, jnp.zeros_like(y0), jnp.zeros((), y0.dtype))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: _State,
+        made_jump: Jumped,
+    ) -> Step[_State]:
         start, slope, past, velocity, last_step = solver_state
         if made_jump is not False:
             slope = jnp.where(made_jump, terms.vf(t0, y0, args), slope)
@@ -79,8 +85,8 @@ class Trapezoid(diffrax.AbstractAdaptiveSolver):
         past = decay * past + (whole - late) * slope + late * end_slope
         bend = change * (h / (h + last_step))
         state = _State(start, end_slope, past, (y1 - y0) / h, h)
-        return y1, bend, {"y0": y0, "y1": y1, "bend": bend}, state, diffrax.RESULTS.successful
+        return y1, bend, {"y0": y0, "y1": y1, "bend": bend}, state, SUCCESSFUL
 
-    def kick(self, state: _State, impulse: Array) -> _State:
+    def kick(self, state: _State, impulse: State) -> _State:
         """Add an instant's worth of f to the past."""
         return state._replace(terms=state.terms + impulse)

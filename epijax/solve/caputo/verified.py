@@ -1,13 +1,14 @@
 """Caputo solves that check their own accuracy, by solving again more finely."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import PyTree
 
 from epijax.model.formula import Formula
 from epijax.solve.block import Block
@@ -18,7 +19,7 @@ from epijax.solve.controller import EqualSteps, SharedStep, longest_step
 from epijax.solve.loop import instrument, run
 from epijax.solve.methods import AdaptiveMemory, FixedMemory
 from epijax.solve.request import Outcome, Request, select
-from epijax.solve.shapes import Mask, Path, Scalar, State, Times
+from epijax.solve.shapes import Mask, Path, Scalar, State, Times, Vector
 from epijax.solve.wrappers.base import OK
 from epijax.solve.wrappers.extremes import Extremes, negligible
 from epijax.status import Status
@@ -118,15 +119,15 @@ def _solve(
 
 
 def _refine(
-    solve: Callable[[Array, Array], _Trial],
-    levels: Array,
-    agree: Callable[[_Trial, _Trial], Array],
+    solve: Callable[[Scalar, Mask], _Trial],
+    levels: Vector,
+    agree: Callable[[_Trial, _Trial], Mask],
     active: Mask,
     rtol: float,
 ) -> Outcome:
     """Each run's first solve that agrees with the one before. The scan compiles `solve` once."""
 
-    def attempt(carry: tuple[_Trial, Array], level: Scalar) -> tuple[tuple[_Trial, Array], None]:
+    def attempt(carry: tuple[_Trial, Mask], level: Scalar) -> tuple[tuple[_Trial, Mask], None]:
         coarse, open_ = carry
         fine = solve(level, open_)
         before, now = coarse.outcome.status, fine.outcome.status
@@ -150,7 +151,7 @@ def _agree(
     floor: State,
     *,
     paths: bool,
-) -> Array:
+) -> Mask:
     # A run that crosses zero has no relative error there, and needs only to be shown negative.
     floor = jnp.where(
         (fine.lowest < -rtol * fine.highest).any(axis=0), fine.highest - fine.lowest, floor
@@ -167,7 +168,7 @@ def _agree(
         index = np.array(rows + [-1] * (values.shape[1] - len(rows)))
         return jnp.where(index[:, None] >= 0, floor[index], _DEPTH * abs(values).max(axis=0))
 
-    pairs: list[tuple[Any, Any, Any]] = [(coarse.probes, fine.probes, floor)]
+    pairs: list[tuple[PyTree, PyTree, State | int]] = [(coarse.probes, fine.probes, floor)]
     if paths and new.paths is not None:
         pairs.append((old.paths, new.paths, floors(request.paths, new.paths)))
     if new.tally.peak is not None:

@@ -1,13 +1,15 @@
 """The default solver for stiff runs."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from epijax.solve.block import Block
 from epijax.solve.linalg import combine, identity, invert, jacobian, multiply
+from epijax.solve.shapes import Scalar, Share, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
 from epijax.solve.steppers.interpolation import Interpolation
 
 # fmt: off
@@ -49,16 +51,16 @@ _DENSE = (
 
 
 class _Interpolation(Interpolation):
-    y0: Array
-    y1: Array
-    bends: list[Array]
+    y0: State
+    y1: State
+    bends: list[State]
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Share) -> State:
         a, b, c = self.bends
         return (1 - x) * self.y0 + x * (self.y1 + (1 - x) * (a + x * (b + x * c)))
 
 
-class Rodas5P(diffrax.AbstractAdaptiveSolver):
+class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
     """The L-stable 5(4) Rosenbrock method of Steinebach (2023), on a block of runs.
 
     Stage i solves (I / (gamma h) - J) k_i = f(t + c_i h, y + sum a_ij k_j) + sum C_ij k_j / h
@@ -66,21 +68,24 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     does the same work.
     """
 
-    term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Interpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> None:
         return None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: None,
+        made_jump: Jumped,
+    ) -> Step[None]:
         h = t1 - t0
         slope, drift = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (h,))
         drift = jnp.where(jnp.isfinite(drift), drift, 0)
@@ -93,4 +98,4 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             stages.append(multiply(inverse, slope + combine(c, stages) * (1 / h) + weight * drift))
         y1 = y + stages[-1]
         dense = {"y0": y0, "y1": y1, "bends": [combine(row, stages) for row in _DENSE]}
-        return y1, stages[-1], dense, None, diffrax.RESULTS.successful
+        return y1, stages[-1], dense, None, SUCCESSFUL

@@ -2,25 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from epijax.solve.block import Block
 from epijax.solve.linalg import combine
+from epijax.solve.shapes import Scalar, Share, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
 from epijax.solve.steppers.interpolation import Interpolation
 
 _TABLEAU = diffrax.Tsit5.tableau
 
 
 class _Interpolation(Interpolation):
-    y0: Array
-    slopes: list[Array]
+    y0: State
+    slopes: list[State]
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Share) -> State:
         # Tsitouras's quartic weights, in his factored form.
         weights = [
             -1.0530884977290216
@@ -36,7 +39,7 @@ class _Interpolation(Interpolation):
         return self.y0 + (self.t1 - self.t0) * x * combine(weights, self.slopes)
 
 
-def _once(compute: Callable[[], Array], t: Array) -> Array:
+def _once(compute: Callable[[], State], t: Scalar) -> State:
     """On a CPU, XLA would repeat this sum in each rate that reads it, but not out of a branch."""
     shape = jax.eval_shape(compute)
     return lax.platform_dependent(
@@ -45,7 +48,7 @@ def _once(compute: Callable[[], Array], t: Array) -> Array:
     )
 
 
-class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
+class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
     """The 5(4) Runge-Kutta pair of Tsitouras (2011), as in `diffrax.Tsit5`.
 
     The stages are written out instead of scanned over a buffer, so that XLA fuses each one.
@@ -55,26 +58,29 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     """
 
     branches: bool = eqx.field(static=True, default=False)
-    term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Interpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: State,
+        made_jump: Jumped,
+    ) -> Step[State]:
         h, slopes = t1 - t0, [solver_state]
         if made_jump is not False:
             slopes = [lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)]
 
-        def state(row: list[float]) -> Array:
+        def state(row: list[float]) -> State:
             return y0 + combine([h * weight for weight in row], slopes)
 
         for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c.tolist(), strict=True):
@@ -82,4 +88,4 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
             y = _once(partial(state, row.tolist()), t1) if once else state(row.tolist())
             slopes.append(terms.vf(t0 + node * h, y, args))
         error = combine([h * weight for weight in _TABLEAU.b_error.tolist()], slopes)
-        return y, error, {"y0": y0, "slopes": slopes}, slopes[-1], diffrax.RESULTS.successful
+        return y, error, {"y0": y0, "slopes": slopes}, slopes[-1], SUCCESSFUL

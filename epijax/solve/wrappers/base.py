@@ -1,36 +1,35 @@
 """The base of solvers that add one thing to another solver."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
-from jax import Array
+from jaxtyping import PyTree
 
+from epijax.solve.block import Block
+from epijax.solve.shapes import Scalar, State, Time
+from epijax.solve.steppers.base import Jumped, Step, Stepper
 from epijax.status import Status
 
 OK = int(Status.OK)
 
 
-class Wrapper(diffrax.AbstractSolver):
+class Wrapper(Stepper):
     """Delegates everything but `step` to `solver`."""
 
     solver: diffrax.AbstractSolver
-    term_structure: ClassVar = diffrax.ODETerm
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.ODETerm) -> PyTree:
         return self.solver.error_order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return self.solver.func(terms, t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Any:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> PyTree:
         return self.solver.init(terms, t0, t1, y0, args)
 
 
@@ -39,6 +38,13 @@ class TracedOnce(Wrapper):
 
     @eqx.filter_jit
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: PyTree,
+        made_jump: Jumped,
+    ) -> Step[PyTree]:
         return self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)

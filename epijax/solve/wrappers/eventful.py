@@ -1,12 +1,13 @@
 """The solver that fires events, each run's at its own time."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from epijax.solve import summaries
 from epijax.solve.block import Block
@@ -14,7 +15,8 @@ from epijax.solve.controller import instant_at, shortest_step
 from epijax.solve.events import Events, Log
 from epijax.solve.lookout import Look
 from epijax.solve.request import Tally, select
-from epijax.solve.shapes import PerRun, Scalar, State, Time
+from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
+from epijax.solve.steppers.base import Dense, Error, Jumped, Step
 from epijax.solve.steppers.interpolation import Interpolation
 from epijax.solve.summaries import Moment
 from epijax.solve.wrappers.base import Wrapper
@@ -48,12 +50,12 @@ class _Pieces(Interpolation):
     moment: PerRun
     held: tuple[State, ...]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
+    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> State:
         (old, new), before, past = self.held, self.before.evaluate(t0), t0 >= self.moment
         after = lax.cond(past.any(), lambda: self.after.evaluate(t0), lambda: before)
         return jnp.concatenate([jnp.where(past, after, before), jnp.where(past, new, old)])
 
-    def at(self, x: Array) -> State:
+    def at(self, x: Share) -> State:
         return self.evaluate(self.t0 + x * (self.t1 - self.t0))
 
 
@@ -63,7 +65,7 @@ class _State(Interpolation):
     whole: Interpolation
     rows: int
 
-    def at(self, x: Any) -> State:
+    def at(self, x: Share) -> State:
         return self.whole.at(x)[: self.rows]
 
 
@@ -84,11 +86,11 @@ class Eventful(Wrapper):
     memory: bool = eqx.field(static=True)
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
         plain = self.solver.interpolation_cls
 
         def pieces(
-            t0: Scalar, t1: Scalar, first: Any, second: Any, start: Time, **rest: Any
+            t0: Scalar, t1: Scalar, first: Dense, second: Dense, start: Time, **rest: PyTree
         ) -> _Pieces:
             return _Pieces(
                 t0, t1, plain(t0=t0, t1=t1, **first), plain(t0=start, t1=t1, **second), **rest
@@ -96,13 +98,20 @@ class Eventful(Wrapper):
 
         return pieces
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Block) -> Firing:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Firing:
         inner = self.solver.init(terms, t0, t1, y0, args.holding(self.log.held))
         return Firing(inner, self.log, jnp.full_like(y0[0], jnp.inf), jnp.zeros(y0.shape, bool))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: Firing,
+        made_jump: Jumped,
+    ) -> Step[Firing]:
         recorder, events, log = self.solver, self.events, solver_state.log
         y0, before = recorder.over_edge(
             args.holding(log.held), t0, y0, solver_state.inner, made_jump
@@ -133,14 +142,14 @@ class Eventful(Wrapper):
         later = now.holding(fired.held)
         begin = t0 if self.memory else t - lax.stop_gradient(jnp.maximum(t - latest, 0))
 
-        def jump() -> Any:
+        def jump() -> tuple[State, Error, Firing, Dense]:
             """A memory solver's state is not all by run, and is the same where nothing fired."""
             own = recorder.jump(Moment(first.block, t1, y1), Moment(later, t1, y1), t, inner)
             late = lax.stop_gradient(jnp.where(t1 - t > 2 * instant, t - t0 + instant, jnp.inf))
             rest = select(runs, (fired, jnp.minimum(room, late), quiet.emptied), quiet[1:])
             return y1, error, Firing(own, *rest), dense
 
-        def step_again() -> Any:
+        def step_again() -> tuple[State, Error, Firing, Dense]:
             last = Moment(first.block, t, y)
             samples = summaries.sample(
                 recorder.request, first, last, lambda x: solution.evaluate(t0 + x * (t - t0))
@@ -150,7 +159,7 @@ class Eventful(Wrapper):
                 tally=summaries.add_step(before.tally, samples, t0, t),
             )
             y2, more, second, own, _ = recorder.step(terms, begin, t1, after, later, own, False)
-            if inner.roughness is not None:
+            if inner.roughness is not None and own.roughness is not None:
                 own = own._replace(roughness=jnp.maximum(inner.roughness, own.roughness))
             rest = self._solution(begin, t1, second, len(y0))
             again = Look.at(events, fired, Moment(later, begin, after), (t1, y2), rest, ahead)
@@ -172,5 +181,5 @@ class Eventful(Wrapper):
         pieces = {"first": dense, "second": second, "start": begin, "moment": moment, "held": held}
         return y1, error, pieces, state, result
 
-    def _solution(self, t0: Time, t1: Scalar, dense: Any, rows: int) -> Interpolation:
+    def _solution(self, t0: Time, t1: Scalar, dense: Dense, rows: int) -> Interpolation:
         return _State(t0, t1, self.solver.interpolation_cls(t0=t0, t1=t1, **dense), rows)

@@ -1,12 +1,17 @@
 """Error control and health, run by run, for the Caputo solvers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import diffrax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import PyTree
 
+from epijax.solve.block import Block
 from epijax.solve.controller import shortest_step
 from epijax.solve.linalg import population
+from epijax.solve.shapes import Codes, Counts, Mask, Scalar, State, Time
+from epijax.solve.steppers.base import Error, Jumped, Step
 from epijax.solve.wrappers.base import OK, Wrapper
 from epijax.solve.wrappers.supervisor import largest, starting_status, until_none_left, with_events
 from epijax.status import Status
@@ -15,14 +20,14 @@ _MOST_FORCED = 3000
 
 
 class _State(NamedTuple):
-    inner: Any
-    status: Array
-    lowest: Array
-    highest: Array
-    forced: Array
+    inner: PyTree
+    status: Codes
+    lowest: State
+    highest: State
+    forced: Counts
 
 
-def negligible(y0: Array, highest: Array) -> Array:
+def negligible(y0: State, highest: State) -> State:
     """The size below which a compartment's error is measured absolutely.
 
     The integral equation gets a small value as a difference of large ones, so it cannot follow one
@@ -43,21 +48,28 @@ class Extremes(Wrapper):
     accepted: a solution with memory starts, and leaves each jump, with an infinite slope.
     """
 
-    active: Array
-    initial: Array
-    tolerance: Array | None = None
-    shortest: Array | None = None
+    active: Mask
+    initial: State
+    tolerance: Scalar | None = None
+    shortest: Scalar | None = None
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _State:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> _State:
         status, y = starting_status(self.active), lax.stop_gradient(y0)
         inner = self.solver.init(terms, t0, t1, y0, args)
         return _State(inner, status, y, y, jnp.zeros_like(status))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: _State,
+        made_jump: Jumped,
+    ) -> Step[_State]:
         inner, status, lowest, highest, forced = solver_state
-        error: Any
+        error: Error
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         alive, end = status == OK, lax.stop_gradient(y1)
         worst = None

@@ -1,12 +1,14 @@
 """Keeps steps that overflow out of reverse-mode gradients."""
 
-from typing import Any
-
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import PyTree
 
+from epijax.solve.block import Block
+from epijax.solve.shapes import Mask, PerRun, Scalar, State, Time
+from epijax.solve.steppers.base import Jumped, Step
 from epijax.solve.wrappers.base import Wrapper
 
 
@@ -19,30 +21,39 @@ class FiniteGradients(Wrapper):
     """
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        def per_run(leaf: Any) -> bool:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: PyTree,
+        made_jump: Jumped,
+    ) -> Step[PyTree]:
+        def per_run(leaf: PyTree) -> bool:
             return eqx.is_inexact_array(leaf) and leaf.shape[-1:] == y0.shape[-1:]
 
         inputs, rest = eqx.partition((y0, args, solver_state), per_run)
         inputs, token = _enter(inputs, jnp.zeros_like(y0[0]))
         y, block, state = eqx.combine(inputs, rest)
-        y1, error, *others = self.solver.step(terms, t0, t1, y, block, state, made_jump)
+        y1, error, dense, state, result = self.solver.step(
+            terms, t0, t1, y, block, state, made_jump
+        )
         finite = jnp.isfinite(y1 if error is None else y1 + error).all(axis=0)
-        return _leave(y1, token, finite), error, *others
+        return _leave(y1, token, finite), error, dense, state, result
 
 
 @jax.custom_vjp
-def _enter(inputs: Any, token: Array) -> tuple[Any, Array]:
+def _enter(inputs: PyTree, token: PerRun) -> tuple[PyTree, PerRun]:
     return inputs, token
 
 
 @jax.custom_vjp
-def _leave(y1: Array, token: Array, finite: Array) -> Array:
+def _leave(y1: State, token: PerRun, finite: Mask) -> State:
     return y1
 
 
-def _mask(_: None, cotangents: tuple[Any, Array]) -> tuple[Any, None]:
+def _mask(_: None, cotangents: tuple[PyTree, PerRun]) -> tuple[PyTree, None]:
     inputs, broken = cotangents
     return jax.tree.map(lambda leaf: jnp.where(broken > 0, 0, leaf), inputs), None
 

@@ -1,19 +1,21 @@
 """Keeps steps from going over a switch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from epijax.model.formula import Formula
 from epijax.solve import quartic
 from epijax.solve.block import Block
 from epijax.solve.controller import instant_at
-from epijax.solve.shapes import Mask, Scalar, State
-from epijax.solve.switches import Gaps, Switches, switches
+from epijax.solve.shapes import Mask, Scalar, State, Time
+from epijax.solve.steppers.base import Jumped, Step
+from epijax.solve.switches import Gaps, SomeGaps, Switches, switches
 from epijax.solve.wrappers.base import OK, Wrapper
 
 _CHATTER = 8  # So many throws in a row, each within `_SOON` of the span of the last.
@@ -21,7 +23,7 @@ _SOON = 1e-5
 
 
 class Throws(NamedTuple):
-    inner: Any
+    inner: PyTree
     last: Gaps
     streak: Int[Array, "switches runs"]
     chattered: Mask
@@ -42,14 +44,21 @@ class Locator(Wrapper):
     stop: Scalar
     watched: tuple[Formula, ...] = eqx.field(static=True)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Block) -> Throws:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Throws:
         last = jnp.zeros_like(self._switches(args.during(t0).holding({}), t0, y0).gap)
         inner = self.solver.init(terms, t0, t1, y0, args)
         return Throws(inner, last, last.astype(jnp.int32), jnp.zeros(args.width, bool))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: Throws,
+        made_jump: Jumped,
+    ) -> Step[Throws]:
         before, last, streak, chattered = solver_state
         y1, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, args, before, made_jump
@@ -62,11 +71,11 @@ class Locator(Wrapper):
         rounding = 1e5 * float(jnp.finfo(y0.dtype).eps) ** (1 if y0.itemsize == 8 else 1.6)
         instant = instant_at(t1, self.stop)
 
-        def gap_at(x: Array) -> Gaps:
+        def gap_at(x: Scalar) -> Gaps:
             own, y, _ = block.unpack(solution(t0 + x * h))
             return self._switches(own, t0 + x * h, y).gap
 
-        def crossed(gap: Gaps) -> Bool[Array, "switches runs"]:
+        def crossed(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
             return sought & start.thrown(gap) & (abs(gap - start.gap) > rounding * start.scale)
 
         def halve(bounds: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

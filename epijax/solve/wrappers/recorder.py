@@ -1,18 +1,20 @@
 """The solver that follows schedules and keeps summaries."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from epijax.solve import quartic, summaries
 from epijax.solve.block import Block
 from epijax.solve.request import Request, Tally
-from epijax.solve.shapes import PerRun, Scalar, State
+from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
+from epijax.solve.steppers.base import Dense, Jumped, Step
 from epijax.solve.steppers.interpolation import Interpolation
 from epijax.solve.summaries import Moment
 from epijax.solve.switches import Gaps, switches
@@ -20,7 +22,7 @@ from epijax.solve.wrappers.base import Wrapper
 
 
 class Recording(NamedTuple):
-    inner: Any
+    inner: PyTree
     tally: Tally
     roughness: PerRun | None
 
@@ -32,7 +34,7 @@ class _WithIntegrals(Interpolation):
     before: State
     integrands: list[State]
 
-    def at(self, x: Array) -> State:
+    def at(self, x: Share) -> State:
         h = self.t1 - self.t0
         so_far = self.before + h * quartic.integral(self.integrands, x)
         return jnp.concatenate([self.state.evaluate(self.t0 + x * h), so_far])
@@ -53,23 +55,34 @@ class Recorder(Wrapper):
     equal_steps: bool = eqx.field(static=True)
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
-        plain = self.solver.interpolation_cls
+    def interpolation_cls(self) -> Callable[..., Interpolation]:
+        plain = cast(Callable[..., Interpolation], self.solver.interpolation_cls)
 
-        def with_integrals(t0: Scalar, t1: Scalar, state: Any, **integrals: Any) -> Interpolation:
+        def with_integrals(
+            t0: Scalar, t1: Scalar, state: Dense, **integrals: PyTree
+        ) -> Interpolation:
             return _WithIntegrals(t0, t1, plain(t0=t0, t1=t1, **state), **integrals)
 
         return with_integrals if self.request.cumulative else plain
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Block) -> Recording:
+    def init(
+        self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
+    ) -> Recording:
         block = args.during(t0)
         inner = self.solver.init(terms, t0, t1, y0, block)
         rough = jnp.zeros_like(y0[0]) if summaries.needs_refining(self.request, block) else None
         return Recording(inner, summaries.start(self.request, block, t0, y0), rough)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: Recording,
+        made_jump: Jumped,
+    ) -> Step[Recording]:
         block = args.across(t0, t1) if self.equal_steps else args.during(t0)
         y0, solver_state = self.over_edge(args, t0, y0, solver_state, made_jump)
         before, tally, rough = solver_state
@@ -98,7 +111,7 @@ class Recorder(Wrapper):
         return self.request.differentiation != "none" and not self.equal_steps
 
     def over_edge(
-        self, block: Block, t: Scalar, y: State, state: Recording, made_jump: Any
+        self, block: Block, t: Time, y: State, state: Recording, made_jump: Jumped
     ) -> tuple[State, Recording]:
         """The start of a step, with the derivative of delaying any schedule's jump at `t`."""
         if not (self._delays and any(edges.ndim == 2 for edges in block.edges(jumps_only=True))):
@@ -121,10 +134,10 @@ class Recorder(Wrapper):
 
     def _switch(
         self,
-        terms: Any,
+        terms: diffrax.ODETerm,
         first: Moment,
         last: Moment,
-        before: Any,
+        before: PyTree,
         state: Recording,
         thrown: Bool[Array, "switches runs"],
     ) -> tuple[State, Recording]:
@@ -147,7 +160,7 @@ class Recorder(Wrapper):
             return y1, state
         return y1, state._replace(inner=self.solver.init(terms, last.t, last.t, y1, last.block))
 
-    def _velocity(self, moment: Moment, state: Any) -> State:
+    def _velocity(self, moment: Moment, state: PyTree) -> State:
         """dy/dt just before the moment, which with memory is not the rate."""
         return state.velocity if hasattr(self.solver, "kick") else moment.block.rates(*moment[1:])
 

@@ -1,24 +1,25 @@
 """Any of diffrax's own solvers, on a block."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from epijax.solve.block import Block
+from epijax.solve.shapes import Count, Scalar, Share, State, Time
+from epijax.solve.steppers.base import SUCCESSFUL, Dense, Error, Jumped, Step
 from epijax.solve.steppers.interpolation import Interpolation
 from epijax.solve.wrappers.base import Wrapper
 
 
 class _Interpolation(Interpolation):
-    info: dict[str, Any]
+    info: Dense
     inner: Callable[..., diffrax.AbstractLocalInterpolation]
 
-    def at(self, x: Array) -> Array:
-        def one(info: dict[str, Any], t0: Array, t: Array) -> Array:
+    def at(self, x: Share) -> State:
+        def one(info: Dense, t0: Scalar, t: Time) -> Float[Array, " rows"]:
             return self.inner(t0=t0, t1=self.t1, **info).evaluate(t)[:, 0]
 
         times = (self.t0, self.t0 + x * (self.t1 - self.t0))
@@ -33,20 +34,27 @@ class Runwise(Wrapper):
     """
 
     @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
+    def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
         return lambda t0, t1, info: _Interpolation(t0, t1, info, self.solver.interpolation_cls)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Block) -> Any:
-        def one(t0: Array, y: Array, run: Block) -> Any:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> PyTree:
+        def one(t0: Scalar, y: State, run: Block) -> PyTree:
             return self.solver.init(terms, t0, t1, y, run)
 
         return _runs_last(_over_runs(one, t0, y0, args))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        def one(t0: Array, y: Array, run: Block, state: Any) -> Any:
-            error: Any
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: PyTree,
+        made_jump: Jumped,
+    ) -> Step[PyTree]:
+        def one(t0: Scalar, y: State, run: Block, state: PyTree) -> PyTree:
+            error: Error
             y, error, info, state, result = self.solver.step(
                 terms, t0, t1, y, run, state, made_jump
             )
@@ -55,18 +63,20 @@ class Runwise(Wrapper):
 
         states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), solver_state)
         y1, error, info, states = _over_runs(one, t0, y0, args, states)
-        return y1.T, error.T, {"info": info}, _runs_last(states), diffrax.RESULTS.successful
+        return y1.T, error.T, {"info": info}, _runs_last(states), SUCCESSFUL
 
 
-def _runs_last(tree: Any) -> Any:
+def _runs_last(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
-def _over_runs(function: Callable[..., Any], t: Array, y: Array, block: Block, *more: Any) -> Any:
+def _over_runs(
+    function: Callable[..., PyTree], t: Time, y: State, block: Block, *more: PyTree
+) -> PyTree:
     """Call it on blocks of one run each. The block's schedules must be single pieces."""
 
-    def one(index: Array, *own: Any) -> Any:
-        def run(leaf: Array) -> Array:
+    def one(index: Count, *own: PyTree) -> PyTree:
+        def run(leaf: Shaped[Array, "*any #runs"]) -> Shaped[Array, "*any #runs"]:
             return leaf[..., index, None] if leaf.shape[-1] > 1 else leaf
 
         return function(t[index] if t.ndim else t, *jax.tree.map(run, (y, block)), *own)

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import PyTree
 
 from epijax.model.system import MAX_DENSE
 from epijax.solve.block import Block
@@ -23,7 +24,8 @@ from epijax.solve.linalg import (
     over_rows,
     population,
 )
-from epijax.solve.shapes import Codes, Mask, Scalar, State
+from epijax.solve.shapes import Codes, Flag, Mask, Scalar, State, Time
+from epijax.solve.steppers.base import Error, Jumped, Step
 from epijax.solve.wrappers.base import OK, Wrapper
 from epijax.solve.wrappers.eventful import Firing
 from epijax.status import Status
@@ -38,7 +40,7 @@ _PATIENCE = 256  # Steps.
 
 
 class Health(NamedTuple):
-    inner: Any
+    inner: PyTree
     status: Codes
     atol: State
     steps: Scalar
@@ -54,7 +56,7 @@ def starting_status(active: Mask) -> Codes:
     return jnp.where(active, OK, int(Status.NOT_RUN)).astype(jnp.int32)
 
 
-def until_none_left(any_left: Array) -> diffrax.RESULTS:
+def until_none_left(any_left: Flag) -> diffrax.RESULTS:
     """A step's result, which ends the solve early once every run has been dropped."""
     return diffrax.RESULTS.where(any_left, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
 
@@ -70,7 +72,7 @@ def largest(values: State) -> Scalar:
     return lax.bitcast_convert_type(over_rows(jnp.maximum, bits).max(), values.dtype)
 
 
-def with_events(inner: Any, error: Scalar | None, status: Codes) -> tuple[Any, Codes]:
+def with_events(inner: PyTree, error: Scalar | None, status: Codes) -> tuple[Error, Codes]:
     """A step's error with the room that events leave it, and the statuses with their failures."""
     if not isinstance(inner, Firing):
         return error, status
@@ -101,7 +103,7 @@ class Supervisor(Wrapper):
     drop_grazing: bool
     drop_stiff: bool = eqx.field(static=True)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Block) -> Health:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Health:
         status = starting_status(self.active)
         # Relative error means nothing while a compartment is first filling from zero.
         atol = jnp.where(y0 == 0, jnp.maximum(_EMPTY * population(y0), self.atol), self.atol)
@@ -109,10 +111,17 @@ class Supervisor(Wrapper):
         return Health(inner, status, jnp.maximum(atol, self._least(y0)), jnp.int32(0))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: Health,
+        made_jump: Jumped,
+    ) -> Step[Health]:
         inner, status, atol, steps = solver_state
-        error: Any
+        error: Error
         held = inner.log.held if isinstance(inner, Firing) else {}
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         block, start, end, error = lax.stop_gradient((args.holding(held), y0, y1, jnp.abs(error)))
