@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from epijax.errors import InputError, require_known
-from epijax.tables.entries import MAX_ENTRIES
+from epijax.tables import MAX_ENTRIES
 
 MAX_STRATA = 8
 MAX_LABELS = 100_000

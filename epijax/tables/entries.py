@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from epijax.errors import InputError
+from epijax.tables import MAX_ENTRIES
 from epijax.tables.axis import Axis
 from epijax.tables.cells import folded, plain, require_readable
 from epijax.tables.numbers import MISSING, Numbers, as_number
 
-MAX_ENTRIES = 25_000_000
 _EVIDENCE = 5000  # Cells from which the decimal mark is inferred.
 _EMPTY = ("", "-", "\u2013", "\u2014")
 _PLAIN = str.maketrans("", "", "0123456789eE+-. ")
