@@ -1,5 +1,7 @@
 """Numbers are arguments: changing one changes the result, and compiles nothing."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -93,7 +95,8 @@ def test_a_fit_with_other_data_bounds_and_starts(compiled, new_process, tmp_path
         data = epijax.run(toml(DECAY, decay_fit(tmp_path, k, rows), edit))
         assert data.k == pytest.approx(k, 1e-5)
     (program,) = compiled
-    assert "xla_cpu_small_call" in program.as_text()  # Its time loop is one function.
+    # The time loop, which diffrax calls its outer loop, is one function.
+    assert re.search(r'xla_cpu_small_call.*outer-loop/while"', program.as_text())
 
 
 def test_a_posterior_with_another_prior_and_noise(compiled, new_process, tmp_path):
