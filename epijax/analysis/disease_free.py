@@ -59,7 +59,7 @@ def held(system: Frozen) -> System:
 
 def disease_free(system: Frozen, active: Mask, *, quick: bool = False) -> DiseaseFree:
     """If `quick`, far less is compiled, and a run is not `found` if it drifts or is drained."""
-    structure, fixed, start = system.structure, system.constant(), _moved_back(system)
+    structure, fixed, start = system.structure, system.constant(), moved_back(system)
     origin, scale = lax.stop_gradient(start), population(start)
     if structure.at_rest:
         still = (fixed.rates(origin) == 0).all(axis=0)
@@ -125,7 +125,7 @@ def _search(system: Frozen, start: State, active: Mask) -> _Search:
     return lax.while_loop(lambda s: s.open_.any() & (s.passes < 2), advance, first)
 
 
-def _moved_back(system: Frozen) -> State:
+def moved_back(system: Frozen) -> State:
     """The initial state with the infected back in their sources, in proportion to their sizes."""
     structure, y = system.structure, system.block.initial
     weights = structure.sources[..., None] * (y[:, None] + 1e-100)
