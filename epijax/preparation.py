@@ -14,6 +14,7 @@ from epijax.kernels.batcher import Batcher, Kernel, Stage
 from epijax.kernels.compiler import Tuning
 from epijax.model.formula import JUMPING, Formula
 from epijax.model.outputs import ALONG_TIME, RT, Output, describe
+from epijax.model.roles import Roles
 from epijax.model.system import MAX_DENSE
 from epijax.solve.equations import Equations
 from epijax.solve.linalg import SMALL
@@ -34,6 +35,12 @@ class Prepared:
     def equations(self) -> Equations:
         with about("model"):
             return Equations(self.setup.system)
+
+    @cached_property
+    def roles(self) -> Roles:
+        """The spec's roles, with what a Python model's traced functions turned out to read."""
+        roles, equations = self.setup.scenario.roles, self.equations
+        return roles.giving(equations.roles.given).following(equations.needs)
 
     @cached_property
     def problem(self) -> Problem:
@@ -115,9 +122,7 @@ class Prepared:
                 f"rt: a run has {rows:,} values, and the limit for it is {MAX_DENSE:,}"
             )
         self._require_locatable(quantities)
-        varying = {*self.setup.varied, *scenario.formulas, *scenario.changing, *system.rows}
-        varying |= self.equations.following(varying)
-        own = sum(system.strata.size(scenario.axes(key)) for key in varying)
+        own = sum(system.strata.size(scenario.axes(key)) for key in self.roles.unfixed)
         # Past a point nothing stays in that cache, and a matrix is best shared by more runs.
         narrowest = 8 if SMALL < rows <= 4 * SMALL else 16
         widest = min(widest, max(narrowest, 2 ** (_BLOCK_VALUES // rows).bit_length() // 2))
@@ -162,11 +167,9 @@ class Prepared:
         if not (setup.memory and setup.options.has_equal_steps):
             return
         system, reads = setup.system, equations.reads(quantities)
-        moving = {*system.rows, *equations.clock}
-        moving |= equations.following(moving)
         formulas = [f for name, f in system.definitions.items() if name in reads]
         for formula in (*formulas, *quantities, *(rate for rate, _ in system.flows)):
-            if formula.functions & JUMPING and not moving.isdisjoint(formula.names):
+            if formula.functions & JUMPING and equations.roles.of(formula.names).moves:
                 raise InputError(
                     f"solver: equal steps could step over the switch in {formula.text!r}; leave "
                     "out steps and method, or use a [schedule]"

@@ -24,7 +24,6 @@ from epijax.pytree import pytree, static
 from epijax.solve.block import Block
 from epijax.solve.outputs import split_rows
 from epijax.solve.problem import Problem
-from epijax.solve.schedule import Piece
 from epijax.solve.shapes import Mask, PerRun, Results, State
 from epijax.status import Status
 
@@ -66,10 +65,9 @@ class Analysis:
             if "bifurcation" in wanted:
                 bifurcation.require_known_sources(probed.structure)
         constants = equations.reads() - {*model.declared, *model.initial, *equations.clock}
-        parameters = [*model.parameters, *sorted(constants)]
-        return cls(
-            problem, probed, tuple(names), (*(n for n in parameters if n not in equations.needs),)
-        )
+        computed = equations.needs.keys() - equations.system.followed
+        parameters = [*model.parameters, *sorted(filter(str.isidentifier, constants))]
+        return cls(problem, probed, tuple(names), (*(n for n in parameters if n not in computed),))
 
     @property
     def system(self) -> System:
@@ -146,7 +144,7 @@ class Analysis:
     def _r0_sensitivity(
         self, system: Frozen, free: DiseaseFree, values: Values, active: Mask
     ) -> tuple[Results, Mask]:
-        now = system.block.scope(jnp.zeros(()), system.block.initial, ())
+        now = system.block.scope(jnp.zeros(()), system.block.initial, self.parameters)
         calibration = self.problem.calibration
         held = {calibration.key: now[calibration.key]} if calibration else {}
 
@@ -156,10 +154,8 @@ class Analysis:
             block = Block.of(
                 replace(self.problem, formulas=formulas), {**values, **held, **scaled}, len(active)
             )
-            block = replace(
-                block,
-                schedules={name: Piece(scaled.get(name, now[name])) for name in block.schedules},
-            )
+            changing = [*block.schedules, *self.system.followed.intersection(scaled)]
+            block = block.holding({name: scaled.get(name, now[name]) for name in sorted(changing)})
             changed = Frozen(block, system.probed)
             return changed.r0(disease_free(changed, active, quick=self.quick).naive)
 

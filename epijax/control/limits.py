@@ -7,6 +7,7 @@ from epijax.errors import InputError, about
 from epijax.model.expression import Operation, quote
 from epijax.model.formula import Formula, doubled
 from epijax.model.outputs import RT, Output
+from epijax.model.roles import Role
 from epijax.preparation import Prepared
 from epijax.solve.problem import Problem
 from epijax.spec.limits import Inequality
@@ -71,8 +72,6 @@ def limits_of(prepared: Prepared, problem: Problem) -> tuple[Problem, tuple[Limi
     """The limits, and the problem with their numbers."""
     setup, limits = prepared.setup, []
     assert setup.spec.objective is not None
-    at_once = {key for key, table in setup.spec.control.items() if not table.constant}
-    at_once |= {RT} - setup.system.axes.keys()
     for (key, index), text in setup.spec.objective.limits.items():
         place, always = f"objective.{key}[{index}]", key == "subject_to"
         inequality, entry = Inequality.parse(text), f"{'limit' if always else key}_{index}"
@@ -84,36 +83,44 @@ def limits_of(prepared: Prepared, problem: Problem) -> tuple[Problem, tuple[Limi
             for link, (sign, pair) in enumerate(_links(prepared, sides, inequality.signs), 1):
                 problem, (value, bound) = problem.reading(pair)
                 suffix = f"_{link}" if link > 1 else ""
-                direct = not at_once.isdisjoint(prepared.equations.reads(pair, field=False))
+                direct = _answers_at_once(prepared, pair)
                 limits.append(Limit(entry, suffix, always, direct, sign, value, bound, text))
     return problem, tuple(limits)
 
 
 def require_constant_controls(prepared: Prepared, formula: Formula, remedy: str) -> None:
-    reads = prepared.equations.reads([formula], field=False)
-    for key, table in prepared.setup.spec.control.items():
-        if not table.constant and key in reads:
-            raise InputError(
-                f"{key} is a function of time, so its {remedy}; or give it constant = true"
-            )
+    """Refuse a formula that reads a control which is a function of time."""
+    for key in _controls_over_time(prepared, [formula]):
+        raise InputError(
+            f"{key} is a function of time, so its {remedy}; or give it constant = true"
+        )
+
+
+def _controls_over_time(prepared: Prepared, formulas: list[Formula]) -> list[str]:
+    """Those that the formulas read, directly or through definitions."""
+    reads = prepared.equations.reads(formulas, field=False)
+    return [
+        key for key in prepared.setup.spec.control if key in reads and prepared.roles[key].moves
+    ]
+
+
+def _answers_at_once(prepared: Prepared, sides: list[Formula]) -> bool:
+    """Whether a limit answers to a control directly, and not only through the compartments."""
+    reads_rt = RT in prepared.equations.reads(sides, field=False)
+    is_rt = reads_rt and RT not in prepared.setup.system.axes
+    return is_rt or bool(_controls_over_time(prepared, sides))
 
 
 def _links(
     prepared: Prepared, sides: list[Formula], signs: list[int]
 ) -> Iterator[tuple[int, list[Formula]]]:
     """Each comparison's sign, and its value and bound, spread over the strata of both."""
-    setup, strata = prepared.setup, prepared.setup.system.strata
-    scenario, controls = setup.scenario, setup.spec.control
-    state = {*setup.system.rows, *({RT} - setup.system.axes.keys())}
-    state |= set(scenario.changing) - scenario.schedules.keys()
+    strata = prepared.setup.system.strata
 
     def freedom(side: Formula) -> int:
-        """2 if it follows the state, 1 if only the controls, and 0 if neither."""
-        reads = prepared.equations.reads([side], field=False)
-        if not state.isdisjoint(reads):
-            return 2
-        reads |= {n for key, own in scenario.schedules.items() if key in reads for n in own.names}
-        return bool(scenario.sources(reads, controls))
+        """2 if it follows the state or an event, 1 if only the controls, and 0 if neither."""
+        role = prepared.roles.of(side.names)
+        return 2 if role & (Role.STATE | Role.EVENT) else int(Role.CONTROL in role)
 
     for index, sign in enumerate(signs):
         pair = sides[index : index + 2]

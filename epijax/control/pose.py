@@ -10,8 +10,8 @@ from epijax.control.limits import limits_of, require_constant_controls
 from epijax.control.problem import Control, ControlProblem
 from epijax.errors import InputError, about
 from epijax.model import conditions
-from epijax.model.formula import Formula
-from epijax.model.scenario import Steps
+from epijax.model.roles import Role
+from epijax.model.scenario import name_of
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.spec.setup import Setup
@@ -80,16 +80,13 @@ def pose(prepared: Prepared) -> ControlProblem:
 
 def _check(setup: Setup, key: str, stop: float) -> None:
     scenario, control = setup.scenario, setup.spec.control[key]
-    once: list[Formula | Steps] = [*scenario.formulas.values(), *scenario.schedules.values()]
-    once += [scenario.target.r0] if scenario.target else []
-    early = key == "order" or "." in key or any(key in part.names for part in once)
-    if early and not control.constant:
+    if not control.constant and (key == "order" or key != name_of(key)):
         raise InputError(
             f"{key} is used before the run starts, so it cannot be a function of time; add "
-            "constant = true, or move what reads it to [define]"
+            "constant = true"
         )
     if budget := setup.formulas.get(f"control.{key}.budget"):
-        if scenario.sources(budget.names, setup.spec.control):
+        if Role.CONTROL in scenario.roles.of(budget.names):
             raise InputError("the budget cannot depend on a control")
         least, low = np.min(conditions.spanned(scenario, budget, setup.spans)), control.bounds[0]
         used = low * stop * np.prod(scenario.shape(key))

@@ -93,13 +93,19 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
     for name, parameter in declared.items():
         ends = {end: named(end) for end in parameter.interval.names}
         if name in schedules:
-            for level in _worth_trying(schedules[name].values):
+            for level in worth_trying(schedules[name].values):
                 yield _in_range(f"schedule.{name}", level, parameter, ends)
             continue
         yield _in_range(name, named(name), parameter, ends)
         for end in ends.keys() & schedules:
-            for level in _worth_trying(schedules[end].values):
+            for level in worth_trying(schedules[end].values):
                 yield _in_range(name, named(name), parameter, ends | {end: level})
+    for name, levels in scenario.levels.items():
+        parameter = system.model.declared[name]
+        if scenario.roles.known_at_start(parameter.interval.names):
+            ends = {end: named(end) for end in parameter.interval.names}
+            for level in levels:
+                yield _in_range(f"schedule.{name}", level, parameter, ends)
     for name, steps in schedules.items():
         for earlier, later in pairwise(steps.times):
             if (
@@ -107,9 +113,9 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
                 or _number(later) is None
                 or earlier.program > later.program
             ):
-                yield _in_order(f"schedule.{name}", earlier, later)
+                yield _in_order(f"schedule.{name.partition(',')[0]}", earlier, later)
     for action, times, repeats in scenario.events:
-        for time in _worth_trying(times):
+        for time in worth_trying(times):
             yield _in_range(f"event.{action.name}.at", time, _ANY, {})
         if repeats:
             yield _in_range(f"event.{action.name}.at.every", times[1], _POSITIVE, {})
@@ -118,7 +124,7 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
                 parameter = declared.get(name, POPULATION)
                 ends = {end: named(end) for end in parameter.interval.names}
                 yield _in_range(f"event.{action.name}.set.{name}", value, parameter, ends)
-    if scenario.target:
+    if scenario.target and not scenario.target.response:
         yield _in_range(f"{scenario.target.key}.r0", scenario.target.r0, POPULATION, {})
 
 
@@ -128,7 +134,7 @@ def _number(formula: Formula) -> float | None:
     return first if isinstance(first, float) and len(formula.program) == 1 else None
 
 
-def _worth_trying(entries: Sequence[Formula]) -> list[Formula]:
+def worth_trying(entries: Sequence[Formula]) -> list[Formula]:
     """Of those that are plain numbers, only the least and the greatest need be tried."""
     plain = sorted(
         (entry for entry in entries if _number(entry) is not None), key=lambda e: e.program

@@ -5,6 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
+from epijax.model.response import inverse
 from epijax.model.strata import Value
 
 Operations = Mapping[str, Callable[..., Value]]
@@ -31,6 +32,12 @@ def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
     for position, choice in enumerate(choices[1:], 1):
         chosen = xp.where(index > position - 0.5, choice, chosen)
     return chosen
+
+
+def look_up(xp: ModuleType, table: Value, index: Value) -> Value:
+    """For each run, the row nearest its index, from a table that all the runs share."""
+    rows = xp.round(xp.atleast_1d(index)).astype("int32")
+    return xp.moveaxis(xp.take(table[..., 0], rows, axis=0, mode="clip"), 0, -1)
 
 
 def spread(xp: ModuleType, x: Value, shape: tuple[int, ...]) -> Value:
@@ -64,7 +71,8 @@ def matmul(xp: ModuleType, matrix: Value, vector: Value, axis: int) -> Value:
 
 
 OPERATIONS: Operations = {
-    **{f.__name__: f for f in (assemble, choose, spread, place, advance, generator, matmul)},
+    **{f.__name__: f for f in (assemble, choose, look_up, spread, place)},
+    **{f.__name__: f for f in (advance, generator, matmul, inverse)},
     "take": lambda xp, x, axis, index: x[(slice(None),) * axis + (index,)],
     "mod": lambda xp, a, b: a - b * xp.floor(xp.divide(a, b)),
     "whole_power": lambda xp, x, exponent: xp.power(x, exponent),

@@ -43,7 +43,7 @@ def outputs_of(
     A user's own name wins over one made with a suffix, and a compartment's over any other's.
     """
     model = system.model
-    others = [name for name in [*system.definitions, *changing] if name.isidentifier()]
+    others = [n for n in dict.fromkeys([*system.definitions, *changing]) if n.isidentifier()]
     if has_rt(model) and RT not in system.axes:
         others.append(RT)
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from epijax.model.events import Event
 from epijax.model.formula import Formula
 from epijax.model.model import Model
 from epijax.model.operations import OPERATIONS, Operations, spread
+from epijax.model.response import Response
+from epijax.model.roles import Roles
 from epijax.model.strata import Axes, Value
 from epijax.model.system import System, reached
 
@@ -68,10 +70,20 @@ class Steps(NamedTuple):
 
 
 class Target(NamedTuple):
-    """The parameter `key` takes the value at which R0 is `r0`."""
+    """The parameter `key` takes the value at which R0 is `r0`.
+
+    Attributes:
+        at: The state in which R0 is taken, "start" or "rest", if the spec says.
+        variant: The position of the scenario whose value all the others take too, if any.
+        response: None if `r0` is fixed. If it changes, `key` is a definition that follows it,
+            and this says how.
+    """
 
     key: str
     r0: Formula
+    at: Literal["start", "rest"] | None = None
+    variant: int | None = None
+    response: Response | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +97,9 @@ class Scenario:
         formulas: The others, each after the ones it reads.
         schedules: The parameters and constants that change over time.
         variants: The names of the [scenarios], among which the key `VARIANT` chooses.
+        roles: Whether each name changes, and with what.
+        levels: For a scheduled parameter that is computed as a definition, those of its values
+            that are known at the start, to check against its valid range.
     """
 
     system: System
@@ -94,6 +109,8 @@ class Scenario:
     target: Target | None = None
     events: Sequence[Event] = ()
     variants: Sequence[str] = ()
+    roles: Roles = field(default_factory=Roles)
+    levels: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
 
     @classmethod
     def alone(cls, model: Model) -> Self:
@@ -101,12 +118,12 @@ class Scenario:
 
     @property
     def changing(self) -> list[str]:
-        """The parameters and constants that a schedule or an event changes."""
-        names = [name for event in self.events for name, _ in event.action.sets]
+        """The parameters and constants that a schedule, an event or a control changes."""
+        system = self.system
         return [
             name
-            for name in dict.fromkeys([*self.schedules, *names])
-            if name not in self.system.rows
+            for name, role in self.roles.given.items()
+            if role.changes and name in system.axes and name not in system.rows
         ]
 
     def axes(self, key: str) -> Axes:

@@ -25,11 +25,13 @@ def in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
 
 
 def reached(names: Iterable[str], needs: Mapping[str, Iterable[str]]) -> set[str]:
-    """The names and all that they need. `needs` is in order."""
+    """The names and all that they need, however indirectly."""
     found = set(names)
-    for name in reversed(list(needs)):
-        if name in found:
-            found.update(needs[name])
+    pending = list(found)
+    while pending:
+        new = set(needs.get(pending.pop(), ())) - found
+        found |= new
+        pending += new
     return found
 
 
@@ -49,6 +51,8 @@ class System:
         axes: Those of every compartment, parameter, constant, derived quantity and definition.
         definitions: They take the place of any parameter of the same name.
         flows: With `infections`, the transfers of a model written as flows.
+        followed: The definitions that are parameters to the user: a schedule that reads changing
+            names or on which a scenario acts, or a parameter that follows a changing R0.
     """
 
     model: Model
@@ -57,6 +61,7 @@ class System:
     definitions: Mapping[str, Formula] = field(default_factory=dict)
     flows: tuple[Transfer, ...] = ()
     infections: tuple[Transfer, ...] = ()
+    followed: frozenset[str] = frozenset()
 
     @classmethod
     def alone(cls, model: Model) -> Self:

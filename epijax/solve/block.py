@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.model.formula import Formula
 from epijax.model.outputs import RT
+from epijax.model.response import response_key
 from epijax.model.scenario import Values, initial_key
 from epijax.pytree import pytree, static
 from epijax.solve import reproduction, roots
@@ -68,9 +69,7 @@ class Block:
     def with_parameters(self, parameters: Values) -> Self:
         """The definitions among them are computed afresh."""
         equations = self.equations
-        steady = equations.needs.keys() - equations.following(
-            [*equations.system.rows, *equations.clock]
-        )
+        steady = [name for name in equations.needs if not equations.roles[name].moves]
         known = {key: value for key, value in parameters.items() if key not in equations.needs}
         return replace(self, parameters=equations.complete(known, steady))
 
@@ -89,6 +88,8 @@ class Block:
         tests: list[Bool[Array, "*any #runs"]] = [jnp.isfinite(y) & (y >= -rounding)]
         tests += [jnp.diff(s.times, axis=0) >= 0 for s in self._whole.values() if s.times.ndim == 2]
         tests += [table.valid() for table in self.timetables]
+        for key in self.parameters.keys() & map(response_key, system.definitions):
+            tests.append(jnp.isfinite(jnp.atleast_2d(self.parameters[key])[0]))
         for name, parameter in system.model.declared.items():
             interval = parameter.interval
             if not system.definitions.keys().isdisjoint((name, *interval.names)):

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Self
 
@@ -13,6 +13,7 @@ from epijax.errors import about
 from epijax.model.flows import Flows
 from epijax.model.formula import Formula
 from epijax.model.model import Field
+from epijax.model.roles import Role, Roles
 from epijax.model.strata import Value
 from epijax.model.system import System, in_order, reached
 from epijax.origin import blame_user_code
@@ -32,6 +33,8 @@ class Equations:
 
     Attributes:
         needs: What each definition and derived quantity reads, each after those that it does.
+        roles: Which of those move with time or with the state. Schedules, events and controls
+            are no part of the equations, so they are not in this table.
         fingerprint: Differs whenever the values computed do, for a store to remember.
         identity: Differs whenever a compiled program might.
         has_roots: Whether there is a power in them that may not be whole.
@@ -60,6 +63,8 @@ class Equations:
         with about("define"):
             order = in_order({name: part.names for name, part in parts.items()})
         self.needs = {name: parts[name].names for name in order}
+        given = dict.fromkeys(system.rows, Role.STATE) | dict.fromkeys(self.clock, Role.TIME)
+        self.roles = Roles(given, self.needs)
 
         functions = [self.field, *filter(None, [self.infections]), *self._derived.values()]
         ranges = [(name, parameter.valid) for name, parameter in model.declared.items()]
@@ -95,13 +100,10 @@ class Equations:
                     scope[name] = jnp.atleast_1d(jnp.asarray(value, self.dtype))
         return scope
 
-    def following(self, names: Collection[str]) -> set[str]:
-        """The definitions that change when these do."""
-        found = set(names)
-        for name, needs in self.needs.items():
-            if not found.isdisjoint(needs):
-                found.add(name)
-        return found - set(names)
+    def following(self, names: Iterable[str]) -> set[str]:
+        """The definitions that change when these names do."""
+        roles = Roles(dict.fromkeys(names, Role.STEPS), self.needs)
+        return {name for name in roles.unfixed if name not in roles.given}
 
     @property
     def clock(self) -> tuple[str, ...]:

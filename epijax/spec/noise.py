@@ -54,9 +54,7 @@ def for_each(argument: Formula, axes: Axes, strata: Strata) -> Formula:
 
 def check_argument(argument: Formula, scenario: Scenario, spans: Mapping[str, np.ndarray]) -> None:
     """Refuse an sd or size that is plainly not positive. It may be 0 on a bound."""
-    if not {*scenario.fixed, *scenario.formulas, *spans}.issuperset(argument.names):
-        return
-    if scenario.target or set(scenario.changing).intersection(argument.names):
+    if not scenario.roles.known_at_start(argument.names) or scenario.target:
         return
     sources = scenario.sources(argument.names, spans)
     ends = {key: np.array([spans[key].min(), spans[key].max()]) for key in sources}

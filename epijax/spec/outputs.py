@@ -22,7 +22,7 @@ class Wanted:
     def of(cls, spec: Spec, scenario: Scenario) -> Self:
         system, verb = scenario.system, verb_of(spec)
         controlled = [key for key, own in spec.control.items() if not own.constant]
-        offered = outputs_of(system, [*scenario.changing, *controlled], list(spec.event))
+        offered = outputs_of(system, scenario.changing, list(spec.event))
         if spec.output is None:
             return cls(tuple(offered[name] for name in system.rows if verb != "fit"), ())
         trajectories = tuple(dict.fromkeys(spec.output.trajectories))

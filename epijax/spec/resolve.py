@@ -1,23 +1,26 @@
 """A spec's names and expressions, checked against its model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
-from epijax.errors import InputError, about
+from epijax.errors import about
 from epijax.model.expression import Expression
 from epijax.model.formula import Formula
 from epijax.model.model import Model
 from epijax.model.outputs import RT, has_rt
+from epijax.model.proportional import is_proportional
 from epijax.model.scenario import Scenario, Steps
 from epijax.model.strata import Axes, Strata
-from epijax.model.system import System, check_state, in_order, reached
+from epijax.model.system import System, check_state
 from epijax.spec import names
 from epijax.spec.events import event_of, widen
 from epijax.spec.fit import ByLabel
+from epijax.spec.following import ChangingValues, following_definition
 from epijax.spec.limits import Inequality
-from epijax.spec.schedules import steps_of
+from epijax.spec.roles import check_computed_once, roles_of
 from epijax.spec.spec import Files, Spec
 from epijax.spec.tables import Flows
-from epijax.spec.values import StartValues
+from epijax.spec.values import StartValues, at_the_start
 
 
 def resolve(
@@ -35,46 +38,54 @@ def resolve(
     known += [*spec.schedule, *names.in_scenarios(spec), "t"]
     measurable = [*known, *[RT] * has_rt(model)]
     defined = _parsed({f"define.{name}": text for name, text in spec.define.items()}, known)
+    defined = {place.removeprefix("define."): written for place, written in defined.items()}
     of_job = _parsed(_job_texts(spec), measurable)
 
-    start = StartValues(spec, files, model, strata, axes, varied, {**_by(spec, strata), **drawn_by})
+    roles, by = roles_of(spec, model, varied, defined), {**_by(spec, strata), **drawn_by}
+    start = StartValues(spec, files, model, strata, axes, varied, by, roles)
     widen(start)
-    schedules = {name: steps_of(name, start) for name in spec.schedule}
+    changing = ChangingValues(start, defined)
     budgets = {f"control.{key}.budget": control.budget for key, control in spec.control.items()}
     formulas = {
         place: start.formula(place, budget).exactly((), strata, place)
         for place, budget in budgets.items()
         if budget is not None
     }
-    early: list[Formula | Steps] = [*formulas.values(), *schedules.values()]
-
-    axes |= {name: steps.values[0].axes for name, steps in schedules.items()}
-    axes |= {name: start.fit_to_model(name, strata.all) for name in model.derived}
-    definitions = {}
-    for name in _in_order(spec, defined):
-        with about(f"define.{name}"):
-            formula = Formula.of(defined[f"define.{name}"], strata, axes)
-            axes[name] = start.fit_to_model(name, formula.axes)
-            definitions[name] = formula.exactly(axes[name], strata, name)
     for place, expression in of_job.items():
         with about(place):
             formulas[place] = Formula.of(expression, strata, axes)
     events = [event_of(name, start, measurable) for name in spec.event]
 
-    read = {name for e in (*defined.values(), *of_job.values()) for name in e.names}
-    read |= {name for event in events for own in event.action.formulas for name in own.names}
-    _check_computed_once(spec, start, {*read, *model.declared})
-    names.check_scheduled(spec, model, read)
-    early += [time for event in events for time in event.times]
-    early += [start.target.r0] if start.target else []
-    read |= {name for part in early for name in part.names}
-    read |= {name for key, own in start.formulas.items() for name in own.names if name != key}
+    readers: list[Formula | Steps] = [*formulas.values(), *changing.definitions.values()]
+    readers += [formula for event in events for formula in (*event.action.formulas, *event.times)]
+    names.check_scheduled(spec, model, {name for reader in readers for name in reader.names})
+    readers += [*changing.schedules.values(), *([changing.target.r0] if changing.target else [])]
+    read = {name for reader in readers for name in reader.names}
+    check_computed_once(spec, start.roles, start.reads, {*read, *model.declared})
+    read |= {name for (_, key), keys in start.reads.items() for name in keys if name != key}
+    read |= {key for key in spec.schedule if at_the_start(key) in start.formulas}
     names.check_varied(spec, model, varied, read)
 
-    system = System.of(model, strata, axes, definitions)
-    return Scenario(
-        system, start.fixed, start.formulas, schedules, start.target, events, list(spec.scenarios)
-    ), formulas
+    system, target = System.of(model, strata, axes, changing.definitions), changing.target
+    followed = filter(str.isidentifier, changing.definitions.keys() - defined.keys())
+    system = replace(system, followed=frozenset(followed))
+    if target and target.response and is_proportional(system, target.key):
+        target = target._replace(response="proportional")
+        definitions = {**system.definitions, target.key: following_definition(target)}
+        system = replace(system, definitions=definitions)
+    computed = {key: formula.names for key, formula in start.formulas.items()}
+    scenario = Scenario(
+        system,
+        start.fixed,
+        start.formulas,
+        changing.schedules,
+        target,
+        events,
+        variants=list(spec.scenarios),
+        roles=replace(start.roles, computed_once=computed),
+        levels=changing.levels,
+    )
+    return scenario, formulas
 
 
 def _compartments(spec: Spec, model: Model, strata: Strata) -> dict[str, Axes]:
@@ -119,30 +130,3 @@ def _parsed(texts: Mapping[str, float | str], known: list[str]) -> dict[str, Exp
         with about(place):
             expressions[place] = Expression.parse(text).require(known)
     return expressions
-
-
-def _in_order(spec: Spec, defined: Mapping[str, Expression]) -> list[str]:
-    with about("define"):
-        return in_order({name: defined[f"define.{name}"].names for name in spec.define})
-
-
-def _check_computed_once(spec: Spec, start: StartValues, read_as_it_runs: Collection[str]) -> None:
-    """A value computed from one that changes would silently keep to the first."""
-    set_by = {name: event for event, table in spec.event.items() for name in table.set}
-    needs = {key: set(formula.names) - {key} for key, formula in start.formulas.items()}
-    followed = {key for key in reached(read_as_it_runs, needs) if "." not in key}
-    for key, read in needs.items():
-        table = "constants." if key in spec.constants else "parameters."
-        if scheduled := sorted(read & spec.schedule.keys()):
-            remedy = "move it to [define], or give it a schedule of its own"
-            if "." in key:
-                table, remedy = "", "give the value at the start a name of its own"
-            raise InputError(
-                f"{table}{key}: it is computed once, so it cannot follow the schedule of "
-                f"{scheduled[0]}; {remedy}"
-            )
-        if (changed := sorted(read & set_by.keys())) and key in followed and key not in set_by:
-            raise InputError(
-                f"{table}{key}: it is computed once, so it cannot follow {changed[0]} when "
-                f"event.{set_by[changed[0]]} sets that; move it to [define]"
-            )

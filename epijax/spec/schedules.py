@@ -11,7 +11,7 @@ from epijax.model.formula import Formula
 from epijax.model.scenario import Steps
 from epijax.spec.interventions import FileSchedule
 from epijax.spec.tables import Flows
-from epijax.spec.values import StartValues
+from epijax.spec.values import StartValues, at_the_start
 from epijax.tables.options import ONLY_SERIES
 from epijax.tables.series import read_series
 
@@ -27,22 +27,25 @@ def steps_of(name: str, start: StartValues) -> Steps:
             times, levels = _read(name, table, start, stated=stated)
     else:
         times = [start.formula(f"{place}.times", time) for time in table.times]
-        levels = [start.formula(f"{place}.values[{i}]", v) for i, v in enumerate(table.values)]
+        levels = [
+            start.followed(f"{place}.values[{index}]", value, own=name)
+            for index, value in enumerate(table.values)
+        ]
     linear = table.between == "linear"
     match times[0].program:
-        case (float() as first,) if first == 0 or (
-            first < 0 and (linear or isinstance(table, FileSchedule))
-        ):
+        case (float() as first,) if first <= 0:
             pass
         case _:
             nothing = any(level.axes for level in levels) and start.is_zero(name)
             before = _ZERO if nothing else Formula.named(name, start.axes.get(name, ()))
-            times, levels = [_ZERO, *times[:linear], *times], [before] * (1 + linear) + levels
+            times = [_not_after_zero(times[0]), *times[:linear], *times]
+            levels = [before] * (1 + linear) + levels
     steps = Steps(times, levels)
     has_default = name in start.model.declared and not isinstance(spec.model, Flows)
-    if name in steps.names and not stated and not has_default:
+    reads_fixed_value = not steps.names.isdisjoint((name, at_the_start(name)))
+    if reads_fixed_value and not stated and not has_default:
         raise InputError(f"{place}: start it at 0, or give {name} a fixed value")
-    if name in start.varied and (name not in steps.names or start.varied[name] == "control"):
+    if name in start.varied and (not reads_fixed_value or start.varied[name] == "control"):
         raise InputError(
             f"{name} stands in both [schedule] and [{start.varied[name]}]; keep it in one"
         )
@@ -54,6 +57,13 @@ def steps_of(name: str, start: StartValues) -> Steps:
             [own if own.axes == axes else own.exactly(axes, strata, name) for own in levels],
             linear,
         )
+
+
+def _not_after_zero(time: Formula) -> Formula:
+    """The earlier of 0 and a schedule's first time, which is a positive number or a formula."""
+    if len(time.program) == 1 and not time.names:
+        return _ZERO
+    return replace(time, program=(0.0, *time.program, Operation("minimum", 2)))
 
 
 def _read(

@@ -21,6 +21,7 @@ from epijax.model.system import System
 from epijax.spec import flow_model, python_model, rows
 from epijax.spec.arrays import strata_of
 from epijax.spec.fit import free_bounds
+from epijax.spec.following import POSITION
 from epijax.spec.observations import Observations
 from epijax.spec.outputs import Wanted
 from epijax.spec.resolve import resolve
@@ -155,6 +156,13 @@ def _design(spec: Spec, sampler: Sampler | Listed | None) -> Design:
 
 
 def _check_memory(scenario: Scenario, options: Options) -> None:
+    for name in scenario.schedules if options.has_equal_steps else ():
+        if name.endswith(POSITION):
+            raise InputError(
+                f"schedule.{name.removesuffix(POSITION)}: equal steps cannot follow values that "
+                "change; leave out solver.steps and solver.method, or schedule a factor and "
+                "multiply under [define]"
+            )
     for action, *_ in scenario.events:
         if options.has_equal_steps:
             raise InputError(

@@ -72,6 +72,8 @@ class ArrayTable(Table):
 
 class FromR0(Table):
     r0: Text
+    at: Literal["start", "rest"] | None = None
+    scenario: str | None = None
 
 
 def _given(value: Any) -> ArrayTable | float | str:

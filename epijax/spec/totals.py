@@ -11,7 +11,7 @@ def fixed_totals(scenario: Scenario) -> dict[str, Formula]:
     return {
         key: formula
         for key, formula in scenario.formulas.items()
-        if key == name_of(key)
+        if key.isidentifier()
         and formula.functions
         and formula.functions <= _ADDING
         and not any(isinstance(item, float) for item in formula.program)

@@ -7,6 +7,7 @@ import numpy as np
 from epijax.analysis.quantities import Analysis
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.kernels.batcher import Batcher, Kernel, Stage
+from epijax.model.roles import Role
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.status import Status
@@ -19,7 +20,7 @@ class Analyses:
         setup, equations = prepared.setup, prepared.equations
         system, names = setup.system, setup.wanted.analysed
         analysis = Analysis.of(prepared.problem, names, setup.spans)
-        changing = setup.scenario.schedules or not equations.reads().isdisjoint(equations.clock)
+        changing = prepared.roles.of(equations.field.names) & (Role.STEPS | Role.TIME | Role.EVENT)
         self.variables = {
             name: Variable(description + " at t = 0" * bool(changing), dims)
             for name, (description, dims) in analysis.variables.items()

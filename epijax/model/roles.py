@@ -1,0 +1,110 @@
+"""The one table that says of each name whether it changes, and with what.
+
+Every place that reads a name asks this table. It then follows a changing name or refuses it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Flag, auto
+from functools import cached_property, reduce
+from operator import or_
+from typing import Self
+
+Needs = Mapping[str, Iterable[str]]
+"""For each name, the names that it is computed from."""
+
+
+class Role(Flag):
+    """All that a name's value depends on. A name can have several of these at once."""
+
+    FIXED = 0
+    """One value for all runs and all times."""
+    PER_RUN = auto()
+    """It differs between runs, or a fit or a calibration finds it."""
+    CONTROL = auto()
+    """An optimal control chooses it. If that is a function of time, it has `TIME` too."""
+    STEPS = auto()
+    """It jumps at the times of a schedule, and is level between them."""
+    TIME = auto()
+    """It moves with time: `t`, a linear schedule, or a control that is not constant."""
+    STATE = auto()
+    """It moves with the compartments."""
+    EVENT = auto()
+    """It jumps when an event sets it, and is level between firings."""
+
+    @property
+    def changes(self) -> bool:
+        """Whether the value can change in the course of one run."""
+        return bool(self & (Role.STEPS | Role.TIME | Role.STATE | Role.EVENT))
+
+    @property
+    def moves(self) -> bool:
+        """Whether the value can change continuously, and so within one step of the solver."""
+        return bool(self & (Role.TIME | Role.STATE))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The role of every name. A name that the table has never heard of is `FIXED`.
+
+    Attributes:
+        given: The roles that names have by the table of the spec in which they stand.
+        followed: What definitions and schedules read. They take on the roles of all of it.
+        computed_once: What is read by the values that are computed before a run starts. These
+            can differ between runs, but never change within one.
+
+    Example:
+        >>> roles = Roles({"t": Role.TIME}, followed={"season": ["t"], "beta": ["season"]})
+        >>> roles["beta"].changes, roles["gamma"].changes
+        (True, False)
+    """
+
+    given: Mapping[str, Role] = field(default_factory=dict)
+    followed: Needs = field(default_factory=dict)
+    computed_once: Needs = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Role:
+        return self._table.get(name, Role.FIXED)
+
+    def of(self, names: Iterable[str]) -> Role:
+        """The role of a formula that reads these names."""
+        return reduce(or_, (self[name] for name in names), Role.FIXED)
+
+    def known_at_start(self, names: Iterable[str]) -> bool:
+        """Whether a formula of these names can be computed once, before its run starts."""
+        return not any(name in self.followed or self[name].changes for name in names)
+
+    @property
+    def unfixed(self) -> list[str]:
+        """The names that differ between runs or change within one."""
+        return [name for name, role in self._table.items() if role]
+
+    def giving(self, roles: Mapping[str, Role]) -> Self:
+        """This table with more given roles, which replace any that those names were given."""
+        return replace(self, given={**self.given, **roles})
+
+    def following(self, needs: Needs) -> Self:
+        """This table with more definitions, which replace any of the same names."""
+        return replace(self, followed={**self.followed, **needs})
+
+    @cached_property
+    def _table(self) -> dict[str, Role]:
+        """Each given role, passed on to all the names that read it, however indirectly."""
+        readers: defaultdict[str, list[tuple[str, Role]]] = defaultdict(list)
+        for needs, passed_on in (
+            (self.followed, ~Role.FIXED),
+            (self.computed_once, Role.PER_RUN | Role.CONTROL),
+        ):
+            for reader, names in needs.items():
+                for name in names:
+                    readers[name].append((reader, passed_on))
+        table, pending = dict(self.given), list(self.given)
+        while pending:
+            name = pending.pop()
+            for reader, passed_on in readers[name]:
+                before = table.get(reader, Role.FIXED)
+                if (after := before | (table[name] & passed_on)) != before:
+                    table[reader] = after
+                    pending.append(reader)
+        return table
