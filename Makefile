@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
 NEWEST ?= $(VENV)/newest
 
-.PHONY: run test lint test-acceptance test-slow test-slurm test-lowest test-newest papers bench
+.PHONY: run test lint test-acceptance test-slow test-generated test-slurm test-lowest test-newest papers bench
 
 run: $(VENV)/.epijax
 	$(BIN)/epijax sweep experiments/kumar_goyal/load_mask_vaccine.toml --out results/demo.zarr --overwrite
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 
 test-acceptance test-slow: test-%: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 -m $*
+
+test-generated: $(VENV)/.dev
+	$(BIN)/python -m tests.generated --specs 10000
 
 test-slurm: $(VENV)/.dev
 	slurm/local-cluster $(BIN)/pytest -m slurm tests/test_slurm.py

@@ -1,0 +1,5 @@
+import sys
+
+from tests.generated.batch import main
+
+sys.exit(main())
