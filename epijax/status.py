@@ -1,7 +1,7 @@
 """How a run ended. The codes are part of the store format: add to them, never renumber."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -29,7 +29,7 @@ class Status(IntEnum):
 
 
 KEEP_RESULTS = (Status.OK, Status.UNDEFINED)
-"""With any other status a run is NaN throughout; an undefined analysis blanks only itself."""
+"""With any other status a run is NaN throughout; an undefined output blanks only itself."""
 
 
 def among(statuses: np.ndarray, chosen: Collection[Status]) -> np.ndarray:
@@ -40,7 +40,7 @@ def among(statuses: np.ndarray, chosen: Collection[Status]) -> np.ndarray:
 
 
 def worst(statuses: np.ndarray) -> np.ndarray:
-    """Along the first axis. A failure counts for more than an undefined analysis."""
+    """Along the first axis. A failure counts for more than an undefined output."""
     failure = np.where(among(statuses, KEEP_RESULTS), 0, statuses).max(axis=0)
     return np.where(failure, failure, statuses.max(axis=0))
 
@@ -60,9 +60,10 @@ EXPLANATIONS = {
     "shorten time.stop, or leave the choice of steps to the engine",
     Status.NOT_CONVERGED: "the optimiser did not converge; allow more iterations or narrow the "
     "bounds",
-    Status.UNDEFINED: "an analysis has no answer and is NaN, while the other outputs stand: the "
-    "equilibria may form a continuum (a closed population), or infection may never end; see "
-    "docs/analysis.md",
+    Status.UNDEFINED: "an output has no value and is NaN, while the other outputs stand. In a "
+    "definition, look for 0/0 or the root or logarithm of a negative value, and guard it with "
+    "where(...). In an analysis, the equilibria may form a continuum (a closed population), or "
+    "infection may never end; see docs/analysis.md",
     Status.CHATTER: "the run slides along a threshold such as I > limit, where the rates on each "
     "side push it back to the other, so the switch chatters; make it smooth, as in "
     "0.5 + 0.5*tanh((I - limit)/width), or use events with one threshold to start and a "
@@ -78,10 +79,15 @@ EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Report:
-    """How the runs asked for ended, and how many of them were computed just now."""
+    """How the runs asked for ended, and how many of them were computed just now.
+
+    Attributes:
+        undefined: The outputs that are NaN in runs marked `undefined`.
+    """
 
     statuses: Counter[Status]
     computed: int = 0
+    undefined: Sequence[str] = ()
 
     @property
     def failed(self) -> int:
@@ -90,6 +96,8 @@ class Report:
     def reasons(self, hints: Mapping[Status, str] | None = None) -> list[str]:
         """A hint, which knows the model, takes the place of the general explanation."""
         explanations = EXPLANATIONS | dict(hints or {})
+        if names := ", ".join(self.undefined):
+            explanations[Status.UNDEFINED] = f"NaN in {names}: {explanations[Status.UNDEFINED]}"
         return [
             f"{count:,} {status.name.lower()}: {explanations[status]}"
             for status, count in self.statuses.most_common()

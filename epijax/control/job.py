@@ -14,12 +14,13 @@ from epijax.control.search import Search
 from epijax.control.solver import Descent, Solver
 from epijax.engine.design import variable_name
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable, distinct
+from epijax.engine.undefined import mark_undefined, requiring
 from epijax.kernels.compiler import FOR_SLOPES, QUICK_TO_COMPILE
 from epijax.model.outputs import Output, outputs_of
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.solve.methods import tolerance
-from epijax.solve.outputs import Outputs
+from epijax.solve.outputs import Outputs, may_be_undefined
 from epijax.status import Status, among
 
 _WIDTH, _FEW = 16, 4
@@ -96,7 +97,7 @@ class ControlJob:
             results[name] = np.full(shape, np.nan)
             if kept.any():
                 results[name][kept] = (measures | found)[name][kept]
-        return results
+        return mark_undefined(self, results)
 
     def _within_limits(self, search: Lagrangian, runs: Runs) -> tuple[Arrays, Arrays, Arrays]:
         """The best descents, their outputs at tight tolerance, and their violations."""
@@ -143,7 +144,13 @@ def _taken(arrays: Arrays, index: np.ndarray) -> Arrays:
 def _outputs(prepared: Prepared, control: ControlProblem, *, with_costates: bool) -> Outputs:
     setup, limits = prepared.setup, control.limits
     shown = [outputs_of(setup.system)[name] for name in setup.system.rows if with_costates]
-    shown += [*setup.wanted.integrated, *(side for limit in limits for side in limit.sides)]
+    shown += [  # Frozen, or a NaN in what is only reported would reach the gradient.
+        own._replace(quantity=own.quantity.then("frozen"))
+        if may_be_undefined(own, setup.system)
+        else own
+        for own in setup.wanted.integrated
+    ]
+    shown += [side for limit in limits for side in limit.sides]
     if any(limit.always for limit in limits):  # Paths are differentiated, and these need not be.
         shown = [
             own._replace(quantity=own.quantity.then("frozen")) if own.kind == "value" else own
@@ -186,6 +193,8 @@ def _variables(
 ) -> dict[str, Variable]:
     setup, path = prepared.setup, ("time",)
     results = {"objective": Variable("objective"), **prepared.variables(setup.wanted.integrated)}
+    required = [own.name for own in setup.wanted.integrated if may_be_undefined(own, setup.system)]
+    results = requiring(results, ["objective", *required])
     pairs = [
         *(
             (
@@ -198,7 +207,7 @@ def _variables(
         *verdict.variables(control.limits).items(),
         *results.items(),
         *(
-            (f"{k}_uncontrolled", Variable(f"{v.description}, uncontrolled", v.dims))
+            (f"{k}_uncontrolled", replace(v, description=f"{v.description}, uncontrolled"))
             for k, v in results.items()
         ),
         *(

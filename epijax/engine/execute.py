@@ -9,6 +9,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 from epijax.engine.sink import Sink
+from epijax.engine.undefined import undefined_outputs
 from epijax.status import Report, Status
 
 
@@ -40,4 +41,5 @@ def execute(sink: Sink, executor: Executor, shard: tuple[int, int], *, progress:
         for counts in results:
             statuses += counts
             bar.update(counts.total())
-    return Report(statuses, statuses.total() - before)
+    undefined = undefined_outputs(sink, mine) if statuses[Status.UNDEFINED] else []
+    return Report(statuses, statuses.total() - before, undefined)

@@ -27,11 +27,18 @@ class Runs:
 
 @dataclass(frozen=True)
 class Variable:
-    """A floating-point result; `dims` are the dimensions it has beyond those of the design."""
+    """A floating-point result.
+
+    Attributes:
+        dims: The dimensions that it has beyond those of the design.
+        required: Whether a NaN in it, other than at t = 0, makes a run `undefined`. It is false
+            where NaN has a meaning, as for an event that never fired, and where none can arise.
+    """
 
     description: str
     dims: tuple[str, ...] = ()
     dtype: str = "float64"
+    required: bool = False
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,9 @@ class Sink(Protocol):
     def write(self, region: Region, arrays: Arrays) -> Callable[[], None]:
         """Take a chunk. It counts once the function given back is called, which may wait long."""
 
+    def read(self, name: str, region: Region) -> np.ndarray:
+        """One variable's values in a chunk that is done."""
+
     def close(self) -> None:
         """Called once every chunk is there."""
 
@@ -67,6 +70,9 @@ class Memory:
             for name, values in self.plan.inputs(region).items():
                 self._arrays[name][region[-1]] = values
         return lambda: None
+
+    def read(self, name: str, region: Region) -> np.ndarray:
+        return np.asarray(self._arrays[name][region])
 
     def close(self) -> None:
         pass

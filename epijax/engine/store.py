@@ -51,8 +51,7 @@ class Store:
         return self._progress.finished(chunks)
 
     def write(self, region: Region, arrays: Arrays) -> Callable[[], None]:
-        place = [part.start // step for part, step in zip(region, self.chunks.chunk, strict=True)]
-        drafts = Drafts()
+        place, drafts = self._place(region), Drafts()
         with self._writing(drafts):
             for array in self._progress.results:
                 drafts.add(self.path / array.key(place), *array.encode(arrays[array.name]))
@@ -64,6 +63,11 @@ class Store:
         data = [file for file in drafts.files if file != status]
         return lambda: self._publish(drafts, data, [status])
 
+    def read(self, name: str, region: Region) -> np.ndarray:
+        array = self._progress.arrays[name]
+        values = array.decode((self.path / array.key(self._place(region))).read_bytes())
+        return np.asarray(values[tuple(slice(part.stop - part.start) for part in region)])
+
     def dataset(self) -> xr.Dataset:
         data = open_checked(self.path)
         self._check_mark()
@@ -74,6 +78,9 @@ class Store:
         self._check_mark()
         for file in self.path.glob("*/**/*.partial"):
             file.unlink(missing_ok=True)
+
+    def _place(self, region: Region) -> list[int]:
+        return [part.start // step for part, step in zip(region, self.chunks.chunk, strict=True)]
 
     def _restore(self, lost: Sequence[str], undescribed: Sequence[StoredArray]) -> None:
         files = {f"{a.name}/zarr.json": json.dumps(a.metadata, indent=2) for a in undescribed}

@@ -108,8 +108,10 @@ class FitJob:
             part = self._outputs(runs.take(np.arange(runs.count)[start : start + size]))
             parts.append({name: np.moveaxis(part[name], 0, -1).copy() for name in kept})
         found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in kept}
-        failed = np.sum(~among(found.pop("status"), KEEP_RESULTS))
+        failed = np.sum(~among(status := found.pop("status"), KEEP_RESULTS))
         results: Results = {"failed_solves": drawn["failed_solves"] + failed}
+        if (status == Status.UNDEFINED).any():
+            results["status"] = Status.UNDEFINED
         return results | {
             f"{n}_draws": a.reshape(*a.shape[:-1], CHAINS, -1) for n, a in found.items()
         }

@@ -58,7 +58,8 @@ def of_posterior(fitting: Fitting, summaries: Mapping[str, Variable]) -> Named:
         yield f"{name}_rhat", Variable(f"rank-normalised R-hat of {key}", axes)
         yield f"{name}_ess", Variable(f"bulk effective sample size of {key}", axes)
     for name, own in summaries.items():
-        yield f"{name}_draws", Variable(f"draws of {own.description}", (*own.dims, "chain", "draw"))
+        dims = (*own.dims, "chain", "draw")
+        yield f"{name}_draws", Variable(f"draws of {own.description}", dims, required=own.required)
     for series in fitting.observed:
         for side in _SIDES:
             band = f"{side} end of the 95% predictive band of {series.name}"

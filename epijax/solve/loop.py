@@ -36,7 +36,7 @@ def instrument(
 
     It comes with the block as the events at t = 0 leave it.
     """
-    solver: diffrax.AbstractSolver = (recorder := Recorder(stepper, request, equal_steps))
+    solver: diffrax.AbstractSolver = (recorder := Recorder(stepper, request, equal_steps, stop))
     if block.timetables:
         events, log, y = Events.begin(block, stop)
         solver = Eventful(recorder, events, log, memory=hasattr(stepper, "kick"))
@@ -63,7 +63,9 @@ def run(
         block, y, so_far = block.unpack(values)
         parts = [block.measure(request.paths, t, y)] if request.paths else []
         if request.cumulative:  # Only interpolated values have the integrals after them.
-            parts.append(so_far if len(so_far) else 0 * block.measure(request.integrals, t, y))
+            parts.append(
+                so_far if len(so_far) else jnp.zeros_like(block.measure(request.integrals, t, y))
+            )
         saved = jnp.concatenate(parts)
         return saved if request.slopes_of_paths else lax.stop_gradient(saved)
 

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax.model.formula import Formula
-from epijax.model.outputs import Output
+from epijax.model.outputs import ALONG_TIME, OF_EVENTS, Output
 from epijax.model.system import System
 from epijax.solve.block import Block
 from epijax.solve.request import Differentiation, Outcome, Request
-from epijax.solve.shapes import Results, Scalar
+from epijax.solve.shapes import Codes, Results, Scalar
+from epijax.status import Status
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,25 @@ class Outputs:
             for name, kind, quantity in self.wanted
         }
 
+    def status(self, block: Block, outcome: Outcome, results: Results) -> Codes:
+        """The outcome's status, or UNDEFINED for a solved run with NaN in one of its summaries."""
+        status = outcome.status
+        for output in self.wanted:
+            if output.kind not in ALONG_TIME and may_be_undefined(output, block.equations.system):
+                lacking = jnp.isnan(results[output.name]).reshape(-1, len(status)).any(axis=0)
+                status = jnp.where(lacking & (status == Status.OK), int(Status.UNDEFINED), status)
+        return status
+
     def _quantities(self, *kinds: str) -> tuple[Formula, ...]:
         return tuple(dict.fromkeys(o.quantity for o in self.wanted if o.kind in kinds))
+
+
+def may_be_undefined(output: Output, system: System) -> bool:
+    """Whether the output can lack a value in a run that was solved.
+
+    A compartment cannot, and the NaN time of an event that never fired is an answer.
+    """
+    return output.kind not in OF_EVENTS and output.quantity.text not in system.rows
 
 
 def split_rows(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from epijax.model.formula import Formula
-from epijax.solve.shapes import Codes, Path, Quantity, State
+from epijax.solve.shapes import Codes, Path, PerRun, Quantity, State
 
 Differentiation = Literal["none", "forward", "reverse"]
 Tree = TypeVar("Tree")
@@ -40,11 +40,16 @@ class Request:
 
 
 class Tally(NamedTuple):
-    """The summaries so far, or None for those not asked for."""
+    """The summaries so far, or None for those not asked for.
+
+    Attributes:
+        opening_end: The time up to which a NaN is passed over, or None if none can arise.
+    """
 
     peak: State | None
     peak_time: State | None
     integral: State | None
+    opening_end: PerRun | None = None
 
 
 class Firings(NamedTuple):

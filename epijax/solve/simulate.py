@@ -63,9 +63,9 @@ def simulate(
         differentiation: "reverse" for `jax.grad`; "forward" for `jax.jvp` and `jax.jacfwd`.
 
     Returns:
-        Each compartment along `times`, each summary, and `status`. All but `status` are NaN unless
-        that is `Status.OK`. Any strata come after the time. They are differentiable in
-        `parameters`, `initial` and `schedules`.
+        Each compartment along `times`, each summary, and `status`. In a run that failed, all but
+        `status` are NaN; one that is `Status.UNDEFINED` is NaN only in some summary. Any strata
+        come after the time. They are differentiable in `parameters`, `initial` and `schedules`.
 
     Example:
         >>> run = simulate("seir_holling", [0.0, 100.0, 2000.0], parameters={"beta": 0.03})
@@ -122,7 +122,8 @@ def _simulate(
         problem, times = shared
         block = Block.of(problem, values, len(active))
         outcome = escalate(methods, block, times, outputs.request(mode), active)
-        return outputs.read(block, times[-1], outcome), outcome.status
+        results = outputs.read(block, times[-1], outcome)
+        return results, outputs.status(block, outcome, results)
 
     alone = tuple(status for own in methods if own.width == 1 for status in own.takes)
     widest = min(methods[0].width, 64 if problem.equations.system.size <= SMALL else 16)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from epijax.solve import quartic
+from epijax.solve import opening, quartic
 from epijax.solve.block import Block
 from epijax.solve.request import Request, Tally
 from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
@@ -32,12 +32,18 @@ class Samples(NamedTuple):
     integrated: list[State]
 
 
-def start(request: Request, block: Block, t0: Scalar, y0: State) -> Tally:
+def start(request: Request, block: Block, t0: Scalar, y0: State, stop: Scalar) -> Tally:
+    """The summaries at `t0`. A quantity that has no value there has the peak -inf so far."""
     peak = block.measure(request.peaks, t0, y0) if request.peaks else None
+    opening_end = None
+    if opening.is_needed(block.equations, request.watched):
+        opening_end = jnp.full_like(y0[0], opening.LENGTH * stop)
+        peak = None if peak is None else jnp.where(jnp.isnan(peak), -jnp.inf, peak)
     return Tally(
         peak,
-        None if peak is None else jnp.full_like(peak, t0),
+        None if peak is None else jnp.where(jnp.isnan(peak), peak, t0),
         jnp.zeros_like(block.measure(request.integrals, t0, y0)) if request.integrals else None,
+        opening_end,
     )
 
 
@@ -72,16 +78,34 @@ def _sample_at_once(request: Request, first: Moment, last: Moment, solution: Sol
 
 
 def add_step(tally: Tally, samples: Samples, t0: Time, t1: Time) -> Tally:
-    peak, peak_time, integral = tally
+    """The summaries at `t1`. One whose quantity is NaN after the opening stays NaN from then on."""
+    peak, peak_time, integral, opening_end = tally
     if peak is not None and peak_time is not None:
+        values = _from_start(tally, samples.peaked, t0)
         # A step over a switch is all but empty, and a quartic would overshoot its jump.
-        place, height = quartic.highest(samples.peaked, refine=t1 - t0 > 1e-8 * t1)
-        higher = height > peak
-        peak = jnp.where(higher, height, peak)
-        peak_time = jnp.where(higher, jnp.where(place < 1, t0 + place * (t1 - t0), t1), peak_time)
+        place, height = quartic.highest(values, refine=t1 - t0 > 1e-8 * t1)
+        time = jnp.where(place < 1, t0 + place * (t1 - t0), t1)
+        replaces = height > peak
+        if opening_end is not None:
+            gap, early = opening.has_gap(values), t1 <= opening_end
+            unreliable = gap | (jnp.isneginf(peak) & ~opening.is_smooth(values))
+            replaces = (replaces | gap) & ~(early & unreliable)
+            height, time = jnp.where(gap, jnp.nan, height), jnp.where(gap, jnp.nan, time)
+        peak, peak_time = jnp.where(replaces, height, peak), jnp.where(replaces, time, peak_time)
     if integral is not None:
-        integral += (t1 - t0) * quartic.mean(samples.integrated)
-    return Tally(peak, peak_time, integral)
+        integral += (t1 - t0) * quartic.mean(integrand(tally, samples, t0, t1))
+    return Tally(peak, peak_time, integral, opening_end)
+
+
+def integrand(tally: Tally, samples: Samples, t0: Time, t1: Time) -> list[State]:
+    """The values at a step's nodes that its integrals are taken from."""
+    if tally.opening_end is None:
+        return samples.integrated
+    return opening.integrand(_from_start(tally, samples.integrated, t0), t1, tally.opening_end)
+
+
+def _from_start(tally: Tally, values: list[State], t0: Time) -> list[State]:
+    return values if tally.opening_end is None else opening.with_limit_at_start(values, t0)
 
 
 def needs_refining(request: Request, block: Block) -> bool:
@@ -90,14 +114,20 @@ def needs_refining(request: Request, block: Block) -> bool:
     return any(formula.program not in plain for formula in request.watched)
 
 
-def roughness(tally: Tally, samples: Samples, t1: Time, y: State) -> PerRun:
+def roughness(tally: Tally, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:
     """The relative error of a step's summaries, beside the size that each has had so far."""
     sizes = (tally.peak, None if tally.integral is None else tally.integral / t1)
     floor, errors = 1e-12 * abs(y).sum(axis=0) + float(jnp.finfo(y.dtype).tiny), []
     for values, size in zip(samples, sizes, strict=True):
-        if size is not None:
-            scale = abs(size) + abs(values[2]) + floor
-            errors.append(jnp.nan_to_num(quartic.roughness(values) / (_SLACK * scale)))
+        if size is None:
+            continue
+        values, of_gap = _from_start(tally, values, t0), jnp.zeros_like(floor)
+        if tally.opening_end is not None:
+            # Short steps let the compartments fill before the opening is over.
+            of_gap = jnp.where(t0 < tally.opening_end, 1, of_gap)
+            size = jnp.where(jnp.isneginf(size), 0, size)
+        error = quartic.roughness(values) / (_SLACK * (abs(size) + abs(values[2]) + floor))
+        errors.append(jnp.where(jnp.isnan(error), of_gap, jnp.nan_to_num(error)))
     return lax.stop_gradient(jnp.concatenate(errors).max(axis=0))
 
 
@@ -105,7 +135,7 @@ def delay_jump(
     request: Request, tally: Tally, before: Moment, after: Moment, velocity: State, delay: PerRun
 ) -> Tally:
     """The first-order effect of a jump in the rates coming `delay` later."""
-    peak, peak_time, integral = tally
+    peak, peak_time, integral, opening_end = tally
     if peak is not None and peak_time is not None:
         moved = jnp.where((peak_time >= before.t) & (peak_time <= after.t), delay, 0)
         at, along = (before.t, before.y), (jnp.ones_like(before.t), velocity)
@@ -114,4 +144,4 @@ def delay_jump(
     if integral is not None:
         old, new = (block.measure(request.integrals, t, y) for block, t, y in (before, after))
         integral += delay * (old - new)
-    return Tally(peak, peak_time, integral)
+    return Tally(peak, peak_time, integral, opening_end)

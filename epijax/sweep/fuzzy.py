@@ -36,7 +36,8 @@ class Fuzzy:
         return {name: np.stack([one[name] for one in each]) for name in each[0]}
 
     def _bounds(self, run: Runs) -> Arrays:
-        crisp, statuses, undefined = self._crisp, [], set[str]()
+        crisp, statuses = self._crisp, []
+        undefined = dict.fromkeys(crisp.variables, np.False_)  # For each entry, at any point.
 
         def evaluate(points: np.ndarray) -> np.ndarray:
             values = run.take(np.zeros(len(points), int)).values
@@ -45,7 +46,11 @@ class Fuzzy:
             tables = {name: results[name].reshape(len(points), -1) for name in crisp.variables}
             partly = results["status"] == Status.UNDEFINED
             statuses.append(worst(results["status"]))
-            undefined.update(n for n, t in tables.items() if np.isnan(t[partly]).all(axis=1).any())
+            for name, table in tables.items():
+                missing = np.isnan(table[partly])
+                if not crisp.variables[name].required:
+                    missing = missing.all(axis=1)
+                undefined[name] = undefined[name] | missing.any(axis=0)
             return np.hstack(list(tables.values()))
 
         bounds = cut_bounds(evaluate, np.array(list(self._triangles.values())))
@@ -53,8 +58,8 @@ class Fuzzy:
         for name, variable in crisp.variables.items():
             shape = [len(crisp.coordinates[dim].values) for dim in variable.dims]
             for side, table in zip(("lower", "upper"), bounds, strict=True):
-                part = table[:, start : start + math.prod(shape)].reshape(-1, *shape)
-                known = arrays["status"] in KEEP_RESULTS and name not in undefined
-                arrays[f"{name}_{side}"] = np.where(known, part, np.nan)
+                part = table[:, start : start + math.prod(shape)]
+                known = (arrays["status"] in KEEP_RESULTS) & ~undefined[name]
+                arrays[f"{name}_{side}"] = np.where(known, part, np.nan).reshape(-1, *shape)
             start += math.prod(shape)
         return arrays

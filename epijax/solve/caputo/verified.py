@@ -166,7 +166,8 @@ def _agree(
             own = system.rows_of(formula.names) if len(formula.program) == 1 else []
             rows += own or [-1] * system.strata.size(formula.axes)
         index = np.array(rows + [-1] * (values.shape[1] - len(rows)))
-        return jnp.where(index[:, None] >= 0, floor[index], _DEPTH * abs(values).max(axis=0))
+        largest = jnp.where(jnp.isfinite(values), abs(values), 0).max(axis=0)
+        return jnp.where(index[:, None] >= 0, floor[index], _DEPTH * largest)
 
     pairs: list[tuple[PyTree, PyTree, State | int]] = [(coarse.probes, fine.probes, floor)]
     if paths and new.paths is not None:
@@ -175,7 +176,11 @@ def _agree(
         pairs.append((old.tally.peak, new.tally.peak, floors(request.peaks, new.tally.peak[None])))
     if new.tally.integral is not None:
         pairs.append((old.tally.integral, new.tally.integral, 0))
-    close = [abs(a - b) <= rtol * (abs(b) + least) for a, b, least in pairs]
+    # An output that is undefined in both solves casts no doubt on them.
+    close = [
+        (abs(a - b) <= rtol * (abs(b) + least)) | (a == b) | (jnp.isnan(a) & jnp.isnan(b))
+        for a, b, least in pairs
+    ]
     return jnp.concatenate([c.reshape(-1, c.shape[-1]) for c in close]).all(axis=0)
 
 

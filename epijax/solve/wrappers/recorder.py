@@ -53,6 +53,7 @@ class Recorder(Wrapper):
 
     request: Request = eqx.field(static=True)
     equal_steps: bool = eqx.field(static=True)
+    stop: Scalar
 
     @property
     def interpolation_cls(self) -> Callable[..., Interpolation]:
@@ -71,7 +72,7 @@ class Recorder(Wrapper):
         block = args.during(t0)
         inner = self.solver.init(terms, t0, t1, y0, block)
         rough = jnp.zeros_like(y0[0]) if summaries.needs_refining(self.request, block) else None
-        return Recording(inner, summaries.start(self.request, block, t0, y0), rough)
+        return Recording(inner, summaries.start(self.request, block, t0, y0, self.stop), rough)
 
     def step(
         self,
@@ -93,9 +94,10 @@ class Recorder(Wrapper):
         solution: Any = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
         samples = summaries.sample(self.request, first, last, solution.at)
         if self.request.cumulative:
-            dense = {"state": dense, "before": tally.integral, "integrands": samples.integrated}
+            integrands = summaries.integrand(tally, samples, t0, t1)
+            dense = {"state": dense, "before": tally.integral, "integrands": integrands}
         tally = summaries.add_step(tally, samples, t0, t1)
-        rough = None if rough is None else summaries.roughness(tally, samples, t1, y1)
+        rough = None if rough is None else summaries.roughness(tally, samples, t0, t1, y1)
         state = Recording(inner, tally, rough)
         if self._delays and (start := switches(self.request.watched, *first)):
             thrown = start.thrown(switches(self.request.watched, *last).gap)

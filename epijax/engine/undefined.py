@@ -1,0 +1,60 @@
+"""Finding the NaNs that make a run `undefined`, and the outputs in which they lie."""
+
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epijax.engine.job import Arrays, Coordinate, Job, Variable
+from epijax.engine.sink import Sink
+from epijax.status import Status
+
+_MOST_CHUNKS_READ = 64
+
+
+def requiring(variables: Mapping[str, Variable], names: Collection[str]) -> dict[str, Variable]:
+    """The variables, with those of these names marked as `required`."""
+    return {name: replace(own, required=name in names) for name, own in variables.items()}
+
+
+def lacks_value(
+    values: np.ndarray, variable: Variable, coordinates: Mapping[str, Coordinate]
+) -> np.ndarray:
+    """Whether each run has a NaN among its `values` of the variable, other than at t = 0."""
+    missing = np.isnan(values)
+    if "time" in variable.dims and coordinates["time"].values[0] == 0:
+        missing.swapaxes(0, 1 + variable.dims.index("time"))[0] = False
+    return missing.reshape(len(missing), -1).any(axis=1)
+
+
+def mark_undefined(job: Job, results: Arrays) -> Arrays:
+    """The job's results, with each `ok` run that lacks a required value marked `undefined`."""
+    status = results["status"].copy()
+    for name, variable in job.variables.items():
+        if variable.required:
+            lacking = lacks_value(results[name], variable, job.coordinates)
+            status[lacking & (status == Status.OK)] = Status.UNDEFINED
+    return results | {"status": status}
+
+
+def undefined_outputs(sink: Sink, chunks: Iterable[int]) -> list[str]:
+    """The required variables that are NaN in the `undefined` runs of these finished chunks.
+
+    They are read back from the sink, since another process may have computed them. Of a large
+    store, only the first chunks with such runs are read.
+    """
+    job, found, chunks_read = sink.plan.job, set[str](), 0
+    required = {name: variable for name, variable in job.variables.items() if variable.required}
+    for region in map(sink.chunks.region, chunks):
+        if len(found) == len(required) or chunks_read == _MOST_CHUNKS_READ:
+            break
+        # Damage is for `epijax status` to report, and an older store may lack a variable.
+        with suppress(OSError, ValueError, KeyError):
+            if (undefined := sink.read("status", region) == Status.UNDEFINED).any():
+                chunks_read += 1
+                for name in required.keys() - found:
+                    values = sink.read(name, region)[undefined]
+                    if lacks_value(values, required[name], job.coordinates).any():
+                        found.add(name)
+    return [name for name in required if name in found]
