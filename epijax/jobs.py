@@ -8,7 +8,7 @@ import jax
 from epijax.engine.identity import attributes
 from epijax.engine.job import dates_of
 from epijax.engine.plan import Plan
-from epijax.kernels.devices import devices
+from epijax.kernels.devices import devices, explaining_absent_platform
 from epijax.model.model import Model
 from epijax.model.scenario import initial_key
 from epijax.preparation import Prepared
@@ -17,6 +17,7 @@ from epijax.spec.setup import Setup
 from epijax.spec.spec import Files, verb_of
 
 
+@explaining_absent_platform()
 def plan(setup: Setup) -> Plan:
     spec, model, verb = setup.spec, setup.system.model, verb_of(setup.spec)
     prepared = Prepared(setup)
@@ -34,6 +35,7 @@ def plan(setup: Setup) -> Plan:
     return Plan(job, setup.design, attrs, descriptions, devices, warnings)
 
 
+@explaining_absent_platform()
 def model_file(reference: str, files: Files) -> Model:
     with jax.enable_x64(True):  # Or the arrays that it makes would be float32.
         return python_model.load(reference, files)

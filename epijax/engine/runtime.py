@@ -2,9 +2,12 @@
 
 import math
 import os
+import re
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Protocol
+
+from epijax.errors import InputError
 
 _EXTRA = "--xla_backend_extra_options="
 # Options that XLA takes only for a whole process.
@@ -28,13 +31,27 @@ def prepare() -> None:
 
     This works only before JAX first computes something.
     """
-    for name, value in _BACKEND.items():
-        flags, option = os.environ.get("XLA_FLAGS", ""), f"{_EXTRA}{name}={value}"
-        if name not in flags:
-            merged = flags.replace(_EXTRA, f"{option},") if _EXTRA in flags else f"{flags} {option}"
-            os.environ["XLA_FLAGS"] = merged.strip()
+    flags = _users_flags()
+    if ours := ",".join(f"{key}={value}" for key, value in _BACKEND.items() if key not in flags):
+        # Only the last of these flags counts, so ours join the user's, inside any quotes.
+        flags, joined = re.subn(f"{_EXTRA}['\"]?", rf"\g<0>{ours},", flags)
+        os.environ["XLA_FLAGS"] = flags if joined else f"{flags} {_EXTRA}{ours}".strip()
     # Shards and dask workers may share a GPU, of which each would otherwise claim three quarters.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def _users_flags() -> str:
+    """The flags that XLA_FLAGS gives. XLA takes a value without a leading `-` as a file name."""
+    setting = os.environ.get("XLA_FLAGS", "")
+    if not setting.strip() or setting.lstrip().startswith("-"):
+        return setting
+    try:
+        return os.fsdecode(Path(setting).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"XLA_FLAGS={setting}: it does not start with --, so it must name a file of flags, and "
+            f"that cannot be read ({error.strerror}). Correct the variable, or unset it."
+        ) from None
 
 
 def usable_cores() -> int:

@@ -17,24 +17,27 @@ from pathlib import Path
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
 from jax.stages import Compiled
 
 MOST_BYTES = 500 * 10**6
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "blackjax", "numpy")
 _SUFFIX = ".epijax"
-_SETTINGS = (  # Those of JAX that change a program.
+_SETTINGS = (  # Those of JAX that change what is traced.
     "jax_enable_x64",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
-    "jax_disable_most_optimizations",
 )
 
 
 def key(device: jax.Device, program: str) -> str:
-    settings = [getattr(jax.config, name, None) for name in _SETTINGS]
-    where = f"{device.platform} {device.device_kind} {device.id} {os.environ.get('XLA_FLAGS')}"
+    """The name that the program so described is filed under, if this process compiles it."""
+    settings = [jax.config.values.get(name) for name in _SETTINGS]
+    # XLA reads XLA_FLAGS only once, so the variable does not tell which options are in force.
+    options = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+    where = f"{device.platform} {device.device_kind} {device.id} {_digest(options).hex()}"
     return _digest(f"{_machine()} {_source()} {settings} {where} {program}".encode()).hex()
 
 

@@ -50,6 +50,15 @@ _programs: OrderedDict[str, Compiled] = OrderedDict()
 _locks: dict[str, Lock] = {}
 _bookkeeping, _tracing = Lock(), Lock()
 _on_compiling: ContextVar[Callable[[], object]] = ContextVar("on_compiling", default=lambda: None)
+_from_cache_of_jax: ContextVar[bool] = ContextVar("from_cache_of_jax", default=False)
+
+
+def _note_cache_hit(event: str, **_: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _from_cache_of_jax.set(True)
+
+
+jax.monitoring.register_event_listener(_note_cache_hit)
 
 
 def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Callable[..., Any]:
@@ -94,8 +103,11 @@ def _program(
         if program is None:
             lowered = lower()
             _on_compiling.get()()
+            _from_cache_of_jax.set(False)
             program = _compile(lowered, options)
-            cache.save(key, program, lowered.as_text())
+            # A program that JAX loaded from its own cache lacks its machine code if saved again.
+            if not _from_cache_of_jax.get():
+                cache.save(key, program, lowered.as_text())
         with _bookkeeping:
             _programs[key] = program
             _programs.move_to_end(key)

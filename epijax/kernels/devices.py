@@ -28,12 +28,35 @@ def devices(kind: str | None) -> list[Device]:
     """This process's devices of that kind, or of the best kind it has."""
     if kind not in (None, "cpu", "gpu"):
         raise InputError(f"the device must be cpu or gpu, not {kind!r}")
+    _start_backends()
     try:
         return [*map(Device, jax.local_devices(backend=kind))]
     except RuntimeError:
         raise InputError(
             f"--device {kind}: JAX finds no {str(kind).upper()} here. Install the cuda extra on a "
             "machine that has one, or use --device cpu."
+        ) from None
+
+
+@contextmanager
+def explaining_absent_platform() -> Iterator[None]:
+    """If the code inside fails because JAX cannot start, raise that cause in place of its error."""
+    try:
+        yield
+    except Exception:
+        _start_backends()
+        raise
+
+
+def _start_backends() -> None:
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError) as error:  # JAX asserts, if told to use an absent GPU.
+        if not (platforms := jax.config.values["jax_platforms"]):
+            raise InputError(f"JAX cannot start: {error}") from None
+        raise InputError(
+            f"JAX_PLATFORMS={platforms}: {str(error) or 'JAX finds no such device here'}. Unset "
+            "the variable, or set it to cpu; a GPU needs the cuda extra, on a machine that has one."
         ) from None
 
 
