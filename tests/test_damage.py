@@ -3,17 +3,21 @@
 import shutil
 import subprocess
 from argparse import Namespace
+from pathlib import Path
 
 import pytest
 import xarray as xr
+import zarr
+from zarr.core import codec_pipeline
 
 import epijax
 from epijax.cli import status
+from epijax.engine.launch import launch
 from epijax.engine.reader import open_store
 from epijax.errors import DamagedStoreError
 from tests.commands import epijax as command
 from tests.long_sweep import assert_same_bits, files
-from tests.stores import as_first_released, zero_a_page
+from tests.stores import as_first_released, ramp, zero_a_page
 
 SPEC = """
 model.flows = ["X ->: (a + b)*X"]
@@ -183,3 +187,17 @@ def test_damaged_metadata_at_the_top_is_named(spec, store, check):
     for attempt in (check, lambda: epijax.run(spec, store), lambda: open_store(store)):
         with pytest.raises(DamagedStoreError, match=r"zarr\.json.*cannot be read"):
             attempt()
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("harm", [Path.unlink, zero_a_page], ids=["absent", "changed"])
+def test_damage_is_found_when_zarr_reads_without_its_event_loop(tmp_path, harm):
+    if not hasattr(codec_pipeline, "FusedCodecPipeline"):
+        pytest.skip("this version of zarr has only one way to read")
+    launch(ramp(), out := tmp_path / "out.zarr")
+    harm(out / "x" / "c.1.0")
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        data = open_store(out)
+        assert data.y.values.tolist() == [1, 2, 3, 4, 5, 6, 7]
+        with pytest.raises(DamagedStoreError, match=r"x/c\.1\.0 is"):
+            data.x.load()

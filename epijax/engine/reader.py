@@ -46,18 +46,32 @@ class _Checked(LocalStore):
         prototype: BufferPrototype | None = None,
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
-        array = self._progress.arrays.get(key.partition("/")[0])
-        is_chunk = array is not None and array.place(key) is not None
-        if is_chunk and key.startswith("status/") and key not in self._done:
-            return None  # Done too late: its values may already have been read as NaN.
         found = await super().get(key, prototype or default_buffer_prototype(), byte_range)
-        if array is None or not is_chunk or byte_range is not None:
+        return self._checked(key, found, whole=byte_range is None)
+
+    def get_sync(
+        self,
+        key: str,
+        *,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        """What zarr's `FusedCodecPipeline` calls in place of `get`."""
+        found = super().get_sync(key, prototype=prototype, byte_range=byte_range)
+        return self._checked(key, found, whole=byte_range is None)
+
+    def _checked(self, key: str, found: Buffer | None, *, whole: bool) -> Buffer | None:
+        """What was found under the key, unless it is a chunk that is lost, changed or too new."""
+        array = self._progress.arrays.get(key.partition("/")[0])
+        if array is None or array.place(key) is None:
             return found
+        if key.startswith("status/") and key not in self._done:
+            return None  # Done too late: its values may already have been read as NaN.
         if self._mark and not self._mark.exists():
             raise DamagedStoreError(f"{self.root} was replaced or deleted after it was opened")
         if found is None and key in self._progress.expected(array, self._promised):
             raise self._damaged(f"{key} is absent")
-        if found is not None and not array.is_sound(found.to_bytes()):
+        if found is not None and whole and not array.is_sound(found.to_bytes()):
             raise self._damaged(f"{key} is not what was written")
         return found
 
