@@ -71,3 +71,48 @@ def test_a_log_in_a_folder_that_is_not_there_is_refused(tmp_path, monkeypatch):
     batch = slurm.array(["work"], [0], 1, Resources(extra=["--output=logs/%j.log"]))
     with pytest.raises(InputError, match="there is no folder"):
         batch.submit(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("cpus", "option", "sent"),
+    [
+        (None, "--qos=long", 1),
+        (None, "--exclusive", None),
+        (None, "--exclus", None),
+        (None, "--mincpus=8", None),
+        (None, "--tres-per-task=cpu=8", None),
+        (None, "--tres-per-task=gres/gpu=1", None),
+        (1, "--exclusive", 1),
+        (4, "--tres-per-task=gres/gpu=1", 4),
+        (4, "--tres-per-task=gres/gpu=1,cpu=8", None),
+        (4, "--cpus-per-gpu=8", None),
+    ],
+)
+def test_one_core_is_the_default_only_where_nothing_else_decides(cpus, option, sent):
+    request = Resources(cpus=cpus, extra=[option]).for_tasks()
+    assert [own for own in request.options if "cpus-per-task" in own] == (
+        [f"--cpus-per-task={sent}"] if sent else []
+    )
+    assert ("SLURM_CPUS_PER_TASK" in request.unset) == (sent is None)
+
+
+def test_a_variable_may_ask_for_a_whole_node_which_the_check_does_without(monkeypatch):
+    monkeypatch.setenv("SBATCH_EXCLUSIVE", "")
+    assert "cpus-per-task" not in script()
+    assert "--cpus-per-task=2" in script(cpus=2)
+    cheapest = Resources(extra=["--exclusive"]).for_check()[0]
+    assert "--exclusive" not in cheapest.options
+    assert "SBATCH_EXCLUSIVE" in cheapest.unset
+
+
+def test_the_check_goes_to_the_cluster_that_took_the_array(tmp_path, monkeypatch):
+    (mock := tmp_path / "sbatch").write_text('#!/bin/sh\necho "$@" >"$0.last"\necho "41;west"\n')
+    mock.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    resources = Resources(extra=["--clusters=east,west"])
+    array = slurm.array(["work"], [0], 1, resources).submit(tmp_path)
+    slurm.submit_check(["check"], array, resources, tmp_path)
+    words = (tmp_path / "sbatch.last").read_text().split()
+    assert "--dependency=afterany:41" in words
+    assert [word for word in words if word.startswith("--clusters")][-1] == "--clusters=west"
+    assert str(array) == "41 on cluster west"

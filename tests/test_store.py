@@ -5,6 +5,7 @@ import pickle
 import shutil
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import xarray as xr
@@ -164,3 +165,14 @@ def test_a_scheduler_without_workers_is_mentioned_once_and_waited_on(out, capsys
         job.join(120)
     assert finished(out) == 4
     assert ("".join(said) + capsys.readouterr().err).count("has no workers") == 1
+
+
+def test_on_macos_the_drive_is_told_to_empty_its_own_cache(tmp_path, monkeypatch):
+    fcntl, calls = pytest.importorskip("fcntl"), []
+    monkeypatch.setattr(disk, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda descriptor, command: calls.append(command))
+    drafts = disk.Drafts()
+    drafts.add(tmp_path / "chunk", b"content")
+    drafts.publish(drafts.files)
+    assert calls == [51, 51]  # For the file, and for its name.

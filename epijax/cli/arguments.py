@@ -119,7 +119,7 @@ def _submit(command: ArgumentParser) -> None:
     add("--account")
     add("--time", help="each task's time limit, such as 02:00:00")
     add("--memory", "--mem", help="each task's memory, such as 4G")
-    add("--cpus", type=_count, default=1, metavar="N", help="each task's cores (default: 1)")
+    add("--cpus", type=_count, metavar="N", help="each task's cores (default: 1)")
     add("--gpus", metavar="[TYPE:]N", help="each task's GPUs")
     add("--sbatch", action="append", default=[], metavar="OPTION", help="as in --sbatch=--qos=long")
 

@@ -2,8 +2,10 @@
 
 import errno
 import os
+import sys
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 _LARGE = 2**20
@@ -57,7 +59,7 @@ def sync(path: Path) -> None:
         return
     descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_WRONLY)
     try:
-        os.fsync(descriptor)
+        _flush(descriptor)
         # Memory that is handed back is quicker to fill again than ever more of the page cache.
         if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size > _LARGE:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
@@ -66,3 +68,12 @@ def sync(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def _flush(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+        import fcntl
+
+        with suppress(OSError):  # Some file systems, such as network ones, cannot do more.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -88,5 +88,5 @@ class Job(Protocol):
     def __call__(self, runs: Runs) -> Arrays:
         """`status` and every variable, with the runs on the first axis and NaN where one failed.
 
-        The bits may depend on `runs` and the kind of device, and on nothing else.
+        The bits may depend on `runs` and the kind of CPU, and on nothing else.
         """

@@ -18,17 +18,19 @@ _GPU_DETAILS = (
     *("gpu-bind", "gpu-freq", "gres-flags", "tres-bind"),
 )
 _GPU = (*_GPU_COUNTS, *_GPU_LISTS, *_GPU_DETAILS)
+# Other ways than --cpus-per-task to say how many cores a task gets.
+_CORES = ("exclusive", "mincpus", "cpus-per-gpu", "tres-per-task")
 _NO_JOB = ("wrap", "test-only", "quiet", "help", "usage", "version")
 # What would make the check an array, or hold it up, or mix its log with those of the tasks.
 _ARRAY_ONLY = ("array", "job-name", "output", "error", "dependency", "hold", "wait", "signal")
 _ANYWHERE = ("account", "clusters", "comment", "export", "mail-type", "mail-user", "wckey", "chdir")
-_KNOWN = (*_GPU, *_NO_JOB, *_ARRAY_ONLY, *_ANYWHERE, "cpus-per-task", "mem", "time")
+_KNOWN = {*_GPU, *_CORES, *_NO_JOB, *_ARRAY_ONLY, *_ANYWHERE, "cpus-per-task", "mem", "time"}
 _VARIABLES = {"array-inx": "array", "timelimit": "time", "mem-per-node": "mem"}
 
 
 @dataclass(frozen=True)
 class Request:
-    """Options, of which a later one beats an earlier; and `SBATCH_*` variables to do without."""
+    """Options, of which a later one beats an earlier; and variables to do without."""
 
     options: Sequence[str]
     unset: Collection[str] = ()
@@ -45,7 +47,7 @@ class Resources:
     account: str | None = None
     time: str | None = None
     memory: str | None = None
-    cpus: int = 1
+    cpus: int | None = None
     gpus: str | None = None
     throttle: int | None = None
     extra: Sequence[str] = ()
@@ -81,26 +83,35 @@ class Resources:
             others = [option for option in given if name_of(option) == "gres"][-1:]
             if not others or _gpus_in(others[0]) is None:
                 given.append(",".join([gres, *(o.partition("=")[2] for o in others)]))
-        if self.cpus > 1 or "cpus-per-gpu" not in map(name_of, given):
-            given.insert(0, f"--cpus-per-task={self.cpus}")
         # Different ways of asking for GPUs add up or clash, where one should beat the other.
         said = self.gpus is not None or any(_gpus_in(option) is not None for option in given)
         unset = [name for name, option in _inherited().items() if said and _gpus_in(option)]
         if said and not any(map(_gpus_in, given)):
             unset += _variables(_GPU_DETAILS)
-        return Request(given, unset)
+        inherited = [option for name, option in _inherited().items() if name not in unset]
+        if cpus := self._cpus_per_task(given, inherited):
+            return Request([f"--cpus-per-task={cpus}", *given], unset)
+        # Submitted from within a job, the tasks would take that job's count of cores for their own.
+        return Request(given, [*unset, "SLURM_CPUS_PER_TASK"])
+
+    def _cpus_per_task(self, given: Sequence[str], inherited: Sequence[str]) -> int | None:
+        """What to send as --cpus-per-task, or None where other options decide the cores."""
+        if any(map(_counts_cores, given)):  # They beat --cpus, and sbatch refuses the two together.
+            return None
+        left_to_slurm = any(name_of(option) in _CORES for option in [*given, *inherited])
+        return self.cpus or (None if left_to_slurm else 1)
 
     def for_check(self) -> list[Request]:
         """Ways to ask for the final check, the cheapest first, since sites refuse some of them."""
         tasks = self.for_tasks()
         same = [option for option in tasks.options if name_of(option) not in _ARRAY_ONLY]
         unset = [*tasks.unset, *_variables(_ARRAY_ONLY)]
-        small = [o for o in same if name_of(o) not in (*_GPU, "cpus-per-task")]
+        small = [o for o in same if name_of(o) not in (*_GPU, *_CORES, "cpus-per-task")]
         elsewhere = Request(
             ["--time=10", *(option for option in same if name_of(option) in _ANYWHERE)],
             _inherited().keys() - set(_variables(_ANYWHERE)),
         )
-        beside, alike = Request(small, [*unset, *_variables(_GPU)]), Request(same, unset)
+        beside, alike = Request(small, [*unset, *_variables(_GPU + _CORES)]), Request(same, unset)
         return [elsewhere, beside, alike] if self.uses_gpus else [beside, alike]
 
 
@@ -109,6 +120,14 @@ def name_of(option: str) -> str:
     name = option.partition("=")[0].removeprefix("--")
     longer = [known for known in _KNOWN if known.startswith(name)]
     return longer[0] if len(longer) == 1 else name
+
+
+def _counts_cores(option: str) -> bool:
+    """Whether an option gives a task's number of cores, in another way than --cpus-per-task."""
+    name, entries = name_of(option), option.partition("=")[2].split(",")
+    if name == "tres-per-task":
+        return any(re.match("cpu[:=]", entry) for entry in entries)
+    return name == "cpus-per-gpu"
 
 
 def _gpus_in(option: str) -> bool | None:

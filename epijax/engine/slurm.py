@@ -5,7 +5,7 @@ import shlex
 import shutil
 import subprocess
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -17,6 +17,17 @@ MAX_SHARDS = 1000  # Within SLURM's default MaxArraySize.
 # A task inherits the environment of the login node, where JAX may have been told to use the CPU.
 _ON_GPUS = "unset JAX_PLATFORMS JAX_PLATFORM_NAME"
 _ON_CPUS = "unset JAX_PLATFORM_NAME; export JAX_PLATFORMS=cpu"
+
+
+@dataclass(frozen=True)
+class Queued:
+    """A job's number, which holds only on its `cluster`. That is empty for the local one."""
+
+    number: str
+    cluster: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.number} on cluster {self.cluster}" if self.cluster else self.number
 
 
 @dataclass(frozen=True)
@@ -34,8 +45,8 @@ class Batch:
         directives = [f"#SBATCH {option}" for option in options]
         return "\n".join(["#!/bin/bash", *directives, "", *self.lines, ""])
 
-    def submit(self, folder: Path, *more: str) -> str:
-        """Submit it to run in `folder`, and give the job's number."""
+    def submit(self, folder: Path, *more: str) -> Queued:
+        """Submit it to run in `folder`."""
         # The directives are repeated, since only the command line beats `SBATCH_*` variables.
         command = ["sbatch", "--parsable", *more, f"--job-name={self.name}"]
         command += [f"--chdir={folder}", f"--output={_pattern(folder, self.log)}"]
@@ -48,7 +59,9 @@ class Batch:
         )
         if done.returncode:
             raise InputError(f"sbatch refused the job: {done.stderr.strip()}")
-        return done.stdout.strip().partition(";")[0]
+        # A site's wrapper may print notices before the line "number" or "number;cluster".
+        number, _, cluster = done.stdout.strip().rpartition("\n")[2].partition(";")
+        return Queued(number, cluster)
 
 
 def array(command: Sequence[str], tasks: Sequence[int], shards: int, resources: Resources) -> Batch:
@@ -63,14 +76,20 @@ def array(command: Sequence[str], tasks: Sequence[int], shards: int, resources: 
     return Batch("epijax", "task-%A_%a.log", Request(options, request.unset), lines)
 
 
-def submit_check(command: Sequence[str], after: str, resources: Resources, folder: Path) -> str:
+def submit_check(
+    command: Sequence[str], after: Queued, resources: Resources, folder: Path
+) -> Queued:
     """Submit `command` to run once the job `after` has ended, in the first way that is accepted."""
+    requests = resources.for_check()
+    if after.cluster:  # Given a list of clusters, sbatch might choose another for the check.
+        there = f"--clusters={after.cluster}"
+        requests = [replace(request, options=[*request.options, there]) for request in requests]
     *preferred, last = (
         Batch("epijax-check", "check-%j.log", request, [f"exec {shlex.join(command)}"])
-        for request in resources.for_check()
+        for request in requests
     )
     # `afterok` would wait for ever once a task had failed.
-    dependency = f"--dependency=afterany:{after}"
+    dependency = f"--dependency=afterany:{after.number}"
     for check in preferred:
         try:
             check.submit(folder, "--test-only")  # This also refuses what would only ever wait.
