@@ -2,9 +2,11 @@
 
 import glob
 import json
+import os
 import shutil
 import uuid
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import zarr
@@ -25,6 +27,9 @@ def create(path: Path, plan: Plan, *, replace: bool) -> None:
     changed = path.parents[: next(i for i, p in enumerate(path.parents) if p.exists()) + 1]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        draft.mkdir()
+        if path.is_dir():
+            _copy_permissions(path, draft)
         _lay_out(draft, plan)
         make_mark(draft)
         for entry in [*draft.rglob("*"), draft]:
@@ -34,12 +39,17 @@ def create(path: Path, plan: Plan, *, replace: bool) -> None:
         draft.rename(path)
     except Exception:
         shutil.rmtree(draft, ignore_errors=True)
+        if old.exists() and not path.exists():
+            old.rename(path)
         if replace or not (path / "zarr.json").exists():
             raise
     for folder in changed:
         sync(folder)
     for leftover in path.parent.glob(glob.escape(_scratch(path)) + "[0-9a-f]" * 32):
         shutil.rmtree(leftover, ignore_errors=True)
+    if old.exists():
+        message = f"part of the old store could not be deleted, and is left in {old}"
+        warnings.warn(message, UserWarning, stacklevel=2)
 
 
 def label_again(plan: Plan, label: StoredArray) -> bytes | None:
@@ -52,6 +62,20 @@ def label_again(plan: Plan, label: StoredArray) -> bytes | None:
     alike = all(fresh[key] == label.metadata[key] for key in ("shape", "data_type", "codecs"))
     units = [metadata["attributes"].get("units") for metadata in (fresh, label.metadata)]
     return files[label.key()].to_bytes() if alike and units[0] == units[1] else None
+
+
+def _copy_permissions(source: Path, folder: Path) -> None:
+    """Give the empty `folder` the owner, group, mode and access lists of `source`, where allowed.
+
+    The files made in it then inherit what they would have in `source`.
+    """
+    if hasattr(os, "chown"):
+        stat = source.stat()
+        for owner, group in ((-1, stat.st_gid), (stat.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(folder, owner, group)
+    with suppress(OSError):  # Some file systems have no permissions to set.
+        shutil.copystat(source, folder)
 
 
 def _scratch(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Deciding what may be done at an output path, before anything is written there."""
 
 import os
+import shlex
 import shutil
 from pathlib import Path
 from typing import Literal
@@ -31,6 +32,7 @@ def decide(path: Path, plan: Plan, *, overwrite: bool) -> Action:
             folder = next(parent for parent in path.parents if parent.exists())
             if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
                 raise InputError(f"cannot create {path}: {folder} is not a folder you can write to")
+            _check_unprotected(path)
             freed = sum(f.stat().st_size for f in path.rglob("*")) if action == "replace" else 0
             _check_space(plan, folder, shutil.disk_usage(folder).free + freed)
     except OSError as error:
@@ -76,6 +78,16 @@ def _foreign(path: Path) -> list[str]:
         return (chunk or draft) and (top in arrays or (path / top / "zarr.json").exists())
 
     return sorted(str(entry.relative_to(path)) for entry in path.rglob("*") if not belongs(entry))
+
+
+def _check_unprotected(path: Path) -> None:
+    """Refuse a folder, or a store with a folder in it, whose files may not be added or deleted."""
+    for folder in [path, *path.rglob("*")]:
+        if folder.is_dir() and not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError(
+                f"{folder} is write-protected, so it is left alone, even with --overwrite; choose "
+                f"another --out, or allow it with: chmod -R u+rwX {shlex.quote(str(path))}"
+            )
 
 
 def _check_space(plan: Plan, folder: Path, free: int) -> None:
