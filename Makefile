@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
 NEWEST ?= $(VENV)/newest
+SPECS ?= 10000
 
 .PHONY: run test lint test-acceptance test-slow test-generated test-slurm test-lowest test-newest papers bench
 
@@ -25,7 +26,7 @@ test-acceptance test-slow: test-%: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 -m $*
 
 test-generated: $(VENV)/.dev
-	$(BIN)/python -m tests.generated --specs 10000
+	$(BIN)/python -m tests.generated --specs $(SPECS)
 
 test-slurm: $(VENV)/.dev
 	slurm/local-cluster $(BIN)/pytest -m slurm tests/test_slurm.py
@@ -37,7 +38,7 @@ test-newest:
 	.ci/versions newest $(NEWEST)
 
 papers: $(VENV)/.epijax
-	$(BIN)/python -m experiments $(if $(PROVINCE),--province "$(PROVINCE)")
+	$(BIN)/python -m experiments $(ONLY) $(if $(PROVINCE),--province "$(PROVINCE)")
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

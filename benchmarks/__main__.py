@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from importlib import import_module
 from importlib.metadata import version
 
 # Each one's name, and whether it is held to one core.
@@ -22,10 +23,20 @@ BENCHMARKS = {
 }
 
 
+def check_imports() -> None:
+    """Import every benchmark and every peer, which shows that they are installed. Time nothing."""
+    for name in [*(f"benchmarks.{name}" for name in BENCHMARKS), "heyoka", "pycaputo.fode.caputo"]:
+        import_module(name)
+    print("Every benchmark can be imported.")
+
+
 def main() -> None:
     names = sys.argv[1:] or list(BENCHMARKS)
+    if names == ["imports"]:
+        check_imports()
+        return
     if not set(names) <= set(BENCHMARKS):
-        sys.exit(f"usage: python -m benchmarks [{' '.join(BENCHMARKS)}]")
+        sys.exit(f"usage: python -m benchmarks [{' '.join(BENCHMARKS)}] | imports")
     cores = os.sched_getaffinity(0)
     print(
         f"Python {platform.python_version()}, jax {version('jax')}, {len(cores)} cores", flush=True

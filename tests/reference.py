@@ -4,7 +4,6 @@ import tomllib
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
 from scipy.integrate import solve_ivp
 
 import epijax
@@ -123,5 +122,7 @@ def toml(*texts):
 
 
 def failing(spec, match="runs failed"):
+    import pytest  # Not at the top: the benchmarks use this module, and do not install pytest.
+
     with pytest.warns(RuntimeWarning, match=match):
         return epijax.run(spec)
