@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epijax.analysis.calibration import FromR0
+from epijax.analysis.calibration_checks import warnings_of_calibration
 from epijax.analysis.probe import drifting
 from epijax.engine.job import Coordinate, Variable
 from epijax.errors import InputError, about
@@ -21,6 +22,7 @@ from epijax.solve.linalg import SMALL
 from epijax.solve.methods import Attempt, Method, attempts, tightened
 from epijax.solve.problem import Problem
 from epijax.solve.slopes import require_slopes
+from epijax.spec.effects import scenarios_changing_r0, warnings_of_idle_keys
 from epijax.spec.setup import Setup
 
 _BLOCK_VALUES = 384  # In a block's state, so that a step's stages stay in the nearest cache.
@@ -54,6 +56,19 @@ class Prepared:
 
     @property
     def warnings(self) -> list[str]:
+        """What the user should know of a spec that runs all the same."""
+        setup, equations = self.setup, self.equations
+        functions = filter(None, [equations.field, equations.infections])
+        field_reads = [name for function in functions for name in function.names]
+        found = self._warnings_of_totals()
+        found += warnings_of_idle_keys(setup, equations.needs, field_reads)
+        if setup.scenario.target:
+            changing = scenarios_changing_r0(setup, equations.needs, field_reads)
+            labels = setup.scenario.variants
+            found += warnings_of_calibration(self.problem, setup.spans, labels, changing)
+        return found
+
+    def _warnings_of_totals(self) -> list[str]:
         setup, formulas = self.setup, self.setup.scenario.formulas.values()
         read = {*self.equations.reads(), *(name for formula in formulas for name in formula.names)}
         totals = {key: total for key, total in setup.totals.items() if key in read}

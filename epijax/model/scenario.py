@@ -100,6 +100,7 @@ class Scenario:
         roles: Whether each name changes, and with what.
         levels: For a scheduled parameter that is computed as a definition, those of its values
             that are known at the start, to check against its valid range.
+        acting_on_schedules: The scenario and the key of each entry that acts on a whole schedule.
     """
 
     system: System
@@ -111,6 +112,7 @@ class Scenario:
     variants: Sequence[str] = ()
     roles: Roles = field(default_factory=Roles)
     levels: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
+    acting_on_schedules: Collection[tuple[str, str]] = ()
 
     @classmethod
     def alone(cls, model: Model) -> Self:

@@ -84,6 +84,9 @@ def resolve(
         variants=list(spec.scenarios),
         roles=replace(start.roles, computed_once=computed),
         levels=changing.levels,
+        acting_on_schedules={
+            (label, key) for key in spec.schedule for label in start.entries.acting_on_schedule(key)
+        },
     )
     return scenario, formulas
 
