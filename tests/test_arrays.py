@@ -203,7 +203,7 @@ ONE = {"by": [AGE]}
         ("0-4,1\n5-14,2\n15+,3\n", ONE | SUM, "row 2.*'5-14' straddles.*'5-9', '10\\+'"),
         ("0,1\n1-4,1\n5-9,2\n10+,3\n", ONE | {"fill": 0}, "row 1.*combine"),
         ("0,1\n2-4,1\n5-9,2\n10+,3\n", ONE | SUM, "leave out 1.*'0-4'"),
-        ("0-4,1\n5-9,2\n10-89,3\n90 y mas,4\n", ONE | SUM, "row 4.*'90 y mas'"),
+        ("0-4,1\n5-9,2\n10-89,3\n90 ja yli,4\n", ONE | SUM, "row 4.*'90 ja yli'"),
         ("0-3,1\n5-9,2\n10+,3\n", ONE | SUM, "leave out 4"),
         ("0-4,1\n5-9,2\n10,3\n12+,3\n", ONE | SUM, "leave out 11"),
         ("0,1\n0-4,1\n5-9,2\n10+,3\n", ONE | SUM, "rows 1 and 2.*overlap"),
@@ -249,7 +249,7 @@ def test_an_array_of_many_blocks_keeps_its_order(layout):
         (["75+", "[75,Inf)", "75 and over", "Aged 75 or older", ">=75", "A75+", "Y_GE75"], 2),
         (["06000", "6000", 6000, 6000.0, "6.000000e+03", "6000.00"], 3),
         (["Wales", " WALES "], 4),
-        (["0-5", "[0,4)", "75", "over 75", "4-0", "6,000", "", "Wale"], None),
+        (["0-5", "[0,4)", "75", ">75", "4-0", "6,000", "", "Wale"], None),
     ],
 )
 def test_a_label_is_found_however_it_is_spelt(spellings, index):

@@ -43,12 +43,22 @@ def _entries(value: Any, depth: int = 0) -> Any:
     return formula(value)
 
 
+def _columns(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+        return tuple(value)
+    if not isinstance(value, str):
+        raise InputError(
+            f"expected a column's name in quotes, or a list of them, not {show(value)}"
+        )
+    return value
+
+
 class ArrayTable(Table):
     by: Names
     values: Annotated[Any, BeforeValidator(_entries)] = None
     file: FileName | None = None
     labels: Names | None = None
-    value: str | None = None
+    value: Annotated[str | tuple[str, ...], BeforeValidator(_columns)] | None = None
     where: dict[str, Cells] | None = None
     sheet: str | None = None
     encoding: str | None = None

@@ -3,15 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from epijax.errors import InputError
+from epijax.errors import InputError, about
 from epijax.tables.axis import Stratum
+from epijax.tables.block import open_grid
+from epijax.tables.cells import folded
 from epijax.tables.column import labels_in
 from epijax.tables.grid import read_grid
-from epijax.tables.long import open_columns, read_long
+from epijax.tables.labels import listed
+from epijax.tables.long import open_columns, open_long, read_long
 from epijax.tables.options import ArrayFile, Where
+from epijax.tables.sheet import Sheet
+from epijax.tables.subsets import subsets, summed_columns
 
 __all__ = ["ArrayFile", "read_array", "read_labels"]
 
@@ -36,10 +42,51 @@ def read_array(
         :: -1 if options.transpose else 1
     ]
     with _own_keys():
-        entries = (read_long if long else read_grid)(content, strata, options)
-        values, notes = entries.array(options.fill)
+        values, notes = _read_columns(content, strata, options)
     values = np.ascontiguousarray(values.T if options.transpose else values)
     return values, [_DATA.sub("", note) for note in notes]
+
+
+def _read_columns(
+    content: bytes, strata: Sequence[Stratum], options: ArrayFile
+) -> tuple[np.ndarray, list[str]]:
+    """The array in the file, or the sum of those in the columns that `value` lists."""
+    if not isinstance(options.value, tuple):
+        return _read_rows(content, strata, options)
+    if len(options.value) > 1 and not options.combine:
+        raise InputError('value lists several columns; set combine = "sum" to add them up')
+    if not options.value or len(set(map(folded, options.value))) < len(options.value):
+        raise InputError("value: name each column to be added once")
+    parts = [_read_rows(content, strata, replace(options, value=name)) for name in options.value]
+    return _sum(parts, f"the columns {listed(options.value)} are added up")
+
+
+def _read_rows(
+    content: bytes, strata: Sequence[Stratum], options: ArrayFile
+) -> tuple[np.ndarray, list[str]]:
+    """The array in the rows that `where` keeps, or the sum of those in the sets that it lists."""
+    long = options.value is not None
+    sheet = (open_long if long else open_grid)(content, strata, options)
+
+    def read(sheet: Sheet, options: ArrayFile) -> tuple[np.ndarray, list[str]]:
+        return (read_long if long else read_grid)(sheet, strata, options).array(options.fill)
+
+    try:  # The sets may be the parts of one array, such as the young and the old.
+        return read(sheet, options)
+    except InputError:
+        if not (columns := summed_columns(options)):
+            raise
+    parts = []
+    for subset in subsets(sheet, options):
+        with about(f"where {subset.description}"):
+            parts.append(read(subset.sheet, subset.options))
+    return _sum(parts, f"{len(parts):,} sets of rows are added up, by {' and '.join(columns)}")
+
+
+def _sum(parts: Sequence[tuple[np.ndarray, list[str]]], note: str) -> tuple[np.ndarray, list[str]]:
+    """The sum of the arrays, and their notes without repeats, followed by `note`."""
+    notes = dict.fromkeys(own for _, some in parts for own in some)
+    return np.sum([values for values, _ in parts], axis=0), [*notes, note]
 
 
 def read_labels(

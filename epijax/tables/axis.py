@@ -59,6 +59,10 @@ class Axis:
         cls, found: Sequence[Found], stratum: Stratum, place: str, options: ArrayFile
     ) -> Self:
         """`place` says where the labels stand, as in "under age"."""
+        # With a sum and a fill, single ages with gaps add up to the same, and need no guess.
+        sparse = options.combine and options.fill is not None
+        respelt = stratum.respell([entry.label for entry in found], place, lower_limits=not sparse)
+        found = [Found(respelt.get(label, label), row) for label, row in found]
         parts = [_part(entry, stratum, options) for entry in found]
         named = {part: entry for part, entry in zip(parts, found, strict=True) if part}
         skipped = [entry for part, entry in zip(parts, found, strict=True) if not part]
@@ -73,6 +77,10 @@ class Axis:
             for part, entry in named.items()
             if plain(entry.label) != stratum.labels[part.target] and undated(entry.label)
         ]
+        if respelt:
+            notes.append(f"{listed(respelt)} {place}: taken as {listed(respelt.values())}")
+        if skipped and options.combine:
+            _require_bands(skipped, stratum)
         if skipped:
             labels = listed(entry.label for entry in skipped)
             notes.append(f"skipped {place}, as {stratum.name} has no such label: {labels}")
@@ -102,6 +110,20 @@ def _part(entry: Found, stratum: Stratum, options: ArrayFile) -> _Part | None:
     if span and len(near := stratum.overlapping(span)) == 1:
         return _Part(near[0], span) if span.within(stratum.bands[near[0]] or span) else None
     return None
+
+
+def _require_bands(skipped: Sequence[Found], stratum: Stratum) -> None:
+    """Refuse to skip the ages between labels like 0, 5 and 10, which are meant as lower limits."""
+    ages = [span.low for span in stratum.bands if span and span.high - span.low == 1]
+    if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
+        return
+    for label, row in skipped:
+        if (span := band(label)) and span.high <= ages[-1]:
+            raise InputError(
+                f"row {row}: {plain(label)!r} would be left out of the sum, since the labels of "
+                f"{stratum.name} are single numbers; write them as bands, like 0-4 and 75+, or "
+                "keep only the rows you want with where"
+            )
 
 
 def _lacking(named: dict[_Part, Found], stratum: Stratum) -> tuple[list[int], dict[int, float]]:

@@ -55,8 +55,10 @@ class Block:
         return next(self.rows([line]))[1]
 
 
-def find_block(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Block:
-    sheet = _open(content, strata, options)
+def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Block:
+    if options.where:
+        kept = [sheet.header, *(row for block in blocks(sheet, options) for row in block)]
+        sheet = replace(sheet, rows=kept.__iter__)
     unwanted = {sheet.column(name) for name in options.where}
     above: list[Row] = []
     lines: list[Line] = []
@@ -137,13 +139,11 @@ def _is_labelled(cells: Sequence[object], strata: Sequence[Stratum]) -> bool:
     )
 
 
-def _open(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Sheet:
-    """All the rows, or the header and those that `where` keeps."""
+def open_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Sheet:
+    """All the rows; or with `where`, the table that has its columns."""
     labels = [label for stratum in strata for label in stratum.labels]
     if options.where:
-        sheet = open_columns(content, (), options, labels)
-        kept = [sheet.header, *(row for block in blocks(sheet, options) for row in block)]
-        return replace(sheet, rows=kept.__iter__)
+        return open_columns(content, (), options, labels)
     if is_workbook(content):
         sheets = worksheet_readings(content, options.sheet)
         names = [name for name, sheet in sheets.items() if _score(sheet)[0]] or list(sheets)[:1]

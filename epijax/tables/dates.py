@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -13,6 +13,12 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.tables.cells import Month, folded, plain
+from epijax.tables.numbered import (
+    Period,
+    named_period,
+    require_calendar_columns,
+    require_known_period,
+)
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = [
@@ -36,10 +42,9 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[a-z]+\.?, "
 _THREE = re.compile(r"x?(\d{1,4})[-/. _]+(\d\d?)[-/. _]+(\d{1,4})\.?")
 _YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
 _WEEK = r"[-/. _]*(?:[ckem]?w|week|wk|se?)?[-. ]*(\d\d?)"
-_WEEK_NAMES = re.compile("week|woche|semaine|semana|settimana|kw|wk")
 _EXCEL_ZERO = dt.date(1899, 12, 30)
 
-Unit = Literal["week", "month", "year"]
+Unit = Literal["week", "month", "quarter", "year"]
 """What a label names, if that is longer than a day."""
 
 Reader = Callable[[str], dt.date]
@@ -112,6 +117,21 @@ def _week(start_day: int, text: str) -> dt.date:
     return day
 
 
+def _quarter(text: str) -> dt.date:
+    try:
+        year, quarter = _match(_YEAR + r"[-/. _]*[qt]?([1-4]|0[1-4])", text)
+    except ValueError:
+        quarter, year = _match(r"[qt]?([1-4])[-/. _]+" + _YEAR, text)
+    return dt.date(int(year), 3 * int(quarter) - 2, 1)
+
+
+def _day_of_year(text: str) -> dt.date:
+    year, day = map(int, _match(_YEAR + r"[-/. _]*(\d{1,3})", text))
+    if (date := dt.date(year, 1, 1) + dt.timedelta(day - 1)).year != year:
+        raise ValueError(text)
+    return date
+
+
 def _excel(text: str) -> dt.date:
     return _EXCEL_ZERO + dt.timedelta(int(_match(r"(\d{1,6})(?:[.,]\d*)?", text)[0]))
 
@@ -134,22 +154,41 @@ READERS: dict[str, Reader] = {
     "iso_week": partial(_week, 0),
     "mmwr_week": partial(_week, 6),
     "month": _whole_month,
+    "quarter": _quarter,
+    "day_of_year": _day_of_year,
     "excel": _excel,
 }
+_DAYS = ["day_first", "month_first", "year_first"]
+_NUMBERED: dict[Period | None, list[str]] = {
+    "week": ["iso_week", "mmwr_week"],
+    "month": ["month"],
+    "quarter": ["quarter"],
+    "day": ["day_of_year"],
+}
+"""The readers of a year and a number, by the period that the heading names."""
 _NOTES = {
     "iso_week": "ISO weeks, each dated by its Monday",
     "mmwr_week": "MMWR weeks, each dated by its Sunday",
+    "quarter": "quarters of the calendar year, each dated by its first day",
+    "day_of_year": "days of the year, with 1 January as day 1",
     "excel": "spreadsheet day numbers",
 }
-_UNITS: dict[str, Unit] = {"iso_week": "week", "mmwr_week": "week", "month": "month"}
+_UNITS: dict[str, Unit] = {
+    "iso_week": "week",
+    "mmwr_week": "week",
+    "month": "month",
+    "quarter": "quarter",
+}
 
 
 def days_in(unit: Unit, dates: np.ndarray) -> np.ndarray:
-    """The length of the week, month or year in which each date lies."""
+    """The length of the week, month, quarter or year in which each date lies."""
     if unit == "week":
         return np.full(dates.shape, 7)
-    start = dates.astype("datetime64[M]" if unit == "month" else "datetime64[Y]")
-    return ((start + 1).astype("datetime64[D]") - start).astype(int)
+    months = {"month": 1, "quarter": 3, "year": 12}[unit]
+    start = dates.astype("datetime64[M]")
+    start = start - start.astype(int) % months
+    return ((start + months).astype("datetime64[D]") - start).astype(int)
 
 
 def _unit(date_format: str) -> Unit | None:
@@ -170,6 +209,8 @@ def _starts(date_format: str, date: dt.date) -> bool:
             return date.weekday() == (6 if date_format == "mmwr_week" or "%U" in date_format else 0)
         case "month":
             return date.day == 1
+        case "quarter":
+            return (date.month % 3, date.day) == (1, 1)
         case "year":
             return (date.month, date.day) == (1, 1)
     return True
@@ -188,11 +229,21 @@ def _attempt(date_format: str, cell: Any) -> dt.date | None:
 
 
 def looks_like_date(cell: Any, date_format: str | None = None) -> bool:
-    return isinstance(cell, dt.date) or any(_attempt(form, cell) for form in _forms(date_format))
+    forms = [date_format] if date_format else _forms([cell], None)
+    return isinstance(cell, dt.date) or any(_attempt(form, cell) for form in forms)
 
 
-def _forms(date_format: str | None) -> list[str]:
-    return [date_format] if date_format else list(READERS)[:-1]
+def _forms(cells: Iterable[Any], named: Period | None) -> list[str]:
+    """The readers to try on these cells, whose heading may have `named` a period."""
+    first = folded(next(iter(cells)))
+    if re.fullmatch(r"\d{4}\W*[qt][1-4]|[qt][1-4]\W+\d{4}", first):
+        return ["quarter"]
+    if re.fullmatch(r"\d{4}-\d{3}", first):
+        return ["day_of_year"]
+    # A cell like `2020-W03` says itself what it is, and so does `2020-03` under `day`.
+    if named in _NUMBERED and re.fullmatch(r"\d+ \d+" if named == "day" else r"[-/. _\d]+", first):
+        return _DAYS + _NUMBERED[named]
+    return _DAYS + _NUMBERED["week"] + _NUMBERED["month"]
 
 
 def _reader(date_format: str) -> Reader:
@@ -204,7 +255,10 @@ def _reader(date_format: str) -> Reader:
 
 
 def read_dates(
-    used: Mapping[Any, int], others: Mapping[Any, int], heading: str, date_format: str | None
+    used: Mapping[Any, int],
+    others: Mapping[Any, int],
+    headings: Sequence[str],
+    date_format: str | None,
 ) -> tuple[dict[Any, dt.date], Unit | None, str]:
     """The first day of each `used` cell, what the cells name, and a note on how they were read.
 
@@ -212,7 +266,11 @@ def read_dates(
     """
     if not date_format and all(isinstance(cell, dt.date) for cell in used):
         date_format = "month" if all(isinstance(cell, Month) for cell in used) else "day_first"
-    readings = {name: {cell: _attempt(name, cell) for cell in used} for name in _forms(date_format)}
+    if not date_format:
+        require_calendar_columns(headings)
+    named = named_period(headings)
+    forms = [date_format] if date_format else _forms(used, named)
+    readings = {name: {cell: _attempt(name, cell) for cell in used} for name in forms}
     fitting = {name: dates for name, dates in readings.items() if all(dates.values())}
     if not fitting:
         nearest = max(readings.values(), key=lambda dates: sum(map(bool, dates.values())))
@@ -227,14 +285,19 @@ def read_dates(
         fitting = {
             name: dates for name, dates in fitting.items() if scores[name] == max(scores.values())
         }
-    fitting = _by_convention(fitting, plain(next(iter(used))), heading.casefold())
+    fitting = _by_convention(fitting, plain(next(iter(used))), " ".join(headings).casefold(), named)
+    if not date_format and (named == "other" or not _disagree(fitting)):
+        first_row = next(iter(used.values()))
+        require_known_period(
+            _unit(next(iter(fitting))) or "day", headings, [*used, *others], first_row
+        )
     if cell := _disagree(fitting):
         options = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
         raise InputError(
             f"row {used[cell]}: {plain(cell)!r} is ambiguous; set data.date_format to {options}"
         )
     name, dates = next(iter(fitting.items()))
-    order_mattered = not date_format and readings["day_first"] != readings["month_first"]
+    order_mattered = not date_format and readings.get("day_first") != readings.get("month_first")
     note = name.replace("_", " ") if order_mattered else ""
     if unit := _unit(name):
         note = f"{unit}s, each dated by its first day"
@@ -249,13 +312,15 @@ def _disagree(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
     return next((cell for cell in first if any(other[cell] != first[cell] for other in rest)), None)
 
 
-def _by_convention(fitting: dict[str, Any], sample: str, heading: str) -> dict[str, Any]:
+def _by_convention(
+    fitting: dict[str, Any], sample: str, heading: str, named: Period | None
+) -> dict[str, Any]:
     """Leave out readings that fit the digits but that nobody means."""
     weeks = [name for name in fitting if name.endswith("_week")]
     if "day_first" in fitting and re.match(r"\d\d?\. ?\d\d?\.", sample):
         return {"day_first": fitting["day_first"]}
-    if "month" in fitting and weeks and not _WEEK_NAMES.search(heading):
-        monthly = re.search("month|monat|mois|mes", heading) or re.fullmatch(r"\d{4}-\d\d", sample)
+    if "month" in fitting and weeks and named != "week":
+        monthly = named == "month" or re.fullmatch(r"\d{4}-\d\d", sample)
         return {"month": fitting["month"]} if monthly else fitting
     if len(weeks) == 2 and re.search(r"mmwr|cdc|epi.?week", heading):
         weeks = ["mmwr_week"]

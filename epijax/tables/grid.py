@@ -13,12 +13,13 @@ from epijax.tables.entries import Converter, Entries, blank
 from epijax.tables.labels import listed
 from epijax.tables.margins import Margins, of_matrix, of_vector
 from epijax.tables.options import ArrayFile
+from epijax.tables.sheet import Sheet
 
 _BLOCK = 20_000  # Cells converted at once.
 
 
-def read_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
-    block = find_block(content, strata, options)
+def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
+    block = find_block(sheet, strata, options)
     if len(strata) == 2:
         margins = of_matrix(block, *strata)
         _require_size(margins, strata, options)

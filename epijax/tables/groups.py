@@ -21,11 +21,19 @@ class Groups:
     With `cases`, a row is one person, whose age counts towards the band that holds it.
     """
 
-    def __init__(self, sheet: Sheet, by: By, *, cases: bool) -> None:
+    def __init__(
+        self, sheet: Sheet, by: By, rows: Sequence[Sequence[object]], *, cases: bool
+    ) -> None:
         self._by, self._cases = by, cases
         self._labels = {name: Labels(labels) for name, (_, labels) in by.items()}
         self._seen: dict[str, dict[object, int | None]] = {name: {} for name in by}
         self.columns = {name: sheet.column(name) for name in by}
+        self._respelt = {
+            name: self._labels[name].respell(
+                list(dict.fromkeys(cells[column] for cells in rows)), name, lower_limits=not cases
+            )
+            for name, column in self.columns.items()
+        }
         self.shape = tuple(len(labels) for _, labels in by.values())
 
     def of(self, row: int, cells: Sequence[object]) -> int | None:
@@ -35,7 +43,7 @@ class Groups:
             seen, cell = self._seen[name], cells[column]
             if cell not in seen:
                 with about(f"row {row}"):
-                    seen[cell] = self._find(name, cell)
+                    seen[cell] = self._find(name, self._respelt[name].get(cell, cell))
             index = seen[cell]
             group = None if group is None or index is None else group * size + index
         return group
@@ -74,7 +82,12 @@ class Groups:
                 )
 
     def notes(self) -> list[str]:
-        return [
+        respelt = [
+            f"{listed(spellings)} under {name}: taken as {listed(spellings.values())}"
+            for name, spellings in self._respelt.items()
+            if spellings
+        ]
+        return respelt + [
             f"rows with {listed(others)} under {name} are skipped, as {stratum} has no such label"
             for name, (stratum, _) in self._by.items()
             if (others := self._others(name))

@@ -1,12 +1,15 @@
 """Finding a label among a stratum's, however a file or a person spells it."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from epijax.errors import InputError
-from epijax.tables.bands import Band, band, undated
+from epijax.tables.bands import Band, band, bands_among, from_lower_limits, undated
 from epijax.tables.cells import folded, plain, require_readable
+
+_LOWER_LIMIT = re.compile(r"lower|start|from|(?<![a-z])(min|low)(?![a-z])")
 
 
 class Labels:
@@ -18,7 +21,7 @@ class Labels:
 
     @cached_property
     def bands(self) -> list[Band | None]:
-        return list(map(band, self.labels))
+        return bands_among(self.labels)
 
     @cached_property
     def _alike(self) -> dict[str | Band | None, list[int]]:
@@ -47,6 +50,29 @@ class Labels:
             options = " or ".join(repr(self.labels[index]) for index in sorted(found))
             raise InputError(f"{plain(label)!r} could be {options}; write it as one of them")
         return found[0] if found else None
+
+    def respell(
+        self, cells: Sequence[object], heading: str = "", *, lower_limits: bool = True
+    ) -> dict[object, str]:
+        """Plain spellings, like `5-9`, for those of a file's labels that depend on the others.
+
+        These are `over 65`, and with `lower_limits`, ages that each begin a band. A cell that is
+        the very text of one of this stratum's labels is left as it is.
+
+        >>> Labels(["0-4", "5+"]).respell(["0", "5"])
+        {'0': '0-4', '5': '5+'}
+        """
+        if not any(span and span.high - span.low > 1 for span in self.bands):
+            return {}
+        spans = bands_among(cells)
+        if lower_limits:
+            declared = bool(_LOWER_LIMIT.search(heading.casefold()))
+            spans = from_lower_limits(spans, self.bands, declared=declared) or spans
+        return {
+            cell: str(span)
+            for cell, span in zip(cells, spans, strict=True)
+            if span != band(cell) and folded(cell) not in self._alike
+        }
 
     def overlapping(self, span: Band) -> list[int]:
         return [index for index, own in enumerate(self.bands) if own and own.overlaps(span)]

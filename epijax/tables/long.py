@@ -67,10 +67,15 @@ def blocks(sheet: Sheet, options: ArrayFile) -> Iterator[list[Row]]:
         raise InputError("no row meets all of where" if options.where else "it has no rows")
 
 
-def read_long(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
-    assert options.value is not None
+def open_long(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Sheet:
+    """The table that has the columns of `labels`, `value` and `where`."""
+    assert isinstance(options.value, str)
     every = [label for stratum in strata for label in stratum.labels]
-    sheet = open_columns(content, [*options.labels, options.value], options, every)
+    return open_columns(content, [*options.labels, options.value], options, every)
+
+
+def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
+    assert isinstance(options.value, str)
     *columns, column = (sheet.column(name) for name in (*options.labels, options.value))
     if len({*columns, column}) <= len(columns):
         raise InputError("labels and value must all name different columns")
@@ -163,12 +168,15 @@ def _require_once(
         return
     repeated = places[(np.bincount(places) > 1)[places].argmax()]
     (first, one), (second, other) = (_row(sheet, int(n)) for n in lines[places == repeated][:2])
-    differing = [
-        f', as in where = {{ "{name}" = "{plain(a)}" }}'
-        for i, (name, a, b) in enumerate(zip(sheet.names, one, other, strict=False))
-        if name and i not in (*columns, value) and plain(a) != plain(b)
-    ]
+    remedy = "remove the repeated one, or keep one set of rows with where"
+    for i, (name, a, b) in enumerate(zip(sheet.names, one, other, strict=False)):
+        if name and i not in (*columns, value) and plain(a) != plain(b):
+            remedy += (
+                f', as in where = {{ "{name}" = "{plain(a)}" }}. To add sets up, list them, as in '
+                f'where = {{ "{name}" = ["{plain(a)}", "{plain(b)}"] }}, and set combine = "sum"'
+            )
+            break
     raise InputError(
         f"rows {first} and {second} are both for {', '.join(repr(plain(one[i])) for i in columns)}"
-        f"; remove the repeated one, or keep one set of rows with where{''.join(differing[:1])}"
+        f"; {remedy}"
     )

@@ -90,7 +90,9 @@ def of_vector(block: Block, stratum: Stratum, options: ArrayFile) -> tuple[Margi
     """The margins, and whether the values lie in a row."""
     lines, width = block.lines, max(line.width for line in block.lines)
     header, unlabelled = _heading(block, stratum), [_in_order(stratum)]
-    if len(lines) == 2 and width > 2 and _known(top := block.cells(lines[0]), stratum) >= width - 1:
+    top = _trimmed(block.cells(lines[0])) if len(lines) == 2 and width > 2 else []
+    finer = options.combine and not header and all(map(band, top[1:]))
+    if top and (finer or _known(top, stratum) >= width - 1):
         lines, header = lines[1:], (lines[0].number, top)
     elif len(lines) > 1 and width == 2 and not header and not plain(lines[0].start[0]):
         lines, header = lines[1:], (lines[0].number, block.cells(lines[0]))
@@ -196,10 +198,9 @@ def _trimmed(cells: Sequence[object]) -> list[object]:
 
 def _known(cells: Sequence[object], stratum: Stratum) -> int:
     """How many different labels of the stratum are among the cells."""
-    return len(
-        {stratum.find(cell) for cell in cells if plain(cell) and not isinstance(cell, Unreadable)}
-        - {None}
-    )
+    readable = [cell for cell in cells if plain(cell) and not isinstance(cell, Unreadable)]
+    respelt = stratum.respell(readable)
+    return len({stratum.find(respelt.get(cell, cell)) for cell in readable} - {None})
 
 
 def _is_label(cell: object, stratum: Stratum) -> bool:

@@ -36,7 +36,7 @@ class CaseFile:
 @dataclass(frozen=True)
 class ArrayFile:
     labels: tuple[str, ...] = ()
-    value: str | None = None
+    value: str | tuple[str, ...] | None = None
     where: Where = field(default_factory=dict)
     sheet: str | None = None
     encoding: str | None = None

@@ -55,7 +55,7 @@ def read_series(
             f"no row has a date or a number under {' and '.join(data.time) or 'a date'}"
         )
     cases = data.layout == "linelist"
-    groups = Groups(selection.sheet, by or {}, cases=cases)
+    groups = Groups(selection.sheet, by or {}, [r.whole for r in selection.records], cases=cases)
     unlabelled = _keep_labelled(selection, groups) if by else 0
     size = math.prod(groups.shape)
     most = min(MAX_TIMES, MAX_VALUES // size)
@@ -160,7 +160,7 @@ def _moments(selection: Selection, data: CaseFile) -> tuple[list[Any], dates.Uni
         if not (serial and (wants_dates or (data.origin is None and "dat" in heading.casefold()))):
             return [found[record.time] for record in records], None, ""
         date_format = "excel"
-    found, unit, how = dates.read_dates(used, selection.other_times, heading, date_format)
+    found, unit, how = dates.read_dates(used, selection.other_times, data.time, date_format)
     if date_format == "excel" and sheet.from_1904:
         late = {cell: date for cell, date in found.items() if not isinstance(cell, dt.date)}
         found |= {cell: date + _FROM_1900_TO_1904 for cell, date in late.items()}
