@@ -1,6 +1,9 @@
 """The draws of a fit's posterior, from its store."""
 
+import datetime as dt
 import json
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +11,34 @@ from epijax.engine.design import variable_name
 from epijax.engine.reader import open_store
 from epijax.errors import InputError
 from epijax.status import KEEP_RESULTS, Status
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """What a fit's draws rest on.
+
+    Attributes:
+        origin: Its t = 0: a date, or a number among its data's times. None if it has neither.
+        spec: Its tables, with the model's defaults filled in.
+        fingerprints: The digests of its files.
+    """
+
+    origin: dt.date | float | None
+    spec: Mapping[str, Any]
+    fingerprints: Mapping[str, str]
+
+
+def read_fit_record(path: Path) -> FitRecord:
+    """The record of the fit at `path`. Its dates give the origin, which its spec may not state."""
+    data = open_store(path)
+    spec = json.loads(data.attrs["spec"])
+    origin = spec.get("data", {}).get("origin")
+    if "date" in data.coords:
+        first_date = data["date"].values[0].astype("datetime64[s]").item()
+        origin = (first_date - dt.timedelta(seconds=round(86_400 * data["time"].item(0)))).date()
+    elif isinstance(origin, str):
+        origin = dt.date.fromisoformat(origin)
+    return FitRecord(origin, spec, json.loads(data.attrs["fingerprints"]))
 
 
 def read_draws(path: Path) -> dict[str, dict[str, Any]]:

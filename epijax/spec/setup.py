@@ -24,6 +24,7 @@ from epijax.spec.fit import free_bounds
 from epijax.spec.following import POSITION
 from epijax.spec.observations import Observations
 from epijax.spec.outputs import Wanted
+from epijax.spec.projection import check_against_fit
 from epijax.spec.resolve import resolve
 from epijax.spec.spec import Files, Spec
 from epijax.spec.tables import Flows, Range
@@ -104,6 +105,11 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
         options.check_size(scenario.system.size, memory=memory)
     if memory:
         _check_memory(scenario, options)
+    wanted = Wanted.of(spec, scenario)
+    observations = Observations.of(spec, files, scenario.system, formulas) if spec.data else None
+    check_against_fit(
+        spec, files, model, varied, observations.origin if observations else spec.origin
+    )
     return Setup(
         spec=spec,
         files=files,
@@ -113,8 +119,8 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
         spans=spans,
         formulas=formulas,
         totals=totals,
-        wanted=Wanted.of(spec, scenario),
-        observations=Observations.of(spec, files, scenario.system, formulas) if spec.data else None,
+        wanted=wanted,
+        observations=observations,
         options=options,
         memory=memory,
     )

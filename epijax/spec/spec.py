@@ -157,6 +157,7 @@ class Files:
     """Reads the files that a spec names, once each, and remembers what they held.
 
     Attributes:
+        frozen: The names of those whose contents came with a frozen spec.
         notes: What was inferred or skipped in reading them.
         warnings: What may not be as the user meant.
     """
@@ -164,6 +165,7 @@ class Files:
     def __init__(self, spec: Spec) -> None:
         self.folder = spec._folder
         self.contents = dict(spec._frozen)
+        self.frozen = frozenset(spec._frozen)
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
