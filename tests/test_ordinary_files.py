@@ -58,6 +58,16 @@ def test_each_label_keeps_the_fixed_value_until_its_own_first_row(
     np.testing.assert_allclose(data.V_final, from_rows + days_waited * fixed, rtol=1e-6)
 
 
+def test_a_scenario_scales_the_fixed_value_and_the_rows_or_sets_the_fixed_value(tmp_path):
+    scenarios = {"as is": {}, "half": {"doses": "doses/2"}, "early": {"doses": 2}}
+    spec = vaccination(tmp_path, "linear", parameters={"doses": 1}, scenarios=scenarios)
+    with pytest.warns(UserWarning, match="after the start"):
+        data = epijax.run(spec)
+    np.testing.assert_allclose(
+        data.V_final, [[80, 150, 260], [40, 75, 130], [110, 160, 260]], rtol=1e-6
+    )
+
+
 def test_a_late_label_needs_a_fixed_value(tmp_path):
     with pytest.raises(InputError, match=r"age 'young'.*give doses a fixed value"):
         epijax.run(vaccination(tmp_path, "constant"))
