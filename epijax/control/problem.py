@@ -115,7 +115,13 @@ class ControlProblem:
     def block(self, values: Values, curves: Sequence[Curve]) -> Block:
         pairs = list(zip(self.controls, curves, strict=True))
         first = {control.key: curve[0] for control, curve in pairs}
-        block = Block.of(self.problem, {**values, **first}, curves[0].shape[-1])
+        sides = [side for limit in self.limits for side in (limit.value, limit.bound)]
+        block = Block.for_derivatives(
+            self.problem,
+            {**values, **first},
+            curves[0].shape[-1],
+            measured=[self.running, self.terminal, *sides],
+        )
         changing = {
             control.key: Schedule(jnp.asarray(self.knots), curve, linear=True, even=True)
             for control, curve in pairs

@@ -46,7 +46,7 @@ class Evaluation(NamedTuple):
 def solve(
     fit: FitProblem, overrides: Values, x: Points, active: Mask, mode: Differentiation
 ) -> tuple[Levels, Codes]:
-    block = Block.of(fit.problem, {**overrides, **_free(fit, x)}, len(active))
+    block = Block.for_derivatives(fit.problem, {**overrides, **_free(fit, x)}, len(active))
     outputs = Outputs(tuple(output for series in fit.series for output in series.outputs))
     outcome = integrate(fit.method, block, fit.times, outputs.request(mode), active)
     return outputs.read(block, fit.times[-1], outcome), outcome.status

@@ -15,11 +15,11 @@ from epijax.model.outputs import RT
 from epijax.model.response import response_key
 from epijax.model.scenario import Values, initial_key
 from epijax.pytree import pytree, static
-from epijax.solve import reproduction, roots
+from epijax.solve import branches, reproduction, roots
 from epijax.solve.arithmetic import evaluate
 from epijax.solve.equations import Equations
 from epijax.solve.problem import Problem
-from epijax.solve.request import Request, select
+from epijax.solve.request import Request, Tree, select
 from epijax.solve.schedule import Piece, Schedule
 from epijax.solve.shapes import Mask, PerRun, Quantity, Scalar, State, Time
 from epijax.solve.timetable import Timetable
@@ -34,6 +34,7 @@ class Block:
         schedules: What overrides some of the parameters as time goes on.
         floored: Whether a compartment below zero counts as empty. A solver steps a little past
             the moment at which one empties, where a rate such as `S**0.5` has no meaning.
+        differentiated: Whether a solve of it will be, so that its formulas need `guarded`.
     """
 
     equations: Equations = static()
@@ -42,6 +43,7 @@ class Block:
     schedules: dict[str, Schedule | Piece]
     timetables: tuple[Timetable, ...] = ()
     floored: bool = static(default=False)
+    differentiated: bool = static(default=False)
 
     @classmethod
     def of(cls, problem: Problem, overrides: Values, width: int) -> Self:
@@ -54,7 +56,7 @@ class Block:
                 jnp.broadcast_to(edges, (len(edges), width)) if own.times.formulas else edges[:, 0]
             )
             schedules[name] = Schedule(
-                edges, cast(own.levels.evaluate(values)), own.linear, jumps=True
+                edges, cast(own.levels.evaluate(values)), own.linear, jumps=True, movers=own.movers
             )
         timetables = tuple(
             Timetable.of(own, cast(own.times.evaluate(values)) if own.times else None)
@@ -65,6 +67,17 @@ class Block:
         parameters = {key: jnp.atleast_1d(cast(value)) for key, value in values.items()}
         block = cls(equations, equations.state(start, width), {}, schedules, timetables)
         return block.with_parameters(parameters)
+
+    @classmethod
+    def for_derivatives(
+        cls, problem: Problem, overrides: Values, width: int, measured: Iterable[Formula] = ()
+    ) -> Self:
+        """Return the block for a solve that is differentiated, and measures those formulas."""
+        formulas = [*measured, *problem.all_formulas]
+        if not (problem.equations.may_discard or branches.may_discard(formulas)):
+            return replace(cls.of(problem, overrides, width), differentiated=True)
+        build = partial(cls.of, problem, problem.calibrated(overrides, width), width)
+        return replace(branches.guard(build, discarded_later=True), differentiated=True)
 
     def with_parameters(self, parameters: Values) -> Self:
         """The definitions among them are computed afresh."""
@@ -107,6 +120,11 @@ class Block:
 
     def edges(self, *, jumps_only: bool = False) -> list[Float[Array, "edges *runs"]]:
         return [schedule.times[1:] for schedule in self.edged(jumps_only=jumps_only)]
+
+    @property
+    def movable(self) -> dict[str, Schedule]:
+        """The schedules with an edge whose time is an expression of values that vary."""
+        return {name: own for name, own in self._whole.items() if any(own.movers[1:])}
 
     def watching(self, request: Request) -> tuple[Formula, ...]:
         """What must be followed within each step: the summaries, and the events' conditions."""
@@ -170,14 +188,30 @@ class Block:
     @jax.jit  # Traced once for all the stages of a step.
     def rates(self, t: Time, y: State) -> State:
         equations, field = self.equations, self.equations.field
-        return self._guarded(
-            lambda: equations.state(field(self.scope(t, y, field.names)), y.shape[-1])
+        return self._with_finite_derivatives(
+            lambda y: equations.state(field(self.scope(t, y, field.names)), y.shape[-1]), y
         )
 
-    def _guarded(self, compute: Callable[[], State]) -> State:
-        return (
-            roots.flat_at_zero(compute) if self.floored and self.equations.has_roots else compute()
-        )
+    def guarded(self, compute: Callable[[], Tree], formulas: Sequence[Formula] = ()) -> Tree:
+        """Return `compute()`, with no NaN derivative from a branch that is not taken.
+
+        It may evaluate the model's equations, and these `formulas`.
+        """
+        if self.differentiated and (self.equations.may_discard or branches.may_discard(formulas)):
+            return branches.guard(compute)
+        return compute()
+
+    def _with_finite_derivatives(
+        self, compute: Callable[[State], State], y: State, formulas: Sequence[Formula] = ()
+    ) -> State:
+        def guarded(y: State) -> State:
+            return self.guarded(partial(compute, y), formulas)
+
+        if self.floored and self.equations.has_roots:
+            return roots.flat_at_zero(partial(guarded, y))
+        if self.differentiated and any(f.functions & {"sqrt", "power"} for f in formulas):
+            return roots.flat_where_empty(guarded, y)
+        return guarded(y)
 
     def infections(self, t: Time, y: State) -> State:
         """The rates of new infection; perhaps also what their sources lose."""
@@ -210,12 +244,12 @@ class Block:
         if [formula.program for formula in formulas] == [(name,) for name in system.rows]:
             return self.floor(y)
 
-        def compute() -> State:
+        def compute(y: State) -> State:
             scope = self.measurable(t, y, names)
             values = [(evaluate(f, scope), system.strata.shape(f.axes)) for f in formulas]
             return self.equations.stack(values, y.shape[-1])
 
-        return self._guarded(compute)
+        return self._with_finite_derivatives(compute, y, formulas)
 
 
 def vector_field(t: Any, y: State, block: Block) -> State:

@@ -25,6 +25,7 @@ from epijax.solve.transfers import Transfers
 _JUMP_WORDS = re.compile(
     r"\b(less|greater|mod\b|[lg][te]\b|floor|ceil|round|rem\b|sign|stop_grad|[iu]\d+\[)"
 )
+_CHOICE_WORDS = re.compile(r"\b(where|choose|m(in|ax)(imum)?|take|select_n|clamp|cond)\b")
 _ROOT_WORDS = re.compile(r"\b(sqrt|pow|power)\b")
 
 
@@ -38,6 +39,7 @@ class Equations:
         fingerprint: Differs whenever the values computed do, for a store to remember.
         identity: Differs whenever a compiled program might.
         has_roots: Whether there is a power in them that may not be whole.
+        may_discard: False if they surely use all that they compute, unlike a `where` or a `min`.
         may_jump: False if there is surely no comparison or rounding in them.
     """
 
@@ -74,6 +76,7 @@ class Equations:
         self.fingerprint = _digest((names, [function.digest for function in functions]))
         texts = [*(function.text for function in functions), repr(formulas)]
         self.may_jump = any(map(_JUMP_WORDS.search, texts))
+        self.may_discard = any(map(_CHOICE_WORDS.search, texts))
         self.has_roots = any(map(_ROOT_WORDS.search, texts))
         own_t = "t" in system.axes
         self.identity = _digest((names, own_t, dtype, [f.identity for f in functions]))

@@ -18,6 +18,7 @@ from epijax.solve.wrappers.eventful import Eventful, Firing
 from epijax.solve.wrappers.finite import FiniteGradients
 from epijax.solve.wrappers.locator import Locator
 from epijax.solve.wrappers.recorder import Recorder
+from epijax.solve.wrappers.start import EdgeAtStart
 from epijax.status import Status
 
 _MOST_CHECKPOINTS = 630  # Enough to go back over 200,000 steps by taking each once more.
@@ -41,6 +42,8 @@ def instrument(
         events, log, y = Events.begin(block, stop)
         solver = Eventful(recorder, events, log, memory=hasattr(stepper, "kick"))
         block = replace(block, initial=y)
+    if recorder.moves_edges(block):
+        solver = EdgeAtStart(solver)
     return FiniteGradients(solver) if request.differentiation == "reverse" else solver, block
 
 
@@ -61,6 +64,9 @@ def run(
 
     def save(t: Scalar, values: State, block: Block) -> State:
         block, y, so_far = block.unpack(values)
+        if block.movable and request.differentiation != "none":
+            # What is saved at an edge comes before the effect of delaying it, at t = 0 too.
+            y, so_far = jnp.where(t > 0, y, block.initial), jnp.where(t > 0, so_far, 0)
         parts = [block.measure(request.paths, t, y)] if request.paths else []
         if request.cumulative:  # Only interpolated values have the integrals after them.
             parts.append(

@@ -43,9 +43,12 @@ class Column:
 
 @pytree
 class Scheduled:
+    """`movers` is as in a `Schedule`."""
+
     times: Column
     levels: Column
     linear: bool = static()
+    movers: tuple[int, ...] = static(default=())
 
 
 @pytree
@@ -95,11 +98,15 @@ class Problem:
             return Column(numbers, tuple(varying))
 
         schedules, events = {}, []
+        numbering: dict[Formula, int] = {}
         for name, (times, levels, linear) in scenario.schedules.items():
             shape = scenario.shape(name)
             length = bucket(len(times)) if np.prod(shape) <= _MOST_PADDED else len(times)
             columns = column(times, (), length, NEVER), column(levels, shape, length, 0.0)
-            schedules[name] = Scheduled(*columns, linear)
+            movers = [0] * length if columns[0].formulas else []
+            for index, _ in columns[0].formulas:
+                movers[index] = numbering.setdefault(times[index], len(numbering) + 1)
+            schedules[name] = Scheduled(*columns, linear, tuple(movers))
         for action, times, repeats in scenario.events:
             own = (
                 column(times, (), 3 if repeats else bucket(len(times) + 1), NEVER)
@@ -117,11 +124,22 @@ class Problem:
         formulas = tuple(formula.without_numbers(fixed) for formula in formulas)
         return replace(self, fixed=fixed), formulas
 
+    @property
+    def all_formulas(self) -> list[Formula]:
+        """Those of the values, the schedules and the events."""
+        columns = [column for own in self.schedules.values() for column in (own.times, own.levels)]
+        columns += [event.times for event in self.events if event.times]
+        entries = [*self.formulas, *(entry for column in columns for entry in column.formulas)]
+        acting = [formula for event in self.events for formula in event.action.formulas]
+        return [formula for _, formula in entries] + acting
+
+    def calibrated(self, overrides: Values, width: int) -> Values:
+        """Return the overrides with any value that the spec gives only by its effect."""
+        if self.calibration and self.calibration.key not in overrides:
+            return {**overrides, self.calibration.key: self.calibration(self, overrides, width)}
+        return overrides
+
     def values(self, overrides: Values, width: int) -> dict[str, Value]:
         """Every value of some runs. An override has an axis of runs, or is a number."""
-        if self.calibration and self.calibration.key not in overrides:
-            overrides = {
-                **overrides,
-                self.calibration.key: self.calibration(self, overrides, width),
-            }
+        overrides = self.calibrated(overrides, width)
         return resolve(self.formulas, self.fixed, overrides, jnp, OPERATIONS)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 
 from epijax.solve import jaxprs
 from epijax.solve.shapes import Elements, State
@@ -40,6 +41,25 @@ def _any_power(_: object, base: Elements, exponent: Elements) -> Elements:
     return _power(*jnp.broadcast_arrays(base, jnp.asarray(exponent, jnp.result_type(base))))
 
 
+_RULES: jaxprs.Rules = {"sqrt": lambda _, x: _root(x), "pow": _any_power}
+
+
 def flat_at_zero(function: Callable[[], State]) -> State:
-    rules: jaxprs.Rules = {"sqrt": lambda _, x: _root(x), "pow": _any_power}
-    return jaxprs.result(jax.make_jaxpr(function)(), rules=rules)
+    """Return `function()`, in which every root has the derivative 0 at 0."""
+    return jaxprs.result(jax.make_jaxpr(function)(), rules=_RULES)
+
+
+def flat_where_empty(function: Callable[[State], State], y: State) -> State:
+    """Return `function(y)`, in which a root of what follows `y` has the derivative 0 at 0.
+
+    Other roots keep their infinite derivative, which a cost such as `sqrt(u)` really has.
+    """
+    closed = jaxprs.flat_trace(function, y)
+    of_state = jaxprs.following(closed.jaxpr, closed.jaxpr.invars)
+
+    def root(equation: JaxprEqn, *operands: Elements) -> Elements:
+        if equation.outvars[0] in of_state:
+            return _RULES[equation.primitive.name](equation, *operands)
+        return equation.primitive.bind(*operands, **equation.params)
+
+    return jaxprs.result(closed, y, rules=dict.fromkeys(_RULES, root))

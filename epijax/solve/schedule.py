@@ -37,6 +37,8 @@ class Schedule:
             differentiated, or differ between runs.
         jumps: Whether it may jump though it is linear, where a time is repeated.
         even: Whether the times are evenly spaced from 0, so that none has to be searched for.
+        movers: For each time, a number for the expression that gives it, or 0 if it is the same
+            in all runs. It is empty if all of them are.
     """
 
     times: Float[Array, "entries *runs"]
@@ -44,6 +46,7 @@ class Schedule:
     linear: bool = static(default=False)
     jumps: bool = static(default=False)
     even: bool = static(default=False)
+    movers: tuple[int, ...] = static(default=())
 
     def piece(self, t: Scalar) -> Piece:
         """The piece in force just after `t`."""
@@ -53,16 +56,24 @@ class Schedule:
             start, end = self.times[index], self.times[index + 1]
             value, following = _pair(self.values, index)
             return Piece(value, (following - value) / (end - start), start[None])
-        value = self._entry(self.values, index)
+        return self.numbered(index)
+
+    def numbered(self, index: Int[Array, "*runs"]) -> Piece:
+        """Return the piece that starts at `times[index]`."""
+        value = self.value(index)
         if not self.linear:
             return Piece(value)
         after = jnp.minimum(index + 1, len(self.times) - 1)
-        start, end = (
-            self._entry(self.times.reshape(len(self.times), -1), i) for i in (index, after)
-        )
+        start, end = self.time(index), self.time(after)
         sloping = (end > start) & (end < NEVER)  # The last value holds on.
-        rise = jnp.where(sloping, self._entry(self.values, after) - value, 0)
+        rise = jnp.where(sloping, self.value(after) - value, 0)
         return Piece(value, rise / jnp.where(sloping, end - start, 1), start)
+
+    def time(self, index: Int[Array, "*runs"]) -> Float[Array, " #runs"]:
+        return self._entry(self.times.reshape(len(self.times), -1), index)
+
+    def value(self, index: Int[Array, "*runs"]) -> Quantity:
+        return self._entry(self.values, index)
 
     def next_edge(self, t: Scalar) -> Scalar:
         """The first of any run's times after `t`."""
@@ -95,7 +106,9 @@ class Schedule:
         """One piece for a step that may hold edges: the mean level, or the middle piece."""
         if self.linear:
             return self.piece((t0 + t1) / 2)
-        reached = jnp.clip((t1 - self._aligned[1:]) / (t1 - t0), 0, 1)
+        edges = self._aligned[1:]
+        # An edge on the boundary of two steps has its whole derivative in the later one.
+        reached = jnp.where(edges < t0, 1, jnp.where(edges < t1, (t1 - edges) / (t1 - t0), 0))
         shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
         return Piece((shares * self.values).sum(axis=0))
 

@@ -24,7 +24,7 @@ from epijax.solve.linalg import SMALL
 from epijax.solve.mapped import Blocks, mappable
 from epijax.solve.methods import Attempt, attempts
 from epijax.solve.outputs import Outputs
-from epijax.solve.problem import Problem
+from epijax.solve.problem import NEVER, Problem
 from epijax.solve.request import Differentiation
 from epijax.solve.shapes import Codes, Mask, Results, Times
 from epijax.solve.single import is_traced, only_run, scenario_of
@@ -120,7 +120,7 @@ def _simulate(
         mode: Differentiation, shared: tuple[Problem, Times], values: Values, active: Mask
     ) -> tuple[Results, Codes]:
         problem, times = shared
-        block = Block.of(problem, values, len(active))
+        block = Block.for_derivatives(problem, values, len(active))
         outcome = escalate(methods, block, times, outputs.request(mode), active)
         results = outputs.read(block, times[-1], outcome)
         return results, outputs.status(block, outcome, results)
@@ -154,9 +154,14 @@ def _scheduled(
         axes, laid_out = scenario.axes(name), scenario.system.model.laid_out
         times = {f"{name}.times[{i}]": edge for i, edge in enumerate(edges)}
         values = {f"{name}.values[{i}]": laid_out(name, level) for i, level in enumerate(levels)}
+        # Known times are shared by the runs, and need no derivative. Each run checks any others.
+        known = {key: float(np.asarray(e)) for key, e in times.items() if not is_traced(e)}
+        if not _in_order(np.array([*known.values(), NEVER])):
+            known = {}
+        times_in_order = [Formula((known[k],)) if k in known else Formula.named(k) for k in times]
         steps[name] = Steps(
-            [Formula((0.0,)), *map(Formula.named, times)],
+            [Formula((0.0,)), *times_in_order],
             [Formula.named(key, axes) for key in (name, *values)],
         )
-        entries |= times | values
+        entries |= {key: edge for key, edge in times.items() if key not in known} | values
     return replace(scenario, schedules=steps), entries

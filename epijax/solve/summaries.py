@@ -129,19 +129,3 @@ def roughness(tally: Tally, samples: Samples, t0: Time, t1: Time, y: State) -> P
         error = quartic.roughness(values) / (_SLACK * (abs(size) + abs(values[2]) + floor))
         errors.append(jnp.where(jnp.isnan(error), of_gap, jnp.nan_to_num(error)))
     return lax.stop_gradient(jnp.concatenate(errors).max(axis=0))
-
-
-def delay_jump(
-    request: Request, tally: Tally, before: Moment, after: Moment, velocity: State, delay: PerRun
-) -> Tally:
-    """The first-order effect of a jump in the rates coming `delay` later."""
-    peak, peak_time, integral, opening_end = tally
-    if peak is not None and peak_time is not None:
-        moved = jnp.where((peak_time >= before.t) & (peak_time <= after.t), delay, 0)
-        at, along = (before.t, before.y), (jnp.ones_like(before.t), velocity)
-        _, rise = jax.jvp(lambda *at: before.block.measure(request.peaks, *at), at, along)
-        peak, peak_time = peak + moved * rise, peak_time + moved
-    if integral is not None:
-        old, new = (block.measure(request.integrals, t, y) for block, t, y in (before, after))
-        integral += delay * (old - new)
-    return Tally(peak, peak_time, integral, opening_end)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from epijax.solve import quartic, summaries
+from epijax.solve import delays, quartic, summaries
 from epijax.solve.block import Block
+from epijax.solve.edges import Edge, pass_edges
 from epijax.solve.request import Request, Tally
 from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.steppers.base import Dense, Jumped, Step
@@ -112,11 +113,15 @@ class Recorder(Wrapper):
     def _delays(self) -> bool:
         return self.request.differentiation != "none" and not self.equal_steps
 
+    def moves_edges(self, block: Block) -> bool:
+        """Return whether derivatives in the times of the block's schedules are added at edges."""
+        return self._delays and bool(block.movable)
+
     def over_edge(
         self, block: Block, t: Time, y: State, state: Recording, made_jump: Jumped
     ) -> tuple[State, Recording]:
         """The start of a step, with the derivative of delaying any schedule's jump at `t`."""
-        if not (self._delays and any(edges.ndim == 2 for edges in block.edges(jumps_only=True))):
+        if not self.moves_edges(block):
             return y, state
         return lax.cond(made_jump, lambda: self._edge(block, t, y, state), lambda: (y, state))
 
@@ -124,15 +129,23 @@ class Recorder(Wrapper):
         """A memory solver's state once the rates have jumped, at `t`, from `before` to `after`."""
         if self._delays:
             velocity, delay = self._velocity(before, state.inner), t - lax.stop_gradient(t)
+            state = state._replace(tally=delays.with_peak_after(self.request, state.tally, after))
             _, state = self._delayed(before, after, velocity, delay, state)
         return state._replace(inner=state.inner._replace(slope=after.block.rates(*after[1:])))
 
     def _edge(self, block: Block, t: Scalar, y: State, state: Recording) -> tuple[State, Recording]:
-        edges = jnp.concatenate([edges for edges in block.edges() if edges.ndim == 2])
-        before = Moment(block.during(jnp.nextafter(lax.stop_gradient(t), 0)), t, y)
-        delay = _mean(edges - lax.stop_gradient(edges), edges == t)
-        velocity = self._velocity(before, state.inner)
-        return self._delayed(before, Moment(block.during(t), t, y), velocity, delay, state)
+        def delay(carry: tuple[State, Tally], edge: Edge) -> tuple[State, Tally]:
+            impulse, tally = carry
+            here = y if self._has_memory else y + impulse
+            before, after = Moment(edge.before, t, here), Moment(edge.after, t, here)
+            velocity = self._velocity(before, state.inner)
+            more, tally = self._effect(before, after, velocity, edge.delay, tally)
+            return impulse + more, tally
+
+        tally = delays.with_peak_after(self.request, state.tally, Moment(block.during(t), t, y))
+        reverse = self.request.differentiation == "reverse"
+        impulse, tally = pass_edges(block, t, delay, (jnp.zeros_like(y), tally), reverse=reverse)
+        return self._pushed(y, impulse, state._replace(tally=tally))
 
     def _switch(
         self,
@@ -158,24 +171,38 @@ class Recorder(Wrapper):
         own = thrown & (start.distance < 10 * abs(speed) * (last.t - t)) & jnp.isfinite(speed)
         delay = _mean((lax.stop_gradient(start.gap) - start.gap) / jnp.where(own, speed, 1), own)
         y1, state = self._delayed(first, last, velocity, delay, state)
-        if hasattr(self.solver, "kick"):
+        if self._has_memory:
             return y1, state
         return y1, state._replace(inner=self.solver.init(terms, last.t, last.t, y1, last.block))
 
     def _velocity(self, moment: Moment, state: PyTree) -> State:
         """dy/dt just before the moment, which with memory is not the rate."""
-        return state.velocity if hasattr(self.solver, "kick") else moment.block.rates(*moment[1:])
+        return state.velocity if self._has_memory else moment.block.rates(*moment[1:])
 
     def _delayed(
         self, before: Moment, after: Moment, velocity: State, delay: PerRun, state: Recording
     ) -> tuple[State, Recording]:
-        impulse = delay * (before.block.rates(*before[1:]) - after.block.rates(*after[1:]))
-        tally = summaries.delay_jump(self.request, state.tally, before, after, velocity, delay)
-        if hasattr(self.solver, "kick"):  # With memory, an impulse goes into the past.
-            return after.y, Recording(
-                self.solver.kick(state.inner, impulse), tally, state.roughness
-            )
-        return after.y + impulse, state._replace(tally=tally)
+        impulse, tally = self._effect(before, after, velocity, delay, state.tally)
+        return self._pushed(after.y, impulse, state._replace(tally=tally))
+
+    def _effect(
+        self, before: Moment, after: Moment, velocity: State, delay: PerRun, tally: Tally
+    ) -> tuple[State, Tally]:
+        """Return the impulse that delaying a jump gives to the state, and the summaries then."""
+        old, new = (block.rates(t, y) for block, t, y in (before, after))
+        tally = delays.delay_summaries(self.request, tally, before, after, velocity, delay)
+        return delays.gained(delay, old, new), tally
+
+    def _pushed(self, y: State, impulse: State, state: Recording) -> tuple[State, Recording]:
+        """Add an impulse to the state `y`, or with memory to the past."""
+        if self._has_memory:
+            solver: Any = self.solver
+            return y, state._replace(inner=solver.kick(state.inner, impulse))
+        return y + impulse, state
+
+    @property
+    def _has_memory(self) -> bool:
+        return hasattr(self.solver, "kick")
 
 
 def _mean(values: Gaps, chosen: Bool[Array, "switches runs"]) -> PerRun:
