@@ -11,7 +11,7 @@ import epijax
 
 SHARED = Path(__file__).parents[2] / "shared"
 # The folders of cases/next that must pass.
-FINISHED = ("faults", "define", "strata", "events", "posterior", "limits")
+FINISHED = ("faults", "define", "strata", "events", "posterior", "limits", "meaning")
 CASES = sorted(SHARED.glob("cases/*/*.toml")) + [
     case for folder in FINISHED for case in sorted(SHARED.glob(f"cases/next/{folder}/*.toml"))
 ]
@@ -34,8 +34,12 @@ def test_a_finished_folder_has_cases(folder):
     assert any(case.parent.name == folder for case in CASES)
 
 
-@pytest.mark.parametrize("model", sorted(SHARED.glob("data/sbml/*.xml")), ids=lambda p: p.stem)
-def test_a_published_sbml_model(model):
+@pytest.mark.parametrize(
+    "model",
+    sorted([*SHARED.glob("data/sbml/*.xml"), *SHARED.glob("cases/next/sbml/*/*.xml")]),
+    ids=lambda p: p.stem,
+)
+def test_an_sbml_model(model):
     done = subprocess.run(
         [sys.executable, SHARED / "cases" / "check_sbml", model], capture_output=True, text=True
     )

@@ -19,7 +19,7 @@ class Choice(NamedTuple):
     Attributes:
         formula: The value of the option that the index points to. It reads the `entries`.
         entries: Each is the row of one of the `tables` at the index.
-        tables: Arrays with a first axis that has a row for each option.
+        tables: The options' numbers. Where several share a form, each has a row of a table.
     """
 
     formula: Formula
@@ -64,13 +64,17 @@ def choice_among(
         form_of[members] = form_number
         program = list(options[members[0]].program)
         places = [place for place, item in enumerate(program) if is_number(item)]
-        if places:  # An option of another form gets the first member's numbers, and drops them.
+        if len(members) == 1:
+            for place in places:
+                tables[name := f"{label}, number {len(tables)}"] = number(program[place])
+                program[place] = name
+        elif places:  # An option of another form gets the first member's numbers, and drops them.
             member_of = np.zeros((len(options), 1))
             member_of[members, 0] = np.arange(len(members))
             member = looked_up(member_of, index)
-        for place in places:
-            rows = np.stack([number(options[position].program[place]) for position in members])
-            program[place] = looked_up(rows, member)
+            for place in places:
+                rows = np.stack([number(options[own].program[place]) for own in members])
+                program[place] = looked_up(rows, member)
         programs.append(program)
 
     whole = programs[0]

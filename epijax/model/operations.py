@@ -28,16 +28,18 @@ def assemble(xp: ModuleType, base: Value, *rest: Value) -> Value:
 
 def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
     """For each run, the choice nearest its index."""
-    chosen = choices[0]
-    for position, choice in enumerate(choices[1:], 1):
-        chosen = xp.where(index > position - 0.5, choice, chosen)
-    return chosen
+    stacked = xp.stack(xp.broadcast_arrays(xp.atleast_1d(index), *choices)[1:])
+    rows = xp.broadcast_to(_nearest_row(xp, index, len(choices)), (1, *stacked.shape[1:]))
+    return xp.take_along_axis(stacked, rows, axis=0)[0]
 
 
 def look_up(xp: ModuleType, table: Value, index: Value) -> Value:
     """For each run, the row nearest its index, from a table that all the runs share."""
-    rows = xp.round(xp.atleast_1d(index)).astype("int32")
-    return xp.moveaxis(xp.take(table[..., 0], rows, axis=0, mode="clip"), 0, -1)
+    return xp.moveaxis(xp.take(table[..., 0], _nearest_row(xp, index, len(table)), axis=0), 0, -1)
+
+
+def _nearest_row(xp: ModuleType, index: Value, rows: int) -> Value:
+    return xp.clip(xp.round(xp.atleast_1d(index)).astype("int32"), 0, rows - 1)
 
 
 def spread(xp: ModuleType, x: Value, shape: tuple[int, ...]) -> Value:
