@@ -4,6 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 _Z = 1.959963984540054
+_SINGULAR = 1e-10  # An eigenvalue of the inputs' rank correlations that counts as zero.
 
 
 def sobol(groups: np.ndarray) -> dict[str, np.ndarray]:
@@ -26,13 +27,25 @@ def sobol(groups: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def prcc(inputs: np.ndarray, output: np.ndarray) -> dict[str, np.ndarray]:
-    """Partial rank correlation coefficients, with intervals by Fisher's transformation."""
-    ranks = rankdata(np.column_stack([inputs, output]), axis=0)
-    correlation, count = np.corrcoef(ranks.T), inputs.shape[1]
-    precision = np.linalg.inv(correlation[:-1, :-1])
-    slopes = precision @ correlation[:-1, -1]
-    explained = slopes**2 / np.diag(precision)
-    left = max(1 - correlation[-1, :-1] @ slopes, 1e-14)
-    estimate = np.sign(slopes) * np.sqrt(explained / (explained + left))
-    spread = _Z / np.sqrt(len(output) - count - 2)
-    return {"prcc": np.tanh(np.arctanh(estimate) + spread * np.array([[0], [-1], [1]]))}
+    """Partial rank correlation coefficients, with intervals by Fisher's transformation.
+
+    `inputs` is by (run, input). An input has NaN if it is constant, or if its ranks follow from
+    those of the others, as a rate's do from its reciprocal's. The rest are unaffected by those.
+    """
+    table = np.full((3, inputs.shape[1]), np.nan)
+    if not (varies := np.ptp(inputs, axis=0) > 0).any():
+        return {"prcc": table}
+    ranks = rankdata(np.column_stack([inputs[:, varies], output]), axis=0)
+    correlation = np.corrcoef(ranks.T)
+    eigenvalues, vectors = np.linalg.eigh(correlation[:-1, :-1])
+    spanned = eigenvalues > _SINGULAR
+    dependent = (vectors[:, ~spanned] ** 2).sum(axis=1) > _SINGULAR
+    precision = vectors[:, spanned] / eigenvalues[spanned] @ vectors[:, spanned].T
+    coefficients = precision @ correlation[:-1, -1]
+    explained = coefficients**2 / np.diag(precision)
+    unexplained = max(1 - correlation[-1, :-1] @ coefficients, 1e-14)
+    estimate = np.sign(coefficients) * np.sqrt(explained / (explained + unexplained))
+    estimate[dependent] = np.nan
+    spread = _Z / np.sqrt(len(output) - spanned.sum() - 2)
+    table[:, varies] = np.tanh(np.arctanh(estimate) + spread * np.array([[0], [-1], [1]]))
+    return {"prcc": table}

@@ -137,6 +137,18 @@ def scatter(panel: Panel, ax: Axes) -> None:
     ax.set(xlabel=style.label(data[x]), ylabel=style.label(data[name]))
 
 
+def _left_out(name: str, found: xr.Dataset, data: xr.Dataset) -> list[str]:
+    """Caption notes on the runs and the inputs that the indices of a variable leave out."""
+    used, runs = int(found[f"{name}_used"]), data.sizes["sample"]
+    notes = [f"from {used:,} of {runs:,} runs"] if used < runs else []
+    estimates = next(found[key] for kind in MEANINGS if (key := f"{name}_{kind}") in found)
+    if estimates.isnull().all():
+        notes.append("no indices: constant within the solver's error, or undefined")
+    elif lacking := estimates["parameter"].values[estimates.isnull().values].tolist():
+        notes.append(f"no PRCC for {', '.join(lacking)}: constant or dependent")
+    return notes
+
+
 def indices(panel: Panel, ax: Axes) -> None:
     """A variable along `parameter` as it is, or any other's global sensitivity."""
     name = panel.name
@@ -152,6 +164,7 @@ def indices(panel: Panel, ax: Axes) -> None:
             if (key := f"{name}_{kind}") in found:
                 ends = found[[f"{key}_lower", f"{key}_upper"]].to_dataarray().values
                 series[fill(meaning, 14)] = (found[key].values, abs(ends - found[key].values))
+        panel.notes += _left_out(name, found, panel.data)
         words = f"sensitivity of {style.meaning(panel.data[name])}, with 95% intervals"
         labels, title = found["parameter"].values, style.plain(fill(words, 42))
     order = np.argsort(np.nan_to_num(abs([*series.values()][-1][0])))

@@ -13,6 +13,9 @@ ODE_METHODS = (
 CAPUTO_METHODS = ("pece", "fast", "grunwald")
 METHODS = ("auto", *ODE_METHODS, *CAPUTO_METHODS)
 
+DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-5}
+MEMORY_RTOL = 1e-3
+CHOSEN_STEPS_RTOL = 1e-2
 TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}
 
 

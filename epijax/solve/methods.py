@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from epijax.model.options import TIGHTEST_RTOL, Options
+from epijax.model.options import (
+    CHOSEN_STEPS_RTOL,
+    DEFAULT_RTOL,
+    MEMORY_RTOL,
+    TIGHTEST_RTOL,
+    Options,
+)
 from epijax.model.system import MAX_DENSE
 from epijax.pytree import pytree, static
 from epijax.status import Status
 
-_RTOL = {"float64": 1e-6, "float32": 1e-5}
 _MAX_STEPS = 200_000
-_MEMORY_RTOL = 1e-3
-_CHOSEN_STEPS_RTOL = 1e-2
 _PECE_STEPS = (2**12, 2**14, 2**16)
 _GRUNWALD_STEPS = 1000
 
@@ -110,7 +113,7 @@ def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ..
 
 def tolerance(options: Options, *, memory: bool) -> float:
     """The relative accuracy that these options aim at."""
-    return options.rtol or (_MEMORY_RTOL if memory else _RTOL[options.dtype])
+    return options.rtol or (MEMORY_RTOL if memory else DEFAULT_RTOL[options.dtype])
 
 
 def tightened(options: Options, *, memory: bool) -> Options:
@@ -126,7 +129,7 @@ def tightened(options: Options, *, memory: bool) -> Options:
 def _caputo(options: Options, points: int) -> tuple[Attempt, ...]:
     name, steps = "fast" if options.method == "auto" else options.method, options.steps
     if steps or name == "grunwald":
-        rtol = options.rtol or _CHOSEN_STEPS_RTOL
+        rtol = options.rtol or CHOSEN_STEPS_RTOL
         fixed = FixedMemory(name, steps or _GRUNWALD_STEPS, rtol, chosen=True)
         return (Attempt(fixed, _FIRST, 64 if name == "fast" else 16, name == "grunwald"),)
     rtol, again = tolerance(options, memory=True), (Status.INACCURATE,)
