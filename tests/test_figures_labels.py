@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import epijax
 from epijax import InputError
 from epijax.cli.overview import overview
-from epijax.study.export import choose, write_csv
+from epijax.study.export import choose, write_table
 from epijax.study.slicing import take
 from tests.commands import epijax as command
 from tests.made_up import AGES, TIME, band, legend, line, noise, store, ticks, title
@@ -179,7 +179,7 @@ def test_labels_stay_text_in_tables_and_pictures(capsys):
     labels = ["=1+1", "+x", "007", "$_$"]
     variables = {"rt": ("time", TIME), "R": ("group", [1, 2, 3, 4])}
     data = store(variables, time=TIME, date=("time", DATES), group=labels)
-    write_csv(choose(data, []), None)
+    write_table(choose(data, []), None)
     table = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype=str)
     assert dict(zip(table.group, table.R, strict=True)) == {
         "'=1+1": "1",

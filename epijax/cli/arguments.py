@@ -35,8 +35,10 @@ def parser() -> ArgumentParser:
     plot.add_argument("-x", "--x", metavar="DIM", help="the horizontal axis")
     plot.add_argument("-y", "--y", metavar="DIM", help="the vertical axis, or one line for each")
     plot.add_argument("--log", action="store_true", help="put the values on a log scale")
-    _view(export := command("export", "write a store's variables as a tidy CSV table"))
-    export.add_argument("--out", type=Path, metavar="TABLE.csv", help="default: standard output")
+    _view(export := command("export", "write a store's variables as a tidy table"))
+    export.add_argument(
+        "--out", type=Path, metavar="TABLE.csv", help="or .tsv or .xlsx; default: standard output"
+    )
     _store(indices := command("sensitivity", "Sobol indices or PRCC from a sampled sweep"))
     _variables(indices)
     indices.add_argument("--out", type=Path, metavar="TABLE.csv", help="also save the indices")

@@ -5,14 +5,14 @@ from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
 from epijax.engine.reader import open_store
-from epijax.study.export import choose, write_csv
+from epijax.study.export import choose, write_table
 from epijax.study.slicing import take
 
 
 def run(arguments: Namespace) -> int:
     whole = take(open_store(arguments.store), dict(arguments.at))
     data = choose(whole, arguments.var)
-    rows = write_csv(data, arguments.out)
+    rows = write_table(data, arguments.out)
     if not arguments.var and (others := [str(name) for name in whole if name not in data]):
         print(f"Left out, for a table of their own by --var: {', '.join(others)}", file=sys.stderr)
     if arguments.out:

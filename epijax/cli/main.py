@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import io
 import os
 import signal
 import sys
@@ -20,6 +21,8 @@ _GO_ON = "What is finished is kept: run the same command again, without --overwr
 def main(command: str | None = None) -> NoReturn:
     """Run `command`, or the one that the arguments name."""
     arguments = parser().parse_args([command, *sys.argv[1:]] if command else None)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not exist in the locale's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Importing makes millions of objects and next to no garbage.
     gc.set_threshold(1_000_000)
     resumable = arguments.command in JOBS

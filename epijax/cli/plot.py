@@ -6,6 +6,7 @@ from pathlib import Path
 from epijax.cli.exit_codes import SUCCESS
 from epijax.errors import InputError
 from epijax.figures.plot import plot
+from epijax.study.saving import replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -23,9 +24,7 @@ def run(arguments: Namespace) -> int:
         at=dict(arguments.at),
         log=arguments.log,
     )
-    try:
-        figure.savefig(out)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    with replacing(out) as file:
+        figure.savefig(file, format=out.suffix[1:].lower())
     print(out)
     return SUCCESS

@@ -1,5 +1,6 @@
 """`epijax sensitivity`."""
 
+import math
 import sys
 import warnings
 from argparse import Namespace
@@ -8,7 +9,7 @@ from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
 from epijax.engine.reader import open_store
 from epijax.errors import about
 from epijax.study.contents import is_fit_detail
-from epijax.study.export import write_csv
+from epijax.study.export import require_table_format, write_table
 from epijax.study.sensitivity import MEANINGS, sensitivity
 from epijax.text import columns
 
@@ -16,6 +17,7 @@ _MOST_ROWS = 200
 
 
 def run(arguments: Namespace) -> int:
+    require_table_format(arguments.out)
     data = open_store(arguments.store)
     scalars = [str(name) for name, v in data.data_vars.items() if "time" not in v.dims]
     scalars = [name for name in scalars if name != "status" and not is_fit_detail(data, name)]
@@ -35,13 +37,15 @@ def run(arguments: Namespace) -> int:
         for row in frame.head(_MOST_ROWS).itertuples(index=False):
             cells = [v if isinstance(v, str) else f"{v:g}" for v in row[:labels]]
             starts = range(labels, len(row), 3)
-            rows.append(
-                cells + ["{:6.3f} ({:.3f} to {:.3f})".format(*row[i : i + 3]) for i in starts]
-            )
+            rows.append(cells + [_interval(*row[i : i + 3]) for i in starts])
         print(f"{name}, from at least {int(used.min()):,} of {data.sizes['sample']:,} runs")
         print(columns(rows), "... --out saves every row\n" * (len(frame) > _MOST_ROWS), sep="\n")
     if arguments.out:
-        write_csv(result, arguments.out)
+        write_table(result, arguments.out)
     for warning in caught:
-        print(warning.message, file=sys.stderr)
+        print(f"warning: {warning.message}", file=sys.stderr)
     return RUNS_FAILED if result.attrs["failed_runs"] else SUCCESS
+
+
+def _interval(estimate: float, lower: float, upper: float) -> str:
+    return "  none" if math.isnan(estimate) else f"{estimate:6.3f} ({lower:.3f} to {upper:.3f})"

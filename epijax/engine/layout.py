@@ -17,6 +17,7 @@ from zarr.storage import LocalStore, MemoryStore
 from epijax.engine.disk import sync
 from epijax.engine.mark import make_mark
 from epijax.engine.plan import Layout, Plan
+from epijax.engine.remote_dates import are_remote_dates, write_native_dates
 from epijax.engine.stored import StoredArray
 from epijax.errors import InputError
 
@@ -91,6 +92,9 @@ def _write_labels(files: LocalStore | MemoryStore, plan: Plan, *, checksum: bool
     plan.frame().to_zarr(
         files, zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True
     )
+    for name, coordinate in plan.coordinates.items():
+        if are_remote_dates(coordinate.values):
+            write_native_dates(files, name, coordinate, codecs)
 
 
 def _lay_out(path: Path, plan: Plan) -> None:

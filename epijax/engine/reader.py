@@ -28,7 +28,11 @@ def open_checked(path: Path, **options: Any) -> xr.Dataset:
     status = read_arrays(path).get("status")
     files = _Checked(path) if status and status.by_runs else LocalStore(path, read_only=True)
     consolidated = bool(read_metadata(path))
-    return xr.open_zarr(files, consolidated=consolidated, decode_timedelta=False, **options)
+    options |= {"consolidated": consolidated, "decode_timedelta": False}
+    try:
+        return xr.open_zarr(files, **options)
+    except ValueError:  # Release 0.2 stored dates of any century in a form that needs this.
+        return xr.open_zarr(files, decode_times=xr.coders.CFDatetimeCoder(time_unit="s"), **options)
 
 
 class _Checked(LocalStore):

@@ -29,6 +29,13 @@ def places(coordinate: xr.DataArray) -> np.ndarray:
     return (coordinate if dates is None else dates).values
 
 
+def can_show_dates(dates: xr.DataArray) -> bool:
+    """Whether an axis of these dates, with room around it, lies in matplotlib's years 1 to 9999."""
+    years = dates.values.astype("datetime64[Y]").astype(int) + 1970
+    margin = 2 + np.ptp(years) / 2
+    return bool(years.min() - margin / 10 > 1 and years.max() + margin < 9999)
+
+
 def edges(coordinate: xr.DataArray) -> np.ndarray:
     """The edges of a map's cells along this dimension."""
     centres, geometric = places(coordinate), _is_geometric(coordinate)

@@ -24,6 +24,7 @@ from epijax.figures import (
     spreads,
     style,
 )
+from epijax.figures.axis import can_show_dates
 from epijax.figures.panel import Panel
 from epijax.figures.variables import (
     default_groups,
@@ -87,9 +88,9 @@ def plot(
             raise InputError("pairs have the values on both axes, so leave out -x and -y")
         names = pairs.drawn(data, names)
         return pairs.pairs(Panel(_about(whole, data, names), names), ax, log=log)
-    if "time" in (x, y):  # In place of dates.
-        dates = [dates_along(data, dim) for dim in data.dims]
-        data = data.drop_vars([str(own.name) for own in dates if own is not None])
+    dates = [along for dim in data.dims if (along := dates_along(data, dim)) is not None]
+    if "time" in (x, y) or not all(map(can_show_dates, dates)):  # Then times are shown as numbers.
+        data = data.drop_vars([str(own.name) for own in dates])
     x, y = x and _horizontal(data, x), y and dimension(data, y)
     if x and x == y:
         raise InputError(f"-x and -y are both {x}")
