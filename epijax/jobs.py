@@ -32,7 +32,8 @@ def plan(setup: Setup) -> Plan:
     if spec.origin and "time" in job.coordinates and "date" not in job.coordinates:
         job.coordinates["date"] = dates_of(job.coordinates["time"], spec.origin)
     warnings = [*setup.files.warnings, *prepared.warnings]
-    return Plan(job, setup.design, attrs, descriptions, devices, warnings)
+    sources = [setup.files.path(name) for name in setup.files.contents]
+    return Plan(job, setup.design, attrs, descriptions, devices, warnings, sources)
 
 
 @explaining_absent_platform()

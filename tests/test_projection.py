@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from epijax import InputError, Spec, Status
+from epijax import InputError, Spec, Status, run
 from epijax.spec.setup import set_up
 
 MODEL = {"flows": ["-> V: k*share*(t > onset)"]}
@@ -51,3 +51,12 @@ def test_fixed_values_that_differ_from_the_fits_cause_a_warning(fit):
     assert "k was 0.2 and is 0.25 here; initial.V was 5 and is 10 here" in warning
     assert warnings(parameters={"k": "1/5"}, constants={"share": 0.01}) == []
     assert warnings(grid={"k": [0.1, 0.3]}, scenarios={"more": {"N": 50}}) == []
+
+
+def test_the_results_never_replace_the_posterior_that_is_read(fit, tmp_path):
+    (link := tmp_path / "link.zarr").symlink_to(fit)
+    before = sorted(fit.rglob("*"))
+    for out in (fit, link, fit / "inner.zarr"):
+        with pytest.raises(InputError, match=r"the spec reads .*fit\.zarr"):
+            run(projection(fit), out, overwrite=True)
+    assert sorted(fit.rglob("*")) == before

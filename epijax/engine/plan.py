@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,6 +52,7 @@ class Plan:
         descriptions: What the design's keys mean.
         devices: Finds this process's devices of a kind, or of the best kind that it has.
         warnings: What the user should know of a spec that runs all the same.
+        sources: The files and stores that the spec reads, which the results must not replace.
     """
 
     job: Job
@@ -59,6 +61,7 @@ class Plan:
     descriptions: Mapping[str, str]
     devices: Callable[[str | None], Sequence[Device]]
     warnings: Sequence[str] = ()
+    sources: Sequence[Path] = ()
 
     def __post_init__(self) -> None:
         sampler = self.design.sampler

@@ -27,6 +27,7 @@ _BROWSER_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 def decide(path: Path, plan: Plan, *, overwrite: bool) -> Action:
     """What running the plan at `path` takes. Refuses what would lose data or cannot finish."""
     try:
+        _check_apart(path, plan)
         action = _action(path, plan, overwrite)
         if action != "resume":
             folder = next(parent for parent in path.parents if parent.exists())
@@ -38,6 +39,21 @@ def decide(path: Path, plan: Plan, *, overwrite: bool) -> Action:
     except OSError as error:
         raise InputError(f"cannot use {path}: {error.strerror}") from None
     return action
+
+
+def _check_apart(path: Path, plan: Plan) -> None:
+    """Refuse a path that is, holds or lies within something that the spec reads."""
+
+    def holds(outer: Path, inner: Path) -> bool:
+        places = [inner.resolve(), *inner.resolve().parents]
+        return outer.exists() and any(own.exists() and outer.samefile(own) for own in places)
+
+    for source in plan.sources:
+        if holds(path, source) or holds(source, path):
+            raise InputError(
+                f"the spec reads {source}, so its results cannot go to {path}, even with "
+                "--overwrite; choose another --out"
+            )
 
 
 def _action(path: Path, plan: Plan, overwrite: bool) -> Action:
