@@ -28,7 +28,7 @@ def about(place: str) -> Iterator[None]:
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence offering the known name nearest to `name`, or else listing them."""
-    names = list(known)
+    names = list(dict.fromkeys(known))
     nearest = [other for other in names if other.lower() == name.lower()]
     if nearest := nearest or get_close_matches(name, names, n=1):
         return f"Did you mean {nearest[0]!r}?"

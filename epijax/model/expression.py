@@ -100,7 +100,7 @@ class Expression:
         known = dict.fromkeys(known)
         for name in self.names:
             if name not in known:
-                hint = suggest(name, known)
+                hint = suggest(name, filter(str.isidentifier, known))  # The rest are internal.
                 if name == "pi":
                     hint = f"It is an ordinary name: put pi = {math.pi} under [constants]."
                 raise InputError(f"unknown name {name!r} in {quote(self.text)}. {hint}")

@@ -73,7 +73,8 @@ def check_varied(
         if key in spec.constants and key not in usable:
             raise InputError(f"{table}.{key}: nothing uses this constant, so it has no effect")
         if key not in usable:
-            hint = suggest(key, sorted(usable - set(model.initial)))
+            keys = [own for own in usable - set(model.initial) if name_of(own).isidentifier()]
+            hint = suggest(key, sorted(keys))
             raise InputError(f"{table}.{key}: there is no parameter or constant {key!r}. {hint}")
 
 

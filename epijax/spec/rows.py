@@ -14,6 +14,7 @@ from epijax.model.scenario import initial_key
 from epijax.model.strata import Strata
 from epijax.spec.spec import Files, Spec, tables_of
 from epijax.spec.tables import Sample
+from epijax.tables.keys import bare_keys, with_bare_keys
 from epijax.tables.runs import read_runs
 
 _READ_NAMES = ("model", "parameters", "initial", "constants", "define", "schedule", "event")
@@ -33,7 +34,7 @@ def usable_keys(spec: Spec, declared: Collection[str], compartments: Collection[
 def from_file(sample: Sample, files: Files, usable: Collection[str]) -> Listed:
     assert sample.file is not None
     keys = {variable_name(key): key for key in usable} | {key: key for key in usable}
-    with about(f"sample.file: {sample.file}"):
+    with about(f"sample.file: {sample.file}"), bare_keys():
         columns, notes = read_runs(
             files.read(sample.file), keys, sample.sheet, sample.encoding, sample.decimal
         )
@@ -42,7 +43,7 @@ def from_file(sample: Sample, files: Files, usable: Collection[str]) -> Listed:
                 raise InputError(f"nothing reads the column {name!r}. {suggest(name, usable)}")
         if len({keys[name] for name in columns}) < len(columns):
             raise InputError("two of its columns name the same thing; keep one")
-    files.notes += [f"{sample.file}: {note}" for note in notes]
+    files.notes += [f"{sample.file}: {with_bare_keys(note)}" for note in notes]
     return Listed({keys[name]: values for name, values in columns.items()})
 
 

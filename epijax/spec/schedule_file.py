@@ -11,6 +11,7 @@ from epijax.model.formula import Formula
 from epijax.model.strata import Axes, in_words
 from epijax.spec.interventions import FileSchedule
 from epijax.spec.values import StartValues
+from epijax.tables.keys import bare_keys, with_bare_keys
 from epijax.tables.options import ONLY_SERIES
 from epijax.tables.series import Series, read_series
 
@@ -64,13 +65,14 @@ def _read_series(table: FileSchedule, axes: Axes, start: StartValues) -> Series:
     by = {columns[stratum]: (stratum, start.strata.labels[stratum]) for stratum in axes}
     options = replace(table.options, model_origin=origin, early_rows=True)
     column = table.column or ONLY_SERIES[table.layout]
-    series = read_series(start.files.read(table.file), options, [column], counts=False, by=by)
+    with bare_keys():
+        series = read_series(start.files.read(table.file), options, [column], counts=False, by=by)
     if series.origin is not None and origin is None and table.origin is None:
         raise InputError(
             "its times are dates, so say which date t = 0 is, as in [time] origin = "
             f"{series.origin}"
         )
-    start.files.notes += [f"{table.file}: {note}" for note in series.notes]
+    start.files.notes += [f"{table.file}: {with_bare_keys(note)}" for note in series.notes]
     return series
 
 

@@ -12,6 +12,14 @@ from pydantic import BeforeValidator
 
 from epijax.errors import InputError, suggest
 
+_EXPECTED = {
+    "tuple_type": "a list in [brackets]",
+    "dict_type": "a table",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+}
+"""What pydantic wanted, by its name for the error."""
+
 
 class Table(pydantic.BaseModel):
     """Frozen, and refuses unknown keys with a suggestion."""
@@ -33,18 +41,28 @@ class Table(pydantic.BaseModel):
 def explain(error: pydantic.ValidationError) -> InputError:
     """The first thing wrong, by its key."""
     first = error.errors()[0]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    parts = [part for part in first["loc"] if part != "[key]"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)
+    given, context = first["input"], first.get("ctx", {})
     match first["type"]:
         case "value_error":
-            problem = str(first["ctx"]["error"])
+            problem = str(context["error"])
         case "missing":
             problem = "this key is required"
-        case "tuple_type":
-            problem = f"expected a list in [brackets], not {show(first['input'])}"
-        case "dict_type":
-            problem = f"expected a table, not {show(first['input'])}"
+        case "too_long":
+            problem = f"it has {len(given):,} entries; the limit is {context['max_length']:,}"
+        case "too_short":
+            problem = "it is empty; fill it in, or leave it out"
+        case "greater_than":
+            problem = f"must be above {context['gt']:g}, not {show(given)}"
+        case "less_than":
+            problem = f"must be below {context['lt']:g}, not {show(given)}"
+        case "literal_error":
+            problem = f"expected {context['expected']}, not {show(given)}"
+        case kind if kind in _EXPECTED:
+            problem = f"expected {_EXPECTED[kind]}, not {show(given)}"
         case _:
-            problem = f"{first['msg'].removeprefix('Input ')}, not {show(first['input'])}"
+            problem = f"{first['msg'].removeprefix('Input ')}, not {show(given)}"
     return InputError(f"{key.lstrip('.')}: {problem}" if key else problem)
 
 
@@ -60,7 +78,10 @@ def nested(table: type[Inner], value: Any) -> Inner:
 
 
 def show(value: object) -> str:
-    text = repr(value)
+    """A value for a message: cut short, and with dates and truth values as TOML writes them."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = str(value) if isinstance(value, datetime.date | datetime.time) else repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -125,6 +146,12 @@ def _names(value: Any) -> Any:
     return (value,) if isinstance(value, str) else value
 
 
+def _file_name(value: Any) -> str:
+    if isinstance(value, Mapping | list | tuple | bool):
+        raise InputError(f"expected the name of one file, in quotes, not {show(value)}")
+    return str(value)
+
+
 def _cells(value: Any) -> tuple[str | float, ...]:
     """One value of a cell, or a list of them."""
     values = value if isinstance(value, list | tuple) else [value]
@@ -134,7 +161,7 @@ def _cells(value: Any) -> tuple[str | float, ...]:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 Cells = Annotated[tuple[str | float, ...], BeforeValidator(_cells)]
-FileName = Annotated[str, BeforeValidator(str)]
+FileName = Annotated[str, BeforeValidator(_file_name)]
 Number = Annotated[float, BeforeValidator(number)]
 Text = Annotated[float | str, BeforeValidator(formula)]
 """A number or an expression."""

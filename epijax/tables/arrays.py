@@ -1,8 +1,6 @@
 """A stratum's labels, and arrays by strata, from the files that their publishers ship."""
 
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +11,7 @@ from epijax.tables.block import open_grid
 from epijax.tables.cells import folded
 from epijax.tables.column import labels_in
 from epijax.tables.grid import read_grid
+from epijax.tables.keys import bare_keys, with_bare_keys
 from epijax.tables.labels import listed
 from epijax.tables.long import open_columns, open_long, read_long
 from epijax.tables.options import ArrayFile, Where
@@ -41,10 +40,10 @@ def read_array(
     strata = [Stratum(name, tuple(labels)) for name, labels in by][
         :: -1 if options.transpose else 1
     ]
-    with _own_keys():
+    with bare_keys():
         values, notes = _read_columns(content, strata, options)
     values = np.ascontiguousarray(values.T if options.transpose else values)
-    return values, [_DATA.sub("", note) for note in notes]
+    return values, list(map(with_bare_keys, notes))
 
 
 def _read_columns(
@@ -99,17 +98,5 @@ def read_labels(
 ) -> tuple[str, ...]:
     """The labels in a column, as text and in the file's order."""
     options = ArrayFile(where=where or {}, sheet=sheet, encoding=encoding)
-    with _own_keys():
+    with bare_keys():
         return labels_in(open_columns(content, [column], options), column, options)
-
-
-_DATA = re.compile(r"\bdata\.(?=decimal|sheet|where)")
-
-
-@contextmanager
-def _own_keys() -> Iterator[None]:
-    """The readers shared with case files name the keys of [data]; an array has its own."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(_DATA.sub("", str(error))) from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from epijax.errors import InputError, about
 from epijax.tables.bands import Band, band, undated
-from epijax.tables.cells import is_footer, plain
+from epijax.tables.cells import is_footer, plain, require_no_error
 from epijax.tables.labels import Labels, date_hint, listed
 from epijax.tables.options import ArrayFile
 
@@ -67,6 +67,9 @@ class Axis:
         named = {part: entry for part, entry in zip(parts, found, strict=True) if part}
         skipped = [entry for part, entry in zip(parts, found, strict=True) if not part]
         absent, partial = _lacking(named, stratum)
+        if absent or options.combine or options.fill is not None:  # Then a lost row would not show.
+            for label, row in skipped:
+                require_no_error(label, f"row {row}: the label {place}")
         if absent or partial:
             _explain(absent, partial, skipped, stratum, place, options)
         order = sorted([*named, *map(_Part, absent)], key=lambda p: (p.target, p.finer or ()))

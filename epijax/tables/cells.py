@@ -11,6 +11,14 @@ from epijax.errors import InputError
 
 MAX_ROWS = 20_000_000
 
+_NOT_AVAILABLE = (
+    "#N/A #NA #NV #N/V #N/D #N/D! #N/B #I/T #SAKNAS! #PUUTTUU! #YOK #HIÁNYZIK #NENÍ_K_DISPOZICI "
+    "#NEDOSTUPNÝ #\u041d/\u0414 #\u0394/\u03a5"
+)
+NOT_AVAILABLE = frozenset(_NOT_AVAILABLE.casefold().split())
+"""A spreadsheet's `#N/A`, in the languages of Excel and LibreOffice."""
+_SPREADSHEET_ERROR = re.compile(r"#([¡¿]?[^\W\d][\w./]*[!?]|[^\W\d]/[^\W\d]|getting_data)")
+
 Row = tuple[int, Sequence[Any]]
 """A row's number as an editor shows it, and its cells: text, or a workbook's numbers and dates."""
 
@@ -64,9 +72,25 @@ def uncommented(cells: Sequence[Any]) -> list[Any]:
     return [first.removeprefix("# ") if isinstance(first, str) else first, *rest]
 
 
+def is_spreadsheet_error(cell: object) -> bool:
+    """Whether a cell is one like `#NAME?`, `#¡VALOR!` or `#N/D`, in any language."""
+    if not (isinstance(cell, str) and "#" in cell):
+        return False
+    text = folded(cell)
+    return text in NOT_AVAILABLE or bool(_SPREADSHEET_ERROR.fullmatch(text))
+
+
+def require_no_error(cell: object, what: str) -> None:
+    """Refuse a spreadsheet's error in a cell that says `what` its row is for."""
+    if is_spreadsheet_error(cell):
+        raise InputError(
+            f"{what} is the spreadsheet's error {plain(cell)!r}; correct it, or remove the row"
+        )
+
+
 def is_comment(first: object) -> bool:
     """Whether a row that starts with this cell is a comment. `#N/A` and the like are values."""
-    return str(first).startswith("#") and not re.fullmatch(r"#(n/?a|nv|[a-z/0]+!)", folded(first))
+    return str(first).startswith("#") and not is_spreadsheet_error(first)
 
 
 def is_footer(first: object) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from epijax.errors import InputError
 from epijax.tables.bands import band, undated
 from epijax.tables.block import is_text
-from epijax.tables.cells import Row, folded, is_footer, plain, require_readable
+from epijax.tables.cells import Row, folded, is_footer, plain, require_no_error, require_readable
 from epijax.tables.labels import date_hint, listed
 from epijax.tables.long import blocks
 from epijax.tables.numbers import may_be_number
@@ -22,6 +22,7 @@ def labels_in(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, ...]:
     for number, cells in rows:
         if (cell := cells[column]) not in texts:
             require_readable(cell)
+            require_no_error(cell, f"row {number}: its {name}")
             texts[cell] = plain(cell)
             if not texts[cell]:
                 raise InputError(f"row {number}: it has no label under {name}; fill that in")

@@ -25,8 +25,12 @@ def _lines(text: str) -> Iterator[list[str]]:
         piece, start = text[start:end], end
         lines = io.StringIO(piece).readlines()
         if "#" in piece:  # A comment may hold a lone quote, which would swallow the lines after it.
-            lines = [line.replace('"', "") if line.startswith("#") else line for line in lines]
+            lines = [line.replace('"', "") if _is_comment_line(line) else line for line in lines]
         yield lines
+
+
+def _is_comment_line(line: str) -> bool:
+    return line.startswith("#") and is_comment(re.split(r"[,;|\s]", line, maxsplit=1)[0])
 
 
 def _blocks(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:

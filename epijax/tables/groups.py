@@ -6,7 +6,7 @@ import numpy as np
 
 from epijax.errors import InputError, about
 from epijax.tables.bands import band
-from epijax.tables.cells import plain
+from epijax.tables.cells import NOT_AVAILABLE, folded, plain, require_no_error
 from epijax.tables.labels import Labels, date_hint, listed
 from epijax.tables.numbers import as_number
 from epijax.tables.sheet import Sheet
@@ -50,7 +50,9 @@ class Groups:
 
     def _find(self, name: str, cell: object) -> int | None:
         labels = self._labels[name]
-        if (index := labels.find(cell)) is not None or not self._cases:
+        if (index := labels.find(cell)) is None and folded(cell) not in NOT_AVAILABLE:
+            require_no_error(cell, f"its {name}")
+        if index is not None or not self._cases:
             return index
         age = as_number(cell, ".") or as_number(cell, ",")
         if not (span := band(cell) or (age and band(age // 1))):

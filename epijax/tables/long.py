@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import compress, islice
+from itertools import compress, islice, starmap
 from operator import itemgetter
 from typing import Any
 
@@ -55,7 +55,7 @@ def blocks(sheet: Sheet, options: ArrayFile) -> Iterator[list[Row]]:
         if not sheet.delimiter or "#" in "".join(map(itemgetter(0), cells)):
             block = [row for row in block if not is_comment(row[1][0])]
         if options.where:
-            block = list(compress(block, map(where.keeps, map(itemgetter(1), block))))
+            block = list(compress(block, starmap(where.keeps, block)))
         for row in () if regular else block:
             if sheet.spills(row[1]) and any(map(may_be_number, row[1])):
                 raise sheet.spill_error(row)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from epijax.errors import InputError
-from epijax.tables.cells import Unreadable, folded, plain, require_readable
+from epijax.tables.cells import NOT_AVAILABLE, Unreadable, folded, plain, require_readable
 
 _WORDS = r"na n/a n.a. n.a n/d n.d. nd nr k.a. nan <na> null none nil missing unknown x xx \n"
 _SIGNS = "? * : . .. ... - -- --- \u2013 \u2014 \u2212"
-_SPREADSHEET = "#n/a #na #nv #null! #value! #div/0! #num! #ref!"
-MISSING = frozenset(["", *f"{_WORDS} {_SIGNS} {_SPREADSHEET}".split()])
+_SPREADSHEET = "#null! #value! #div/0! #num! #ref!"
+MISSING = frozenset(["", *f"{_WORDS} {_SIGNS} {_SPREADSHEET}".split(), *NOT_AVAILABLE])
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:

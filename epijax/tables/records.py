@@ -11,7 +11,9 @@ from epijax.tables.cells import (
     folded,
     is_comment,
     is_footer,
+    is_spreadsheet_error,
     plain,
+    require_no_error,
     require_readable,
 )
 from epijax.tables.dates import looks_like_date
@@ -60,7 +62,8 @@ def select(content: bytes, data: CaseFile, series: Sequence[str], by: By) -> Sel
     only = ONLY_SERIES.get(data.layout)
     if only and [folded(name) for name in series] != [only]:
         raise InputError(
-            f'with layout = "{data.layout}" there is one series: write {only} = ... under [observe]'
+            f'with layout = "{data.layout}" there is one series, which is called {only}; write '
+            f"that in place of {', '.join(series)}"
         )
     needed = {
         folded(name).removeprefix("# ")
@@ -95,6 +98,11 @@ def _wide(selection: Selection, data: CaseFile) -> None:
         raise InputError("no column is headed by a date; give its pattern in data.date_format")
     times = sheet.header[1]
     require_readable(*times[columns[0] : columns[-1] + 2])
+    for heading in filter(is_spreadsheet_error, times):
+        raise InputError(
+            f"row {sheet.header[0]}: a column is headed by the spreadsheet's error "
+            f"{plain(heading)!r}; correct it, or remove the column"
+        )
     for number, cells in _chosen(selection, data):
         if any(may_be_number(cells[i]) for i in columns):
             selection.records += [
@@ -118,6 +126,8 @@ def _long(selection: Selection, data: CaseFile, columns: Sequence[int]) -> None:
         record = Record(number, _time(selection, cells), values, cells)
         if valued := any(map(may_be_number, values)):
             require_readable(record.time)
+            for column in selection.time_columns:
+                require_no_error(cells[column], f"row {number}: its time")
         elif isinstance(record.time, Unreadable):
             selection.remarks.append(number)
             continue
@@ -164,7 +174,7 @@ def _chosen(selection: Selection, data: CaseFile) -> Iterator[Row]:
     follows = False
     for row in sheet.rows():
         number, cells = row[0], sheet.padded(row)
-        keeps = where.keeps(cells)
+        keeps = where.keeps(number, cells)
         if is_comment(cells[0]):
             selection.remarks.append(number)
         elif keeps:

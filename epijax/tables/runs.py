@@ -1,13 +1,14 @@
 """A table with a row for each run and a column for each name."""
 
+import math
 from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.tables.cells import is_comment, plain
-from epijax.tables.numbers import Numbers
+from epijax.tables.cells import is_comment, plain, require_readable
+from epijax.tables.numbers import Numbers, as_number, may_be_number
 from epijax.tables.sheet import open_sheet
 
 MAX_RUNS = 2_000_000
@@ -50,7 +51,18 @@ def read_runs(
     numbers = Numbers(decimal, ()) if decimal else Numbers.infer(used, (), table.delimiter, ())
     columns = {}
     for name, index in places.items():
-        columns[name] = np.array([numbers.read(cells[index], row, name) for row, cells in rows])
-        if (missing := np.isnan(columns[name])).any():
-            raise InputError(f"row {rows[missing.argmax()][0]}: it has no value for {name}")
+        values = [_value(cells[index], numbers.decimal, row, name) for row, cells in rows]
+        columns[name] = np.array(values)
     return columns, [*table.notes, *filter(None, [numbers.note])]
+
+
+def _value(cell: object, decimal: str, row: int, name: str) -> float:
+    """The number in a cell. Every run needs one for every name, so none may be missing."""
+    require_readable(cell)
+    if (value := as_number(cell, decimal)) is not None and math.isfinite(value):
+        return value
+    text = plain(cell)[:60]
+    if not text:
+        raise InputError(f"row {row}: it has no value for {name}; fill that in, or remove the row")
+    remedy = "set decimal if that is why" if may_be_number(cell) else "remove the row"
+    raise InputError(f"row {row}: {text!r} under {name} is not a number; correct it, or {remedy}")

@@ -3,7 +3,15 @@
 from collections.abc import Sequence
 
 from epijax.errors import InputError, suggest
-from epijax.tables.cells import Unreadable, folded, plain, require_readable
+from epijax.tables.cells import (
+    NOT_AVAILABLE,
+    Unreadable,
+    folded,
+    is_spreadsheet_error,
+    plain,
+    require_no_error,
+    require_readable,
+)
 from epijax.tables.numbers import as_number
 from epijax.tables.options import Where
 from epijax.tables.sheet import Sheet
@@ -12,13 +20,17 @@ _MOST_CHOICES = 5000
 
 
 class _Verdicts(dict[object, bool]):
-    """Whether each cell seen so far is one of `values`. An unreadable one might be."""
+    """Whether each cell seen so far is one of `values`. An unreadable or broken one might be."""
 
     def __init__(self, name: str, values: Sequence[str | float]) -> None:
         self.name, self.wanted = name, values
 
     def __missing__(self, cell: object) -> bool:
-        self[cell] = isinstance(cell, Unreadable) or any(_is(cell, v) for v in self.wanted)
+        self[cell] = (
+            isinstance(cell, Unreadable)
+            or _is_broken(cell)
+            or any(_is(cell, v) for v in self.wanted)
+        )
         return self[cell]
 
 
@@ -26,10 +38,13 @@ class Filter:
     def __init__(self, sheet: Sheet, where: Where) -> None:
         self.columns = {sheet.column(name): _Verdicts(name, where[name]) for name in where}
 
-    def keeps(self, cells: Sequence[object]) -> bool:
+    def keeps(self, number: int, cells: Sequence[object]) -> bool:
         verdicts = [known[cells[column]] for column, known in self.columns.items()]
         if kept := all(verdicts):
-            require_readable(*(cells[column] for column in self.columns))
+            for column, known in self.columns.items():
+                require_readable(cell := cells[column])
+                if _is_broken(cell) and not any(_is(cell, value) for value in known.wanted):
+                    require_no_error(cell, f"row {number}: its {known.name}")
         return kept
 
     def require_all_seen(self) -> None:
@@ -41,6 +56,11 @@ class Filter:
                         f"data.where: no row has {known.name} = {plain(value)!r}. "
                         f"{suggest(plain(value), choices)}"
                     )
+
+
+def _is_broken(cell: object) -> bool:
+    """Whether a formula failed here. `#N/A` rather says that the row has no such label."""
+    return is_spreadsheet_error(cell) and folded(cell) not in NOT_AVAILABLE
 
 
 def _is(cell: object, value: str | float) -> bool:
