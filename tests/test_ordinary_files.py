@@ -162,7 +162,7 @@ DAYS = ([0, 1, 59], [0, 1, 59])
     ("headings", "labels", "keys", "expected"),
     [
         ("year,quarter", "2020,1|2020,2|2020,4", {}, QUARTERS),
-        ("année,trimestre", "2020,1|2020,2|2020,4", {}, QUARTERS),
+        ("année,trimestre", "2020.0,1.0|2020.0,2.0|2020.0,4.0", {}, QUARTERS),
         ("year,part", "2020,Q1|2020,Q2|2020,Q4", {}, QUARTERS),
         ("when", "2020-Q1|2020-Q2|2020-Q4", {}, QUARTERS),
         ("when", "Q1 2020|Q2 2020|Q4 2020", {}, QUARTERS),

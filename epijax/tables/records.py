@@ -207,7 +207,8 @@ def _time(selection: Selection, cells: Sequence[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     unreadable = (part for part in parts[:3] if isinstance(part, Unreadable))
-    return next(unreadable, " ".join(map(plain, parts[:3])).strip())
+    texts = (plain(part).removesuffix(".0") for part in parts[:3])  # As pandas may write a year.
+    return next(unreadable, " ".join(texts).strip())
 
 
 def _has_digit(cell: Any) -> bool:
