@@ -78,7 +78,8 @@ def test_a_fit_over_a_sample_explains_its_results_but_not_its_observations(tmp_p
         "sample": {"method": "lhs", "n": 6, "ranges": {"known": [0, 0.3]}},
     }
     epijax.run(spec, store := tmp_path / "fit.zarr")
-    found = epijax.sensitivity(store)
+    with pytest.warns(RuntimeWarning, match="the same in all runs"):  # Only k + known is fitted.
+        found = epijax.sensitivity(store)
     assert found.k_prcc.item() == pytest.approx(-1)
     assert "x_fitted_prcc" in found
     assert "x_observed_prcc" not in found
