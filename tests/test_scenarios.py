@@ -64,7 +64,9 @@ def test_a_scaled_schedule_keeps_its_range_and_its_elasticity():
         "schedule": {"beta": {"times": [0, 5], "values": [0.03, 0.01]}},
     }
     with pytest.raises(InputError, match=r"schedule\.beta = -0.01 is outside .* scenario 'less'"):
-        epijax.run(spec | {"scenarios": {"less": {"beta": "beta - 0.02"}}, "time": {"stop": 9}})
+        epijax.run(
+            spec | {"scenarios": {"a": {}, "less": {"beta": "beta - 0.02"}}, "time": {"stop": 9}}
+        )
     scenarios = {"none": {}, "half": {"beta": "beta/2"}}
     output = {"summaries": ["r0", "r0_sensitivity"]}
     runs = epijax.run(spec | {"scenarios": scenarios, "output": output})
