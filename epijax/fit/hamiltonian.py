@@ -1,6 +1,7 @@
 """BlackJAX's Hamiltonian Monte Carlo, on chains that are solved together as one block."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,6 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from epijax.fit import objective
-from epijax.fit.problem import DISPERSION, FitProblem
 from epijax.fit.sampling import KEY, LENGTHS, POSITION, SCALE, STEP, STRETCH, TARGET, Sampling
 from epijax.model.scenario import Values
 from epijax.optimise.descend import Points, prefer
@@ -24,6 +24,9 @@ from epijax.status import Status
 _DIVERGENT = 1000.0  # The error in energy at which a path is given up.
 _UNKNOWN = -1e200  # The log density at a start, which any move improves on.
 _FAILED = -1e300  # Times its status, that of a failed solve: BlackJAX passes on nothing else.
+# Nearer than this to a bound of 0, the likelihood is taken as it is here. The value itself could
+# underflow to 0, at which a model may be invalid.
+_LEAST_COORDINATE = 1e-100
 
 # Gentler than by default: a wild step would only find what is slow to solve.
 _adaptation = partial(dual_averaging_adaptation, gamma=0.2)
@@ -87,7 +90,7 @@ def _move(
         return own[POSITION] + (own[SCALE] * white).sum(axis=1)
 
     def log_density(white: Vector) -> Scalar:
-        return _log_density((sampling.fit, overrides), position(white))
+        return _log_density((sampling, overrides), position(white))
 
     key, for_step, for_move = jax.random.split(chain.key, 3)
     # A step that is sometimes shorter gets a chain out of the narrow places.
@@ -121,27 +124,28 @@ def _leapfrog(lowest: Scalar, *arguments: Any) -> Callable[..., integrators.Inte
 
 
 @jax.custom_vjp
-def _log_density(shared: tuple[FitProblem, Values], z: Vector) -> Scalar:
+def _log_density(shared: tuple[Sampling, Values], z: Vector) -> Scalar:
     return _with_slope(shared, z)[0]
 
 
 @custom_vmap
-def _with_slope(shared: tuple[FitProblem, Values], z: Vector) -> tuple[Scalar, Vector]:
+def _with_slope(shared: tuple[Sampling, Values], z: Vector) -> tuple[Scalar, Vector]:
     """Only its shapes are used. Chains are always mapped over, and then `_of_block` serves."""
     return jnp.nan * z[0], jnp.nan * z
 
 
 @jax.jit
-def _of_block(fit: FitProblem, overrides: Values, z: Points) -> tuple[PerRun, Points]:
-    def volume(z: Points) -> Points:
-        """Of the values, in the logits. A shared dispersion is uniform in its logarithm."""
-        stretch = jnp.log(fit.box.slopes(jax.nn.sigmoid(z), jnp))
-        return stretch * fit.box.flat({DISPERSION: 0}, 1) - jax.nn.softplus(z) - jax.nn.softplus(-z)
+def _of_block(sampling: Sampling, overrides: Values, z: Points) -> tuple[PerRun, Points]:
+    fit, logits = sampling.fit, sampling.logits
 
-    x = jax.nn.sigmoid(z)
-    at = objective.evaluate(fit, overrides, x, ~jnp.isnan(z).any(axis=1))
-    volumes, growth = jax.jvp(volume, (z,), (jnp.ones_like(z),))
-    density, slope = volumes.sum(axis=1) - at.loss, growth - at.gradient * x * (1 - x)
+    def placed(z: Points) -> tuple[Points, PerRun]:
+        """The points of the box, and their log prior density."""
+        x = jnp.maximum(jax.nn.sigmoid(logits.at(z, jnp)), _LEAST_COORDINATE)
+        return x, logits.log_prior(z, fit.box, fit.priors, jnp)
+
+    (x, prior), pull_back = jax.vjp(placed, z)
+    at = objective.evaluate(replace(fit, priors=None), overrides, x, ~jnp.isnan(z).any(axis=1))
+    density, (slope,) = prior - at.loss, pull_back((-at.gradient, jnp.ones_like(prior)))
     sound = jnp.isfinite(density) & jnp.isfinite(slope).all(axis=1)
     status = jnp.where((at.status == OK) & ~sound, int(Status.DIVERGED), at.status)
     failed = jnp.where(status == int(Status.NOT_RUN), 2 * _UNKNOWN, _FAILED * status)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from epijax.fit.box import Box
+from epijax.fit.logits import Logits
 from epijax.fit.priors import Priors
 from epijax.fit.problem import DISPERSION
 from epijax.fit.search import Optimum
@@ -15,22 +16,27 @@ _TRIALS = 1000
 
 
 def scatter(
-    optimum: Optimum, box: Box, priors: Priors | None, chains: int, rng: np.random.Generator
+    optimum: Optimum,
+    box: Box,
+    priors: Priors | None,
+    logits: Logits,
+    chains: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chains' logits, and a square root of their covariance within the largest mode.
+    """The chains' positions, and a square root of their covariance within the largest mode.
 
     Each mode gets its chains whatever its mass. If they cannot pass from one to another, they
     disagree and the run is marked.
     """
-    modes = _modes(optimum, box, priors)[:chains]
+    modes = _modes(optimum, box, priors, logits)[:chains]
     starts = [_around(*modes[chain % len(modes)], 0.5, 1, rng)[0] for chain in range(chains)]
-    cloud = _around(*modes[0], 1, _TRIALS + 10 * len(box.low), rng)
+    cloud = logits.position(_around(*modes[0], 1, _TRIALS + 10 * len(box.low), rng))
     root = np.linalg.qr(cloud - cloud.mean(axis=0)).R.T / np.sqrt(len(cloud))
-    return np.array(starts), root
+    return logits.position(np.array(starts)), root
 
 
 def _modes(
-    optimum: Optimum, box: Box, priors: Priors | None
+    optimum: Optimum, box: Box, priors: Priors | None, logits: Logits
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each one's place and a square root of its covariance, by falling mass after Laplace."""
     found: list[tuple[float, np.ndarray, np.ndarray]] = []
@@ -49,7 +55,8 @@ def _modes(
             sd = np.minimum(np.linalg.norm(root, axis=1), 0.5)
             inner = np.select([x <= 0, x >= 1], [sd, 1 - sd], x)
             on, off = priors.loss(box, priors.inside(box.values(np.array([x, inner]))))
-            volume += on - off
+            tails = np.select([x <= 0, x >= 1], [logits.lower, logits.upper], 1)
+            volume += on - off + np.log(tails).sum()
         found.append((volume - optimum.losses[index], x, root))
     found.sort(key=lambda mode: -mode[0])
     modes: list[tuple[np.ndarray, np.ndarray]] = []
@@ -68,7 +75,7 @@ def _distance(x: np.ndarray, centre: np.ndarray, root: np.ndarray) -> float:
 def _around(
     x: np.ndarray, root: np.ndarray, spread: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Normal about `x`, reflected into the box."""
+    """The logits of points that are normal about `x`, and reflected into the box."""
     points = x + spread * rng.normal(size=(count, len(x))) @ root.T
     folded = abs(points) % 2
     return logit(np.clip(np.minimum(folded, 2 - folded), 1e-300, 1 - 1e-15))

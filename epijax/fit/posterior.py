@@ -13,6 +13,7 @@ from epijax.fit.chains import Chains, effective_size, r_hat
 from epijax.fit.curves import Curves
 from epijax.fit.estimator import Results
 from epijax.fit.fitting import Fitting, copies_of
+from epijax.fit.logits import Logits
 from epijax.fit.modes import scatter
 from epijax.fit.problem import DISPERSION, START, FitProblem
 from epijax.fit.sampling import CHAINS, Sampling, chain_values
@@ -32,7 +33,9 @@ class Posterior:
 
     def __init__(self, fitting: Fitting, curves: Curves, draws: int) -> None:
         self._fitting, self._curves, self.length = fitting, curves, -(-draws // CHAINS)
-        self._stretches = _handing_on(fitting.batcher("epijax.fit.hamiltonian:run", runs=CHAINS))
+        self._logits = Logits.of(fitting.distributions, fitting.box)
+        chains = fitting.batcher("epijax.fit.hamiltonian:run", runs=CHAINS)
+        self._stretches = _handing_on(chains, self._logits)
         self._saved = np.union1d(fitting.saved, curves.saved)
         self._predictions = fitting.batcher(
             "epijax.fit.kernel:predict", runs=draws, slopes=False, times=padded(self._saved)
@@ -50,10 +53,10 @@ class Posterior:
         chains = Chains(
             lambda own: self._stretches(copies_of(run, own)),
             rng,
-            *scatter(optimum, box, self._fitting.priors, CHAINS, rng),
+            *scatter(optimum, box, self._fitting.priors, self._logits, CHAINS, rng),
         )
         draws = chains.draw(self.length)
-        x = expit(draws.positions.reshape(len(box.low), -1).T)
+        x = expit(self._logits.at(draws.positions.reshape(len(box.low), -1).T))
         values = box.exact(x).T.reshape(draws.positions.shape)
         tables = {"_rhat": r_hat(values), "_ess": effective_size(values)}
         results: Results = {"failed_solves": draws.failures, "divergences": draws.divergences}
@@ -115,7 +118,7 @@ def _with_noise(
     return np.where(drawn, rng.poisson(np.where(drawn, np.maximum(mean, 0), 0)), mean)
 
 
-def _handing_on(batcher: Batcher) -> Batcher:
+def _handing_on(batcher: Batcher, logits: Logits) -> Batcher:
     """A chain that meets a hard solve makes its stretch again by the next method that can.
 
     Only what no method can solve is counted as a failure.
@@ -124,6 +127,6 @@ def _handing_on(batcher: Batcher) -> Batcher:
     for index, stage in enumerate(batcher.stages):
         later = [status for other in batcher.stages[index + 1 :] for status in other.takes]
         fit = cast(FitProblem, stage.kernel.problem)
-        sampling = Sampling(fit, np.isin(np.arange(max(Status) + 1), later))
+        sampling = Sampling(fit, logits, np.isin(np.arange(max(Status) + 1), later))
         stages.append(replace(stage, kernel=replace(stage.kernel, problem=sampling)))
     return Batcher(stages)

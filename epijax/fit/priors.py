@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 
 from epijax.fit.box import Box
-from epijax.model.distributions import Distribution, log_kernel
+from epijax.model.distributions import Distribution, WithLogs, log_kernel
 from epijax.model.strata import Value
 from epijax.pytree import pytree, static
 
 TINY = 1e-30
-"""What stands in for a bound of 0 at which a density or a noise is singular."""
+"""What stands in for a bound of 0 at which a noise is singular, or the density of an estimate."""
 
 _LEAST_REACH = 0.02  # So that one round can cross the box, should the data overrule a prior.
 
@@ -52,8 +52,13 @@ class Priors:
 
     def loss(self, box: Box, values: Value, xp: ModuleType = np) -> Value:
         """The negative log density but for a constant, for each row of values that are `inside`."""
-        parts, total = box.by_key(values.T), xp.zeros(len(values))
+        return -self.log_density(box, WithLogs.of(xp, values), xp)
+
+    def log_density(self, box: Box, values: WithLogs, xp: ModuleType = np) -> Value:
+        """Return the log density but for a constant, for each row of values."""
+        parts, rows = [box.by_key(part.T) for part in values], len(values.value)
+        total = xp.zeros(rows)
         for key, family in self.families:
-            density = log_kernel(family, xp, parts[key], *self.arguments[key])
-            total -= density.reshape(-1, len(values)).sum(axis=0)
+            own = WithLogs(*(part[key] for part in parts))
+            total += log_kernel(family, own, *self.arguments[key]).reshape(-1, rows).sum(axis=0)
         return total

@@ -3,6 +3,7 @@
 import numpy as np
 
 from epijax.engine.job import Arrays
+from epijax.fit.logits import Logits
 from epijax.fit.problem import FitProblem
 from epijax.pytree import pytree
 
@@ -10,7 +11,7 @@ CHAINS = 16
 STRETCH = 64
 """The most transitions in one call."""
 
-# Among the values of a chain. It moves on the logits of the box's coordinates.
+# Among the values of a chain. `Logits` maps its position to the box.
 POSITION = "chain.position"
 SCALE = "chain.scale"  # A square root of the covariance that it is to expect.
 STEP = "chain.step"
@@ -24,6 +25,7 @@ class Sampling:
     """`handed_on` says for each status whether a later method takes a chain that meets it."""
 
     fit: FitProblem
+    logits: Logits
     handed_on: np.ndarray
 
 
