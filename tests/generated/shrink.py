@@ -58,8 +58,11 @@ def _keep_output(spec, name):
 
 def _keep_grid_point(spec, place):
     for name, values in spec.pop("grid").items():
-        table = "parameters" if name in spec["parameters"] else "constants"
-        spec[table][name] = values[place.get(name, 0)]
+        if name == "initial":
+            spec["initial"]["I"] = values["I"][place.get("initial_I", 0)]
+        else:
+            table = "parameters" if name in spec["parameters"] else "constants"
+            spec[table][name] = values[place.get(name, 0)]
 
 
 def _drop_scenarios(spec):

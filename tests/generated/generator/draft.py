@@ -50,6 +50,7 @@ class Draft:
         self.read_once = set()  # The names from which a fixed value is computed.
         self.moments = []  # A few times, which are used again and again so that they coincide.
         self.stop = None
+        self.per_person = None  # A function that spells x/N, given the text of x.
         self.calibrated = False  # Whether beta is given by R0.
 
     @property
@@ -72,6 +73,12 @@ class Draft:
         """Add a constant with a new name, and return that."""
         count = sum(name.rstrip("0123456789") == stem for name in self.spec["constants"])
         return self.parameter(f"{stem}{count + 1}", draw, "constants", sweepable)
+
+    def forget(self, name):
+        """Take away a name's fixed value."""
+        for table in ("parameters", "constants"):
+            self.spec[table].pop(name, None)
+        self.sweepable.remove(name)
 
     def factor(self):
         """Add a constant a little below 1, and return its name."""

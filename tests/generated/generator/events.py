@@ -73,9 +73,8 @@ def _when_the_state_crosses(draft):
         f"{draft.total('incidence')} > {limit}*{everyone}/5",
         f"{ill} > {limit}*{everyone} and t >= {draft.named('day', draft.time)}",
     ]
-    if draft.strata:
-        conditions.append(f"sum(I['{draft.strata['age'][0]}']) > {limit}*{everyone}/4")
-        conditions[-1] = conditions[-1] if len(draft.strata) > 1 else conditions[0]
+    if len(draft.strata) == 1:
+        conditions.append(f"I['{draft.strata['age'][0]}'] > {limit}*{everyone}/4")
     return {"when": draft.shape.choice(conditions)}
 
 
@@ -113,7 +112,8 @@ def _action(draft):
         may_shrink = not (draft.calibrated and name in ("R0", "level", "season"))
         scaled = f"{draft.factor()}*{name}" if may_shrink else f"({value} + {name})/2"
         action.setdefault("set", {})[name] = draft.shape.pick(value, scaled)
-    if "cover" not in draft.read_once and "cover" in str(action) and draft.shape.maybe(0.5):
+    reads_cover = any("cover" in move for move in action.get("move", []))
+    if reads_cover and "cover" not in draft.read_once and draft.shape.maybe(0.5):
         action.setdefault("set", {})["cover"] = "cover/2"  # [initial] may read it too.
     return action
 

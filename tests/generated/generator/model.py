@@ -18,7 +18,7 @@ def add_strata(draft):
 
 
 def add_population(draft):
-    """Add compartments, seeds in any stage, and `per_person(x)` for x/N in one of its spellings."""
+    """Add compartments with seeds in any stage, and choose how to spell a division by N."""
     shape, numbers, spec = draft.shape, draft.numbers, draft.spec
     has_empty_groups = bool(draft.strata) and shape.maybe(0.4)
     spec["parameters"]["people"] = arrays.population(draft, has_empty_groups)
@@ -35,7 +35,8 @@ def add_population(draft):
         draft.parameter(f"seed_{name}", lambda by=by, draw=draw: draft.array(by, draw), "constants")
         spec["initial"][name] = f"seed_{name}*people"
     draft.parameter("cover", lambda: numbers.pick(0, 0.125, numbers.between(0.1, 0.4)), "constants")
-    spec["initial"]["R"] = shape.pick("0*people", "cover*people")
+    spec["constants"]["covered"] = "cover*people"
+    spec["initial"]["R"] = shape.pick("0*people", "cover*people", "covered")
 
     if shape.maybe(0.55):
         spec["define"]["N"] = " + ".join(spec["initial"])

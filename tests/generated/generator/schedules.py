@@ -39,9 +39,7 @@ def add_schedules(draft):
 
 
 def _define_season(draft):
-    for table in ("parameters", "constants"):
-        draft.spec[table].pop("season", None)
-    draft.sweepable.remove("season")
+    draft.forget("season")
     low, start = draft.factor(), draft.named("day", draft.time)
     draft.spec["define"]["season"] = draft.shape.pick(
         f"where(t >= {start} and t < {start} + {draft.named('lag', draft.duration)}, {low}, 1)",
@@ -54,11 +52,15 @@ def _define_season(draft):
 def _listed(draft, name):
     shape = draft.shape
     count = shape.randint(1, 4)
+    plain = shape.maybe(0.4) or isinstance(draft.draws[name](), dict)
     if shape.maybe(0.5):
-        times = [draft.written(time) for time in sorted(draft.time() for _ in range(count))]
+        times = sorted(draft.time() for _ in range(count))
+        if plain and name in ("contact", "season") and shape.maybe(0.5):
+            draft.forget(name)
+            times[0] = min(times[0], 0)
+        times = [draft.written(time) for time in times]
     else:
         times = _computed_times(draft, count)
-    plain = shape.maybe(0.4) or isinstance(draft.draws[name](), dict)
     values = [draft.draws[name]() if plain else _value(draft, name) for _ in times]
     return {"times": times, "values": values}
 
