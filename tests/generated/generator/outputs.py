@@ -26,6 +26,7 @@ def add_outputs(draft):
         spec["output"].update(shape.pick({}, {}, {"r0_at": "start"}))
     if draft.calibrated and not {"R0", "beta"} & set(changing):
         summaries.append("beta")
+    trajectories = [name for name in trajectories if name not in spec["grid"]]  # It is a dimension.
     spec["output"].update(
         trajectories=list(dict.fromkeys(trajectories)), summaries=list(dict.fromkeys(summaries))
     )
