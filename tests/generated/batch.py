@@ -74,6 +74,8 @@ def main(arguments=None):
                 structures = sorted({trial.structure for trial in group})
                 print(f"\n## {kind}: {len(group)} specs, of the structures {structures}\n")
                 print(example, flush=True)
+            pool.close()
+            pool.join()
     print(f"\n{_counts(trials)}")
     for outcome in (Outcome.REFUSED, Outcome.SKIPPED, Outcome.FAILED):
         for kind, group in _by_kind(trials, outcome).items():
