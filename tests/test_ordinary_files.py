@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import epijax
-from epijax import InputError
+from epijax import InputError, Spec
+from epijax.preparation import Prepared
+from epijax.spec.setup import set_up
 from epijax.tables.arrays import ArrayFile, read_array
 from epijax.tables.options import CaseFile
 from epijax.tables.series import read_series
@@ -66,6 +68,14 @@ def test_a_scenario_scales_the_fixed_value_and_the_rows_or_sets_the_fixed_value(
     np.testing.assert_allclose(
         data.V_final, [[80, 150, 260], [40, 75, 130], [110, 160, 260]], rtol=1e-6
     )
+
+
+def test_rows_before_a_late_label_add_nothing_to_compile(tmp_path):
+    spec = vaccination(tmp_path, "constant", grid={"doses": [0, 3]})
+    rows = "".join(f"{day},old,{day}\n" for day in range(500))
+    (tmp_path / "doses.csv").write_text(f"day,age,doses\n{rows}200,mid,1\n400,young,1\n")
+    levels = Prepared(set_up(Spec(**spec), None)).problem.schedules["doses"].levels
+    assert len({formula for _, formula in levels.formulas}) == 2
 
 
 def test_a_late_label_needs_a_fixed_value(tmp_path):

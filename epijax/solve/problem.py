@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from epijax.model.events import Action
+from epijax.model.expression import Operation
 from epijax.model.formula import Formula
 from epijax.model.operations import spread
 from epijax.model.scenario import Scenario, Values, resolve
@@ -26,7 +27,7 @@ _MOST_PADDED = 10_000  # Entries in a level.
 
 @pytree
 class Column:
-    """A schedule's times or levels: numbers, but for the entries that differ between runs."""
+    """A schedule's times or levels: numbers, plus formulas for what differs between runs."""
 
     numbers: Float[ArrayLike, "entries *strata 1"]
     formulas: tuple[tuple[int, Formula], ...] = static(default=())
@@ -35,10 +36,25 @@ class Column:
         table = jnp.asarray(self.numbers)
         if not self.formulas:
             return table
-        entries = [spread(jnp, evaluate(f, values), table.shape[1:-1]) for _, f in self.formulas]
+        distinct = {f: row for row, f in enumerate(dict.fromkeys(f for _, f in self.formulas))}
+        entries = [spread(jnp, evaluate(f, values), table.shape[1:-1]) for f in distinct]
         rows = jnp.stack(jnp.broadcast_arrays(*entries))
+        if len(distinct) < len(self.formulas):
+            rows = rows[np.array([distinct[f] for _, f in self.formulas])]
         table = jnp.broadcast_to(table, (len(table), *rows.shape[1:]))
-        return table.at[np.array([index for index, _ in self.formulas])].set(rows)
+        return table.at[np.array([index for index, _ in self.formulas])].add(rows)
+
+
+def _split_known(entry: Formula, moving: Collection[str]) -> tuple[Formula, Formula]:
+    """An entry as the sum of a part that differs between runs, and a row of a fixed table or 0.
+
+    The many rows of a file can then share the first part, and take no longer to compile.
+    """
+    match entry.program:
+        case (*rest, str() as table, Operation("take") as take, Operation("add", 2)):
+            if table not in moving:
+                return replace(entry, program=tuple(rest)), Formula((table, take))
+    return entry, Formula((0.0,))
 
 
 @pytree
@@ -94,7 +110,9 @@ class Problem:
                 if moving.isdisjoint(entry.names):
                     numbers[index] = entry.evaluate(scenario.fixed, np)
                 else:
-                    varying.append((index, entry.without_numbers(fixed)))
+                    differing, known = _split_known(entry, moving)
+                    numbers[index] = known.evaluate(scenario.fixed, np)
+                    varying.append((index, differing.without_numbers(fixed)))
             return Column(numbers, tuple(varying))
 
         schedules, events = {}, []

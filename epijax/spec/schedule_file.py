@@ -114,17 +114,14 @@ def _levels(
     start.fixed[values_key := f"{name}, by time"] = values.reshape(shape)
     levels = [Formula((values_key, Operation("take", 1, (0, i))), axes) for i in range(len(values))]
     if fixed and not start.is_zero(name):
-        # Once no label waits, none does later, so these are the first edges.
-        mask = waiting[reads_fixed].reshape(shape).astype(float)
-        start.fixed[mask_key := f"{name}, before its first row"] = mask
-        for i in range(len(mask)):
-            held = (
-                mask_key,
-                Operation("take", 1, (0, i)),
-                *fixed.program,
-                Operation("multiply", 2),
-            )
-            levels[i] = Formula((*levels[i].program, *held, Operation("add", 2)), axes)
+        # Once no label waits, none does later, so these are the first edges. Edges with the same
+        # labels waiting share a term, which the solver then computes once.
+        masks, mask_of_edge = np.unique(waiting[reads_fixed], axis=0, return_inverse=True)
+        start.fixed[mask_key := f"{name}, before its first row"] = 1.0 * masks.reshape(shape)
+        for edge, index in enumerate(mask_of_edge.ravel().tolist()):
+            mask = (mask_key, Operation("take", 1, (0, index)))
+            held = (*mask, *fixed.program, Operation("multiply", 2))
+            levels[edge] = Formula((*held, *levels[edge].program, Operation("add", 2)), axes)
     return levels
 
 
