@@ -177,4 +177,4 @@ def indices(panel: Panel, ax: Axes) -> None:
     known = panel.data.coords
     words_of = [style.label(known[key], 24) if key in known else key for key in labels[order]]
     ax.set_yticks(range(len(order)), words_of if len(order) <= 6 else labels[order])
-    ax.set(xlabel=title, ylabel="parameter")
+    ax.set(xlabel=title, ylabel="parameter", ylim=(-0.6, len(order) - 0.4))

@@ -16,7 +16,7 @@ from epijax.tables.cells import (
     require_no_error,
     require_readable,
 )
-from epijax.tables.dates import looks_like_date
+from epijax.tables.date_column import looks_like_date
 from epijax.tables.groups import By
 from epijax.tables.numbers import Numbers, as_number, may_be_number
 from epijax.tables.options import ONLY_SERIES, CaseFile

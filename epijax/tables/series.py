@@ -12,6 +12,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.tables import dates
 from epijax.tables.cells import plain
+from epijax.tables.date_column import looks_like_date, read_dates
 from epijax.tables.groups import By, Groups
 from epijax.tables.linelist import count_cases
 from epijax.tables.numbers import as_number
@@ -145,9 +146,7 @@ def _moments(selection: Selection, data: CaseFile) -> tuple[list[Any], dates.Uni
     used = dict(reversed(used.items()))
     heading, date_format = " ".join(data.time), data.date_format
     numeric = [cell for cell in used if any(as_number(cell, mark) is not None for mark in ".,")]
-    coded = all(
-        re.fullmatch(r"\d{6}|\d{8}", plain(c)) and dates.looks_like_date(c) for c in numeric
-    )
+    coded = all(re.fullmatch(r"\d{6}|\d{8}", plain(c)) and looks_like_date(c) for c in numeric)
     if not date_format and len(data.time) < 2 and 2 * len(numeric) > len(used) and not coded:
         numbers = numbers_of(selection, [(row, cell) for cell, row in used.items()], data)
         found: dict[Any, Any] = {
@@ -160,7 +159,7 @@ def _moments(selection: Selection, data: CaseFile) -> tuple[list[Any], dates.Uni
         if not (serial and (wants_dates or (data.origin is None and "dat" in heading.casefold()))):
             return [found[record.time] for record in records], None, ""
         date_format = "excel"
-    found, unit, how = dates.read_dates(used, selection.other_times, data.time, date_format)
+    found, unit, how = read_dates(used, selection.other_times, data.time, date_format)
     if date_format == "excel" and sheet.from_1904:
         late = {cell: date for cell, date in found.items() if not isinstance(cell, dt.date)}
         found |= {cell: date + _FROM_1900_TO_1904 for cell, date in late.items()}
