@@ -50,8 +50,9 @@ def test_a_date_in_a_flow_is_judged_by_what_it_is_compared_with():
 
     assert flow("-> X: (t > 2020-3-21)*1/7/24") == "-> X: (t > (20))*1/7/24"
     assert flow("-> X: Y['2020-3-21']") == "-> X: Y['2020-3-21']"
-    with pytest.raises(InputError, match=r"model\.flows: 21/3/20 looks like a date"):
-        flow("-> X: 21/3/20 < t")
+    for rate in ("21/3/20 < t", "t > lag + 21/3/20", "21/3/20 + lag <= t"):
+        with pytest.raises(InputError, match=r"model\.flows: 21/3/20 looks like a date"):
+            flow(f"-> X: {rate}")
 
 
 @pytest.mark.parametrize("origin", [MARCH, None])

@@ -23,8 +23,9 @@ _CANDIDATE = re.compile(
     rf"{QUOTED}|(?<![\w.])(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_MONTH_ONLY}|(?P<packed>\d{{8}}))(?![\w.])"
 )
 _NAME = re.compile(rf"{QUOTED}|(?<![\w.])(?P<name>[^\W\d][\w]*)")
-_T_BEFORE = re.compile(r"(?<![\w.])t\s*(<=?|>=?|-)[\s(]*$")
-_T_AFTER = re.compile(r"[\s)]*(<=?|>=?|-)\s*t(?![\w.])")
+# These pass over plain terms between, as in `t > lag + onset`.
+_T_BEFORE = re.compile(r"(?<![\w.])t\s*(<=?|>=?|-)[\s(]*([\w.]+\s*\+\s*)*$")
+_T_AFTER = re.compile(r"(\s*\+\s*[\w.]+){0,4}[\s)]*(<=?|>=?|-)\s*t(?![\w.])")
 
 _USUAL_YEARS = range(1500, 2200)
 _RECENT_YEARS = range(1901, 2100)
@@ -44,7 +45,7 @@ def names_of_times(text: str, *, is_time: bool) -> set[str]:
 
 def _meets_t(match: re.Match[str]) -> bool:
     """Whether the matched text is compared with `t`, or the one is subtracted from the other."""
-    before = _T_BEFORE.search(match.string, max(match.start() - 20, 0), match.start())
+    before = _T_BEFORE.search(match.string, max(match.start() - 60, 0), match.start())
     return bool(before or _T_AFTER.match(match.string, match.end()))
 
 

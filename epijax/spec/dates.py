@@ -15,6 +15,7 @@ _TABLES = (
     *("schedule", "event", "scenarios", "time", "control", "objective", "observe", "free", "prior"),
 )
 _DEEPEST = 24
+_LEAST_PACKED_DATE = 10_000_101  # As in 20200321.
 
 Place = tuple[str, ...]
 """The keys that lead to a value, such as ("event", "lock", "at")."""
@@ -137,6 +138,8 @@ def _map_values(tables: Mapping[str, Any], function: Callable[[Any, Place], Any]
     """The tables, with `function` applied to each single value that may be or hold a date."""
 
     def visit(value: Any, place: Place, depth: int) -> Any:
+        if type(value) is float or (type(value) is int and value < _LEAST_PACKED_DATE):
+            return value  # An array may hold millions.
         if depth > _DEEPEST or _is_exempt(place):
             return value
         if isinstance(value, list | tuple):
