@@ -34,7 +34,13 @@ def holds(logic: Logic, tests: Sequence[Value]) -> Value:
 
 @dataclass(frozen=True)
 class Action:
-    """What an event does, all of it computed from the state just before; and on what condition."""
+    """What an event does, all of it computed from the state just before; and on what condition.
+
+    Attributes:
+        moving_times: Those of its times that change in steps as the model runs. They are listed
+            beside any fixed ones, or are the first, the interval and the last of a series.
+        condition_is_time: Whether the condition stands for a time that moves continuously.
+    """
 
     name: str
     moves: tuple[Transfer, ...]
@@ -42,6 +48,8 @@ class Action:
     once: bool
     tests: tuple[Test, ...] = ()
     logic: Logic | None = None
+    moving_times: tuple[Formula, ...] = ()
+    condition_is_time: bool = False
 
     @property
     def changed(self) -> list[str]:
@@ -54,7 +62,8 @@ class Action:
 
     @property
     def formulas(self) -> list[Formula]:
-        return [*(rate for rate, _ in self.moves), *(f for _, f in self.sets), *self.compared]
+        effects = [*(rate for rate, _ in self.moves), *(formula for _, formula in self.sets)]
+        return [*effects, *self.compared, *self.moving_times]
 
     def with_formulas(self, change: Callable[[Formula], Formula]) -> Self:
         return replace(
@@ -64,11 +73,15 @@ class Action:
             tests=tuple(
                 Test(change(high), change(low), strict) for high, low, strict in self.tests
             ),
+            moving_times=tuple(map(change, self.moving_times)),
         )
 
 
 class Event(NamedTuple):
-    """`times` are listed; or if it `repeats`, they are the first, the interval and the last."""
+    """`times` are listed; or if it `repeats`, they are the first, the interval and the last.
+
+    They are fixed for a run. The action has those that change.
+    """
 
     action: Action
     times: Sequence[Formula] = ()

@@ -15,7 +15,7 @@ from epijax.model.outputs import RT
 from epijax.model.response import response_key
 from epijax.model.scenario import Values, initial_key
 from epijax.pytree import pytree, static
-from epijax.solve import branches, reproduction, roots
+from epijax.solve import branches, jaxprs, reproduction, roots
 from epijax.solve.arithmetic import evaluate
 from epijax.solve.equations import Equations
 from epijax.solve.problem import Problem
@@ -234,7 +234,7 @@ class Block:
         scope = self.scope(t, y, wanted)
         if RT in wanted and RT not in scope:
             # Apart, so that its steps are not stored for a gradient, nor taken for switches.
-            scope[RT] = jax.checkpoint(Block.reproduction_number)(self, t, y)
+            scope[RT] = jaxprs.sealed(Block.reproduction_number)(self, t, y)
         return scope
 
     @partial(jax.jit, static_argnums=1)

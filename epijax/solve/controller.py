@@ -47,12 +47,17 @@ class SharedStep(diffrax.AbstractStepSizeController):
 
     It expects the solver's error to be one number, already divided by the tolerance. Where there
     are switches or events, it comes with how long the step should have been, or infinity.
+
+    Attributes:
+        finish: Where the last step ends, if that is a rounding error past `stop`. No step then
+            ends on an edge at `stop`.
     """
 
     stop: Scalar
     longest: Scalar
     shortest: Scalar
     max_steps: int
+    finish: Scalar | None = None
 
     def wrap(self, direction: Count) -> "SharedStep":
         return self
@@ -115,13 +120,20 @@ class SharedStep(diffrax.AbstractStepSizeController):
             end,
             made_jump,
             state,
-            diffrax.RESULTS.where(t < self.stop, result, FINISHED),
+            diffrax.RESULTS.where(t < self._last_time, result, FINISHED),
         )
 
+    @property
+    def _last_time(self) -> Scalar:
+        return self.stop if self.finish is None else self.finish
+
     def _end(self, block: Block, t: Scalar, wanted: Scalar) -> Scalar:
-        end = jnp.minimum(t + wanted, self.stop)
+        end = jnp.minimum(t + wanted, self._last_time)
         for schedule in lax.stop_gradient(block.edged()):
-            end = jnp.minimum(end, schedule.next_edge(t))
+            edge = schedule.next_edge(t)
+            if self.finish is not None:
+                edge = jnp.where(edge < self.stop, edge, jnp.inf)
+            end = jnp.minimum(end, edge)
         return end
 
 

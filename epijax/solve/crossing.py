@@ -26,29 +26,44 @@ class Rise(NamedTuple):
 
     A step is short enough for a gap to turn at most once. The turn is found, so a threshold that is
     only just crossed is not missed.
+
+    Attributes:
+        doubtful: Whether the gap turns too near zero to tell on which side, from so long a step.
     """
 
     found: Sides
+    doubtful: Sides
     low: Gaps
     high: Gaps
     coefficients: list[Gaps]
 
     @classmethod
     def of(
-        cls, gaps: Sequence[Gaps], side: Sides, strict: np.ndarray, smooth: Bool[Array, "*any"]
+        cls,
+        gaps: Sequence[Gaps],
+        side: Sides,
+        strict: np.ndarray,
+        smooth: Bool[Array, "*any"],
+        noise: Gaps,
     ) -> Self:
-        """`side` is whether each test counts as true at the start, which rounding may blur."""
+        """`side` is whether each test counts as true at the start, which rounding may blur.
+
+        `noise` is the rounding error of the gaps.
+        """
         coefficients, first, last = [gaps[0], *quartic.powers(gaps)], gaps[0], gaps[-1]
         start, end = coefficients[1], _at(coefficients, 1.0)[1]
         turns = smooth & (start * end < 0)
 
-        def turn() -> tuple[Gaps, Gaps]:
+        def turn() -> tuple[Gaps, Gaps, Sides]:
             x = start / jnp.where(turns, start - end, 1)
             _, slope, bend = _at(coefficients, x)
             x = _clip(x - jnp.where(turns & (bend != 0), slope / bend, 0), 0, 1)
-            return x, _at(coefficients, x)[0]
+            extreme, slope, bend = _at(coefficients, x)
+            # The quartic's own error, and what Newton's method has left of the way to the turn.
+            spare = abs(extreme) + noise - abs(coefficients[4]) / 64
+            return x, extreme, turns & (slope**2 > spare * abs(bend))
 
-        x, extreme = lax.cond(turns.any(), turn, lambda: (first, first))
+        x, extreme, doubtful = lax.cond(turns.any(), turn, lambda: (first, first, turns))
         peak, trough = (
             turns & (start > 0) & (extreme > last),
             turns & (start < 0) & (extreme < first),
@@ -56,7 +71,7 @@ class Rise(NamedTuple):
         bottom, top = jnp.where(trough, extreme, first), jnp.where(peak, extreme, last)
         was_false = ~side | (trough & ~is_true(extreme, strict))
         found = was_false & is_true(top, strict) & (top > bottom)
-        return cls(found, jnp.where(trough, x, 0), jnp.where(peak, x, 1), coefficients)
+        return cls(found, doubtful, jnp.where(trough, x, 0), jnp.where(peak, x, 1), coefficients)
 
     def root(self) -> Gaps:
         """As a share of the step. Each iteration solves a parabola, so a near miss is no harder."""

@@ -118,6 +118,14 @@ class Equations:
         names = [name for formula in formulas for name in formula.names]
         return reached([*(self.field.names if field else ()), *names], self.needs)
 
+    def functions_in(self, formulas: Sequence[Formula]) -> set[str]:
+        """The functions that these formulas call, or the definitions that they read."""
+        definitions = self.system.definitions
+        read = [
+            definitions[name] for name in self.reads(formulas, field=False) & definitions.keys()
+        ]
+        return {function for formula in (*formulas, *read) for function in formula.functions}
+
     def split(self, y: State) -> dict[str, Quantity]:
         system = self.system
         return {

@@ -1,29 +1,26 @@
-"""A block's events: when they are due, and what firing them does."""
+"""A block's events, and which of them are due. `cascade.py` fires them."""
 
 from collections.abc import Iterator
-from itertools import accumulate
-from typing import NamedTuple, Self
+from dataclasses import replace
+from itertools import accumulate, groupby
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from epijax.model.events import Action, holds
 from epijax.model.formula import Formula
-from epijax.pytree import pytree
-from epijax.solve.arithmetic import evaluate
+from epijax.pytree import pytree, static
 from epijax.solve.block import Block
 from epijax.solve.crossing import Gaps, Sides, is_true
-from epijax.solve.linalg import any_row, population, row_sum
-from epijax.solve.request import Firings
+from epijax.solve.request import Firings, Request
 from epijax.solve.shapes import Codes, Mask, PerRun, Quantity, Scalar, State, Time
-from epijax.solve.timetable import Timetable
-from epijax.solve.transfers import Transfers
+from epijax.solve.timetable import MovingTimes, Progress, Timetable
 from epijax.status import Status
 
-MOST_FIRINGS = 50_000
-_MOST_AT_ONCE = 30
-_MOST_PASSES = 3
+EventMask = Bool[Array, "events runs"]
+EventTimes = Float[Array, "events runs"]
 
 
 class Log(NamedTuple):
@@ -33,7 +30,7 @@ class Log(NamedTuple):
         held: The values that they set.
         side: Whether each of their tests counts as true.
         armed: Whether each one's condition has been false since it last fired.
-        taken: How many of each one's times have passed.
+        progress: How far each has come through its times, or None if it has a condition.
         streak: How many firings in a row came at the very moment of the `last`.
         failure: A status, or 0.
         grazed: Whether a threshold was only just crossed.
@@ -41,42 +38,74 @@ class Log(NamedTuple):
 
     held: dict[str, Quantity]
     side: Sides
-    armed: Bool[Array, "events runs"]
-    taken: Int[Array, "events runs"]
+    armed: EventMask
+    progress: tuple[Progress | None, ...]
     firings: Firings
     last: PerRun
     streak: Codes
     failure: Codes
     grazed: Mask
 
+    def failing(self, runs: Mask, status: Status) -> "Log":
+        """This log with the `runs` marked by `status`, unless they have already failed."""
+        first = runs & (self.failure == 0)
+        return self._replace(failure=jnp.where(first, int(status), self.failure))
+
 
 @pytree
 class Events:
-    """Those of a block. Its methods take that block as it is during one step."""
+    """The events of a block. The methods take that block as it is during one step.
+
+    A condition is made of *tests*, each a comparison of two sides. A test's *gap* is the
+    difference of its sides, which is above zero where it is true.
+
+    Attributes:
+        memory: Whether the solver has Caputo memory.
+    """
 
     timetables: tuple[Timetable, ...]
     stop: Scalar
+    request: Request = static()
+    memory: bool = static()
 
-    @classmethod
-    def begin(cls, block: Block, stop: Scalar) -> tuple[Self, Log, State]:
-        """The events, their log and the state after any that fire at t = 0."""
-        events, zero, y = cls(block.timetables, stop), jnp.zeros_like(stop), block.initial
-        now, system, width = block.during(zero), block.equations.system, block.width
-        names = [name for a in events.actions for name, _ in a.sets if name not in system.rows]
+    def first_log(self, block: Block) -> Log:
+        """The log at t = 0, before any event has fired."""
+        y, system, width = block.initial, block.equations.system, block.width
+        zero = jnp.zeros(width, y.dtype)
+        names = [name for a in self.actions for name, _ in a.sets if name not in system.rows]
         held = {n: jnp.broadcast_to(block.parameters[n], (*system.shape(n), width)) for n in names}
-        none = jnp.zeros((len(events.actions), width), jnp.int32)
-        log = Log(
+        now = block.during(zero[0]).holding(held)
+        gaps, none = self.gaps(now, zero[0], y), jnp.zeros((len(self.actions), width), jnp.int32)
+        is_time = np.array([action.condition_is_time for action in self.actions])[:, None]
+        progress = tuple(
+            None if table.action.logic is not None else table.start(moving, zero)
+            for table, moving in zip(self.timetables, self.moving_times(now, y), strict=True)
+        )
+        return Log(
             held=held,
-            side=is_true(events.gaps(now, zero, y), events.strict),
-            armed=none == 0,
-            taken=jnp.stack([none[0] + table.before_start() for table in events.timetables]),
+            side=is_true(gaps, self.strict),
+            armed=~(is_time & self.conditions(gaps > 0)),  # A time before 0 is passed over.
+            progress=progress,
             firings=Firings(jnp.full(none.shape, jnp.nan, y.dtype), none),
-            last=jnp.full(width, -jnp.inf, y.dtype),
+            last=zero - jnp.inf,
             streak=none[0],
             failure=none[0],
             grazed=none[0] > 0,
         )
-        return events, *events.fire(now, log, zero, y, jnp.ones(width, bool), zero)
+
+    @property
+    def differentiated(self) -> bool:
+        return self.request.differentiation != "none"
+
+    @property
+    def can_coincide(self) -> bool:
+        """Whether two firings with times of their own can come at one moment."""
+        return len(self.timetables) > 1 or self.timetables[0].several
+
+    def read_time(self, block: Block) -> bool:
+        """Whether any condition reads the time itself."""
+        equations = block.equations
+        return not equations.reads(self.compared, field=False).isdisjoint(equations.clock)
 
     @property
     def actions(self) -> list[Action]:
@@ -99,21 +128,34 @@ class Events:
         return abs(high) + abs(low)
 
     def _sides(self, block: Block, t: Time, y: State) -> tuple[Gaps, Gaps]:
+        """The high and the low side of each test.
+
+        A compartment that falls to a threshold, as in `V <= 0`, is followed below zero, where it
+        otherwise counts as empty. Its gap then has no corner at the crossing.
+        """
         if not self.compared:
             return y[:0], y[:0]
-        highs, lows = (block.measure(self.compared[start::2], t, y) for start in (0, 1))
-        return highs, lows
 
-    def conditions(self, side: Sides) -> Bool[Array, "events runs"]:
+        def is_compartment(formula: Formula) -> bool:
+            rows = block.equations.system.rows
+            return formula.functions <= {"sum"} and formula.program[0] in rows
+
+        lows = [
+            (replace(block, floored=False) if plain else block).measure(tuple(group), t, y)
+            for plain, group in groupby(self.compared[1::2], is_compartment)
+        ]
+        return block.measure(self.compared[::2], t, y), jnp.concatenate(lows)
+
+    def conditions(self, side: Sides) -> EventMask:
         never = jnp.zeros(side.shape[-1], bool)
         return jnp.stack(
             [
                 never if a.logic is None else holds(a.logic, list(side[own]))
-                for a, own in self._tests()
+                for a, own in self.tests_by_action()
             ]
         )
 
-    def allowed(self, log: Log) -> Bool[Array, "events runs"]:
+    def allowed(self, log: Log) -> EventMask:
         once = np.array([action.once for action in self.actions])[:, None]
         return (~once | (log.firings.number == 0)) & (log.failure == 0)
 
@@ -122,79 +164,42 @@ class Events:
         pairs = zip(self.allowed(log), self.actions, strict=True)
         return jnp.concatenate([jnp.tile(own, (len(action.tests), 1)) for own, action in pairs])
 
-    def next_times(self, log: Log) -> Float[Array, "events runs"]:
-        """A shade early, so that an output at the same moment but for rounding comes after."""
-        pairs = zip(self.timetables, log.taken, strict=True)
-        times = jnp.stack([table.time(n) for table, n in pairs], dtype=self.stop.dtype)
-        return jnp.where(
-            self.allowed(log), times * (1 - 8 * float(jnp.finfo(times.dtype).eps)), jnp.inf
-        )
+    def next_times(self, log: Log) -> EventTimes:
+        """When each event with `at` is next due, and infinity for the others."""
+        never = jnp.full_like(log.last, jnp.inf)
+        pairs = zip(self.timetables, log.progress, strict=True)
+        times = [never if own is None else table.next_time(own) for table, own in pairs]
+        return jnp.where(self.allowed(log), jnp.stack(times, dtype=never.dtype), jnp.inf)
+
+    def moving_times(self, block: Block, y: State) -> list[MovingTimes | None]:
+        """For each event, the present values of its times that change, if it has any.
+
+        They change only in steps, so that any time serves for the block of one step.
+        """
+        return [
+            block.measure(own, jnp.zeros_like(self.stop), y) if (own := a.moving_times) else None
+            for a in self.actions
+        ]
+
+    def following_times(self, log: Log, block: Block, t: PerRun, y: State, runs: Mask) -> Log:
+        """The log with the times that change brought up to date, in these `runs` at time `t`."""
+        progress = list(log.progress)
+        for index, moving in enumerate(self.moving_times(block.holding(log.held), y)):
+            if moving is not None and (old := progress[index]) is not None:
+                table = self.timetables[index]
+                progress[index] = table.following(old, moving, t, runs)
+                log = log.failing(runs & ~table.valid(moving), Status.INVALID)
+        return log._replace(progress=tuple(progress))
 
     def seeing(self, log: Log, side: Sides) -> Log:
         return log._replace(side=side, armed=log.armed | ~self.conditions(side))
 
-    def due(self, log: Log) -> Bool[Array, "events runs"]:
-        """Those whose condition has turned true."""
+    def turned_true(self, log: Log) -> EventMask:
+        """The events whose condition has turned true since they last fired."""
         return log.armed & self.conditions(log.side) & self.allowed(log)
 
-    def fire(
-        self, block: Block, log: Log, t: Time, y: State, runs: Mask, instant: Scalar
-    ) -> tuple[Log, State]:
-        """Fire, in order, all that is due in these `runs`, and what that makes due in turn."""
-        timely = self.next_times(log) <= t * (1 + 16 * float(jnp.finfo(y.dtype).eps))
-        log, before = log._replace(taken=log.taken + (timely & runs)), log.firings.number
-        read = block.equations.reads(self.compared, field=False)
-        stirring = [not read.isdisjoint(action.changed) for action in self.actions]
-        for turn in range(min(1 + sum(stirring[1:]), _MOST_PASSES) if self.compared else 1):
-            for index, action in enumerate(self.actions):
-                if action.logic is None and turn:
-                    continue
-                go = runs & (timely if action.logic is None else self.due(log))[index]
-                old = self.gaps(block.holding(log.held), t, y)
-                log, y = _act(action, block, log, t, y, go)
-                own = (np.arange(len(self.actions)) == index)[:, None] & go
-                first, count = log.firings
-                firings = Firings(jnp.where(own & (count == 0), t, first), count + own)
-                log = log._replace(armed=log.armed & ~own, firings=firings)
-                if stirring[index]:
-                    new = self.gaps(block.holding(log.held), t, y)
-                    log = self.seeing(
-                        log, jnp.where(go & (new != old), is_true(new, self.strict), log.side)
-                    )
-        fired = any_row(log.firings.number > before)
-        streak = jnp.where(fired, (log.streak + 1) * (t - log.last <= 100 * instant), log.streak)
-        endless = (streak > _MOST_AT_ONCE) | (row_sum(log.firings.number) > MOST_FIRINGS)
-        log = _failing(log, endless, Status.ENDLESS)
-        return log._replace(last=jnp.where(fired, t, log.last), streak=streak), y
-
-    def _tests(self) -> Iterator[tuple[Action, slice]]:
+    def tests_by_action(self) -> Iterator[tuple[Action, slice]]:
+        """Each action, with the rows that its tests have among all the tests."""
         ends = accumulate(len(action.tests) for action in self.actions)
         for action, end in zip(self.actions, ends, strict=True):
             yield action, slice(end - len(action.tests), end)
-
-
-def _act(action: Action, block: Block, log: Log, t: Time, y: State, go: Mask) -> tuple[Log, State]:
-    equations, system = block.equations, block.equations.system
-    names = [name for formula in action.formulas for name in formula.names]
-    scope = block.holding(log.held).measurable(t, y, names)
-    values = {name: jnp.asarray(evaluate(formula, scope), y.dtype) for name, formula in action.sets}
-    held = {name: jnp.where(go, values.get(name, old), old) for name, old in log.held.items()}
-    for name in values.keys() & system.model.declared.keys():
-        interval = system.model.declared[name].interval
-        valid = jnp.isfinite(held[name]) & interval.holds(
-            held[name], block.holding(held).scope(t, y, interval.names)
-        )
-        log = _failing(log, go & ~valid.all(axis=range(valid.ndim - 1)), Status.INVALID)
-    if system.rows.keys().isdisjoint(action.changed):
-        return log._replace(held=held), y
-    changes = Transfers(action.moves)(scope)
-    moved = {c: values.get(c, now + changes.get(c, 0)) for c, now in equations.split(y).items()}
-    new = equations.state(moved, y.shape[-1])
-    rounding = 64 * float(jnp.finfo(y.dtype).eps) * population(y)
-    log = _failing(log, go & any_row(new < jnp.minimum(y, 0) - rounding), Status.OVERDRAWN)
-    log = _failing(log, go & any_row(~jnp.isfinite(new)), Status.DIVERGED)
-    return log._replace(held=held), jnp.where(go & (log.failure == 0), new, y)
-
-
-def _failing(log: Log, runs: Mask, status: Status) -> Log:
-    return log._replace(failure=jnp.where(runs & (log.failure == 0), int(status), log.failure))

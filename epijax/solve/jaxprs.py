@@ -78,6 +78,19 @@ def flat_trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
     return inlined(*jax.tree.leaves(arguments))
 
 
+def sealed(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The function as one equation, whose steps are not stored for a gradient nor searched."""
+    return jax.checkpoint(function, policy=_save_nothing)
+
+
+def is_sealed(equation: JaxprEqn) -> bool:
+    return equation.params.get("policy") is _save_nothing
+
+
+def _save_nothing(*_: object, **__: object) -> bool:
+    return False
+
+
 def digest(closed: ClosedJaxpr) -> str | None:
     """Text that differs whenever the values computed do. None if it closes over a traced value."""
     total = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed.jaxpr)).encode())

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
+from epijax.solve import summaries
 from epijax.solve.block import Block, vector_field
 from epijax.solve.controller import FINISHED, EqualSteps, SharedStep
-from epijax.solve.events import Events
+from epijax.solve.moments import end_of_moment, moment_ending_at
 from epijax.solve.request import Outcome, Request
 from epijax.solve.shapes import Path, Scalar, State, Times
 from epijax.solve.switches import switches
@@ -39,9 +40,8 @@ def instrument(
     """
     solver: diffrax.AbstractSolver = (recorder := Recorder(stepper, request, equal_steps, stop))
     if block.timetables:
-        events, log, y = Events.begin(block, stop)
-        solver = Eventful(recorder, events, log, memory=hasattr(stepper, "kick"))
-        block = replace(block, initial=y)
+        solver = eventful = Eventful.begin(recorder, block, stop, memory=hasattr(stepper, "kick"))
+        block = replace(block, initial=eventful.start.y)
     if recorder.moves_edges(block):
         solver = EdgeAtStart(solver)
     return FiniteGradients(solver) if request.differentiation == "reverse" else solver, block
@@ -60,10 +60,17 @@ def run(
     `solver` wraps an `instrument`ed one, and its state has that one's as `inner`, and a `status`.
     """
     stop, size = lax.stop_gradient(times[-1]), len(block.initial)
-    zero, watched = jnp.zeros_like(stop), block.watching(request)
+    zero, watched = jnp.zeros_like(stop), request.watched
+    compared = tuple(formula for table in block.timetables for formula in table.action.compared)
+    has_events, has_jumps = bool(block.timetables), bool(block.edged(jumps_only=True))
+    if has_events:
+        # Each output is taken at the very end of its moment, and so after all the events of it.
+        assert isinstance(controller, SharedStep)
+        times, controller = end_of_moment(times), replace(controller, finish=end_of_moment(stop))
 
     def save(t: Scalar, values: State, block: Block) -> State:
-        block, y, so_far = block.unpack(values)
+        t, end = (moment_ending_at(t), t) if has_events else (t, end_of_moment(t))
+        block, y, so_far = (block.during(end) if has_jumps else block).unpack(values)
         if block.movable and request.differentiation != "none":
             # What is saved at an edge comes before the effect of delaying it, at t = 0 too.
             y, so_far = jnp.where(t > 0, y, block.initial), jnp.where(t > 0, so_far, 0)
@@ -81,9 +88,9 @@ def run(
     if probes is not None:
         subs["probes"] = diffrax.SubSaveAt(ts=probes, fn=lambda t, values, block: values[:size])
     if isinstance(controller, SharedStep) and switches(
-        watched, block.during(zero).holding({}), zero, block.initial
+        watched, block.during(zero).holding({}), zero, block.initial, compared=compared
     ):
-        solver = Locator(solver, stop, watched)
+        solver = Locator(solver, stop, watched, compared)
     adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode()
     if request.differentiation == "reverse":
         checkpoints = min(_MOST_CHECKPOINTS, max(16, _CHECKPOINT_VALUES // block.initial.size))
@@ -116,4 +123,10 @@ def run(
     outcome = Outcome(status, saved["final"][0], saved.get("paths"), state.inner.tally)
     if isinstance(state.inner, Firing):
         outcome = outcome._replace(held=state.inner.log.held, firings=state.inner.log.firings)
+    if request.peaks and (has_events or has_jumps):  # A jump at `stop` has no step after it.
+        last = block.during(end_of_moment(stop)).holding(outcome.held or {})
+        tally = summaries.reaching(
+            outcome.tally, last.measure(request.peaks, stop, outcome.final), stop
+        )
+        outcome = outcome._replace(tally=tally)
     return outcome, state, saved.get("probes")

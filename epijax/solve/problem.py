@@ -69,11 +69,16 @@ class Scheduled:
 
 @pytree
 class Planned:
-    """An `Event`. Its listed times end with at least one that never comes."""
+    """An `Event`. Its listed times end with at least one that never comes.
+
+    Attributes:
+        several: Whether more than one time is listed.
+    """
 
     action: Action = static()
     times: Column | None
     repeats: bool = static()
+    several: bool = static()
 
 
 class Calibration(Protocol):
@@ -131,9 +136,9 @@ class Problem:
                 if times
                 else None
             )
-            events.append(
-                Planned(action.with_formulas(lambda f: f.without_numbers(fixed)), own, repeats)
-            )
+            several = not repeats and len(times) + len(action.moving_times) > 1
+            plain = action.with_formulas(lambda f: f.without_numbers(fixed))
+            events.append(Planned(plain, own, repeats, several))
         return cls(equations, fixed, formulas, schedules, tuple(events))
 
     def reading(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 
 from epijax.errors import InputError
 from epijax.model.formula import Formula
-from epijax.solve import jaxprs, switches
+from epijax.solve import comparisons, jaxprs
 from epijax.solve.block import Block
 from epijax.solve.problem import Problem
 from epijax.solve.shapes import Quantity, Scalar, State
@@ -47,11 +47,11 @@ def require_slopes(
         y = np.ones((problem.equations.system.size, 1))
         jaxpr = jaxprs.flat_trace(everything, 0.0, y, values).jaxpr
     outputs, moving = set(jaxprs.variables(jaxpr.outvars)), jaxpr.invars[:2]
-    located = [equation for equation in switches.located(jaxpr, moving) if switches.jumps(equation)]
+    located = [e for e in comparisons.located(jaxpr, moving) if not comparisons.is_corner(e)]
 
     def carries_slope(equation: JaxprEqn) -> bool:
-        rough = switches.jumps(equation) and equation.primitive.name != "rem"
-        smooth = any(map(switches.is_float, equation.outvars)) and not rough
+        rough = comparisons.jumps(equation) and equation.primitive.name != "rem"
+        smooth = any(map(comparisons.is_float, equation.outvars)) and not rough
         return smooth and equation.primitive.name != "stop_gradient"
 
     for key, var in zip(values, jaxpr.invars[2:], strict=True):

@@ -10,6 +10,7 @@ from jax import lax
 
 from epijax.solve import opening, quartic
 from epijax.solve.block import Block
+from epijax.solve.moments import rounding
 from epijax.solve.request import Request, Tally
 from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
 
@@ -106,6 +107,17 @@ def integrand(tally: Tally, samples: Samples, t0: Time, t1: Time) -> list[State]
 
 def _from_start(tally: Tally, values: list[State], t0: Time) -> list[State]:
     return values if tally.opening_end is None else opening.with_limit_at_start(values, t0)
+
+
+def reaching(tally: Tally, values: State, t: Time) -> Tally:
+    """The tally once what is peaked has jumped to `values` at `t`, which ends the peaks' times."""
+    assert tally.peak is not None
+    assert tally.peak_time is not None
+    higher = values > tally.peak + rounding(values) * abs(tally.peak)
+    time = tally.peak_time - lax.stop_gradient(jnp.maximum(tally.peak_time - t, 0))
+    return tally._replace(
+        peak=jnp.where(higher, values, tally.peak), peak_time=jnp.where(higher, t, time)
+    )
 
 
 def needs_refining(request: Request, block: Block) -> bool:

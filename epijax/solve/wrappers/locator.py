@@ -20,6 +20,7 @@ from epijax.solve.wrappers.base import OK, Wrapper
 
 _CHATTER = 8  # So many throws in a row, each within `_SOON` of the span of the last.
 _SOON = 1e-5
+_FINEST = 1e-6  # The share of the span below which a step is not shortened for a gap's sake.
 
 
 class Throws(NamedTuple):
@@ -39,10 +40,18 @@ class Locator(Wrapper):
     It tells the controller when the first throw came. A gap is looked at on five nodes and at the
     extremes of the quartic through them, so a threshold that is only just crossed is found. A
     switch that chatters is left to the error control, which can slide along it for a while.
+
+    The gaps also count in the step's error, since the compartments may allow steps that are far too
+    long for a quartic to follow a gap such as `sin(t) - 0.9999`.
+
+    Attributes:
+        watched: What is summarised.
+        compared: The sides of the events' tests.
     """
 
     stop: Scalar
     watched: tuple[Formula, ...] = eqx.field(static=True)
+    compared: tuple[Formula, ...] = eqx.field(static=True)
 
     def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Throws:
         last = jnp.zeros_like(self._switches(args.during(t0).holding({}), t0, y0).gap)
@@ -104,9 +113,22 @@ class Locator(Wrapper):
         state = Throws(inner, jnp.where(thrown, t1, last), soon * (streak + thrown), chattered)
         state = state._replace(chattered=chattered | state.chattering)
         error, other = error if isinstance(error, tuple) else (error, jnp.inf)
+        trusted = sought & ~refused & (h > _FINEST * self.stop)
+        if block.timetables:
+            trusted &= jnp.isinf(info["moment"])  # The gaps jump at an event.
+        error = jnp.maximum(error, jnp.where(trusted, _gap_error(start, gaps), 0).max())
         return y1, (error, jnp.minimum(room, other)), dense, state, result
 
     def _switches(self, block: Block, t: Scalar, y: State) -> Switches:
-        found = switches(self.watched, *lax.stop_gradient((block, t, y)))
+        found = switches(self.watched, *lax.stop_gradient((block, t, y)), compared=self.compared)
         assert found is not None
         return found
+
+
+def _gap_error(start: Switches, gaps: SomeGaps) -> Gaps:
+    """The error of the quartic through each gap, over what its distance from a throw allows."""
+    distance = start.distance + start._replace(gap=gaps[-1]).distance
+    noise = max(1e-6, 100 * float(jnp.finfo(gaps.dtype).eps)) * start.scale
+    return jnp.nan_to_num(
+        quartic.roughness([start.gap, *gaps]) / (1e-3 * distance + noise), posinf=0
+    )

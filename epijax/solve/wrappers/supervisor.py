@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from epijax.model.system import MAX_DENSE
 from epijax.solve.block import Block
-from epijax.solve.controller import shortest_step
+from epijax.solve.controller import instant_at, shortest_step
 from epijax.solve.linalg import (
     SMALL,
     any_row,
@@ -40,16 +40,29 @@ _PATIENCE = 256  # Steps.
 
 
 class Health(NamedTuple):
+    """`lowest` is how far below zero each compartment may be by now, if that can change."""
+
     inner: PyTree
     status: Codes
     atol: State
     steps: Scalar
+    lowest: State | None
 
 
 def lowest_allowed(y0: State, rtol: float, atol: float) -> State:
     """How far below zero numerical error alone can take each compartment."""
     rounding = max(1e-12, 16 * float(jnp.finfo(y0.dtype).eps))
     return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
+
+
+def _can_empty(block: Block) -> bool:
+    """Whether a compartment can be used up in a finite time, without being overdrawn.
+
+    Otherwise the solver's relative tolerance keeps it above zero.
+    """
+    equations, rows = block.equations, block.equations.system.rows
+    moved = any(name in rows for table in block.timetables for name in table.action.changed)
+    return moved or equations.may_jump or equations.has_roots or bool(block.edged(jumps_only=True))
 
 
 def starting_status(active: Mask) -> Codes:
@@ -77,6 +90,8 @@ def with_events(inner: PyTree, error: Scalar | None, status: Codes) -> tuple[Err
     if not isinstance(inner, Firing):
         return error, status
     status = jnp.where((status == OK) & (inner.log.failure != 0), inner.log.failure, status)
+    if inner.error is not None:
+        error = jnp.maximum(error, jnp.where(status == OK, inner.error, 0).max())  # type: ignore[arg-type]
     return (error, jnp.where(status == OK, inner.room, jnp.inf).min()), status
 
 
@@ -89,7 +104,8 @@ class Supervisor(Wrapper):
 
     Attributes:
         active: Which runs to solve at all.
-        lowest: A run that goes below this has failed.
+        lowest: A run that goes below this has failed. For a compartment that can be used up, the
+            limit goes down with the most that it has held.
         drop_stiff: Whether to drop stiff runs, for an implicit solver to take.
         drop_grazing: Likewise those that only just cross a threshold, for a tighter tolerance.
     """
@@ -108,7 +124,8 @@ class Supervisor(Wrapper):
         # Relative error means nothing while a compartment is first filling from zero.
         atol = jnp.where(y0 == 0, jnp.maximum(_EMPTY * population(y0), self.atol), self.atol)
         inner = self.solver.init(terms, t0, t1, y0, args)
-        return Health(inner, status, jnp.maximum(atol, self._least(y0)), jnp.int32(0))
+        lowest = self.lowest if _can_empty(args) else None
+        return Health(inner, status, jnp.maximum(atol, self._least(y0)), jnp.int32(0), lowest)
 
     def step(
         self,
@@ -120,7 +137,7 @@ class Supervisor(Wrapper):
         solver_state: Health,
         made_jump: Jumped,
     ) -> Step[Health]:
-        inner, status, atol, steps = solver_state
+        inner, status, atol, steps, lowest = solver_state
         error: Error
         held = inner.log.held if isinstance(inner, Firing) else {}
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
@@ -131,6 +148,11 @@ class Supervisor(Wrapper):
             rough = jnp.where(t1 - t0 > _FINEST * stop, inner.roughness / self.rtol, 0)
             ratios = jnp.maximum(ratios, rough)
         shortest = t1 - t0 <= shortest_step(t0, self.shortest)
+        if lowest is not None:
+            # A step over a switch is an instant long, and overshoots by what flows in that time.
+            over = jnp.where((t1 - t0 <= 2 * instant_at(t1, stop)) & (start > 0), 2 * end, 0)
+            lowest = jnp.minimum(lowest, jnp.minimum(-self.rtol * start, over))
+        limit = self.lowest if lowest is None else lowest
 
         def inspect() -> Codes:
             found = self._diagnose(block, t0, t1, start, atol, steps)
@@ -140,7 +162,7 @@ class Supervisor(Wrapper):
             # The shortest step cannot be refused. It is harmless across a discontinuity, where
             # the error is small beside the population, and the end of the run at a pole.
             errors = ratios * self._tolerance(atol, start, end)
-            harmless = (errors <= self.rtol * population(start)).all(axis=0)
+            harmless = (errors <= self.rtol * population(start) - limit).all(axis=0)
             return jnp.where((status == OK) & ~harmless, int(Status.DIVERGED), status)
 
         due = (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
@@ -153,7 +175,7 @@ class Supervisor(Wrapper):
             )
             grazed = alive & inner.log.grazed & self.drop_grazing
             status = jnp.where(grazed, int(Status.INACCURATE), status)
-        negative = any_row(end < self.lowest)
+        negative = any_row(end < limit)
         status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
         # Dropped runs add -1, so that this one reduction also tells whether any run is left.
         worst = largest(jnp.where(alive, ratios, -1))
@@ -163,7 +185,7 @@ class Supervisor(Wrapper):
             jnp.where(alive, y1, y0),
             error,
             dense,
-            Health(inner, status, atol, steps + 1),
+            Health(inner, status, atol, steps + 1, lowest),
             result,
         )
 
