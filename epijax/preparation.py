@@ -82,7 +82,8 @@ class Prepared:
         setup = self.setup
         formulas = [*measured, *setup.scenario.formulas.values()]
         formulas += [entry for steps in setup.scenario.schedules.values() for entry in steps.times]
-        formulas += [formula for event in setup.scenario.events for formula in event.times]
+        for action, times, _ in setup.scenario.events:
+            formulas += [*times, *action.formulas]
         if self.equations.may_jump or any(formula.functions & JUMPING for formula in formulas):
             searched = {
                 k: table for k, table in setup.varied.items() if table in ("free", "control")

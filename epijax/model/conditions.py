@@ -117,8 +117,10 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
     for action, times, repeats in scenario.events:
         for time in worth_trying(times):
             yield _in_range(f"event.{action.name}.at", time, _ANY, {})
-        if repeats:
-            yield _in_range(f"event.{action.name}.at.every", times[1], _POSITIVE, {})
+        if repeats and scenario.roles.known_at_start(
+            (every := (times or action.moving_times)[1]).names
+        ):
+            yield _in_range(f"event.{action.name}.at.every", every, _POSITIVE, {})
         for name, value in action.sets:
             if _number(value) is not None and name in {*declared, *system.rows}:
                 parameter = declared.get(name, POPULATION)

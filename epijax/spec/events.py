@@ -1,9 +1,10 @@
 """From an [event] table to an event."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 from epijax.errors import InputError, about, suggest
-from epijax.model.events import Action, Event, condition_of
+from epijax.model.events import Action, Event, Test, condition_of
 from epijax.model.expression import Expression
 from epijax.model.flows import Flow
 from epijax.model.formula import Formula
@@ -49,16 +50,40 @@ def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
             tests, logic = condition_of(Expression.parse(table.when).require(known), strata, axes)  # type: ignore[assignment]
     action = Action(name, tuple(moves), tuple(_sets(name, start, known)), table.once, tests, logic)
 
-    at = table.at
-    texts = (
-        (at.first, at.every, _FOR_EVER if at.to is None else at.to)
-        if isinstance(at, Repeats)
-        else at or ()
-    )
-    times = [start.formula(f"{place}.at", text) for text in texts]
-    with about(f"{place}.at"):
-        times = [time.exactly((), strata, "a time") for time in times]
-    return Event(action, times, isinstance(at, Repeats))
+    return Event(action) if table.at is None else _timed(action, table.at, start)
+
+
+def _timed(action: Action, at: Repeats | Sequence[float | str], start: StartValues) -> Event:
+    """The event that has this action at these times, which may read names that change.
+
+    A time that changes only in steps is still known in advance, between those steps. One that
+    moves continuously has to be found, as the condition `t >= time`.
+    """
+    place, roles, repeats = f"event.{action.name}.at", start.roles, isinstance(at, Repeats)
+    if isinstance(at, Repeats):
+        at = (at.first, at.every, _FOR_EVER if at.to is None else at.to)
+    times = [start.followed(place, text) for text in at]
+    with about(place):
+        times = [time.exactly((), start.strata, "a time") for time in times]
+    if moves := [name for time in times for name in time.names if roles[name].moves]:
+        if len(times) > 1:
+            raise InputError(
+                f"{place}: {moves[0]} changes continuously, which only a single time can follow, "
+                f"not {'`every`' if repeats else 'a list'}; give each time an event of its own, or "
+                'use a condition such as when = "t >= TIME"'
+            )
+        if "t" in start.axes:
+            raise InputError(
+                f"{place}: {moves[0]} changes continuously, and the time cannot be compared with "
+                "it while the model has a `t` of its own; rename that"
+            )
+        reached = Test(Formula.named("t"), times[0], strict=False)
+        return Event(replace(action, tests=(reached,), logic=0, condition_is_time=True))
+    fixed = [time for time in times if roles.known_at_start(time.names)]
+    moving = [time for time in times if not roles.known_at_start(time.names)]
+    if repeats and moving:
+        fixed, moving = [], [start.for_running(time) for time in times]
+    return Event(replace(action, moving_times=tuple(moving)), fixed, repeats)
 
 
 def _sets(event: str, start: StartValues, known: Collection[str]) -> Iterator[tuple[str, Formula]]:

@@ -1,7 +1,8 @@
 """When events fire, and what they do.
 
-Each event has a trigger with three methods. `due(moment)` says whether it fires now, and takes
-that firing as done. `next_time(moment)` is the next time known in advance at which it may fire.
+Each event has a trigger with four methods. `notice(moment)` arms it if its time lies ahead or its
+condition is false. `due(moment)` says whether it fires now, and takes that firing as done.
+`next_time(moment)` is the next time known in advance at which it may fire.
 `watched(moment)` lists the truth values whose change the solver must locate.
 """
 
@@ -30,11 +31,13 @@ class Listed:
     def _present(self, moment):
         return [number(moment.follow(time)) for time in self.times]
 
+    def notice(self, moment):
+        for index, time in enumerate(self._present(moment)):
+            self.armed[index] |= time > moment.t
+
     def due(self, moment):
         for index, time in enumerate(self._present(moment)):
-            if time > moment.t:
-                self.armed[index] = True
-            elif self.armed[index]:
+            if time <= moment.t and self.armed[index]:
                 self.armed[index] = False
                 return True
         return False
@@ -60,6 +63,9 @@ class Repeated:
         times = (first + (passed + k) * period for k in range(3))
         return [time for time in times if moment.t <= time <= last]
 
+    def notice(self, moment):
+        pass
+
     def due(self, moment):
         if self.fired_at == moment.t or moment.t not in self._coming(moment):
             return False
@@ -81,6 +87,9 @@ class Conditional:
         self.held = False
         if np.size(start.evaluate(self.when)) > 1:
             raise Refused("a condition for each label", event.name)
+
+    def notice(self, moment):
+        self.held &= bool(number(moment.evaluate(self.when)))
 
     def due(self, moment):
         before, self.held = self.held, bool(number(moment.evaluate(self.when)))
@@ -110,19 +119,23 @@ class Events:
     def settle(self, moment):
         """Fire all that is due, and return the moments before, between and after the firings.
 
-        The events are gone through in the spec's order, again and again until none fires.
+        Of the events that are due, the first in the spec's order always goes next.
         """
-        moments, count = [moment], 0
-        while count < len(moments):
-            count = len(moments)
-            for event, trigger in zip(self.events, self.triggers, strict=True):
-                times = self.firings[event.name]
-                while not (event.once and times) and trigger.due(moments[-1]):
-                    times.append(moment.t)
-                    moments.append(_fire(event, moments[-1]))
-                    if len(times) > _MOST_FIRINGS:
-                        raise Failed("endless")
+        moments = [moment]
+        while event := self._first_due(moments[-1]):
+            self.firings[event.name].append(moment.t)
+            moments.append(_fire(event, moments[-1]))
+            if len(self.firings[event.name]) > _MOST_FIRINGS:
+                raise Failed("endless")
         return moments
+
+    def _first_due(self, moment):
+        for trigger in self.triggers:
+            trigger.notice(moment)
+        for event, trigger in zip(self.events, self.triggers, strict=True):
+            if not (event.once and self.firings[event.name]) and trigger.due(moment):
+                return event
+        return None
 
     def next_time(self, moment):
         return min((trigger.next_time(moment) for trigger in self.triggers), default=math.inf)
