@@ -35,12 +35,15 @@ def rule(kind, target, formula):
     return f"<{kind}Rule{variable}>{math(formula)}</{kind}Rule>"
 
 
-def event(name, trigger, *, delay=None, priority=None, at_start=False, early=True, **sets):
+def event(
+    name, trigger, *, delay=None, priority=None, at_start=False, early=True, persistent=True, **sets
+):
     sets = [f'<eventAssignment variable="{k}">{math(v)}</eventAssignment>' for k, v in sets.items()]
     more = {"priority": priority, "delay": delay}
     return (
         f'<event id="{name}" useValuesFromTriggerTime="{str(early).lower()}">'
-        f'<trigger initialValue="{str(not at_start).lower()}" persistent="true">{math(trigger)}'
+        f'<trigger initialValue="{str(not at_start).lower()}" '
+        f'persistent="{str(persistent).lower()}">{math(trigger)}'
         f"</trigger>{''.join(f'<{k}>{math(v)}</{k}>' for k, v in more.items() if v)}"
         f"{listed('EventAssignments', sets)}</event>"
     )

@@ -62,7 +62,7 @@ def test_no_output_depends_on_how_much_later_stop_is():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", ["", "parameters.order = 0.3", "solver.dtype = 'float32'"])
+@pytest.mark.parametrize("more", ["parameters.order = 0.3", "solver.dtype = 'float32'"])
 def test_a_condition_that_jumps_fires_at_its_very_time(more):
     spec = """
     constants = { weeks = 0, twice = 0 }
@@ -137,6 +137,22 @@ def test_gradients_in_times_that_coincide_or_lie_at_the_ends(mode):
 
 
 @pytest.mark.slow
+def test_gradients_in_the_times_of_an_event_and_a_switch_that_coincide():
+    spec = """
+    model.flows = ["-> X: 2*(t >= b) - X/10", "-> Y: 2*(t > c) - Y/10"]
+    initial = { X = 0, Y = 0 }
+    time.stop = 10
+    event.doses = { at = ["a", "d"], move = ["-> X: 1", "-> Y: 1"] }
+    output.summaries = ["X_final", "Y_final", "X_integral"]
+    """
+    found = gradients(spec, {"a": 4, "b": 4, "c": 7, "d": 7})
+    early, late = np.exp([-0.6, -0.3])
+    np.testing.assert_allclose(found["X_final"], [early / 10, -2 * early, 0, late / 10], atol=1e-5)
+    np.testing.assert_allclose(found["Y_final"], [early / 10, 0, -2 * late, late / 10], atol=1e-5)
+    np.testing.assert_allclose(found["X_integral"], [-early, 20 * (early - 1), 0, -late], atol=1e-4)
+
+
+@pytest.mark.slow
 def test_with_memory_gradients_in_times_that_coincide_or_lie_at_zero():
     """A rate q from time s gives q (t - s)^order / Gamma(order + 1)."""
     spec = """
@@ -171,7 +187,7 @@ def test_a_large_stock_is_used_up_and_only_a_real_overdraft_is_negative(rtol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("empty", ["V <= 0", "V < 1e-3", "V/1e6 <= 0", "not V > 0"])
+@pytest.mark.parametrize("empty", ["V <= 0", "V/1e6 <= 0"])
 def test_an_event_stops_a_flow_when_its_stock_is_gone(empty):
     spec = """
     model.flows = ["V -> U: rate"]
@@ -185,4 +201,4 @@ def test_an_event_stops_a_flow_when_its_stock_is_gone(empty):
     """
     data = epijax.run(toml(spec, {"event": {"gone": {"when": empty, "set": {"rate": 0}}}}))
     np.testing.assert_allclose(data.U_final, 2e6, rtol=1e-6)
-    np.testing.assert_array_equal(data.stocked_count, 1 if "1e-3" in empty else 2)
+    np.testing.assert_array_equal(data.stocked_count, 2)

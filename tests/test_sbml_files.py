@@ -60,7 +60,7 @@ REFUSED = {
     "event 'e': an event with a delay": with_events(event("e", "time > 1", delay="2", k="1")),
     "event 'e': .* equality": with_events(event("e", "X == 0.5", k="1")),
     "event 'b': it can fire together with event 'a'": with_events(
-        event("a", "time > 2", k="1"), event("b", "2 < time", X="k")
+        event("a", "time > 2", priority="1", k="1"), event("b", "X < 0.5", priority="1", k="2")
     ),
 }
 

@@ -19,6 +19,7 @@ _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(rb"\s*<\?xml\s[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DRAWING = ("layout", "render", "groups")
+_OF_DRAWING = re.compile(rf"[Pp]ackage '?({'|'.join(_DRAWING)})\b")
 _ASIDES = ("annotation", "notes")
 # The numbers of libsbml's complaints about metaids, SBO terms, annotations, notes and empty lists.
 _HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806), 20203, 21103, 21123}
@@ -41,7 +42,7 @@ def read(content: bytes) -> libsbml.SBMLDocument:
 def _faults(document: libsbml.SBMLDocument) -> Iterator[str]:
     for error in map(document.getError, range(document.getNumErrors())):
         message = " ".join(re.sub(r"Reference:.*", "", error.getMessage()).split())
-        drawn = error.getPackage() in _DRAWING or any(f"package '{p}" in message for p in _DRAWING)
+        drawn = error.getPackage() in _DRAWING or _OF_DRAWING.search(message)
         if (error.isError() or error.isFatal()) and not (drawn or error.getErrorId() in _HARMLESS):
             shown = message if len(message) <= 400 else f"{message[:150]} ... {message[-250:]}"
             yield f"line {error.getLine()}: {shown}"

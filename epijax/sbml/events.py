@@ -1,16 +1,22 @@
 """The events of a model as its file has them, and the order in which they act."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import libsbml
 
 from epijax.errors import InputError, about
-from epijax.sbml import terms
-from epijax.sbml.draft import Draft, Entry
+from epijax.sbml.draft import Entry
 from epijax.sbml.quantities import Quantities
 from epijax.sbml.symbols import Symbols, describe, has_formula, title
 from epijax.sbml.terms import Term
+
+
+class Assignment(NamedTuple):
+    """A new value. `size` is that of its compartment if the spec keeps the amount, and else 1."""
+
+    value: Entry
+    size: Term = 1.0
 
 
 class Source(NamedTuple):
@@ -24,7 +30,7 @@ class Source(NamedTuple):
 
     name: str
     trigger: Entry
-    sets: dict[str, Entry]
+    sets: dict[str, Assignment]
     priority: Term | None
     at_start: bool
     early: bool
@@ -59,7 +65,7 @@ def _name(event: libsbml.Event, symbols: Symbols) -> str:
 
 def _sets(
     event: libsbml.Event, symbols: Symbols, quantities: Quantities
-) -> Iterator[tuple[str, Entry]]:
+) -> Iterator[tuple[str, Assignment]]:
     given = [own for own in event.getListOfEventAssignments() if own.isSetMath()]
     targets = [symbols.names.of(assignment.getVariable()) for assignment in given]
     if len(set(targets)) < len(targets):
@@ -72,11 +78,9 @@ def _sets(
                     f"it sets both the concentration {own!r} and the size of its compartment, "
                     "which cannot be translated"
                 )
-            name, entry = (
-                quantities.amounts[own],
-                entry._replace(term=terms.multiply(entry.term, size)),
-            )
-        yield name, entry
+            yield quantities.amounts[own], Assignment(entry, size)
+        else:
+            yield name, Assignment(entry)
 
 
 def in_turn(events: list[Source]) -> list[Source]:
@@ -90,20 +94,3 @@ def in_turn(events: list[Source]) -> list[Source]:
                 f"{event.trigger.origin}: a priority that is not a number cannot be translated"
             )
     return sorted(events, key=lambda e: -e.priority if isinstance(e.priority, float) else 0)
-
-
-def check_independent(events: list[Source], moments: list[set[Hashable]], draft: Draft) -> None:
-    """In a spec, an event sees what another has just done at the same moment; in SBML it may not.
-
-    `moments` has, for each event, the crossings at which its trigger can turn true.
-    """
-    for index, later in enumerate(events):
-        before = [entry.term for entry in later.sets.values() if later.early]
-        read = draft.reads([*before, *[later.trigger.term] * later.persistent])
-        for earlier, own in zip(events[:index], moments, strict=False):
-            if own & moments[index] and (both := sorted(read & earlier.sets.keys())):
-                raise InputError(
-                    f"{later.trigger.origin}: it can fire together with {earlier.trigger.origin}, "
-                    f"and needs {both[0]!r} as it was before that. This cannot be translated; "
-                    "make one event of the two."
-                )

@@ -39,7 +39,12 @@ class Quantities:
         if not isinstance(species, libsbml.Species) or species.getHasOnlySubstanceUnits():
             return 1.0
         room = self._room(species)
-        return 1.0 if room.getSpatialDimensionsAsDouble() == 0 else symbols.value(room.getId())
+        name = room.getId()
+        # Only from level 3 can a compartment without dimensions have a size.
+        has_size = room.isSetSize() or name in symbols.started or name in symbols.assigned
+        if room.getSpatialDimensionsAsDouble() == 0 and not (room.getLevel() > 2 and has_size):
+            return 1.0
+        return symbols.value(name)
 
     def _room(self, species: libsbml.Species) -> libsbml.Compartment:
         if (room := self.symbols.model.getCompartment(species.getCompartment())) is None:

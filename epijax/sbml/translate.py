@@ -9,6 +9,7 @@ from epijax.sbml import document, flows, heading
 from epijax.sbml.draft import Draft, Entry, Flow
 from epijax.sbml.events import Source, in_turn, read_events
 from epijax.sbml.quantities import Quantities
+from epijax.sbml.simultaneous import add_events
 from epijax.sbml.start import Start, settle
 from epijax.sbml.symbols import Symbols
 from epijax.sbml.triggers import Triggers
@@ -50,8 +51,7 @@ def _draft(model: libsbml.Model, file: str) -> Draft:
     _check_set(draft, events, quantities.unset)
     start = Start(draft)
     _check_state(draft, start)
-    jumping = {name for event in events for name in event.sets}
-    Triggers(draft, symbols.names, start, jumping).add(events)
+    add_events(Triggers(draft, symbols.names, start, events))
     if not draft.flows:
         draft.flows.append(Flow("", next(iter(draft.initial)), Entry(0.0, "", "nothing flows")))
     draft.remarks += heading.remarks(symbols, file)
@@ -74,7 +74,8 @@ def _check_set(draft: Draft, events: list[Source], unset: dict[str, str]) -> Non
     entries = [
         *(flow.rate for flow in draft.flows),
         *(draft.parameters | draft.initial | draft.define).values(),
-        *(entry for event in events for entry in (event.trigger, *event.sets.values())),
+        *(event.trigger for event in events),
+        *(value for event in events for value, _ in event.sets.values()),
     ]
     if missing := sorted(draft.reads(entry.term for entry in entries) & unset.keys()):
         raise InputError(f"{unset[missing[0]]}: it is needed, but has no finite value")

@@ -85,7 +85,10 @@ def _table(name: str, entries: dict[str, Entry]) -> list[str]:
 
 def _event(name: str, event: Event) -> Iterator[str]:
     yield _line(f"[event.{name}]", event.comment)
-    yield _line(f"{event.key} = {_value(event.trigger)}", event.trigger.comment)
+    trigger = _value(event.trigger)
+    if event.key == "when" and isinstance(event.trigger.term, float):
+        trigger = f'"{trigger}"'
+    yield _line(f"{event.key} = {trigger}", event.trigger.comment)
     if event.once:
         yield "once = true"
     yield from (f"set.{key} = {_value(entry)}" for key, entry in event.sets.items())

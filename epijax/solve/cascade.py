@@ -53,7 +53,7 @@ class Fired(NamedTuple):
     @classmethod
     def nothing(cls, events: Events, log: Log, y: State, tally: Tally) -> Self:
         """What stands for the firings of a step that has none."""
-        if not (events.differentiated and events.can_coincide):
+        if not events.have_delays:
             return cls(log, y)
         zeros = (log.firings.time, y if events.memory else None, tally.integral)
         return cls(log, y, *jax.tree.map(jnp.zeros_like, zeros))
@@ -83,7 +83,7 @@ class Cascade:
         if delays is not None:
             state = state._replace(
                 impulse=jnp.zeros_like(y) if events.memory else None,
-                integral=self._integrands(log, y, zero=True),
+                integral=0 * self._integrands(log, y) if events.request.integrals else None,
             )
         everyone = range(len(events.actions))
         if any(table.several for table in events.timetables) or self._affects_others(everyone):
@@ -186,12 +186,9 @@ class Cascade:
         block, t, y = lax.stop_gradient((self.before.holding(log.held), self.t, y))
         return _finite(block.rates(t, y))
 
-    def _integrands(self, log: Log, y: State, *, zero: bool = False) -> State | None:
-        if not (integrals := self.events.request.integrals):
-            return None
+    def _integrands(self, log: Log, y: State) -> State:
         block, t, y = lax.stop_gradient((self.before.holding(log.held), self.t, y))
-        values = block.measure(integrals, t, y)
-        return jnp.zeros_like(values) if zero else _finite(values)
+        return _finite(block.measure(self.events.request.integrals, t, y))
 
 
 def _finite(values: State) -> State:

@@ -163,8 +163,8 @@ class Search(NamedTuple):
             flags = [_inner_flags(equation, own) for own in (follows, follows_state)]
             smooth = self.smooth_loops or _has_own_derivative(equation)
             searches = [
-                Search(program, *own, program.jaxpr.outvars * is_compared, smooth)
-                for program, *own in zip(programs, *flags, strict=True)
+                Search(program, moves, has_state, program.jaxpr.outvars * is_compared, smooth)
+                for program, moves, has_state in zip(programs, *flags, strict=True)
             ]
             operands = [read(atom) for atom in equation.invars]
             return nested.measure_within(

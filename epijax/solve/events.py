@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.model.events import Action, holds
 from epijax.model.formula import Formula
+from epijax.model.roles import Role
 from epijax.pytree import pytree, static
 from epijax.solve.block import Block
 from epijax.solve.crossing import Gaps, Sides, is_true
@@ -61,12 +62,14 @@ class Events:
 
     Attributes:
         memory: Whether the solver has Caputo memory.
+        has_switches: Whether derivatives pass through the times of switches in the rates.
     """
 
     timetables: tuple[Timetable, ...]
     stop: Scalar
     request: Request = static()
     memory: bool = static()
+    has_switches: bool = static()
 
     def first_log(self, block: Block) -> Log:
         """The log at t = 0, before any event has fired."""
@@ -98,14 +101,21 @@ class Events:
         return self.request.differentiation != "none"
 
     @property
-    def can_coincide(self) -> bool:
-        """Whether two firings with times of their own can come at one moment."""
-        return len(self.timetables) > 1 or self.timetables[0].several
+    def have_delays(self) -> bool:
+        """Whether derivatives are taken, and two things with times of their own can coincide."""
+        several = len(self.timetables) > 1 or self.timetables[0].several
+        return self.differentiated and (several or self.has_switches)
 
     def read_time(self, block: Block) -> bool:
         """Whether any condition reads the time itself."""
         equations = block.equations
         return not equations.reads(self.compared, field=False).isdisjoint(equations.clock)
+
+    def read_state(self, block: Block) -> np.ndarray:
+        """Whether each test reads a compartment, as a column."""
+        tests, roles = [test for a in self.actions for test in a.tests], block.equations.roles
+        own = [Role.STATE in roles.of((*test.high.names, *test.low.names)) for test in tests]
+        return np.array(own, bool)[:, None]
 
     @property
     def actions(self) -> list[Action]:

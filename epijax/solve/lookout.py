@@ -5,6 +5,7 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from epijax.solve import quartic, thrown
@@ -19,7 +20,8 @@ from epijax.solve.steppers.interpolation import Interpolation
 from epijax.solve.summaries import Moment
 from epijax.solve.timetable import has_moved
 
-_TOGETHER = 1e-7  # Crossings within this share of a step are one moment.
+# Crossings within this share of a step are one moment. Those that read no compartment are exact.
+_TOGETHER, _TOGETHER_IN_TIME = 1e-7, 1e-10
 
 
 class Stop(NamedTuple):
@@ -104,7 +106,7 @@ class Look(NamedTuple):
             side &= ~jumps | is_true(beyond, strict)
 
         tolerance = 1e-3 * (abs(gaps[0]) + abs(gaps[-1]) + 1e-9 * size)
-        roughness, long = quartic.roughness(gaps), h > 1e-6 * events.stop
+        roughness, long = quartic.roughness(gaps), smooth & (h > 1e-6 * events.stop)
         bent = roughness > tolerance
         rough = any_row(watched & (bent | rise.doubtful) & (long | (rise.found & smooth)))
         error = None
@@ -132,6 +134,9 @@ class Look(NamedTuple):
     ) -> Stop:
         """Each run's first stop. `block` has this step's pieces of the schedules in `whole`."""
         t0, h, times = self.start, self.end - self.start, self.crossings()
+        together = np.where(events.read_state(block), _TOGETHER, _TOGETHER_IN_TIME).astype(h.dtype)
+        if any(own is not None for own in log.progress):  # A crossing gives way to a listed time.
+            times = jnp.where(times + together * h < self.planned, times, jnp.inf)
         if self.sudden is not None:
             times = thrown.with_exact_jumps(events, block, solution, self, times)
         first = reduce(jnp.minimum, times, lax.stop_gradient(self.planned))
@@ -163,10 +168,10 @@ class Look(NamedTuple):
         moment = block, t, solution(t)
         gaps, size = events.gaps(*moment), lax.stop_gradient(events.sizes(*moment))
         left_over = jnp.minimum(abs(lax.stop_gradient(beyond(gaps, rising))), 1e-4)
-        reach = (_TOGETHER + 2 * left_over) * abs(slope) + rounding(size) * size
+        reach = (together + 2 * left_over) * abs(slope) + rounding(size) * size
         poised = (abs(gaps) < reach) & (slope != 0)
         delays = None
-        if events.differentiated and events.can_coincide:
+        if events.have_delays:
             own = [
                 _among(rows, rising | (poised & self.rise.found))
                 for _, rows in events.tests_by_action()

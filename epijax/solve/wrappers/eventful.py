@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import diffrax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from epijax.solve.block import Block
 from epijax.solve.cascade import Cascade, Fired
 from epijax.solve.controller import instant_at, shortest_step
 from epijax.solve.events import Events, Log
+from epijax.solve.linalg import any_row
 from epijax.solve.lookout import Look
 from epijax.solve.moments import end_of_moment, tangent
 from epijax.solve.request import Tally, select
@@ -97,8 +98,11 @@ class Eventful(Wrapper):
     @classmethod
     def begin(cls, recorder: Recorder, block: Block, stop: Scalar, *, memory: bool) -> Self:
         """The solver for a block, with the events at t = 0 fired."""
-        events = Events(block.timetables, stop, recorder.request, memory)
-        log, now = events.first_log(block), block.during(jnp.zeros_like(stop))
+        now = block.during(jnp.zeros_like(stop))
+        start = Moment(now.holding({}), jnp.zeros_like(stop), block.initial)
+        has_switches = recorder.thrown(start, start) is not None
+        events = Events(block.timetables, stop, recorder.request, memory, has_switches)
+        log = events.first_log(block)
         zero = jnp.zeros_like(log.last)
         delays = jnp.zeros_like(log.firings.time) if events.differentiated else None
         cascade = Cascade(events, now, now, zero, zero, zero == 0)
@@ -165,15 +169,27 @@ class Eventful(Wrapper):
 
         def fire() -> tuple[PerRun, State, Fired]:
             stop = look.stop(events, log, first.block, solution.evaluate, args)
-            t, y, block = stop.t, solution.evaluate(stop.t), block_after(stop.t)
+            t, delays, block, gained = stop.t, stop.delays, block_after(stop.t), None
+            y = solution.evaluate(t)
             if events.memory:
                 y = y1 + tangent(y - solution.evaluate(lax.stop_gradient(t)))
+            elif (thrown := recorder.thrown(first, Moment(first.block, t1, y1))) is not None:
+                # The slope of a step over a switch means nothing, so delays carry the derivative.
+                assert delays is not None
+                delay = jnp.where(thrown.any(axis=0), tangent(t), 0)
+                t, delays = t - delay, delays + delay
+                last = Moment(first.block, t, solution.evaluate(t))
+                y, own = recorder.over_switches(terms, first, last, before.inner, before)
+                gained = own.tally.integral
             seen = look.log_at(
                 stop, events, log, first.block, Moment(block.holding(log.held), t, y)
             )
             until = jnp.maximum(end_of_moment(t), jnp.where(ends_step(t), t1, 0))
-            cascade = Cascade(events, now, block, t, until, runs)
-            return t, y, cascade.fire(seen, y, stop.delays, instant)
+            fired = Cascade(events, now, block, t, until, runs).fire(seen, y, delays, instant)
+            if gained is not None:
+                more = tangent(gained - before.tally.integral)  # type: ignore[operator]
+                fired = fired._replace(integral=more + fired.integral)  # type: ignore[operator]
+            return t, y, fired
 
         def skip() -> tuple[PerRun, State, Fired]:
             return jnp.full_like(never, t1), y1, Fired.nothing(events, log, y1, before.tally)
@@ -220,7 +236,10 @@ class Eventful(Wrapper):
                 lambda: _between(t, again, instant, ends_step(t)) - t0,
                 lambda: never,
             )
-            cut = lax.stop_gradient(jnp.where(again.rough, (t1 - t0) / 2, cut))
+            # A gap has a corner where a compartment empties, which may have misplaced its crossing.
+            cornered = any_row((y0 > 0) & (y1 < 0) & (abs(y) > _RESIDUE * y0))
+            cornered &= any_row(look.rise.found) & (t1 - t0 > 2 * instant)
+            cut = lax.stop_gradient(jnp.where(again.rough | cornered, (t1 - t0) / 2, cut))
             # A test that turns true too soon for a cut has its event fired by the next step.
             seen = events.seeing(
                 events.seeing(fired.log, again.side), again.side | again.rise.found
@@ -240,8 +259,9 @@ class Eventful(Wrapper):
     def _with_delays(self, state: Recording, fired: Fired) -> Recording:
         """The recorder's state with what the delays of the events add to its derivative."""
         if fired.impulse is not None:
-            state = state._replace(inner=self.solver.solver.kick(state.inner, fired.impulse))
-        if fired.integral is not None:
+            stepper: Any = self.solver.solver
+            state = state._replace(inner=stepper.kick(state.inner, fired.impulse))
+        if fired.integral is not None and state.tally.integral is not None:
             total = state.tally.integral + fired.integral
             state = state._replace(tally=state.tally._replace(integral=total))
         return state

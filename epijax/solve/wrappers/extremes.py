@@ -84,6 +84,6 @@ class Extremes(Wrapper):
         # A forced step can overshoot, and the steps after it forget that.
         lowest = jnp.where((end < lowest) & (forced == 0), end, lowest)
         highest = jnp.where((end > highest) & (forced == 0), end, highest)
-        error, status = with_events(inner, worst, status)
+        error, status = with_events(inner, worst, status, alive)
         state = _State(inner, status, lowest, highest, forced)
         return y1, error, dense, state, until_none_left((status == OK).any())

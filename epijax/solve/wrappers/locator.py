@@ -113,7 +113,7 @@ class Locator(Wrapper):
         state = Throws(inner, jnp.where(thrown, t1, last), soon * (streak + thrown), chattered)
         state = state._replace(chattered=chattered | state.chattering)
         error, other = error if isinstance(error, tuple) else (error, jnp.inf)
-        trusted = sought & ~refused & (h > _FINEST * self.stop)
+        trusted = sought & ~refused & (h > jnp.maximum(_FINEST * self.stop, 2 * instant))
         if block.timetables:
             trusted &= jnp.isinf(info["moment"])  # The gaps jump at an event.
         error = jnp.maximum(error, jnp.where(trusted, _gap_error(start, gaps), 0).max())

@@ -99,15 +99,26 @@ class Recorder(Wrapper):
             dense = {"state": dense, "before": tally.integral, "integrands": integrands}
         tally = summaries.add_step(tally, samples, t0, t1)
         rough = None if rough is None else summaries.roughness(tally, samples, t0, t1, y1)
-        state = Recording(inner, tally, rough)
-        if self._delays and (start := switches(self.request.watched, *first)):
-            thrown = start.thrown(switches(self.request.watched, *last).gap)
-            y1, state = lax.cond(
-                thrown.any(),
-                lambda: self._switch(terms, first, last, before, state, thrown),
-                lambda: (y1, state),
-            )
+        y1, state = self.over_switches(terms, first, last, before, Recording(inner, tally, rough))
         return y1, error, dense, state, result
+
+    def thrown(self, first: Moment, last: Moment) -> Bool[Array, "switches runs"] | None:
+        """Return the switches thrown between two moments, or None if no derivative needs them."""
+        if not (self._delays and (start := switches(self.request.watched, *first))):
+            return None
+        return start.thrown(switches(self.request.watched, *last).gap)
+
+    def over_switches(
+        self, terms: diffrax.ODETerm, first: Moment, last: Moment, before: PyTree, state: Recording
+    ) -> tuple[State, Recording]:
+        """The end of a step, with the derivative of delaying any switch thrown within it."""
+        if (thrown := self.thrown(first, last)) is None:
+            return last.y, state
+        return lax.cond(
+            thrown.any(),
+            lambda: self._switch(terms, first, last, before, state, thrown),
+            lambda: (last.y, state),
+        )
 
     @property
     def _delays(self) -> bool:

@@ -85,14 +85,20 @@ def largest(values: State) -> Scalar:
     return lax.bitcast_convert_type(over_rows(jnp.maximum, bits).max(), values.dtype)
 
 
-def with_events(inner: PyTree, error: Scalar | None, status: Codes) -> tuple[Error, Codes]:
-    """A step's error with the room that events leave it, and the statuses with their failures."""
+def with_events(
+    inner: PyTree, error: Scalar | None, status: Codes, alive: Mask
+) -> tuple[Error, Codes]:
+    """A step's error with the room that events leave it, and the statuses with their failures.
+
+    All the runs that were `alive` before the step have a say, since one may have failed only
+    because the step went past an event.
+    """
     if not isinstance(inner, Firing):
         return error, status
     status = jnp.where((status == OK) & (inner.log.failure != 0), inner.log.failure, status)
-    if inner.error is not None:
-        error = jnp.maximum(error, jnp.where(status == OK, inner.error, 0).max())  # type: ignore[arg-type]
-    return (error, jnp.where(status == OK, inner.room, jnp.inf).min()), status
+    if inner.error is not None and error is not None:
+        error = jnp.maximum(error, jnp.where(alive, inner.error, 0).max())
+    return (error, jnp.where(alive, inner.room, jnp.inf).min()), status
 
 
 class Supervisor(Wrapper):
@@ -180,7 +186,7 @@ class Supervisor(Wrapper):
         # Dropped runs add -1, so that this one reduction also tells whether any run is left.
         worst = largest(jnp.where(alive, ratios, -1))
         result = until_none_left(worst >= 0)
-        error, status = with_events(inner, jnp.where(shortest, 0, worst), status)
+        error, status = with_events(inner, jnp.where(shortest, 0, worst), status, alive)
         return (
             jnp.where(alive, y1, y0),
             error,
