@@ -64,6 +64,8 @@ def run(
         cluster=client,
         progress=progress,
     )
+    for warning in report.warnings:
+        warnings.warn(warning, UserWarning, stacklevel=2)
     if report.failed:
         reasons = "; ".join(report.reasons(plan.job.hints))
         message = f"{report.failed:,} of {report.statuses.total():,} runs failed. {reasons}"

@@ -9,6 +9,7 @@ import numpy as np
 from epijax.analysis.calibration import FromR0
 from epijax.analysis.calibration_checks import warnings_of_calibration
 from epijax.analysis.probe import drifting
+from epijax.analysis.structure import require_all_infected_listed
 from epijax.engine.job import Coordinate, Variable
 from epijax.errors import InputError, about
 from epijax.kernels.batcher import Batcher, Kernel, Stage
@@ -137,6 +138,9 @@ class Prepared:
             raise InputError(
                 f"rt: a run has {rows:,} values, and the limit for it is {MAX_DENSE:,}"
             )
+        if reproduces:
+            with about(RT):
+                require_all_infected_listed(self.problem, self.setup.spans)
         self._require_locatable(quantities)
         own = sum(system.strata.size(scenario.axes(key)) for key in self.roles.unfixed)
         # Past a point nothing stays in that cache, and a matrix is best shared by more runs.

@@ -83,11 +83,13 @@ class Report:
 
     Attributes:
         undefined: The outputs that are NaN in runs marked `undefined`.
+        warnings: What the user should know of runs that did not fail.
     """
 
     statuses: Counter[Status]
     computed: int = 0
     undefined: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     @property
     def failed(self) -> int:

@@ -84,7 +84,7 @@ def test_a_thousand_random_parameter_sets(name):
         {
             "model": name,
             "sample": {"method": "lhs", "n": 1000, "seed": 1, "ranges": ranges},
-            "output": {"summaries": ["r0", "endemic", *extra]},
+            "output": {"summaries": ["r0", "endemic", *extra], "r0_at": "rest"},
         }
     )
     states = data[[f"{c}_endemic" for c in MODELS[name].compartments]].to_dataarray().values
@@ -119,7 +119,7 @@ def test_a_thousand_random_parameter_sets(name):
 
 def analysed(summaries, infections, flows, infected, initial, **tables):
     model = {"infected": infected, "infections": infections, "flows": flows}
-    output = {"summaries": summaries}
+    output = {"summaries": summaries} | ({"r0_at": "rest"} if "r0" in summaries else {})
     return epijax.run({"model": model, "initial": initial, "output": output} | tables)
 
 
@@ -188,13 +188,14 @@ def test_the_bifurcation_of_a_leaky_vaccine_with_two_sources_of_infection():
 
 def test_two_strains_alone_and_together():
     """With superinfection, each strain has an equilibrium, and so do both."""
-    data = analysed(
-        ["endemic"],
-        ["S -> A: 3*S*A", "S -> B: 20*S*B"],
-        ["B -> A: 2*A*B", "-> S: 1", "S ->: S", "A ->: A", "B ->: B"],
-        ["A", "B"],
-        {"S": 1, "A": 0.1, "B": 0.1},
-    )
+    with pytest.warns(UserWarning, match="cannot vouch for its count in 1 of 1 runs"):
+        data = analysed(
+            ["endemic"],
+            ["S -> A: 3*S*A", "S -> B: 20*S*B"],
+            ["B -> A: 2*A*B", "-> S: 1", "S ->: S", "A ->: A", "B ->: B"],
+            ["A", "B"],
+            {"S": 1, "A": 0.1, "B": 0.1},
+        )
     both = np.linalg.solve([[3, 0, 2], [20, -2, 0], [1, 1, 1]], [1, 1, 1])
     found = data[["S_endemic", "A_endemic", "B_endemic"]].to_dataarray().values.T
     assert data.endemic_count == 3
@@ -237,7 +238,9 @@ def test_erratum_table_3_of_khan_et_al_comes_from_other_values():
         (values, True),
         ({k: MODELS["seiqr_convex"].defaults[k] for k in values}, False),
     ):
-        found = epijax.analyse("seiqr_convex", ["r0_sensitivity"], parameters=parameters)
+        found = epijax.analyse(
+            "seiqr_convex", ["r0_sensitivity"], parameters=parameters, r0_at="rest"
+        )
         found = dict(zip(MODELS["seiqr_convex"].parameters, found["r0_sensitivity"], strict=True))
         assert np.allclose([found[k] for k in printed], list(printed.values()), 1e-8) == agrees
 

@@ -10,7 +10,7 @@ def analysed(infections, flows, initial, summaries=("r0",), **tables):
     infected = sorted({flow.split("->")[1].split(":")[0].strip() for flow in infections})
     model = {"infected": infected, "infections": infections, "flows": flows}
     initial = dict.fromkeys(infected, 0) | initial
-    output = {"summaries": list(summaries)}
+    output = {"summaries": list(summaries), "r0_at": "rest"}
     return epijax.run({"model": model, "initial": initial, "output": output} | tables)
 
 

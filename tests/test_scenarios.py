@@ -68,7 +68,7 @@ def test_a_scaled_schedule_keeps_its_range_and_its_elasticity():
             spec | {"scenarios": {"a": {}, "less": {"beta": "beta - 0.02"}}, "time": {"stop": 9}}
         )
     scenarios = {"none": {}, "half": {"beta": "beta/2"}}
-    output = {"summaries": ["r0", "r0_sensitivity"]}
+    output = {"summaries": ["r0", "r0_sensitivity"], "r0_at": "rest"}
     runs = epijax.run(spec | {"scenarios": scenarios, "output": output})
     assert runs.r0[1] == pytest.approx(float(runs.r0[0]) / 2)
     assert_allclose(runs.r0_sensitivity.sel(parameter="beta"), 1)

@@ -20,7 +20,7 @@ def test_a_sweep_with_a_stiff_run_is_solved_and_drawn(tmp_path):
 
 def test_an_analysis_and_its_gradient():
     def r0(beta):
-        return epijax.analyse("seir_holling", ["r0"], parameters={"beta": beta})["r0"]
+        return epijax.analyse("seir_holling", ["r0"], parameters={"beta": beta}, r0_at="rest")["r0"]
 
     assert jax.grad(r0)(0.03) == pytest.approx(500 * 1.2 / 1.22 / 0.024)
 

@@ -1,6 +1,9 @@
 """The analyses of one run, as a pure function."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from epijax.analysis import cautions
 from epijax.analysis.quantities import Analysis
 from epijax.errors import require_known
 from epijax.model import conditions
 from epijax.model.model import Model
-from epijax.model.outputs import ANALYSES
+from epijax.model.outputs import ANALYSES, AnalysisOptions
 from epijax.model.scenario import Values
 from epijax.solve.equations import Equations
 from epijax.solve.problem import Problem
-from epijax.solve.single import only_run, scenario_of
+from epijax.solve.single import is_traced, only_run, scenario_of
 
 
 def analyse(
@@ -25,6 +29,8 @@ def analyse(
     *,
     parameters: Mapping[str, ArrayLike] | None = None,
     initial: Mapping[str, ArrayLike] | None = None,
+    r0_at: Literal["start", "rest"] | None = None,
+    bifurcation_along: str | None = None,
 ) -> dict[str, Array]:
     """R0, equilibria and the like, for one run. It works under `jax.jit` and `jax.vmap`.
 
@@ -34,27 +40,49 @@ def analyse(
             derived quantities. `r0` and derived quantities can also be differentiated.
         parameters: Values over the model's defaults.
         initial: Initial values over the model's defaults.
+        r0_at: With `bifurcation_along`, as under a spec's [output].
 
     Returns:
         The variables that a sweep would store, and `status`. `r0_sensitivity` is in the order of
         `model.parameters`. They are computed in float64, and returned in JAX's current precision.
+        The warnings that depend on the results are given only if those are not traced.
 
     Example:
-        >>> round(float(analyse("seir_holling", parameters={"beta": 0.003})["r0"]), 3)
+        >>> found = analyse("seir_holling", parameters={"beta": 0.003}, r0_at="rest")
+        >>> round(float(found["r0"]), 3)
         61.475
     """
     scenario, traced = scenario_of(model, parameters or {}, initial or {})
     outputs = (outputs,) if isinstance(outputs, str) else tuple(outputs)
     require_known("output", outputs, [*ANALYSES, *scenario.system.model.derived])
+    options = AnalysisOptions(r0_at, bifurcation_along).check(outputs)
     if not traced:
         conditions.check(scenario, {})
     # The model's structure is probed at values other than zero for those not yet known.
     spans = {key: np.array([0.5, 1]) * (np.max(scenario.fixed[key]) or 0.1) for key in traced}
     dtype = jnp.result_type(float)
     with jax.enable_x64(True):
-        analysis = Analysis.of(Problem.of(scenario, Equations(scenario.system)), outputs, spans)
+        problem = Problem.of(scenario, Equations(scenario.system))
+        analysis = Analysis.of(problem, outputs, spans, options)
         results = _analyse(analysis, {key: jnp.asarray(v, float) for key, v in traced.items()})
+        found = [] if is_traced(results) else _warnings_of_results(analysis, results)
+        for warning in (*analysis.warnings, *found):
+            warnings.warn(warning, UserWarning, stacklevel=2)
         return {name: a if name == "status" else a.astype(dtype) for name, a in results.items()}
+
+
+def _warnings_of_results(analysis: Analysis, results: Mapping[str, Array]) -> list[str]:
+    found = [
+        described.warning.format(runs="this run")
+        for name, described in analysis.variables.items()
+        if described.warning and results[name] == 0
+    ]
+    if analysis.state_may_matter:
+        analysis = analysis if "r0" in results else replace(analysis, names=("r0",))
+        at_rest = results if "r0" in results else _analyse(analysis, {})
+        at_start = _analyse(replace(analysis, also_at_start=True), {})
+        found += cautions.of_state(*(np.atleast_1d(own["r0"]) for own in (at_rest, at_start)))
+    return found
 
 
 @jax.jit

@@ -9,17 +9,16 @@ from epijax.analysis.structure import Structure
 from epijax.analysis.system import Frozen
 from epijax.errors import InputError
 from epijax.solve.linalg import identity, invert, jacobian, multiply
+from epijax.solve.reproduction import traces
 from epijax.solve.shapes import PerRun, State
 
 
 def require_known_sources(structure: Structure) -> None:
-    if (
-        not structure.names_sources
-        and (structure.sources[:, structure.entries].sum(axis=0) > 1).any()
-    ):
+    if (structure.sources[:, structure.unnamed].sum(axis=0) > 1).any():
         raise InputError(
-            "bifurcation: infection draws on several compartments, so new_infections must also "
-            "return what each of them loses, as a negative rate"
+            "bifurcation: infection draws on several compartments, so each infection must name "
+            "its source, as in 'S -> I: ...'. In Python, new_infections must also return what each "
+            "of them loses, as a negative rate"
         )
 
 
@@ -32,11 +31,11 @@ def coefficients(system: Frozen, y: State, r0: PerRun) -> tuple[PerRun, PerRun]:
     structure = system.structure
     infected = np.flatnonzero(structure.infected)
     others = np.flatnonzero(~structure.infected & ~structure.counters)
-    losses = jnp.asarray(structure.sources * structure.entries, y.dtype)[..., None]
+    losses = jnp.asarray(structure.sources * structure.unnamed, y.dtype)[..., None]
 
     def critical(y: State) -> State:
         new = system.infections(y)
-        if not structure.names_sources:
+        if structure.unnamed.any():
             new -= multiply(losses, new)
         return system.rates(y) + (1 / r0 - 1) * new + system.anchor(y)
 
@@ -59,6 +58,15 @@ def coefficients(system: Frozen, y: State, r0: PerRun) -> tuple[PerRun, PerRun]:
     def along(y: State) -> State:
         return jax.jvp(critical, (y,), (w,))[1]
 
-    a = (left * jax.jvp(along, (y,), (w,))[1][infected]).sum(axis=0)
+    def curvature(y: State) -> PerRun:
+        return (left * jax.jvp(along, (y,), (w,))[1][infected]).sum(axis=0)
+
+    if system.block.equations.has_roots:  # The limit from above, which is infinite for I**1.5.
+        near, nearer = jax.vmap(lambda trace: curvature(y + trace * w))(
+            jnp.array(traces(y.dtype)[1:])
+        )
+        a = jnp.where(abs(nearer) > 1.001 * abs(near), nearer * jnp.inf, nearer)
+    else:
+        a = curvature(y)
     b = (left * multiply(new, right)).sum(axis=0)
     return jnp.where(jnp.isfinite(w).all(axis=0), a, jnp.nan), b

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.analysis.drift import NOTHING, TRACE, Drift, drained
+from epijax.analysis.drift import NOTHING, Drift, drained
 from epijax.analysis.settle import Rest, System, pace, settle
-from epijax.analysis.system import Frozen
+from epijax.analysis.system import TRACE, Frozen, shared_out
 from epijax.solve.linalg import identity, invert, jacobian, multiply, population
 from epijax.solve.request import select
 from epijax.solve.shapes import Count, Mask, State
@@ -57,12 +58,21 @@ def held(system: Frozen) -> System:
     return rates
 
 
-def disease_free(system: Frozen, active: Mask, *, quick: bool = False) -> DiseaseFree:
-    """If `quick`, far less is compiled, and a run is not `found` if it drifts or is drained."""
+def disease_free(
+    system: Frozen, active: Mask, *, quick: bool = False, outside: bool = False
+) -> DiseaseFree:
+    """The state at which the uninfected come to rest.
+
+    Args:
+        quick: Far less is compiled, and a run is not `found` if it drifts or is drained.
+        outside: Whether infection from outside goes on. R0 is taken without it.
+    """
+    system = system if outside else system.without_outside()
     structure, fixed, start = system.structure, system.constant(), moved_back(system)
     origin, scale = lax.stop_gradient(start), population(start)
-    if structure.at_rest:
-        still = (fixed.rates(origin) == 0).all(axis=0)
+    if structure.at_rest and not (outside and structure.outside.any()):
+        # A rate is NaN where it divides by an empty group.
+        still = ~(abs(fixed.rates(origin)) > 0).any(axis=0)
         return DiseaseFree(start, still, start, still, still)
     if quick:
         first = last = settle(held(fixed), origin, scale, active)
@@ -128,7 +138,6 @@ def _search(system: Frozen, start: State, active: Mask) -> _Search:
 def moved_back(system: Frozen) -> State:
     """The initial state with the infected back in their sources, in proportion to their sizes."""
     structure, y = system.structure, system.block.initial
-    weights = structure.sources[..., None] * (y[:, None] + 1e-100)
-    total = weights.sum(axis=0)
-    returned = multiply(weights / jnp.where(total > 0, total, 1), y)
+    sources, infected = np.nonzero(structure.sources)
+    returned = shared_out(y, infected, sources, y[sources])
     return jnp.where(structure.infected[:, None], 0, y + returned)

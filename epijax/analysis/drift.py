@@ -11,14 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from epijax.analysis.settle import UNBOUNDED, System, pace
 from epijax.analysis.structure import Structure
-from epijax.analysis.system import Frozen
+from epijax.analysis.system import TRACE, Frozen
 from epijax.solve.linalg import identity, jacobian, multiply, population
 from epijax.solve.shapes import Flag, Mask, Matrix, PerRun, RowMask, Scalar, State
 
 _Links = Bool[Array, "rows rows runs"]
 _Labels = Int[Array, "rows runs"]
 
-TRACE = 1e-100  # Of the population. Put in empty compartments, it keeps S / N from being 0 / 0.
 NOTHING = 1e-60  # Above any rate that comes of a trace.
 
 

@@ -1,248 +1,178 @@
-"""All equilibria with infection, found along a curve that passes through them.
+"""All equilibria with infection.
 
-Pin one infected compartment at a level and let the others come to rest. What is left is that
-compartment's growth rate per head, a function of the level alone, and its zeros are the equilibria,
-stable or not. The level is scanned on a log scale, with steps that shrink until each one is either
-clear of zero or monotone. A compartment with strata is pinned in total, and its shares come to
-rest. With several strains there is a scan for every set of them.
+Each strain is scanned alone, with one of its compartments pinned (`scan.py`). A scan that follows
+its curve to the end vouches for that strain's equilibria. If it cannot, another compartment is
+pinned. Equilibria of several strains together, and those of a strain that no scan could vouch for,
+are sought by Newton's method from many starts, which proves nothing about those it does not find.
 """
 
-from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.settle import pace, settle
+from epijax.analysis.links import Rows, owners_of
+from epijax.analysis.pinned import PerPin, Pinned
+from epijax.analysis.scan import LOWEST, PER_SCAN, Scan
+from epijax.analysis.settle import pace
 from epijax.analysis.structure import Structure
 from epijax.analysis.system import Frozen
 from epijax.errors import InputError
-from epijax.solve.linalg import identity, invert, jacobian, multiply
+from epijax.solve.linalg import identity, jacobian
 from epijax.solve.request import select
-from epijax.solve.shapes import Count, Counts, Mask, PerRun, RowMask, State
+from epijax.solve.shapes import Count, Mask, State
 
 MAX_STRAINS = 4
-LOWEST, HIGHEST = 1e-12, 1e3  # The levels scanned, as shares of the population.
 
-_PER_SCAN = 6
-_LONGEST, _SHORTEST = 0.4, 1e-11
-_MOST_STEPS = 3000
-_SEED = 1e-9
-_SLACK = 1e-10  # How far below zero a state may be, so that an equilibrium on the edge is crossed.
+_MOST_PINS = 4  # For one strain.
+_STARTS = 16
+_NEWTON_STEPS = 40
+_States = Float[Array, "branches rows runs"]
 
 
 class Equilibria(NamedTuple):
-    """The `states` are in order of rising infection, and padded with NaN.
+    """What the search found.
 
-    `complete` is false where the search lost its way or met a continuum.
+    Attributes:
+        states: In order of rising infection, and padded with NaN.
+        scanned: Whether every strain's scan was complete.
+        countless: Whether they form a continuum, or are more than there is room for.
     """
 
-    states: Float[Array, "branches rows runs"]
-    complete: Mask
-
-
-class _Point(NamedTuple):
-    """A point of the curve. `sign` is that of `growth`, or 0 where that is lost in rounding."""
-
-    level: PerRun
-    y: State
-    tangent: State
-    growth: PerRun
-    slope: PerRun
-    sign: PerRun
-    settled: Mask
-
-
-class _Walk(NamedTuple):
-    here: _Point
-    decided: _Point
-    step: PerRun
-    starts: _Point
-    ends: Float[Array, "zeros runs"]
-    zeros: Counts
-    open_: Mask
-    lost: Mask
-    steps: Count
+    states: _States
+    scanned: Mask
+    countless: Mask
 
 
 def branches(structure: Structure) -> int:
+    """How many equilibria there is room for."""
     if (strains := len(structure.strains)) > MAX_STRAINS:
         raise InputError(
             f"endemic: the model has {strains} strains that can circulate apart; the limit is "
             f"{MAX_STRAINS}"
         )
-    return _PER_SCAN + 2 ** max(strains, 1) - 2
+    return PER_SCAN + 2 ** max(strains, 1) - 2
 
 
-def equilibria(system: Frozen, start: State, active: Mask) -> Equilibria:
-    """`start` is a disease-free state."""
-    system, start, structure = system.constant(), lax.stop_gradient(start), system.structure
-    scale = jnp.maximum(start[~structure.counters].sum(axis=0), system.block.initial.sum(axis=0))
-    scale = jnp.where(scale > 0, scale, 1)
-    places = branches(structure)
-    sets = [
-        chosen
-        for size in range(1, len(structure.strains) + 1)
-        for chosen in combinations(structure.strains, size)
-    ]
-    if structure.absorbing or not sets:
-        return Equilibria(jnp.full((places, *start.shape), jnp.nan), active)
-    sizes = [rows.stop - rows.start for rows in system.block.equations.system.rows.values()]
-    owners = np.repeat(np.arange(len(sizes)), sizes)
-    entries = [first & structure.entries for first, *_ in sets]
-    pins = [own & (owners == owners[own.argmax()]) for own in entries]
-    rate = pace(jacobian(system.rates, system.block.initial))
-    seeds = [np.any(chosen, axis=0) & ~chosen[0] for chosen in sets]
+def equilibria(system: Frozen, start: State, active: Mask, *, quick: bool = False) -> Equilibria:
+    """The equilibria with infection. `start` is a disease-free state.
 
-    def scan(masks: tuple[Bool[Array, " rows"], Bool[Array, " rows"]]) -> Equilibria:
-        return _Curve(system, masks[0][:, None], masks[1][:, None], scale, rate).zeros(
-            start, active
-        )
-
-    found, complete = lax.map(scan, (np.array(pins), np.array(seeds)))
-    states = found.reshape(-1, *start.shape)
-    if len(sets) > 1:
-        alike = (abs(states[:, None] - states) <= 1e-7 * states + 1e-20 * scale).all(axis=2)
-        repeated = (alike & np.tri(len(states), k=-1, dtype=bool)[..., None]).any(axis=1)
-        states = jnp.where(repeated[:, None], jnp.nan, states)
-    order = jnp.argsort(states[:, structure.infected].sum(axis=1), axis=0)
-    states = jnp.take_along_axis(states, order[:, None], axis=0)
-    return Equilibria(
-        states[:places], complete.all(axis=0) & jnp.isnan(states[places:]).all((0, 1))
-    )
-
-
-@dataclass(frozen=True)
-class _Curve:
-    """`pin` marks the pinned compartment, and `seeds` those of the other strains let in.
-
-    A departure from the level is pulled back at `rate`, which makes the Jacobian regular.
+    If `quick`, a model of one strain is only scanned, and far less is compiled.
     """
+    system, start, structure = system.constant(), lax.stop_gradient(start), system.structure
+    initial, strains = system.block.initial, structure.strains
+    found = Equilibria(
+        jnp.full((branches(structure), *start.shape), jnp.nan), active, jnp.zeros_like(active)
+    )
+    if structure.absorbing or not strains:
+        return found
+    scale = jnp.maximum(
+        start[~structure.counters].sum(axis=0), initial[~structure.infected].sum(axis=0)
+    )
+    scale = jnp.where(scale > 0, scale, 1)  # As in a model of the infected shares alone.
+    largest, rate = jnp.maximum(scale, initial.sum(axis=0)), pace(jacobian(system.rates, initial))
+    owners = owners_of(system.block.equations.system)
+    tries = [(i, pin) for i, own in enumerate(strains) for pin in _pins(structure, own, owners)]
 
-    system: Frozen
-    pin: RowMask
-    seeds: RowMask
-    scale: PerRun
-    rate: PerRun
+    def scan(
+        carry: tuple[Equilibria, Bool[Array, "strains runs"]], own: tuple[Count, Array]
+    ) -> tuple[tuple[Equilibria, Bool[Array, "strains runs"]], None]:
+        (found, complete), (strain, pin) = carry, own
+        needed = active & ~complete[strain] & ~found.countless
+        new = Scan(Pinned(system, pin[None, :, None], scale, rate), largest).zeros(start, needed)
+        found = _with(found._replace(countless=found.countless | new.countless), new.states)
+        return (found, complete.at[strain].set(complete[strain] | new.complete)), None
 
-    def zeros(self, start: State, active: Mask) -> Equilibria:
-        first = self._point(jnp.log(LOWEST * self.scale), start, active, near=False)
-        walk = _Walk(
-            here=first,
-            decided=first,
-            step=jnp.full_like(self.scale, _LONGEST),
-            starts=jax.tree.map(lambda a: jnp.stack([a] * _PER_SCAN), first),
-            ends=jnp.stack([first.level] * _PER_SCAN),
-            zeros=jnp.zeros(active.shape, jnp.int32),
-            open_=first.settled,
-            lost=~first.settled,
-            steps=jnp.int32(0),
+    unscanned = jnp.zeros((len(strains), len(active)), bool)
+    numbers, pins = map(jnp.array, zip(*tries, strict=True))
+    (found, complete), _ = lax.scan(scan, (found, unscanned), (numbers, pins))
+    found = found._replace(scanned=complete.all(axis=0))
+    if len(strains) > 1 or not quick:
+        found = _from_many_starts(
+            Pinned(system, jnp.array(strains)[..., None], scale, rate), found, start, active
         )
-        walk = lax.while_loop(
-            lambda w: w.open_.any() & (w.steps < _MOST_STEPS), self._advance, walk
-        )
-        used = jnp.arange(_PER_SCAN)[:, None] < walk.zeros
-        states, genuine = lax.map(lambda slot: self._zero(*slot), (walk.starts, walk.ends, used))
-        complete = ~walk.lost & ~walk.open_ & (walk.zeros <= _PER_SCAN) & (genuine | ~used).all(0)
-        return Equilibria(jnp.where(used[:, None], states, jnp.nan), complete)
+    order = jnp.argsort(found.states[:, structure.infected].sum(axis=1), axis=0)
+    return found._replace(states=jnp.take_along_axis(found.states, order[:, None], axis=0))
 
-    def _pinned(self, size: PerRun, y: State) -> State:
-        rates, shares = self.system.rates(y), self._shares(y)
-        # People are added to the pinned compartment without changing a conserved total.
-        direction = shares - jnp.where(self.pin, 0, self.system.excess(shares))
-        rates += jnp.where(self.pin, 0, self.system.anchor(y)) - self._pick(rates) * direction
-        rates += self.rate * (size - self._pick(y)) * shares
-        return jnp.where(self.system.structure.counters[:, None], 0, rates)
 
-    def _pick(self, y: State) -> PerRun:
-        return jnp.where(self.pin, y, 0).sum(axis=0)
+def _pins(structure: Structure, strain: Rows, owners: np.ndarray) -> list[Rows]:
+    """What to pin of a strain, best first.
 
-    def _shares(self, y: State) -> State:
-        alone = self.pin.sum() == 1
-        return jnp.where(self.pin, jnp.where(alone, 1, y / self._pick(y)), 0)
+    The rest settles surely if nothing in it feeds itself. So a compartment that does is pinned, as
+    the infectious under reinfection, or the strain's total if several do, or else its entry.
+    """
+    entries, feeding = (
+        np.unique(owners[strain & own]) for own in (structure.entries, structure.self_feeding)
+    )
+    order = dict.fromkeys([*feeding, *entries[:1], *np.unique(owners[strain])])
+    pins = [strain & (owners == own) for own in order][: _MOST_PINS - 1]
+    if len(order) > 1:
+        pins.insert(0 if len(feeding) > 1 else len(pins), strain)
+    return pins
 
-    def _point(self, level: PerRun, guess: State, active: Mask, *, near: bool = True) -> _Point:
-        size = jnp.exp(level)
-        guess = jnp.where(self.seeds, jnp.maximum(guess, _SEED * self.scale), guess)
-        guess = jnp.where(self.pin, size * self._shares(guess + 1e-20 * size), guess)
-        pinned = partial(self._pinned, size)
-        y, settled = settle(pinned, guess, self.scale, active, near=near)
-        matrix = jacobian(pinned, y)
-        inverse, _ = invert(1e-14 * pace(matrix) * identity(y) - matrix)
-        tangent = multiply(inverse, self.rate * size * self._shares(y))
-        row = jax.vmap(self._pick, 1)(jacobian(self.system.rates, y)) / size
-        growth = self._pick(self.system.rates(y)) / size
-        sign = jnp.where(abs(growth) > 1e-13 * abs(row * y).sum(axis=0), jnp.sign(growth), 0)
-        return _Point(
-            level, y, tangent, growth, (row * tangent).sum(axis=0) - growth, sign, settled
-        )
 
-    def _from(self, point: _Point, level: PerRun, active: Mask) -> _Point:
-        return self._point(level, point.y + jnp.expm1(level - point.level) * point.tangent, active)
+def _with(found: Equilibria, new: _States) -> Equilibria:
+    """With those of the `new` states that it does not yet hold."""
+    states = jnp.concatenate([found.states, new])
+    size = abs(states).max(axis=1, keepdims=True)
+    alike = (abs(states[:, None] - states) <= 1e-7 * states + 1e-20 * size).all(axis=2)
+    repeated = (alike & np.tri(len(states), k=-1, dtype=bool)[..., None]).any(axis=1)
+    states = jnp.where(repeated[:, None], jnp.nan, states)
+    order = jnp.argsort(jnp.isnan(states[:, 0]), axis=0)
+    kept, spare = jnp.split(
+        jnp.take_along_axis(states, order[:, None], axis=0), [len(found.states)]
+    )
+    return found._replace(states=kept, countless=found.countless | ~jnp.isnan(spare[0, 0]))
 
-    def _advance(self, walk: _Walk) -> _Walk:
-        here, decided, step, starts, ends, count, open_, lost, steps = walk
-        new = self._from(here, here.level + step, open_)
-        inside = (new.y >= -_SLACK * self.scale).all(axis=0)
-        secant = (new.growth - here.growth) / step
-        slopes = jnp.stack([here.slope, new.slope, secant])
-        clear = jnp.minimum(here.growth * here.sign, new.growth * here.sign) > step * abs(
-            slopes
-        ).max(0)
-        monotone = ((slopes / secant > 0.5) & (slopes / secant < 2)).all(axis=0)
-        blurred = (here.sign == 0) | (new.sign == 0)
-        last = step <= _SHORTEST
-        taken = open_ & new.settled & inside & (clear | monotone | blurred | last)
 
-        crossed = taken & (new.sign * decided.sign < 0)
-        slot = crossed & (jnp.arange(_PER_SCAN)[:, None] == count)
-        starts = jax.vmap(select, (0, None, 0))(slot, decided, starts)
-        flat = (here.sign == 0) & (new.sign == 0) & (step == _LONGEST)
-        continuum = taken & flat & (new.level > jnp.log(1e-3 * self.scale))
-        # Where the state jumps, the curve has a fold, and what lies on the fold is missed.
-        jumped = (
-            taken & last & (abs(new.y - here.y) > 1e-4 * abs(here.y) + _SEED * self.scale).any(0)
-        )
-        stuck = open_ & ~taken & last
-        lost |= continuum | jumped | (stuck & ~new.settled)
-        finished = taken & (new.level > jnp.log(HIGHEST * self.scale))
-        return _Walk(
-            here=select(taken, new, here),
-            decided=select(taken & (new.sign != 0), new, decided),
-            step=jnp.where(taken, jnp.minimum(2 * step, _LONGEST), step / 4),
-            starts=starts,
-            ends=jnp.where(slot, new.level, ends),
-            zeros=count + crossed,
-            open_=open_ & ~(lost | stuck | finished),
-            lost=lost,
-            steps=steps + 1,
-        )
+def _from_many_starts(whole: Pinned, found: Equilibria, start: State, active: Mask) -> Equilibria:
+    """With the equilibria that Newton's method finds for each set of strains, pinned in total.
 
-    def _zero(self, start: _Point, end: PerRun, used: Mask) -> tuple[State, Mask]:
-        """The equilibrium between `start` and the level `end`, by Newton's method or bisection."""
+    Most starts lie around the levels at which the strains are found alone, and the rest anywhere.
+    """
+    count = len(whole.pins)
+    sets = [own for size in range(count) for own in combinations(range(count), size + 1)]
+    present = np.repeat([np.isin(range(count), own) for own in sets], _STARTS, axis=0)
+    # A low-discrepancy sequence: the fractional parts of multiples of irrational numbers.
+    spread = np.arange(len(present))[:, None] * np.sqrt([2, 3, 5, 7][:count]) % 1
+    anywhere = (np.arange(len(present)) % 3 == 2) | (present.sum(axis=1) == 1)
+    totals = jnp.stack([whole.totals(state) for state in found.states])
+    alone = jnp.nan_to_num(totals).max(axis=0)
+    usual = jnp.log(jnp.where(alone > 0, alone, 0.01 * whole.scale))
 
-        def narrow(
-            carry: tuple[_Point, PerRun, PerRun, Mask, int],
-        ) -> tuple[_Point, PerRun, PerRun, Mask, int]:
-            point, low, high, open_, count = carry
-            level = point.level - point.growth / point.slope
-            level = jnp.where((level >= low) & (level <= high), level, (low + high) / 2)
-            new = self._from(point, level, open_)
-            before = new.growth * start.sign > 0
-            low, high = jnp.where(before, level, low), jnp.where(before, high, level)
-            going = (
-                open_ & (abs(level - point.level) > 1e-13) & ((new.sign != 0) | (point.sign != 0))
-            )
-            return select(open_, new, point), low, high, going, count + 1
+    def search(found: Equilibria, own: tuple[Array, Array, Array]) -> tuple[Equilibria, None]:
+        present, spread, anywhere = own
+        wide = jnp.log(whole.scale) + jnp.where(present.sum() == 1, 24, 14) * spread[:, None] - 14
+        level = jnp.where(anywhere, wide, usual + 0.5 - 4 * spread[:, None])
+        needed = active & ~found.countless & ((present.sum() > 1) | ~found.scanned)
+        pinned = Pinned(whole.system, whole.pins & present[:, None, None], whole.scale, whole.rate)
+        return _with(found, _newton(pinned, level, start, needed)[None]), None
 
-        carry = (start, start.level, end, used, 0)
-        point = lax.while_loop(lambda c: c[3].any() & (c[4] < 60), narrow, carry)[0]
-        genuine = point.settled & (
-            (point.sign == 0) | (abs(point.growth) <= 1e-9 * abs(point.slope))
-        )
-        return jnp.maximum(point.y, 0), genuine
+    return lax.scan(search, found, (jnp.array(present), jnp.array(spread), jnp.array(anywhere)))[0]
+
+
+def _newton(pinned: Pinned, level: PerPin, start: State, active: Mask) -> State:
+    """The equilibrium that Newton's method in the levels reaches from these, or NaN."""
+    used = pinned.pins.any(axis=1)
+
+    def step(carry: tuple[PerPin, State, Mask, Mask, int]) -> tuple[PerPin, State, Mask, Mask, int]:
+        level, y, open_, done, count = carry
+        point = pinned.at(level, y, open_, near=False, most=60)
+        slope = jnp.where(used & used[:, None], point.slope, identity(level))
+        change = -jnp.linalg.solve(jnp.moveaxis(slope, -1, 0), point.growth.T[..., None])[..., 0].T
+        arrived = point.settled & ((abs(change) < 1e-10) | (point.sign == 0)).all(axis=0)
+        # No level changes more than eightfold. Levels with no state of rest are mostly too high.
+        change = jnp.log1p(change / jnp.maximum(1, jnp.maximum(change / 7, -change / 0.875).max(0)))
+        level = level + jnp.where(used, jnp.where(point.settled, change, -1), 0)
+        going = open_ & ~arrived & (level > jnp.log(LOWEST * pinned.scale)).all(axis=0)
+        return level, select(open_ & point.settled, point.y, y), going, done | arrived, count + 1
+
+    _, y, _, done, _ = lax.while_loop(
+        lambda carry: carry[2].any() & (carry[4] < _NEWTON_STEPS),
+        step,
+        (level, start, active, jnp.zeros_like(active), 0),
+    )
+    return jnp.where(done, jnp.maximum(y, 0), jnp.nan)

@@ -1,6 +1,6 @@
 """The analyses by the names that a spec lists, and the variables that each gives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -8,29 +8,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from epijax.analysis import bifurcation, endemic
-from epijax.analysis.disease_free import DiseaseFree, disease_free
+from epijax.analysis import bifurcation, cautions, endemic
+from epijax.analysis.calibration import value_giving
+from epijax.analysis.disease_free import DiseaseFree, disease_free, moved_back
 from epijax.analysis.structure import Probed
 from epijax.analysis.system import Frozen
-from epijax.errors import InputError, about
+from epijax.errors import InputError, about, require_known
 from epijax.model.conditions import Probes
 from epijax.model.formula import Formula
-from epijax.model.outputs import ANALYSES
+from epijax.model.outputs import ANALYSES, AnalysisOptions
 from epijax.model.scenario import Values
 from epijax.model.system import System
 from epijax.pytree import pytree, static
 from epijax.solve.block import Block
+from epijax.solve.linalg import population
 from epijax.solve.outputs import split_rows
 from epijax.solve.problem import Problem
-from epijax.solve.shapes import Mask, PerRun, Results, State
+from epijax.solve.shapes import Mask, PerRun, Quantity, Results, State
 from epijax.status import Status
 
 
 class Described(NamedTuple):
     description: str
     dims: tuple[str, ...] = ()
+    warning: str = ""
+
+
+class _Runs(NamedTuple):
+    """A block of runs, with what its analyses share.
+
+    Attributes:
+        values: Those in which the runs differ.
+        naive: The state at which R0 is taken, in the runs where it was `found`.
+        free: The disease-free state under infection from outside, if `dfe` or the like is wanted.
+    """
+
+    system: Frozen
+    values: Values
+    active: Mask
+    naive: State
+    found: Mask
+    free: DiseaseFree
 
 
 @pytree
@@ -39,20 +59,29 @@ class Analysis:
 
     Attributes:
         parameters: Those that the elasticities of R0 are taken in.
-        quick: Whether to leave UNDEFINED the runs whose disease-free state is hard to find.
+        quick: Whether to leave UNDEFINED the runs whose disease-free state or equilibria are
+            hard to find.
+        also_at_start: Takes R0 at the start whatever the `options`. It is a number and no part of
+            the structure, so that comparing the two states compiles nothing more.
     """
 
     problem: Problem
     probed: Probed | None
     names: tuple[str, ...] = static()
     parameters: tuple[str, ...] = static()
+    options: AnalysisOptions = static()
     quick: bool = static(default=False)
+    also_at_start: Bool[ArrayLike, ""] = False
 
     @classmethod
-    def of(cls, problem: Problem, names: Sequence[str], spans: Probes) -> Self:
+    def of(
+        cls, problem: Problem, names: Sequence[str], spans: Probes, options: AnalysisOptions
+    ) -> Self:
         """Refuses what the model does not declare enough for."""
         equations, probed = problem.equations, None
         model, wanted = equations.system.model, [name for name in names if name in ANALYSES]
+        if (along := options.bifurcation_along) and not np.any(problem.fixed.get(along, 1)):
+            spans = {along: np.array([0, 0.1]), **spans}  # It does not stay at zero.
         if wanted:
             with about(wanted[0]):
                 probed = Probed.of(problem, spans)
@@ -67,7 +96,39 @@ class Analysis:
         constants = equations.reads() - {*model.declared, *model.initial, *equations.clock}
         computed = equations.needs.keys() - equations.system.followed
         parameters = [*model.parameters, *sorted(filter(str.isidentifier, constants))]
-        return cls(problem, probed, tuple(names), (*(n for n in parameters if n not in computed),))
+        parameters = [name for name in parameters if name not in computed]
+        if along:
+            with about("bifurcation_along"):
+                read = [name for name in parameters if name in equations.reads()]
+                require_known("parameter in its rates", [along], read)
+        return cls(problem, probed, tuple(names), tuple(parameters), options)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that the model's structure gives cause for."""
+        if self.probed is None:
+            return []
+        equations, structure = self.problem.equations, self.probed.structure
+        found = cautions.of_infected(equations, structure)
+        if "bifurcation" in self.names and not self.options.bifurcation_along:
+            found += cautions.of_bifurcation(equations, structure, self.parameters)
+        return found
+
+    @property
+    def searches_for_rest(self) -> bool:
+        """Whether the disease-free state must be searched for."""
+        if self.probed is None:
+            return False
+        structure = self.probed.structure
+        if not {"dfe", "endemic", "bifurcation"}.isdisjoint(self.names):
+            return not structure.at_rest or bool(structure.outside.any())
+        return not structure.at_rest and self.options.r0_at != "start"
+
+    @property
+    def state_may_matter(self) -> bool:
+        """Whether R0 is wanted, with no word on the state, and may differ between the two."""
+        wanted = not {"r0", "r0_sensitivity"}.isdisjoint(self.names) and not self.options.r0_at
+        return wanted and self.probed is not None and not self.probed.structure.at_rest
 
     @property
     def system(self) -> System:
@@ -99,6 +160,9 @@ class Analysis:
             },
             "endemic": {
                 "endemic_count": Described("number of endemic equilibria"),
+                "endemic_complete": Described(
+                    "1 if the search vouches for the count", warning=cautions.INCOMPLETE
+                ),
                 "endemic_stable": Described("1 if the endemic equilibrium is stable", branch),
                 **{
                     f"{c}_endemic": Described(f"{c} at the endemic equilibrium", branch + axes[c])
@@ -128,54 +192,82 @@ class Analysis:
         }
         defined = [active, *(~jnp.isnan(v).any(axis=range(v.ndim - 1)) for v in results.values())]
         if self.probed is not None:
-            system, active = Frozen(block, self.probed), active & valid
-            free = disease_free(system, active, quick=self.quick)
+            runs = self._runs(Frozen(block, self.probed), values, active & valid)
             for name in filter(ANALYSES.__contains__, self.names):
-                found, sound = getattr(self, f"_{name}")(system, free, values, active)
+                found, sound = getattr(self, f"_{name}")(runs)
                 results |= {key: jnp.where(sound, 1, jnp.nan) * v for key, v in found.items()}
                 defined.append(sound)
         status = jnp.where(jnp.stack(defined).all(axis=0), int(Status.OK), int(Status.UNDEFINED))
         return results | {"status": jnp.where(valid, status, int(Status.INVALID))}
 
-    def _r0(self, system: Frozen, free: DiseaseFree, *_: object) -> tuple[Results, Mask]:
-        r0 = system.r0(free.naive)
-        return {"r0": r0}, free.found & jnp.isfinite(r0)
+    def _runs(self, system: Frozen, values: Values, active: Mask) -> _Runs:
+        """One search serves all the analyses, unless there is infection from outside.
 
-    def _r0_sensitivity(
-        self, system: Frozen, free: DiseaseFree, values: Values, active: Mask
-    ) -> tuple[Results, Mask]:
-        now = system.block.scope(jnp.zeros(()), system.block.initial, self.parameters)
-        calibration = self.problem.calibration
+        XLA drops a search whose result is not used.
+        """
+        free = disease_free(system, active, quick=self.quick, outside=True)
+        unaided = None if system.structure.outside.any() else free
+        return _Runs(system, values, active, *self._naive(system, active, unaided), free)
+
+    def _naive(
+        self, system: Frozen, active: Mask, free: DiseaseFree | None = None
+    ) -> tuple[State, Mask]:
+        """The state at which R0 is taken, and the runs that have one."""
+        start = moved_back(system)
+        if self.options.r0_at == "start":
+            return start, active
+        free = free or disease_free(system, active, quick=self.quick)
+        return jnp.where(self.also_at_start, start, free.naive), free.found | self.also_at_start
+
+    def _now(self, runs: _Runs) -> dict[str, Quantity]:
+        """The parameters at t = 0, without infection."""
+        return runs.system.block.scope(jnp.zeros(()), runs.naive, self.parameters)
+
+    def _changed(self, runs: _Runs, changes: Mapping[str, Quantity]) -> Frozen:
+        """The runs with other values of some parameters. A calibrated one is not found afresh."""
+        now, calibration = self._now(runs), self.problem.calibration
         held = {calibration.key: now[calibration.key]} if calibration else {}
+        formulas = tuple(pair for pair in self.problem.formulas if pair[0] not in changes)
+        problem, values = (
+            replace(self.problem, formulas=formulas),
+            {**runs.values, **held, **changes},
+        )
+        block = Block.of(problem, values, len(runs.active)).during(jnp.zeros(()))
+        changing = changes.keys() & {*block.schedules, *self.system.followed}
+        block = block.holding({name: changes[name] for name in sorted(changing)})
+        return Frozen(block, runs.system.probed)
 
-        def r0(factors: Float[Array, "parameters *runs"]) -> PerRun:
+    def _r0(self, runs: _Runs) -> tuple[Results, Mask]:
+        r0 = runs.system.r0(runs.naive)
+        return {"r0": r0}, runs.found & jnp.isfinite(r0)
+
+    def _r0_sensitivity(self, runs: _Runs) -> tuple[Results, Mask]:
+        now = self._now(runs)
+
+        def r0(factors: Float[Array, " parameters"]) -> PerRun:
             scaled = {name: now[name] * f for name, f in zip(self.parameters, factors, strict=True)}
-            formulas = tuple(pair for pair in self.problem.formulas if pair[0] not in scaled)
-            block = Block.of(
-                replace(self.problem, formulas=formulas), {**values, **held, **scaled}, len(active)
-            )
-            changing = [*block.schedules, *self.system.followed.intersection(scaled)]
-            block = block.holding({name: scaled.get(name, now[name]) for name in sorted(changing)})
-            changed = Frozen(block, system.probed)
-            return changed.r0(disease_free(changed, active, quick=self.quick).naive)
+            changed = self._changed(runs, scaled)
+            return changed.r0(self._naive(changed, runs.active)[0])
 
         slopes, value = jax.jacfwd(lambda f: (r0(f),) * 2, has_aux=True)(
             jnp.ones(len(self.parameters))
         )
-        return {"r0_sensitivity": slopes.T / value}, free.found & jnp.isfinite(value)
+        return {"r0_sensitivity": slopes.T / value}, runs.found & jnp.isfinite(value)
 
-    def _dfe(self, system: Frozen, free: DiseaseFree, *_: object) -> tuple[Results, Mask]:
+    def _dfe(self, runs: _Runs) -> tuple[Results, Mask]:
+        system, free = runs.system, runs.free
         growing = system.structure.counters[:, None] & (system.rates(free.rest) != 0)
         state = jnp.where(free.exists & ~growing, free.rest, jnp.nan)
         stable = jnp.where(free.exists, system.is_stable(free.rest), jnp.nan)
         flags = {"dfe_exists": free.exists.astype(float), "dfe_stable": stable}
         return flags | self._by_compartment("dfe", state), free.found
 
-    def _endemic(
-        self, system: Frozen, free: DiseaseFree, values: Values, active: Mask
-    ) -> tuple[Results, Mask]:
-        states, complete = endemic.equilibria(system, free.naive, active)
-        present = ~jnp.isnan(states[:, 0])
+    def _endemic(self, runs: _Runs) -> tuple[Results, Mask]:
+        system, start = runs.system, runs.free.naive
+        states, scanned, countless = endemic.equilibria(
+            system, start, runs.active, quick=self.quick
+        )
+        present, one_strain = ~jnp.isnan(states[:, 0]), len(system.structure.strains) <= 1
 
         def stability(branch: tuple[State, Mask]) -> PerRun:
             y, there = branch
@@ -184,19 +276,54 @@ class Analysis:
 
         counts = {
             "endemic_count": present.sum(axis=0).astype(float),
+            "endemic_complete": (scanned & one_strain).astype(float),
             "endemic_stable": lax.map(stability, (states, present)),
         }
         states = jnp.where(system.structure.counters[:, None], jnp.nan, states)
-        return counts | self._by_compartment("endemic", states), complete
+        sound = ~countless & jnp.isfinite(system.rates(start + 1e-6 * population(start))).all(
+            axis=0
+        )
+        if self.quick and one_strain:
+            sound &= scanned
+        return counts | self._by_compartment("endemic", states), sound
 
-    def _bifurcation(self, system: Frozen, free: DiseaseFree, *_: object) -> tuple[Results, Mask]:
-        r0 = system.r0(free.rest)
-        a, b = bifurcation.coefficients(system, free.rest, r0)
-        # With no disease-free equilibrium, or no transmission to scale, there is no bifurcation.
+    def _bifurcation(self, runs: _Runs) -> tuple[Results, Mask]:
+        system, free = runs.system, runs.free
+        if along := self.options.bifurcation_along:
+            system, slope = self._at_threshold(runs, along)
+            free = disease_free(system, runs.active, quick=self.quick, outside=True)
+        a, b = bifurcation.coefficients(system, free.rest, system.r0(free.rest))
+        # With no disease-free equilibrium, or no way to R0 = 1, there is no bifurcation.
         absent = ~free.exists | (system.r0(free.naive) == 0)
         found = {"backward_bifurcation": (a > 0) & (b > 0), "bifurcation_a": a, "bifurcation_b": b}
+        if along:
+            found["bifurcation_b"] = b * slope
+            absent |= jnp.isnan(slope)
         found = {name: jnp.where(absent, jnp.nan, value) for name, value in found.items()}
-        return found, free.found & (absent | jnp.isfinite(a + b))
+        sound = runs.free.found & (absent | ~jnp.isnan(a + b))
+        # A quick search may have failed on the way to the threshold.
+        return found, sound & ~absent if along and self.quick else sound
+
+    def _at_threshold(self, runs: _Runs, along: str) -> tuple[Frozen, PerRun]:
+        """The runs with the parameter moved until R0 is 1, and the slope of R0 in it there.
+
+        A parameter with strata is multiplied by one factor, and the slope is in that factor. It is
+        NaN, and the run is left as it was, where no value gives R0 = 1.
+        """
+        now = self._now(runs)[along]
+        unit = jnp.where(abs(now).max(axis=range(now.ndim - 1)) > 0, now, 1)
+
+        # The search for a value begins at 0.1, which is here the run's own.
+        def r0_with(tenths: PerRun) -> PerRun:
+            changed = self._changed(runs, {along: 10 * tenths * unit})
+            free = disease_free(changed, runs.active, quick=self.quick)
+            return jnp.where(free.found, changed.r0(free.naive), jnp.nan)
+
+        tenths = value_giving(jnp.ones(len(runs.active)), r0_with)
+        slope = jax.jvp(r0_with, (tenths,), (jnp.ones_like(tenths),))[1] / 10
+        critical = jnp.where(jnp.isnan(tenths), now, 10 * tenths * unit)
+        slope = slope if self.system.axes.get(along) else slope / unit
+        return self._changed(runs, {along: critical}), jnp.where(jnp.isnan(tenths), jnp.nan, slope)
 
     def _by_compartment(self, suffix: str, rows: Float[Array, "*any rows runs"]) -> Results:
         system = self.system

@@ -38,7 +38,14 @@ def pace(matrix: Matrix) -> PerRun:
 
 
 def settle(
-    system: System, y: State, scale: PerRun, active: Mask, *, near: bool = False, most: int = 300
+    system: System,
+    y: State,
+    scale: PerRun,
+    active: Mask,
+    *,
+    near: bool = False,
+    most: int = 300,
+    bound: float = UNBOUNDED,
 ) -> Rest:
     """Follow y' = system(y) with ever longer implicit Euler steps, which end as Newton's method.
 
@@ -46,7 +53,7 @@ def settle(
     that the system grows away from. It cannot be differentiated.
 
     Args:
-        scale: Each run's population. A run stops, unsettled, beyond `UNBOUNDED` times this.
+        scale: Each run's population. A run stops, unsettled, beyond `bound` times this.
         near: `y` is close to the answer, which may be negative.
     """
 
@@ -80,10 +87,7 @@ def settle(
             jnp.where(sound, jnp.minimum(h * growth, 1e200), h / 8),
             jnp.where(sound, jnp.minimum(growth**2, 1e3), 1.5),
             settled | (open_ & done),
-            open_
-            & ~done
-            & (abs(y).max(axis=0) < UNBOUNDED * scale)
-            & jnp.isfinite(rates).all(axis=0),
+            open_ & ~done & (abs(y).max(axis=0) < bound * scale) & jnp.isfinite(rates).all(axis=0),
             count + 1,
         )
 

@@ -1,50 +1,59 @@
-"""Who feeds whom in a model, found once by probing its field at random states."""
+"""The structure of infection in a model, found once for all the runs of a job."""
 
 import hashlib
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from epijax.analysis.probe import samples
+from epijax.analysis.field_links import FieldProber
+from epijax.analysis.flow_links import FlowReader
+from epijax.analysis.links import Links, Pairs, Rows, closure, joined, owners_of
 from epijax.errors import InputError
 from epijax.model.conditions import Probes
-from epijax.model.system import MAX_DENSE
+from epijax.model.system import MAX_DENSE, System
 from epijax.pytree import pytree, static
 from epijax.solve.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Masks and matrices over the rows of the state.
+    """Masks and matrices over the rows of the state. `Links` explains those that it has too.
 
     Attributes:
-        infected: As declared.
-        entries: The infected compartments that new infections enter.
-        counters: Uninfected compartments that nothing depends on, such as the dead. They may grow
-            for ever while the rest is at equilibrium, so they are left out of equilibria.
+        compartments: The infected compartments: those declared, and any that infect all the same.
+        infected: Their rows.
+        counters: Uninfected rows that nothing depends on, such as the dead. They may grow for ever
+            while the rest is at equilibrium, so they are left out of equilibria.
         sources: `sources[s, i]` if the people in the infected `i` were infected out of `s`.
-        strains: Groups of infected compartments that can be present without the others.
-        absorbing: Whether a compartment other than a counter only ever gains, so that there is no
+        strains: Groups of infected rows that can be present without the others.
+        self_feeding: The infected rows whose gains rise with their own size.
+        absorbing: Whether a row other than a counter only ever gains, so that there is no
             equilibrium with infection.
-        names_sources: Whether `new_infections` also gives what the sources lose.
-        at_rest: Whether nothing at all happens without infection.
+        may_relapse: Susceptible compartments that fill from the infected, and flow back into them
+            without being infected again.
     """
 
-    infected: np.ndarray
-    entries: np.ndarray
-    counters: np.ndarray
-    sources: np.ndarray
-    strains: tuple[np.ndarray, ...]
+    compartments: tuple[str, ...]
+    infected: Rows
+    entries: Rows
+    counters: Rows
+    sources: Pairs
+    strains: tuple[Rows, ...]
+    self_feeding: Rows
     absorbing: bool
-    names_sources: bool
+    unnamed: Rows
     at_rest: bool
+    outside: Rows
+    outside_sources: Pairs
+    divides_by_state: bool
+    may_relapse: tuple[str, ...]
 
     @cached_property
     def identity(self) -> str:
-        parts = [np.asarray(part).tobytes() for part in astuple(self)]
+        parts = [np.asarray(getattr(self, field.name)).tobytes() for field in fields(self)]
         return hashlib.sha256(b" ".join(parts)).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -56,7 +65,7 @@ class Structure:
 
 @pytree
 class Probed:
-    """What probing found.
+    """A model's structure, read from its flows, or found by probes if it is a Python field.
 
     Attributes:
         conserved: Projects a change of state onto its part that alters a conserved total, and
@@ -71,95 +80,152 @@ class Probed:
     @classmethod
     def of(cls, problem: Problem, spans: Probes) -> Self:
         system = problem.equations.system
-        model, size = system.model, system.size
-        if not model.infected:
-            raise InputError(
-                'the model does not say which compartments are infected; add infected = ["I"] to it'
-            )
-        if size > MAX_DENSE:
-            raise InputError(
-                f"a run has {size:,} values, and the limit for analysis is {MAX_DENSE:,}; use "
-                "fewer labels"
-            )
-        infected = np.isin(np.arange(size), system.rows_of(model.infected))
-        rises, falls, moves, direct = np.zeros((4, size, size), bool)
-        at_rest = True
-        dead_ends, states, infections = np.zeros(size, bool), [], []
-        for index, sample in enumerate(samples(problem, spans, infected)):
-            at_rest &= sample.at_rest
-            if not (np.isfinite(sample.changes).all() and np.isfinite(sample.rates).all()):
-                continue
-            moved = sample.changes - np.nan_to_num(sample.new_changes)
-            dead_ends |= infected & (
-                np.diagonal(moved) >= -1e-12 * abs(np.diagonal(sample.changes))
-            )
-            if index >= 2:
-                rises, falls = rises | (sample.changes > 0), falls | (sample.changes < 0)
-                # People move on by what feeds a compartment apart from new infections.
-                moves |= moved > 1e-9 * abs(sample.changes)
-                direct |= sample.alone.T > 0
-                states.append(sample.rates)
-                infections.append(np.nan_to_num(sample.news))
-        if sum(part.shape[1] for part in states) < size + 8:
-            raise InputError(
-                "the model's rates are not finite at ordinary states, so it cannot be analysed"
-            )
-        rates, news = np.hstack(states), np.hstack(infections)
-        counters = ~infected & ~(rises | falls).any(axis=0)
-        feeds = rises & np.outer(infected, infected)
-        reaches = _closure(feeds)
-        entries = infected & (news > 0).any(axis=1)
-        if model.new_infections is None:
+        reader = _reader(problem, spans)
+        compartments, infected, links = _with_all_infected(system, reader)
+        entries, owners = links.entries, owners_of(system)
+        if system.model.new_infections is None and not entries.any():
+            reaches = closure(links.feeds & np.outer(infected, infected))
             entries = infected & ~(reaches & ~reaches.T).any(axis=1)
-        direct &= np.outer(~infected, entries)
-        inherited = _joined(direct, _closure(moves & feeds).T)
-
-        strains = {(reaches[i] & reaches[:, i]).tobytes(): i for i in np.flatnonzero(entries)[::-1]}
-        drawn_on = ~infected & falls[:, infected].any(axis=1)
-        keeps = ~np.diagonal(rises | falls) & (rates > 0).all(axis=1)
-        gains_by_infection = rises[:, infected].any(axis=1)
+        counters, sources = ~infected & ~links.read, _sources(links, infected, owners)
+        totals, strains = reader.totals(~counters), _strains(links, infected, entries)
+        # In a closed population, those infected from outside must have come from somewhere.
+        closed = links.outside & (abs(totals) > 1e-9 * abs(totals).max(initial=0)).any(axis=0)
+        outside_sources = sources & links.outside_sources
+        outside_sources |= sources & closed & ~outside_sources.any(axis=0)
         structure = Structure(
+            compartments=compartments,
             infected=infected,
             entries=entries,
             counters=counters,
-            sources=np.where(direct.any(axis=0), direct, inherited),
-            strains=tuple(reaches[i] & reaches[:, i] for i in sorted(strains.values())),
-            absorbing=bool(
-                (keeps & gains_by_infection & ~infected & ~counters).any() and len(strains) == 1
-            ),
-            names_sources=bool(news[~infected].any()),
-            at_rest=at_rest,
+            sources=sources,
+            strains=strains,
+            self_feeding=infected & np.diagonal(links.feeds),
+            absorbing=bool((links.filling & ~infected & ~counters).any() and len(strains) == 1),
+            unnamed=links.unnamed,
+            at_rest=links.at_rest,
+            outside=links.outside,
+            outside_sources=outside_sources,
+            divides_by_state=links.divides_by_state,
+            may_relapse=_may_relapse(system, links, infected),
         )
-        homes = [drawn_on, ~infected, np.ones_like(infected)]
-        return cls(structure, _conserved(rates, ~counters, homes), dead_ends)
+        homes = [links.drawn_on, ~infected, np.ones_like(infected)]
+        return cls(structure, _projection(totals, homes), links.dead_ends)
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The product of two matrices of links, by way of floats, which is far quicker."""
-    return first.astype(np.float32) @ second.astype(np.float32) > 0
+def require_all_infected_listed(problem: Problem, spans: Probes) -> None:
+    """Refuse a model in which a compartment infects, and is not listed as infected."""
+    system = problem.equations.system
+    compartments, _, _ = _with_all_infected(system, _reader(problem, spans))
+    if unlisted := [name for name in compartments if name not in system.model.infected]:
+        names = " and ".join(unlisted)
+        raise InputError(
+            f"infection passes from the infected through {names} to new cases; add {names} to "
+            "`infected`"
+        )
 
 
-def _closure(links: np.ndarray) -> np.ndarray:
-    """`[i, j]` if i is j or j leads to i."""
-    reach = links | np.eye(len(links), dtype=bool)
-    for _ in range(len(links).bit_length()):
-        reach = _joined(reach, reach)
-    return reach
+def _reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
+    system = problem.equations.system
+    if not system.model.infected:
+        raise InputError(
+            'the model does not say which compartments are infected; add infected = ["I"] to it'
+        )
+    if system.size > MAX_DENSE:
+        raise InputError(
+            f"a run has {system.size:,} values, and the limit for analysis is {MAX_DENSE:,}; use "
+            "fewer labels"
+        )
+    if not system.flows:
+        return FieldProber(problem, spans)
+    if problem.calibration:  # Any positive values stand for those that it will find.
+        spans = {**spans, problem.calibration.key: np.array([0.05, 0.1])}
+    return FlowReader(problem, spans)
 
 
-def _conserved(rates: np.ndarray, live: np.ndarray, homes: list[np.ndarray]) -> np.ndarray | None:
+def _with_all_infected(
+    system: System, reader: FlowReader | FieldProber
+) -> tuple[tuple[str, ...], Rows, Links]:
+    """The infected compartments, their rows, and the links with those as the infected.
+
+    A compartment counts as infected if the infected feed it and it infects by itself, as free
+    virus does. One that is susceptible, or that the susceptible enter without infection, does not.
+    """
+    owners, names = owners_of(system), system.model.compartments
+    infected = np.isin(np.arange(system.size), system.rows_of(system.model.infected))
+    while True:
+        links = reader.links(infected)
+        susceptible = np.isin(owners, owners[links.infects.any(axis=1)])
+        unlisted = links.drivers & ~susceptible
+        if unlisted.any():
+            fed = closure(links.feeds & ~susceptible[:, None])[:, infected].any(axis=1)
+            unlisted &= fed & ~links.feeds_at_zero[:, susceptible].any(axis=1)
+        if not unlisted.any():
+            return tuple(names[own] for own in np.unique(owners[infected])), infected, links
+        infected = infected | np.isin(owners, owners[unlisted])
+
+
+def _may_relapse(system: System, links: Links, infected: Rows) -> tuple[str, ...]:
+    """A force from outside would act on every susceptible compartment, and not on these alone."""
+    owners, sources = owners_of(system), np.any(links.infects, axis=1)
+    if np.isin(owners[sources], owners[links.drivers]).all():
+        return ()
+    rows = sources & links.drivers & links.feeds[:, infected].any(axis=1)
+    rows &= ~links.feeds_at_zero[:, ~infected].any(axis=1)
+    return tuple(system.model.compartments[own] for own in np.unique(owners[rows]))
+
+
+def _sources(links: Links, infected: Rows, owners: np.ndarray) -> Pairs:
+    """`[s, i]` if the people in `i` were infected out of `s`.
+
+    A later stage has the sources of the nearest earlier ones. People are taken to have stayed in
+    their own group, so ageing and travel are followed only for a row that nothing else leads to.
+    """
+    rows = np.flatnonzero(infected)
+    sources, passes = links.infects[:, rows], links.passes[np.ix_(rows, rows)]
+    onward = passes & ~passes.T & (owners[rows, None] != owners[rows])
+    for steps in (onward, passes):
+        if (known := np.any(sources, axis=0)).all():
+            break
+        earlier = closure(steps & ~known[:, None]) & known
+        leads = closure(passes)
+        sources = joined(sources, (earlier & ~joined(earlier, leads & ~leads.T)).T)
+    whole = np.zeros_like(links.infects)
+    whole[:, rows] = sources
+    return whole
+
+
+def _strains(links: Links, infected: Rows, entries: Rows) -> tuple[Rows, ...]:
+    """The groups of infected rows that keep each other going, by way of new infections.
+
+    They are told apart near zero infection, where one strain does not yet act on another. A group
+    that feeds itself only at higher levels, or that only the outside feeds, is added to those.
+    """
+    rows = np.flatnonzero(infected)
+    found: list[Rows] = []
+    taken = np.zeros(len(rows), bool)
+    for all_feeds in (links.feeds_at_zero, links.feeds):
+        reaches = closure(feeds := all_feeds[np.ix_(rows, rows)])
+        groups = reaches & reaches.T
+        for entry in np.flatnonzero(entries[rows] & (feeds & groups).any(axis=1)):
+            if not (groups[entry] & taken).any():
+                found.append(groups[entry])
+                taken |= groups[entry]
+    outside = links.outside[rows]
+    reached = reaches[:, outside].any(axis=1)
+    if not found and not outside.any():  # As where a probe has seen no growth.
+        found = [entries[rows]] * bool(entries.any())
+    elif outside.any() and not (reached & taken).any():
+        found.append(outside)
+    return tuple(np.isin(np.arange(len(infected)), rows[group]) for group in found)
+
+
+def _projection(totals: np.ndarray, homes: list[Rows]) -> np.ndarray | None:
     """The projection along the first of `homes` that can make up any change in the totals."""
-    size = np.abs(rates[live]).max(axis=1)
-    size[size == 0] = 1
-    scaled = rates[live] / size[:, None]
-    vectors, strengths, _ = np.linalg.svd(
-        scaled / (abs(scaled).max(axis=0) + 1e-300), full_matrices=False
-    )
-    totals = np.zeros((np.count_nonzero(strengths < 1e-11), len(live)))
-    totals[:, live] = vectors[:, strengths < 1e-11].T / size
+    if not len(totals):
+        return None
     totals = np.linalg.qr(totals.T)[0].T
     totals[abs(totals) < 1e-11] = 0
     for home in homes:
-        if len(totals) and np.linalg.matrix_rank(totals * home, 1e-8) == len(totals):
+        if np.linalg.matrix_rank(totals * home, 1e-8) == len(totals):
             return np.linalg.pinv(totals * home) @ totals * home[:, None]
     return None

@@ -65,6 +65,8 @@ def run(arguments: Namespace) -> int:
         )
         if total == plan.design.count:
             print(_contents(out, plan, verb))
+    for warning in report.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed:", *report.reasons(plan.job.hints)]
         print(*lines, sep="\n  ", file=sys.stderr)

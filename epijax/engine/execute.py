@@ -8,6 +8,7 @@ from typing import Protocol
 
 from tqdm import tqdm
 
+from epijax.engine.flags import warnings_of_flags
 from epijax.engine.sink import Sink
 from epijax.engine.undefined import undefined_outputs
 from epijax.status import Report, Status
@@ -42,4 +43,4 @@ def execute(sink: Sink, executor: Executor, shard: tuple[int, int], *, progress:
             statuses += counts
             bar.update(counts.total())
     undefined = undefined_outputs(sink, mine) if statuses[Status.UNDEFINED] else []
-    return Report(statuses, statuses.total() - before, undefined)
+    return Report(statuses, statuses.total() - before, undefined, warnings_of_flags(sink, mine))

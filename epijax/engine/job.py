@@ -33,12 +33,14 @@ class Variable:
         dims: The dimensions that it has beyond those of the design.
         required: Whether a NaN in it, other than at t = 0, makes a run `undefined`. It is false
             where NaN has a meaning, as for an event that never fired, and where none can arise.
+        warning: If any, it is given when the result is 0 in some runs, which `{runs}` counts.
     """
 
     description: str
     dims: tuple[str, ...] = ()
     dtype: str = "float64"
     required: bool = False
+    warning: str = ""
 
 
 @dataclass(frozen=True)

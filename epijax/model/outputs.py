@@ -1,7 +1,7 @@
 """The names of what a run can report: `I`, `incidence_cumulative`, `I_peak`, `r0`."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from epijax.errors import InputError
 from epijax.model.formula import Formula, doubled
@@ -21,6 +21,31 @@ _MEANINGS = {
 }
 ALONG_TIME = ("value", "cumulative")
 OF_EVENTS = {"time": "first time of {}", "count": "firings of {}"}
+
+
+class AnalysisOptions(NamedTuple):
+    """How the `ANALYSES` are done, where the user says.
+
+    Attributes:
+        r0_at: The state in which R0 and its elasticities are taken.
+        bifurcation_along: The parameter that is moved to reach R0 = 1.
+    """
+
+    r0_at: Literal["start", "rest"] | None = None
+    bifurcation_along: str | None = None
+
+    def check(self, summaries: Collection[str]) -> "AnalysisOptions":
+        """These options, unless one of them acts on none of the `summaries`."""
+        if self.r0_at not in (None, "start", "rest"):
+            raise InputError(f'r0_at: expected "start" or "rest", not {self.r0_at!r}')
+        if self.r0_at and {"r0", "r0_sensitivity"}.isdisjoint(summaries):
+            raise InputError(
+                "r0_at acts on the summaries r0 and r0_sensitivity, and neither is listed. For R0 "
+                'as an input, write beta = { r0 = ..., at = "start" }'
+            )
+        if self.bifurcation_along is not None and "bifurcation" not in summaries:
+            raise InputError("bifurcation_along acts on the summary bifurcation; list that too")
+        return self
 
 
 class Output(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from epijax.model.formula import Formula
@@ -220,14 +219,7 @@ class Block:
         return self.equations.state(field(self.scope(t, y, field.names)), y.shape[-1])
 
     def reproduction_number(self, t: Time, y: State) -> PerRun:
-        system, field = self.equations.system, self.equations.infections
-        infected = system.rows_of(system.model.infected)
-        entered = np.isin(infected, system.rows_of(field.outputs if field else ()))
-        plain, y = replace(self, floored=False), self.floor(y)
-        new, rates = reproduction.per_case(
-            partial(plain.infections, t), partial(plain.rates, t), y, infected
-        )
-        return reproduction.radius(new, rates, y, infected, entered)
+        return reproduction.effective(self.equations, self.scope(t, y, ()), self.floor(y))
 
     def measurable(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
         """`scope`, for all but the field itself: it also has `rt`."""

@@ -1,84 +1,152 @@
 """The next-generation matrix and its spectral radius (van den Driessche and Watmough 2002)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Bool
 
-from epijax.solve import jaxprs
-from epijax.solve.linalg import identity, invert, jacobian, product
-from epijax.solve.shapes import Matrix, PerRun, State
-
-Rates = Callable[[State], State]
+from epijax.model.expression import Operation
+from epijax.model.flows import Transfer
+from epijax.solve import jaxprs, roots
+from epijax.solve.divisors import Function, holding_divisors
+from epijax.solve.equations import Equations
+from epijax.solve.linalg import identity, invert, jacobian, population, product
+from epijax.solve.shapes import Matrix, PerRun, Quantity, State
+from epijax.solve.traced import Traced
+from epijax.solve.transfers import Transfers
 
 _MOST_SQUARINGS = 56
+_TRIAL = 1e-3  # Of the population.
+_UNEVEN = {"pow", "sqrt", "rsqrt", "log", "max", "min", "abs", "sign", "lt", "le", "gt", "ge"}
+"""The operations whose derivative at zero may not be its limit from above."""
 
 
 def generations(
-    infections: Rates, rates: Rates, y: State, infected: Sequence[int]
+    equations: Equations,
+    known: Mapping[str, Quantity],
+    y: State,
+    infected: Sequence[str],
+    *,
+    hold_divisors: bool,
 ) -> tuple[Matrix, Matrix]:
-    """F and V at `y`: new infections and all other movement, linearised among the `infected`."""
-    rows = np.array(infected)
-    sources = np.arange(len(y))
-    sources[rows] = len(y) + np.arange(len(rows))
+    """F and V at `y`: new infections and all other movement, linearised among the infected.
 
-    def linear(function: Rates) -> Matrix:
-        def among_infected(part: State) -> State:
-            return function(jnp.concatenate([y, part])[sources])[rows]
+    An entry of F is infinite where new infections have no finite slope, as `sqrt(I)` at 0.
 
-        return jacobian(among_infected, y[rows], strict=True)
-
-    new = linear(infections)
-    return new, new - linear(rates)
-
-
-def per_case(infections: Rates, rates: Rates, y: State, infected: Sequence[int]) -> list[Rates]:
-    """The two with their divisors held as they are at `y`, for the number in mid-epidemic.
-
-    One more case does not make the population larger: of `beta*S*I/(S + I + R)` it causes
-    `beta*S/N`, which is more than the derivative. Divisors are not held in a run where people would
-    then be infected by nobody, as in `1 - 1/(1 + I)`.
+    Args:
+        known: The values at that moment, as `Block.scope` gives them.
+        infected: The infected compartments, in the model's order.
     """
-    nobody = jnp.where(np.isin(np.arange(len(y)), infected)[:, None], 0, y)
-    plain = [infections, rates]
-    held = [_holding_divisors(function, y) for function in plain]
-    if held == plain:
-        return plain
-    sizes = [
-        abs(lax.stop_gradient(jnp.stack([f(nobody)[np.array(infected)] for f in pair])))
-        for pair in (held, plain)
-    ]
-    unfair = (sizes[0] > 1.001 * sizes[1]).any(axis=(0, 1))
-    return [
-        lambda y, f=f, g=g: jnp.where(unfair, f(y), g(y))  # type: ignore[misc]
-        for f, g in zip(plain, held, strict=True)
-    ]
+    system, x = equations.system, y[np.array(equations.system.rows_of(infected))]
+    arrivals = new_cases(equations)
+    ends = np.cumsum([len(system.rows_of([name])) for name in infected])
+
+    def flows(x: State) -> State:
+        scope = dict(known)
+        for name, rows in zip(infected, jnp.split(x, ends[:-1]), strict=True):
+            scope[name] = rows.reshape(*system.shape(name), -1)
+        scope = equations.complete(scope, [*arrivals.names, *equations.field.names])
+        new, net = (
+            equations.stack([(own.get(c, 0.0), system.shape(c)) for c in infected], x.shape[-1])
+            for own in (arrivals(scope), equations.field(scope))
+        )
+        return jnp.concatenate([new, new - net])
+
+    closed = _traced(flows, x)
+    if hold_divisors:
+        trial = jnp.maximum(lax.stop_gradient(x), _TRIAL * population(y) / len(x))
+        matrix, steep = _jacobian_from_above(closed, holding_divisors(closed, trial), x)
+    else:
+        matrix, steep = _jacobian_from_above(closed, lambda _: _function(closed), x)
+    return jnp.where(steep, jnp.inf, matrix)[: len(x)], matrix[len(x) :]
 
 
-def _holding_divisors(function: Rates, y: State) -> Rates:
-    closed = jaxprs.flat_trace(function, y)
+def new_cases(equations: Equations) -> Traced | Transfers:
+    """The new infections, without what a flow takes from its source."""
+    assert equations.infections is not None
+    if not isinstance(equations.infections, Transfers):
+        return equations.infections
+    loss = Operation("negative", 1)
+    return Transfers(
+        [
+            Transfer(own.rate, tuple(pair for pair in own.effects if loss not in pair[1]))
+            for own in equations.system.infections
+        ]
+    )
+
+
+def jacobian_from_above(function: Function, x: State) -> Matrix:
+    """The limit of the Jacobian as the empty rows of `x` fall to zero. If infinite, it is vast."""
+    closed = _traced(function, x)
+    return _jacobian_from_above(closed, lambda _: _function(closed), x)[0]
+
+
+def traces(dtype: jnp.dtype) -> list[float]:
+    """Three amounts that near zero by equal factors. The square of the least is still a number."""
+    return [float(jnp.finfo(dtype).tiny) ** (0.145 * step) for step in (1, 2, 3)]
+
+
+def _traced(function: Function, x: State) -> ClosedJaxpr:
+    """With only the equations that its result needs."""
+    closed = jaxprs.flat_trace(function, x)
+    needed = jaxprs.needed(closed.jaxpr, closed.jaxpr.outvars)
+    equations = [own for own in closed.jaxpr.eqns if not needed.isdisjoint(own.outvars)]
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
+
+
+def _function(closed: ClosedJaxpr) -> Function:
+    return partial(jaxprs.result, closed, rules={})
+
+
+def _jacobian_from_above(
+    closed: ClosedJaxpr, around: Callable[[State], Function], x: State
+) -> tuple[Matrix, Bool[jax.Array, "rows columns runs"]]:
+    """The limit of the Jacobian of `around(x)`, a form of `closed`, and where that is infinite.
+
+    It is taken at zero with every root flat, which is exact for `I**k*I` and for a Hill term. It
+    is also extrapolated from three traces above zero, by Aitken's rule. That stands wherever it
+    leads elsewhere, as for `max(I, 0)` or `sqrt(I)*sqrt(I)`.
+    """
     moving = jaxprs.following(closed.jaxpr, closed.jaxpr.invars)
-    divisors = [own.invars[1] for own in closed.jaxpr.eqns if own.primitive.name == "div"]
-    if moving.isdisjoint(jaxprs.variables(divisors)):
-        return function
-    read = jaxprs.interpret(closed, y)
-    rules: jaxprs.Rules = {"div": lambda equation, top, _: top / read(equation.invars[1])}
-    return lambda y: jaxprs.result(closed, y, rules=rules)
+    if not any(e.primitive.name in _UNEVEN and e.outvars[0] in moving for e in closed.jaxpr.eqns):
+        matrix = jacobian(around(x), x, strict=True)
+        return matrix, jnp.zeros(matrix.shape, bool)
+
+    def at(trace: jax.Array) -> Matrix:
+        point = jnp.where(x == 0, trace, x)
+        function = around(point)
+        return jacobian(lambda x: roots.flat_at_zero(lambda: function(x)), point, strict=True)
+
+    flat, far, near, nearest = jax.vmap(at)(jnp.array([0, *traces(x.dtype)], x.dtype))
+    first, second = near - far, nearest - near
+    slowing = (abs(second) < 0.999 * abs(first)) & (abs(first) > 1e-100)
+    limit = nearest + jnp.where(slowing, second, 0) ** 2 / jnp.where(slowing, first - second, 1)
+    is_flat = abs(limit - flat) < 0.5 * abs(nearest - flat)
+    return jnp.where(is_flat, flat, limit), abs(nearest) > 1.001 * abs(near)
 
 
-def radius(
-    infections: Rates, rates: Rates, y: State, infected: Sequence[int], entered: np.ndarray
-) -> PerRun:
+def radius(new: Matrix, other: Matrix, entered: np.ndarray) -> PerRun:
     """The spectral radius of F V^-1, or NaN where infection would not end without new cases.
 
-    `entered` marks those of the `infected` rows that new infections may enter.
+    `entered` marks those of the infected rows that new infections may enter.
     """
-    new, other = generations(infections, rates, y, infected)
     inverse, pivots = invert(other)
     entries = np.flatnonzero(entered)
     found = _spectral_radius(product(new[entries], inverse[:, entries])) if len(entries) else 0.0
     return jnp.where((pivots > 0).all(axis=0) & jnp.isfinite(new).all(axis=(0, 1)), found, jnp.nan)
+
+
+def effective(equations: Equations, known: Mapping[str, Quantity], y: State) -> PerRun:
+    """Rt: the spectral radius at the state `y`, with the divisors held."""
+    system = equations.system
+    infected = [name for name in system.rows if name in system.model.infected]
+    entered = np.isin(system.rows_of(infected), system.rows_of(new_cases(equations).outputs))
+    return radius(*generations(equations, known, y, infected, hold_divisors=True), entered)
 
 
 def _spectral_radius(matrix: Matrix) -> PerRun:

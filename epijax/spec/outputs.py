@@ -1,11 +1,11 @@
 """What a spec's [output] asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from epijax.errors import InputError, about, require_known
 from epijax.model.formula import doubled
-from epijax.model.outputs import ALONG_TIME, ANALYSES, RT, Output, outputs_of
+from epijax.model.outputs import ALONG_TIME, ANALYSES, RT, AnalysisOptions, Output, outputs_of
 from epijax.model.scenario import Scenario
 from epijax.spec.spec import Spec, verb_of
 
@@ -17,6 +17,7 @@ class Wanted:
     integrated: tuple[Output, ...]
     analysed: tuple[str, ...]
     digits: int | None = None
+    options: AnalysisOptions = field(default_factory=AnalysisOptions)
 
     @classmethod
     def of(cls, spec: Spec, scenario: Scenario) -> Self:
@@ -52,9 +53,12 @@ class Wanted:
             require_known("summary", summaries, [*single, *others])
         names = [*trajectories, *(name for name in summaries if name in single)]
         analysed = tuple(name for name in summaries if name not in single)
-        return cls(
-            tuple(offered[name] for name in names if name not in controlled), analysed, digits
-        )
+        with about("output"):
+            options = AnalysisOptions(spec.output.r0_at, spec.output.bifurcation_along).check(
+                analysed
+            )
+        integrated = tuple(offered[name] for name in names if name not in controlled)
+        return cls(integrated, analysed, digits, options)
 
 
 def _explain_absent(name: str, scenario: Scenario, offered: dict[str, Output]) -> None:

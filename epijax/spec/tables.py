@@ -181,3 +181,5 @@ class Output(Table):
     trajectories: tuple[str, ...] = ()
     summaries: tuple[str, ...] = ()
     digits: Annotated[int, whole(1, 15)] | None = None
+    r0_at: Literal["start", "rest"] | None = None
+    bifurcation_along: Annotated[str, Field(min_length=1)] | None = None

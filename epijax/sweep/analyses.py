@@ -4,13 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from epijax.analysis import cautions
 from epijax.analysis.quantities import Analysis
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.kernels.batcher import Batcher, Kernel, Stage
+from epijax.kernels.devices import Device, current_device
+from epijax.model.conditions import Probes
 from epijax.model.roles import Role
+from epijax.model.scenario import VARIANT, name_of
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.status import Status
+
+_MOST_SCENARIOS = 64  # Of those in which R0 at the start is compared with R0 at rest.
 
 
 class Analyses:
@@ -19,11 +25,11 @@ class Analyses:
     def __init__(self, prepared: Prepared) -> None:
         setup, equations = prepared.setup, prepared.equations
         system, names = setup.system, setup.wanted.analysed
-        analysis = Analysis.of(prepared.problem, names, setup.spans)
+        analysis = Analysis.of(prepared.problem, names, setup.spans, setup.wanted.options)
         changing = prepared.roles.of(equations.field.names) & (Role.STEPS | Role.TIME | Role.EVENT)
         self.variables = {
-            name: Variable(description + " at t = 0" * bool(changing), dims)
-            for name, (description, dims) in analysis.variables.items()
+            name: Variable(description + " at t = 0" * bool(changing), dims, warning=warning)
+            for name, (description, dims, warning) in analysis.variables.items()
         }
         self.coordinates = {dim: Coordinate(dim, labels) for dim, labels in analysis.labels.items()}
         self.coordinates |= prepared.labels(self.variables.values())
@@ -38,20 +44,51 @@ class Analyses:
         slow, slower = "endemic" in names, max(1, (system.size // 8) ** 2)
         fewest, most = (256, 8192) if slow else (4096, 65_536)
         self.chunk_runs = (max(fewest // slower, 1), max(most // slower, 1))
-        width = 32 if system.size <= SMALL else 1
-        variants = [(analysis, Status.NOT_RUN)]
-        if analysis.probed and not analysis.probed.structure.at_rest:
-            variants = [
-                (replace(analysis, quick=True), Status.NOT_RUN),
-                (analysis, Status.UNDEFINED),
-            ]
-        stages = [
-            Stage(
-                Kernel("epijax.analysis.quantities:run", own), (takes,), width, 64 * system.size**2
-            )
-            for own, takes in variants
-        ]
-        self._batcher = Batcher(stages, blocks=max((4 if slow else 128) // slower, 1))
+        self._batcher = _batcher(analysis)
+        setup.files.warnings += analysis.warnings
+        if analysis.state_may_matter:
+            setup.files.warnings += _compare_states(analysis, setup.spans)
 
     def __call__(self, runs: Runs) -> Arrays:
         return self._batcher(runs)
+
+
+def _batcher(analysis: Analysis) -> Batcher:
+    """A quick program for all runs, and where it may fall short, a thorough one for the rest."""
+    size, slow = analysis.system.size, "endemic" in analysis.names
+    variants = [(analysis, Status.NOT_RUN)]
+    if analysis.probed and (slow or analysis.searches_for_rest):
+        variants = [(replace(analysis, quick=True), Status.NOT_RUN), (analysis, Status.UNDEFINED)]
+    width = 32 if size <= SMALL else 1
+    stages = [
+        Stage(Kernel("epijax.analysis.quantities:run", own), (takes,), width, 64 * size**2)
+        for own, takes in variants
+    ]
+    return Batcher(stages, blocks=max((4 if slow else 128) // max(1, (size // 8) ** 2), 1))
+
+
+def _compare_states(analysis: Analysis, spans: Probes) -> list[str]:
+    """Warn if R0 at the start differs from R0 at rest, in a few runs before the job starts.
+
+    They are the middles and the two ends of the values that vary, in each scenario. They use the
+    job's own program, unless that lacks R0 or searches for equilibria.
+    """
+    if "r0" not in analysis.names or "endemic" in analysis.names:
+        analysis = replace(analysis, names=("r0",))
+    variants = spans.get(VARIANT, np.zeros(1))
+    variants = variants[:: 1 + len(variants) // _MOST_SCENARIOS]
+    shares = np.repeat([0.5, 0, 1] if spans.keys() - {VARIANT} else [0.5], len(variants))
+    values = {
+        key: np.multiply.outer(
+            span.min() + shares * np.ptp(span), np.ones(analysis.system.shape(name_of(key)))
+        )
+        for key, span in spans.items()
+    }
+    if VARIANT in values:
+        values[VARIANT] = np.resize(variants, len(shares))
+    with Device(current_device()).computing():
+        at_rest, at_start = (
+            _batcher(replace(analysis, also_at_start=start))(Runs(len(shares), values))["r0"]
+            for start in (False, True)
+        )
+    return cautions.of_state(at_rest, at_start)
