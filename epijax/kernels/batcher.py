@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from pkgutil import resolve_name
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from epijax.engine.job import Arrays, Runs
 from epijax.kernels.compiler import Tuning, bind, while_compiling
 from epijax.kernels.devices import Device, current_device
+from epijax.kernels.inputs import Inputs
 from epijax.pytree import pytree, static
 from epijax.status import KEEP_RESULTS, Status, among
 
@@ -73,7 +75,7 @@ class Batcher:
 
     def __call__(self, runs: Runs, keep: Collection[str] | None = None) -> Arrays:
         """Each run's results, or those to `keep`, with the runs on the first axis."""
-        order, results = _neighbours_together(runs), Arrays()
+        order, inputs, results = _neighbours_together(runs), Inputs.of(runs), Arrays()
 
         def fill(stage: int, chosen: np.ndarray) -> None:
             shape = self._shape(self.stages[stage])
@@ -81,7 +83,7 @@ class Batcher:
             padded = np.append(chosen, np.full(padding, chosen[-1])).reshape(-1, *shape)
             active = (np.arange(padded.size) < len(chosen)).reshape(padded.shape)
             for call, (places, mask) in enumerate(zip(padded, active, strict=True)):
-                values = {key: column[places] for key, column in runs.values.items()}
+                values = jax.tree.map(itemgetter(places), inputs)
                 found = self._program(stage, values, mask)(values, mask)
                 found = {name: found[name] for name in ({*keep, "status"} if keep else found)}
                 if not results:
@@ -108,9 +110,7 @@ class Batcher:
 
         def compile_first() -> None:
             with Device(device).computing():
-                self._program(
-                    0, {key: own[places] for key, own in like.values.items()}, places == 0
-                )
+                self._program(0, jax.tree.map(itemgetter(places), Inputs.of(like)), places == 0)
 
         return while_compiling(compile_first)
 
@@ -128,7 +128,7 @@ class Batcher:
         return self._bound[key]
 
 
-def over_blocks(kernel: Kernel, values: dict[str, Array], active: Array) -> dict[str, Array]:
+def over_blocks(kernel: Kernel, values: Inputs, active: Array) -> dict[str, Array]:
     """The kernel on several blocks in turn, with the runs first, and NaN for those that failed.
 
     The `active` runs come first, and the blocks after them are skipped.
@@ -136,8 +136,8 @@ def over_blocks(kernel: Kernel, values: dict[str, Array], active: Array) -> dict
     function: Callable[..., dict[str, Array]] = resolve_name(kernel.function)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
-    def one(block: tuple[dict[str, Array], Array]) -> dict[str, Array]:
-        own = {key: jnp.moveaxis(array, 0, -1) for key, array in block[0].items()}
+    def one(block: tuple[Inputs, Array]) -> dict[str, Array]:
+        own = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), block[0]).by_key()
         results = function(kernel.problem, own, block[1])
         status = results.pop("status").astype(jnp.uint8)
         kept = jnp.isin(status, np.array(KEEP_RESULTS, np.uint8))

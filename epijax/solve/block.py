@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.model.formula import Formula
 from epijax.model.outputs import RT
+from epijax.model.parameter import Interval
 from epijax.model.response import response_key
 from epijax.model.scenario import Values, initial_key
 from epijax.pytree import pytree, static
@@ -22,6 +23,8 @@ from epijax.solve.request import Request, Tree, select
 from epijax.solve.schedule import Piece, Schedule
 from epijax.solve.shapes import Mask, PerRun, Quantity, Scalar, State, Time
 from epijax.solve.timetable import Timetable
+
+_MANY_PARAMETERS = 32  # Beyond this, their ranges are tested as arrays, which compiles far sooner.
 
 
 @pytree
@@ -102,14 +105,21 @@ class Block:
         tests += [table.valid() for table in self.timetables]
         for key in self.parameters.keys() & map(response_key, system.definitions):
             tests.append(jnp.isfinite(jnp.atleast_2d(self.parameters[key])[0]))
-        for name, parameter in system.model.declared.items():
+        alike: dict[tuple[Interval, tuple[int, ...]], list[Quantity]] = {}
+        for name, parameter in sorted(system.model.declared.items()):
             interval = parameter.interval
             if not system.definitions.keys().isdisjoint((name, *interval.names)):
                 continue
             changing = [own for own in (name, *interval.names) if own in self._whole][:1]
+            if len(system.model.declared) > _MANY_PARAMETERS and not (changing or interval.names):
+                value = self.parameters[name]
+                alike.setdefault((interval, value.shape), []).append(value)
+                continue
             values = self.parameters | {own: self._whole[own].values for own in changing}
             holds = jnp.isfinite(values[name]) & interval.holds(values[name], values)
             tests.append(reduce(jnp.logical_or, [self._whole[c].padding for c in changing], holds))
+        for (interval, _), group in alike.items():
+            tests.append(jnp.isfinite(stack := jnp.stack(group)) & interval.holds(stack, {}))
         return reduce(jnp.logical_and, [t.all(axis=range(t.ndim - 1)) for t in tests])
 
     def edged(self, *, jumps_only: bool = False) -> list[Schedule]:

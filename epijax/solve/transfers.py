@@ -9,6 +9,7 @@ from epijax.model.expression import Operation
 from epijax.model.flows import Transfer
 from epijax.model.formula import Formula
 from epijax.model.strata import Value
+from epijax.solve import bundles
 from epijax.solve.arithmetic import evaluate
 from epijax.solve.shapes import Quantity
 
@@ -17,6 +18,7 @@ class Transfers:
     """What `Traced` is for a Python field.
 
     Neighbours whose rates have one form, as the stages of a chain do, are computed as one array.
+    In a model of very many flows, so are any flows of one form.
     """
 
     def __init__(self, transfers: Sequence[Transfer], compartments: Sequence[str] = ()) -> None:
@@ -26,14 +28,21 @@ class Transfers:
         self.digest = self.identity = self.text = repr(
             [(rate.program, ends) for rate, ends in transfers]
         )
-        self._chains = _chains(transfers, compartments)
+        self._many = len(transfers) > bundles.MANY_FLOWS
+        self._chains = [] if self._many else _chains(transfers, compartments)
 
     def __call__(self, scope: Mapping[str, Value]) -> dict[str, Quantity]:
         totals: dict[str, Quantity] = {}
         for chain in self._chains:
             totals |= _along(chain, scope)
         chained = set(totals)
-        for rate, effects in self._transfers:
+        bundled, single = (
+            bundles.bundle(self._transfers, scope) if self._many else ([], self._transfers)
+        )
+        for alike in bundled:
+            for name, change in bundles.changes(alike, scope):
+                totals[name] = totals[name] + change if name in totals else change
+        for rate, effects in single:
             if not (left := [pair for pair in effects if pair[0] not in chained]):
                 continue
             amount = {"rate": evaluate(rate, scope)}
