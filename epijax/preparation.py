@@ -20,7 +20,7 @@ from epijax.model.roles import Roles
 from epijax.model.system import MAX_DENSE
 from epijax.solve.equations import Equations
 from epijax.solve.linalg import SMALL
-from epijax.solve.methods import Attempt, Method, attempts, tightened
+from epijax.solve.methods import Attempt, Method, attempts, tightened, whole_past
 from epijax.solve.problem import Problem
 from epijax.solve.slopes import require_slopes
 from epijax.spec.effects import scenarios_changing_r0, warnings_of_idle_keys
@@ -150,6 +150,7 @@ class Prepared:
         def stage(attempt: Attempt) -> Stage:
             dense = attempt.dense or reproduces or scenario.target is not None
             values = copies * (_STATES * rows + own + 8 * rows**2 * dense) + results
+            values += copies * whole_past(attempt.method, rows)
             width = min(attempt.width, widest)
             # A large run fills the vectors by itself, and the runs that pad its block cost time.
             if rows > SMALL and (attempt.dense or (rows > 4 * SMALL and runs < width / 2)):

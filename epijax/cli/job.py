@@ -36,6 +36,8 @@ def run(arguments: Namespace) -> int:
         )
         plan.devices(None if arguments.scheduler else arguments.device)
         print(describe(plan), flush=True)
+        if not arguments.scheduler:
+            plan.require_room_for_a_run()
         print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
         return SUCCESS
 

@@ -1,5 +1,6 @@
 """Running a plan from start to end, wherever its results go and whoever computes them."""
 
+import shutil
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from epijax.engine import target
 from epijax.engine.execute import Executor, execute
 from epijax.engine.local import Threads
+from epijax.engine.memory import TooLargeError
 from epijax.engine.plan import Plan
 from epijax.engine.sink import Memory, Sink
 from epijax.errors import InputError
@@ -26,18 +28,25 @@ def launch(
     cluster: Any = None,
     progress: bool = False,
 ) -> tuple[Sink, Report]:
-    """Every refusal comes before the first write. `cluster` is a dask client or an address."""
+    """A refusal leaves no new store behind. `cluster` is a dask client or an address."""
     check_options(out, overwrite, workers, shard, cluster)
     with ExitStack() as stack:
         executor: Executor
         if cluster is None:
+            plan.require_room_for_a_run()
             executor = Threads(workers, plan.devices(device))
         else:
             from epijax.engine.cluster import connect
 
             executor = stack.enter_context(connect(cluster, plan, device))
+        is_new = out is not None and shard is None and not out.exists()
         sink = Memory(plan) if out is None else open_for(out, plan, overwrite=overwrite)
-        report = execute(sink, executor, shard or (0, 1), progress=progress)
+        try:
+            report = execute(sink, executor, shard or (0, 1), progress=progress)
+        except TooLargeError:  # What a solver needs is known only once it is compiled.
+            if out is not None and is_new and not sink.finished(range(len(sink.chunks))):
+                shutil.rmtree(out.resolve(), ignore_errors=True)
+            raise
     if report.statuses.total() == plan.design.count:
         sink.close()
     return sink, report

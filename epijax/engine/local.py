@@ -7,6 +7,7 @@ from itertools import cycle, islice
 from queue import SimpleQueue
 from threading import Event
 
+from epijax.engine.memory import usable_memory
 from epijax.engine.runtime import Device, usable_cores
 from epijax.engine.sink import Sink, count_statuses
 from epijax.status import Status
@@ -17,7 +18,8 @@ _SYNCING = 4  # Chunks that may wait for the disk, beyond one for each thread.
 class Threads:
     """`workers` threads compute, sharing the devices evenly, while one more writes.
 
-    Further threads wait for the disk, and hold neither a device nor the results meanwhile.
+    Further threads wait for the disk, and hold neither a device nor the results meanwhile. Fewer
+    threads work if their chunks would not fit in memory together.
     """
 
     def __init__(self, workers: int | None, found: Sequence[Device]) -> None:
@@ -48,7 +50,9 @@ class Threads:
 
             return finish
 
-        working = len(self._devices) + 1
+        # Half of the memory is left for the solvers' own arrays and for the libraries.
+        room = usable_memory() / 2 / sink.plan.chunk_memory
+        working = max(int(min(len(self._devices) + 1, room)), 1)
         waiting, limit = iter(chunks), 2 * working + _SYNCING
         pool = ThreadPoolExecutor(working, "epijax")
         disk = ThreadPoolExecutor(limit, "epijax-disk")

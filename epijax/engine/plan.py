@@ -12,6 +12,7 @@ import numpy as np
 from epijax.engine.chunks import Chunks
 from epijax.engine.design import Design, Region, variable_name
 from epijax.engine.job import Arrays, Coordinate, Job, distinct
+from epijax.engine.memory import RESULT_COPIES, require_room
 from epijax.engine.runtime import Device
 from epijax.status import Status
 
@@ -106,6 +107,25 @@ class Plan:
     def nbytes(self) -> int:
         """The size of the results before compression."""
         return sum(layout.nbytes for layout in (self.results | self.sampled).values())
+
+    def require_room_for_a_run(self) -> None:
+        """Refuse a plan if this process cannot hold the results of even one run."""
+        sizes = {name: layout.nbytes // self.design.count for name, layout in self.results.items()}
+        largest = max(sizes, key=sizes.__getitem__)
+        own = [
+            item for item in self.results[largest].sizes.items() if item[0] not in self.design.sizes
+        ]
+        shape = " x ".join(f"{dim} {size:,}" for dim, size in own)
+        require_room(
+            RESULT_COPIES * sum(sizes.values()),
+            f"for its results, of which the largest is {largest} ({shape})",
+            "Ask for fewer time.points, or under [output] for sums over strata or only summaries",
+        )
+
+    @property
+    def chunk_memory(self) -> int:
+        """About the most bytes that the results of one chunk take while it is in progress."""
+        return RESULT_COPIES * self.chunks.runs(0) * (self.nbytes // self.design.count)
 
     @cached_property
     def chunks(self) -> Chunks:

@@ -1,9 +1,7 @@
 """Where results go, and the sink that keeps them in memory."""
 
-import os
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -11,6 +9,7 @@ import numpy as np
 from epijax.engine.chunks import Chunks
 from epijax.engine.design import Region
 from epijax.engine.job import Arrays
+from epijax.engine.memory import usable_memory
 from epijax.engine.plan import Plan
 from epijax.errors import InputError
 from epijax.status import Status
@@ -48,13 +47,10 @@ class Memory:
     """A `Sink` of NumPy arrays."""
 
     def __init__(self, plan: Plan) -> None:
-        memory = np.inf
-        with suppress(AttributeError, ValueError):
-            memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if plan.nbytes > 0.8 * memory:
+        if plan.nbytes > 0.8 * (memory := usable_memory()):
             raise InputError(
                 f"the results of {plan.design.count:,} runs take {in_bytes(plan.nbytes)}, and this "
-                f"machine has {in_bytes(memory)} of memory; give a path to stream them to"
+                f"process may use {in_bytes(memory)} of memory; give a path to stream them to"
             )
         self.plan, self.chunks = plan, plan.chunks
         layouts = plan.results | plan.sampled

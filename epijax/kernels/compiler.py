@@ -21,6 +21,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 
+from epijax.engine.memory import require_room
 from epijax.kernels import cache
 from epijax.kernels.devices import current_device
 from epijax.kernels.structure import structure
@@ -79,6 +80,12 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
             return jax.jit(epijax_kernel).lower(numbers, *jax.device_put(like, device))
 
     program = _program(key, device, lower, options)
+    if device.platform == "cpu" and (needs := program.memory_analysis()):
+        require_room(
+            needs.argument_size_in_bytes + needs.temp_size_in_bytes + needs.output_size_in_bytes,
+            "to be solved",
+            "Use fewer labels, time.points, solver.steps or free values",
+        )
     return lambda *arguments: program(numbers, *arguments)
 
 

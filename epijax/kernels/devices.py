@@ -20,8 +20,16 @@ class Device:
     @contextmanager
     def computing(self) -> Iterator[None]:
         """Float64 and this device for this thread alone; JAX's global settings stay the user's."""
-        with jax.enable_x64(True), jax.default_device(self.device):
-            yield
+        try:
+            with jax.enable_x64(True), jax.default_device(self.device):
+                yield
+        except jax.errors.JaxRuntimeError as error:
+            if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
+                raise
+            raise MemoryError(
+                f"the {self.platform.upper()} ran out of memory; use fewer --workers, or make a "
+                "run smaller with fewer labels or time.points"
+            ) from error
 
 
 def devices(kind: str | None) -> list[Device]:

@@ -111,6 +111,13 @@ def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ..
     )
 
 
+def whole_past(method: Method, rows: int) -> int:
+    """About how many numbers a run holds of its past, under a method that keeps all of it."""
+    if isinstance(method, FixedMemory) and method.name != "fast":
+        return 2 * (rows + 4) * method.steps  # Complex spectra, of the rates and of the weights.
+    return 0
+
+
 def tolerance(options: Options, *, memory: bool) -> float:
     """The relative accuracy that these options aim at."""
     return options.rtol or (MEMORY_RTOL if memory else DEFAULT_RTOL[options.dtype])
