@@ -13,7 +13,7 @@ from tests.sbml_files import document, event, reaction
 
 
 def imported(tmp_path, text):
-    (path := tmp_path / "m.xml").write_text(text)
+    (path := tmp_path / "m.xml").write_text(text, encoding="utf-8")
     return tomllib.loads(translate(path))
 
 
@@ -66,3 +66,13 @@ def test_a_compartment_without_dimensions_has_a_size_only_if_given(tmp_path, siz
     text = document(species={"X": {"initialAmount": 100}}, reactions=[reaction("X ->", "X")])
     text = text.replace(' size="1" spatialDimensions="3"', f'{size} spatialDimensions="0"')
     assert imported(tmp_path, text)["initial"] == {"X": initial}
+
+
+def test_faults_in_a_drawing_do_not_matter(tmp_path):
+    plain = document(species={"X": 1}, reactions=[reaction("X ->", "X")])
+    space = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1"'
+    drawn = plain.replace(' level="3"', f' {space} layout:required="false" level="3"').replace(
+        "<listOfSpecies>",
+        '<layout:listOfLayouts><layout:unknown name="é"/></layout:listOfLayouts><listOfSpecies>',
+    )
+    assert imported(tmp_path, drawn) == imported(tmp_path, plain)

@@ -19,7 +19,6 @@ _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(rb"\s*<\?xml\s[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DRAWING = ("layout", "render", "groups")
-_OF_DRAWING = re.compile(rf"[Pp]ackage '?({'|'.join(_DRAWING)})\b")
 _ASIDES = ("annotation", "notes")
 # The numbers of libsbml's complaints about metaids, SBO terms, annotations, notes and empty lists.
 _HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806), 20203, 21103, 21123}
@@ -30,7 +29,7 @@ def read(content: bytes) -> libsbml.SBMLDocument:
     text = decode(content, declared[1].decode() if declared else None)
     if declaration := _DECLARATION.match(text):
         text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
-    _Survey().of(text)
+    text = _without(text, _Survey().of(text))
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     for fault in _faults(document):
         raise InputError(f"this is not valid SBML: {fault}")
@@ -39,10 +38,19 @@ def read(content: bytes) -> libsbml.SBMLDocument:
     return document
 
 
+def _without(text: str, spans: list[slice]) -> str:
+    """The text without these spans of its bytes. Their line breaks stay, for the errors' sake."""
+    content, kept, position = text.encode(), [], 0
+    for span in spans:
+        kept += [content[position : span.start], b"\n" * content[span].count(b"\n")]
+        position = span.stop
+    return b"".join([*kept, content[position:]]).decode()
+
+
 def _faults(document: libsbml.SBMLDocument) -> Iterator[str]:
     for error in map(document.getError, range(document.getNumErrors())):
         message = " ".join(re.sub(r"Reference:.*", "", error.getMessage()).split())
-        drawn = error.getPackage() in _DRAWING or _OF_DRAWING.search(message)
+        drawn = error.getPackage() in _DRAWING or any(f"package '{p}" in message for p in _DRAWING)
         if (error.isError() or error.isFatal()) and not (drawn or error.getErrorId() in _HARMLESS):
             shown = message if len(message) <= 400 else f"{message[:150]} ... {message[-250:]}"
             yield f"line {error.getLine()}: {shown}"
@@ -50,22 +58,41 @@ def _faults(document: libsbml.SBMLDocument) -> Iterator[str]:
 
 @dataclass
 class _Survey:
-    """One pass over the XML. `parts` counts the elements of the latest formula."""
+    """One pass over the XML.
+
+    Attributes:
+        parts: The number of elements in the latest formula.
+        drawings: The bytes of the elements that only draw or group the model.
+        drawing: The first byte and the depth of such an element, until the tag after it.
+    """
 
     within: list[str] = field(default_factory=list)
     parts: int = 0
+    drawings: list[slice] = field(default_factory=list)
+    drawing: tuple[int, int] | None = None
 
-    def of(self, text: str) -> None:
-        parser = expat.ParserCreate(namespace_separator=" ")
+    def of(self, text: str) -> list[slice]:
+        """Check the XML, and return its `drawings`, whose faults must not stop an import."""
+        parser = self._parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartDoctypeDeclHandler = self._doctype
         parser.StartElementHandler = self._enter
-        parser.EndElementHandler = lambda _: self.within.pop()
+        parser.EndElementHandler = self._leave
         try:
             parser.Parse(text, True)
         except expat.ExpatError as error:
             if not self.parts:
                 raise InputError(f"this is not an SBML file, nor any XML: {error}") from None
             raise InputError(f"the XML is cut short or damaged: {error}") from None
+        return self.drawings
+
+    def _leave(self, name: str) -> None:
+        self._end_drawing()
+        self.within.pop()
+
+    def _end_drawing(self) -> None:
+        if self.drawing and len(self.within) < self.drawing[1]:
+            self.drawings.append(slice(self.drawing[0], self._parser.CurrentByteIndex))
+            self.drawing = None
 
     def _doctype(self, name: str, *_: object) -> NoReturn:
         raise InputError(
@@ -76,6 +103,7 @@ class _Survey:
         space, _, tag = name.rpartition(" ")
         if not self.within:
             _check_root(tag, attributes)
+        self._end_drawing()
         self.within.append(tag)
         self.parts = self.parts + 1 if "math" in self.within[:-1] else 1
         if len(self.within) > MAX_DEPTH:
@@ -83,6 +111,8 @@ class _Survey:
         if self.parts > MAX_PARTS:
             raise InputError(f"a formula is past the limit on size, {MAX_PARTS:,} elements")
         package = _PACKAGE.fullmatch(space)
+        if package and package[1] in _DRAWING and not self.drawing and len(self.within) > 1:
+            self.drawing = self._parser.CurrentByteIndex, len(self.within)
         if package and package[1] not in _DRAWING and not set(_ASIDES) & set(self.within):
             remedy = "; flatten the model first" if package[1] == "comp" else ""
             raise InputError(
