@@ -117,8 +117,10 @@ class Cascade:
         return lax.while_loop(any_due, fire_first, state)
 
     def _due(self, log: Log) -> EventMask:
-        events = self.events
-        return self.runs & (events.turned_true(log) | (events.next_times(log) <= self.until))
+        due = self.events.turned_true(log)
+        if self.events.have_times:
+            due |= self.events.next_times(log) <= self.until
+        return due & self.runs
 
     def _only(self, index: int) -> np.ndarray:
         return (np.arange(len(self.events.actions)) == index)[:, None]

@@ -101,6 +101,11 @@ class Events:
         return self.request.differentiation != "none"
 
     @property
+    def have_times(self) -> bool:
+        """Whether any event has `at` in place of a condition."""
+        return any(action.logic is None for action in self.actions)
+
+    @property
     def have_delays(self) -> bool:
         """Whether derivatives are taken, and two things with times of their own can coincide."""
         several = len(self.timetables) > 1 or self.timetables[0].several

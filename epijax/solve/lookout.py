@@ -135,7 +135,7 @@ class Look(NamedTuple):
         """Each run's first stop. `block` has this step's pieces of the schedules in `whole`."""
         t0, h, times = self.start, self.end - self.start, self.crossings()
         together = np.where(events.read_state(block), _TOGETHER, _TOGETHER_IN_TIME).astype(h.dtype)
-        if any(own is not None for own in log.progress):  # A crossing gives way to a listed time.
+        if events.have_times:  # A crossing gives way to a listed time.
             times = jnp.where(times + together * h < self.planned, times, jnp.inf)
         if self.sudden is not None:
             times = thrown.with_exact_jumps(events, block, solution, self, times)
@@ -169,7 +169,8 @@ class Look(NamedTuple):
         gaps, size = events.gaps(*moment), lax.stop_gradient(events.sizes(*moment))
         left_over = jnp.minimum(abs(lax.stop_gradient(beyond(gaps, rising))), 1e-4)
         reach = (together + 2 * left_over) * abs(slope) + rounding(size) * size
-        poised = (abs(gaps) < reach) & (slope != 0)
+        # As a division, which XLA computes once and not again for each use.
+        poised = abs(gaps) / jnp.where(slope != 0, reach, 0) < 1
         delays = None
         if events.have_delays:
             own = [
