@@ -134,6 +134,7 @@ FROM_THE_START = {"schedule": {"k": {"times": [0], "values": [2]}}}
         ({"event": {"e": {"at": 1, "set": {"k": 2, "m": 2}}}}, ["event.e.set.m"]),
         ({"event": {"e": {"at": 1, "move": ["-> V: 1", "-> W: 1"]}}}, ["event.e.move[1]"]),
         ({"event": {"e": {"when": "W > 1", "set": {"k": 2, "m": 2}}}}, []),
+        ({"event": {"e": {"at": [11, "m"], "set": {"k": 2}}, "f": {"at": 0, "set": {"m": 3}}}}, []),
         ({"event": {"e": {"when": "V > 1"}}}, ["event.e"]),
         ({"event": {"e": {"at": [-1, 11], "set": {"k": 2}}}}, ["event.e.at"]),
         ({"event": {"e": {"at": [-1, 10], "move": "-> V: 1"}}}, []),

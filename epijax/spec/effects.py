@@ -97,7 +97,8 @@ def _graph(
         graph[RT] += [*system.rows, *field_reads]
     for event in events:
         action, place = event.action, f"event.{event.action.name}"
-        graph[place] += [name for own in (*action.compared, *event.times) for name in own.names]
+        triggers = (*action.compared, *action.moving_times, *event.times)
+        graph[place] += [name for trigger in triggers for name in trigger.names]
         for name, value in action.sets:
             graph[name].append(part := f"{place}.set.{name}")
             graph[part] += [place, *value.names]
@@ -179,7 +180,7 @@ def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
     """The end of the runs, if the event's times are the same in all and none comes by then."""
     scenario, time = setup.scenario, setup.spec.time
     names = [name for formula in event.times for name in formula.names]
-    if not (event.times and time and time.stop) or setup.observations:
+    if not (event.times and time and time.stop) or setup.observations or event.action.moving_times:
         return None
     if scenario.roles.of(names) != Role.FIXED or not scenario.fixed.keys() >= set(names):
         return None
