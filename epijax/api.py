@@ -70,4 +70,10 @@ def run(
         reasons = "; ".join(report.reasons(plan.job.hints))
         message = f"{report.failed:,} of {report.statuses.total():,} runs failed. {reasons}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return sink.dataset()
+    data = sink.dataset()
+    if spec.free:
+        from epijax.study.impossible import warnings_of_impossible_rows  # It loads xarray.
+
+        for warning in warnings_of_impossible_rows(data):
+            warnings.warn(warning, UserWarning, stacklevel=2)
+    return data

@@ -79,19 +79,26 @@ class Prepared:
             for key in (drifting(self.problem, setup.spans, totals) if totals else ())
         ]
 
-    def require_slopes(self, problem: Problem, measured: Sequence[Formula]) -> None:
-        setup = self.setup
-        formulas = [*measured, *setup.scenario.formulas.values()]
-        formulas += [entry for steps in setup.scenario.schedules.values() for entry in steps.times]
-        for action, times, _ in setup.scenario.events:
-            formulas += [*times, *action.formulas]
+    def keys_moving_jumps(self, problem: Problem, measured: Sequence[Formula]) -> set[str]:
+        """Return the free values and controls that move a schedule's edge, an event or a switch.
+
+        Raises:
+            InputError: One of them has an effect that no derivative would show.
+        """
+        setup, scenario = self.setup, self.setup.scenario
+        searched = {k: table for k, table in setup.varied.items() if table in ("free", "control")}
+        times = [entry for steps in scenario.schedules.values() for entry in steps.times]
+        times += [formula for event in scenario.events for formula in event.times]
+        times += [formula for event in scenario.events for formula in event.action.moving_times]
+        compared = [formula for event in scenario.events for formula in event.action.compared]
+        movers = scenario.sources(self.equations.reads([*times, *compared], field=False), searched)
+        formulas = [*measured, *scenario.formulas.values(), *times]
+        formulas += [formula for event in scenario.events for formula in event.action.formulas]
         if self.equations.may_jump or any(formula.functions & JUMPING for formula in formulas):
-            searched = {
-                k: table for k, table in setup.varied.items() if table in ("free", "control")
-            }
             shapes = {key: setup.scenario.shape(key) for key in setup.varied}
             equal = setup.memory and setup.options.has_equal_steps
-            require_slopes(problem, shapes, searched, measured, equal_steps=equal)
+            movers |= require_slopes(problem, shapes, searched, measured, equal_steps=equal)
+        return movers
 
     def attempts(
         self, points: int, *, differentiated: bool = False, tight: bool = False

@@ -69,6 +69,8 @@ def run(arguments: Namespace) -> int:
             print(_contents(out, plan, verb))
     for warning in report.warnings:
         print(f"warning: {warning}", file=sys.stderr)
+    if verb == "fit" and total == plan.design.count:
+        _warn_of_impossible_rows(out)
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed:", *report.reasons(plan.job.hints)]
         print(*lines, sep="\n  ", file=sys.stderr)
@@ -79,6 +81,14 @@ def say_remarks(plan: Plan, setup: Setup, *, quiet: bool = False) -> None:
     for note in () if quiet else setup.files.notes:
         print(note, file=sys.stderr)
     for warning in plan.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _warn_of_impossible_rows(out: Path) -> None:
+    from epijax.engine.reader import open_store  # Both late, since they load xarray.
+    from epijax.study.impossible import warnings_of_impossible_rows
+
+    for warning in warnings_of_impossible_rows(open_store(out)):
         print(f"warning: {warning}", file=sys.stderr)
 
 

@@ -60,7 +60,7 @@ def pose(prepared: Prepared) -> ControlProblem:
             problem, (budget,) = problem.reading([budget])
         controls.append(Control(key, low, high, table.constant, shape, budget))
     sides = [side.quantity for limit in limits for side in limit.sides]
-    prepared.require_slopes(problem, [running, terminal, *sides])
+    prepared.keys_moving_jumps(problem, [running, terminal, *sides])
     shapes = tuple(strata.shape(limit.value.axes) for limit in limits)
     points = (len(knots) - 1) * refinement(setup) + 1
     if (size := points * sum(map(math.prod, shapes))) > MAX_CONSTRAINTS:

@@ -1,7 +1,9 @@
 """What a fit's estimate, curves and draws share: its free values, its series and its kernels."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +27,9 @@ _WIDTH = 16
 
 _DISPERSION_BOUNDS = (1e-3, 1e8)
 
+Rows = tuple[np.ndarray, ...]
+"""For each series, a flag by (time, *strata)."""
+
 
 class Fitting:
     """A fit's spec, made ready for its kernels.
@@ -33,6 +38,7 @@ class Fitting:
         free: The values under [free]. `box` has any shared dispersion after them.
         observed: The series, with the numbers in their formulas among the problem's values.
         noise_keys: The free keys that a noise's argument is computed from.
+        kinked: Whether each coordinate of the `box` moves a jump, which puts kinks in the loss.
     """
 
     def __init__(self, prepared: Prepared, observations: Observations) -> None:
@@ -62,7 +68,8 @@ class Fitting:
 
         given = [f for own in series for f in (own.quantity, own.argument) if f]
         self._problem, self._formulas = prepared.problem.reading(given)
-        prepared.require_slopes(self._problem, self._formulas)
+        movers = prepared.keys_moving_jumps(self._problem, self._formulas)
+        self.kinked = self.box.flat(dict.fromkeys(movers, 1), 0) > 0
         formulas = iter(self._formulas)
         self.observed = tuple(
             replace(own, quantity=next(formulas), argument=own.argument and next(formulas))
@@ -70,6 +77,21 @@ class Fitting:
         )
         self.saved = saved_times(series)
         self.series = series_of(self.observed, self.saved)
+
+    def without(self, rows: Rows) -> Self:
+        """Return this fit with some of its rows missing. It needs no new programs."""
+
+        def blanked(series: Sequence[Observed]) -> tuple[Observed, ...]:
+            pairs = zip(series, rows, strict=True)
+            return tuple(
+                replace(own, values=np.where(out, np.nan, own.values)) for own, out in pairs
+            )
+
+        fewer = copy(self)
+        fewer.observations = replace(self.observations, series=blanked(self.observations.series))
+        fewer.observed = blanked(self.observed)
+        fewer.series = series_of(fewer.observed, self.saved)
+        return fewer
 
     def batcher(
         self,

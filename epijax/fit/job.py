@@ -14,7 +14,8 @@ from epijax.fit.estimator import Estimator, Results
 from epijax.fit.fitting import Fitting, copies_of
 from epijax.fit.sampling import CHAINS
 from epijax.preparation import Prepared
-from epijax.status import KEEP_RESULTS, Status, among
+from epijax.spec.noise import Impossible
+from epijax.status import KEEP_RESULTS, Status, among, worst
 from epijax.sweep.job import build as build_sweep
 
 if TYPE_CHECKING:
@@ -28,7 +29,10 @@ _UNCONVERGED = (
 
 
 class FitJob:
-    """A `Job`. [time] adds its points to the data's, and [output] is taken at the estimate."""
+    """A `Job`. [time] adds its points to the data's, and [output] is taken at the estimate.
+
+    Its trajectories have all of those times, and its summaries end at any `stop`.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
         setup, observations = prepared.setup, prepared.setup.observations
@@ -36,9 +40,14 @@ class FitJob:
         fitting, self._free = Fitting(prepared, observations), list(setup.spec.free)
         curves, draws = Curves(fitting), fitting.options.draws
         self._estimate = Estimator(fitting, curves)
+        self._fitting, self._curves = fitting, curves
         self._outputs = outputs = (
             build_sweep(prepared, observations.times) if setup.spec.output else None
         )
+        self._until_stop = outputs
+        stop = setup.spec.time and setup.spec.time.stop
+        if outputs and stop and stop < observations.times[-1]:
+            self._until_stop = build_sweep(prepared, np.minimum(observations.times, stop))
         self.chunk_runs = (1, 8 if draws else 64)
         self.hints = dict(outputs.hints) if outputs else {}
         asked = outputs.variables if outputs else {}
@@ -48,8 +57,8 @@ class FitJob:
         labels = {**(outputs.coordinates if outputs else {}), **dict(variables.labels(fitting))}
         more = [*variables.observed(fitting)]
         self._posterior: Posterior | None = None
-        if draws:  # Its diagnostics take a second to import.
-            self._posterior = resolve_name("epijax.fit.posterior:Posterior")(fitting, curves, draws)
+        if draws:
+            self._posterior = _posterior_of(fitting, curves)
             self.hints[Status.NOT_CONVERGED] = _UNCONVERGED
             named += variables.of_posterior(fitting, self._summaries)
             sizes = {"chain": CHAINS, "draw": -(-draws // CHAINS)}
@@ -62,6 +71,7 @@ class FitJob:
         taken = {*dict(named), *labels, *dict(more), *map(variable_name, setup.varied)}
         if taken.isdisjoint([*smooth, *axis]):  # The user's own names come first.
             named, labels = [*named, *smooth.items()], labels | axis
+        named += [pair for pair in variables.of_impossible_rows(fitting) if pair[0] not in taken]
         self.variables, self.coordinates = distinct(named), distinct([*labels.items(), *more])
 
     def __call__(self, runs: Runs) -> Arrays:
@@ -81,31 +91,51 @@ class FitJob:
 
     def _fit(self, run: Runs) -> Results:
         """A run that failed has only its status, and the chains' diagnostics if it got so far."""
-        with self._posterior.compiling(run) if self._posterior else nullcontext():
-            results, optimum = self._estimate(run)
-        if results["status"] == Status.OK and self._outputs:
-            estimates = {key: np.array([results[variable_name(key)]]) for key in self._free}
-            outputs = self._outputs(copies_of(run, estimates))
-            results |= {name: array[0] for name, array in outputs.items()}
+        estimator, posterior = self._estimate, self._posterior
+        with posterior.compiling(run) if posterior else nullcontext():
+            left_out = estimator.impossible_rows(run)
+            if any(rows.any() for rows in left_out):
+                fewer = self._fitting.without(left_out)
+                estimator = Estimator(fewer, self._curves)
+                posterior = posterior and _posterior_of(fewer, self._curves)
+            results, optimum = estimator(run)
+        if results["status"] == Status.OK:
+            for own, rows in zip(self._fitting.observed, left_out, strict=True):
+                name = f"{own.name}_impossible"
+                results[name] = np.where(rows, Impossible.LEFT_OUT, results[name])
+            results |= self._outputs_at(run, results)
         if results["status"] not in KEEP_RESULTS:
             return {"status": results["status"]}
-        if not self._posterior:
+        if not posterior:
             return results
-        drawn = self._posterior(run, optimum)
+        drawn = posterior(run, optimum)
         if drawn["status"] != Status.OK:
             return drawn
         return results | drawn | {"status": results["status"]} | self._summarise(run, drawn)
 
+    def _outputs_at(self, run: Runs, estimates: Results) -> Results:
+        """Return what [output] asks for, with its status."""
+        if not (self._outputs and self._until_stop):
+            return {}
+        values = {key: np.array([estimates[variable_name(key)]]) for key in self._free}
+        outputs = self._until_stop(at_estimate := copies_of(run, values))
+        paths = self._outputs.variables.keys() - self._summaries.keys()
+        if paths and self._until_stop is not self._outputs:
+            longer = self._outputs(at_estimate)
+            outputs |= {name: longer[name] for name in paths}
+            outputs["status"] = worst(np.array([outputs["status"], longer["status"]]))
+        return {name: array[0] for name, array in outputs.items()}
+
     def _summarise(self, run: Runs, drawn: Results) -> Results:
         """The summaries of each draw. Those of a draw that fails are NaN, and it is counted."""
-        if not (self._outputs and self._summaries):
+        if not (self._until_stop and self._summaries):
             return {}
         draws = {key: np.asarray(drawn[f"{variable_name(key)}_draws"]) for key in self._free}
         rows = {key: np.moveaxis(a.reshape(*a.shape[:-2], -1), -1, 0) for key, a in draws.items()}
         runs, kept = copies_of(run, rows), [*self._summaries, "status"]
         parts = []
-        for start in range(0, runs.count, size := self._outputs.chunk_runs[0]):
-            part = self._outputs(runs.take(np.arange(runs.count)[start : start + size]))
+        for start in range(0, runs.count, size := self._until_stop.chunk_runs[0]):
+            part = self._until_stop(runs.take(np.arange(runs.count)[start : start + size]))
             parts.append({name: np.moveaxis(part[name], 0, -1).copy() for name in kept})
         found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in kept}
         failed = np.sum(~among(status := found.pop("status"), KEEP_RESULTS))
@@ -118,3 +148,9 @@ class FitJob:
 
 
 build = FitJob
+
+
+def _posterior_of(fitting: Fitting, curves: Curves) -> "Posterior":
+    """It is imported only here, since its diagnostics take a second to import."""
+    kind: type[Posterior] = resolve_name("epijax.fit.posterior:Posterior")
+    return kind(fitting, curves, fitting.options.draws or 0)

@@ -22,7 +22,7 @@ def run(fit: FitProblem, values: Values, active: Mask) -> Results:
     """Where a round of steps ends, and the last levels. It is no minimum unless `converged`."""
     x, overrides = values[START].T, {k: v for k, v in values.items() if k not in (START, HELD)}
     start = partial(Marquardt.start, reach=jnp.asarray(fit.priors.reach) if fit.priors else None)
-    searches = jax.vmap(start)(x, jnp.arange(x.shape[1]) != values[HELD][:, None])
+    searches = jax.vmap(start)(x, values[HELD].T == 0)
     evaluate = partial(_evaluate, fit, overrides)
     end, levels = descend(evaluate, searches, active, jnp.asarray(fit.evaluations))
     here = end.here

@@ -17,7 +17,7 @@ from epijax.spec.observations import Observed
 
 DISPERSION = "fit.dispersion"  # Its key in the box, where it comes last.
 START = "fit.start"  # Among a run's values: a point of the box.
-HELD = "fit.held"  # Likewise: the coordinate that a descent leaves as it is, or -1.
+HELD = "fit.held"  # Likewise: 1 for each coordinate that a descent leaves as it is.
 
 Levels = Mapping[str, Value]
 """The trajectories that the series are read from, each by (saved time, *strata, run)."""

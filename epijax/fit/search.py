@@ -9,12 +9,18 @@ from epijax.engine.job import Arrays
 from epijax.fit.loss_scale import LossScale
 from epijax.status import Status
 
-Descend = Callable[[np.ndarray, np.ndarray], Arrays]
-"""A round of steps from each of some points, each with the coordinate it holds, or -1."""
+Points = np.ndarray
+"""By (point, coordinate of the box)."""
+Held = np.ndarray
+"""For each of some `Points`, whether each coordinate is to stay as it is."""
+Descend = Callable[[Points, Held], Arrays]
+"""The results of the fit's kernel after steps from each of some points."""
+Minimise = Callable[[Points, Held, int], Arrays]
+"""A `Descend` that goes on to a minimum, for so many of the lowest points."""
 
 ROUND = 60  # Evaluations in one descent. A block waits for its slowest start.
 _FINALISTS = 16
-_NEGLIGIBLE = 1e-3  # Of a unit of log-likelihood.
+NEGLIGIBLE = 1e-3  # Of a unit of log-likelihood.
 
 
 class Optimum(NamedTuple):
@@ -31,8 +37,8 @@ class Optimum(NamedTuple):
 
 def converge(
     descend: Descend,
-    starts: np.ndarray,
-    held: np.ndarray,
+    starts: Points,
+    held: Held,
     iterations: int,
     most: int,
     scale: LossScale,
@@ -51,7 +57,7 @@ def converge(
         further = descend(found["x"][going], held[going])
         ok = further["status"] == Status.OK
         gain = np.maximum(found["loss"][going] - further["loss"], further["left"])
-        flat = ok & (gain <= _NEGLIGIBLE * np.array([*map(scale.unit, further["loss"])]))
+        flat = ok & (gain <= NEGLIGIBLE * np.array([*map(scale.unit, further["loss"])]))
         found["stuck"][going] = 1
         for name, array in further.items():
             found[name][going[ok]] = array[ok]
@@ -59,9 +65,9 @@ def converge(
     return found
 
 
-def multistart(descend: Descend, starts: np.ndarray, iterations: int, scale: LossScale) -> Optimum:
+def multistart(minimise: Minimise, starts: Points, scale: LossScale) -> Optimum:
     """The best converged start, unless an unconverged one is clearly lower."""
-    found = converge(descend, starts, np.full(len(starts), -1), iterations, _FINALISTS, scale)
+    found = minimise(starts, np.zeros(starts.shape, bool), _FINALISTS)
     losses = np.nan_to_num(found["loss"], nan=np.inf, posinf=np.inf)
     settled = np.where(found["converged"] == 1, losses, np.inf)
     best, status = int(settled.argmin()), Status.OK

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.fit.loss_scale import LossScale
-from epijax.fit.search import Descend, Optimum, converge
+from epijax.fit.search import NEGLIGIBLE, Minimise, Optimum
 from epijax.status import Status
 
 PROFILE_SIDE = 20
 _STRIDE = 0.2  # Of the critical value, between the points of a profile.
 _SHORTEST = 1e-3  # A profile's least step, as a share of its first or of the way it has come.
+_APART = 1e-5  # In the unit box.
 
 
 class Caveat(IntEnum):
@@ -100,9 +101,7 @@ class Profiles(NamedTuple):
     lowest: np.ndarray
 
 
-def profile(
-    descend: Descend, optimum: Optimum, guess: Intervals, scale: LossScale, iterations: int
-) -> Profiles:
+def profile(minimise: Minimise, optimum: Optimum, guess: Intervals, scale: LossScale) -> Profiles:
     """Walk each coordinate out both ways, fitting the others again at each step.
 
     A fit that does not converge, as against the edge of where the model can be solved, only bounds
@@ -124,7 +123,7 @@ def profile(
             break
         trial = np.clip(x + trend * step[:, None], 0, 1)
         trial[walkers, held] = np.clip(x[walkers, held] + sign * step, 0, 1)
-        found = converge(descend, trial[index], held[index], iterations, len(index), scale)
+        found = minimise(trial[index], np.arange(x.shape[1]) == held[index, None], len(index))
         values = np.where(found["status"] == Status.OK, found["loss"], np.nan)
         shortest = _SHORTEST * np.maximum(first, abs(x[walkers, held] - at[0]))
         for i, point, value, converged in zip(
@@ -150,6 +149,22 @@ def profile(
             lowest = min(lowest, (value, point), key=lambda pair: pair[0])
     stopped = np.isinf(ends) & (x[walkers, held] != (1 + sign) / 2)
     ends = np.where(stopped, x[walkers, held], ends)
-    intervals = Intervals(ends[:count], ends[count:], (short | stopped).reshape(2, count))
     at, loss = (np.concatenate([a[:0:-1, :count], a[:, count:]]).T for a in (at, loss))
+    # A profile along a ridge ends only where another value meets its bound.
+    ends = np.where(np.tile(_on_ridges(optimum, guess, at, loss, scale), 2), sign * np.inf, ends)
+    intervals = Intervals(ends[:count], ends[count:], (short | stopped).reshape(2, count))
     return Profiles(at, loss, intervals, lowest[1])
+
+
+def _on_ridges(
+    optimum: Optimum, wald: Intervals, at: np.ndarray, loss: np.ndarray, scale: LossScale
+) -> np.ndarray:
+    """Return whether each coordinate has no curvature, and another value of it fits just as well.
+
+    That value may be a point of its profile, given by `at` and `loss`, or the end of a start.
+    """
+    count, level = len(at), optimum.loss + NEGLIGIBLE * scale.unit(optimum.loss)
+    others = np.hstack(
+        [np.where(loss <= level, at, np.nan), optimum.ends[optimum.losses <= level, :count].T]
+    )
+    return np.isinf(wald.upper) & (abs(others - optimum.x[:count, None]) > _APART).any(axis=1)

@@ -8,7 +8,7 @@ from epijax.engine.design import variable_name
 from epijax.engine.job import Coordinate, Variable, dates_of
 from epijax.fit.fitting import Fitting
 from epijax.fit.uncertainty import PROFILE_SIDE
-from epijax.spec.noise import SQUARES
+from epijax.spec.noise import SQUARES, ZERO_AT_ZERO
 
 Named = Iterator[tuple[str, Variable]]
 
@@ -16,6 +16,7 @@ _CAVEATS = (
     "0 none, 1 interval reaches a bound, 2 at lower bound, 3 at upper bound, 4 not identified, "
     "5 profile cut short"
 )
+_IMPOSSIBLE = "positive where the model is 0: 0 no, 1 always, so left out, 2 at the estimate"
 _SIDES = ("lower", "upper")
 
 
@@ -38,6 +39,12 @@ def of_estimate(fitting: Fitting) -> Named:
     yield "starts_agreeing", Variable("starts that reached the least loss")
     for own in fitting.observed:
         yield f"{own.name}_fitted", Variable(f"{own.name}, fitted", ("time", *own.quantity.axes))
+
+
+def of_impossible_rows(fitting: Fitting) -> Named:
+    for own in fitting.observed:
+        if own.noise in ZERO_AT_ZERO:
+            yield f"{own.name}_impossible", Variable(_IMPOSSIBLE, ("time", *own.quantity.axes))
 
 
 def of_curves(fitting: Fitting) -> Named:

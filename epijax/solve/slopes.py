@@ -22,8 +22,10 @@ def require_slopes(
     measured: Sequence[Formula],
     *,
     equal_steps: bool,
-) -> None:
+) -> set[str]:
     """Refuse a value to be searched for whose effect no slope would show.
+
+    Return the searched keys that move a switch.
 
     Args:
         shapes: Those of all the keys that differ between runs.
@@ -54,6 +56,7 @@ def require_slopes(
         smooth = any(map(comparisons.is_float, equation.outvars)) and not rough
         return smooth and equation.primitive.name != "stop_gradient"
 
+    movers = set()
     for key, var in zip(values, jaxpr.invars[2:], strict=True):
         if key not in searched:
             continue
@@ -63,6 +66,8 @@ def require_slopes(
                 f"{searched[key]}.{key}: it moves a switch in the model, which equal steps cannot "
                 "locate; leave out solver.steps and solver.method, or use a [schedule]"
             )
+        if not compared.isdisjoint(jaxprs.following(jaxpr, [var])):
+            movers.add(key)
         seen = jaxprs.following(jaxpr, [var], carries_slope)
         if jaxprs.following(jaxpr, [var]) & outputs and seen.isdisjoint(outputs | compared):
             raise InputError(
@@ -70,3 +75,4 @@ def require_slopes(
                 "a comparison with other parameters, so no slope leads to its best value. Put it "
                 "in a [grid]; or if it is a time, compare it with t or use it in a [schedule]."
             )
+    return movers

@@ -1,6 +1,7 @@
 """Which noise model each series has, and whether its data and its argument suit it."""
 
 from collections.abc import Mapping
+from enum import IntEnum
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from epijax.spec.spec import Spec
 
 SQUARES = "least_squares"
 COUNTS = {"poisson", "negative_binomial"}
+ZERO_AT_ZERO = {*COUNTS, "lognormal"}
+"""The noises under which a model's value of 0 cannot give a positive row."""
+
+
+class Impossible(IntEnum):
+    """Whether a row is positive where the model is 0: the values of `COLUMN_impossible`."""
+
+    NO = 0
+    LEFT_OUT = 1
+    AT_THE_ESTIMATE = 2
 
 
 def models(spec: Spec) -> dict[str, str]:
