@@ -33,6 +33,7 @@ def add_grid(draft):
     if "arrived" in draft.draws and shape.maybe(0.7):
         draft.spec["grid"]["arrived"] = draft.numbers.pick([0, 10], [10, 0])
     elif not draft.strata and shape.maybe(0.1):
+        draft.spec["initial"]["I"] = 10
         draft.spec["grid"]["initial"] = {"I": [0, draft.numbers.between(1, 100)]}
     elif shape.maybe(0.2 if draft.spec["scenarios"] else 0.45):
         name = shape.choice(_in_use(draft))
