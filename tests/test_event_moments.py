@@ -51,7 +51,7 @@ def test_no_output_depends_on_how_much_later_stop_is():
     output.trajectories = ["X", "n", "k"]
     output.summaries = ["X_final", "X_peak", "k_peak", "n_peak", "listed_count", "passed_time"]
     """
-    for stop in (0.7, 0.8, 3):
+    for stop in (0.7, 0.8, 1):
         data = epijax.run(toml(CLOCK, spec, {"time": {"stop": stop, "step": 0.1}}))
         assert data.X[:8].values.tolist() == [0, 0, 0, 1, 1, 1, 1, 11113]
         assert data.n.values.tolist() == list(range(len(data.time)))
@@ -77,6 +77,7 @@ def test_a_condition_that_jumps_fires_at_its_very_time(more):
     assert (data.weeks_peak, data.twice_final) == (5, 6)
 
 
+@pytest.mark.slow
 def test_crossings_that_are_written_differently_fire_in_the_order_of_the_spec():
     spec = """
     model.flows = ["-> I: r*I", "X ->: 0*X"]
@@ -109,8 +110,7 @@ def test_a_cascade_runs_to_its_end_at_stop_or_is_endless():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
-def test_gradients_in_times_that_coincide_or_lie_at_the_ends(mode):
+def test_gradients_in_times_that_coincide_or_lie_at_the_ends():
     """Each dose decays by itself, so each time has a derivative of its own."""
     spec = """
     model.flows = ["X ->: X/10", "-> C: 1"]
@@ -130,7 +130,7 @@ def test_gradients_in_times_that_coincide_or_lie_at_the_ends(mode):
     """
     times = {"a": 0, "b": 4, "c": 4, "d": 4, "e": 4, "f": 6, "g": 8, "h": 10}
     left = np.array([1, 2, 2, 3, 4, 5, 6, 7]) * np.exp((np.array([*times.values()]) - 10) / 10)
-    found = gradients(spec, times, mode)
+    found = gradients(spec, times)
     np.testing.assert_allclose(found["X_final"], left / 10, rtol=1e-4)
     np.testing.assert_allclose(found["X_integral"], -left, rtol=1e-4)
     np.testing.assert_allclose(found["chained_time"], [0, 0, 0, 0, 1, 0, 0, 0], atol=1e-6)

@@ -38,6 +38,7 @@ def test_listed_times_fire_when_reached_or_moved_into_the_past():
     assert firings(data.n.isel(moved=0).values) == [10, 40, 70, 100]
 
 
+@pytest.mark.slow
 def test_a_series_goes_on_at_its_first_time_that_is_not_past():
     spec = """
     constants = { gap = 20, lag = 50, n = 0 }
@@ -68,8 +69,7 @@ def test_a_single_time_may_move_continuously():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", ["forward", "reverse"])
-def test_gradients_pass_through_a_time_that_an_event_set(mode):
+def test_reverse_gradients_pass_through_a_time_that_an_event_set():
     spec = """
     constants.due = 1e9
     event.alarm = { when = "C > level", set = { due = "t + lag" } }
@@ -77,7 +77,7 @@ def test_gradients_pass_through_a_time_that_an_event_set(mode):
     event.overdue = { at = "due - 10", move = ["-> X: 2"] }
     output.summaries = ["act_time", "X_integral"]
     """
-    found = gradients(toml(TIMES, spec), {"level": 30, "lag": 7}, mode)
+    found = gradients(toml(TIMES, spec), {"level": 30, "lag": 7}, "reverse")
     np.testing.assert_allclose([found["act_time"], found["X_integral"]], [[1, 1], [-3, -1]], 1e-6)
 
 

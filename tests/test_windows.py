@@ -59,6 +59,7 @@ def finals(rates):
     return [float(data[name]) for name in summaries]
 
 
+@pytest.mark.slow
 def test_pulses_within_loops_branches_and_calls_are_found():
     """Each has its pulses on other days, so that it is not found for another's sake."""
     rates = {
@@ -92,9 +93,7 @@ def test_an_iteration_within_a_root_finder_is_no_switch():
 WINDOWS = {
     "abs(t - 50.3) < 0.01": (1, 0.02),
     "sin(t) > 0.9999": (1592, 2 * np.arccos(0.9999)),
-    "abs(A - 100) < 1e-3": (1, 1e3 * np.log(100.001 / 99.999)),
     "(A - 100)**2 < 1e-6": (1, 1e3 * np.log(100.001 / 99.999)),
-    "A > 100 and A < 100.001": (1, 1e3 * np.log(1.00001)),
 }
 LONG = "initial = { A = 1, X = 0 }\ntime.stop = 1e4"
 

@@ -18,11 +18,12 @@ from epijax.solve.linalg import any_row
 from epijax.solve.lookout import Look
 from epijax.solve.moments import end_of_moment, tangent
 from epijax.solve.request import Tally, select
-from epijax.solve.shapes import Mask, PerRun, Scalar, Share, State, Time
+from epijax.solve.shapes import Mask, PerRun, Scalar, State, Time
 from epijax.solve.steppers.base import Dense, Error, Jumped, Step
 from epijax.solve.steppers.interpolation import Interpolation
 from epijax.solve.summaries import Moment
 from epijax.solve.wrappers.base import Wrapper
+from epijax.solve.wrappers.pieces import Pieces, StateRows
 from epijax.solve.wrappers.recorder import Recorder, Recording
 
 _MEMORY_INSTANTS = 1000  # With memory, a step is cut to end within so many instants of an event.
@@ -51,33 +52,6 @@ class Firing(NamedTuple):
     @property
     def roughness(self) -> PerRun | None:
         return self.inner.roughness
-
-
-class _Pieces(Interpolation):
-    """One solution up to each run's event and another from it on, each with the values held."""
-
-    before: diffrax.AbstractLocalInterpolation
-    after: diffrax.AbstractLocalInterpolation
-    moment: PerRun
-    held: tuple[State, ...]
-
-    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> State:
-        (old, new), before, past = self.held, self.before.evaluate(t0), t0 >= self.moment
-        after = lax.cond(past.any(), lambda: self.after.evaluate(t0), lambda: before)
-        return jnp.concatenate([jnp.where(past, after, before), jnp.where(past, new, old)])
-
-    def at(self, x: Share) -> State:
-        return self.evaluate(self.t0 + x * (self.t1 - self.t0))
-
-
-class _State(Interpolation):
-    """The first rows of a solution, without the integrals that may follow them."""
-
-    whole: Interpolation
-    rows: int
-
-    def at(self, x: Share) -> State:
-        return self.whole.at(x)[: self.rows]
 
 
 class Eventful(Wrapper):
@@ -114,8 +88,8 @@ class Eventful(Wrapper):
 
         def pieces(
             t0: Scalar, t1: Scalar, first: Dense, second: Dense, start: Time, **rest: PyTree
-        ) -> _Pieces:
-            return _Pieces(
+        ) -> Pieces:
+            return Pieces(
                 t0, t1, plain(t0=t0, t1=t1, **first), plain(t0=start, t1=t1, **second), **rest
             )
 
@@ -267,7 +241,7 @@ class Eventful(Wrapper):
         return state
 
     def _solution(self, t0: Time, t1: Scalar, dense: Dense, rows: int) -> Interpolation:
-        return _State(t0, t1, self.solver.interpolation_cls(t0=t0, t1=t1, **dense), rows)
+        return StateRows(t0, t1, self.solver.interpolation_cls(t0=t0, t1=t1, **dense), rows)
 
 
 def _between(t: PerRun, again: Look, instant: Scalar, ends_step: Mask) -> PerRun:
