@@ -31,7 +31,7 @@ def plan(setup: Setup) -> Plan:
     attrs["infected"] = json.dumps(list(model.infected))
     if spec.origin and "time" in job.coordinates and "date" not in job.coordinates:
         job.coordinates["date"] = dates_of(job.coordinates["time"], spec.origin)
-    warnings = [*setup.files.warnings, *prepared.warnings]
+    warnings = list(dict.fromkeys([*setup.files.warnings, *prepared.warnings]))
     sources = [setup.files.path(name) for name in setup.files.contents]
     return Plan(job, setup.design, attrs, descriptions, devices, warnings, sources)
 

@@ -7,7 +7,8 @@ from scipy.optimize import brentq
 import epijax
 from tests.reference import toml
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 DAYS = np.arange(1, 121)
 COUNTS = """
 model.flows = ["-> V: k"]
@@ -39,9 +40,7 @@ def least_loss(cases, onset):
     return np.sum((cases - 10 - rise * share) ** 2) / 8, 10 + rise
 
 
-@pytest.mark.parametrize(
-    "spelling", ["schedule", pytest.param("event", marks=slow), pytest.param("where", marks=slow)]
-)
+@pytest.mark.parametrize("spelling", SPELLINGS)
 def test_the_day_and_size_of_a_step(tmp_path, spelling):
     free = "free = { onset = [0, 119], after = [15, 100] }\nfit.starts = 4"
     cases = 10 + 40 * share_after(83.4)
@@ -71,7 +70,6 @@ def test_a_profile_follows_the_kinks_of_noisy_data(tmp_path):
     assert data.after_caveat == 0
 
 
-@slow
 def test_the_start_and_length_of_a_window_that_ends_on_a_kink(tmp_path):
     window = """
     schedule.k = { times = [0, "begin", "begin + length"], values = [10, 50, 10] }

@@ -42,6 +42,7 @@ class Constraints:
     """A limit at all times is one for each of the saved times, and one more for its peak.
 
     A peak has corners where it moves from one hump to another, so it has no weight in the penalty.
+    A limit with windows has one constraint for each of those, in place of the saved times.
 
     Attributes:
         shapes: Those of the limits' strata.
@@ -55,7 +56,12 @@ class Constraints:
     points: int
 
     def excess(self, found: Results) -> Columns:
-        loads = [found[part.key] for part in self._parts()]
+        loads = [
+            jnp.stack([found[key] for key in part.limit.window_keys("peak")])
+            if part.limit.windows and part.kind == "load"
+            else found[part.key]
+            for part in self._parts()
+        ]
         return jnp.concatenate([load.reshape(-1, load.shape[-1]) for load in loads]) - LEVEL
 
     def penalty(self, excess: Columns, old: Columns, weight: PerRun) -> tuple[Columns, PerRun]:
@@ -70,7 +76,8 @@ class Constraints:
             if kind == "peak":
                 found.append(jnp.zeros_like(old[own]))
                 continue
-            points, smooth = self.points if limit.always else 1, limit.always and not limit.direct
+            points = self._length(limit)
+            smooth = limit.always and not (limit.direct or limit.windows)
             likeness = math.exp(-1 / (_MEMORY * points)) if smooth else 0
             stiffness = weight * self.weights[own.start] * (1 + likeness) / (1 - likeness)
             chains = [a.reshape(points, -1) for a in (stiffness * excess[own], old[own])]
@@ -85,6 +92,11 @@ class Constraints:
         """A rough `penalty` of weight 1, without multipliers: half the squares of the excess."""
         return np.maximum(excess, 0) ** 2 @ self.weights / 2
 
+    @property
+    def windows(self) -> int:
+        """How many windows the limits that have any share, or 0."""
+        return max(limit.windows for limit in self.limits)
+
     @cached_property
     def peaks(self) -> Bool[np.ndarray, " constraints"]:
         return np.concatenate(
@@ -95,7 +107,7 @@ class Constraints:
     def weights(self) -> Float[np.ndarray, " constraints"]:
         """In the penalty."""
         own = [
-            np.full(math.prod(shape), 1 / self.points if limit.always else self.SINGLE)
+            np.full(math.prod(shape), 1 / self._length(limit) if limit.always else self.SINGLE)
             for limit, _, shape, _ in self._parts()
         ]
         return np.where(self.peaks, 0, np.concatenate(own))
@@ -103,6 +115,23 @@ class Constraints:
     def split(self, vectors: Vectors) -> Arrays:
         """Views, by the keys of the limits' loads and peaks."""
         return {part.key: vectors[:, part.place].reshape(-1, *part.shape) for part in self._parts()}
+
+    def at_saved_times(self, multipliers: Vectors, found: Arrays, spacing: float) -> Arrays:
+        """Return the `split` multipliers, with each window's at the times beside its peak.
+
+        `found` has the times of the peaks, and the saved times are `spacing` apart.
+        """
+        views = self.split(multipliers)
+        for limit in (limit for limit in self.limits if limit.windows):
+            own = views[limit.key("load")]
+            places = np.arange(self.points).reshape(-1, *(1,) * (own.ndim - 2))
+            spread = np.zeros((len(own), self.points, *own.shape[2:]))
+            for window, key in enumerate(limit.window_keys("peak_time")):
+                place = found[key][:, None] / spacing
+                shares = np.maximum(1 - abs(places - place), 0)
+                spread += shares * own[:, window, None]
+            views[limit.key("load")] = spread
+        return views
 
     def margins(
         self, margins: Vectors, excess: Vectors, found: Arrays, spacing: float, allowed: float
@@ -114,7 +143,7 @@ class Constraints:
         """
         margins, spare = margins.copy(), np.zeros_like(margins)
         views, spares, excesses = map(self.split, (margins, spare, excess))
-        for limit in (limit for limit in self.limits if limit.always):
+        for limit in (limit for limit in self.limits if limit.always and not limit.windows):
             load, peak = limit.key("load"), excesses[limit.key("peak")][:, None]
             time = found[f"last {limit.key('peak_time')}"][:, None] / spacing
             places = np.arange(self.points).reshape(-1, *(1,) * (peak.ndim - 2))
@@ -125,9 +154,14 @@ class Constraints:
             views[load][:] = np.clip(wanted, views[load] - spares[load], _WIDEST_MARGIN)
         return margins, spare
 
+    def _length(self, limit: Limit) -> int:
+        """Return the number of times, or of windows, at which a limit is held."""
+        return (limit.windows or self.points) if limit.always else 1
+
     def _parts(self) -> Iterator[_Part]:
         start = 0
         for limit, own in zip(self.limits, self.shapes, strict=True):
-            shapes = {"load": (self.points, *own), "peak": own} if limit.always else {"load": own}
+            along = (self._length(limit), *own)
+            shapes = {"load": along, "peak": own} if limit.always else {"load": own}
             for kind, shape in shapes.items():
                 yield _Part(limit, kind, shape, slice(start, start := start + math.prod(shape)))

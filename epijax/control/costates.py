@@ -1,5 +1,6 @@
 """The host's side of the check by Pontryagin's conditions."""
 
+from collections import defaultdict
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Self
@@ -54,19 +55,20 @@ class Pontryagin:
         sizes["multipliers"] = len(control.constraints.weights) if control.constraints else 0
         blank = {key: np.zeros((1, size)) for key, size in sizes.items()} | {"scale": np.zeros(1)}
         path = np.zeros((1, len(self.times), rows))
-        return self.batcher.compiling(self._given(runs.take(np.zeros(1, int)), blank, path))
+        peaks: Arrays = defaultdict(lambda: np.zeros(1))
+        return self.batcher.compiling(self._given(runs.take(np.zeros(1, int)), blank, peaks, path))
 
-    def _given(self, runs: Runs, best: Arrays, path: np.ndarray) -> Runs:
+    def _given(self, runs: Runs, best: Arrays, last: Arrays, path: np.ndarray) -> Runs:
         own = {key: best[key] for key in ("x", "gradient", "scale")} | {"path": path}
         if constraints := self.control.constraints:
-            own |= constraints.split(best["multipliers"])
+            own |= constraints.at_saved_times(best["multipliers"], last, self.times[1])
         return Runs(runs.count, {**runs.values, **{f"control.{k}": v for k, v in own.items()}})
 
     def __call__(self, runs: Runs, best: Arrays, last: Arrays) -> Arrays:
         """The status, costates and residual, from converged descents and their `last` outputs."""
         system, points = self.control.problem.equations.system, len(self.times)
         rows = [last[name].reshape(runs.count, points, -1) for name in system.rows]
-        found = self.batcher(self._given(runs, best, np.concatenate(rows, axis=2)))
+        found = self.batcher(self._given(runs, best, last, np.concatenate(rows, axis=2)))
 
         shape = (runs.count, len(self.control.knots))
         results = {

@@ -122,14 +122,17 @@ class ControlJob:
 
     def _checked(self, runs: Runs, best: Arrays) -> Arrays:
         """The outputs of the controls found. A run that fails here has its status changed."""
-        last = self._evaluated(runs, np.nan_to_num(best["x"]), Start.GIVEN)
+        windows = {"shifts": best["shifts"]} if "shifts" in best else {}
+        last = self._evaluated(runs, np.nan_to_num(best["x"]), Start.GIVEN, **windows)
         failed = among(best["status"], [Status.OK, Status.INFEASIBLE])
         failed &= last["status"] != Status.OK
         best["status"][failed] = last["status"][failed]
         return last
 
-    def _evaluated(self, runs: Runs, x: np.ndarray | float, start: Start) -> Arrays:
-        found = self._check(runs, x, start=start, slopes=False)
+    def _evaluated(
+        self, runs: Runs, x: np.ndarray | float, start: Start, **given: np.ndarray
+    ) -> Arrays:
+        found = self._check(runs, x, None, start=start, slopes=False, **given)
         last = {k.removeprefix("last "): v for k, v in found.items() if k.startswith("last ")}
         return last | {"status": found["status"]}
 
@@ -169,6 +172,8 @@ def _solver(
 ) -> Solver:
     shapes = {"x": (control.size,), "guessed": (2,), "lengths": (len(control.controls),)}
     held = len(control.constraints.weights) if control.constraints else 0
+    if control.constraints and control.constraints.windows:
+        shapes["shifts"] = (control.constraints.windows,)
     # A few small problems in a narrow block are solved sooner than their program is optimised.
     count = prepared.setup.design.count
     few = count <= _FEW and prepared.setup.system.size <= SMALL

@@ -44,13 +44,13 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
     values, kind = control.settled(values, width), given["start"]
     feasible, affordable = feasible_of(control, values, width)
     uncontrolled = control.uncontrolled(values, width)
-    along = any(limit.always for limit in control.limits)
+    along = any(limit.always and not limit.windows for limit in control.limits)
     request = replace(outputs.request("reverse"), slopes_of_paths=along)
 
     def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Point, Results]]:
         pairs = zip(uncontrolled, control.curves(feasible.split(x)), strict=True)
         curves = [jnp.where(kind == int(Start.UNCONTROLLED), *pair) for pair in pairs]
-        block = control.block(values, curves)
+        block = control.block(values, curves, given.get("shifts"))
         outcome = integrate(descent.method, block, descent.times, request, active)
         found = outputs.read(block, descent.times[-1], outcome)
         value = found["objective"] = found.pop(RUNNING) + found.pop(TERMINAL)

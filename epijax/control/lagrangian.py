@@ -14,6 +14,7 @@ import numpy as np
 from epijax.control.constraints import Constraints
 from epijax.control.search import guesses, other_starts
 from epijax.control.solver import Solver
+from epijax.control.windows import halve_binding
 from epijax.engine.job import Arrays, Runs
 from epijax.status import Status, among
 
@@ -23,7 +24,7 @@ _GROWTH, _HARSHER = 4.0, 3e4
 _ROUGH = 3e-2  # The gap at which a first round ends.
 _BEATEN = Status.NOT_RUN  # Of a start that cannot get below its rival.
 _SEARCHED = (Status.OK, Status.NOT_CONVERGED, Status.INFEASIBLE)
-_PENALTY = ("penalty", "multipliers", "margins")
+_PENALTY = ("penalty", "multipliers", "margins", "shifts")  # Only windows have shifts.
 _MEASURED = {  # The kernel's results, and their names here.
     "evaluated": "x",
     "gradient": "gradient",
@@ -51,10 +52,16 @@ class Lagrangian:
         stake = np.nan_to_num(np.maximum(highest - lowest, 1e-9 * abs(lowest)))
         stake = np.where(stake > 0, stake, 1)
         penalties = _FIRST_PENALTY * stake[:, None] * self.constraints.plain_penalty(scan["excess"])
+        if self.constraints.windows:
+            # A measure of no length has no derivative in its start, so begin with one that works.
+            penalties *= _HARSHER
         merits = np.nan_to_num(scan["objective"] + penalties, nan=np.inf)
 
         def begun(index: np.ndarray, origin: np.ndarray) -> Arrays:
             state = {key: array[index, origin] for key, array in scan.items()}
+            if windows := self.constraints.windows:
+                state["shifts"] = np.zeros((len(index), windows))
+                state["stalled"] = np.zeros(len(index), bool)
             return state | {
                 "lowest": lowest[index],
                 "stake": stake[index],
@@ -79,7 +86,8 @@ class Lagrangian:
             state, won = begun(index, origins[index, turn]), best["status"][index] == Status.OK
             state["penalty"][missed[index]] *= _HARSHER
             state["behind"][won] = True
-            state["multipliers"][won] = best["multipliers"][index[won]]
+            for key in state.keys() & {"multipliers", "shifts"}:
+                state[key][won] = best[key][index[won]]
             state["rival"][won] = (best["objective"] - self.tolerance * best["scale"])[index[won]]
             found = self.resume(runs.take(index), state)
             for row, run in enumerate(index.tolist()):
@@ -126,28 +134,37 @@ class Lagrangian:
         aim[old["behind"]] = _ROUGH  # Enough to tell that its rival has won.
         # Far outside the limits, it takes a closer look to tell whether they can be met at all.
         aim[np.isfinite(old["slack"]) & (old["slack"] > 1)] = _ROUGH / 10
+        if self.constraints.windows:
+            # The step length that a time got while it had no effect would be far too long.
+            old = old | {"lengths": np.ones_like(old["lengths"]) / old["penalty"][:, None]}
         moved = self.solve(
             runs,
             old["x"],
-            ["x", "lengths", "spent", "done"],
+            ["x", "lengths", "spent", "done", "gain", "scale"],
             evaluations=evaluations,
             tolerance=aim,
             rival=-np.inf,
             guessed=np.column_stack([old["lowest"], highest]),
-            **{key: old[key] for key in ("lengths", *_PENALTY)},
+            **{key: old[key] for key in ("lengths", *_PENALTY) if key in old},
         )
+        moved["stalled"] = moved.pop("gain") > aim * moved.pop("scale")
         status = np.where(moved["status"] == Status.OK, Status.NOT_CONVERGED, moved["status"])
         return moved | {"x": np.nan_to_num(moved["x"]), "status": status}
 
     def _correct(self, runs: Runs, old: Arrays) -> Arrays:
         """The end of a round: new multipliers, penalty and status."""
-        found = self.solve(runs, old["x"], **{key: old[key] for key in _PENALTY})
+        found = self.solve(runs, old["x"], **{key: old[key] for key in _PENALTY if key in old})
         new = old | _named(found) | {"multipliers": found["last multipliers"]}
         # Where the limits are met, this is no more than the objective.
         merit = found["value"] - (new["multipliers"] * old["margins"]).sum(axis=1)
         new |= self._corrected(new, found) | {"behind": merit >= old["rival"]}
         solved = found["status"] == Status.OK
-        return new | {"status": np.where(solved, self._status(new), found["status"])}
+        new["status"] = np.where(solved, self._status(new), found["status"])
+        if self.constraints.windows:
+            new["stalled"] = old["stalled"] & (new["status"] == Status.NOT_CONVERGED)
+            stop = self.spacing * (self.constraints.points - 1)
+            new |= halve_binding(self.constraints, new, found, stop)
+        return new
 
     def _corrected(self, state: Arrays, found: Arrays) -> Arrays:
         """The `slack` is how far the limits are from being just met where they have multipliers."""

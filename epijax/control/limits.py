@@ -15,6 +15,9 @@ from epijax.spec.limits import Inequality
 LEVEL = 2.0
 """The load of a limit that is just met. The solver's tolerance is relative, so it is not 0."""
 
+WINDOW_FLAGS = "window flags"
+"""The name of a schedule with a flag for each window of time, which is 1 during that window."""
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -24,6 +27,8 @@ class Limit:
         entry: Like `limit_0` or `finally_1`. The links of a chain share it.
         suffix: Tells those apart.
         direct: Whether it answers at once to a control, and not only through the compartments.
+        windows: If not 0, a limit at all times is held by its peak in each of so many
+            windows of time, and not at the saved times.
     """
 
     entry: str
@@ -34,6 +39,7 @@ class Limit:
     value: Formula
     bound: Formula
     text: str = field(compare=False)
+    windows: int = 0
 
     def name(self, part: str) -> str:
         return f"{self.entry}_{part}{self.suffix}"
@@ -58,10 +64,25 @@ class Limit:
 
     @property
     def loads(self) -> list[Output]:
-        """At the saved times and at its peak between them, or else at the end."""
+        """At the saved times or in the windows, and at its peak; or else at the end."""
         kinds, frozen = ("peak", "peak_time") * self.always, self.load.then("frozen")
         peaks = [Output(self.key(kind), kind, frozen) for kind in kinds]
-        return [Output(self.key("load"), self._kind, self.load), *peaks]
+        if not self.windows:
+            return [Output(self.key("load"), self._kind, self.load), *peaks]
+        return peaks + [
+            Output(key, kind, self._load_in(window))
+            for kind in kinds
+            for window, key in enumerate(self.window_keys(kind))
+        ]
+
+    def window_keys(self, kind: str) -> list[str]:
+        """Return the names of the outputs with each window's "peak" or "peak_time"."""
+        return [self.key(f"{kind} in window {window}") for window in range(self.windows)]
+
+    def _load_in(self, window: int) -> Formula:
+        """Return the formula that is the load during one window, and 0 outside it."""
+        flag = (WINDOW_FLAGS, Operation("take", 1, (0, window)))
+        return Formula((*self.load.program, *flag, Operation("multiply", 2)), self.value.axes)
 
     @property
     def _kind(self) -> str:

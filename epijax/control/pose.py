@@ -19,6 +19,7 @@ from epijax.spec.setup import Setup
 MAX_POINTS = 10_001
 MAX_UNKNOWNS = 1_000_000
 MAX_CONSTRAINTS = 1_000_000
+_WINDOWS = 24
 
 
 def refinement(setup: Setup) -> int:
@@ -60,7 +61,10 @@ def pose(prepared: Prepared) -> ControlProblem:
             problem, (budget,) = problem.reading([budget])
         controls.append(Control(key, low, high, table.constant, shape, budget))
     sides = [side.quantity for limit in limits for side in limit.sides]
-    prepared.keys_moving_jumps(problem, [running, terminal, *sides])
+    moves_jumps = prepared.keys_moving_jumps(problem, [running, terminal, *sides])
+    if moves_jumps and all(control.constant for control in controls):
+        # A limit then binds on corners that move, which fall between any fixed times.
+        limits = tuple(replace(limit, windows=_WINDOWS * limit.always) for limit in limits)
     shapes = tuple(strata.shape(limit.value.axes) for limit in limits)
     points = (len(knots) - 1) * refinement(setup) + 1
     if (size := points * sum(map(math.prod, shapes))) > MAX_CONSTRAINTS:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.control.constraints import Constraints
-from epijax.control.limits import Limit
+from epijax.control.limits import WINDOW_FLAGS, Limit
 from epijax.model.formula import Formula
 from epijax.model.scenario import Values
 from epijax.pytree import pytree, static
@@ -112,7 +112,18 @@ class ControlProblem:
     def curves(self, parts: Sequence[Part]) -> list[Curve]:
         return [control.curve(part) for control, part in zip(self.controls, parts, strict=True)]
 
-    def block(self, values: Values, curves: Sequence[Curve]) -> Block:
+    def block(
+        self,
+        values: Values,
+        curves: Sequence[Curve],
+        shifts: Float[Array, "windows runs"] | None = None,
+    ) -> Block:
+        """Return the runs under these controls.
+
+        Args:
+            shifts: If the limits have windows, how far each starts from its even place, in even
+                widths.
+        """
         pairs = list(zip(self.controls, curves, strict=True))
         first = {control.key: curve[0] for control, curve in pairs}
         sides = [side for limit in self.limits for side in (limit.value, limit.bound)]
@@ -127,4 +138,8 @@ class ControlProblem:
             for control, curve in pairs
             if not control.constant
         }
+        if shifts is not None:
+            count = len(shifts)
+            starts = (jnp.arange(count)[:, None] + shifts) * self.knots[-1] / count
+            changing[WINDOW_FLAGS] = Schedule(starts, jnp.eye(count)[..., None])
         return replace(block, schedules={**block.schedules, **changing})

@@ -38,7 +38,8 @@ class Solver:
 
         Args:
             given: `start`, the most `evaluations`, whether `slopes` are needed, the settings of
-                `ProjectedLbfgs.start`, and under limits the `penalty`, `multipliers` and `margins`.
+                `ProjectedLbfgs.start`, and under limits the `penalty`, `multipliers` and `margins`,
+                and the `shifts` of any windows.
         """
         settings = {"x": x, "start": Start.GIVEN, "rival": np.inf}
         settings |= dict.fromkeys(["evaluations", "slopes", "penalty"], 1)
