@@ -76,3 +76,21 @@ def test_the_root_of_an_empty_compartment_in_a_cost():
         return block.measure((cost,), 0.0, y[:, None]).sum()
 
     np.testing.assert_allclose(jax.grad(total)(jnp.array([4.0, 0.0])), [0.25, 0])
+
+
+def test_the_gradient_of_rt():
+    sir = """
+    model.infected = ["I"]
+    model.infections = ["A -> I: where(N > 0, k*A*I/N, 0)"]
+    model.flows = ["I ->: 2*I"]
+    initial.I = "N/4"
+    """
+    spec = toml(GROUPS, sir)
+    del spec["define"]
+    problem = Prepared(set_up(epijax.Spec(**spec), loader=None)).problem
+
+    def rt(k):
+        block = Block.for_derivatives(problem, {"k": k[None]}, 1)
+        return block.reproduction_number(jnp.zeros(()), block.initial)[0]
+
+    assert jax.jit(jax.grad(rt))(3.0) == pytest.approx(0.25)

@@ -229,7 +229,9 @@ class Block:
         return self.equations.state(field(self.scope(t, y, field.names)), y.shape[-1])
 
     def reproduction_number(self, t: Time, y: State) -> PerRun:
-        return reproduction.effective(self.equations, self.scope(t, y, ()), self.floor(y))
+        return self.guarded(
+            lambda: reproduction.effective(self.equations, self.scope(t, y, ()), self.floor(y))
+        )
 
     def measurable(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
         """`scope`, for all but the field itself: it also has `rt`."""

@@ -26,7 +26,7 @@ from epijax.solve.events import EventMask, Events, EventTimes, Log
 from epijax.solve.linalg import any_row, population, row_sum
 from epijax.solve.moments import rounding, tangent
 from epijax.solve.request import Firings, Tally
-from epijax.solve.shapes import Mask, PerRun, Scalar, State
+from epijax.solve.shapes import Mask, PerRun, Quantity, Scalar, State
 from epijax.solve.transfers import Transfers
 from epijax.status import Status
 
@@ -204,8 +204,13 @@ def _act(
     """Move the people and set the values of one event, in the runs that `go`."""
     equations, system = block.equations, block.equations.system
     names = [name for formula in action.formulas for name in formula.names]
-    scope = block.holding(log.held).measurable(t, y, names)
-    values = {name: jnp.asarray(evaluate(formula, scope), y.dtype) for name, formula in action.sets}
+
+    def effects() -> tuple[dict[str, Quantity], dict[str, Quantity]]:
+        scope = block.holding(log.held).measurable(t, y, names)
+        sets = {name: jnp.asarray(evaluate(own, scope), y.dtype) for name, own in action.sets}
+        return sets, Transfers(action.moves)(scope)
+
+    values, changes = block.guarded(effects, action.formulas)
     held = {name: jnp.where(go, values.get(name, old), old) for name, old in log.held.items()}
     for name in values.keys() & system.model.declared.keys():
         interval = system.model.declared[name].interval
@@ -215,7 +220,6 @@ def _act(
         log = log.failing(go & ~valid.all(axis=range(valid.ndim - 1)), Status.INVALID)
     if system.rows.keys().isdisjoint(action.changed):
         return log._replace(held=held), y
-    changes = Transfers(action.moves)(scope)
     moved = {c: values.get(c, now + changes.get(c, 0)) for c, now in equations.split(y).items()}
     new = equations.state(moved, y.shape[-1])
     slack = 64 * float(jnp.finfo(y.dtype).eps) * population(y)
