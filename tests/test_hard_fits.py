@@ -68,6 +68,7 @@ def test_nine_values_from_one_curve(tmp_path):
     assert float(data.loss) == pytest.approx(2 * polished.cost, abs=0.01 * unit)
 
 
+@pytest.mark.filterwarnings("ignore:grid.stock")  # It decides only which solves fail.
 def test_profiles_and_fits_beside_failing_solves(tmp_path):
     """X is a line, fitted to counts. A second stock runs out by day 6 if `use` > `stock` / 6."""
     days, counts = np.arange(7.0), np.array([52, 41, 43, 30, 33, 21, 19])

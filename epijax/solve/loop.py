@@ -63,6 +63,7 @@ def run(
     zero, watched = jnp.zeros_like(stop), request.watched
     compared = tuple(formula for table in block.timetables for formula in table.action.compared)
     has_events, has_jumps = bool(block.timetables), bool(block.edged(jumps_only=True))
+    moves_edges = bool(block.movable) and request.differentiation != "none"
     if has_events:
         # Each output is taken at the very end of its moment, and so after all the events of it.
         assert isinstance(controller, SharedStep)
@@ -71,7 +72,7 @@ def run(
     def save(t: Scalar, values: State, block: Block) -> State:
         t, end = (moment_ending_at(t), t) if has_events else (t, end_of_moment(t))
         block, y, so_far = (block.during(end) if has_jumps else block).unpack(values)
-        if block.movable and request.differentiation != "none":
+        if moves_edges:
             # What is saved at an edge comes before the effect of delaying it, at t = 0 too.
             y, so_far = jnp.where(t > 0, y, block.initial), jnp.where(t > 0, so_far, 0)
         parts = [block.measure(request.paths, t, y)] if request.paths else []
