@@ -38,8 +38,8 @@ def test_the_most_runs_are_planned_and_only_the_disk_may_refuse_them(tmp_path, t
 
 
 def test_2_000_000_listed_runs(tmp_path):
-    (tmp_path / "runs.csv").write_text("a,b\n" + "0.25,0.5\n0.75,0.125\n" * 10**6)
-    done = start(tmp_path, decay("a + b", sample={"file": "runs.csv"}), "--dry-run")
+    (tmp_path / "runs.csv").write_text("a\n" + "1\n2\n" * 10**6)
+    done = start(tmp_path, decay("a", sample={"file": "runs.csv", "decimal": "."}), "--dry-run")
     assert "runs       2,000,000 " in done.stdout
 
 
