@@ -113,7 +113,9 @@ class Block:
             changing = [own for own in (name, *interval.names) if own in self._whole][:1]
             if len(system.model.declared) > _MANY_PARAMETERS and not (changing or interval.names):
                 value = self.parameters[name]
-                alike.setdefault((interval, value.shape), []).append(value)
+                # A value that a spec gives to all its runs was checked with the spec.
+                if not (system.flows and value.shape[-1] == 1 < self.width):
+                    alike.setdefault((interval, value.shape), []).append(value)
                 continue
             values = self.parameters | {own: self._whole[own].values for own in changing}
             holds = jnp.isfinite(values[name]) & interval.holds(values[name], values)

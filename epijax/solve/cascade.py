@@ -22,11 +22,11 @@ from epijax.solve.arithmetic import evaluate
 from epijax.solve.block import Block
 from epijax.solve.controller import instant_at
 from epijax.solve.crossing import is_true
-from epijax.solve.events import EventMask, Events, EventTimes, Log
+from epijax.solve.events import MANY_EVENTS, EventMask, Events, EventTimes, Log
 from epijax.solve.linalg import any_row, population, row_sum
 from epijax.solve.moments import rounding, tangent
 from epijax.solve.request import Firings, Tally
-from epijax.solve.shapes import Mask, PerRun, Quantity, Scalar, State
+from epijax.solve.shapes import Codes, Mask, PerRun, Quantity, Scalar, State
 from epijax.solve.transfers import Transfers
 from epijax.status import Status
 
@@ -86,7 +86,8 @@ class Cascade:
                 integral=0 * self._integrands(log, y) if events.request.integrals else None,
             )
         everyone = range(len(events.actions))
-        if any(table.several for table in events.timetables) or self._affects_others(everyone):
+        several = any(table.several for table in events.timetables)
+        if several or self._affects_others(everyone) or len(everyone) > MANY_EVENTS:
             state = self._until_none_due(state)
         else:
             due = self._due(state.log)
@@ -141,8 +142,9 @@ class Cascade:
             rates = self._rates(log, y)
             t, y = t + delay, y if events.memory else y + delay * rates
         progress = list(log.progress)
+        act = _act_if_any if len(indices) > MANY_EVENTS else _act
         for index in indices:
-            log, y = _act(events.actions[index], block, log, t, y, chosen[index])
+            log, y = act(events.actions[index], block, log, t, y, chosen[index])
             if (own := progress[index]) is not None:
                 progress[index] = events.timetables[index].after_firing(own, t, chosen[index])
         first, count = log.firings
@@ -196,6 +198,19 @@ class Cascade:
 def _finite(values: State) -> State:
     """The values with 0 for what is not finite, so that a delay times them is still zero."""
     return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _act_if_any(
+    action: Action, block: Block, log: Log, t: PerRun, y: State, go: Mask
+) -> tuple[Log, State]:
+    """`_act` in a branch of its own. XLA would otherwise repeat each event in all later ones."""
+
+    def acted() -> tuple[dict[str, Quantity], Codes, State]:
+        after, moved = _act(action, block, log, t, y, go)
+        return after.held, after.failure, moved
+
+    held, failure, new = lax.cond(go.any(), acted, lambda: (log.held, log.failure, y))
+    return log._replace(held=held, failure=failure), new
 
 
 def _act(

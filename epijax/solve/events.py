@@ -20,6 +20,9 @@ from epijax.solve.shapes import Codes, Mask, PerRun, Quantity, Scalar, State, Ti
 from epijax.solve.timetable import MovingTimes, Progress, Timetable
 from epijax.status import Status
 
+MANY_EVENTS = 8
+"""Beyond this, the program is arranged so that its time to compile grows only as their number."""
+
 EventMask = Bool[Array, "events runs"]
 EventTimes = Float[Array, "events runs"]
 
@@ -162,6 +165,8 @@ class Events:
         return block.measure(self.compared[::2], t, y), jnp.concatenate(lows)
 
     def conditions(self, side: Sides) -> EventMask:
+        if len(self.actions) > MANY_EVENTS:
+            return self._conditions_by_logic(side)
         never = jnp.zeros(side.shape[-1], bool)
         return jnp.stack(
             [
@@ -170,12 +175,28 @@ class Events:
             ]
         )
 
+    def _conditions_by_logic(self, side: Sides) -> EventMask:
+        """As `conditions`, with one array for all the events that combine their tests alike."""
+        logics = [action.logic for action in self.actions]
+        rows = [np.arange(len(side))[own] for _, own in self.tests_by_action()]
+        found = jnp.zeros((len(logics), side.shape[-1]), bool)
+        for logic in dict.fromkeys(own for own in logics if own is not None):
+            alike = [index for index, own in enumerate(logics) if own == logic]
+            tests = [side[column] for column in np.array([rows[index] for index in alike]).T]
+            places = np.cumsum([own == logic for own in logics]).clip(1) - 1
+            is_alike = np.array([own == logic for own in logics])[:, None]
+            found |= is_alike & holds(logic, tests)[places]
+        return found
+
     def allowed(self, log: Log) -> EventMask:
         once = np.array([action.once for action in self.actions])[:, None]
         return (~once | (log.firings.number == 0)) & (log.failure == 0)
 
     def watched(self, log: Log) -> Sides:
         """The tests of the events that may yet fire."""
+        if len(self.actions) > MANY_EVENTS:
+            counts = [len(action.tests) for action in self.actions]
+            return self.allowed(log)[np.repeat(np.arange(len(counts)), counts)]
         pairs = zip(self.allowed(log), self.actions, strict=True)
         return jnp.concatenate([jnp.tile(own, (len(action.tests), 1)) for own, action in pairs])
 
