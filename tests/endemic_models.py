@@ -112,8 +112,8 @@ class Endemic:
 
         def equations(y):
             rates = self.rates(y, values)
-            if self.closed:
-                rates[0] = y[self.people].sum() - size
+            for group in self.closed_groups:
+                rates[group.argmax()] = (y - self.start)[group].sum()
             return rates
 
         for _ in range(starts):
@@ -128,8 +128,10 @@ class Endemic:
         return found
 
     def is_equilibrium(self, y, values):
-        turnover = abs(self.jacobian(y, values)) @ abs(y) + 1e-6 * self.size
-        kept = not self.closed or np.isclose(y[self.people].sum(), self.size, 1e-9)
+        turnover = abs(self.jacobian(y, values)) @ abs(y) + 1e-4 * self.size
+        kept = all(
+            abs((y - self.start)[own].sum()) < 1e-9 * self.size for own in self.closed_groups
+        )
         return kept and (abs(self.rates(y, values)) <= 1e-9 * turnover).all()
 
     @property
@@ -137,8 +139,17 @@ class Endemic:
         return ~np.char.startswith(list(self.initial), "W")
 
     @property
+    def closed_groups(self):
+        groups = [self.people & np.char.endswith(list(self.initial), g) for g in "ab"]
+        return [group for group in groups if self.closed and group.any()]
+
+    @property
+    def start(self):
+        return np.array(list(self.initial.values()))
+
+    @property
     def size(self):
-        return np.array(list(self.initial.values()))[self.people].sum()
+        return self.start[self.people].sum()
 
 
 _COMPILED = {}

@@ -35,6 +35,7 @@ def test_a_count_that_the_search_cannot_vouch_for_comes_with_a_warning():
     with pytest.warns(UserWarning, match="cannot vouch"):
         data = epijax.run(spec)
     assert (data.status, data.endemic_complete) == (epijax.Status.OK, 0)
+    np.testing.assert_allclose([data.endemic_count, data.I_endemic[0]], [1, 10])
 
 
 @pytest.mark.slow

@@ -10,17 +10,21 @@ from tests.endemic_models import generate
 
 
 def check(seed, runs, *, in_python=False):
-    """Return the counts of equilibria, having checked each run of the model."""
+    """Return the counts of equilibria and the share vouched for, having checked each run."""
     model = generate(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
         data = epijax.run(model.spec(runs, in_python=in_python))
-    assert ["cannot vouch" in str(own.message) for own in caught] == [True] * (model.strains - 1)
-    assert (data.endemic_complete == (model.strains == 1)).all()
+    vouched = data.endemic_complete.values == 1
+    assert ["cannot vouch" in str(own.message) for own in caught] == [True] * (not vouched.all())
+    if len(model.infected) == 1:
+        assert vouched.all()
     states = data[[f"{name}_endemic" for name in model.initial]].to_dataarray().values
     for run in range(runs):
         values = {name: data[name].values[run] for name in model.ranges}
         assert data.r0.values[run] == pytest.approx(model.r0(values), rel=1e-7), values
         found = states[:, run, : int(data.endemic_count.values[run])].T
+        alike = np.isclose(found[:, None], found, rtol=1e-5, atol=1e-9 * model.size).all(axis=2)
+        assert alike.sum() == len(found)
         for y, stable in zip(found, data.endemic_stable.values[run], strict=False):
             assert model.is_equilibrium(y, values), (values, y)
             growth = np.linalg.eigvals(model.jacobian(y, values)).real
@@ -28,16 +32,16 @@ def check(seed, runs, *, in_python=False):
         for y in model.equilibria(values, starts=20):
             close = np.isclose(found, y, rtol=1e-5, atol=1e-8 * model.size)
             assert close.all(axis=1).any(), (values, y, found)
-    return set(data.endemic_count.values)
+    return set(data.endemic_count.values.tolist()), vouched.mean()
 
 
 def test_a_generated_model_with_imports_and_up_to_three_equilibria():
-    assert check(13, 32) == {1, 3}
+    assert check(13, 32) == ({1, 3}, 1)
 
 
 @pytest.mark.slow
 def test_a_generated_model_as_a_python_field():
-    assert check(13, 32, in_python=True) == {1, 3}
+    assert check(13, 32, in_python=True) == ({1, 3}, 1)
 
 
 @pytest.mark.slow

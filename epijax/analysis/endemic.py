@@ -1,11 +1,12 @@
 """All equilibria with infection.
 
-Each strain is scanned alone, with one of its compartments pinned (`scan.py`). A scan that follows
-its curve to the end vouches for that strain's equilibria. If it cannot, another compartment is
-pinned. Equilibria of several strains together, and those of a strain that no scan could vouch for,
-are sought by Newton's method from many starts, which proves nothing about those it does not find.
+Each strain is scanned alone, with some of its rows pinned (`scan.py`). A scan that follows its
+curve to the end vouches for that strain's equilibria if the rest has one state for each level. If
+it cannot, other rows are pinned. Equilibria of several strains together, and those of a strain that
+no scan vouches for, are sought by Newton's method from many starts, which may miss some.
 """
 
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from epijax.analysis import newton
 from epijax.analysis.links import Rows, owners_of
 from epijax.analysis.pinned import PerPin, Pinned
 from epijax.analysis.scan import LOWEST, PER_SCAN, Scan
@@ -21,15 +23,14 @@ from epijax.analysis.settle import pace
 from epijax.analysis.structure import Structure
 from epijax.analysis.system import Frozen
 from epijax.errors import InputError
-from epijax.solve.linalg import identity, jacobian
-from epijax.solve.request import select
-from epijax.solve.shapes import Count, Mask, State
+from epijax.solve.linalg import jacobian
+from epijax.solve.shapes import Count, Mask, PerRun, State
 
 MAX_STRAINS = 4
 
-_MOST_PINS = 4  # For one strain.
+_MOST_PINS = 3  # For one strain.
+_MOST_ROWS_TRIED = 64
 _STARTS = 16
-_NEWTON_STEPS = 40
 _States = Float[Array, "branches rows runs"]
 
 
@@ -38,13 +39,16 @@ class Equilibria(NamedTuple):
 
     Attributes:
         states: In order of rising infection, and padded with NaN.
-        scanned: Whether every strain's scan was complete.
+        scanned: Whether a scan vouches for each strain alone.
         countless: Whether they form a continuum, or are more than there is room for.
     """
 
     states: _States
     scanned: Mask
     countless: Mask
+
+
+_Scanning = tuple[Equilibria, Bool[Array, "strains runs"]]
 
 
 def branches(structure: Structure) -> int:
@@ -75,50 +79,60 @@ def equilibria(system: Frozen, start: State, active: Mask, *, quick: bool = Fals
     scale = jnp.where(scale > 0, scale, 1)  # As in a model of the infected shares alone.
     largest, rate = jnp.maximum(scale, initial.sum(axis=0)), pace(jacobian(system.rates, initial))
     owners = owners_of(system.block.equations.system)
-    tries = [(i, pin) for i, own in enumerate(strains) for pin in _pins(structure, own, owners)]
+    tries = [
+        (number, pin)
+        for number, strain in enumerate(strains)
+        for pin in _pins(structure, strain, owners)
+    ]
 
-    def scan(
-        carry: tuple[Equilibria, Bool[Array, "strains runs"]], own: tuple[Count, Array]
-    ) -> tuple[tuple[Equilibria, Bool[Array, "strains runs"]], None]:
-        (found, complete), (strain, pin) = carry, own
-        needed = active & ~complete[strain] & ~found.countless
-        new = Scan(Pinned(system, pin[None, :, None], scale, rate), largest).zeros(start, needed)
-        found = _with(found._replace(countless=found.countless | new.countless), new.states)
-        return (found, complete.at[strain].set(complete[strain] | new.complete)), None
+    def scan(carry: _Scanning, own: tuple[Count, Array]) -> tuple[_Scanning, None]:
+        (found, vouched), (strain, rows) = carry, own
+        needed = active & ~vouched[strain] & ~found.countless
+        new = Scan(Pinned(system, rows[None, :, None], scale, rate), largest).zeros(start, needed)
+        found = _with(found._replace(countless=found.countless | new.countless), new.states, scale)
+        # Where infection helps itself, several pinned rows can share one total in several ways.
+        vouches = new.complete & ((rows.sum() == 1) | ~new.rose)
+        return (found, vouched.at[strain].set(vouched[strain] | vouches)), None
 
     unscanned = jnp.zeros((len(strains), len(active)), bool)
     numbers, pins = map(jnp.array, zip(*tries, strict=True))
-    (found, complete), _ = lax.scan(scan, (found, unscanned), (numbers, pins))
-    found = found._replace(scanned=complete.all(axis=0))
+    (found, vouched), _ = lax.scan(scan, (found, unscanned), (numbers, pins))
+    found = found._replace(scanned=vouched.all(axis=0))
+    if len(strains) > 1:
+        whole = Pinned(system, jnp.array(strains)[..., None], scale, rate)
+        found = _with_mixtures(whole, found, start, active)
     if len(strains) > 1 or not quick:
-        found = _from_many_starts(
-            Pinned(system, jnp.array(strains)[..., None], scale, rate), found, start, active
-        )
+        found = _from_random_states(system, found, start, scale, active & ~found.scanned)
     order = jnp.argsort(found.states[:, structure.infected].sum(axis=1), axis=0)
     return found._replace(states=jnp.take_along_axis(found.states, order[:, None], axis=0))
 
 
 def _pins(structure: Structure, strain: Rows, owners: np.ndarray) -> list[Rows]:
-    """What to pin of a strain, best first.
+    """Sets of a strain's rows through which every loop of infection passes, best first.
 
-    The rest settles surely if nothing in it feeds itself. So a compartment that does is pinned, as
-    the infectious under reinfection, or the strain's total if several do, or else its entry.
+    With such a set pinned, the strain's other rows follow from it. Single rows come first, then
+    the entries, each compartment, and the whole strain.
     """
-    entries, feeding = (
-        np.unique(owners[strain & own]) for own in (structure.entries, structure.self_feeding)
-    )
-    order = dict.fromkeys([*feeding, *entries[:1], *np.unique(owners[strain])])
-    pins = [strain & (owners == own) for own in order][: _MOST_PINS - 1]
-    if len(order) > 1:
-        pins.insert(0 if len(feeding) > 1 else len(pins), strain)
-    return pins
+    feeds = structure.feeds[np.ix_(*[strain[structure.infected]] * 2)]
+    rows = sorted(np.flatnonzero(strain), key=lambda row: not structure.entries[row])
+    sets = [np.arange(len(strain)) == row for row in rows[:_MOST_ROWS_TRIED]]
+    sets += [strain & structure.entries, *(strain & (owners == own) for own in owners[rows])]
+    distinct = {own.tobytes(): own for own in sets if own.any() and (own != strain).any()}
+    cuts = [own for own in distinct.values() if _has_no_loop(feeds, ~own[strain])]
+    return [*cuts[: _MOST_PINS - 1], strain]
 
 
-def _with(found: Equilibria, new: _States) -> Equilibria:
+def _has_no_loop(feeds: np.ndarray, among: np.ndarray) -> bool:
+    """Whether no chain of `feeds` among these rows comes back to where it began."""
+    while (fed := among & feeds[:, among].any(axis=1)).sum() < among.sum():
+        among = fed
+    return not among.any()
+
+
+def _with(found: Equilibria, new: _States, scale: PerRun) -> Equilibria:
     """With those of the `new` states that it does not yet hold."""
     states = jnp.concatenate([found.states, new])
-    size = abs(states).max(axis=1, keepdims=True)
-    alike = (abs(states[:, None] - states) <= 1e-7 * states + 1e-20 * size).all(axis=2)
+    alike = (abs(states[:, None] - states) <= 1e-7 * states + LOWEST * scale).all(axis=2)
     repeated = (alike & np.tri(len(states), k=-1, dtype=bool)[..., None]).any(axis=1)
     states = jnp.where(repeated[:, None], jnp.nan, states)
     order = jnp.argsort(jnp.isnan(states[:, 0]), axis=0)
@@ -128,51 +142,40 @@ def _with(found: Equilibria, new: _States) -> Equilibria:
     return found._replace(states=kept, countless=found.countless | ~jnp.isnan(spare[0, 0]))
 
 
-def _from_many_starts(whole: Pinned, found: Equilibria, start: State, active: Mask) -> Equilibria:
-    """With the equilibria that Newton's method finds for each set of strains, pinned in total.
+def _with_mixtures(whole: Pinned, found: Equilibria, start: State, active: Mask) -> Equilibria:
+    """With the equilibria that are found for each set of several strains, each pinned in total.
 
     Most starts lie around the levels at which the strains are found alone, and the rest anywhere.
     """
     count = len(whole.pins)
-    sets = [own for size in range(count) for own in combinations(range(count), size + 1)]
+    sets = [own for size in range(2, count + 1) for own in combinations(range(count), size)]
     present = np.repeat([np.isin(range(count), own) for own in sets], _STARTS, axis=0)
     # A low-discrepancy sequence: the fractional parts of multiples of irrational numbers.
-    spread = np.arange(len(present))[:, None] * np.sqrt([2, 3, 5, 7][:count]) % 1
-    anywhere = (np.arange(len(present)) % 3 == 2) | (present.sum(axis=1) == 1)
-    totals = jnp.stack([whole.totals(state) for state in found.states])
-    alone = jnp.nan_to_num(totals).max(axis=0)
-    usual = jnp.log(jnp.where(alone > 0, alone, 0.01 * whole.scale))
+    shares = (np.arange(len(present))[:, None] * np.sqrt([2, 3, 5, 7][:count]) % 1)[..., None]
+    alone = jnp.nan_to_num(jnp.stack([whole.totals(state) for state in found.states])).max(axis=0)
+    around = jnp.log(jnp.where(alone > 0, alone, 0.01 * whole.scale)) + 0.5 - 4 * shares**2
+    anywhere = np.arange(len(present))[:, None, None] % 3 == 2
+    levels = jnp.where(anywhere, jnp.log(whole.scale) - 14 * shares, around)
 
-    def search(found: Equilibria, own: tuple[Array, Array, Array]) -> tuple[Equilibria, None]:
-        present, spread, anywhere = own
-        wide = jnp.log(whole.scale) + jnp.where(present.sum() == 1, 24, 14) * spread[:, None] - 14
-        level = jnp.where(anywhere, wide, usual + 0.5 - 4 * spread[:, None])
-        needed = active & ~found.countless & ((present.sum() > 1) | ~found.scanned)
-        pinned = Pinned(whole.system, whole.pins & present[:, None, None], whole.scale, whole.rate)
-        return _with(found, _newton(pinned, level, start, needed)[None]), None
+    def search(found: Equilibria, own: tuple[Array, PerPin]) -> tuple[Equilibria, None]:
+        pinned = replace(whole, pins=whole.pins & own[0][:, None, None])
+        new = newton.in_levels(pinned, own[1], start, active & ~found.countless)
+        return _with(found, new[None], whole.scale), None
 
-    return lax.scan(search, found, (jnp.array(present), jnp.array(spread), jnp.array(anywhere)))[0]
+    return lax.scan(search, found, (jnp.array(present), levels))[0]
 
 
-def _newton(pinned: Pinned, level: PerPin, start: State, active: Mask) -> State:
-    """The equilibrium that Newton's method in the levels reaches from these, or NaN."""
-    used = pinned.pins.any(axis=1)
+def _from_random_states(
+    system: Frozen, found: Equilibria, start: State, scale: PerRun, active: Mask
+) -> Equilibria:
+    """With the equilibria that are found from states with any numbers in every row."""
+    shares = 10 ** (-4 * np.random.default_rng(0).uniform(size=(4 * _STARTS, len(start), 1)) ** 2)
 
-    def step(carry: tuple[PerPin, State, Mask, Mask, int]) -> tuple[PerPin, State, Mask, Mask, int]:
-        level, y, open_, done, count = carry
-        point = pinned.at(level, y, open_, near=False, most=60)
-        slope = jnp.where(used & used[:, None], point.slope, identity(level))
-        change = -jnp.linalg.solve(jnp.moveaxis(slope, -1, 0), point.growth.T[..., None])[..., 0].T
-        arrived = point.settled & ((abs(change) < 1e-10) | (point.sign == 0)).all(axis=0)
-        # No level changes more than eightfold. Levels with no state of rest are mostly too high.
-        change = jnp.log1p(change / jnp.maximum(1, jnp.maximum(change / 7, -change / 0.875).max(0)))
-        level = level + jnp.where(used, jnp.where(point.settled, change, -1), 0)
-        going = open_ & ~arrived & (level > jnp.log(LOWEST * pinned.scale)).all(axis=0)
-        return level, select(open_ & point.settled, point.y, y), going, done | arrived, count + 1
+    def search(found: Equilibria, share: Array) -> tuple[Equilibria, None]:
+        guess = jnp.where(system.structure.counters[:, None], start, share * scale)
+        new = newton.in_state(system, guess, scale, active & ~found.countless)
+        return _with(found, new[None], scale), None
 
-    _, y, _, done, _ = lax.while_loop(
-        lambda carry: carry[2].any() & (carry[4] < _NEWTON_STEPS),
-        step,
-        (level, start, active, jnp.zeros_like(active), 0),
+    return lax.cond(
+        active.any(), lambda: lax.scan(search, found, jnp.array(shares))[0], lambda: found
     )
-    return jnp.where(done, jnp.maximum(y, 0), jnp.nan)

@@ -33,11 +33,13 @@ class Scanned(NamedTuple):
     Attributes:
         states: The equilibria, padded with NaN.
         complete: Whether the curve was followed to its end without a gap.
+        rose: Whether the growth rate rose anywhere, as it does where infection helps itself.
         countless: Whether it met a continuum of equilibria, or more than there is room for.
     """
 
     states: Float[Array, "zeros rows runs"]
     complete: Mask
+    rose: Mask
     countless: Mask
 
 
@@ -69,6 +71,7 @@ class _Walk(NamedTuple):
     zeros: Counts
     open_: Mask
     lost: Mask
+    rose: Mask
     continuum: Mask
     steps: Count
 
@@ -92,6 +95,7 @@ class Scan:
             zeros=jnp.zeros(active.shape, jnp.int32),
             open_=first.settled,
             lost=~first.settled,
+            rose=jnp.zeros_like(active),
             continuum=jnp.zeros_like(active),
             steps=jnp.int32(0),
         )
@@ -105,6 +109,7 @@ class Scan:
         return Scanned(
             jnp.where((used & genuine)[:, None], states, jnp.nan),
             ~walk.lost & ~walk.open_ & (genuine | ~used).all(axis=0),
+            walk.rose,
             walk.continuum | (walk.zeros > PER_SCAN),
         )
 
@@ -119,7 +124,7 @@ class Scan:
         return self._point(level, guess, active, near=True)
 
     def _advance(self, walk: _Walk, first_growth: PerRun) -> _Walk:
-        here, decided, step, starts, ends, count, open_, lost, continuum, steps = walk
+        here, decided, step, starts, ends, count, open_, lost, rose, continuum, steps = walk
         new, scale = self._from(here, here.level + step, open_), self.curve.scale
         inside = (new.y >= -_SLACK * scale).all(axis=0)
         secant = (new.growth - here.growth) / step
@@ -135,6 +140,8 @@ class Scan:
         slot = crossed & (jnp.arange(PER_SCAN)[:, None] == count)
         flat = (here.sign == 0) & (new.sign == 0) & (step == _LONGEST)
         continuum |= taken & flat & (new.level > jnp.log(1e-3 * scale))
+        possible = new.y[self.curve.system.structure.entries].sum(axis=0) < scale
+        rose |= taken & possible & ~blurred & (new.slope > 1e-6 * abs(new.growth))
         # Where the state jumps, the curve has a fold or a pole, and what lies beyond is missed.
         # Where it only turns negative, as when a closed population is used up, the curve ends.
         jumped = (abs(new.y - here.y) > 1e-4 * abs(here.y) + 1e-9 * scale).any(axis=0)
@@ -154,6 +161,7 @@ class Scan:
             zeros=count + crossed,
             open_=open_ & ~(lost | continuum | stuck | finished),
             lost=lost,
+            rose=rose,
             continuum=continuum,
             steps=steps + 1,
         )

@@ -29,7 +29,7 @@ class Structure:
             while the rest is at equilibrium, so they are left out of equilibria.
         sources: `sources[s, i]` if the people in the infected `i` were infected out of `s`.
         strains: Groups of infected rows that can be present without the others.
-        self_feeding: The infected rows whose gains rise with their own size.
+        feeds: Those of `Links`, among the infected rows alone.
         absorbing: Whether a row other than a counter only ever gains, so that there is no
             equilibrium with infection.
         may_relapse: Susceptible compartments that fill from the infected, and flow back into them
@@ -42,7 +42,7 @@ class Structure:
     counters: Rows
     sources: Pairs
     strains: tuple[Rows, ...]
-    self_feeding: Rows
+    feeds: Bool[np.ndarray, "infected infected"]
     absorbing: bool
     unnamed: Rows
     at_rest: bool
@@ -99,7 +99,7 @@ class Probed:
             counters=counters,
             sources=sources,
             strains=strains,
-            self_feeding=infected & np.diagonal(links.feeds),
+            feeds=links.feeds[np.ix_(infected, infected)],
             absorbing=bool((links.filling & ~infected & ~counters).any() and len(strains) == 1),
             unnamed=links.unnamed,
             at_rest=links.at_rest,
