@@ -59,3 +59,19 @@ def test_bifurcation_along_is_suggested_and_checked():
         )
     with pytest.raises(InputError, match="list that too"):
         epijax.run(REINFECTION | {"output": {"summaries": ["r0"], "bifurcation_along": "beta"}})
+
+
+@pytest.mark.slow
+def test_groups_that_can_each_keep_up_infection_are_not_vouched_for():
+    """Alone, each would have the roots of 0.19 (N - I) (1 + 20 I) = 1: a has two, b none."""
+    model = {
+        "infected": ["I"],
+        "infections": ["S -> I: 0.19*S*(I + 1e-9*sum(I))*(1 + 20*I)"],
+        "flows": ["I -> S: I"],
+    }
+    initial = {"S": {"by": "group", "values": [1, 0.9]}, "I": 0}
+    spec = {"strata": {"group": ["a", "b"]}, "model": model, "initial": initial}
+    with pytest.warns(UserWarning, match="cannot vouch"):
+        data = epijax.run(spec | {"output": {"summaries": ["endemic"]}})
+    roots = np.sort(np.roots([-20, 19, 1 - 1 / 0.19]))
+    np.testing.assert_allclose(data.I_endemic.sel(group="a")[:3], [*roots, np.nan], rtol=1e-6)

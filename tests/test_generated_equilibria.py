@@ -45,6 +45,6 @@ def test_a_generated_model_as_a_python_field():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [28])
+@pytest.mark.parametrize("seed", [2, 17, 28])
 def test_generated_models(seed):
-    assert max(check(seed, 32)) >= 1
+    assert max(check(seed, 32)[0]) >= 1

@@ -84,6 +84,34 @@ def test_a_strain_that_is_on_in_one_scenario_and_an_empty_group():
     np.testing.assert_allclose(data.r0, [2, 6, 2], rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_an_empty_group_whose_division_is_guarded():
+    data = run(
+        ["S -> E: 0.4*S*(C @ where(N > 0, I/N, 0))"],
+        ["E -> I: E/3", "I -> R: I/5"],
+        {"S": by_group([990, 0]), "E": 0, "I": by_group([10, 0]), "R": 0},
+        ["E", "I"],
+        {"summaries": ["r0"], "trajectories": ["rt", "S"]},
+        strata={"group": ["full", "empty"]},
+        define={"N": "S + E + I + R"},
+        parameters={"C": by_group([[1, 0.5], [0.5, 9]])},
+        time={"stop": 30, "points": 3},
+    )
+    assert data.r0 == pytest.approx(2, rel=1e-12)
+    np.testing.assert_allclose(data.rt, data.S.sel(group="full") / 500, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_closed_population_that_is_all_vaccinated_in_the_end_is_taken_at_its_start():
+    data = run(
+        ["S -> I: 0.4*S*I/(S + I + R)"],
+        ["I -> R: I/5", "S -> R: nu*S"],
+        {"S": 27890, "I": 10, "R": 0},
+        grid={"nu": np.geomspace(1e-5, 10, 25).tolist()},
+    )
+    np.testing.assert_allclose(data.r0, 2, rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     "extra",
     [

@@ -72,7 +72,9 @@ class Drift(NamedTuple):
 
         # One that died out is left empty, unless it took all the susceptibles with it, or the
         # model divides by its size.
-        turnover = jnp.diagonal(matrix).T * end < -1e-20 * rate * scale
+        # In a closed population, rounding leaves a remnant in a compartment that drains.
+        remnant = (end < 1e-9 * scale) & (system.probed.conserved is not None)
+        turnover = (jnp.diagonal(matrix).T * end < -1e-20 * rate * scale) & ~remnant
         births = ((sources & (rates > NOTHING * scale).any(axis=0)) | (live & turnover)).any(axis=0)
         needed = (drained(structure, start, end) & ~births) | ~jnp.isfinite(as_it_is).all(axis=0)
         shrinking = needed & (after < 1e-20 * before)

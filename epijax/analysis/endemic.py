@@ -102,7 +102,11 @@ def equilibria(system: Frozen, start: State, active: Mask, *, quick: bool = Fals
         whole = Pinned(system, jnp.array(strains)[..., None], scale, rate)
         found = _with_mixtures(whole, found, start, active)
     if len(strains) > 1 or not quick:
-        found = _from_random_states(system, found, start, scale, active & ~found.scanned)
+        unsure = active & (~found.scanned | (len(strains) > 1))
+        found = _from_random_states(system, found, start, scale, unsure)
+    if system.probed.conserved is not None:  # Keeping a total leaves rounding errors in empty rows.
+        empty = (found.states < LOWEST * scale) & ~structure.infected[:, None]
+        found = found._replace(states=jnp.where(empty, 0, found.states))
     order = jnp.argsort(found.states[:, structure.infected].sum(axis=1), axis=0)
     return found._replace(states=jnp.take_along_axis(found.states, order[:, None], axis=0))
 
@@ -153,7 +157,7 @@ def _with_mixtures(whole: Pinned, found: Equilibria, start: State, active: Mask)
     # A low-discrepancy sequence: the fractional parts of multiples of irrational numbers.
     shares = (np.arange(len(present))[:, None] * np.sqrt([2, 3, 5, 7][:count]) % 1)[..., None]
     alone = jnp.nan_to_num(jnp.stack([whole.totals(state) for state in found.states])).max(axis=0)
-    around = jnp.log(jnp.where(alone > 0, alone, 0.01 * whole.scale)) + 0.5 - 4 * shares**2
+    around = jnp.log(jnp.where(alone > 0, alone, 0.01 * whole.scale)) + 0.5 - 4 * shares
     anywhere = np.arange(len(present))[:, None, None] % 3 == 2
     levels = jnp.where(anywhere, jnp.log(whole.scale) - 14 * shares, around)
 

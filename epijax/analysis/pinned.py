@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from epijax.analysis.settle import pace, settle
-from epijax.analysis.system import Frozen
+from epijax.analysis.system import Frozen, shared_out
 from epijax.solve.linalg import identity, invert, jacobian, multiply
 from epijax.solve.shapes import Mask, PerRun, State
 
@@ -79,12 +80,24 @@ class Pinned:
     def _rates(self, sizes: PerPin, y: State) -> State:
         system, pinned = self.system, self.pins.any(axis=0)
         rates, shares = system.rates(y), self._shares(y)
-        # People are added to the pinned rows without changing a conserved total.
-        directions = shares - jnp.where(pinned, 0, jax.vmap(system.excess)(shares))
+        directions = jax.vmap(self._keeping_totals)(shares)
         added = self.rate * (sizes - self.totals(y))[:, None] * shares
         added -= self.totals(rates)[:, None] * directions
         rates += jnp.where(pinned, 0, system.anchor(y)) + added.sum(axis=0)
         return jnp.where(system.structure.counters[:, None], 0, rates)
+
+    def _keeping_totals(self, added: State) -> State:
+        """People `added` to the pinned rows, less what keeps each conserved total as it is.
+
+        They are taken from their own sources, as by infection, and otherwise from anywhere.
+        """
+        system = self.system
+        if system.probed.conserved is None:
+            return added
+        sources, infected = np.nonzero(system.structure.sources)
+        taken = shared_out(added, infected, sources, jnp.ones_like(added[sources]))
+        change = added - jnp.where(jnp.diagonal(system.probed.conserved)[:, None] != 0, taken, 0)
+        return change - jnp.where(self.pins.any(axis=0), 0, system.excess(change))
 
     def _shares(self, y: State) -> Float[Array, "pins rows runs"]:
         alone = self.pins.sum(axis=1, keepdims=True) == 1

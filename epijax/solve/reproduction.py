@@ -110,24 +110,28 @@ def _jacobian_from_above(
 
     It is taken at zero with every root flat, which is exact for `I**k*I` and for a Hill term. It
     is also extrapolated from three traces above zero, by Aitken's rule. That stands wherever it
-    leads elsewhere, as for `max(I, 0)` or `sqrt(I)*sqrt(I)`.
+    leads elsewhere, as for `max(I, 0)` or `sqrt(I)*sqrt(I)`, unless the function itself jumps
+    above zero, as `where(N > 0, I/N, 0)` does in an empty group.
     """
     moving = jaxprs.following(closed.jaxpr, closed.jaxpr.invars)
     if not any(e.primitive.name in _UNEVEN and e.outvars[0] in moving for e in closed.jaxpr.eqns):
         matrix = jacobian(around(x), x, strict=True)
         return matrix, jnp.zeros(matrix.shape, bool)
 
-    def at(trace: jax.Array) -> Matrix:
+    def at(trace: jax.Array) -> tuple[State, Matrix]:
         point = jnp.where(x == 0, trace, x)
         function = around(point)
-        return jacobian(lambda x: roots.flat_at_zero(lambda: function(x)), point, strict=True)
+        matrix = jacobian(lambda x: roots.flat_at_zero(lambda: function(x)), point, strict=True)
+        return function(point), matrix
 
-    flat, far, near, nearest = jax.vmap(at)(jnp.array([0, *traces(x.dtype)], x.dtype))
+    values, (flat, far, near, nearest) = jax.vmap(at)(jnp.array([0, *traces(x.dtype)], x.dtype))
+    gaps, rounding = abs(values - values[0]), 1e3 * jnp.finfo(x.dtype).eps * abs(values[0])
+    jumps = ((gaps[3] > 0.999 * gaps[1]) & (gaps[3] > rounding)).any(axis=0)
     first, second = near - far, nearest - near
     slowing = (abs(second) < 0.999 * abs(first)) & (abs(first) > 1e-100)
     limit = nearest + jnp.where(slowing, second, 0) ** 2 / jnp.where(slowing, first - second, 1)
-    is_flat = abs(limit - flat) < 0.5 * abs(nearest - flat)
-    return jnp.where(is_flat, flat, limit), abs(nearest) > 1.001 * abs(near)
+    is_flat = jumps | (abs(limit - flat) < 0.5 * abs(nearest - flat))
+    return jnp.where(is_flat, flat, limit), ~jumps & (abs(nearest) > 1.001 * abs(near))
 
 
 def radius(new: Matrix, other: Matrix, entered: np.ndarray) -> PerRun:
