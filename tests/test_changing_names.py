@@ -60,6 +60,13 @@ def test_a_linear_schedule_by_age_joins_values_that_change():
     assert runs.V_final[0] == pytest.approx(10 + 6)
 
 
+def test_a_schedule_may_have_many_values_of_different_forms():
+    constants = {f"c{day}": day for day in range(20)}
+    schedule = {"times": list(np.arange(20) / 2), "values": [f"t*{name}" for name in constants]}
+    runs = epijax.run(TANK | {"constants": constants, "schedule": {"k": schedule}})
+    assert runs.V[-1] == pytest.approx(sum(c * (2 * c + 1) / 8 for c in range(20)))
+
+
 def test_a_schedule_may_begin_before_the_start_in_some_runs():
     schedule = {"k": {"times": ["onset", "onset + 4"], "values": [2, 0]}}
     spec = TANK | {"constants": {"k": 1}, "grid": {"onset": [-5, -1, 3]}, "schedule": schedule}

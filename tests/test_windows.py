@@ -80,14 +80,17 @@ def test_a_switch_in_a_loop_of_unknown_length_is_refused():
 
 
 @pytest.mark.slow
-def test_an_iteration_within_a_root_finder_is_no_switch():
+def test_an_iteration_that_converges_is_no_switch():
     def newton(f, x):
         return lax.while_loop(lambda x: abs(f(x)) > 1e-12, lambda x: x - f(x) / (2 * x), x)
 
     def root(t):
         return lax.custom_root(lambda x: x * x - 1 - t, 1.0, newton, lambda g, y: y / g(1.0))
 
-    np.testing.assert_allclose(finals({"X": root}), 1 + (301**1.5 - 1) / 1.5, rtol=1e-6)
+    def bare(t):
+        return newton(lambda x: x * x - 1 - t, 1.0)
+
+    np.testing.assert_allclose(finals({"X": root, "Y": bare}), 1 + (301**1.5 - 1) / 1.5, rtol=1e-6)
 
 
 WINDOWS = {

@@ -10,6 +10,8 @@ from epijax.model.strata import Value
 
 Operations = Mapping[str, Callable[..., Value]]
 
+_LONGEST_CHAIN = 16
+
 
 def _along(values: np.ndarray, axis: int, like: Value) -> np.ndarray:
     return values.reshape(values.shape + (1,) * (like.ndim - axis - values.ndim))
@@ -27,19 +29,25 @@ def assemble(xp: ModuleType, base: Value, *rest: Value) -> Value:
 
 
 def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
-    """For each run, the choice nearest its index."""
-    stacked = xp.stack(xp.broadcast_arrays(xp.atleast_1d(index), *choices)[1:])
-    rows = xp.broadcast_to(_nearest_row(xp, index, len(choices)), (1, *stacked.shape[1:]))
-    return xp.take_along_axis(stacked, rows, axis=0)[0]
+    """For each run, the choice nearest its index.
+
+    Many choices are stacked and summed under a mask. XLA runs out of memory on a long chain of
+    `where`, and inside a solve it takes minutes to compile a gather from the stack.
+    """
+    if len(choices) > _LONGEST_CHAIN:
+        stacked = xp.stack(xp.broadcast_arrays(xp.atleast_1d(index), *choices)[1:])
+        positions = _along(np.arange(len(choices)), 0, stacked)
+        return xp.where(positions == xp.round(index), stacked, 0.0).sum(axis=0)
+    chosen = choices[0]
+    for position, choice in enumerate(choices[1:], 1):
+        chosen = xp.where(index > position - 0.5, choice, chosen)
+    return chosen
 
 
 def look_up(xp: ModuleType, table: Value, index: Value) -> Value:
     """For each run, the row nearest its index, from a table that all the runs share."""
-    return xp.moveaxis(xp.take(table[..., 0], _nearest_row(xp, index, len(table)), axis=0), 0, -1)
-
-
-def _nearest_row(xp: ModuleType, index: Value, rows: int) -> Value:
-    return xp.clip(xp.round(xp.atleast_1d(index)).astype("int32"), 0, rows - 1)
+    rows = xp.clip(xp.round(xp.atleast_1d(index)).astype("int32"), 0, len(table) - 1)
+    return xp.moveaxis(xp.take(table[..., 0], rows, axis=0, mode="clip"), 0, -1)
 
 
 def spread(xp: ModuleType, x: Value, shape: tuple[int, ...]) -> Value:

@@ -26,6 +26,7 @@ _GAPS: dict[str, tuple[Callable[..., Array], bool]] = {
 }
 # A gap with a corner can dip past zero and back unseen, so the corner is a switch as well.
 _CORNERS = {"abs": _GAPS["sign"], "max": _GAPS["gt"], "min": _GAPS["gt"]}
+_NORMS = ("abs", "sqrt", "square", "integer_pow")
 
 
 def is_float(var: Var) -> bool:
@@ -83,23 +84,43 @@ def _holds_switch(
     if is_while and smooth_loops:
         return False
     programs = [inner.program.jaxpr for inner in nested.programs_in(equation)]
-    found = any(
+    flags = _inner_flags(equation, follows)
+    moving = [list(compress(j.invars, own)) for j, own in zip(programs, flags, strict=True)]
+    found = [
         _located(
             jaxpr,
-            list(compress(jaxpr.invars, flags)),
+            own,
             jaxpr.outvars * (is_compared and not is_while),
             smooth_loops=smooth_loops or _has_own_derivative(equation),
         )
-        for jaxpr, flags in zip(programs, _inner_flags(equation, follows), strict=True)
-    )
-    if found and is_while:
+        for jaxpr, own in zip(programs, moving, strict=True)
+    ]
+    if not is_while:
+        return any(found)
+    in_body, in_test = found
+    if in_body or (in_test and not any(map(_takes_a_norm, programs, moving))):
         raise InputError(
             "model: a lax.while_loop compares or rounds something that follows the time or the "
             "compartments, and the solver cannot locate a switch in a loop of unknown length. Use "
             "lax.scan, or lax.fori_loop with fixed bounds; for an iteration that converges, "
             "lax.custom_root."
         )
-    return found
+    return False
+
+
+def _takes_a_norm(jaxpr: Jaxpr, moving: list[Var]) -> bool:
+    """Whether the program takes the size of something that moves, as a test of convergence does.
+
+    A loop that only runs until its error is small, such as Newton's, gives a smooth result.
+    """
+    follows = jaxprs.following(jaxpr, moving)
+    for equation in jaxpr.eqns:
+        if follows.isdisjoint(equation.outvars):
+            continue
+        inner = [own.program.jaxpr for own in nested.programs_in(equation)]
+        if equation.primitive.name in _NORMS or any(_takes_a_norm(j, j.invars) for j in inner):
+            return True
+    return False
 
 
 def _has_own_derivative(equation: JaxprEqn) -> bool:

@@ -156,7 +156,12 @@ class Curve:
     @functools.cached_property
     def scale(self):
         sizes = [np.abs(values).max() for _, _, values in self._samples]
-        return max(*sizes, np.abs(self.at(self.solution.final)).max())
+        final = self.solution.final
+        largest = max(*sizes, np.abs(self.at(final)).max())
+        if largest == 0 and self.name in final.model.compartments:
+            # Times that differ by rounding are one moment, in which a little may flow in.
+            return 1e-7 * max(np.max(final.value(name)) for name in final.model.compartments)
+        return largest
 
     @functools.cached_property
     def _near_peaks(self):
