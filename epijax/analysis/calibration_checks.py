@@ -4,23 +4,23 @@ They come from calibrating a few runs before the job starts: those at the lower 
 and the upper ends of the values that vary, in each scenario.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from epijax.analysis.calibration import FromR0, r0_of, value_giving
+from epijax.analysis.trials import STATES_DIFFER, trial_scenarios, trial_values
 from epijax.kernels.compiler import bind
 from epijax.model.conditions import Probes
-from epijax.model.scenario import VARIANT, Values, name_of
+from epijax.model.scenario import VARIANT, Values
 from epijax.solve.problem import Problem
 from epijax.solve.shapes import PerRun
 
-_STATES_DIFFER = 0.01  # The share by which values at the start and at rest may differ unremarked.
-_SCENARIO_MATTERS = 0.001  # Likewise, values in two scenarios.
-_MOST_SCENARIOS = 64
+_SCENARIO_MATTERS = 0.001  # The share by which values in two scenarios may differ unremarked.
 
 
 class Calibrated(NamedTuple):
@@ -52,16 +52,16 @@ def warnings_of_calibration(
     reference = target.variant
     if reference is None:
         reference = min(set(range(len(labels))) - set(changing_r0), default=0)
-    others = [index for index in changing_r0 if ask_scenarios and index != reference]
-    others = others[:: 1 + len(others) // _MOST_SCENARIOS]
+    others = trial_scenarios([i for i in changing_r0 if ask_scenarios and i != reference])
 
     found: dict[str, str] = {}
     with jax.enable_x64(True):
-        for calibrate in _trial_runs(problem, spans):
-            first = calibrate(reference, np.nan)
-            trials = {reference: first} | {index: calibrate(index, first.r0) for index in others}
+        for values in trial_values(problem.equations.system, spans):
+            first = _calibrate(problem, values, reference, np.full(1, np.nan))
+            trials = {reference: first}
+            trials |= {index: _calibrate(problem, values, index, first.r0) for index in others}
             for index, trial in trials.items():
-                if ask_state and _differ(trial.value, trial.value_at_start, _STATES_DIFFER):
+                if ask_state and _differ(trial.value, trial.value_at_start, STATES_DIFFER):
                     found.setdefault("state", _of_state(target.key, trial))
                 if _differ(first.value, trial.value, _SCENARIO_MATTERS):
                     names = labels[index], labels[reference]
@@ -83,22 +83,11 @@ def calibrated(problem: Problem, values: Values, r0: PerRun) -> Calibrated:
     return Calibrated(r0, value(calibration.target.at or "rest"), value("start"))
 
 
-def _trial_runs(problem: Problem, spans: Probes) -> Iterator[Callable[..., Calibrated]]:
-    """For each trial run, a function that calibrates it in a given scenario to a given R0."""
-    system = problem.equations.system
-    varies = any(key != VARIANT for key in spans)
-    for share in (0.5, 0, 1) if varies else (0.5,):
-        values = {
-            key: np.full((*system.shape(name_of(key)), 1), span.min() + share * np.ptp(span))
-            for key, span in spans.items()
-        }
-
-        def calibrate(scenario: int, r0: float, values: Mapping = values) -> Calibrated:
-            chosen = {VARIANT: np.array([float(scenario)])} if VARIANT in values else {}
-            arguments = {**values, **chosen}, np.full(1, r0, float)
-            return jax.device_get(bind(f"{__name__}:calibrated", problem, *arguments)(*arguments))
-
-        yield calibrate
+def _calibrate(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -> Calibrated:
+    """Run the kernel `calibrated` on these values, in this scenario."""
+    if VARIANT in values:
+        values = {**values, VARIANT: np.array([float(scenario)])}
+    return jax.device_get(bind(f"{__name__}:calibrated", problem, values, r0)(values, r0))
 
 
 def _differ(first: PerRun, second: PerRun, share: float) -> bool:

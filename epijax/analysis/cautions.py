@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from epijax.analysis.structure import Structure
+from epijax.analysis.trials import STATES_DIFFER
 from epijax.model.expression import Operation
 from epijax.model.system import reached
 from epijax.solve.equations import Equations
@@ -15,8 +16,6 @@ INCOMPLETE = (
     "several strains together, nor where the other compartments have no single state of rest for "
     "each level of infection."
 )
-
-_STATES_DIFFER = 0.01  # The share by which R0 at the start and at rest may differ unremarked.
 
 
 def of_infected(equations: Equations, structure: Structure) -> list[str]:
@@ -37,7 +36,7 @@ def of_infected(equations: Equations, structure: Structure) -> list[str]:
 
 def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
     """Warn if the R0 of any run depends on the state in which it is taken."""
-    differ = abs(at_rest - at_start) > _STATES_DIFFER * np.minimum(at_rest, at_start)
+    differ = abs(at_rest - at_start) > STATES_DIFFER * np.minimum(at_rest, at_start)
     return [
         f"r0 is {rest:.4g} once the population has come to rest without infection, but {start:.4g} "
         'in the population as it starts. The first is used. Add r0_at = "rest" to [output], '

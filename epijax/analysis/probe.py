@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.analysis.trials import values_within
 from epijax.kernels.compiler import bind
 from epijax.model.conditions import Probes
 from epijax.model.formula import Formula
@@ -16,7 +17,7 @@ from epijax.solve.problem import Problem
 
 def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> list[str]:
     """Those of the `totals` of initial values that do not stay as they began."""
-    values = {key: _within(problem, key, span, 0.618) for key, span in spans.items()}
+    values = values_within(problem.equations.system, spans, 0.618)
     with jax.enable_x64(True):
         start, _ = bind(f"{__name__}:at_start", problem, values)(values)
         found = []
@@ -42,8 +43,3 @@ def at_start(problem: Problem, values: Values) -> tuple[Values, Values]:
     block = Block.of(problem, values, 1)
     rates = block.rates(jnp.zeros(()), block.initial)
     return block.equations.split(block.initial), block.equations.split(rates)
-
-
-def _within(problem: Problem, key: str, span: np.ndarray, share: float) -> np.ndarray:
-    shape = problem.equations.system.shape(name_of(key))
-    return np.full((*shape, 1), (1 - share) * span.min() + share * span.max())

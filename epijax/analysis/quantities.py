@@ -20,7 +20,7 @@ from epijax.model.conditions import Probes
 from epijax.model.formula import Formula
 from epijax.model.outputs import ANALYSES, AnalysisOptions
 from epijax.model.scenario import Values
-from epijax.model.system import System
+from epijax.model.system import System, reached
 from epijax.pytree import pytree, static
 from epijax.solve.block import Block
 from epijax.solve.linalg import population
@@ -93,8 +93,11 @@ class Analysis:
                 )
             if "bifurcation" in wanted:
                 bifurcation.require_known_sources(probed.structure)
-        constants = equations.reads() - {*model.declared, *model.initial, *equations.clock}
-        computed = equations.needs.keys() - equations.system.followed
+        computed = {
+            n: own for n, own in equations.needs.items() if n not in equations.system.followed
+        }
+        constants = reached(equations.field.names, computed)
+        constants -= {*model.declared, *model.initial, *equations.clock}
         parameters = [*model.parameters, *sorted(filter(str.isidentifier, constants))]
         parameters = [name for name in parameters if name not in computed]
         if along:

@@ -45,7 +45,7 @@ def target_of(start: StartValues) -> Target:
 
 
 def _table(start: StartValues) -> FromR0:
-    table = {**start.spec.constants, **start.spec.parameters}[str(start.calibrated)]
+    table = start.given[str(start.calibrated)]
     assert isinstance(table, FromR0)
     return table
 

@@ -12,7 +12,7 @@ from epijax.model.proportional import is_proportional
 from epijax.model.scenario import Scenario, Steps
 from epijax.model.strata import Axes, Strata
 from epijax.model.system import System, check_state
-from epijax.spec import names
+from epijax.spec import names, start_values
 from epijax.spec.events import event_of, widen
 from epijax.spec.fit import ByLabel
 from epijax.spec.following import ChangingValues, following_definition
@@ -43,6 +43,7 @@ def resolve(
 
     roles, by = roles_of(spec, model, varied, defined), {**_by(spec, strata), **drawn_by}
     start = StartValues(spec, files, model, strata, axes, varied, by, roles)
+    start_values.compute(start)
     widen(start)
     changing = ChangingValues(start, defined)
     budgets = {f"control.{key}.budget": control.budget for key, control in spec.control.items()}

@@ -1,29 +1,25 @@
-"""The values that are known before a run starts: parameters, constants and initial values."""
+"""The values that are known before a run starts, and the formulas that read them."""
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from epijax.errors import InputError, about
 from epijax.model.choice import choice_among
-from epijax.model.expression import Expression, Operation, quote
+from epijax.model.expression import Expression, Operation
 from epijax.model.formula import Formula, doubled
 from epijax.model.model import Model
-from epijax.model.operations import spread
 from epijax.model.roles import Roles
 from epijax.model.scenario import VARIANT, initial_key, model_values, name_of
-from epijax.model.strata import Axes, Strata, Value, in_words
-from epijax.model.system import in_order
+from epijax.model.strata import Axes, Strata, Value
 from epijax.spec.arrays import Entries
 from epijax.spec.roles import require_known_at_start
-from epijax.spec.scenarios import ScenarioEntries, Source, without_scenario
+from epijax.spec.scenarios import ScenarioEntries, Source
 from epijax.spec.spec import Files, Spec
-from epijax.spec.strata import ArrayTable, FromR0
+from epijax.spec.strata import ArrayTable
 from epijax.spec.tables import Flows
-
-_SEARCHED = ("control", "free")
 
 
 def at_the_start(key: str) -> str:
@@ -33,7 +29,9 @@ def at_the_start(key: str) -> str:
 
 @dataclass
 class StartValues:
-    """Works through a spec's values in the order in which they need each other.
+    """A spec's values at the start of a run, and how its expressions become formulas over them.
+
+    `start_values.compute` fills in the values.
 
     Attributes:
         axes: By name. It comes with those of the compartments, and gains the others.
@@ -44,6 +42,7 @@ class StartValues:
         formulas: The others, each after those that it reads.
         reads: The keys that each value reads, by its place in the spec and its own key.
         arrays: The arrays of numbers that stand in the spec or its files, among the `fixed`.
+        entries: What the scenarios set.
         calibrated: The parameter that is given by R0, if there is one.
     """
 
@@ -59,43 +58,23 @@ class StartValues:
     formulas: dict[str, Formula] = field(default_factory=dict)
     reads: dict[tuple[str, str], list[str]] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    entries: ScenarioEntries = field(init=False)
     calibrated: str | None = None
 
     def __post_init__(self) -> None:
-        spec, self._defaults = self.spec, model_values(self.model)
-        given = {**spec.constants, **spec.parameters}
-        given |= {initial_key(name): value for name, value in spec.initial.items()}
-        in_scenarios = {key: None for entries in spec.scenarios.values() for key in entries}
-        keys = {**self._defaults, **given, **self.varied, **in_scenarios}
-        names = [*map(name_of, keys), *spec.schedule]
+        spec = self.spec
+        self.defaults = model_values(self.model)
+        self.given = {**spec.constants, **spec.parameters}
+        self.given |= {initial_key(name): value for name, value in spec.initial.items()}
+        in_scenarios = [key for entries in spec.scenarios.values() for key in entries]
+        self.keys = dict.fromkeys([*self.defaults, *self.given, *self.varied, *in_scenarios])
+        names = [*map(name_of, self.keys), *spec.schedule]
         self._known = dict.fromkeys(name for name in names if name not in spec.define)
         self._running = dict.fromkeys([*spec.define, *self.model.derived, "t"])
-        self._stated = {*given, *self.varied, "order"}
-        if not isinstance(spec.model, Flows):  # The defaults of flows are only placeholders.
-            self._stated.update(self._defaults)
-        self._sources: dict[str, Source] = {}
-        for key, value in given.items():
-            if isinstance(value, FromR0):
-                with about(self.place(key)):
-                    self._set_calibrated(key)
-            else:
-                self._sources[key] = self._parse(self.place(key), value)
-                if self._keeps(key):
-                    self.reads[self.place(key), key] = self._keys_in(self._sources[key])
-        needs = {key: names for (_, key), names in self.reads.items()}
-        self.entries = self._scenario_entries(needs)
-
-        for key in in_order(self.entries.needs({key: needs.get(key, []) for key in keys})):
-            if key in keys:
-                self._set(key)
-            else:
-                self._set_without_scenario(self.entries.originals[key])
-        computed = {key: formula.names for key, formula in self.formulas.items()}
-        self.roles = replace(self.roles, computed_once=computed)
 
     def formula(self, place: str, given: ArrayTable | float | str) -> Formula:
         """A value for a place that is computed once, and so refuses any name that changes."""
-        source = self._parse(place, given)
+        source = self.parse(place, given)
         with about(place):
             formula = self.bind(source, place)
             remedy = "give it a name that is fixed, or use an event, whose `at` follows changes"
@@ -190,7 +169,7 @@ class StartValues:
             others = {n: stand_ins[n] for n in source.names if stand_ins and n in stand_ins}
             axes = ChainMap({name: self.axes[other] for name, other in others.items()}, self.axes)
             formula = Formula.of(source, self.strata, axes, each)
-            return formula.renamed({n: self._key(n) for n in formula.names if at_start} | others)
+            return formula.renamed({n: self.key_of(n) for n in formula.names if at_start} | others)
         numbers = f"numbers of {key}"
         self.fixed[numbers] = self.arrays[numbers] = source.numbers
         entries = [
@@ -202,22 +181,17 @@ class StartValues:
         joined = [Operation("assemble", 1 + len(entries), (tuple(source.expressions),))]
         return Formula((*program, *(joined if entries else ())), source.axes, "the values")
 
-    def _keeps(self, key: str) -> bool:
-        """Whether the spec's own value is used. For a control, it is the uncontrolled value."""
-        return self.varied.get(key) in (None, "control")
-
-    def _key(self, name: str) -> str:
+    def key_of(self, name: str) -> str:
+        """The key of a name's value at the start, which for a compartment is `initial.X`."""
         return initial_key(name) if name in self.model.initial else name
-
-    def _keys_in(self, source: Source) -> list[str]:
-        return [self._key(name) for name in source.names]
 
     def _source(self, given: ArrayTable | float | str) -> Source:
         if isinstance(given, ArrayTable):
             return Entries.of(given, self.strata, self.files)
         return Expression.parse(given)
 
-    def _parse(self, place: str, given: ArrayTable | float | str) -> Source:
+    def parse(self, place: str, given: ArrayTable | float | str) -> Source:
+        """A value that is computed once. It may read only names that have a value by then."""
         with about(place):
             source = self._source(given)
             if "t" in source.names and "t" not in self._known:
@@ -232,119 +206,6 @@ class StartValues:
                 )
             _require(source, self._known)
         return source
-
-    def _scenario_entries(self, needs: Mapping[str, list[str]]) -> ScenarioEntries:
-        by_key: dict[str, dict[str, Source]] = {}
-        reads: dict[str, set[str]] = {}
-        for label, entries in self.spec.scenarios.items():
-            for key, value in entries.items():
-                if self.varied.get(key) == "control":
-                    raise InputError(
-                        f"scenarios.{label}.{key}: {key} is a control, so a scenario cannot set "
-                        "it; let the scenarios set a factor"
-                    )
-                place = f"scenarios.{label}.{key}"
-                source = by_key.setdefault(key, {})[label] = self._parse(place, value)
-                self.reads[place, key] = self._keys_in(source)
-                reads.setdefault(key, set()).update(self.reads[place, key])
-        computed = {key: names for key, names in needs.items() if key not in self.varied}
-        return ScenarioEntries(by_key, reads, computed, self._stated, self.spec.schedule.keys())
-
-    def _set_calibrated(self, key: str) -> None:
-        if self.calibrated:
-            raise InputError(
-                f"{self.calibrated} is already set by r0, which can fix only one value"
-            )
-        if self.varied.get(key) or key == "order" or self.fit_to_model(key, ()):
-            raise InputError(
-                "only a single number that is not swept, controlled or free can be set by r0; "
-                "vary the expression for r0 in its place"
-            )
-        self.calibrated = key
-
-    def _set(self, key: str) -> None:
-        """Give `key` its strata and its value, which may differ between the scenarios."""
-        name, source = name_of(key), self._sources.get(key)
-        with about(self.place(key)):
-            # A value that is overridden may read names that come later.
-            if source is not None and (self._keeps(key) or not source.names):
-                self.formulas[key] = self._bound(key, source)
-                self.axes[name] = self.formulas[key].axes
-            else:
-                self.axes[name] = self.fit_to_model(name, self.by.get(key, ()))
-                if source is None and key in self._defaults and key != self.calibrated:
-                    self.fixed[key] = self._default(key, self.axes[name])
-        if labels := self.entries.setting_fixed_value(key):
-            self._set_in_scenarios(key, labels)
-        self._check_varied(key)
-
-    def _bound(
-        self, key: str, source: Source, stand_ins: Mapping[str, str] | None = None
-    ) -> Formula:
-        """The value that the spec states for `key`, with just the strata that it must have."""
-        name, each = name_of(key), None
-        if name in self.model.initial or name in self.model.declared:
-            each = self.fit_to_model(name, self.strata.all)
-        formula = self.bind(source, key, each, stand_ins=stand_ins)
-        axes = self.fit_to_model(name, self.by.get(key, formula.axes))
-        if key in self.by and name == key and not formula.axes:
-            formula = formula.spread(axes, self.strata)
-        return formula.exactly(axes, self.strata, name)
-
-    def _default(self, key: str, axes: Axes) -> Value:
-        value = self._defaults[key]
-        return spread(np, value, self.strata.shape(axes)) if axes else value
-
-    def _is_overridden(self, key: str) -> bool:
-        """Whether each run brings its own value for `key`, on which its scenario then acts."""
-        return key in self.varied or key == self.calibrated
-
-    def _set_without_scenario(self, key: str) -> None:
-        """Give a name to the value that `key` would have if there were no scenarios."""
-        name = without_scenario(key)
-        self.axes[name] = self.fit_to_model(name_of(key), self.by.get(key, ()))
-        if self._is_overridden(key):
-            self.formulas[name] = Formula.named(key, self.axes[name])
-        elif key in self._sources:
-            with about(self.place(key)):
-                self.formulas[name] = self._bound(key, self._sources[key], self.entries.stand_ins)
-            self.axes[name] = self.formulas[name].axes
-        else:
-            self.fixed[name] = self._default(key, self.axes[name])
-
-    def _set_in_scenarios(self, key: str, setting: list[str]) -> None:
-        """Make the value of `key` a choice by scenario. Those of `setting` give it one."""
-        name, has_value = name_of(key), key in self._stated
-        if self._is_overridden(key):
-            self.formulas.pop(key, None)
-        elif key not in self.formulas and has_value:
-            self.fixed[f"{name}, default"] = self.fixed[key]
-            self.formulas[key] = Formula.named(f"{name}, default", self.axes[name])
-        may_gain_strata = self.is_zero(key) or not has_value
-        base = self.formulas.pop(key, None) or Formula.named(key, self.axes[name])
-        options = dict.fromkeys(self.spec.scenarios, base)
-        options |= {label: self.entry(key, label) for label in setting}
-        if may_gain_strata:
-            axes = self.strata.union({self.axes[name], *(own.axes for own in options.values())})
-            self.axes[name] = self.fit_to_model(name, axes)
-        for label, option in options.items():
-            with about(f"scenarios.{label}.{key}"):
-                if not has_value and key in option.names:
-                    raise InputError(f"{name} has no value here; give it one outside [scenarios]")
-                options[label] = option.exactly(self.axes[name], self.strata, name)
-        # A formula that did not read its own key would be replaced by the run's own value.
-        unchosen = [base] if self._is_overridden(key) else []
-        self.formulas[key] = self.choice(f"{name}, by scenario", [*options.values(), *unchosen])
-
-    def _check_varied(self, key: str) -> None:
-        table, axes = self.varied.get(key), self.axes[name_of(key)]
-        if table is None or axes == self.by.get(key, ()):
-            return
-        by = f'"{axes[0]}"' if len(axes) == 1 else str(list(axes)).replace("'", '"')
-        remedy = f"vary a constant in it, as in {name_of(key)} = {quote('x*N/sum(N)')} or 'each(x)'"
-        if table in _SEARCHED:
-            remedy = f"for a value for each label, add by = {by}; or {remedy}"
-        raise InputError(f"{table}.{key}: {name_of(key)} is {in_words(axes)}; {remedy}")
 
 
 def _require(source: Source, known: Mapping[str, object]) -> None:

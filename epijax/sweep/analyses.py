@@ -6,17 +6,16 @@ import numpy as np
 
 from epijax.analysis import cautions
 from epijax.analysis.quantities import Analysis
+from epijax.analysis.trials import trial_scenarios, trial_values
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.kernels.batcher import Batcher, Kernel, Stage
 from epijax.kernels.devices import Device, current_device
 from epijax.model.conditions import Probes
 from epijax.model.roles import Role
-from epijax.model.scenario import VARIANT, name_of
+from epijax.model.scenario import VARIANT
 from epijax.preparation import Prepared
 from epijax.solve.linalg import SMALL
 from epijax.status import Status
-
-_MOST_SCENARIOS = 64  # Of those in which R0 at the start is compared with R0 at rest.
 
 
 class Analyses:
@@ -75,20 +74,15 @@ def _compare_states(analysis: Analysis, spans: Probes) -> list[str]:
     """
     if "r0" not in analysis.names or "endemic" in analysis.names:
         analysis = replace(analysis, names=("r0",))
-    variants = spans.get(VARIANT, np.zeros(1))
-    variants = variants[:: 1 + len(variants) // _MOST_SCENARIOS]
-    shares = np.repeat([0.5, 0, 1] if spans.keys() - {VARIANT} else [0.5], len(variants))
-    values = {
-        key: np.multiply.outer(
-            span.min() + shares * np.ptp(span), np.ones(analysis.system.shape(name_of(key)))
-        )
-        for key, span in spans.items()
-    }
-    if VARIANT in values:
-        values[VARIANT] = np.resize(variants, len(shares))
+    variants = trial_scenarios(list(spans.get(VARIANT, [0.0])))
+    trials = [
+        values | {VARIANT: np.array([variant])}
+        for values in trial_values(analysis.system, spans)
+        for variant in variants
+    ]
+    runs = Runs(len(trials), {key: np.stack([run[key][..., 0] for run in trials]) for key in spans})
     with Device(current_device()).computing():
         at_rest, at_start = (
-            _batcher(replace(analysis, also_at_start=start))(Runs(len(shares), values))["r0"]
-            for start in (False, True)
+            _batcher(replace(analysis, also_at_start=start))(runs)["r0"] for start in (False, True)
         )
     return cautions.of_state(at_rest, at_start)
