@@ -29,7 +29,7 @@ test-generated: $(VENV)/.dev
 	$(BIN)/python -m tests.generated --specs $(SPECS)
 
 test-slurm: $(VENV)/.dev
-	slurm/local-cluster $(BIN)/pytest -m slurm tests/test_slurm.py
+	slurm/local-cluster $(BIN)/pytest -m slurm tests/engine/test_slurm.py
 
 test-lowest:
 	.ci/versions lowest $(LOWEST)

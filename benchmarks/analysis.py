@@ -5,7 +5,7 @@ from scipy.optimize import root
 
 from benchmarks.harness import Engine, gather, heading, race, rate, require, row
 from benchmarks.workloads import holling
-from tests import reference
+from tests.support import reference
 
 _STARTS = np.geomspace(1e-3, 500, 12)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.command import epijax
 from benchmarks.harness import heading, row
-from tests import reference
-from tests.commands import SIR
+from tests.support import reference
+from tests.support.commands import SIR
 
 SWEEP = SIR.replace("points = 11", "points = 101") + "[grid]\nbeta = [0.2, 0.3, 0.4]\n"
 CONTROL = """

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import Engine, gather, heading, race, rate, require, row
 from benchmarks.workloads import span
-from tests import reference
+from tests.support import reference
 
 POINTS, STOP = 201, 10.0
 SPEC = {

@@ -8,8 +8,8 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 from benchmarks.harness import Engine, gather, heading, race, rate, require, row
-from epijax.fit.box import Box
-from tests import reference
+from epijax.jobs.fit.box import Box
+from tests.support import reference
 
 STARTS, DAYS = 256, np.arange(61.0)
 FREE = {"beta": (0.05, 5), "gamma": (0.01, 1), "initial.I": (1e-5, 1e-2)}

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from benchmarks.harness import Engine, deviation, gather, heading, race, rate, require, row
-from tests import reference
+from tests.support import reference
 
 STEPS, STOP, POINTS = 4096, 50.0, 65
 ORDERS = np.linspace(0.6, 1, 1024)

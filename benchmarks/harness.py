@@ -8,7 +8,7 @@ import numpy as np
 
 from epijax import Spec, Status
 from epijax.engine.job import Arrays, Runs
-from epijax.planning import plan_for
+from epijax.jobs.planning import plan_for
 
 
 class Timing(NamedTuple):

@@ -25,7 +25,7 @@ from scipy.integrate import odeint
 from benchmarks.harness import Engine, heading, race, rate, require, row
 from epijax import Status
 from epijax.engine import runtime
-from epijax.fit.chains import effective_size
+from epijax.jobs.fit.posterior.chains import effective_size
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epijax.model.builtin import MODELS
-from tests import reference
+from tests.support import reference
 
 LIMIT = 1e-5
 TIMES = np.linspace(0, 200, 101)

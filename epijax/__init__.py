@@ -8,16 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from epijax.analysis.analyse import analyse
-    from epijax.api import run
+    from epijax.api.analyse import analyse
+    from epijax.api.run import run
+    from epijax.api.simulate import simulate
     from epijax.errors import InputError
     from epijax.figures.plot import plot
     from epijax.model.model import Model
     from epijax.model.parameter import Parameter
-    from epijax.solve.simulate import simulate
-    from epijax.spec.spec import Spec
+    from epijax.results.sensitivity import sensitivity
+    from epijax.spec.schema.spec import Spec
     from epijax.status import Status
-    from epijax.study.sensitivity import sensitivity
 
 __all__ = [
     "InputError",
@@ -36,13 +36,13 @@ _HOMES = {
     "InputError": "errors",
     "Model": "model.model",
     "Parameter": "model.parameter",
-    "Spec": "spec.spec",
+    "Spec": "spec.schema.spec",
     "Status": "status",
-    "analyse": "analysis.analyse",
+    "analyse": "api.analyse",
     "plot": "figures.plot",
-    "run": "api",
-    "sensitivity": "study.sensitivity",
-    "simulate": "solve.simulate",
+    "run": "api.run",
+    "sensitivity": "results.sensitivity",
+    "simulate": "api.simulate",
 }
 
 

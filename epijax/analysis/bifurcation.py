@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.settle import pace
-from epijax.analysis.structure import Structure
-from epijax.analysis.system import Frozen
+from epijax.analysis.autonomous import Frozen
+from epijax.analysis.steady_state import pace
+from epijax.analysis.structure.infection import Structure
+from epijax.dynamics.reproduction import traces
 from epijax.errors import InputError
-from epijax.solve.linalg import identity, invert, jacobian, multiply
-from epijax.solve.reproduction import traces
-from epijax.solve.shapes import PerRun, State
+from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.shapes import PerRun, State
 
 
 def require_known_sources(structure: Structure) -> None:

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from epijax.analysis.disease_free import disease_free, moved_back
-from epijax.analysis.structure import Probed
-from epijax.analysis.system import Frozen
+from epijax.analysis.autonomous import Frozen
+from epijax.analysis.equilibria.disease_free import disease_free, moved_back
+from epijax.analysis.structure.infection import Probed
+from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.block import Block
+from epijax.dynamics.equations import Equations
+from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
-from epijax.model.conditions import Probes
-from epijax.model.response import MULTIPLES, response_key
-from epijax.model.scenario import VARIANT, Target, Values
+from epijax.expressions.response import MULTIPLES, response_key
+from epijax.model.instance import VARIANT, Target, Values
+from epijax.model.ranges import Probes
+from epijax.numerics.shapes import PerRun, Quantity, Scalar
 from epijax.pytree import pytree, static
-from epijax.solve.arithmetic import evaluate
-from epijax.solve.block import Block
-from epijax.solve.equations import Equations
-from epijax.solve.problem import Problem
-from epijax.solve.shapes import PerRun, Quantity, Scalar
 
 _FIRST_GUESS = 0.1
 _MOST_STEPS = 60

@@ -10,23 +10,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from epijax.analysis import bifurcation, cautions, endemic
+from epijax.analysis import bifurcation
+from epijax.analysis.autonomous import Frozen
 from epijax.analysis.calibration import value_giving
-from epijax.analysis.disease_free import DiseaseFree, disease_free, moved_back
-from epijax.analysis.structure import Probed
-from epijax.analysis.system import Frozen
+from epijax.analysis.checks import analyses
+from epijax.analysis.equilibria import endemic
+from epijax.analysis.equilibria.disease_free import DiseaseFree, disease_free, moved_back
+from epijax.analysis.structure.infection import Probed
+from epijax.dynamics.block import Block
+from epijax.dynamics.problem import Problem
 from epijax.errors import InputError, about, require_known
-from epijax.model.conditions import Probes
-from epijax.model.formula import Formula
+from epijax.expressions.formula import Formula
+from epijax.model.instance import Values
 from epijax.model.outputs import ANALYSES, AnalysisOptions
-from epijax.model.scenario import Values
+from epijax.model.ranges import Probes
 from epijax.model.system import System, reached
+from epijax.numerics.linalg import population
+from epijax.numerics.shapes import Mask, PerRun, Quantity, Results, State
 from epijax.pytree import pytree, static
-from epijax.solve.block import Block
-from epijax.solve.linalg import population
 from epijax.solve.outputs import split_rows
-from epijax.solve.problem import Problem
-from epijax.solve.shapes import Mask, PerRun, Quantity, Results, State
 from epijax.status import Status
 
 
@@ -112,9 +114,9 @@ class Analysis:
         if self.probed is None:
             return []
         equations, structure = self.problem.equations, self.probed.structure
-        found = cautions.of_infected(equations, structure)
+        found = analyses.of_infected(equations, structure)
         if "bifurcation" in self.names and not self.options.bifurcation_along:
-            found += cautions.of_bifurcation(equations, structure, self.parameters)
+            found += analyses.of_bifurcation(equations, structure, self.parameters)
         return found
 
     @property
@@ -164,7 +166,7 @@ class Analysis:
             "endemic": {
                 "endemic_count": Described("number of endemic equilibria"),
                 "endemic_complete": Described(
-                    "1 if the search vouches for the count", warning=cautions.INCOMPLETE
+                    "1 if the search vouches for the count", warning=analyses.INCOMPLETE
                 ),
                 "endemic_stable": Described("1 if the endemic equilibrium is stable", branch),
                 **{

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from epijax.engine.design import variable_name
-from epijax.fit.uncertainty import Caveat
+from epijax.engine.design.design import variable_name
+from epijax.jobs.fit.estimate.uncertainty import Caveat
+from epijax.results.contents import is_firing_time, labelled, spec_of
+from epijax.results.noise import noise_of
 from epijax.status import KEEP_RESULTS, Status
-from epijax.study.contents import is_firing_time, labelled, spec_of
-from epijax.study.noise import noise_of
 from epijax.text import columns
 
 _MOST_SHOWN = 12

@@ -4,9 +4,9 @@ import sys
 from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
-from epijax.engine.reader import open_store
-from epijax.study.export import choose, write_table
-from epijax.study.slicing import take
+from epijax.engine.store.reader import open_store
+from epijax.results.export import choose, write_table
+from epijax.results.slicing import take
 
 
 def run(arguments: Namespace) -> int:

@@ -7,12 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
-from epijax.engine import launch, target
+from epijax.engine import launch
 from epijax.engine.plan import Plan
+from epijax.engine.store import target
 from epijax.errors import InputError
-from epijax.planning import plan_for
-from epijax.spec.setup import Setup
-from epijax.spec.spec import Spec, verb_of
+from epijax.jobs.planning import plan_for
+from epijax.spec.resolve.setup import Setup
+from epijax.spec.schema.spec import Spec, verb_of
 from epijax.text import in_bytes
 
 
@@ -85,8 +86,8 @@ def say_remarks(plan: Plan, setup: Setup, *, quiet: bool = False) -> None:
 
 
 def _warn_of_impossible_rows(out: Path) -> None:
-    from epijax.engine.reader import open_store  # Both late, since they load xarray.
-    from epijax.study.impossible import warnings_of_impossible_rows
+    from epijax.engine.store.reader import open_store  # Both late, since they load xarray.
+    from epijax.results.impossible import warnings_of_impossible_rows
 
     for warning in warnings_of_impossible_rows(open_store(out)):
         print(f"warning: {warning}", file=sys.stderr)
@@ -106,7 +107,7 @@ def _skip_dask_import() -> None:
 
 
 def _contents(out: Path, plan: Plan, verb: str) -> str:
-    from epijax.engine.reader import open_store  # All late, since they load xarray.
+    from epijax.engine.store.reader import open_store  # All late, since they load xarray.
 
     if verb == "fit":
         from epijax.cli.estimates import estimates

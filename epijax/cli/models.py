@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
+from epijax.expressions.strata import Value, in_words
+from epijax.jobs.planning import model_named
 from epijax.model.builtin import MODELS
-from epijax.model.strata import Value, in_words
-from epijax.planning import model_named
 from epijax.text import columns
 
 

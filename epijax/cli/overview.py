@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from epijax.study.contents import labelled
+from epijax.results.contents import labelled
 from epijax.text import columns
 
 _MOST_READ = 2_000_000

@@ -6,7 +6,7 @@ from pathlib import Path
 from epijax.cli.exit_codes import SUCCESS
 from epijax.errors import InputError
 from epijax.figures.plot import plot
-from epijax.study.saving import replacing
+from epijax.results.saving import replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
 

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from epijax.cli.exit_codes import SUCCESS
-from epijax.engine.disk import write_text
+from epijax.engine.store.disk import write_text
 from epijax.errors import InputError
 
 

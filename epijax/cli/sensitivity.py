@@ -6,11 +6,11 @@ import warnings
 from argparse import Namespace
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
-from epijax.engine.reader import open_store
+from epijax.engine.store.reader import open_store
 from epijax.errors import about
-from epijax.study.contents import is_fit_detail
-from epijax.study.export import require_table_format, write_table
-from epijax.study.sensitivity import MEANINGS, sensitivity
+from epijax.results.contents import is_fit_detail
+from epijax.results.export import require_table_format, write_table
+from epijax.results.sensitivity import MEANINGS, sensitivity
 from epijax.text import columns
 
 _MOST_ROWS = 200

@@ -9,7 +9,7 @@ from math import prod
 from tqdm import tqdm
 
 from epijax.cli.exit_codes import INCOMPLETE, RUNS_FAILED, SUCCESS
-from epijax.engine.progress import Progress
+from epijax.engine.store.progress import Progress
 from epijax.status import Report, Status
 
 _MOST_NAMED = 10

@@ -7,15 +7,16 @@ from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
 from epijax.cli.job import describe, out_path, say_remarks
-from epijax.engine import slurm, target
-from epijax.engine.disk import write_text
 from epijax.engine.execute import share
+from epijax.engine.executors import slurm
+from epijax.engine.executors.slurm_options import Resources
 from epijax.engine.launch import open_for
-from epijax.engine.progress import Progress
-from epijax.engine.resources import Resources
+from epijax.engine.store import target
+from epijax.engine.store.disk import write_text
+from epijax.engine.store.progress import Progress
 from epijax.errors import InputError
-from epijax.planning import plan_for
-from epijax.spec.spec import FROZEN_SUFFIX, Spec, freeze, verb_of
+from epijax.jobs.planning import plan_for
+from epijax.spec.schema.spec import FROZEN_SUFFIX, Spec, freeze, verb_of
 
 
 def run(arguments: Namespace) -> int:

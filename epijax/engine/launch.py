@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from epijax.engine import target
 from epijax.engine.execute import Executor, execute
-from epijax.engine.local import Threads
+from epijax.engine.executors.threads import Threads
 from epijax.engine.memory import TooLargeError
 from epijax.engine.plan import Plan
 from epijax.engine.sink import Memory, Sink
+from epijax.engine.store import target
 from epijax.errors import InputError
 from epijax.status import Report
 
@@ -36,7 +36,7 @@ def launch(
             plan.require_room_for_a_run()
             executor = Threads(workers, plan.devices(device))
         else:
-            from epijax.engine.cluster import connect
+            from epijax.engine.executors.dask import connect
 
             executor = stack.enter_context(connect(cluster, plan, device))
         is_new = out is not None and shard is None and not out.exists()
@@ -57,12 +57,12 @@ def open_for(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
     out = out.resolve()
     action = target.decide(out, plan, overwrite=overwrite)
     # These load zarr and xarray, which a refusal need not wait for.
-    from epijax.engine import layout, store
+    from epijax.engine.store import layout, writer
 
     if action != "resume":
         layout.create(out, plan, replace=action == "replace")
         target.decide(out, plan, overwrite=False)  # Another spec may have won a race for the path.
-    return store.Store(out, plan)
+    return writer.Store(out, plan)
 
 
 def check_options(

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epijax.engine.chunks import Chunks
-from epijax.engine.design import Design, Region, variable_name
+from epijax.engine.design.chunks import Chunks
+from epijax.engine.design.design import Design, Region, variable_name
 from epijax.engine.job import Arrays, Coordinate, Job, distinct
 from epijax.engine.memory import RESULT_COPIES, require_room
 from epijax.engine.runtime import Device

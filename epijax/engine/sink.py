@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from epijax.engine.chunks import Chunks
-from epijax.engine.design import Region
+from epijax.engine.design.chunks import Chunks
+from epijax.engine.design.design import Region
 from epijax.engine.job import Arrays
 from epijax.engine.memory import usable_memory
 from epijax.engine.plan import Plan

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from epijax.figures import style
+from epijax.results.contents import dates_along, is_text
 from epijax.status import Status
-from epijax.study.contents import dates_along, is_text
 
 _MOST_TICKS = {"x": 30, "y": 18}
 _LETTERS_ACROSS = 36

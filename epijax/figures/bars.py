@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from epijax.errors import InputError
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
+from epijax.results.contents import is_firing_time
 from epijax.status import Status
-from epijax.study.contents import is_firing_time
 
 _MOST_BARS = 100
 """More become dots, as a bar thinner than a pixel may vanish."""

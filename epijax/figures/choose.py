@@ -9,7 +9,7 @@ from epijax.errors import InputError
 from epijax.figures import style
 from epijax.figures.fits import series_of
 from epijax.figures.panel import FEW, Panel
-from epijax.study.contents import spec_of
+from epijax.results.contents import spec_of
 
 MOST_VARIABLES = 9
 MOST_PANELS = 16

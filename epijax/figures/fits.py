@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from epijax.errors import InputError
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
-from epijax.study import noise
+from epijax.results import noise
 
 Band = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Its places and its two ends."""

@@ -13,8 +13,8 @@ from epijax.figures import axis, limits, style
 from epijax.figures.panel import Panel
 from epijax.figures.spreads import keep_runs
 from epijax.figures.variables import is_compartment
+from epijax.results.contents import is_firing_time
 from epijax.status import Status
-from epijax.study.contents import is_firing_time
 
 _MOST_CELLS = 400
 _MOST_LABELLED_LINES = 20

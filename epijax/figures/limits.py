@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
-from epijax.study.contents import spec_of
+from epijax.results.contents import spec_of
 
 
 def sides(data: xr.Dataset) -> list[tuple[str, str]]:

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from epijax.engine.design import variable_name
+from epijax.engine.design.design import variable_name
 from epijax.errors import InputError
 from epijax.figures import style
 from epijax.figures.panel import Panel
-from epijax.model.distributions import Distribution
-from epijax.study.contents import labelled, spec_of
+from epijax.probability.distributions import Distribution
+from epijax.results.contents import labelled, spec_of
 
 _MOST_VALUES = 8
 _MOST_DOTS = 4000

@@ -10,9 +10,9 @@ import xarray as xr
 
 from epijax.errors import InputError
 from epijax.figures import style
+from epijax.results.contents import is_firing_time, is_text, labelled, status_of, text
+from epijax.results.slicing import iso
 from epijax.status import Status
-from epijax.study.contents import is_firing_time, is_text, labelled, status_of, text
-from epijax.study.slicing import iso
 
 FEW = 5
 """So many values of a dimension are compared one by one; more make an axis."""

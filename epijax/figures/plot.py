@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epijax.engine.design import variable_name
-from epijax.engine.reader import open_store
+from epijax.engine.design.design import variable_name
+from epijax.engine.store.reader import open_store
 from epijax.errors import InputError, require_known
 from epijax.figures import (
     bars,
@@ -33,8 +33,8 @@ from epijax.figures.variables import (
     resolve,
     sharing,
 )
-from epijax.study.contents import dates_along, labelled
-from epijax.study.slicing import Place, dimension, take
+from epijax.results.contents import dates_along, labelled
+from epijax.results.slicing import Place, dimension, take
 
 KINDS: dict[str, Callable[[Panel, Axes], None]] = {
     "lines": grids.lines,

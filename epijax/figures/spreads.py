@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from epijax.errors import InputError
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
-from epijax.study.sensitivity import MEANINGS, sensitivity
+from epijax.results.sensitivity import MEANINGS, sensitivity
 
 _MOST_RUNS = 4096
 _MOST_ALONG = 500

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.ticker import AutoLocator
 
-from epijax.study.contents import is_text
+from epijax.results.contents import is_text
 
 # Okabe and Ito's palette.
 CATEGORIES = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")

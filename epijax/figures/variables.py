@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from epijax.engine.design import variable_name
+from epijax.engine.design.design import variable_name
 from epijax.errors import require_known
 from epijax.figures import limits
 from epijax.figures.panel import Panel
-from epijax.study.contents import is_fit_detail, labelled, spec_of
+from epijax.results.contents import is_fit_detail, labelled, spec_of
 
 _SUFFIXES = ("_lower", "_fitted", "_endemic")
 _DETAILS = (

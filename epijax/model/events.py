@@ -6,10 +6,10 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError
-from epijax.model.expression import COMPARISONS, Expression, Operation, Program, quote
+from epijax.expressions.expression import COMPARISONS, Expression, Operation, Program, quote
+from epijax.expressions.formula import Formula
+from epijax.expressions.strata import Axes, Strata, Value, in_words
 from epijax.model.flows import Transfer
-from epijax.model.formula import Formula
-from epijax.model.strata import Axes, Strata, Value, in_words
 
 
 class Test(NamedTuple):

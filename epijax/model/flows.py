@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError, suggest
-from epijax.model.expression import QUOTED, Expression, Operation
-from epijax.model.formula import Formula, doubled, stratum_of
-from epijax.model.strata import Axes, Strata, in_words
+from epijax.expressions.expression import QUOTED, Expression, Operation
+from epijax.expressions.formula import Formula, doubled, stratum_of
+from epijax.expressions.strata import Axes, Strata, in_words
 
 _END = rf"((?:{QUOTED}|[^:'\"])*?)"
 _FLOW = re.compile(rf"{_END}(?:->|→){_END}:(.*)", re.DOTALL)

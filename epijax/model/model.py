@@ -10,9 +10,9 @@ from numbers import Real
 import numpy as np
 
 from epijax.errors import InputError, about, require_known, suggest
+from epijax.expressions.strata import Axes, Strata, Value, in_words
 from epijax.model.flows import Flows
 from epijax.model.parameter import ORDER, Parameter
-from epijax.model.strata import Axes, Strata, Value, in_words
 
 
 class Names:

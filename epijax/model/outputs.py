@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from epijax.errors import InputError
-from epijax.model.formula import Formula, doubled
+from epijax.expressions.formula import Formula, doubled
 from epijax.model.model import Model
 from epijax.model.system import System
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError
-from epijax.model.strata import Value
+from epijax.expressions.strata import Value
 
 
 class Interval(NamedTuple):

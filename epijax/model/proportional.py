@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from epijax.model.expression import Operation, Program
+from epijax.expressions.expression import Operation, Program
 from epijax.model.system import System
 
 _LINEAR = {"negative", "positive", "sum", "take", "expand_dims", "spread", "swapaxes"}

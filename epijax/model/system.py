@@ -7,10 +7,10 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Self
 
 from epijax.errors import InputError, about
+from epijax.expressions.formula import Formula
+from epijax.expressions.strata import MAX_STATE, Axes, Strata
 from epijax.model.flows import Flows, Transfer
-from epijax.model.formula import Formula
 from epijax.model.model import Model
-from epijax.model.strata import MAX_STATE, Axes, Strata
 
 MAX_DENSE = 2_000
 """The most rows of a state whose Jacobian is formed: for implicit solvers and for analysis."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from epijax.solve.shapes import Flag, Mask, Scalar, Vector
+from epijax.numerics.shapes import Flag, Mask, Scalar, Vector
 from epijax.status import Status
 
 Points = Float[Array, "runs size"]

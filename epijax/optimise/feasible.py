@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from epijax.solve.shapes import Vector
+from epijax.numerics.shapes import Vector
 
 PerGroup = Float[Array, " groups"]
 Vectors = Shaped[Array, "*any size"]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from epijax.numerics.shapes import Count, Flag, Scalar, Vector
 from epijax.optimise.descend import Point, prefer, unevaluated
 from epijax.optimise.feasible import Feasible, PerGroup, Vectors
-from epijax.solve.shapes import Count, Flag, Scalar, Vector
 from epijax.status import Status
 
 _Free = tuple[Bool[Array, " size"], Bool[Array, " groups"]]

@@ -10,9 +10,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from epijax.numerics.linalg import invert
+from epijax.numerics.shapes import Count, Flag, Scalar, Vector
 from epijax.optimise.descend import Point, prefer, unevaluated
-from epijax.solve.linalg import invert
-from epijax.solve.shapes import Count, Flag, Scalar, Vector
 from epijax.status import Status
 
 _Square = Float[Array, "size size"]

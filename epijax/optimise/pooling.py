@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from epijax.numerics.shapes import Count, Scalar
 from epijax.optimise.descend import prefer
-from epijax.solve.shapes import Count, Scalar
 
 Chain = Float[Array, " points"]
 _Kept = Float[Array, "pools fields"]

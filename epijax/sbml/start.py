@@ -3,9 +3,9 @@
 import numpy as np
 
 from epijax.errors import about
-from epijax.model.expression import Expression
-from epijax.model.formula import Formula
-from epijax.model.strata import Strata
+from epijax.expressions.expression import Expression
+from epijax.expressions.formula import Formula
+from epijax.expressions.strata import Strata
 from epijax.model.system import in_order
 from epijax.sbml.draft import Draft, Entry
 from epijax.sbml.printing import text_of

@@ -14,12 +14,13 @@ from epijax.sbml.start import Start, settle
 from epijax.sbml.symbols import Symbols
 from epijax.sbml.triggers import Triggers
 from epijax.sbml.writing import toml_of
-from epijax.spec import python_model, toml
-from epijax.spec.flow_model import MAX_COMPARTMENTS
-from epijax.spec.interventions import MAX_EVENTS
-from epijax.spec.setup import set_up
-from epijax.spec.spec import MAX_DEFINITIONS, Spec
-from epijax.spec.tables import MAX_FLOWS
+from epijax.spec.resolve import python_model
+from epijax.spec.resolve.flow_model import MAX_COMPARTMENTS
+from epijax.spec.resolve.setup import set_up
+from epijax.spec.schema import toml
+from epijax.spec.schema.common import MAX_FLOWS
+from epijax.spec.schema.interventions import MAX_EVENTS
+from epijax.spec.schema.spec import MAX_DEFINITIONS, Spec
 from epijax.text import read_bytes
 
 MAX_PARAMETERS = 10_000

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from epijax.errors import about
-from epijax.model.expression import Expression
+from epijax.expressions.expression import Expression
 from epijax.sbml.draft import Draft, Entry, Event
 from epijax.sbml.printing import number, text_of
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from epijax.solve import ordinary
-from epijax.solve.block import Block
+from epijax.dynamics.block import Block
+from epijax.dynamics.request import Outcome, Request
+from epijax.numerics.linalg import select
+from epijax.numerics.shapes import Mask, Times
 from epijax.solve.caputo import verified
 from epijax.solve.methods import Adaptive, AdaptiveMemory, Attempt, Method
-from epijax.solve.request import Outcome, Request, select
-from epijax.solve.shapes import Mask, Times
+from epijax.solve.ode import adaptive
 from epijax.status import Status
 
 
@@ -28,7 +29,7 @@ def integrate(
     valid, times = block.valid(), jnp.asarray(times, dtype)
     if isinstance(method, Adaptive):
         block = replace(block, floored=True)
-        outcome = ordinary.solve(method, block, times, request, active & valid)
+        outcome = adaptive.solve(method, block, times, request, active & valid)
     elif isinstance(method, AdaptiveMemory):
         own = active & valid & (block.order < 1 if method.below_one else True)
         outcome = verified.solve_adaptive(method, block, times, request, own)

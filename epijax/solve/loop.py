@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.solve import summaries
-from epijax.solve.block import Block, vector_field
-from epijax.solve.controller import FINISHED, EqualSteps, SharedStep
-from epijax.solve.moments import end_of_moment, moment_ending_at
-from epijax.solve.request import Outcome, Request
-from epijax.solve.shapes import Path, Scalar, State, Times
-from epijax.solve.switches import switches
-from epijax.solve.wrappers.base import OK, TracedOnce
-from epijax.solve.wrappers.eventful import Eventful, Firing
-from epijax.solve.wrappers.finite import FiniteGradients
-from epijax.solve.wrappers.locator import Locator
-from epijax.solve.wrappers.recorder import Recorder
-from epijax.solve.wrappers.start import EdgeAtStart
+from epijax.dynamics.block import Block, vector_field
+from epijax.dynamics.request import Outcome, Request
+from epijax.dynamics.switches import switches
+from epijax.numerics.moments import end_of_moment, moment_ending_at
+from epijax.numerics.shapes import Path, Scalar, State, Times
+from epijax.solve.jumps.event_solver import Eventful, Firing
+from epijax.solve.jumps.switch_solver import Locator
+from epijax.solve.recording import summaries
+from epijax.solve.recording.edge_at_start import EdgeAtStart
+from epijax.solve.recording.recorder import Recorder
+from epijax.solve.stepping.controller import FINISHED, EqualSteps, SharedStep
+from epijax.solve.stepping.finite_gradients import FiniteGradients
+from epijax.solve.stepping.wrapper import OK, TracedOnce
 from epijax.status import Status
 
 _MOST_CHECKPOINTS = 630  # Enough to go back over 200,000 steps by taking each once more.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from epijax.model.options import (
+from epijax.model.solver_options import (
     CHOSEN_STEPS_RTOL,
     DEFAULT_RTOL,
     MEMORY_RTOL,

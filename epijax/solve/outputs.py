@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax.model.formula import Formula
+from epijax.dynamics.block import Block
+from epijax.dynamics.request import Differentiation, Outcome, Request
+from epijax.expressions.formula import Formula
 from epijax.model.outputs import ALONG_TIME, OF_EVENTS, Output
 from epijax.model.system import System
-from epijax.solve.block import Block
-from epijax.solve.request import Differentiation, Outcome, Request
-from epijax.solve.shapes import Codes, Results, Scalar
+from epijax.numerics.shapes import Codes, Results, Scalar
 from epijax.status import Status
 
 

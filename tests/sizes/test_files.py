@@ -109,7 +109,7 @@ def imported(folder, text):
 
 
 def test_sbml_of_20_mb_with_10_000_parameters_and_the_deepest_xml_and_formula(folder):
-    sbml = pytest.importorskip("tests.sbml_files")
+    sbml = pytest.importorskip("tests.support.sbml_files")
     deepest = "abs(" * 99 + "k9999" + ")" * 99
     text = sbml.document(
         {"X": 1},
@@ -125,7 +125,7 @@ def test_sbml_of_20_mb_with_10_000_parameters_and_the_deepest_xml_and_formula(fo
 
 def test_sbml_with_a_million_parts_in_all(folder):
     """A call counts its function's parts twice: as they are read, and written out."""
-    sbml = pytest.importorskip("tests.sbml_files")
+    sbml = pytest.importorskip("tests.support.sbml_files")
     half = " + ".join(["x"] * 620)
     text = sbml.document(
         {"X": 1},
@@ -139,7 +139,7 @@ def test_sbml_with_a_million_parts_in_all(folder):
 
 def test_an_sbml_formula_of_10_000_parts(folder):
     """Written out it is longer than a spec allows, unless most of it is zeros that fall away."""
-    sbml = pytest.importorskip("tests.sbml_files")
+    sbml = pytest.importorskip("tests.support.sbml_files")
     total = "<apply><plus/>" + "<cn>0</cn>" * 9_996 + "<ci>X</ci></apply>"
     text = sbml.document({"X": 1}, reactions=[sbml.reaction("X ->", "X")])
     spec = imported(folder, text.replace("<ci> X </ci>", total))

@@ -3,9 +3,9 @@
 The initial state is published. The paper gives no parameter values, so the defaults are chosen.
 """
 
+from epijax.expressions.strata import Value
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
-from epijax.model.strata import Value
 
 
 def contact(p: Names) -> Value:

@@ -4,9 +4,9 @@ Khan, Zarin, Hussain, Ahmad, Mohd and Yusuf (2021). The parameters are those of 
 initial state is chosen.
 """
 
+from epijax.expressions.strata import Value
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
-from epijax.model.strata import Value
 
 
 def incidence(y: Names, p: Names) -> Value:

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from epijax.expressions.strata import Value
 from epijax.model.builtin import seiqr
 from epijax.model.model import Names
 from epijax.model.parameter import Parameter, fraction
-from epijax.model.strata import Value
 
 
 def by_load(p: Names, below: Value, saturated: Value) -> Value:

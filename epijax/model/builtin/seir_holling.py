@@ -3,9 +3,9 @@
 Phani Kumar, Sivareddy and Srinivas (2020). All defaults are published.
 """
 
+from epijax.expressions.strata import Value
 from epijax.model.model import Model, Names
 from epijax.model.parameter import rate
-from epijax.model.strata import Value
 
 
 def incidence(y: Names, p: Names) -> Value:

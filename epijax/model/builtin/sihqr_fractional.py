@@ -6,9 +6,9 @@ raised to the power `order`, written `_a`, so that both sides of an equation hav
 
 from collections.abc import Callable
 
+from epijax.expressions.strata import Value
 from epijax.model.model import Model, Names
 from epijax.model.parameter import fraction, rate
-from epijax.model.strata import Value
 
 RATES = {
     "mu": rate(0.0002, "birth and death rate"),

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.solve.block import Block
+from epijax.dynamics.block import Block
+from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
+from epijax.solve.caputo.history import Complete
 from epijax.solve.caputo.kernel import gamma
-from epijax.solve.caputo.memory import Complete
-from epijax.solve.linalg import identity, invert, jacobian, multiply
-from epijax.solve.shapes import Mask, PerRun, Scalar, State, Time
-from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
-from epijax.solve.steppers.interpolation import Straight
+from epijax.solve.stepping.interpolation import Straight
+from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
 
 _MOST_ITERATIONS = 50
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from epijax.solve.shapes import Elements, PerRun, Scalar, Vector
+from epijax.numerics.shapes import Elements, PerRun, Scalar, Vector
 
 _Weights = Float[Array, "*lags runs"]
 

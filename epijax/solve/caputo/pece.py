@@ -7,12 +7,12 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from epijax.solve.block import Block
+from epijax.dynamics.block import Block
+from epijax.numerics.shapes import PerRun, Scalar, State, Time
+from epijax.solve.caputo.history import Complete, Compressed, Memory
 from epijax.solve.caputo.kernel import exponentials, gamma, step_weights
-from epijax.solve.caputo.memory import Complete, Compressed, Memory
-from epijax.solve.shapes import PerRun, Scalar, State, Time
-from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
-from epijax.solve.steppers.interpolation import Straight
+from epijax.solve.stepping.interpolation import Straight
+from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
 
 _LEAST_SPAN = 2**17  # Up to this many steps, `fast` keeps the same number of terms.
 

@@ -6,12 +6,12 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax.solve.block import Block
+from epijax.dynamics.block import Block
+from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
-from epijax.solve.linalg import identity, invert, jacobian, multiply
-from epijax.solve.shapes import PerRun, Scalar, Share, State, Time
-from epijax.solve.steppers.base import SUCCESSFUL, Jumped, Step, Stepper
-from epijax.solve.steppers.interpolation import Interpolation
+from epijax.solve.stepping.interpolation import Interpolation
+from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
 
 
 class _State(NamedTuple):

@@ -10,18 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.model.formula import Formula
-from epijax.solve.block import Block
+from epijax.dynamics.block import Block
+from epijax.dynamics.request import Outcome, Request
+from epijax.expressions.formula import Formula
+from epijax.numerics.linalg import select
+from epijax.numerics.shapes import Mask, Path, Scalar, State, Times, Vector
 from epijax.solve.caputo.grunwald import Grunwald
 from epijax.solve.caputo.pece import Pece
+from epijax.solve.caputo.supervisor import Extremes, negligible
 from epijax.solve.caputo.trapezoid import Trapezoid
-from epijax.solve.controller import EqualSteps, SharedStep, longest_step
 from epijax.solve.loop import instrument, run
 from epijax.solve.methods import AdaptiveMemory, FixedMemory
-from epijax.solve.request import Outcome, Request, select
-from epijax.solve.shapes import Mask, Path, Scalar, State, Times, Vector
-from epijax.solve.wrappers.base import OK
-from epijax.solve.wrappers.extremes import Extremes, negligible
+from epijax.solve.stepping.controller import EqualSteps, SharedStep, longest_step
+from epijax.solve.stepping.wrapper import OK
 from epijax.status import Status
 
 _PROBES = 16

@@ -1,0 +1,1 @@
+"""Checks on a few trial runs, which warn before a job starts."""

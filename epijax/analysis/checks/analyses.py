@@ -1,0 +1,67 @@
+"""Warnings that an analysis may not answer the question that the user meant."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from epijax.analysis.checks.trials import STATES_DIFFER
+from epijax.analysis.structure.infection import Structure
+from epijax.dynamics.equations import Equations
+from epijax.expressions.expression import Operation
+from epijax.model.system import reached
+
+INCOMPLETE = (
+    "endemic: the search cannot vouch for its count in {runs}, in which `endemic_complete` is 0. "
+    "The equilibria that it gives are true ones, but there may be more. It never vouches for "
+    "several strains together, nor where the other compartments have no single state of rest for "
+    "each level of infection."
+)
+
+
+def of_infected(equations: Equations, structure: Structure) -> list[str]:
+    """Warn of compartments that infect, or may, and are not listed as infected."""
+    listed = equations.system.model.infected
+    found = [
+        f"{name} is counted as infected, since infection passes from the infected through it to "
+        "new cases. Add it to `infected`."
+        for name in structure.compartments
+        if name not in listed
+    ]
+    return found + [
+        f"R0 leaves out the flow from {name} into the infected, as infection from outside. If it "
+        f"is relapse, add {name} to `infected`."
+        for name in structure.may_relapse
+    ]
+
+
+def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
+    """Warn if the R0 of any run depends on the state in which it is taken."""
+    differ = abs(at_rest - at_start) > STATES_DIFFER * np.minimum(at_rest, at_start)
+    return [
+        f"r0 is {rest:.4g} once the population has come to rest without infection, but {start:.4g} "
+        'in the population as it starts. The first is used. Add r0_at = "rest" to [output], '
+        'or to analyse(), to keep it, or r0_at = "start" for the second.'
+        for rest, start in zip(at_rest[differ][:1], at_start[differ][:1], strict=True)
+    ]
+
+
+def of_bifurcation(equations: Equations, structure: Structure, names: Iterable[str]) -> list[str]:
+    """Warn if a parameter among `names` acts on new infections and on another flow like them."""
+    system, loss = equations.system, Operation("negative", 1)
+    others = [
+        flow.rate
+        for flow in system.flows
+        if flow not in system.infections
+        and any(name in structure.compartments and loss not in own for name, own in flow.effects)
+    ]
+    in_infections, in_others = (
+        reached([name for rate in rates for name in rate.names], equations.needs)
+        for rates in ([flow.rate for flow in system.infections], others)
+    )
+    if not (shared := [name for name in names if name in in_infections & in_others]):
+        return []
+    return [
+        f"bifurcation: only the new infections are scaled to reach R0 = 1, but {', '.join(shared)} "
+        "also acts on another flow into the infected, so the verdict may depend on its value. To "
+        f'move it in every flow, add bifurcation_along = "{shared[0]}" to [output].'
+    ]

@@ -1,0 +1,39 @@
+"""The few runs that are tried before a job starts, to see whether its spec deserves a warning."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from epijax.model.instance import VARIANT, name_of
+from epijax.model.ranges import Probes
+from epijax.model.system import System
+
+STATES_DIFFER = 0.01
+"""The share by which a result at the start and one at rest may differ without a warning."""
+
+_MOST_SCENARIOS = 64
+
+Position = TypeVar("Position", int, float)
+
+
+def trial_values(system: System, spans: Probes) -> list[dict[str, np.ndarray]]:
+    """The values of one run each: at the middles, the lower ends and the upper ends of the spans.
+
+    The caller chooses the scenario. If nothing else varies, there is only one run.
+    """
+    shares = (0.5, 0, 1) if spans.keys() - {VARIANT} else (0.5,)
+    return [values_within(system, spans, share) for share in shares]
+
+
+def values_within(system: System, spans: Probes, share: float) -> dict[str, np.ndarray]:
+    """The values of one run, each at this share of the way along its span."""
+    return {
+        key: np.full((*system.shape(name_of(key)), 1), span.min() + share * np.ptp(span))
+        for key, span in spans.items()
+    }
+
+
+def trial_scenarios(positions: Sequence[Position]) -> Sequence[Position]:
+    """All of these scenarios, or an even spread of them if there are many."""
+    return positions[:: max(1, -(-len(positions) // _MOST_SCENARIOS))]

@@ -1,0 +1,1 @@
+"""The disease-free state and the endemic equilibria."""

@@ -1,0 +1,1 @@
+"""A model as arrays: its equations, schedules and values, for a block of runs."""

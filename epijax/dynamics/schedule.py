@@ -1,0 +1,147 @@
+"""Parameters that change over time."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from epijax.dynamics.problem import NEVER
+from epijax.numerics.shapes import Quantity, Scalar, Time
+from epijax.pytree import pytree, static
+
+_SHORT = 64  # Up to so many times, looking at all of them is quicker than bisecting.
+
+
+@pytree
+class Piece:
+    """One smooth piece of a schedule, continued past its ends."""
+
+    value: Quantity
+    slope: Quantity | None = None
+    start: Float[Array, " #runs"] | None = None
+
+    def piece(self, t: Time) -> "Piece":
+        return self
+
+    def at(self, t: Time) -> Quantity:
+        if self.slope is None or self.start is None:
+            return self.value
+        return self.value + self.slope * (t - self.start)
+
+
+@pytree
+class Schedule:
+    """A parameter that is `values[i]` from `times[i]` on, or with `linear` passes through them.
+
+    Attributes:
+        times: Not decreasing, from 0 or before. They have an axis of runs if they are to be
+            differentiated, or differ between runs.
+        jumps: Whether it may jump though it is linear, where a time is repeated.
+        even: Whether the times are evenly spaced from 0, so that none has to be searched for.
+        movers: For each time, a number for the expression that gives it, or 0 if it is the same
+            in all runs. It is empty if all of them are.
+    """
+
+    times: Float[Array, "entries *runs"]
+    values: Float[Array, "entries *strata #runs"]
+    linear: bool = static(default=False)
+    jumps: bool = static(default=False)
+    even: bool = static(default=False)
+    movers: tuple[int, ...] = static(default=())
+
+    def piece(self, t: Scalar) -> Piece:
+        """The piece in force just after `t`."""
+        index = self._index(t)
+        if self.even and self.linear:
+            index = jnp.minimum(index, len(self.times) - 2)
+            start, end = self.times[index], self.times[index + 1]
+            value, following = _pair(self.values, index)
+            return Piece(value, (following - value) / (end - start), start[None])
+        return self.numbered(index)
+
+    def numbered(self, index: Int[Array, "*runs"]) -> Piece:
+        """Return the piece that starts at `times[index]`."""
+        value = self.value(index)
+        if not self.linear:
+            return Piece(value)
+        after = jnp.minimum(index + 1, len(self.times) - 1)
+        start, end = self.time(index), self.time(after)
+        sloping = (end > start) & (end < NEVER)  # The last value holds on.
+        rise = jnp.where(sloping, self.value(after) - value, 0)
+        return Piece(value, rise / jnp.where(sloping, end - start, 1), start)
+
+    def time(self, index: Int[Array, "*runs"]) -> Float[Array, " #runs"]:
+        return self._entry(self.times.reshape(len(self.times), -1), index)
+
+    def value(self, index: Int[Array, "*runs"]) -> Quantity:
+        return self._entry(self.values, index)
+
+    def next_edge(self, t: Scalar) -> Scalar:
+        """The first of any run's times after `t`."""
+        if self.times.ndim == 2 or len(self.times) <= _SHORT:
+            return jnp.where(self.times > t, self.times, jnp.inf).min()
+        edge = self.times.at[self._index(t) + 1].get(mode="clip")
+        return jnp.where(edge > t, edge, jnp.inf)
+
+    def has_edge(self, t: Scalar) -> Bool[Array, ""]:
+        if self.times.ndim == 2 or len(self.times) <= _SHORT:
+            return (self.times[1:] == t).any()
+        return self.times[self._index(t)] == t
+
+    def _index(self, t: Scalar) -> Int[Array, "*runs"]:
+        if self.even:
+            nearest = jnp.clip(t / self.times[1] + 0.5, 0, len(self.times) - 1).astype(jnp.int32)
+            return jnp.maximum(nearest - (self.times[nearest] > t), 0)
+        if self.times.ndim == 2 or len(self.times) <= _SHORT:
+            return jnp.sum(self.times[1:] <= t, axis=0)
+        return jnp.searchsorted(self.times[1:], t, side="right", method="scan_unrolled")
+
+    @staticmethod
+    def _entry(table: Float[Array, "entries *any"], index: Int[Array, "*runs"]) -> Quantity:
+        if not index.ndim:
+            return table[index]
+        index = index.reshape((1,) * (table.ndim - 1) + (-1,))
+        return jnp.take_along_axis(table, index, axis=0, mode="clip")[0]
+
+    def across(self, t0: Scalar, t1: Scalar) -> Piece:
+        """One piece for a step that may hold edges: the mean level, or the middle piece."""
+        if self.linear:
+            return self.piece((t0 + t1) / 2)
+        edges = self._aligned[1:]
+        # An edge on the boundary of two steps has its whole derivative in the later one.
+        reached = jnp.where(edges < t0, 1, jnp.where(edges < t1, (t1 - edges) / (t1 - t0), 0))
+        shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
+        return Piece((shares * self.values).sum(axis=0))
+
+    def shortest_piece(self, stop: Scalar) -> Time:
+        """The least length of the pieces before `stop`, leaving out empty ones and the last."""
+        lengths = jnp.diff(self.times, axis=0)
+        counts = (lengths > 0) & (self.times[:-1] < stop)
+        return jnp.where(counts, lengths, jnp.inf).min(axis=0, initial=jnp.inf)
+
+    @property
+    def padding(self) -> Bool[Array, "entries *strata #runs"]:
+        return self._aligned >= NEVER
+
+    @property
+    def _aligned(self) -> Float[Array, "entries *strata #runs"]:
+        return self.times.reshape(len(self.times), *(1,) * (self.values.ndim - 2), -1)
+
+
+@jax.custom_jvp
+def _pair(table: Float[Array, "entries *any"], index: Int[Array, ""]) -> tuple[Quantity, Quantity]:
+    """The entry at `index`, and the next."""
+    return table[index], table[index + 1]
+
+
+@_pair.defjvp
+def _pair_jvp(primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
+    """As sums under a mask, so that going back through a step is one plain pass over the table.
+
+    XLA never repeats a division. Without the one here, it would work out all that leads to an
+    entry's cotangent again for every entry of the table.
+    """
+    table, index = primals
+    pair = _pair(table, index)
+    places = jnp.arange(len(table), dtype=index.dtype).reshape(-1, *(1,) * (table.ndim - 1))
+    masks = ((places == own).astype(table.dtype) for own in (index, index + 1))
+    return pair, tuple((mask * tangents[0]).sum(axis=0) / (1 + 0 * pair[0]) for mask in masks)

@@ -1,0 +1,1 @@
+"""Which runs there are, and how they are cut into chunks."""

@@ -1,0 +1,67 @@
+"""The draws of a fit's posterior, from its store."""
+
+import datetime as dt
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from epijax.engine.design.design import variable_name
+from epijax.engine.store.reader import open_store
+from epijax.errors import InputError
+from epijax.status import KEEP_RESULTS, Status
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """What a fit's draws rest on.
+
+    Attributes:
+        origin: Its t = 0: a date, or a number among its data's times. None if it has neither.
+        spec: Its tables, with the model's defaults filled in.
+        fingerprints: The digests of its files.
+    """
+
+    origin: dt.date | float | None
+    spec: Mapping[str, Any]
+    fingerprints: Mapping[str, str]
+
+
+def read_fit_record(path: Path) -> FitRecord:
+    """The record of the fit at `path`. Its dates give the origin, which its spec may not state."""
+    data = open_store(path)
+    spec = json.loads(data.attrs["spec"])
+    origin = spec.get("data", {}).get("origin")
+    if "date" in data.coords:
+        first_date = data["date"].values[0].astype("datetime64[s]").item()
+        origin = (first_date - dt.timedelta(seconds=round(86_400 * data["time"].item(0)))).date()
+    elif isinstance(origin, str):
+        origin = dt.date.fromisoformat(origin)
+    return FitRecord(origin, spec, json.loads(data.attrs["fingerprints"]))
+
+
+def read_draws(path: Path) -> dict[str, dict[str, Any]]:
+    """For each free key, its `values` by (draw, *strata) and those strata's `labels`."""
+    data = open_store(path)
+    free = json.loads(data.attrs["spec"]).get("free", ())
+    if "draw" not in data.dims or not free:
+        remedy = "give that fit [fit] draws = 4000" if free else "it is not a fit"
+        raise InputError(f"it holds no draws; {remedy}")
+    if (count := data["status"].size) > 1:
+        raise InputError(
+            f"it holds {count:,} posteriors, one for each run of its grid; fit just one"
+        )
+    data = data.squeeze(data["status"].dims)
+    if (status := Status(int(data["status"]))) not in KEEP_RESULTS:
+        causes = {Status.NOT_RUN: "is not finished", Status.NOT_CONVERGED: "has not converged"}
+        cause = causes.get(status, f"failed as {status.name.lower()}")
+        raise InputError(f"that fit {cause}, so its draws cannot be used")
+    draws = {}
+    for key in free:
+        own = data[f"{variable_name(key)}_draws"].transpose("chain", "draw", ...)
+        draws[key] = {
+            "values": own.values.reshape(-1, *own.shape[2:]).tolist(),
+            "labels": {str(dim): [*map(str, own[dim].values)] for dim in own.dims[2:]},
+        }
+    return draws

@@ -1,4 +1,0 @@
-from epijax.cli.main import main
-
-if __name__ == "__main__":
-    main("fit")

@@ -1,0 +1,172 @@
+"""A system with the values it runs with."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from epijax.expressions.formula import Formula
+from epijax.expressions.operations import OPERATIONS, Operations, spread
+from epijax.expressions.response import Response
+from epijax.expressions.strata import Axes, Value
+from epijax.model.events import Event
+from epijax.model.model import Model
+from epijax.model.roles import Roles
+from epijax.model.system import System, reached
+
+Values = Mapping[str, Value]
+"""By key: `beta`, `onset`, `initial.I`."""
+
+VARIANT = "scenario index"
+"""The key whose value says which of the [scenarios] a run belongs to."""
+_INITIAL = "initial."
+
+
+def initial_key(compartment: str) -> str:
+    return _INITIAL + compartment
+
+
+def name_of(key: str) -> str:
+    return key.removeprefix(_INITIAL)
+
+
+def model_values(model: Model) -> dict[str, Value]:
+    """The model's own defaults, by key."""
+    given = {**model.defaults, **{initial_key(name): v for name, v in model.initial.items()}}
+    values = {key: model.laid_out(name_of(key), value) for key, value in given.items()}
+    return {key: np.asarray(v, float) if np.ndim(v) else float(v) for key, v in values.items()}
+
+
+def resolve(
+    formulas: Iterable[tuple[str, Formula]],
+    fixed: Values,
+    overrides: Values,
+    xp: ModuleType,
+    operations: Operations = OPERATIONS,
+) -> dict[str, Value]:
+    """All the values, by key. An override replaces a formula, unless that reads its own key."""
+    values = {**fixed, **overrides}
+    for key, formula in formulas:
+        if key not in overrides or key in formula.names:
+            values[key] = formula.evaluate(values, xp, operations)
+    return values
+
+
+class Steps(NamedTuple):
+    """A schedule: `values[i]` holds from `times[i]`, or if `linear`, straight lines join them.
+
+    The first time is not after 0.
+    """
+
+    times: Sequence[Formula]
+    values: Sequence[Formula]
+    linear: bool = False
+
+    @property
+    def names(self) -> set[str]:
+        return {name for entry in (*self.times, *self.values) for name in entry.names}
+
+
+class Target(NamedTuple):
+    """The parameter `key` takes the value at which R0 is `r0`.
+
+    Attributes:
+        at: The state in which R0 is taken, "start" or "rest", if the spec says.
+        variant: The position of the scenario whose value all the others take too, if any.
+        response: None if `r0` is fixed. If it changes, `key` is a definition that follows it,
+            and this says how.
+    """
+
+    key: str
+    r0: Formula
+    at: Literal["start", "rest"] | None = None
+    variant: int | None = None
+    response: Response | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What all runs of a job share. A run is this with some of the values overridden.
+
+    Its formulas are computed before the run starts, and read keys.
+
+    Attributes:
+        fixed: Parameters, constants and initial values that are known.
+        formulas: The others, each after the ones it reads.
+        schedules: The parameters and constants that change over time.
+        variants: The names of the [scenarios], among which the key `VARIANT` chooses.
+        roles: Whether each name changes, and with what.
+        levels: For a scheduled parameter that is computed as a definition, those of its values
+            that are known at the start, to check against its valid range.
+        acting_on_schedules: The scenario and the key of each entry that acts on a whole schedule.
+    """
+
+    system: System
+    fixed: Values
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    schedules: Mapping[str, Steps] = field(default_factory=dict)
+    target: Target | None = None
+    events: Sequence[Event] = ()
+    variants: Sequence[str] = ()
+    roles: Roles = field(default_factory=Roles)
+    levels: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
+    acting_on_schedules: Collection[tuple[str, str]] = ()
+
+    @classmethod
+    def alone(cls, model: Model) -> Self:
+        return cls(System.alone(model), model_values(model))
+
+    @property
+    def changing(self) -> list[str]:
+        """The parameters and constants that a schedule, an event or a control changes."""
+        system = self.system
+        return [
+            name
+            for name, role in self.roles.given.items()
+            if role.changes and name in system.axes and name not in system.rows
+        ]
+
+    def axes(self, key: str) -> Axes:
+        return self.system.axes.get(name_of(key), ())
+
+    def shape(self, key: str) -> tuple[int, ...]:
+        return self.system.shape(name_of(key))
+
+    def folded(self, varied: Collection[str]) -> Self:
+        """The same, with the formulas that are alike in all runs turned into fixed values."""
+        fixed, formulas = dict(self.fixed), {}
+        moving = {*varied, *([self.target.key] if self.target else [])}
+        for key, formula in self.formulas.items():
+            if moving.isdisjoint(formula.names):
+                with np.errstate(all="ignore"):
+                    fixed[key] = formula.evaluate(fixed, np)
+            else:
+                formulas[key] = formula
+                moving.add(key)
+        return replace(self, fixed=fixed, formulas=formulas)
+
+    def sources(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
+        """Those of the `overridden` keys that `keys` are, or are computed from."""
+        return self._needed(keys, overridden).intersection(overridden)
+
+    def at(self, keys: Iterable[str], overrides: Mapping[str, np.ndarray]) -> dict[str, Value]:
+        """Values that include `keys`, for runs in which each override is alike for all labels."""
+        needed = self._needed(keys, overrides)
+        formulas = [pair for pair in self.formulas.items() if pair[0] in needed]
+        whole = {key: spread(np, values, self.shape(key)) for key, values in overrides.items()}
+        with np.errstate(all="ignore"):
+            return resolve(formulas, self.fixed, whole, np)
+
+    def largest(self, keys: Iterable[str], overridden: Collection[str]) -> int:
+        """The most entries in one run of any of the `keys`, or of what varies on the way."""
+        keys = list(keys)
+        varying = self._needed(keys, overridden) & {*self.formulas, *overridden}
+        return max(
+            (self.system.strata.size(self.axes(key)) for key in [*keys, *varying]), default=1
+        )
+
+    def _needed(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
+        needs = {key: formula.names for key, formula in self.formulas.items()}
+        return reached(keys, {k: n for k, n in needs.items() if k not in overridden or k in n})

@@ -1,0 +1,1 @@
+"""Reading and rewriting jaxprs, the traced form of a JAX function."""

@@ -1,0 +1,148 @@
+"""Dense linear algebra, one matrix for each run.
+
+For a small model it is written as elementwise operations along the runs, which vectorise and stay
+inside the compiled time loop; a library call for each run would do neither.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
+
+from epijax.numerics.shapes import Count, Elements, Mask, Matrix, PerRun, State
+
+SMALL = 32
+"""The most rows that are unrolled, and whose Jacobian is cheap enough to look at in passing."""
+
+_Stack = Float[Array, "runs rows columns"]
+
+_PANEL = 16
+_POWER_STEPS = 12
+Tree = TypeVar("Tree")
+
+
+def select(mask: Bool[Array, "*runs"], chosen: Tree, other: Tree) -> Tree:
+    """Run by run, `chosen` where `mask` holds."""
+    return jax.tree.map(lambda new, old: jnp.where(mask, new, old), chosen, other)
+
+
+def combine(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Shaped[Array, "*any"]:
+    """The sum of `weights[i] * terms[i]`, unrolled so that it fuses into one loop."""
+    products = [weight * term for weight, term in zip(weights, terms, strict=True)]
+    return jnp.asarray(sum(products[1:], products[0]))
+
+
+def over_rows(function: Any, rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
+    """Unrolled if they are few, since XLA does not vectorise what it fuses into a reduction."""
+    return reduce(function, rows) if 0 < len(rows) <= SMALL else function.reduce(rows, axis=0)
+
+
+def any_row(rows: Bool[Array, "rows runs"]) -> Mask:
+    return over_rows(jnp.logical_or, rows)
+
+
+def row_sum(rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
+    return over_rows(jnp.add, rows)
+
+
+def population(y: State) -> PerRun:
+    """Each run's scale: its total, or 1 where there is nobody."""
+    total = lax.stop_gradient(jnp.abs(y).sum(axis=0))
+    return jnp.where(total > 0, total, 1)
+
+
+def identity(like: Shaped[Array, "rows *any"]) -> Matrix:
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+
+
+def jacobian(function: Callable[[State], State], y: State, *, strict: bool = False) -> Matrix:
+    """Each run's Jacobian. Unless `strict`, entries that are not finite (`sqrt` at 0) become 0."""
+
+    def column(direction: Float[Array, "rows 1"]) -> State:
+        return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
+
+    matrix = jax.vmap(column, out_axes=1)(identity(y))
+    return matrix if strict else _finite(matrix)
+
+
+def fastest_rate(matrix: Matrix) -> PerRun:
+    """The largest diagonal entry. A compartmental system's eigenvalues are within twice this."""
+    return abs(matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]).max(axis=0)
+
+
+def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
+    """Its rough size for the Jacobian at `y`, by power iteration and without the matrix."""
+
+    def iterate(_: int, carry: tuple[State, PerRun, PerRun]) -> tuple[State, PerRun, PerRun]:
+        image = _finite(jax.jvp(function, (y,), (carry[0],))[1])
+        size = abs(image).max(axis=0)
+        return image / jnp.where(size > 0, size, 1), size, carry[1]
+
+    start = np.random.default_rng(0).uniform(-1, 1, (len(y), 1)).astype(y.dtype)
+    carry = (jnp.broadcast_to(start, y.shape), y[0], y[0])
+    _, last, before = lax.fori_loop(0, _POWER_STEPS, iterate, carry)
+    return jnp.sqrt(last * before)
+
+
+def multiply(matrix: Matrix, vector: State) -> State:
+    # A reduction, because XLA would copy an unrolled sum into every operation that reads it.
+    return (matrix * vector[None]).sum(axis=1)
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    if max(a.shape[0], *b.shape[:2]) <= SMALL:
+        return (a[:, :, None] * b[None]).sum(axis=1)
+    return jnp.einsum("ijr,jkr->ikr", a, b, precision="highest")
+
+
+def invert(matrix: Matrix) -> tuple[Matrix, State]:
+    """The inverses and their pivots, by Gauss-Jordan elimination without pivoting.
+
+    Meant for matrices `c I - J` of compartmental systems, which are close to diagonally dominant.
+    Leaving the rows in place also keeps the rounding errors of large compartments out of tiny ones.
+    """
+    size = len(matrix)
+    if size > SMALL:
+        return _invert_by_panels(matrix)
+    index = jnp.arange(size)
+
+    def eliminate(k: Count, carry: tuple[Matrix, State]) -> tuple[Matrix, State]:
+        matrix, pivots = carry
+        in_row, in_column = (index == k)[:, None, None], (index == k)[None, :, None]
+        pivot = matrix[k, k]
+        row = jnp.where(in_column, 1, matrix[k][None]) * (1 / pivot)
+        rest = jnp.where(in_column, 0, matrix) - matrix[:, k][:, None] * row
+        return jnp.where(in_row, row, rest), pivots.at[k].set(pivot)
+
+    return lax.fori_loop(0, size, eliminate, (matrix, jnp.zeros_like(matrix[0])))
+
+
+def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
+    """The same elimination on several rows at a time, so that the work is in matrix products."""
+    size, panel = len(matrix), _PANEL if len(matrix) <= 8 * _PANEL else SMALL
+    index = jnp.arange(size + -size % panel)
+    whole = jnp.pad(jnp.moveaxis(matrix, -1, 0), [(0, 0), *[(0, len(index) - size)] * 2])
+    whole += jnp.diag(index >= size)
+
+    def eliminate(whole: _Stack, start: Count) -> tuple[_Stack, State]:
+        inside = (index >= start) & (index < start + panel)
+        rows, columns = (lax.dynamic_slice_in_dim(whole, start, panel, axis) for axis in (1, 2))
+        corner = lax.dynamic_slice_in_dim(rows, start, panel, 2)
+        inverse, pivots = invert(jnp.moveaxis(corner, 0, -1))
+        unit = index[None] == start + jnp.arange(panel)[:, None]
+        rows = jnp.moveaxis(inverse, -1, 0) @ jnp.where(inside, unit, rows)
+        rest = jnp.where(inside, 0, whole) - columns @ rows
+        return lax.dynamic_update_slice_in_dim(rest, rows, start, 1), pivots
+
+    with jax.default_matmul_precision("highest"):
+        inverse, pivots = lax.scan(eliminate, whole, index[::panel])
+    return jnp.moveaxis(inverse[:, :size, :size], 0, -1), pivots.reshape(len(index), -1)[:size]
+
+
+def _finite(values: Elements) -> Elements:
+    return jnp.where(jnp.isfinite(values), values, 0)

@@ -1,0 +1,1 @@
+"""Probability distributions: priors, sampled ranges and the noise of observations."""

@@ -1,0 +1,1 @@
+"""Files of values by strata, such as populations and contact matrices."""

@@ -1,0 +1,61 @@
+"""Adding up the sets of rows that `where` lists, such as the women and the men of a population."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from epijax.errors import InputError
+from epijax.readers.arrays.long import blocks
+from epijax.readers.sheets.cells import Row, folded, is_footer, plain
+from epijax.readers.sheets.options import ArrayFile
+from epijax.readers.sheets.sheet import Sheet
+
+_WHOLE = ("all", "both", "both sexes", "persons", "all persons", "insgesamt", "ensemble")
+
+
+class Subset(NamedTuple):
+    """The rows that have one of the listed values, and the options that select just those."""
+
+    description: str
+    sheet: Sheet
+    options: ArrayFile
+
+
+def summed_columns(options: ArrayFile) -> list[str]:
+    """The columns for which `where` lists several values, and that hold no stratum's labels."""
+    labels = set(map(folded, options.labels))
+    return [
+        name
+        for name, values in options.where.items()
+        if options.combine and len(values) > 1 and folded(name) not in labels
+    ]
+
+
+def subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
+    """The rows that `where` keeps, split by their values in the `summed_columns`."""
+    columns = {name: sheet.column(name) for name in summed_columns(options)}
+    groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    for block in blocks(sheet, options):
+        for row in block:
+            groups[tuple(folded(row[1][column]) for column in columns.values())].append(row)
+    for rows in groups.values():
+        cells = rows[0][1]
+        values = {name: plain(cells[column]) for name, column in columns.items()}
+        for name, value in values.items():
+            if is_footer(value) or folded(value) in _WHOLE:
+                raise InputError(
+                    f"where lists {value!r} under {name} beside its parts, so a sum would count "
+                    "people twice; keep either"
+                )
+        # The rows are already chosen. `where` now only says which columns hold no values.
+        where = {
+            name: (plain(cells[sheet.column(name)]),)
+            for name in options.where
+            if name in columns or len(options.where[name]) == 1
+        }
+        yield Subset(
+            ", ".join(f"{name} = {value!r}" for name, value in values.items()),
+            replace(sheet, rows=rows.__iter__, text=""),
+            replace(options, where=where),
+        )

@@ -1,0 +1,1 @@
+"""Case files: from a sheet to observed series on the model's time axis."""

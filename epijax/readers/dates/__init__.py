@@ -1,0 +1,1 @@
+"""Cells that name a day, a week, a month or a quarter."""

@@ -1,0 +1,89 @@
+"""Which period of the year a number stands for: `1950, 3` may be a week, a month or a fortnight."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from epijax.errors import InputError
+from epijax.readers.sheets.cells import folded, plain
+
+Period = Literal["other", "quarter", "week", "month", "day"]
+"""`other` is a period with no agreed first day, such as a fortnight."""
+
+# In the order in which they are tried, since `biweek` holds `week`, and `trimestre` holds `mes`.
+_HEADINGS: dict[Period, str] = {
+    "other": (
+        r"bi ?(week|wk|month|mest|seman)|fortnight|quincena|quinzaine|quinzena|de[kc]ad|pentad"
+        r"|(two|four|\b[24]) ?week|semest|\bhalf|halbjahr|semi ?month|cuatrimest|quadrimest"
+    ),
+    "quarter": r"quarter|quartal|kwartaal|trimest|\b(qtr|q)\b",
+    "week": (
+        r"week|woche|semaine|semana|settimana|kw|wk|vecka|viikko|tydzien|tyden"
+        r"|\b(w|ww|ew|cw|se|sem|uge|uke)\b"
+    ),
+    "month": r"month|monat|mois|maand|\b(mes|mese|mon|mo|mth|mm)\b",
+    "day": r"\b(doy|yday|jday|julian|day|dayofyear|tag|jour|dia|giorno|dag)\b",
+}
+_MOST_FORTNIGHTS = 27
+_OTHERS_IN_A_YEAR = {"week": (13, 24, 26, 27, 36), "month": (2, 3, 4, 6)}
+"""How many a year has of the other periods whose numbers could be taken for weeks or months."""
+_REMEDY = (
+    "give a column with the date on which each period ends, or with its time as a number; or if "
+    'they are weeks or months, set data.date_format to "iso_week", "mmwr_week" or "month"'
+)
+
+
+def named_period(headings: Sequence[str]) -> Period | None:
+    """The period that the headings of a file's time columns name, if they name one."""
+    if len(headings) == 3:  # A year, a month and a day.
+        return None
+    return next(filter(None, map(_period_of, reversed(headings))), None)
+
+
+def _period_of(heading: str) -> Period | None:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
+    bare = unicodedata.normalize("NFKD", folded(spaced)).encode("ascii", "ignore").decode()
+    words = re.sub(r"[\W_]+", " ", bare)
+    return next((period for period, names in _HEADINGS.items() if re.search(names, words)), None)
+
+
+def require_calendar_columns(headings: Sequence[str]) -> None:
+    """Refuse three time columns that are not a year, a month and a day."""
+    for heading in headings if len(headings) == 3 else ():
+        if _period_of(heading) in ("other", "quarter", "week"):
+            raise InputError(
+                f"three columns of time are read as a year, a month and a day, which {heading} is "
+                'not; give their pattern, as in data.date_format = "%G %V %u" for a year, an ISO '
+                "week and its day"
+            )
+
+
+def require_known_period(
+    unit: str, headings: Sequence[str], cells: Iterable[object], first_row: int
+) -> None:
+    """Refuse a year and a number that were read as a week or a month, and may be neither.
+
+    They are trusted if the headings name that `unit`, or the cells do, as in `2020-W03`.
+    """
+    texts = list(map(plain, cells))
+    found = [re.fullmatch(r"(\d{4})[-/. _]*(\d\d?)", text) for text in texts]
+    named = named_period(headings)
+    if unit not in _OTHERS_IN_A_YEAR or named == unit or not found[0]:
+        return
+    numbers: dict[int, list[int]] = defaultdict(list)
+    for match in filter(None, found):
+        numbers[int(match[1])].append(int(match[2]))
+    year_ends = [max(own) for year, own in numbers.items() if 1 in numbers.get(year + 1, ())]
+    highest = max(map(max, numbers.values()))
+    if named == "other":
+        doubt = "periods such as fortnights have no agreed first day"
+    elif year_ends and max(year_ends) == highest and highest in _OTHERS_IN_A_YEAR[unit]:
+        doubt = f"its years end at number {highest}, so these may not be {unit}s"
+    elif len(headings) == 2 and unit == "week" and highest <= _MOST_FORTNIGHTS:
+        doubt = "nothing says that these are weeks"
+    else:
+        return
+    under = f" under {' and '.join(headings)}" if headings else ""
+    raise InputError(f"row {first_row}: cannot date {texts[0]!r}{under}, as {doubt}; {_REMEDY}")

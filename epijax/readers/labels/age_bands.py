@@ -1,0 +1,143 @@
+"""Labels that stand for a range of ages, however they are spelt."""
+
+import datetime as dt
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+from epijax.readers.dates.spellings import month_number
+from epijax.readers.sheets.cells import folded
+
+
+class Band(NamedTuple):
+    """From `low` up to but not including `high`, so `0-4` is (0, 5), and `7` is (7, 8)."""
+
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.low:g}+" if self.high == math.inf else f"{self.low:g}-{self.high - 1:g}"
+
+    def within(self, other: "Band") -> bool:
+        return other.low <= self.low and self.high <= other.high
+
+    def overlaps(self, other: "Band") -> bool:
+        return self.low < other.high and other.low < self.high
+
+
+_AROUND = re.compile(
+    r"^(aged?s?|alter)[ _:]*|[ _]*(years?|yrs?|jahren?|ans|años|anos|anni|jaar)([ _]old)?(?![a-z])"
+    r"|(?<=\d) ?y\b(?! m[aá]s)"
+)
+_AGE = r"[ay]?(\d{1,3})"
+_UPWARDS = (
+    r"(?:\+|plus|(?:(?:and|or|&)[ _]?)?(?:over|older|above|more|up)|und (?:älter|mehr)"
+    r"|(?:et|ou) plus|[yo] m[aá]s|(?:e|ou) mais|e (?:più|oltre)|(?:en|of) ouder)"
+)
+_DOWNWARDS = r"(?:and|or|&)[ _]?(?:under|younger|below|less)"
+_UNDER = r"(?:<|under|below|(?:less|younger)[ _]?than|(?:y_)?lt|unter|moins de|menos de)"
+_OVER = re.compile(
+    rf"(?:>|over|above|(?:more|older)[ _]?than|(?:y_)?gt|über|plus de|m[aá]s de)[ _-]?{_AGE}"
+)
+_FORMS = (
+    (rf"{_AGE}[ _]?(?:--?|to|bis|à|_|\.\.)[ _]?{_AGE}", lambda a, b: Band(a, b + 1)),
+    (rf"{_AGE}[ _-]?{_UPWARDS}", lambda a: Band(a, math.inf)),
+    (rf"(?:>=|≥|(?:y_)?gt?e|ab|plus)[ _]?{_AGE}", lambda a: Band(a, math.inf)),
+    (_OVER, lambda a: Band(a, math.inf)),
+    (rf"> ?{_AGE}", lambda a: Band(a + 1, math.inf)),
+    (rf"{_UNDER}[ _-]?{_AGE}s?", lambda a: Band(0, a)),
+    (rf"(?:<=|≤|(?:y_)?lt?e)[ _]?{_AGE}", lambda a: Band(0, a + 1)),
+    (rf"{_AGE}[ _]?{_DOWNWARDS}", lambda a: Band(0, a + 1)),
+)
+"""The last form that fits a label counts."""
+_INTERVAL = re.compile(r"([\[(]) ?(\d+)(?:\.0)? ?[,;] ?(\d+|\+?inf|∞)(?:\.0)? ?([\])\[])")
+
+
+def _bare(label: object) -> str:
+    """A label in lower case, with plain hyphens, and without words like `aged` and `years`."""
+    return _AROUND.sub("", re.sub("[\u2010-\u2015\u2212]", "-", folded(label))).strip()
+
+
+def band(label: object) -> Band | None:
+    """The ages that a label stands for, taken by itself. See also `bands_among`."""
+    text = _bare(label)
+    found = None
+    # `6,000` may be six thousand; `6,0` and `6,0000` are six.
+    if re.fullmatch(r"\d{1,15}(\.0*(?!\d)|,0(0|000+)?)?|\d([.,]\d+)?e[-+]?\d\d?", text):
+        value = float(text.replace(",", "."))
+        found = Band(value, value + 1) if value.is_integer() else None
+    elif match := _INTERVAL.fullmatch(text):
+        opening, low, high, closing = match.groups()
+        top = float(high) if high.isdecimal() else math.inf
+        found = Band(int(low) + (opening == "("), top + (closing == "]"))
+    else:
+        for pattern, make in _FORMS:
+            if match := re.fullmatch(pattern, text):
+                found = make(*map(int, match.groups()))
+    return found if found and found.low < found.high else None
+
+
+def bands_among(labels: Sequence[object]) -> list[Band | None]:
+    """The band of each label, where the others settle what `over 65` or `>65` means.
+
+    People write it both after `60-64` and after `61-65`. It begins where the band before it ends.
+
+    >>> [bands_among([before, "over 65"])[1].low for before in ("60-64", "61-65")]
+    [65, 66]
+    """
+    spans = list(map(band, labels))
+    ends = {span.high for span in spans if span}
+    for index, span in enumerate(spans):
+        if span and span.high == math.inf and (match := _OVER.fullmatch(_bare(labels[index]))):
+            age = int(match[1])
+            if starts := [start for start in (age + 1, age) if start in ends]:
+                spans[index] = Band(starts[0], math.inf)
+    return spans
+
+
+def from_lower_limits(
+    spans: Sequence[Band | None], wanted: Sequence[Band | None], *, declared: bool
+) -> list[Band | None] | None:
+    """The bands that begin at each of these single ages, if the ages are bands' lower limits.
+
+    Each of the `wanted` bands must begin at one of them. So that a gap in single years is never
+    taken for a band, the limits must also be just those of the `wanted` bands, or evenly spaced, or
+    be `declared` as limits by their heading. The last band is open.
+    """
+    known = [span for span in spans if span]
+    limits = sorted({span.low for span in known})
+    if not all(wanted) or any(
+        s.high - s.low > 1 and s != Band(limits[-1], math.inf) for s in known
+    ):
+        return None
+    starts = {span.low for span in wanted if span}
+    steps = [after - before for before, after in pairwise(limits)]
+    if max(steps, default=1) == 1 or not starts <= set(limits):
+        return None
+    if all(span.high - span.low == 1 for span in wanted if span):
+        return None
+    even = len(set(steps[2:] if limits[:3] == [0, 1, 5] else steps)) <= 1  # As in a life table.
+    if not (declared or even or starts == set(limits)):
+        return None
+    ends = dict(pairwise([*limits, math.inf]))
+    return [span and Band(span.low, ends[span.low]) for span in spans]
+
+
+def undated(label: object) -> set[Band]:
+    """The bands that a spreadsheet may have turned into this date, as it does `5-9` and `10-14`."""
+    text, pairs = folded(label).removesuffix(" 00:00:00"), []
+    dates = [label] if isinstance(label, dt.date) else []
+    for pattern in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%y"):
+        with suppress(ValueError):
+            dates += [dt.datetime.strptime(text, pattern)] if text[:1].isdigit() else []
+    for date in dates:
+        pairs += [(date.month, date.day), (date.day, date.month)]
+        pairs += [(date.month, date.year % 100)] if date.day == 1 and date.year % 100 > 12 else []
+    if match := re.fullmatch(r"(\d\d?)[-. ]+([a-z]+)\.?|([a-z]+)[-. ]+(\d\d?)", text):
+        with suppress(ValueError):
+            month, number = month_number(match[2] or match[3]), int(match[1] or match[4])
+            pairs += [(month, number), (number, month)]
+    return {Band(low, high + 1) for low, high in pairs if low < high}

@@ -1,0 +1,109 @@
+"""Running convolutions of a solver's past, on equal steps.
+
+After inputs x[0], ..., x[n], output o is the sum over j of weights[n - j, o] x[j], where the
+weights may differ from run to run.
+"""
+
+import math
+from typing import NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, PyTree
+
+from epijax.numerics.linalg import combine
+from epijax.numerics.shapes import Count, State
+
+Sums = Float[Array, "outputs rows runs"]
+_Terms = Float[Array, "terms rows runs"]
+_Due = Float[Array, "tile outputs rows runs"]
+_Spectra = Complex[Array, "tiles frequencies rows runs"]
+_Spectrum = Complex[Array, "frequencies outputs rows runs"]
+
+
+class Memory(Protocol):
+    def empty(self, like: State) -> PyTree:
+        """The state before any input."""
+
+    def push(self, state: PyTree, inputs: State) -> tuple[PyTree, Sums]:
+        """The next state, and the outputs."""
+
+
+class Compressed(eqx.Module):
+    """Weights that are sums of geometric sequences: work and storage do not grow with the past."""
+
+    ratios: Float[Array, " terms"]
+    factors: Float[Array, "terms outputs runs"]
+
+    def empty(self, like: State) -> _Terms:
+        return jnp.zeros((len(self.ratios), *like.shape), like.dtype)
+
+    def push(self, state: _Terms, inputs: State) -> tuple[_Terms, Sums]:
+        state = self.ratios[:, None, None] * state + inputs
+        return state, combine(list(self.factors[:, :, None]), list(state))
+
+
+class _Tiles(NamedTuple):
+    taken: Count
+    tile: Float[Array, "tile rows runs"]
+    due: _Due
+    spectra: _Spectra
+
+
+class Complete(eqx.Module):
+    """Any weights, with nothing dropped or approximated.
+
+    The past is cut into tiles. An input is added directly to the outputs still due in its own tile.
+    A full tile is Fourier-transformed once, and reaches later tiles as a product of spectra. That
+    is the plain sum but for rounding, at a cost of steps^1.5 instead of steps^2.
+
+    Attributes:
+        near: A tile of zeros, then the first tile of weights.
+        far: The spectra of the weights that link tiles 1, 2, ... apart.
+    """
+
+    near: Float[Array, "steps outputs runs"]
+    far: Complex[Array, "tiles frequencies outputs runs"]
+
+    @classmethod
+    def of(cls, weights: Float[Array, "steps outputs runs"]) -> Self:
+        size = 2 ** max(3, round(math.log2(len(weights)) / 2))
+        padded = jnp.pad(weights, [(0, size + -len(weights) % size), (0, 0), (0, 0)])
+        tiles = padded.reshape(-1, size, *weights.shape[1:])
+        far = jnp.fft.rfft(jnp.concatenate([tiles[:-1], tiles[1:]], axis=1), axis=1)
+        return cls(jnp.concatenate([jnp.zeros_like(tiles[0]), tiles[0]]), far)
+
+    def empty(self, like: State) -> _Tiles:
+        tiles, frequencies, outputs, _ = self.far.shape
+        return _Tiles(
+            jnp.int32(0),
+            jnp.zeros((frequencies - 1, *like.shape), like.dtype),
+            jnp.zeros((frequencies - 1, outputs, *like.shape), like.dtype),
+            jnp.zeros((tiles, frequencies, *like.shape), self.far.dtype),
+        )
+
+    def push(self, state: _Tiles, inputs: State) -> tuple[_Tiles, Sums]:
+        count, tile, due, spectra = state
+        size = len(tile)
+        place = count % size
+        tile = lax.dynamic_update_index_in_dim(tile, inputs, place, 0)
+        due += lax.dynamic_slice_in_dim(self.near, size - place, size)[:, :, None] * inputs
+        outputs = due[place]
+
+        def next_tile(due: _Due, spectra: _Spectra) -> tuple[_Due, _Spectra]:
+            full = count // size
+            spectra = spectra.at[full].set(jnp.fft.rfft(tile, 2 * size, axis=0))
+
+            def add(total: _Spectrum, index: Count) -> tuple[_Spectrum, None]:
+                def added() -> _Spectrum:
+                    return total + self.far[full - index][:, :, None] * spectra[index][:, None]
+
+                return lax.cond(index <= full, added, lambda: total), None
+
+            zero = jnp.zeros((size + 1, *due.shape[1:]), spectra.dtype)
+            total, _ = lax.scan(add, zero, jnp.arange(len(spectra)))
+            return jnp.fft.irfft(total, axis=0)[size:], spectra
+
+        due, spectra = lax.cond(place == size - 1, next_tile, lambda *same: same, due, spectra)
+        return _Tiles(count + 1, tile, due, spectra), outputs

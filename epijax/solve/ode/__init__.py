@@ -1,0 +1,1 @@
+"""Ordinary differential equations: explicit and stiff solvers with adaptive steps."""

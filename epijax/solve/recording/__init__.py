@@ -1,0 +1,1 @@
+"""Following schedules, and accumulating peaks and integrals, as a solve advances."""

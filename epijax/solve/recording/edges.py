@@ -1,0 +1,164 @@
+"""Passing, one at a time, the edges of schedules that fall on one moment.
+
+The derivative in the time of an edge is what the rates jump by there. Where several edges coincide,
+each one's jump depends on which of the others have passed, so the solution has a corner as a
+function of their times. The derivative given is that on the side of the corner where they are in
+this order, an instant apart:
+
+1. The edges of one schedule keep their order.
+2. An edge that is the same in all runs comes before one that can move.
+3. The others come by their place in their lists of times, and then by the order of the schedules.
+   Edges whose times are one and the same expression pass together.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from epijax.dynamics.block import Block
+from epijax.dynamics.schedule import Piece, Schedule
+from epijax.numerics.shapes import Codes, Flag, PerRun, Scalar
+
+Carry = TypeVar("Carry")
+Positions = dict[str, Codes]
+"""For each schedule and run, the number of the next step to be passed."""
+
+# A linear ramp of no length is passed as a staircase. Its levels and their shares of the ramp's
+# length are the nodes and weights of Gauss's quadrature, so it has the ramp's mean rates.
+_STAIRS = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_STAIRS)
+_STAIR_LEVELS = (_NODES + 1) / 2
+_STAIR_STARTS = np.cumsum(_WEIGHTS / 2) - _WEIGHTS / 2
+
+_NO_TURN = np.iinfo(np.int32).max
+_Identity = tuple[int, int, int]
+"""Equal for steps that move together: the expressions of the times on each side, and the stair."""
+
+
+class Edge(NamedTuple):
+    """The pieces in force on each side of one edge of each run.
+
+    Attributes:
+        delay: Zero, but with the derivative of the edge's time.
+    """
+
+    before: Block
+    after: Block
+    delay: PerRun
+
+
+def pass_edges(
+    block: Block, t: Scalar, visit: Callable[[Carry, Edge], Carry], carry: Carry, *, reverse: bool
+) -> Carry:
+    """Return the `carry` after `visit` has taken it over each edge at `t` that can move.
+
+    A run that has no edge left is visited with equal sides and no delay. With `reverse`, the loop
+    has a fixed length, so that it can be differentiated in reverse mode.
+    """
+    identities = {name: _identities(own) for name, own in block.movable.items()}
+    in_order = (key for keys in zip_longest(*identities.values()) for key in keys if key)
+    turns = {key: turn for turn, key in enumerate(dict.fromkeys(in_order))}
+    walks = {
+        name: _Walk.of(block.movable[name], t, [turns.get(key, _NO_TURN) for key in keys])
+        for name, keys in identities.items()
+    }
+    later = block.during(t)
+
+    def block_at(positions: Positions) -> Block:
+        pieces = {name: walk.piece(positions[name]) for name, walk in walks.items()}
+        return replace(later, schedules=later.schedules | pieces)
+
+    def any_left(state: tuple[Positions, Carry]) -> Flag:
+        return jnp.stack([state[0][name] <= walk.last for name, walk in walks.items()]).any()
+
+    def pass_one(state: tuple[Positions, Carry]) -> tuple[Positions, Carry]:
+        positions, carry = state
+        waiting = {name: walk.turn(positions[name]) for name, walk in walks.items()}
+        turn = jnp.stack([*waiting.values()]).min(axis=0)
+        passed, following, delay = {}, {}, jnp.zeros_like(block.initial[0])
+        for name, walk in walks.items():
+            passes = (waiting[name] == turn) & (turn < _NO_TURN)
+            delay = jnp.where(passes, walk.delay(positions[name]), delay)
+            passed[name] = positions[name] + passes
+            following[name] = walk.next_movable(passed[name])
+        return following, visit(carry, Edge(block_at(positions), block_at(passed), delay))
+
+    state = {name: walk.next_movable(walk.first) for name, walk in walks.items()}, carry
+    most = sum(key is not None for keys in set(identities.values()) for key in keys)
+    if most == 1:
+        return pass_one(state)[1]
+    if not reverse:
+        return lax.while_loop(any_left, pass_one, state)[1]
+    return lax.fori_loop(
+        0, most, lambda _, state: lax.cond(any_left(state), pass_one, lambda s: s, state), state
+    )[1]
+
+
+def _identities(schedule: Schedule) -> tuple[_Identity | None, ...]:
+    """Return the identity of each of the schedule's steps, or None for a step that cannot move."""
+    steps: list[_Identity] = []
+    for index, mover in enumerate(schedule.movers):
+        steps.append((mover, mover, 0))
+        if schedule.linear and index + 1 < len(schedule.movers):
+            steps += [(mover, schedule.movers[index + 1], stair) for stair in range(1, _STAIRS)]
+    return tuple(step if any(step[:2]) else None for step in steps)
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """The steps of one schedule at one moment: its edges, and the stairs of any ramps between them.
+
+    Attributes:
+        turns: For each of the schedule's steps, its place in the order of all that can move.
+        stairs: The steps from one edge to the next.
+        first: With `last`, the range of each run's steps at this moment, which may be empty.
+    """
+
+    schedule: Schedule
+    turns: np.ndarray
+    stairs: int
+    first: Codes
+    last: Codes
+
+    @classmethod
+    def of(cls, schedule: Schedule, t: Scalar, turns: list[int]) -> "_Walk":
+        stairs = _STAIRS if schedule.linear else 1
+        earlier = (schedule.times < t).sum(axis=0, dtype=jnp.int32)
+        reached = (schedule.times <= t).sum(axis=0, dtype=jnp.int32)
+        in_turn = np.array(turns, np.int32)
+        return cls(schedule, in_turn, stairs, stairs * earlier, stairs * (reached - 1))
+
+    def next_movable(self, position: Codes) -> Codes:
+        """Return the first step from `position` on that can move, or the one after the last."""
+        count = len(self.turns)
+        own = np.append(np.where(self.turns < _NO_TURN, np.arange(count), count), count)
+        table = np.minimum.accumulate(own[::-1])[::-1].astype(np.int32)
+        return jnp.minimum(jnp.take(table, position, mode="clip"), self.last + 1)
+
+    def turn(self, position: Codes) -> Codes:
+        turn = jnp.take(self.turns, position, mode="clip")
+        return jnp.where(position <= self.last, turn, _NO_TURN)
+
+    def delay(self, position: Codes) -> PerRun:
+        time = self.schedule.time(position // self.stairs)
+        if self.schedule.linear:
+            share = jnp.asarray(_STAIR_STARTS, time.dtype)[position % self.stairs]
+            end = self.schedule.time(position // self.stairs + 1)
+            time += share * jnp.where(share > 0, end - time, 0)
+        return time - lax.stop_gradient(time)
+
+    def piece(self, position: Codes) -> Piece:
+        """Return the piece in force when the steps before `position` have been passed."""
+        index = jnp.maximum(position - 1, 0) // self.stairs
+        piece = self.schedule.numbered(index)
+        if not self.schedule.linear:
+            return piece
+        level = jnp.asarray(_STAIR_LEVELS, piece.value.dtype)[(position - 1) % self.stairs]
+        rise = level * (self.schedule.value(index + 1) - piece.value)
+        on_ramp = (self.first < position) & (position <= self.last)
+        return replace(piece, value=piece.value + jnp.where(on_ramp, rise, 0))

@@ -1,1 +1,0 @@
-"""One step of an ordinary equation, on a block."""

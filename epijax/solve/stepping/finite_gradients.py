@@ -1,0 +1,65 @@
+"""Keeps steps that overflow out of reverse-mode gradients."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from epijax.dynamics.block import Block
+from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
+from epijax.solve.stepping.stepper import Jumped, Step
+from epijax.solve.stepping.wrapper import Wrapper
+
+
+class FiniteGradients(Wrapper):
+    """Passes no gradient back through a run's step unless that step was finite.
+
+    Such a step is rejected, or its run has been dropped, so its cotangent is zero; but zero times
+    an infinite intermediate is NaN. Whether the step was finite is known only at its end and needed
+    at its start, so the backward pass carries it there as the cotangent of a dummy token.
+    """
+
+    def step(
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Scalar,
+        y0: State,
+        args: Block,
+        solver_state: PyTree,
+        made_jump: Jumped,
+    ) -> Step[PyTree]:
+        def per_run(leaf: PyTree) -> bool:
+            return eqx.is_inexact_array(leaf) and leaf.shape[-1:] == y0.shape[-1:]
+
+        inputs, rest = eqx.partition((y0, args, solver_state), per_run)
+        inputs, token = _enter(inputs, jnp.zeros_like(y0[0]))
+        y, block, state = eqx.combine(inputs, rest)
+        y1, error, dense, state, result = self.solver.step(
+            terms, t0, t1, y, block, state, made_jump
+        )
+        finite = jnp.isfinite(y1 if error is None else y1 + error).all(axis=0)
+        return _leave(y1, token, finite), error, dense, state, result
+
+
+@jax.custom_vjp
+def _enter(inputs: PyTree, token: PerRun) -> tuple[PyTree, PerRun]:
+    return inputs, token
+
+
+@jax.custom_vjp
+def _leave(y1: State, token: PerRun, finite: Mask) -> State:
+    return y1
+
+
+def _mask(_: None, cotangents: tuple[PyTree, PerRun]) -> tuple[PyTree, None]:
+    inputs, broken = cotangents
+    return jax.tree.map(lambda leaf: jnp.where(broken > 0, 0, leaf), inputs), None
+
+
+_enter.defvjp(lambda inputs, token: ((inputs, token), None), _mask)
+_leave.defvjp(
+    lambda y1, token, finite: (y1, finite),
+    lambda finite, cotangent: (cotangent, (~finite).astype(cotangent.dtype), None),
+)

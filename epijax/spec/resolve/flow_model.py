@@ -1,0 +1,88 @@
+"""The model that a spec's [model] table describes."""
+
+from collections.abc import Collection, Mapping
+
+from epijax.errors import InputError, about, require_known
+from epijax.expressions.expression import Expression
+from epijax.model import flows
+from epijax.model.flows import Flow, Move
+from epijax.model.instance import name_of
+from epijax.model.model import Model
+from epijax.spec.resolve.names import in_scenarios
+from epijax.spec.schema.common import Flows
+from epijax.spec.schema.spec import Spec
+
+MAX_COMPARTMENTS = 200
+
+
+def build(table: Flows, spec: Spec, varied: Collection[str]) -> Model:
+    """The model, with placeholders for defaults: the spec itself supplies every value."""
+    started = [name_of(key) for key in varied if key != name_of(key)]
+    compartments = tuple(dict.fromkeys([*spec.initial, *started]))
+    if not 1 <= len(compartments) <= MAX_COMPARTMENTS:
+        raise InputError(
+            f"initial: list from 1 to {MAX_COMPARTMENTS} compartments, each with its initial "
+            f"value, not {len(compartments):,}. For many alike, use [strata]."
+        )
+    with about("model.by"):
+        require_known("compartment", table.by or (), compartments)
+    others = [*spec.constants, *spec.schedule]
+    others += [key for key in (*varied, *in_scenarios(spec)) if key.isidentifier()]
+    known = [*compartments, *spec.parameters, *others, *spec.define, "order", "t"]
+
+    def parse(key: str, texts: tuple[str, ...]) -> dict[str, Flow]:
+        parsed = {}
+        for index, text in enumerate(texts):
+            with about(place := f"model.{key}[{index}]"):
+                parsed[place] = Flow.parse(text, compartments)
+        return parsed
+
+    # All the ends come first, so that a compartment left out of [initial] is reported as that.
+    infections, plain = parse("infections", table.infections), parse("flows", table.flows)
+    for place, flow in (infections | plain).items():
+        with about(place):
+            flow.rate.require(known)
+    with about("model.words"):
+        require_known("name", table.words or (), [*known, *spec.event])
+    moves = {}
+    for index, move in enumerate(table.moves or ()):
+        with about(place := f"model.moves[{index}]"):
+            rate = Expression.parse(move.rate).require(known)
+            moves[place] = Move(move.along, rate, move.compartments)
+    _check_infections(infections, plain, table.infected)
+    field = flows.Flows(plain | infections, moves)
+    ends = {end.name for flow in field.flows.values() for end in (flow.source, flow.target)}
+    read = field.names
+    for name, text in spec.define.items():
+        with about(f"define.{name}"):
+            read.update(Expression.parse(text).names)
+    if strays := [name for name in started if name not in {*spec.initial, *ends, *read}]:
+        raise InputError(f"initial.{strays[0]} is varied, but no flow has such a compartment")
+    used = [name for name in others if name in read and name not in compartments]
+    with about("model"):
+        return Model(
+            name="flows",
+            field=field,
+            initial=dict.fromkeys(compartments, 0.0),
+            parameters=dict.fromkeys([*spec.parameters, *used], 1.0),
+            infected=table.infected,
+            words=table.words or {},
+            new_infections=flows.Flows(infections, {}) if infections else None,
+        )
+
+
+def _check_infections(
+    infections: Mapping[str, Flow], others: Mapping[str, Flow], infected: Collection[str]
+) -> None:
+    elsewhere = {(flow.source, flow.target, flow.rate.program) for flow in others.values()}
+    for flow in infections.values():
+        source, target = flow.source.name, flow.target.name
+        if infected and target not in infected:
+            raise InputError(
+                f"model.infections: a flow leads to {target or 'nowhere'}, which is not infected"
+            )
+        if (flow.source, flow.target, flow.rate.program) in elsewhere:
+            raise InputError(
+                f"model: {source} -> {target} stands under both infections and flows, "
+                "and would count twice; keep it under infections"
+            )

@@ -1,0 +1,189 @@
+"""Keys of a spec that can have no effect on any of its results.
+
+The spec is read as a graph, in which each value points to those that it is computed from. A key
+that cannot be reached from the results changes none of them, which is seldom what was meant.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+import numpy as np
+
+from epijax.expressions.response import response_key
+from epijax.model.events import Event
+from epijax.model.instance import VARIANT, Scenario, initial_key
+from epijax.model.outputs import ANALYSES, OF_EVENTS, RT
+from epijax.model.roles import Needs, Role
+from epijax.model.system import reached
+from epijax.spec.resolve.scenarios import without_scenario
+from epijax.spec.resolve.setup import Setup
+
+_NO_EFFECT = "it has no effect on any result"
+
+
+def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[str]) -> list[str]:
+    """A warning for each key of the grid, the sample, a scenario or an event that is idle.
+
+    Args:
+        needs: What each definition and each derived quantity reads.
+        field_reads: All that the model's rates and new infections read directly.
+    """
+    scenario = setup.scenario
+    solving = _graph(scenario, needs, field_reads, scenario.events)
+    analysing = _graph(scenario, needs, field_reads, events=())
+    whole_model = [*scenario.system.rows, *field_reads]
+    analysed = [
+        name
+        for own in setup.wanted.analysed
+        for name in (whole_model if own in ANALYSES else [own])
+    ]
+    direct = reached(_solved_for(setup), solving) | reached(analysed, analysing)
+    effective = set(direct)
+    target = scenario.target
+    if target and not direct.isdisjoint([_fixed(target.key), response_key(target.key)]):
+        effective |= reached([*whole_model, *target.r0.names], analysing)
+    return [
+        *_of_varied(setup, effective),
+        *_of_scenarios(setup, effective, direct),
+        *_of_events(setup, effective),
+    ]
+
+
+def scenarios_changing_r0(setup: Setup, needs: Needs, field_reads: Collection[str]) -> list[int]:
+    """The positions of the scenarios that set anything which R0 is computed from."""
+    scenario, target = setup.scenario, setup.scenario.target
+    graph = _graph(scenario, needs, field_reads, events=())
+    if target:  # It is what is solved for, so whatever it follows has no say in R0.
+        graph[target.key] = []
+    behind_r0 = reached([*scenario.system.rows, *field_reads], graph) - {_fixed("order")}
+    return [
+        index
+        for index, (label, entries) in enumerate(setup.spec.scenarios.items())
+        if any(_entry(scenario, label, key) in behind_r0 for key in entries)
+    ]
+
+
+def _entry(scenario: Scenario, label: str, key: str) -> str:
+    """The node on which a scenario's entry for `key` acts."""
+    return key if (label, key) in scenario.acting_on_schedules else _fixed(key)
+
+
+def _fixed(key: str) -> str:
+    """The node of a value as it is computed before the run. A plain name is its value in it."""
+    return f"fixed value of {key}"
+
+
+def _graph(
+    scenario: Scenario, needs: Needs, field_reads: Collection[str], events: Iterable[Event]
+) -> dict[str, list[str]]:
+    """What each value, each event and each thing that an event does is computed from."""
+    system = scenario.system
+    graph: defaultdict[str, list[str]] = defaultdict(list)
+    for key, formula in scenario.formulas.items():
+        graph[_fixed(key)] += map(_fixed, formula.names)
+    for key in {*scenario.fixed, *scenario.formulas, *scenario.roles.given}:
+        if key not in needs and key not in scenario.schedules:
+            graph[key].append(_fixed(key))
+    for name, steps in scenario.schedules.items():
+        graph[name] += map(_fixed, steps.names)
+    for name, names in needs.items():
+        graph[name] += names
+    for name in system.rows:
+        graph[name] += [_fixed(initial_key(name)), "order", *(() if system.flows else field_reads)]
+    for transfer in system.flows:
+        for name, _ in transfer.effects:
+            graph[name] += transfer.rate.names
+    if RT not in system.axes:
+        graph[RT] += [*system.rows, *field_reads]
+    for event in events:
+        action, place = event.action, f"event.{event.action.name}"
+        triggers = (*action.compared, *action.moving_times, *event.times)
+        graph[place] += [name for trigger in triggers for name in trigger.names]
+        for name, value in action.sets:
+            graph[name].append(part := f"{place}.set.{name}")
+            graph[part] += [place, *value.names]
+        for index, transfer in enumerate(action.moves):
+            graph[part := f"{place}.move[{index}]"] += [place, *transfer.rate.names]
+            for name, _ in transfer.effects:
+                graph[name].append(part)
+    return graph
+
+
+def _solved_for(setup: Setup) -> list[str]:
+    """The nodes that the integrated outputs, the objective and the observations read."""
+    nodes = [name for formula in setup.formulas.values() for name in formula.names]
+    for output in setup.wanted.integrated:
+        of_event = output.kind in OF_EVENTS
+        nodes += [f"event.{output.quantity.text}"] if of_event else output.quantity.names
+    return nodes
+
+
+def _of_varied(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+    spec = setup.spec
+    for key, table in setup.varied.items():
+        if key == VARIANT or table in ("control", "free"):
+            continue
+        if _fixed(key) not in effective:
+            yield f"{table}.{key}: {_NO_EFFECT}, since none of them depends on {key}."
+        elif (
+            spec.scenarios
+            and all(key in entries for entries in spec.scenarios.values())
+            and key not in spec.schedule
+            and _fixed(without_scenario(key)) not in effective
+        ):
+            yield f"{table}.{key}: {_NO_EFFECT}, since every scenario replaces it."
+
+
+def _of_scenarios(
+    setup: Setup, effective: Collection[str], direct: Collection[str]
+) -> Iterator[str]:
+    """`direct` leaves out what has its effect only through the calibration to R0."""
+    scenario, reported = setup.scenario, set()
+    held = scenario.target.variant if scenario.target else None
+    for index, (label, entries) in enumerate(setup.spec.scenarios.items()):
+        for key in entries:
+            node = _entry(scenario, label, key)
+            if node in (effective if held in (None, index) else direct) or node in reported:
+                continue
+            reported.add(node)
+            cause = f"none of them depends on {key}"
+            if node in effective:
+                cause = f"R0 is calibrated in the scenario {scenario.variants[held or 0]!r} alone"
+            elif key in effective and key in setup.spec.schedule:
+                cause = (
+                    f"it sets the fixed value of {key}, which its schedule replaces from the "
+                    f'start. To scale the schedule, write {key} = "0.5*{key}"'
+                )
+            yield f"scenarios.{label}.{key}: {_NO_EFFECT}, since {cause}."
+
+
+def _of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+    for event in setup.scenario.events:
+        action, place = event.action, f"event.{event.action.name}"
+        parts = {f"{place}.set.{name}": name for name, _ in action.sets}
+        for index, transfer in enumerate(action.moves):
+            parts[f"{place}.move[{index}]"] = " or ".join(name for name, _ in transfer.effects)
+        for part, changed in parts.items():
+            if part not in effective:
+                cause = f"none of them depends on {changed} after the start"
+                yield f"{part}: {_NO_EFFECT}, since {cause}."
+        if place not in effective and not parts:
+            yield (
+                f"{place}: {_NO_EFFECT}, since it neither moves nor sets anything. To record it, "
+                f"list {action.name}_time or {action.name}_count under [output] summaries."
+            )
+        elif place in effective and (stop := _stop_if_never_due(setup, event)):
+            yield f"{place}.at: {_NO_EFFECT}, since none of its times lies from 0 to {stop:g}."
+
+
+def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
+    """The end of the runs, if the event's times are the same in all and none comes by then."""
+    scenario, time = setup.scenario, setup.spec.time
+    names = [name for formula in event.times for name in formula.names]
+    if not (event.times and time and time.stop) or setup.observations or event.action.moving_times:
+        return None
+    if scenario.roles.of(names) != Role.FIXED or not scenario.fixed.keys() >= set(names):
+        return None
+    times = np.concatenate([np.ravel(own.evaluate(scenario.fixed, np)) for own in event.times])
+    earliest, latest = (times[0], times[2]) if event.repeats else (times, times)
+    return time.stop if np.all((earliest > time.stop * (1 + 1e-12)) | (latest < 0)) else None

@@ -1,0 +1,58 @@
+"""Loading a user's model from a Python file."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from epijax.errors import InputError, suggest
+from epijax.model.model import Model
+from epijax.spec.schema.spec import Files
+from epijax.text import decode
+from epijax.user_code import blame_user_code, is_users
+
+
+def load(reference: str, files: Files) -> Model:
+    """The model that `file.py:name` refers to."""
+    file, name = split(reference)
+    path, source = files.path(file), decode(files.read(file))
+    module = ModuleType("epijax_user_model")
+    module.__file__ = str(path)
+    with blame_user_code(), _importing_beside(path, module):
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    models = {key: value for key, value in vars(module).items() if isinstance(value, Model)}
+    if name not in models:
+        raise InputError(f"{file} defines no epijax.Model called {name!r}. {suggest(name, models)}")
+    return models[name]
+
+
+def is_file(model: object) -> bool:
+    return isinstance(model, str) and (model.endswith(".py") or ":" in model)
+
+
+def split(reference: str) -> tuple[str, str]:
+    if reference.endswith(".py"):
+        return reference, "model"
+    file, _, name = reference.rpartition(":")
+    return file, name
+
+
+@contextmanager
+def _importing_beside(path: Path, module: ModuleType) -> Iterator[None]:
+    """Let the file import its neighbours, and forget them and it afterwards.
+
+    Code that is not in `sys.modules` is read afresh next time, and goes to dask workers by value.
+    """
+    folder, before = str(path.parent), set(sys.modules)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+        for name in set(sys.modules) - before:
+            file = getattr(sys.modules[name], "__file__", None)
+            if file and Path(file).is_relative_to(folder) and is_users(file):
+                del sys.modules[name]
+        sys.modules.pop(module.__name__, None)

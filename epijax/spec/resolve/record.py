@@ -1,0 +1,46 @@
+"""What a store remembers of its spec, so that it is resumed only by the same one."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epijax.expressions.expression import Expression
+from epijax.model.instance import initial_key
+from epijax.model.model import Model
+from epijax.spec.resolve import python_model
+from epijax.spec.schema.spec import Files, Spec, tables_of
+
+_USE_FIXED = ("control", "free")  # As the uncontrolled value, and as one of the starts.
+
+
+def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[str, Any]:
+    """The spec's tables with the model's defaults filled in, less overridden values."""
+    tables: dict[str, Any] = {"model": model.name} | tables_of(spec)
+
+    def filled(table: str, defaults: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+        values = {name: np.asarray(value, float).tolist() for name, value in defaults.items()}
+        values |= tables[table]
+        return {
+            name: Expression.parse(value).text if isinstance(value, str) else value
+            for (name, value), key in zip(values.items(), keys, strict=True)
+            if varied.get(key) in (None, *_USE_FIXED) and name not in spec.constants
+        }
+
+    tables["parameters"] = filled("parameters", model.defaults, list(model.defaults))
+    tables["initial"] = filled("initial", model.initial, [*map(initial_key, model.initial)])
+    if model.strata:
+        tables["strata"] = {**model.labelled.labels, **tables["strata"]}
+    return {name: table for name, table in tables.items() if table != {}}
+
+
+def fingerprints(spec: Spec, files: Files) -> dict[str, str]:
+    """Digests of the files that the spec refers to."""
+    roles = {spec.data.file: "data file"} if spec.data else {}
+    if python_model.is_file(spec.model):
+        roles[python_model.split(spec.model)[0]] = "model file"
+    return {
+        roles.get(name, f"file {name}"): hashlib.sha256(content).hexdigest()
+        for name, content in files.contents.items()
+    }

@@ -1,0 +1,81 @@
+"""The entries of [scenarios], and the values without a scenario that they read."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from epijax.expressions.expression import Expression
+from epijax.model.instance import name_of
+from epijax.model.system import reached
+from epijax.spec.resolve.arrays import Entries
+
+Source = Expression | Entries
+"""A value as the spec writes it, before its strata are matched."""
+
+
+def without_scenario(key: str) -> str:
+    """The name of the value that `key` would have if there were no scenarios."""
+    return f"{name_of(key)}, without the scenario"
+
+
+@dataclass(frozen=True)
+class ScenarioEntries:
+    """What the scenarios set.
+
+    In an entry, every name means its value without the scenario. A name that any scenario can
+    change therefore has a stand-in there, which is computed from other stand-ins.
+
+    Attributes:
+        by_key: For each key that is set, its source in each scenario that sets it.
+        reads: For each of those keys, the keys that its entries read.
+        computed: The keys that each parameter, constant and initial value is computed from.
+        stated: The keys that have a value outside [scenarios].
+        scheduled: The names that have a schedule.
+    """
+
+    by_key: Mapping[str, Mapping[str, Source]]
+    reads: Mapping[str, Collection[str]]
+    computed: Mapping[str, Collection[str]]
+    stated: Collection[str]
+    scheduled: Collection[str]
+
+    def acting_on_schedule(self, key: str) -> list[str]:
+        """The scenarios whose entry for a scheduled name reads it, and so acts at every moment."""
+        entries = self.by_key.get(key, {}) if key in self.scheduled else {}
+        return [label for label, source in entries.items() if key in source.names]
+
+    def setting_fixed_value(self, key: str) -> list[str]:
+        """The other scenarios that have an entry for `key`."""
+        acting = set(self.acting_on_schedule(key))
+        return [label for label in self.by_key.get(key, {}) if label not in acting]
+
+    @cached_property
+    def originals(self) -> dict[str, str]:
+        """For each stand-in that the entries need, the key that it stands in for."""
+        readers: dict[str, list[str]] = {}
+        for key, names in self.computed.items():
+            for name in names:
+                readers.setdefault(name, []).append(key)
+        changed = reached((key for key in self.by_key if key in self.stated), readers)
+        read = reached((key for keys in self.reads.values() for key in keys), self.computed)
+        keys = sorted(key for key in changed & read if key not in self.scheduled)
+        return {without_scenario(key): key for key in keys}
+
+    @cached_property
+    def stand_ins(self) -> dict[str, str]:
+        """The same stand-ins, by the names that the spec's expressions use."""
+        return {name_of(key): stand_in for stand_in, key in self.originals.items()}
+
+    def needs(self, computed: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+        """What must be computed before each of the `computed` keys, and before each stand-in."""
+
+        def in_entry(keys: Iterable[str]) -> list[str]:
+            return [self.stand_ins.get(name_of(key), key) for key in keys]
+
+        needs = {key: list(names) for key, names in computed.items()}
+        for key, names in self.reads.items():
+            needs[key] += [name for name in in_entry(sorted(names)) if name != key]
+        for stand_in, key in self.originals.items():
+            needs[stand_in] = in_entry(self.computed.get(key, ()))
+            needs[key].append(stand_in)  # It takes a swept value before a scenario acts on that.
+        return needs

@@ -1,0 +1,185 @@
+"""Parameters, constants and initial values, computed in the order in which they need each other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epijax.errors import InputError, about
+from epijax.expressions.expression import quote
+from epijax.expressions.formula import Formula
+from epijax.expressions.operations import spread
+from epijax.expressions.strata import Axes, Value, in_words
+from epijax.model.instance import name_of
+from epijax.model.system import in_order
+from epijax.spec.resolve.scenarios import ScenarioEntries, Source, without_scenario
+from epijax.spec.resolve.values import StartValues
+from epijax.spec.schema.common import Flows
+from epijax.spec.schema.strata import FromR0
+
+_SEARCHED = ("control", "free")
+
+
+def compute(start: StartValues) -> None:
+    """Give every key of `start` its strata and its value, or the formula for it in each run."""
+    _Computation(start).run()
+
+
+class _Computation:
+    """One pass over the keys. It keeps each value as the spec writes it until its turn comes."""
+
+    def __init__(self, start: StartValues) -> None:
+        self.start = start
+        self._stated = {*start.given, *start.varied, "order"}
+        if not isinstance(start.spec.model, Flows):  # The defaults of flows are only placeholders.
+            self._stated.update(start.defaults)
+        self._sources: dict[str, Source] = {}
+
+    def run(self) -> None:
+        start = self.start
+        for key, value in start.given.items():
+            if isinstance(value, FromR0):
+                with about(start.place(key)):
+                    self._set_calibrated(key)
+            else:
+                self._sources[key] = start.parse(start.place(key), value)
+                if self._keeps(key):
+                    start.reads[start.place(key), key] = self._keys_in(self._sources[key])
+        needs = {key: names for (_, key), names in start.reads.items()}
+        start.entries = self._scenario_entries(needs)
+
+        for key in in_order(start.entries.needs({key: needs.get(key, []) for key in start.keys})):
+            if key in start.keys:
+                self._set(key)
+            else:
+                self._set_without_scenario(start.entries.originals[key])
+        computed = {key: formula.names for key, formula in start.formulas.items()}
+        start.roles = replace(start.roles, computed_once=computed)
+
+    def _keeps(self, key: str) -> bool:
+        """Whether the spec's own value is used. For a control, it is the uncontrolled value."""
+        return self.start.varied.get(key) in (None, "control")
+
+    def _keys_in(self, source: Source) -> list[str]:
+        return [self.start.key_of(name) for name in source.names]
+
+    def _scenario_entries(self, needs: Mapping[str, list[str]]) -> ScenarioEntries:
+        start = self.start
+        by_key: dict[str, dict[str, Source]] = {}
+        reads: dict[str, set[str]] = {}
+        for label, entries in start.spec.scenarios.items():
+            for key, value in entries.items():
+                if start.varied.get(key) == "control":
+                    raise InputError(
+                        f"scenarios.{label}.{key}: {key} is a control, so a scenario cannot set "
+                        "it; let the scenarios set a factor"
+                    )
+                place = f"scenarios.{label}.{key}"
+                source = by_key.setdefault(key, {})[label] = start.parse(place, value)
+                start.reads[place, key] = self._keys_in(source)
+                reads.setdefault(key, set()).update(start.reads[place, key])
+        computed = {key: names for key, names in needs.items() if key not in start.varied}
+        return ScenarioEntries(by_key, reads, computed, self._stated, start.spec.schedule.keys())
+
+    def _set_calibrated(self, key: str) -> None:
+        start = self.start
+        if start.calibrated:
+            raise InputError(
+                f"{start.calibrated} is already set by r0, which can fix only one value"
+            )
+        if start.varied.get(key) or key == "order" or start.fit_to_model(key, ()):
+            raise InputError(
+                "only a single number that is not swept, controlled or free can be set by r0; "
+                "vary the expression for r0 in its place"
+            )
+        start.calibrated = key
+
+    def _set(self, key: str) -> None:
+        """Give `key` its strata and its value, which may differ between the scenarios."""
+        start = self.start
+        name, source = name_of(key), self._sources.get(key)
+        with about(start.place(key)):
+            # A value that is overridden may read names that come later.
+            if source is not None and (self._keeps(key) or not source.names):
+                start.formulas[key] = self._bound(key, source)
+                start.axes[name] = start.formulas[key].axes
+            else:
+                start.axes[name] = start.fit_to_model(name, start.by.get(key, ()))
+                if source is None and key in start.defaults and key != start.calibrated:
+                    start.fixed[key] = self._default(key, start.axes[name])
+        if labels := start.entries.setting_fixed_value(key):
+            self._set_in_scenarios(key, labels)
+        self._check_varied(key)
+
+    def _bound(
+        self, key: str, source: Source, stand_ins: Mapping[str, str] | None = None
+    ) -> Formula:
+        """The value that the spec states for `key`, with just the strata that it must have."""
+        start = self.start
+        name, each = name_of(key), None
+        if name in start.model.initial or name in start.model.declared:
+            each = start.fit_to_model(name, start.strata.all)
+        formula = start.bind(source, key, each, stand_ins=stand_ins)
+        axes = start.fit_to_model(name, start.by.get(key, formula.axes))
+        if key in start.by and name == key and not formula.axes:
+            formula = formula.spread(axes, start.strata)
+        return formula.exactly(axes, start.strata, name)
+
+    def _default(self, key: str, axes: Axes) -> Value:
+        start = self.start
+        value = start.defaults[key]
+        return spread(np, value, start.strata.shape(axes)) if axes else value
+
+    def _is_overridden(self, key: str) -> bool:
+        """Whether each run brings its own value for `key`, on which its scenario then acts."""
+        return key in self.start.varied or key == self.start.calibrated
+
+    def _set_without_scenario(self, key: str) -> None:
+        """Give a name to the value that `key` would have if there were no scenarios."""
+        start = self.start
+        name = without_scenario(key)
+        start.axes[name] = start.fit_to_model(name_of(key), start.by.get(key, ()))
+        if self._is_overridden(key):
+            start.formulas[name] = Formula.named(key, start.axes[name])
+        elif key in self._sources:
+            with about(start.place(key)):
+                start.formulas[name] = self._bound(key, self._sources[key], start.entries.stand_ins)
+            start.axes[name] = start.formulas[name].axes
+        else:
+            start.fixed[name] = self._default(key, start.axes[name])
+
+    def _set_in_scenarios(self, key: str, setting: list[str]) -> None:
+        """Make the value of `key` a choice by scenario. Those of `setting` give it one."""
+        start = self.start
+        name, has_value = name_of(key), key in self._stated
+        if self._is_overridden(key):
+            start.formulas.pop(key, None)
+        elif key not in start.formulas and has_value:
+            start.fixed[f"{name}, default"] = start.fixed[key]
+            start.formulas[key] = Formula.named(f"{name}, default", start.axes[name])
+        may_gain_strata = start.is_zero(key) or not has_value
+        base = start.formulas.pop(key, None) or Formula.named(key, start.axes[name])
+        options = dict.fromkeys(start.spec.scenarios, base)
+        options |= {label: start.entry(key, label) for label in setting}
+        if may_gain_strata:
+            axes = start.strata.union({start.axes[name], *(own.axes for own in options.values())})
+            start.axes[name] = start.fit_to_model(name, axes)
+        for label, option in options.items():
+            with about(f"scenarios.{label}.{key}"):
+                if not has_value and key in option.names:
+                    raise InputError(f"{name} has no value here; give it one outside [scenarios]")
+                options[label] = option.exactly(start.axes[name], start.strata, name)
+        # A formula that did not read its own key would be replaced by the run's own value.
+        unchosen = [base] if self._is_overridden(key) else []
+        start.formulas[key] = start.choice(f"{name}, by scenario", [*options.values(), *unchosen])
+
+    def _check_varied(self, key: str) -> None:
+        start = self.start
+        table, axes = start.varied.get(key), start.axes[name_of(key)]
+        if table is None or axes == start.by.get(key, ()):
+            return
+        by = f'"{axes[0]}"' if len(axes) == 1 else str(list(axes)).replace("'", '"')
+        remedy = f"vary a constant in it, as in {name_of(key)} = {quote('x*N/sum(N)')} or 'each(x)'"
+        if table in _SEARCHED:
+            remedy = f"for a value for each label, add by = {by}; or {remedy}"
+        raise InputError(f"{table}.{key}: {name_of(key)} is {in_words(axes)}; {remedy}")

@@ -1,0 +1,159 @@
+"""Telling dates from arithmetic in the text of an expression.
+
+`2020-3-21` and `21/3/20` are valid arithmetic, and so is the rate `1/7/24`. Numbers joined without
+spaces are judged by their shape, by their year, and by whether they stand where a time does.
+"""
+
+import datetime as dt
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from epijax.errors import InputError
+from epijax.expressions.expression import QUOTED
+
+_CLOCK = r"[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?Z?"
+_YEAR_FIRST = (
+    rf"(?P<year>\d{{3,5}})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?:{_CLOCK})?"
+)
+_YEAR_LAST = r"(?P<one>\d\d?)(?P<joint>[-/.])(?P<two>\d\d?)(?P=joint)(?P<last>\d{4}|\d\d)"
+_MONTH_ONLY = r"(?P<year_of_month>\d{4})[-/](?P<bare_month>\d\d?)|\d\d?[-/](?P<year_after>\d{4})"
+_CANDIDATE = re.compile(
+    rf"{QUOTED}|(?<![\w.])(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_MONTH_ONLY}|(?P<packed>\d{{8}}))(?![\w.])"
+)
+_NAME = re.compile(rf"{QUOTED}|(?<![\w.])(?P<name>[^\W\d][\w]*)")
+# These pass over plain terms between, as in `t > lag + onset`.
+_T_BEFORE = re.compile(r"(?<![\w.])t\s*(<=?|>=?|-)[\s(]*([\w.]+\s*\+\s*)*$")
+_T_AFTER = re.compile(r"(\s*\+\s*[\w.]+){0,4}[\s)]*(<=?|>=?|-)\s*t(?![\w.])")
+
+_USUAL_YEARS = range(1500, 2200)
+_RECENT_YEARS = range(1901, 2100)
+
+
+def names_of_times(text: str, *, is_time: bool) -> set[str]:
+    """The names that stand for times in an expression, as `onset` does in `t > onset`.
+
+    If the whole expression `is_time`, so is each of its terms that is a bare name.
+    """
+    return {
+        match["name"]
+        for match in _NAME.finditer(text)
+        if match["name"] and (is_time or _meets_t(match)) and not _is_factor(match)
+    }
+
+
+def _meets_t(match: re.Match[str]) -> bool:
+    """Whether the matched text is compared with `t`, or the one is subtracted from the other."""
+    before = _T_BEFORE.search(match.string, max(match.start() - 60, 0), match.start())
+    return bool(before or _T_AFTER.match(match.string, match.end()))
+
+
+def _is_factor(match: re.Match[str]) -> bool:
+    """Whether the matched text multiplies or divides something, which no date does."""
+    before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
+    return before.endswith(("*", "/")) or after.startswith(("*", "/"))
+
+
+@dataclass(frozen=True)
+class DateFinder:
+    """Finds the dates in the expressions of one place in a spec.
+
+    Attributes:
+        origin: The date of t = 0, if the spec gives one.
+        is_time: Whether the place holds a time, as an event's `at` does.
+    """
+
+    origin: dt.date | None
+    is_time: bool
+
+    def replace(self, text: str, days: Callable[[dt.datetime], float]) -> str | float:
+        """The text with the number of `days` for each date; just the number if it is one date.
+
+        Raises `InputError` for what looks like a date and cannot safely be read as one.
+        """
+
+        def replacement(match: re.Match[str]) -> str:
+            moment = self._read(match)
+            return match[0] if moment is None else f"({days(moment):.15g})"
+
+        if (whole := _CANDIDATE.fullmatch(text.strip())) and (moment := self._read(whole)):
+            return days(moment)
+        return _CANDIDATE.sub(replacement, text)
+
+    def _read(self, match: re.Match[str]) -> dt.datetime | None:
+        """The moment that the match names, or None if it is arithmetic or a label."""
+        is_time = self.is_time or _meets_t(match)
+        if match["year"]:
+            return self._year_first(match, is_time=is_time)
+        if not _is_factor(match) and self._is_other_date(match, is_time=is_time):
+            raise _unclear(match[0])
+        return None
+
+    def _year_first(self, match: re.Match[str], *, is_time: bool) -> dt.datetime | None:
+        year, month, day = (int(match[part]) for part in ("year", "month", "day"))
+        iso = bool(re.match(r"\d{4}-\d\d-\d\d", match[0]))
+        moment = None
+        with suppress(ValueError):
+            moment = dt.datetime(
+                year, month, day, int(match["hour"] or 0), int(match["minute"] or 0)
+            )
+            moment += dt.timedelta(seconds=float(match["second"] or 0))
+        plausible = year in _USUAL_YEARS or self._is_near(year, 200)
+        if moment and (match["hour"] or (iso and (plausible or is_time))):
+            return moment
+        if _is_factor(match):
+            return None
+        if moment and is_time and plausible:
+            return moment
+        mistyped = self._is_near(year, 10) or (0 < month <= 31 and 0 < day < 40)
+        if is_time and self.origin and year > 9999 and mistyped:
+            raise _unclear(match[0])
+        if mistyped and (plausible if is_time else self._is_telling(year)):
+            if moment:
+                raise _unclear(match[0], f"{moment:%Y-%m-%d}")
+            raise InputError(
+                f"{match[0]} looks like a date, but there is no such day; correct it, as "
+                "year-month-day, or if it is arithmetic, put spaces between its parts"
+            )
+        return None
+
+    def _is_other_date(self, match: re.Match[str], *, is_time: bool) -> bool:
+        """Whether the match is a date whose year comes last, or is short, or that lacks its day."""
+        if match["last"]:
+            one, two, last = (int(match[part]) for part in ("one", "two", "last"))
+            day_and_month = 0 < min(one, two) <= 12 and max(one, two) <= 31
+            if len(match["last"]) == 2:
+                year_first = 0 < two <= 12 and 0 < last <= 31 and self._ends_near(one)
+                return is_time and (day_and_month or year_first)
+            plausible = last in _USUAL_YEARS or self._is_near(last, 200)
+            return day_and_month and (plausible if is_time else self._is_telling(last))
+        if packed := match["packed"]:
+            with suppress(ValueError):
+                return is_time and self._is_near(dt.date.fromisoformat(packed).year, 200)
+        elif month := match["bare_month"]:
+            year = int(match["year_of_month"])
+            if is_time and len(month) == 2 and "-" in match[0] and year in _USUAL_YEARS:
+                return 0 < int(month) <= 12
+            return 0 < int(month) <= 12 and is_time and self._is_near(year, 50)
+        elif match["year_after"]:
+            return is_time and self._is_near(int(match["year_after"]), 50)
+        return False
+
+    def _is_near(self, year: int, years: int) -> bool:
+        return self.origin is not None and abs(year - self.origin.year) <= years
+
+    def _ends_near(self, two_digits: int) -> bool:
+        """Whether two digits could be the end of a year near the origin."""
+        return self.origin is not None and (two_digits - self.origin.year + 10) % 100 <= 20
+
+    def _is_telling(self, year: int) -> bool:
+        """Whether a number is a year even where no time is expected. 2000 may be a population."""
+        return self._is_near(year, 10) or (year in _RECENT_YEARS and year != 2000)
+
+
+def _unclear(text: str, example: str = "2020-03-21") -> InputError:
+    remedy = "" if text.isdecimal() else "; or if it is arithmetic, put spaces between its parts"
+    return InputError(
+        f"{text} looks like a date; write it as year-month-day, like {example}{remedy}"
+    )

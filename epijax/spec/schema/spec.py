@@ -1,0 +1,195 @@
+"""The whole spec, and the files it refers to."""
+
+import base64
+import datetime
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
+
+from epijax.errors import InputError, about
+from epijax.model.model import Model
+from epijax.spec.schema import toml
+from epijax.spec.schema.base import DOTTED, Table, Text, explain, nested, show
+from epijax.spec.schema.common import MAX_FUZZY, Axis, Flows, Output, Sample, Solver, Time, Triangle
+from epijax.spec.schema.control import MAX_CONTROLS, Control, Objective
+from epijax.spec.schema.dates import undated
+from epijax.spec.schema.fit import MAX_FREE, Data, Fit, Free, Observation
+from epijax.spec.schema.interventions import MAX_EVENTS, MAX_SCENARIOS, Event, Schedule, Variant
+from epijax.spec.schema.strata import Given, Labels, Parameter
+from epijax.text import decode, read_bytes
+
+MAX_SPEC_BYTES = 20 * 10**6
+MAX_FILE_BYTES = 500 * 10**6
+MAX_DEFINITIONS = 5_000
+FROZEN_SUFFIX = ".frozen.json"
+
+Verb = Literal["sweep", "control", "fit"]
+_NEEDED = {"control": ("control", "objective"), "fit": ("data", "observe", "free")}
+
+
+def _model(value: Any) -> Any:
+    if isinstance(value, str | Flows):
+        return value
+    if isinstance(value, Mapping):
+        return nested(Flows, value)
+    if not isinstance(value, Model):
+        raise InputError(f'expected a name, "file.py:model" or a [model] table, not {show(value)}')
+    return value
+
+
+class Spec(Table):
+    """A validated spec. The keyword arguments are the tables of a spec file, as dicts.
+
+    `model` may also be a `Model`. Paths are relative to the current folder, or with `Spec.load`
+    to the file.
+
+    Example:
+        >>> Spec(model="seiqr", grid={"beta": [0.1, 0.2]}, time={"stop": 50}).time.points
+        101
+    """
+
+    model: Annotated[Any, BeforeValidator(_model)]
+    strata: dict[str, Labels] = {}
+    parameters: dict[str, Parameter] = {}
+    initial: dict[str, Given] = {}
+    constants: dict[str, Parameter] = {}
+    define: Annotated[dict[str, Text], Field(max_length=MAX_DEFINITIONS)] = {}
+    grid: Annotated[dict[str, Axis], DOTTED] = {}
+    sample: Sample | None = None
+    fuzzy: Annotated[dict[str, Triangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
+    schedule: dict[str, Schedule] = {}
+    event: Annotated[dict[str, Event], Field(max_length=MAX_EVENTS)] = {}
+    scenarios: Annotated[dict[str, Variant], Field(max_length=MAX_SCENARIOS)] = {}
+    time: Time | None = None
+    solver: Solver = Solver()
+    output: Output | None = None
+    control: Annotated[dict[str, Control], DOTTED, Field(max_length=MAX_CONTROLS)] = {}
+    objective: Objective | None = None
+    data: Data | None = None
+    observe: dict[str, Observation] = {}
+    free: Annotated[dict[str, Free], DOTTED, Field(max_length=MAX_FREE)] = {}
+    prior: Annotated[dict[str, str], DOTTED] = {}
+    fit: Fit | None = None
+
+    _label: str = PrivateAttr("spec")
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _frozen: dict[str, bytes] = PrivateAttr(default_factory=dict)
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**undated(tables))
+        except ValidationError as error:
+            raise explain(error) from None
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        verb = verb_of(self)
+        for name in _NEEDED.get(verb, ()):
+            if not getattr(self, name):
+                raise InputError(
+                    f"{name}: a spec for {verb} needs this table, and it is missing or empty"
+                )
+        if verb == "control" and any(
+            getattr(self, name) for name in (*_NEEDED["fit"], "prior", "fit")
+        ):
+            raise InputError("a spec is for control or for a fit; this one has tables of both")
+        if verb != "sweep" and self.fuzzy:
+            raise InputError(f"fuzzy: this is for sweeps; for {verb}, use a [grid] or a [sample]")
+        if verb != "sweep" and self.solver.dtype != "float64":
+            raise InputError(f"solver.dtype: {verb} needs float64")
+        return self
+
+    @property
+    def origin(self) -> datetime.date | None:
+        """The date of t = 0, if the spec gives one."""
+        origins = [table.origin for table in (self.time, self.data) if table]
+        return next((origin for origin in origins if isinstance(origin, datetime.date)), None)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Self:
+        """Read a spec file. Each override is like `"parameters.beta=0.4"`."""
+        path = Path(path)
+        content = read_bytes(path, 2 * MAX_FILE_BYTES if _is_frozen(path) else MAX_SPEC_BYTES)
+        with about(str(path)):
+            if _is_frozen(path):
+                tables, folder, files = _thaw(content)
+            else:
+                tables, folder, files = toml.parse(decode(content)), path.absolute().parent, {}
+            for assignment in overrides:
+                toml.override(tables, assignment)
+            spec = cls(**tables)
+        spec._label, spec._folder, spec._frozen = str(path), folder, files
+        return spec
+
+
+def verb_of(spec: Spec) -> Verb:
+    if spec.control or spec.objective:
+        return "control"
+    return "fit" if spec.data or spec.observe or spec.free or spec.prior or spec.fit else "sweep"
+
+
+def label_of(spec: Spec) -> str:
+    return spec._label
+
+
+def tables_of(spec: Spec) -> dict[str, Any]:
+    """The spec as JSON data, without its model if that is a Python object."""
+    tables = spec.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"model"})
+    if isinstance(spec.model, Flows):
+        return {"model": spec.model.model_dump(mode="json", exclude_none=True), **tables}
+    return {"model": spec.model, **tables} if isinstance(spec.model, str) else tables
+
+
+class Files:
+    """Reads the files that a spec names, once each, and remembers what they held.
+
+    Attributes:
+        frozen: The names of those whose contents came with a frozen spec.
+        notes: What was inferred or skipped in reading them.
+        warnings: What may not be as the user meant.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.folder = spec._folder
+        self.contents = dict(spec._frozen)
+        self.frozen = frozenset(spec._frozen)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def path(self, name: str) -> Path:
+        """Where the file is. A name that is not found as written is taken as a Windows path."""
+        # Unlike these, the methods of Path raise for `~cases.csv` and for a name that is too long.
+        as_written, with_slashes = (
+            self.folder / os.path.expanduser(text)  # noqa: PTH111
+            for text in (name, name.replace("\\", "/"))
+        )
+        return as_written if os.path.exists(as_written) else with_slashes  # noqa: PTH110
+
+    def read(self, name: str) -> bytes:
+        if name not in self.contents:
+            self.contents[name] = read_bytes(self.path(name), MAX_FILE_BYTES)
+        return self.contents[name]
+
+
+def freeze(spec: Spec, files: Files) -> str:
+    """One text that `Spec.load` reads as this spec, whatever becomes of its files."""
+    contents = {name: base64.b64encode(data).decode() for name, data in files.contents.items()}
+    frozen = {"tables": tables_of(spec), "folder": str(files.folder), "files": contents}
+    return json.dumps(frozen, indent=1)
+
+
+def _is_frozen(path: Path) -> bool:
+    return path.name.endswith(FROZEN_SUFFIX)
+
+
+def _thaw(content: bytes) -> tuple[dict[str, Any], Path, dict[str, bytes]]:
+    try:
+        frozen = json.loads(content)
+        files = {name: base64.b64decode(data) for name, data in frozen["files"].items()}
+        return frozen["tables"], Path(frozen["folder"]), files
+    except (ValueError, KeyError, TypeError):
+        raise InputError("this frozen spec is damaged; run epijax submit again") from None

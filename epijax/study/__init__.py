@@ -1,1 +1,0 @@
-"""What can be made of a store afterwards: sensitivity indices and tables."""
