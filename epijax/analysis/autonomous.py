@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from epijax.analysis.steady_state import pace
-from epijax.analysis.structure.infection import Probed, Structure
+from epijax.analysis.structure.infection import InfectionStructure, Probed
 from epijax.dynamics import reproduction
 from epijax.dynamics.block import Block
 from epijax.dynamics.flow_rates import Transfers
@@ -23,7 +23,7 @@ TRACE = 1e-100  # Of the population. Put in empty compartments, it keeps S / N f
 
 
 @pytree
-class Frozen:
+class AutonomousSystem:
     """The block's model as it is at t = 0.
 
     Attributes:
@@ -35,7 +35,7 @@ class Frozen:
     outside: bool = static(default=True)
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> InfectionStructure:
         return self.probed.structure
 
     def constant(self) -> Self:

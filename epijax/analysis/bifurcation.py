@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.autonomous import Frozen
+from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.steady_state import pace
-from epijax.analysis.structure.infection import Structure
+from epijax.analysis.structure.infection import InfectionStructure
 from epijax.dynamics.reproduction import traces
 from epijax.errors import InputError
 from epijax.numerics.linalg import identity, invert, jacobian, multiply
 from epijax.numerics.shapes import PerRun, State
 
 
-def require_known_sources(structure: Structure) -> None:
+def require_known_sources(structure: InfectionStructure) -> None:
     if (structure.sources[:, structure.unnamed].sum(axis=0) > 1).any():
         raise InputError(
             "bifurcation: infection draws on several compartments, so each infection must name "
@@ -22,7 +22,7 @@ def require_known_sources(structure: Structure) -> None:
         )
 
 
-def coefficients(system: Frozen, y: State, r0: PerRun) -> tuple[PerRun, PerRun]:
+def coefficients(system: AutonomousSystem, y: State, r0: PerRun) -> tuple[PerRun, PerRun]:
     """a and b at the disease-free `y`, with new infections scaled by 1 / `r0`.
 
     The bifurcation parameter is that scale. The right null vector w sums to 1 over the infected,

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from epijax.analysis.autonomous import Frozen
+from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.equilibria.disease_free import disease_free, moved_back
 from epijax.analysis.structure.infection import Probed
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
 from epijax.expressions.response import MULTIPLES, response_key
-from epijax.model.instance import VARIANT, Target, Values
+from epijax.model.instance import SCENARIO_INDEX, R0Target, Values
 from epijax.model.ranges import Probes
 from epijax.numerics.shapes import PerRun, Quantity, Scalar
 from epijax.pytree import pytree, static
@@ -27,7 +27,7 @@ _CLOSE = 1e-12
 
 
 @pytree
-class FromR0:
+class R0Calibration:
     """A `Calibration`: the value of a parameter that gives an R0, or how R0 responds to it.
 
     Attributes:
@@ -36,12 +36,12 @@ class FromR0:
             them, also where it follows a changing R0 in the runs.
     """
 
-    target: Target = static()
+    target: R0Target = static()
     equations: Equations = static()
     probed: Probed
 
     @classmethod
-    def attach(cls, problem: Problem, target: Target, spans: Probes) -> Problem:
+    def attach(cls, problem: Problem, target: R0Target, spans: Probes) -> Problem:
         """The problem, with the calibration that finds the target's parameter for each run."""
         equations = problem.equations
         if equations.infections is None:
@@ -63,8 +63,8 @@ class FromR0:
     def __call__(self, problem: Problem, overrides: Values, width: int) -> Quantity:
         """For each run, the parameter's value or R0's `Response`; NaN if none gives that R0."""
         target = self.target
-        if target.variant is not None:
-            overrides = {**overrides, VARIANT: np.array([float(target.variant)])}
+        if target.scenario_index is not None:
+            overrides = {**overrides, SCENARIO_INDEX: np.array([float(target.scenario_index)])}
 
         def r0_with(value: PerRun) -> PerRun:
             system = self.system(problem, overrides, value)
@@ -78,11 +78,11 @@ class FromR0:
         scale = lax.stop_gradient(value_giving(jnp.where(wanted > 0, wanted, 1), r0_with))
         return jnp.concatenate([scale[None], lax.map(r0_with, MULTIPLES[:, None] * scale)])
 
-    def system(self, problem: Problem, overrides: Values, value: PerRun) -> Frozen:
+    def system(self, problem: Problem, overrides: Values, value: PerRun) -> AutonomousSystem:
         """Some runs as they are at t = 0, with this value of the parameter."""
         plain = replace(problem, equations=self.equations, calibration=None)
         block = Block.of(plain, {**overrides, self.target.key: value}, len(value))
-        return Frozen(block.during(jnp.zeros(())), self.probed)
+        return AutonomousSystem(block.during(jnp.zeros(())), self.probed)
 
     def wanted(self, problem: Problem, overrides: Values, width: int) -> PerRun:
         """The R0 that the spec asks for in some runs, at t = 0."""
@@ -92,10 +92,10 @@ class FromR0:
             values = block.scope(jnp.zeros(()), block.initial, r0.names)
         else:
             values = problem.values({**overrides, self.key: guess}, width)
-        return jnp.broadcast_to(evaluate(r0, values), width)
+        return jnp.broadcast_to(evaluate_formula(r0, values), width)
 
 
-def r0_of(system: Frozen, at: str) -> PerRun:
+def r0_of(system: AutonomousSystem, at: str) -> PerRun:
     """R0 in the initial population if `at` is "start", or else in its state of rest."""
     if at == "start":
         return system.r0(moved_back(system))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from epijax.analysis import bifurcation
-from epijax.analysis.autonomous import Frozen
+from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.calibration import value_giving
 from epijax.analysis.checks import analyses
 from epijax.analysis.equilibria import endemic
@@ -47,7 +47,7 @@ class _Runs(NamedTuple):
         free: The disease-free state under infection from outside, if `dfe` or the like is wanted.
     """
 
-    system: Frozen
+    system: AutonomousSystem
     values: Values
     active: Mask
     naive: State
@@ -197,7 +197,7 @@ class Analysis:
         }
         defined = [active, *(~jnp.isnan(v).any(axis=range(v.ndim - 1)) for v in results.values())]
         if self.probed is not None:
-            runs = self._runs(Frozen(block, self.probed), values, active & valid)
+            runs = self._runs(AutonomousSystem(block, self.probed), values, active & valid)
             for name in filter(ANALYSES.__contains__, self.names):
                 found, sound = getattr(self, f"_{name}")(runs)
                 results |= {key: jnp.where(sound, 1, jnp.nan) * v for key, v in found.items()}
@@ -205,7 +205,7 @@ class Analysis:
         status = jnp.where(jnp.stack(defined).all(axis=0), int(Status.OK), int(Status.UNDEFINED))
         return results | {"status": jnp.where(valid, status, int(Status.INVALID))}
 
-    def _runs(self, system: Frozen, values: Values, active: Mask) -> _Runs:
+    def _runs(self, system: AutonomousSystem, values: Values, active: Mask) -> _Runs:
         """One search serves all the analyses, unless there is infection from outside.
 
         XLA drops a search whose result is not used.
@@ -215,7 +215,7 @@ class Analysis:
         return _Runs(system, values, active, *self._naive(system, active, unaided), free)
 
     def _naive(
-        self, system: Frozen, active: Mask, free: DiseaseFree | None = None
+        self, system: AutonomousSystem, active: Mask, free: DiseaseFree | None = None
     ) -> tuple[State, Mask]:
         """The state at which R0 is taken, and the runs that have one."""
         start = moved_back(system)
@@ -228,7 +228,7 @@ class Analysis:
         """The parameters at t = 0, without infection."""
         return runs.system.block.scope(jnp.zeros(()), runs.naive, self.parameters)
 
-    def _changed(self, runs: _Runs, changes: Mapping[str, Quantity]) -> Frozen:
+    def _changed(self, runs: _Runs, changes: Mapping[str, Quantity]) -> AutonomousSystem:
         """The runs with other values of some parameters. A calibrated one is not found afresh."""
         now, calibration = self._now(runs), self.problem.calibration
         held = {calibration.key: now[calibration.key]} if calibration else {}
@@ -240,7 +240,7 @@ class Analysis:
         block = Block.of(problem, values, len(runs.active)).during(jnp.zeros(()))
         changing = changes.keys() & {*block.schedules, *self.system.followed}
         block = block.holding({name: changes[name] for name in sorted(changing)})
-        return Frozen(block, runs.system.probed)
+        return AutonomousSystem(block, runs.system.probed)
 
     def _r0(self, runs: _Runs) -> tuple[Results, Mask]:
         r0 = runs.system.r0(runs.naive)
@@ -309,7 +309,7 @@ class Analysis:
         # A quick search may have failed on the way to the threshold.
         return found, sound & ~absent if along and self.quick else sound
 
-    def _at_threshold(self, runs: _Runs, along: str) -> tuple[Frozen, PerRun]:
+    def _at_threshold(self, runs: _Runs, along: str) -> tuple[AutonomousSystem, PerRun]:
         """The runs with the parameter moved until R0 is 1, and the slope of R0 in it there.
 
         A parameter with strata is multiplied by one factor, and the slope is in that factor. It is

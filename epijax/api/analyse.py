@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from epijax.analysis.checks import analyses
 from epijax.analysis.quantities import Analysis
-from epijax.api.one_run import is_traced, only_run, scenario_of
+from epijax.api.one_run import instance_with, is_traced, only_run
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
 from epijax.errors import require_known
@@ -52,17 +52,17 @@ def analyse(
         >>> round(float(found["r0"]), 3)
         61.475
     """
-    scenario, traced = scenario_of(model, parameters or {}, initial or {})
+    instance, traced = instance_with(model, parameters or {}, initial or {})
     outputs = (outputs,) if isinstance(outputs, str) else tuple(outputs)
-    require_known("output", outputs, [*ANALYSES, *scenario.system.model.derived])
+    require_known("output", outputs, [*ANALYSES, *instance.system.model.derived])
     options = AnalysisOptions(r0_at, bifurcation_along).check(outputs)
     if not traced:
-        ranges.check(scenario, {})
+        ranges.check(instance, {})
     # The model's structure is probed at values other than zero for those not yet known.
-    spans = {key: np.array([0.5, 1]) * (np.max(scenario.fixed[key]) or 0.1) for key in traced}
+    spans = {key: np.array([0.5, 1]) * (np.max(instance.fixed[key]) or 0.1) for key in traced}
     dtype = jnp.result_type(float)
     with jax.enable_x64(True):
-        problem = Problem.of(scenario, Equations(scenario.system))
+        problem = Problem.of(instance, Equations(instance.system))
         analysis = Analysis.of(problem, outputs, spans, options)
         results = _analyse(analysis, {key: jnp.asarray(v, float) for key, v in traced.items()})
         found = [] if is_traced(results) else _warnings_of_results(analysis, results)

@@ -12,7 +12,7 @@ from epijax.errors import InputError, require_known
 from epijax.expressions.strata import Value
 from epijax.model.builtin import builtin
 from epijax.model.flows import Flows
-from epijax.model.instance import Scenario, initial_key
+from epijax.model.instance import ModelInstance, initial_key
 from epijax.model.model import Model
 from epijax.numerics.shapes import Results
 from epijax.status import KEEP_RESULTS
@@ -22,9 +22,9 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def scenario_of(
+def instance_with(
     model: Model | str, parameters: Mapping[str, Value], initial: Mapping[str, Value]
-) -> tuple[Scenario, dict[str, Value]]:
+) -> tuple[ModelInstance, dict[str, Value]]:
     """The model with those of the values that are known, and the others, which are traced."""
     model = builtin(model) if isinstance(model, str) else model
     if not isinstance(model, Model) or isinstance(model.field, Flows):
@@ -35,8 +35,8 @@ def scenario_of(
     values |= {initial_key(name): model.laid_out(name, value) for name, value in initial.items()}
     traced = {key: value for key, value in values.items() if is_traced(value)}
     known = {key: np.asarray(value, float) for key, value in values.items() if key not in traced}
-    scenario = Scenario.alone(model)
-    return replace(scenario, fixed={**scenario.fixed, **known}), traced
+    instance = ModelInstance.alone(model)
+    return replace(instance, fixed={**instance.fixed, **known}), traced
 
 
 def only_run(results: Results) -> dict[str, Shaped[Array, "*any"]]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from epijax.api.one_run import is_traced, only_run, scenario_of
+from epijax.api.one_run import instance_with, is_traced, only_run
 from epijax.api.vmap_rule import Blocks, mappable
 from epijax.dynamics.block import Block
 from epijax.dynamics.equations import Equations
@@ -19,10 +19,10 @@ from epijax.dynamics.request import Differentiation
 from epijax.errors import InputError, require_known
 from epijax.expressions.formula import Formula
 from epijax.model import ranges
-from epijax.model.instance import Scenario, Steps, Values
+from epijax.model.instance import ModelInstance, ScheduleFormulas, Values
 from epijax.model.model import Model
 from epijax.model.outputs import ALONG_TIME, outputs_of
-from epijax.model.solver_options import Options
+from epijax.model.solver_options import SolverOptions
 from epijax.numerics.linalg import SMALL
 from epijax.numerics.shapes import Codes, Mask, Results, Times
 from epijax.solve.integrate import escalate
@@ -72,21 +72,21 @@ def simulate(
         >>> round(float(run["I"][-1]), 2)
         11.71
     """
-    scenario, traced = scenario_of(model, parameters or {}, initial or {})
-    system = scenario.system
+    instance, traced = instance_with(model, parameters or {}, initial or {})
+    system = instance.system
     require_known("parameter", schedules or {}, system.model.declared)
     offered = outputs_of(system)
     require_known("summary", summaries, [n for n, o in offered.items() if o.kind not in ALONG_TIME])
-    scenario, entries = _scheduled(scenario, schedules or {})
+    instance, entries = _scheduled(instance, schedules or {})
     if not traced and not is_traced(entries):
-        ranges.check(replace(scenario, fixed={**scenario.fixed, **entries}), {})
+        ranges.check(replace(instance, fixed={**instance.fixed, **entries}), {})
     if np.ndim(times) != 1 or not np.size(times):
         raise InputError("times must be a one-dimensional array, such as jnp.linspace(0, 100, 101)")
     if not is_traced(times) and not _in_order(np.asarray(times)):
         raise InputError("times must not decrease or be negative, and must end after 0")
 
     dtype: Any = jnp.result_type(float).name
-    options = Options(
+    options = SolverOptions(
         method=method,
         rtol=rtol,
         atol=atol,
@@ -95,13 +95,13 @@ def simulate(
         steps=steps,
         dtype=dtype,
     )
-    memory = options.uses_memory("order" in traced or bool(scenario.fixed["order"] != 1))
+    memory = options.uses_memory("order" in traced or bool(instance.fixed["order"] != 1))
     options.check_size(system.size, memory=memory)
     methods = attempts(
         options, memory=memory, rows=system.size, points=np.size(times), differentiated=True
     )
     values = {key: jnp.asarray(value, dtype) for key, value in (traced | entries).items()}
-    problem = Problem.of(scenario, Equations(system, dtype), values)
+    problem = Problem.of(instance, Equations(system, dtype), values)
     problem = replace(problem, fixed={k: np.asarray(v, dtype) for k, v in problem.fixed.items()})
     outputs = Outputs(tuple(offered[name] for name in (*system.rows, *summaries)))
     return _simulate(problem, values, jnp.asarray(times, dtype), outputs, methods, differentiation)
@@ -139,8 +139,9 @@ def _in_order(times: np.ndarray) -> bool:
 
 
 def _scheduled(
-    scenario: Scenario, schedules: Mapping[str, tuple[Sequence[ArrayLike], Sequence[ArrayLike]]]
-) -> tuple[Scenario, dict[str, Any]]:
+    instance: ModelInstance,
+    schedules: Mapping[str, tuple[Sequence[ArrayLike], Sequence[ArrayLike]]],
+) -> tuple[ModelInstance, dict[str, Any]]:
     """The scenario with these schedules, and their times and levels, each under its own key."""
     entries: dict[str, Any] = {}
     steps = {}
@@ -151,7 +152,7 @@ def _scheduled(
             raise InputError(
                 f"the schedule of {name} has {len(edges)} times but {len(levels)} values"
             )
-        axes, laid_out = scenario.axes(name), scenario.system.model.laid_out
+        axes, laid_out = instance.axes(name), instance.system.model.laid_out
         times = {f"{name}.times[{i}]": edge for i, edge in enumerate(edges)}
         values = {f"{name}.values[{i}]": laid_out(name, level) for i, level in enumerate(levels)}
         # Known times are shared by the runs, and need no derivative. Each run checks any others.
@@ -159,9 +160,9 @@ def _scheduled(
         if not _in_order(np.array([*known.values(), NEVER])):
             known = {}
         times_in_order = [Formula((known[k],)) if k in known else Formula.named(k) for k in times]
-        steps[name] = Steps(
+        steps[name] = ScheduleFormulas(
             [Formula((0.0,)), *times_in_order],
             [Formula.named(key, axes) for key in (name, *values)],
         )
         entries |= {key: edge for key, edge in times.items() if key not in known} | values
-    return replace(scenario, schedules=steps), entries
+    return replace(instance, schedules=steps), entries

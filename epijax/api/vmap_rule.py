@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree, Shaped
 
 from epijax.dynamics.request import Differentiation
 from epijax.model.instance import Values
-from epijax.numerics.linalg import select
+from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Codes, Mask, Results
 from epijax.solve.stepping.wrapper import OK
 from epijax.status import Status
@@ -184,7 +184,7 @@ def _without_blame(
 
     def attempt(carry: tuple[_Passed, Mask, Mask]) -> tuple[_Passed, Mask, Mask]:
         found, waiting, active = carry
-        found = select(active, step(active), found)
+        found = select_runs(active, step(active), found)
         blamed = jnp.isin(found[0][1], np.array(alone, int))
         waiting = jnp.where(active.all(), blamed, waiting & ~active)
         return found, waiting, waiting & (jnp.cumsum(waiting) == 1)

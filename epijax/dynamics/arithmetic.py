@@ -31,5 +31,5 @@ def frozen(xp: ModuleType, value: Quantity) -> Quantity:
 OPERATIONS: operations.Operations = {**operations.OPERATIONS, "matmul": matmul, "frozen": frozen}
 
 
-def evaluate(formula: Formula, scope: Mapping[str, Value]) -> Quantity:
+def evaluate_formula(formula: Formula, scope: Mapping[str, Value]) -> Quantity:
     return formula.evaluate(scope, jnp, OPERATIONS)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from epijax.dynamics import branches, reproduction
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
-from epijax.dynamics.request import Request
+from epijax.dynamics.request import SolveRequest
 from epijax.dynamics.schedule import Piece, Schedule
 from epijax.dynamics.timetable import Timetable
 from epijax.expressions.formula import Formula
@@ -22,7 +22,7 @@ from epijax.model.instance import Values, initial_key
 from epijax.model.outputs import RT
 from epijax.model.parameter import Interval
 from epijax.numerics.jaxprs import inspection, powers_at_zero
-from epijax.numerics.linalg import Tree, select
+from epijax.numerics.linalg import Tree, select_runs
 from epijax.numerics.shapes import Mask, PerRun, Quantity, Scalar, State, Time
 from epijax.pytree import pytree, static
 
@@ -139,7 +139,7 @@ class Block:
         """The schedules with an edge whose time is an expression of values that vary."""
         return {name: own for name, own in self._whole.items() if any(own.movers[1:])}
 
-    def watching(self, request: Request) -> tuple[Formula, ...]:
+    def watching(self, request: SolveRequest) -> tuple[Formula, ...]:
         """What must be followed within each step: the summaries, and the events' conditions."""
         compared = [formula for table in self.timetables for formula in table.action.compared]
         return (*request.watched, *compared)
@@ -168,7 +168,7 @@ class Block:
 
     def blended(self, mask: Mask, other: Self) -> Self:
         """With the other's pieces of the schedules, in the runs of the `mask`."""
-        return replace(self, schedules=select(mask, other.schedules, self.schedules))
+        return replace(self, schedules=select_runs(mask, other.schedules, self.schedules))
 
     def during(self, t: Time) -> Self:
         """This block with each schedule held to the smooth piece in force just after `t`."""
@@ -254,7 +254,7 @@ class Block:
 
         def compute(y: State) -> State:
             scope = self.measurable(t, y, names)
-            values = [(evaluate(f, scope), system.strata.shape(f.axes)) for f in formulas]
+            values = [(evaluate_formula(f, scope), system.strata.shape(f.axes)) for f in formulas]
             return self.equations.stack(values, y.shape[-1])
 
         return self._with_finite_derivatives(compute, y, formulas)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import JUMPING, Formula
 from epijax.expressions.strata import Value
@@ -52,7 +52,9 @@ def changes(alike: Sequence[Transfer], scope: Mapping[str, Value]) -> list[tuple
     found: list[tuple[str, Quantity]] = []
     for ends in zip(*(transfer.effects for transfer in alike), strict=True):
         effect = Formula(("rate", *ends[0][1]))
-        amounts = jax.vmap(lambda rate, effect=effect: evaluate(effect, {"rate": rate}))(rates)
+        amounts = jax.vmap(lambda rate, effect=effect: evaluate_formula(effect, {"rate": rate}))(
+            rates
+        )
         names, places = np.unique([name for name, _ in ends], return_inverse=True)
         found += zip(names.tolist(), jax.ops.segment_sum(amounts, places, len(names)), strict=True)
     return found
@@ -81,6 +83,6 @@ def _rates(alike: Sequence[Transfer], scope: Mapping[str, Value]) -> Quantity:
             stacks[key] = jnp.asarray(np.array(column)[:, None], dtype)
 
     def rate(own: Mapping[str, Value]) -> Quantity:
-        return jnp.atleast_1d(evaluate(Formula(tuple(program)), {**scope, **own}))
+        return jnp.atleast_1d(evaluate_formula(Formula(tuple(program)), {**scope, **own}))
 
     return jax.vmap(rate, axis_size=len(alike))(stacks)

@@ -9,9 +9,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.flow_rates import Transfers
-from epijax.dynamics.python_field import TIME, Traced
+from epijax.dynamics.python_field import TIME, TracedField
 from epijax.errors import about
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Value
@@ -46,22 +46,22 @@ class Equations:
     def __init__(self, system: System, dtype: str = "float64") -> None:
         self.system, self.dtype, model = system, dtype, system.model
 
-        def function(field: Field | Flows, role: str) -> Traced | Transfers:
+        def function(field: Field | Flows, role: str) -> TracedField | Transfers:
             if isinstance(field, Flows):
                 own = system.flows if role == "field" else system.infections
                 return Transfers(own, model.compartments)
-            return Traced.of_field(field, role, system, dtype)
+            return TracedField.of_field(field, role, system, dtype)
 
         with blame_user_code(), jax.enable_x64(True) if dtype == "float64" else nullcontext():
             self._derived = {
-                name: Traced.of_derived(name, system, dtype)
+                name: TracedField.of_derived(name, system, dtype)
                 for name in model.derived
                 if name not in system.definitions
             }
             self.field = function(model.field, "field")
             new = model.new_infections
             self.infections = None if new is None else function(new, "new_infections")
-        parts: dict[str, Traced | Formula] = {**self._derived, **system.definitions}
+        parts: dict[str, TracedField | Formula] = {**self._derived, **system.definitions}
         with about("define"):
             order = in_order({name: part.names for name, part in parts.items()})
         self.needs = {name: parts[name].names for name in order}
@@ -99,7 +99,7 @@ class Equations:
                 if name in self._derived:
                     scope |= self._derived[name](scope)
                 else:
-                    value = evaluate(self.system.definitions[name], scope)
+                    value = evaluate_formula(self.system.definitions[name], scope)
                     scope[name] = jnp.atleast_1d(jnp.asarray(value, self.dtype))
         return scope
 

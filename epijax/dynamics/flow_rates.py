@@ -6,7 +6,7 @@ from itertools import pairwise
 import jax.numpy as jnp
 
 from epijax.dynamics import bundles
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Value
@@ -45,9 +45,9 @@ class Transfers:
         for rate, effects in single:
             if not (left := [pair for pair in effects if pair[0] not in chained]):
                 continue
-            amount = {"rate": evaluate(rate, scope)}
+            amount = {"rate": evaluate_formula(rate, scope)}
             for name, effect in left:
-                change = evaluate(Formula(("rate", *effect)), amount)
+                change = evaluate_formula(Formula(("rate", *effect)), amount)
                 totals[name] = totals[name] + change if name in totals else change
         return totals
 
@@ -80,4 +80,4 @@ def _along(chain: Mapping[str, Formula], scope: Mapping[str, Value]) -> dict[str
     columns = list(zip(*(total.program for total in chain.values()), strict=True))
     stacks = {" ".join(c): jnp.stack([scope[n] for n in c]) for c in columns if len(set(c)) > 1}
     program = tuple(" ".join(c) if len(set(c)) > 1 else c[0] for c in columns)
-    return dict(zip(chain, evaluate(Formula(program), {**scope, **stacks}), strict=True))
+    return dict(zip(chain, evaluate_formula(Formula(program), {**scope, **stacks}), strict=True))

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from epijax.dynamics.arithmetic import OPERATIONS, evaluate
+from epijax.dynamics.arithmetic import OPERATIONS, evaluate_formula
 from epijax.dynamics.equations import Equations
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.operations import spread
 from epijax.expressions.strata import Value
 from epijax.model.events import Action
-from epijax.model.instance import Scenario, Values, resolve
+from epijax.model.instance import ModelInstance, Values, compute_values
 from epijax.numerics.shapes import Quantity
 from epijax.pytree import bucket, pytree, static
 
@@ -26,7 +26,7 @@ _MOST_PADDED = 10_000  # Entries in a level.
 
 
 @pytree
-class Column:
+class ScheduleColumn:
     """A schedule's times or levels: numbers, plus formulas for what differs between runs."""
 
     numbers: Float[ArrayLike, "entries *strata 1"]
@@ -37,7 +37,7 @@ class Column:
         if not self.formulas:
             return table
         distinct = {f: row for row, f in enumerate(dict.fromkeys(f for _, f in self.formulas))}
-        entries = [spread(jnp, evaluate(f, values), table.shape[1:-1]) for f in distinct]
+        entries = [spread(jnp, evaluate_formula(f, values), table.shape[1:-1]) for f in distinct]
         rows = jnp.stack(jnp.broadcast_arrays(*entries))
         if len(distinct) < len(self.formulas):
             rows = rows[np.array([distinct[f] for _, f in self.formulas])]
@@ -58,17 +58,17 @@ def _split_known(entry: Formula, moving: Collection[str]) -> tuple[Formula, Form
 
 
 @pytree
-class Scheduled:
+class TracedSchedule:
     """`movers` is as in a `Schedule`."""
 
-    times: Column
-    levels: Column
+    times: ScheduleColumn
+    levels: ScheduleColumn
     linear: bool = static()
     movers: tuple[int, ...] = static(default=())
 
 
 @pytree
-class Planned:
+class TracedEvent:
     """An `Event`. Its listed times end with at least one that never comes.
 
     Attributes:
@@ -76,7 +76,7 @@ class Planned:
     """
 
     action: Action = static()
-    times: Column | None
+    times: ScheduleColumn | None
     repeats: bool = static()
     several: bool = static()
 
@@ -97,40 +97,42 @@ class Problem:
     equations: Equations = static()
     fixed: dict[str, Value]
     formulas: tuple[tuple[str, Formula], ...] = static()
-    schedules: dict[str, Scheduled]
-    events: tuple[Planned, ...] = ()
+    schedules: dict[str, TracedSchedule]
+    events: tuple[TracedEvent, ...] = ()
     calibration: Calibration | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, equations: Equations, varied: Collection[str] = ()) -> Self:
-        fixed = dict(scenario.fixed)
-        formulas = tuple((key, f.without_numbers(fixed)) for key, f in scenario.formulas.items())
-        moving = {*varied, *scenario.formulas, *([scenario.target.key] if scenario.target else [])}
+    def of(
+        cls, instance: ModelInstance, equations: Equations, varied: Collection[str] = ()
+    ) -> Self:
+        fixed = dict(instance.fixed)
+        formulas = tuple((key, f.without_numbers(fixed)) for key, f in instance.formulas.items())
+        moving = {*varied, *instance.formulas, *([instance.target.key] if instance.target else [])}
 
         def column(
             entries: Sequence[Formula], shape: tuple[int, ...], length: int, pad: float
-        ) -> Column:
+        ) -> ScheduleColumn:
             numbers, varying = np.full((length, *shape, 1), pad), []
             for index, entry in enumerate(entries):
                 if moving.isdisjoint(entry.names):
-                    numbers[index] = entry.evaluate(scenario.fixed, np)
+                    numbers[index] = entry.evaluate(instance.fixed, np)
                 else:
                     differing, known = _split_known(entry, moving)
-                    numbers[index] = known.evaluate(scenario.fixed, np)
+                    numbers[index] = known.evaluate(instance.fixed, np)
                     varying.append((index, differing.without_numbers(fixed)))
-            return Column(numbers, tuple(varying))
+            return ScheduleColumn(numbers, tuple(varying))
 
         schedules, events = {}, []
         numbering: dict[Formula, int] = {}
-        for name, (times, levels, linear) in scenario.schedules.items():
-            shape = scenario.shape(name)
+        for name, (times, levels, linear) in instance.schedules.items():
+            shape = instance.shape(name)
             length = bucket(len(times)) if np.prod(shape) <= _MOST_PADDED else len(times)
             columns = column(times, (), length, NEVER), column(levels, shape, length, 0.0)
             movers = [0] * length if columns[0].formulas else []
             for index, _ in columns[0].formulas:
                 movers[index] = numbering.setdefault(times[index], len(numbering) + 1)
-            schedules[name] = Scheduled(*columns, linear, tuple(movers))
-        for action, times, repeats in scenario.events:
+            schedules[name] = TracedSchedule(*columns, linear, tuple(movers))
+        for action, times, repeats in instance.events:
             own = (
                 column(times, (), 3 if repeats else bucket(len(times) + 1), NEVER)
                 if times
@@ -138,7 +140,7 @@ class Problem:
             )
             several = not repeats and len(times) + len(action.moving_times) > 1
             plain = action.with_formulas(lambda f: f.without_numbers(fixed))
-            events.append(Planned(plain, own, repeats, several))
+            events.append(TracedEvent(plain, own, repeats, several))
         return cls(equations, fixed, formulas, schedules, tuple(events))
 
     def reading(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:
@@ -165,4 +167,4 @@ class Problem:
     def values(self, overrides: Values, width: int) -> dict[str, Value]:
         """Every value of some runs. An override has an axis of runs, or is a number."""
         overrides = self.calibrated(overrides, width)
-        return resolve(self.formulas, self.fixed, overrides, jnp, OPERATIONS)
+        return compute_values(self.formulas, self.fixed, overrides, jnp, OPERATIONS)

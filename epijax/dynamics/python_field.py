@@ -20,7 +20,7 @@ from epijax.numerics.shapes import Quantity
 TIME = "the time"  # Its name in a scope, where `t` may be the user's own.
 
 
-class Traced:
+class TracedField:
     """What a function computed when this was made, whatever becomes of its globals or closure.
 
     It is written for one run and for the model's own strata, and is mapped over the others.
@@ -63,7 +63,7 @@ class Traced:
             self.identity += str(inspection.digest(tangents(*self._blanks.values())))
 
     @classmethod
-    def of_field(cls, field: Field, role: str, system: System, dtype: str) -> "Traced":
+    def of_field(cls, field: Field, role: str, system: System, dtype: str) -> "TracedField":
         model = system.model
         parameters = [*model.declared, *model.derived]
 
@@ -83,7 +83,7 @@ class Traced:
         return cls(call, [TIME, *model.initial, *parameters], system, dtype)
 
     @classmethod
-    def of_derived(cls, name: str, system: System, dtype: str) -> "Traced":
+    def of_derived(cls, name: str, system: System, dtype: str) -> "TracedField":
         derived = system.model.derived
         inputs = [*system.model.declared, *list(derived)[: list(derived).index(name)]]
         return cls(lambda p: {name: derived[name](Names("parameter", p))}, inputs, system, dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.flow_rates import Transfers
-from epijax.dynamics.python_field import Traced
+from epijax.dynamics.python_field import TracedField
 from epijax.expressions.expression import Operation
 from epijax.model.flows import Transfer
 from epijax.numerics.jaxprs import inspection, powers_at_zero
@@ -66,7 +66,7 @@ def generations(
     return jnp.where(steep, jnp.inf, matrix)[: len(x)], matrix[len(x) :]
 
 
-def new_cases(equations: Equations) -> Traced | Transfers:
+def new_cases(equations: Equations) -> TracedField | Transfers:
     """The new infections, without what a flow takes from its source."""
     assert equations.infections is not None
     if not isinstance(equations.infections, Transfers):

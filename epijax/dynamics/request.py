@@ -12,7 +12,7 @@ Differentiation = Literal["none", "forward", "reverse"]
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveRequest:
     """What to keep from a solve, and how it will be differentiated.
 
     Attributes:
@@ -36,7 +36,7 @@ class Request:
         return tuple(dict.fromkeys(self.peaks + self.integrals))
 
 
-class Tally(NamedTuple):
+class Summaries(NamedTuple):
     """The summaries so far, or None for those not asked for.
 
     Attributes:
@@ -56,7 +56,7 @@ class Firings(NamedTuple):
     number: Int[Array, "events runs"]
 
 
-class Outcome(NamedTuple):
+class SolveResult(NamedTuple):
     """A block's results. They mean nothing for a run whose status is not OK.
 
     Attributes:
@@ -66,6 +66,6 @@ class Outcome(NamedTuple):
     status: Codes
     final: State
     paths: Path | None
-    tally: Tally
+    tally: Summaries
     held: dict[str, Quantity] | None = None
     firings: Firings | None = None

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from epijax.dynamics.block import Block
 from epijax.expressions.formula import JUMPING, Formula
 from epijax.numerics.jaxprs import inspection
-from epijax.numerics.jaxprs.comparisons import Found, Search
+from epijax.numerics.jaxprs.comparisons import FoundSwitches, SwitchSearch
 from epijax.numerics.shapes import State, Time
 
 Gaps = Float[Array, "switches runs"]
@@ -78,7 +78,7 @@ def switches(
         closed, leaves = inspection.flat_trace(everything, *arguments), jax.tree.leaves(arguments)
         places = np.arange(len(leaves))
         gaps = closed.jaxpr.outvars[-1:] if compared else []
-        found = Search(closed, list(places < 2), list(places == 1), gaps).run(leaves, y.dtype)
+        found = SwitchSearch(closed, list(places < 2), list(places == 1), gaps).run(leaves, y.dtype)
         parts = [
             Switches(
                 gap.ravel(),
@@ -86,7 +86,9 @@ def switches(
                 np.full((gap.size, 1), kind.periodic),  # type: ignore[arg-type]
                 np.full((gap.size, 1), kind.of_state),  # type: ignore[arg-type]
             )
-            for gap, scale, kind in jax.tree.leaves(found, lambda part: isinstance(part, Found))
+            for gap, scale, kind in jax.tree.leaves(
+                found, lambda part: isinstance(part, FoundSwitches)
+            )
         ]
         return jax.tree.map(lambda *own: jnp.concatenate(own), *parts) if parts else None
 

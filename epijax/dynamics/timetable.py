@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from epijax.dynamics.problem import Planned
+from epijax.dynamics.problem import TracedEvent
 from epijax.model.events import Action
-from epijax.numerics.linalg import select
+from epijax.numerics.linalg import select_runs
 from epijax.numerics.moments import end_of_moment, rounding
 from epijax.numerics.shapes import Codes, Mask, PerRun
 from epijax.pytree import pytree, static
@@ -19,7 +19,7 @@ MovingTimes = Float[Array, "moving runs"]
 _ROUNDING = 1e-12
 
 
-class Progress(NamedTuple):
+class TimetablePosition(NamedTuple):
     """How far each run has come through a timetable. What the timetable does not need is None.
 
     Attributes:
@@ -51,7 +51,7 @@ class Timetable:
     several: bool = static()
 
     @classmethod
-    def of(cls, planned: Planned, times: Float[Array, "entries #runs"] | None) -> Self:
+    def of(cls, planned: TracedEvent, times: Float[Array, "entries #runs"] | None) -> Self:
         if times is not None and not planned.repeats:
             times = jnp.sort(times, axis=0)
         return cls(planned.action, times, planned.repeats, planned.several)
@@ -63,19 +63,19 @@ class Timetable:
             return jnp.ones(1, bool)
         return jnp.isfinite(times).all(axis=0) & (times[1] > 0 if self.repeats else True)
 
-    def start(self, moving: MovingTimes | None, zero: PerRun) -> Progress:
+    def start(self, moving: MovingTimes | None, zero: PerRun) -> TimetablePosition:
         """The progress at t = 0, when the times before it have been passed over."""
         taken = zero.astype(jnp.int32)
         if self.repeats:
             if self.times is not None:
-                return Progress(taken + _times_before(self.times, zero))
+                return TimetablePosition(taken + _times_before(self.times, zero))
             assert moving is not None
-            return Progress(_times_before(moving, zero), moving, last=zero - jnp.inf)
+            return TimetablePosition(_times_before(moving, zero), moving, last=zero - jnp.inf)
         if self.times is not None:
             taken += (self.times < 0).sum(axis=0, dtype=jnp.int32)
-        return Progress(taken, moving, None if moving is None else moving >= 0)
+        return TimetablePosition(taken, moving, None if moving is None else moving >= 0)
 
-    def next_time(self, progress: Progress) -> PerRun:
+    def next_time(self, progress: TimetablePosition) -> PerRun:
         """When the event is next due, or infinity. It is past if it has just been moved there."""
         if self.repeats:
             series = progress.moving if self.times is None else self.times
@@ -91,7 +91,9 @@ class Timetable:
         moving, _ = _next_moving(progress)
         return jnp.where(fixed <= moving, fixed, moving)
 
-    def after_firing(self, progress: Progress, t: PerRun, fired: Mask) -> Progress:
+    def after_firing(
+        self, progress: TimetablePosition, t: PerRun, fired: Mask
+    ) -> TimetablePosition:
         """The progress once the runs that have `fired` at `t` have used up their next time."""
         if progress.armed is not None:
             moving, which = _next_moving(progress)
@@ -104,7 +106,9 @@ class Timetable:
             progress = progress._replace(last=jnp.where(fired, t, progress.last))
         return progress._replace(taken=progress.taken + fired)
 
-    def following(self, progress: Progress, moving: MovingTimes, t: PerRun, runs: Mask) -> Progress:
+    def following(
+        self, progress: TimetablePosition, moving: MovingTimes, t: PerRun, runs: Mask
+    ) -> TimetablePosition:
         """The progress of these `runs` once the times that change have the values `moving`."""
         new = progress._replace(moving=moving)
         if progress.armed is not None:
@@ -115,21 +119,21 @@ class Timetable:
             is_now = moving[0] + moving[1] * (taken - _ROUNDING) <= end_of_moment(t)
             taken += is_now & (t <= end_of_moment(progress.last))
             new = new._replace(taken=jnp.where(has_moved(progress, moving), taken, progress.taken))
-        return select(runs, new, progress)
+        return select_runs(runs, new, progress)
 
-    def _next_fixed(self, progress: Progress) -> PerRun:
+    def _next_fixed(self, progress: TimetablePosition) -> PerRun:
         if self.times is None:
             return jnp.full(progress.taken.shape, jnp.inf)
         return jnp.take_along_axis(self.times, progress.taken[None], axis=0, mode="clip")[0]
 
 
-def has_moved(progress: Progress, moving: MovingTimes) -> Mask:
+def has_moved(progress: TimetablePosition, moving: MovingTimes) -> Mask:
     """Whether any of the times that change differs from its value in `progress`."""
     assert progress.moving is not None
     return ~(abs(moving - progress.moving) <= rounding(moving) * abs(moving)).all(axis=0)
 
 
-def _next_moving(progress: Progress) -> tuple[PerRun, Bool[Array, "moving runs"]]:
+def _next_moving(progress: TimetablePosition) -> tuple[PerRun, Bool[Array, "moving runs"]]:
     """The earliest of the armed times, and a mask of its place in the list."""
     assert progress.armed is not None
     assert progress.moving is not None

@@ -9,7 +9,7 @@ from epijax.engine.execute import Executor, execute
 from epijax.engine.executors.threads import Threads
 from epijax.engine.memory import TooLargeError
 from epijax.engine.plan import Plan
-from epijax.engine.sink import Memory, Sink
+from epijax.engine.sink import MemorySink, Sink
 from epijax.engine.store import target
 from epijax.errors import InputError
 from epijax.status import Report
@@ -40,7 +40,7 @@ def launch(
 
             executor = stack.enter_context(connect(cluster, plan, device))
         is_new = out is not None and shard is None and not out.exists()
-        sink = Memory(plan) if out is None else open_for(out, plan, overwrite=overwrite)
+        sink = MemorySink(plan) if out is None else open_for(out, plan, overwrite=overwrite)
         try:
             report = execute(sink, executor, shard or (0, 1), progress=progress)
         except TooLargeError:  # What a solver needs is known only once it is compiled.

@@ -13,7 +13,7 @@ from epijax.engine.design.chunks import Chunks
 from epijax.engine.design.design import Design, Region, variable_name
 from epijax.engine.job import Arrays, Coordinate, Job, distinct
 from epijax.engine.memory import RESULT_COPIES, require_room
-from epijax.engine.runtime import Device
+from epijax.engine.runtime import DeviceChoice
 from epijax.status import Status
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Plan:
     design: Design
     attrs: Mapping[str, Any]
     descriptions: Mapping[str, str]
-    devices: Callable[[str | None], Sequence[Device]]
+    devices: Callable[[str | None], Sequence[DeviceChoice]]
     warnings: Sequence[str] = ()
     sources: Sequence[Path] = ()
 

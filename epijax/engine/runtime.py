@@ -18,7 +18,7 @@ _BACKEND = {
 }
 
 
-class Device(Protocol):
+class DeviceChoice(Protocol):
     @property
     def platform(self) -> str: ...
 

@@ -43,7 +43,7 @@ def count_statuses(status: np.ndarray) -> Counter[Status]:
     return Counter({Status(code): int(count) for code, count in enumerate(counts) if count})
 
 
-class Memory:
+class MemorySink:
     """A `Sink` of NumPy arrays."""
 
     def __init__(self, plan: Plan) -> None:

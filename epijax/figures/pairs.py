@@ -22,7 +22,7 @@ _MOST_DOTS = 4000
 _INCHES = 1.9
 
 
-class Column(NamedTuple):
+class Marginal(NamedTuple):
     """The draws of one number. Only what is under [free] has a prior and bounds."""
 
     title: str
@@ -76,7 +76,7 @@ def pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
     return figure
 
 
-def _columns(data: xr.Dataset, name: str) -> list[Column]:
+def _columns(data: xr.Dataset, name: str) -> list[Marginal]:
     spec, stem = spec_of(data), name.removesuffix("_draws")
     key = next((key for key in spec.get("free", ()) if variable_name(key) == stem), None)
     prior, bounds = None, (-np.inf, np.inf)
@@ -95,11 +95,11 @@ def _columns(data: xr.Dataset, name: str) -> list[Column]:
             for dim in draws.dims[:-2]
         ]
         title = style.plain(fill(", ".join([words, *places]), 22))
-        columns.append(Column(title, one.values.ravel(), prior, bounds))
+        columns.append(Marginal(title, one.values.ravel(), prior, bounds))
     return columns
 
 
-def _cell(ax: Axes, across: Column, up: Column, *, log: bool) -> None:
+def _cell(ax: Axes, across: Marginal, up: Marginal, *, log: bool) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     if across is up:
         _marginal(ax, across, log=log)
@@ -114,7 +114,7 @@ def _cell(ax: Axes, across: Column, up: Column, *, log: bool) -> None:
             getattr(ax, f"{side}axis").set_major_locator(MaxNLocator(3))
 
 
-def _marginal(ax: Axes, column: Column, *, log: bool) -> None:
+def _marginal(ax: Axes, column: Marginal, *, log: bool) -> None:
     """Both are densities of the value itself, so their heights can be compared."""
     spaced = np.geomspace if _is_log(column, log) else np.linspace
     draws, span = column.draws[np.isfinite(column.draws)], _span(column, log=log)
@@ -131,11 +131,11 @@ def _marginal(ax: Axes, column: Column, *, log: bool) -> None:
     ax.set_yticks([])
 
 
-def _is_log(column: Column, log: bool) -> bool:
+def _is_log(column: Marginal, log: bool) -> bool:
     return log and not (column.draws <= 0).any()
 
 
-def _span(column: Column, *, log: bool) -> tuple[float, float]:
+def _span(column: Marginal, *, log: bool) -> tuple[float, float]:
     """A little more than the draws cover, within the bounds."""
     draws = column.draws[np.isfinite(column.draws)]
     low, high = (draws.min(), draws.max()) if len(draws) else (1.0, 2.0)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epijax.analysis.calibration import FromR0
+from epijax.analysis.calibration import R0Calibration
 from epijax.analysis.checks.calibration import warnings_of_calibration
 from epijax.analysis.checks.drifting import drifting
 from epijax.analysis.structure.infection import require_all_infected_listed
@@ -42,17 +42,17 @@ class Prepared:
     @cached_property
     def roles(self) -> Roles:
         """The spec's roles, with what a Python model's traced functions turned out to read."""
-        roles, equations = self.setup.scenario.roles, self.equations
+        roles, equations = self.setup.instance.roles, self.equations
         return roles.giving(equations.roles.given).following(equations.needs)
 
     @cached_property
     def problem(self) -> Problem:
         """In float64."""
         setup = self.setup
-        problem = Problem.of(setup.scenario, self.equations, setup.varied)
-        if target := setup.scenario.target:
+        problem = Problem.of(setup.instance, self.equations, setup.varied)
+        if target := setup.instance.target:
             with about(f"{target.key} = {{ r0 = ... }}"):
-                return FromR0.attach(problem, target, setup.spans)
+                return R0Calibration.attach(problem, target, setup.spans)
         return problem
 
     @property
@@ -63,14 +63,14 @@ class Prepared:
         field_reads = [name for function in functions for name in function.names]
         found = self._warnings_of_totals()
         found += warnings_of_idle_keys(setup, equations.needs, field_reads)
-        if setup.scenario.target:
+        if setup.instance.target:
             changing = scenarios_changing_r0(setup, equations.needs, field_reads)
-            labels = setup.scenario.variants
+            labels = setup.instance.scenario_names
             found += warnings_of_calibration(self.problem, setup.spans, labels, changing)
         return found
 
     def _warnings_of_totals(self) -> list[str]:
-        setup, formulas = self.setup, self.setup.scenario.formulas.values()
+        setup, formulas = self.setup, self.setup.instance.formulas.values()
         read = {*self.equations.reads(), *(name for formula in formulas for name in formula.names)}
         totals = {key: total for key, total in setup.totals.items() if key in read}
         return [
@@ -85,17 +85,17 @@ class Prepared:
         Raises:
             InputError: One of them has an effect that no derivative would show.
         """
-        setup, scenario = self.setup, self.setup.scenario
+        setup, instance = self.setup, self.setup.instance
         searched = {k: table for k, table in setup.varied.items() if table in ("free", "control")}
-        times = [entry for steps in scenario.schedules.values() for entry in steps.times]
-        times += [formula for event in scenario.events for formula in event.times]
-        times += [formula for event in scenario.events for formula in event.action.moving_times]
-        compared = [formula for event in scenario.events for formula in event.action.compared]
-        movers = scenario.sources(self.equations.reads([*times, *compared], field=False), searched)
-        formulas = [*measured, *scenario.formulas.values(), *times]
-        formulas += [formula for event in scenario.events for formula in event.action.formulas]
+        times = [entry for steps in instance.schedules.values() for entry in steps.times]
+        times += [formula for event in instance.events for formula in event.times]
+        times += [formula for event in instance.events for formula in event.action.moving_times]
+        compared = [formula for event in instance.events for formula in event.action.compared]
+        movers = instance.sources(self.equations.reads([*times, *compared], field=False), searched)
+        formulas = [*measured, *instance.formulas.values(), *times]
+        formulas += [formula for event in instance.events for formula in event.action.formulas]
         if self.equations.may_jump or any(formula.functions & JUMPING for formula in formulas):
-            shapes = {key: setup.scenario.shape(key) for key in setup.varied}
+            shapes = {key: setup.instance.shape(key) for key in setup.varied}
             equal = setup.memory and setup.options.has_equal_steps
             movers |= require_slopes(problem, shapes, searched, measured, equal_steps=equal)
         return movers
@@ -134,8 +134,8 @@ class Prepared:
             copies: How many times over it holds a solve, as for each derivative.
             runs: How many runs there may be at once.
         """
-        system, scenario = self.setup.system, self.setup.scenario
-        acting = [formula for event in scenario.events for formula in event.action.formulas]
+        system, instance = self.setup.system, self.setup.instance
+        acting = [formula for event in instance.events for formula in event.action.formulas]
         rows, reads = (
             system.size,
             self.equations.reads([*(quantities := list(quantities)), *acting]),
@@ -149,13 +149,13 @@ class Prepared:
             with about(RT):
                 require_all_infected_listed(self.problem, self.setup.spans)
         self._require_locatable(quantities)
-        own = sum(system.strata.size(scenario.axes(key)) for key in self.roles.unfixed)
+        own = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
         # Past a point nothing stays in that cache, and a matrix is best shared by more runs.
         narrowest = 8 if SMALL < rows <= 4 * SMALL else 16
         widest = min(widest, max(narrowest, 2 ** (_BLOCK_VALUES // rows).bit_length() // 2))
 
         def stage(attempt: Attempt) -> Stage:
-            dense = attempt.dense or reproduces or scenario.target is not None
+            dense = attempt.dense or reproduces or instance.target is not None
             values = copies * (_STATES * rows + own + 8 * rows**2 * dense) + results
             values += copies * whole_past(attempt.method, rows)
             width = min(attempt.width, widest)

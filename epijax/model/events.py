@@ -12,7 +12,7 @@ from epijax.expressions.strata import Axes, Strata, Value, in_words
 from epijax.model.flows import Transfer
 
 
-class Test(NamedTuple):
+class Comparison(NamedTuple):
     """One comparison of a condition: `high` is above `low`, or unless `strict`, equal to it."""
 
     high: Formula
@@ -21,7 +21,7 @@ class Test(NamedTuple):
 
 
 Logic = int | tuple[str, tuple["Logic", ...]]
-"""The position of a `Test`, or "and" or "or" of several. With no "not", it can turn true only
+"""The position of a `Comparison`, or "and" or "or" of several. With no "not", it can turn true only
 when a test does."""
 
 
@@ -46,7 +46,7 @@ class Action:
     moves: tuple[Transfer, ...]
     sets: tuple[tuple[str, Formula], ...]
     once: bool
-    tests: tuple[Test, ...] = ()
+    tests: tuple[Comparison, ...] = ()
     logic: Logic | None = None
     moving_times: tuple[Formula, ...] = ()
     condition_is_time: bool = False
@@ -71,7 +71,7 @@ class Action:
             moves=tuple(Transfer(change(rate), effects) for rate, effects in self.moves),
             sets=tuple((name, change(formula)) for name, formula in self.sets),
             tests=tuple(
-                Test(change(high), change(low), strict) for high, low, strict in self.tests
+                Comparison(change(high), change(low), strict) for high, low, strict in self.tests
             ),
             moving_times=tuple(map(change, self.moving_times)),
         )
@@ -90,8 +90,8 @@ class Event(NamedTuple):
 
 def condition_of(
     expression: Expression, strata: Strata, known: Mapping[str, Axes]
-) -> tuple[tuple[Test, ...], Logic]:
-    tests: list[Test] = []
+) -> tuple[tuple[Comparison, ...], Logic]:
+    tests: list[Comparison] = []
 
     def side(program: Program) -> Formula:
         formula = Formula.of(Expression(expression.text, program), strata, known)
@@ -116,7 +116,9 @@ def condition_of(
             high, low = (low, high) if function.startswith("less") else (high, low)
         else:  # A number is true unless it is 0.
             high, low, strict = side((*program, Operation("abs", 1))), Formula((0.0,)), True
-        tests.append(Test(low, high, not strict) if negated else Test(high, low, strict))
+        tests.append(
+            Comparison(low, high, not strict) if negated else Comparison(high, low, strict)
+        )
         return len(tests) - 1
 
     logic = split(expression.program, negated=False)

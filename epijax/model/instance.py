@@ -19,7 +19,7 @@ from epijax.model.system import System, reached
 Values = Mapping[str, Value]
 """By key: `beta`, `onset`, `initial.I`."""
 
-VARIANT = "scenario index"
+SCENARIO_INDEX = "scenario index"
 """The key whose value says which of the [scenarios] a run belongs to."""
 _INITIAL = "initial."
 
@@ -39,7 +39,7 @@ def model_values(model: Model) -> dict[str, Value]:
     return {key: np.asarray(v, float) if np.ndim(v) else float(v) for key, v in values.items()}
 
 
-def resolve(
+def compute_values(
     formulas: Iterable[tuple[str, Formula]],
     fixed: Values,
     overrides: Values,
@@ -54,7 +54,7 @@ def resolve(
     return values
 
 
-class Steps(NamedTuple):
+class ScheduleFormulas(NamedTuple):
     """A schedule: `values[i]` holds from `times[i]`, or if `linear`, straight lines join them.
 
     The first time is not after 0.
@@ -69,12 +69,12 @@ class Steps(NamedTuple):
         return {name for entry in (*self.times, *self.values) for name in entry.names}
 
 
-class Target(NamedTuple):
+class R0Target(NamedTuple):
     """The parameter `key` takes the value at which R0 is `r0`.
 
     Attributes:
         at: The state in which R0 is taken, "start" or "rest", if the spec says.
-        variant: The position of the scenario whose value all the others take too, if any.
+        scenario_index: The position of the scenario whose value all the others take too, if any.
         response: None if `r0` is fixed. If it changes, `key` is a definition that follows it,
             and this says how.
     """
@@ -82,12 +82,12 @@ class Target(NamedTuple):
     key: str
     r0: Formula
     at: Literal["start", "rest"] | None = None
-    variant: int | None = None
+    scenario_index: int | None = None
     response: Response | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class ModelInstance:
     """What all runs of a job share. A run is this with some of the values overridden.
 
     Its formulas are computed before the run starts, and read keys.
@@ -96,7 +96,7 @@ class Scenario:
         fixed: Parameters, constants and initial values that are known.
         formulas: The others, each after the ones it reads.
         schedules: The parameters and constants that change over time.
-        variants: The names of the [scenarios], among which the key `VARIANT` chooses.
+        scenario_names: The names of the [scenarios], among which the key `SCENARIO_INDEX` chooses.
         roles: Whether each name changes, and with what.
         levels: For a scheduled parameter that is computed as a definition, those of its values
             that are known at the start, to check against its valid range.
@@ -106,10 +106,10 @@ class Scenario:
     system: System
     fixed: Values
     formulas: Mapping[str, Formula] = field(default_factory=dict)
-    schedules: Mapping[str, Steps] = field(default_factory=dict)
-    target: Target | None = None
+    schedules: Mapping[str, ScheduleFormulas] = field(default_factory=dict)
+    target: R0Target | None = None
     events: Sequence[Event] = ()
-    variants: Sequence[str] = ()
+    scenario_names: Sequence[str] = ()
     roles: Roles = field(default_factory=Roles)
     levels: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
     acting_on_schedules: Collection[tuple[str, str]] = ()
@@ -157,7 +157,7 @@ class Scenario:
         formulas = [pair for pair in self.formulas.items() if pair[0] in needed]
         whole = {key: spread(np, values, self.shape(key)) for key, values in overrides.items()}
         with np.errstate(all="ignore"):
-            return resolve(formulas, self.fixed, whole, np)
+            return compute_values(formulas, self.fixed, whole, np)
 
     def largest(self, keys: Iterable[str], overridden: Collection[str]) -> int:
         """The most entries in one run of any of the `keys`, or of what varies on the way."""

@@ -12,7 +12,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes
-from epijax.model.instance import VARIANT, Scenario, Values, initial_key
+from epijax.model.instance import SCENARIO_INDEX, ModelInstance, Values, initial_key
 from epijax.model.parameter import POPULATION, Parameter
 
 Probes = Mapping[str, np.ndarray]
@@ -31,17 +31,17 @@ class _Condition(NamedTuple):
     axes: Axes = ()
 
 
-def check(scenario: Scenario, probes: Probes, searched: Collection[str] = ()) -> None:
+def check(instance: ModelInstance, probes: Probes, searched: Collection[str] = ()) -> None:
     """Refuse the scenario if any combination of the `probes` breaks a condition.
 
     A search keeps to what is valid, so a condition between several `searched` keys, such as two
     times of a schedule, need hold only somewhere.
     """
-    unknown = [scenario.target.key] if scenario.target else []
-    for condition in _conditions(scenario):
-        if scenario.sources(condition.keys, unknown):
+    unknown = [instance.target.key] if instance.target else []
+    for condition in _conditions(instance):
+        if instance.sources(condition.keys, unknown):
             continue
-        runs, values = _combinations(scenario, condition.keys, probes)
+        runs, values = _combinations(instance, condition.keys, probes)
         with np.errstate(all="ignore"):
             holds, numbers = condition.test(values)
         holds = np.atleast_1d(holds)
@@ -52,41 +52,46 @@ def check(scenario: Scenario, probes: Probes, searched: Collection[str] = ()) ->
         causes = [
             f"{key} = {v[index[-1]]:g}" for key, v in runs.items() if key != condition.keys[0]
         ]
-        if VARIANT in runs:
-            variant = scenario.variants[int(runs[VARIANT][index[-1]])]
-            causes = [f"scenario {variant!r}", *(c for c in causes if not c.startswith(VARIANT))]
+        if SCENARIO_INDEX in runs:
+            variant = instance.scenario_names[int(runs[SCENARIO_INDEX][index[-1]])]
+            causes = [
+                f"scenario {variant!r}",
+                *(c for c in causes if not c.startswith(SCENARIO_INDEX)),
+            ]
         if condition.axes:
-            causes.insert(0, scenario.system.strata.place(condition.axes, [*map(int, index)]))
+            causes.insert(0, instance.system.strata.place(condition.axes, [*map(int, index)]))
         shown = (np.broadcast_to(number, holds.shape)[index] for number in numbers)
         where = f" (at {', '.join(causes)})" if causes else ""
         raise InputError(condition.complaint.format(*shown) + where)
 
 
-def spanned(scenario: Scenario, formula: Formula, probes: Probes) -> np.ndarray:
+def spanned(instance: ModelInstance, formula: Formula, probes: Probes) -> np.ndarray:
     """The formula's values over the combinations of the `probes` that it depends on."""
     with np.errstate(all="ignore"):
-        return np.asarray(formula.evaluate(_combinations(scenario, formula.names, probes)[1], np))
+        return np.asarray(formula.evaluate(_combinations(instance, formula.names, probes)[1], np))
 
 
-def _combinations(scenario: Scenario, keys: Iterable[str], probes: Probes) -> tuple[Probes, Values]:
+def _combinations(
+    instance: ModelInstance, keys: Iterable[str], probes: Probes
+) -> tuple[Probes, Values]:
     """All combinations, or those of the extremes, or failing that the two far corners."""
-    axes = {key: probes[key] for key in sorted(scenario.sources(keys, probes))}
+    axes = {key: probes[key] for key in sorted(instance.sources(keys, probes))}
     runs = {key: np.array([axis.min(), axis.max()]) for key, axis in axes.items()}
-    most = _MOST_ENTRIES / scenario.largest(keys, probes)
+    most = _MOST_ENTRIES / instance.largest(keys, probes)
     for choice in (axes, runs):
         if np.prod([float(len(axis)) for axis in choice.values()]) <= most:
             mesh = np.meshgrid(*choice.values(), indexing="ij")
             runs = {key: values.ravel() for key, values in zip(choice, mesh, strict=True)}
             break
-    return runs, scenario.at(keys, runs)
+    return runs, instance.at(keys, runs)
 
 
-def _conditions(scenario: Scenario) -> Iterator[_Condition]:
-    system, schedules = scenario.system, scenario.schedules
+def _conditions(instance: ModelInstance) -> Iterator[_Condition]:
+    system, schedules = instance.system, instance.schedules
     declared = {n: p for n, p in system.model.declared.items() if n not in system.definitions}
 
     def named(key: str) -> Formula:
-        return Formula.named(key, scenario.axes(key))
+        return Formula.named(key, instance.axes(key))
 
     for key in map(initial_key, system.model.compartments):
         yield _in_range(key, named(key), POPULATION, {})
@@ -100,9 +105,9 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
         for end in ends.keys() & schedules:
             for level in worth_trying(schedules[end].values):
                 yield _in_range(name, named(name), parameter, ends | {end: level})
-    for name, levels in scenario.levels.items():
+    for name, levels in instance.levels.items():
         parameter = system.model.declared[name]
-        if scenario.roles.known_at_start(parameter.interval.names):
+        if instance.roles.known_at_start(parameter.interval.names):
             ends = {end: named(end) for end in parameter.interval.names}
             for level in levels:
                 yield _in_range(f"schedule.{name}", level, parameter, ends)
@@ -114,10 +119,10 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
                 or earlier.program > later.program
             ):
                 yield _in_order(f"schedule.{name.partition(',')[0]}", earlier, later)
-    for action, times, repeats in scenario.events:
+    for action, times, repeats in instance.events:
         for time in worth_trying(times):
             yield _in_range(f"event.{action.name}.at", time, _ANY, {})
-        if repeats and scenario.roles.known_at_start(
+        if repeats and instance.roles.known_at_start(
             (every := (times or action.moving_times)[1]).names
         ):
             yield _in_range(f"event.{action.name}.at.every", every, _POSITIVE, {})
@@ -126,8 +131,8 @@ def _conditions(scenario: Scenario) -> Iterator[_Condition]:
                 parameter = declared.get(name, POPULATION)
                 ends = {end: named(end) for end in parameter.interval.names}
                 yield _in_range(f"event.{action.name}.set.{name}", value, parameter, ends)
-    if scenario.target and not scenario.target.response:
-        yield _in_range(f"{scenario.target.key}.r0", scenario.target.r0, POPULATION, {})
+    if instance.target and not instance.target.response:
+        yield _in_range(f"{instance.target.key}.r0", instance.target.r0, POPULATION, {})
 
 
 def _number(formula: Formula) -> float | None:

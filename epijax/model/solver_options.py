@@ -20,7 +20,7 @@ TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class SolverOptions:
     """The keys of a spec's [solver] table; see docs/solver.md."""
 
     method: str = "auto"

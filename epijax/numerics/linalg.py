@@ -26,7 +26,7 @@ _POWER_STEPS = 12
 Tree = TypeVar("Tree")
 
 
-def select(mask: Bool[Array, "*runs"], chosen: Tree, other: Tree) -> Tree:
+def select_runs(mask: Bool[Array, "*runs"], chosen: Tree, other: Tree) -> Tree:
     """Run by run, `chosen` where `mask` holds."""
     return jax.tree.map(lambda new, old: jnp.where(mask, new, old), chosen, other)
 

@@ -14,7 +14,7 @@ from epijax.status import Status
 Points = Float[Array, "runs size"]
 
 
-class Point(NamedTuple):
+class Evaluated(NamedTuple):
     """An evaluation.
 
     Attributes:
@@ -35,14 +35,14 @@ class Point(NamedTuple):
         finite = jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
         return finite & (self.status == int(Status.OK))
 
-    def change_to(self, other: "Point") -> Scalar:
+    def change_to(self, other: "Evaluated") -> Scalar:
         """The change in value, from the two gradients where noise would hide it."""
         change = other.value - self.value
         smooth = jnp.sum((self.gradient + other.gradient) * (other.x - self.x)) / 2
         return jnp.where(jnp.maximum(abs(change), abs(smooth)) <= self.noise, smooth, change)
 
 
-class Search(Protocol):
+class SearchState(Protocol):
     """One problem's progress, as a pytree whose methods are written for one problem."""
 
     @property
@@ -52,17 +52,17 @@ class Search(Protocol):
     @property
     def done(self) -> Flag: ...
 
-    def advance(self: "S", point: Point) -> "S":
+    def advance(self: "S", point: Evaluated) -> "S":
         """Take in the evaluation of `trial`."""
 
 
-S = TypeVar("S", bound=Search)
+S = TypeVar("S", bound=SearchState)
 Aside = TypeVar("Aside")
 
 
-def unevaluated(x: Vector, extra: PyTree = None) -> Point:
+def unevaluated(x: Vector, extra: PyTree = None) -> Evaluated:
     """One problem's point that any evaluation improves on; `extra` has the right shapes."""
-    return Point(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
+    return Evaluated(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
 
 
 def prefer(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyTree:
@@ -70,7 +70,7 @@ def prefer(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyT
 
 
 def descend(
-    evaluate: Callable[[Points, Mask], tuple[Point, Aside]],
+    evaluate: Callable[[Points, Mask], tuple[Evaluated, Aside]],
     searches: S,
     active: Mask,
     most: Scalar,

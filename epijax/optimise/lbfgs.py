@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Point, prefer, unevaluated
+from epijax.optimise.descend import Evaluated, prefer, unevaluated
 from epijax.optimise.feasible import Feasible, PerGroup, Vectors
 from epijax.status import Status
 
@@ -40,7 +40,7 @@ class ProjectedLbfgs(eqx.Module):
     feasible: Feasible
     guessed: Float[Array, "2"]
     rival: Scalar
-    here: Point
+    here: Evaluated
     trial: Vector
     done: Flag
     steps: Float[Array, "pairs size"]
@@ -109,7 +109,7 @@ class ProjectedLbfgs(eqx.Module):
         inside = (snapped > 0) & (snapped < 1)
         return self.feasible.project(snapped + 1e-4 * ~inside * (2 * snapped - 1))[0]
 
-    def advance(self, point: Point) -> Self:
+    def advance(self, point: Evaluated) -> Self:
         first = self.here.status == int(Status.NOT_RUN)
         search = prefer(first, self._begin(point), self._search(point))
         gap = search.gap
@@ -126,13 +126,13 @@ class ProjectedLbfgs(eqx.Module):
             spent=self.spent + 1,
         )
 
-    def _begin(self, point: Point) -> Self:
+    def _begin(self, point: Evaluated) -> Self:
         pull = self.feasible.sums(abs(point.gradient) / self.feasible.weights)
         lengths = 0.3 / jnp.maximum(pull, 1e-12 * pull.max() + 1e-100)
         lengths = jnp.where(self.lengths > 0, self.lengths, lengths)
         return replace(self, here=point, lengths=lengths, mark=point.value)
 
-    def _search(self, point: Point) -> Self:
+    def _search(self, point: Evaluated) -> Self:
         step, change = point.x - self.here.x, self.here.change_to(point)
         slope = jnp.sum(self.here.gradient * step)
         accepted = point.usable & (slope < 0) & (change <= _ARMIJO * slope)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.numerics.linalg import invert
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Point, prefer, unevaluated
+from epijax.optimise.descend import Evaluated, prefer, unevaluated
 from epijax.status import Status
 
 _Square = Float[Array, "size size"]
@@ -23,7 +23,7 @@ _MOST_DAMPING = 1e12
 
 
 class Curvature(NamedTuple):
-    """A `Point`'s extra.
+    """A `Evaluated`'s extra.
 
     Attributes:
         matrix: A positive semi-definite stand-in for the Hessian.
@@ -87,7 +87,7 @@ class Marquardt(eqx.Module):
 
     movable: _Chosen
     reach: Vector | None
-    here: Point
+    here: Evaluated
     trial: Vector
     done: Flag
     converged: Flag
@@ -105,7 +105,7 @@ class Marquardt(eqx.Module):
         ok = jnp.int32(Status.OK)
         return cls(movable, reach, here, x, no, no, 0.1 * one, 2 * one, one, one, no, ok)
 
-    def advance(self, point: Point) -> Self:
+    def advance(self, point: Evaluated) -> Self:
         old, first = self.here, jnp.isinf(self.here.value)
         ratio = old.change_to(point) / -self.promised
         usable = point.usable & jnp.isfinite(point.extra.matrix).all()
@@ -143,7 +143,7 @@ class Marquardt(eqx.Module):
             solver_failure=jnp.where(too_hard, point.status, self.solver_failure),
         )
 
-    def _step(self, point: Point, damping: Scalar, floor: Scalar) -> Vector:
+    def _step(self, point: Evaluated, damping: Scalar, floor: Scalar) -> Vector:
         """The damped step within the box, by an active-set method.
 
         A variable that meets a bound stays there, and the others are solved for again. Clipping
@@ -171,5 +171,5 @@ class Marquardt(eqx.Module):
         return lax.while_loop(lambda carry: carry[2], extend, start)[0]
 
     @staticmethod
-    def _gain(point: Point, step: Vector) -> Scalar:
+    def _gain(point: Evaluated, step: Vector) -> Scalar:
         return -jnp.sum(step * (point.gradient + (point.extra.matrix * step).sum(axis=1) / 2))

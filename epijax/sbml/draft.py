@@ -15,13 +15,13 @@ class Entry(NamedTuple):
     comment: str = ""
 
 
-class Flow(NamedTuple):
+class DraftFlow(NamedTuple):
     source: str
     target: str
     rate: Entry
 
 
-class Event(NamedTuple):
+class DraftEvent(NamedTuple):
     """`key` is "at" or "when"."""
 
     key: str
@@ -35,11 +35,11 @@ class Event(NamedTuple):
 class Draft:
     """`remarks` go at the top, and `shown` are the trajectories."""
 
-    flows: list[Flow] = field(default_factory=list)
+    flows: list[DraftFlow] = field(default_factory=list)
     define: dict[str, Entry] = field(default_factory=dict)
     parameters: dict[str, Entry] = field(default_factory=dict)
     initial: dict[str, Entry] = field(default_factory=dict)
-    events: dict[str, Event] = field(default_factory=dict)
+    events: dict[str, DraftEvent] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     shown: list[str] = field(default_factory=list)
     stop: float = 100.0

@@ -8,7 +8,7 @@ import libsbml
 
 from epijax.errors import InputError, about
 from epijax.sbml import terms
-from epijax.sbml.draft import Entry, Flow
+from epijax.sbml.draft import DraftFlow, Entry
 from epijax.sbml.printing import number, text_of
 from epijax.sbml.quantities import Quantities
 from epijax.sbml.symbols import Symbols, describe, references, title
@@ -32,7 +32,9 @@ def add_reactions(symbols: Symbols, quantities: Quantities) -> dict[str, Entry]:
             for source, target, factor, size in arrows:
                 entry = Entry(terms.cancel(multiply(factor, rate), size), origin)
                 comment = _comment(reaction, source, target)
-                symbols.draft.flows.append(Flow(source, target, entry._replace(comment=comment)))
+                symbols.draft.flows.append(
+                    DraftFlow(source, target, entry._replace(comment=comment))
+                )
     return rates
 
 
@@ -105,7 +107,7 @@ def add_rate_rules(symbols: Symbols) -> None:
     for entry, changes in alike.values():
         for source, target, count in _paired(changes):
             rate = entry._replace(term=multiply(float(count), entry.term))
-            symbols.draft.flows.append(Flow(source, target, rate))
+            symbols.draft.flows.append(DraftFlow(source, target, rate))
 
 
 def _summands(term: Term, outer: int = 1) -> Iterator[tuple[int, Term]]:

@@ -8,7 +8,7 @@ from epijax.errors import InputError
 _OURS = ("t", "order", "time", "status")
 
 
-class Names:
+class SpecNames:
     """`renamed` has the ids that had to change, and their new names."""
 
     def __init__(self, ids: Iterable[str]) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from epijax.errors import InputError, about
 from epijax.sbml import terms
-from epijax.sbml.draft import Entry, Event
+from epijax.sbml.draft import DraftEvent, Entry
 from epijax.sbml.events import Source
 from epijax.sbml.terms import Term, call
 from epijax.sbml.triggers import Trigger, Triggers
@@ -38,7 +38,7 @@ class _Writer:
     triggers: Triggers
     translated: dict[str, Trigger]
 
-    def acting(self, event: Source, earlier: list[Source]) -> Event:
+    def acting(self, event: Source, earlier: list[Source]) -> DraftEvent:
         """The event that makes the assignments. Any that notes its trigger joins the draft.
 
         `earlier` are the events that would go first.
@@ -63,7 +63,7 @@ class _Writer:
                 # It may be triggered again while it waits. A negative count lets it fire anew.
                 noted[due] = Entry(terms.add(due, 1.0), origin)
                 sets[due] = Entry(terms.subtract(1.0, due), origin)
-                again = Event(
+                again = DraftEvent(
                     "when",
                     Entry(call("<", due, 0.0), origin),
                     {due: Entry(terms.negate(due), origin)},
@@ -72,8 +72,10 @@ class _Writer:
                 self._add(f"{event.name}_again", again)
         if noted:
             comment = f"notes the trigger of {event.name}, before other events of that moment act"
-            self._add(f"{event.name}_triggered", Event(trigger.key, trigger.entry, noted, comment))
-        return Event(key, condition, sets, event.trigger.comment)
+            self._add(
+                f"{event.name}_triggered", DraftEvent(trigger.key, trigger.entry, noted, comment)
+            )
+        return DraftEvent(key, condition, sets, event.trigger.comment)
 
     def _can_meet(self, earlier: Source, later: Source) -> bool:
         """Whether the `earlier` event may act while the `later` one waits its turn."""
@@ -114,5 +116,5 @@ class _Writer:
         self.triggers.draft.parameters[name] = Entry(0.0, origin, "for the events' own use")
         return name
 
-    def _add(self, wish: str, event: Event) -> None:
+    def _add(self, wish: str, event: DraftEvent) -> None:
         self.triggers.draft.events[self.triggers.names.fresh(wish, ("_time", "_count"))] = event

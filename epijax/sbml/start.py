@@ -42,7 +42,7 @@ def settle(symbols: Symbols) -> None:
             draft.parameters[start] = Entry(name, f"the initial value of {name!r}")
 
 
-class Start:
+class StartEvaluator:
     """Evaluates terms at t = 0, as the spec will."""
 
     def __init__(self, draft: Draft) -> None:

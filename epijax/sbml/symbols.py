@@ -11,7 +11,7 @@ import libsbml
 from epijax.errors import InputError, about
 from epijax.sbml.draft import Draft, Entry
 from epijax.sbml.mathml import Reader
-from epijax.sbml.names import Names
+from epijax.sbml.names import SpecNames
 from epijax.sbml.terms import TIME, Term
 
 _ALIAS = re.compile(r"(ModelValue|Metabolite|Compartment)_\d+")
@@ -65,7 +65,7 @@ class Symbols:
             *model.getListOfCompartments(),
             *(own for reaction in reactions for _, own in references(reaction) if own.isSetId()),
         ]
-        self.names = Names(element.getId() for element in (*elements, *reactions))
+        self.names = SpecNames(element.getId() for element in (*elements, *reactions))
         self.elements = {element.getId(): element for element in elements}
         self.assigned, self.rated, self.started = self._rules()
         sets = [own for e in model.getListOfEvents() for own in e.getListOfEventAssignments()]

@@ -6,11 +6,11 @@ import libsbml
 
 from epijax.errors import InputError, about
 from epijax.sbml import document, flows, heading
-from epijax.sbml.draft import Draft, Entry, Flow
+from epijax.sbml.draft import Draft, DraftFlow, Entry
 from epijax.sbml.events import Source, in_turn, read_events
 from epijax.sbml.quantities import Quantities
 from epijax.sbml.simultaneous import add_events
-from epijax.sbml.start import Start, settle
+from epijax.sbml.start import StartEvaluator, settle
 from epijax.sbml.symbols import Symbols
 from epijax.sbml.triggers import Triggers
 from epijax.sbml.writing import toml_of
@@ -50,11 +50,13 @@ def _draft(model: libsbml.Model, file: str) -> Draft:
     flows.add_rates(symbols, rates)
     settle(symbols)
     _check_set(draft, events, quantities.unset)
-    start = Start(draft)
+    start = StartEvaluator(draft)
     _check_state(draft, start)
     add_events(Triggers(draft, symbols.names, start, events))
     if not draft.flows:
-        draft.flows.append(Flow("", next(iter(draft.initial)), Entry(0.0, "", "nothing flows")))
+        draft.flows.append(
+            DraftFlow("", next(iter(draft.initial)), Entry(0.0, "", "nothing flows"))
+        )
     draft.remarks += heading.remarks(symbols, file)
     return draft
 
@@ -82,7 +84,7 @@ def _check_set(draft: Draft, events: list[Source], unset: dict[str, str]) -> Non
         raise InputError(f"{unset[missing[0]]}: it is needed, but has no finite value")
 
 
-def _check_state(draft: Draft, start: Start) -> None:
+def _check_state(draft: Draft, start: StartEvaluator) -> None:
     if not 1 <= len(draft.initial) <= MAX_COMPARTMENTS:
         raise InputError(
             f"the model has {len(draft.initial):,} species and rate rules to integrate; a spec "

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from epijax.errors import InputError
 from epijax.sbml import terms
-from epijax.sbml.draft import Draft, Entry, Event
+from epijax.sbml.draft import Draft, DraftEvent, Entry
 from epijax.sbml.events import Source
-from epijax.sbml.names import Names
-from epijax.sbml.start import Start
+from epijax.sbml.names import SpecNames
+from epijax.sbml.start import StartEvaluator
 from epijax.sbml.terms import OPPOSITES, TIME, Node, Term, call
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
@@ -35,8 +35,8 @@ class Triggers:
     """Translates the triggers of `events`, adding to the draft what they need."""
 
     draft: Draft
-    names: Names
-    start: Start
+    names: SpecNames
+    start: StartEvaluator
     events: list[Source]
 
     def __post_init__(self) -> None:
@@ -87,12 +87,14 @@ class Triggers:
         """A spec's event would fire at t = 0, so this one waits for its trigger to be false."""
         flag, origin = self.names.fresh(f"{event.name}_armed"), event.trigger.origin
         self.draft.parameters[flag] = Entry(0.0, origin)
-        self.draft.events[self.names.fresh(f"arm_{event.name}_once", ("_time", "_count"))] = Event(
-            "when",
-            Entry(terms.opposite(event.trigger.term), origin),
-            {flag: Entry(1.0, origin)},
-            f"the condition of {event.name} holds at t = 0, and must first turn false",
-            once=True,
+        self.draft.events[self.names.fresh(f"arm_{event.name}_once", ("_time", "_count"))] = (
+            DraftEvent(
+                "when",
+                Entry(terms.opposite(event.trigger.term), origin),
+                {flag: Entry(1.0, origin)},
+                f"the condition of {event.name} holds at t = 0, and must first turn false",
+                once=True,
+            )
         )
         return call(">", flag, 0.0)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from epijax.errors import about
 from epijax.expressions.expression import Expression
-from epijax.sbml.draft import Draft, Entry, Event
+from epijax.sbml.draft import Draft, DraftEvent, Entry
 from epijax.sbml.printing import number, text_of
 
 _WIDTH = 100
@@ -83,7 +83,7 @@ def _table(name: str, entries: dict[str, Entry]) -> list[str]:
     return [f"[{name}]", *lines] if lines else []
 
 
-def _event(name: str, event: Event) -> Iterator[str]:
+def _event(name: str, event: DraftEvent) -> Iterator[str]:
     yield _line(f"[event.{name}]", event.comment)
     trigger = _value(event.trigger)
     if event.key == "when" and isinstance(event.trigger.term, float):

@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block, vector_field
-from epijax.dynamics.request import Outcome, Request
+from epijax.dynamics.request import SolveRequest, SolveResult
 from epijax.dynamics.switches import switches
 from epijax.numerics.moments import end_of_moment, moment_ending_at
 from epijax.numerics.shapes import Path, Scalar, State, Times
-from epijax.solve.jumps.event_solver import Eventful, Firing
-from epijax.solve.jumps.switch_solver import Locator
+from epijax.solve.jumps.event_solver import EventSolver, Firing
+from epijax.solve.jumps.switch_solver import SwitchSolver
 from epijax.solve.recording import summaries
 from epijax.solve.recording.edge_at_start import EdgeAtStart
 from epijax.solve.recording.recorder import Recorder
@@ -30,7 +30,7 @@ def instrument(
     stepper: diffrax.AbstractSolver,
     block: Block,
     stop: Scalar,
-    request: Request,
+    request: SolveRequest,
     *,
     equal_steps: bool = False,
 ) -> tuple[diffrax.AbstractSolver, Block]:
@@ -40,7 +40,9 @@ def instrument(
     """
     solver: diffrax.AbstractSolver = (recorder := Recorder(stepper, request, equal_steps, stop))
     if block.timetables:
-        solver = eventful = Eventful.begin(recorder, block, stop, memory=hasattr(stepper, "kick"))
+        solver = eventful = EventSolver.begin(
+            recorder, block, stop, memory=hasattr(stepper, "kick")
+        )
         block = replace(block, initial=eventful.start.y)
     if recorder.moves_edges(block):
         solver = EdgeAtStart(solver)
@@ -52,9 +54,9 @@ def run(
     controller: SharedStep | EqualSteps,
     block: Block,
     times: Times,
-    request: Request,
+    request: SolveRequest,
     probes: Times | None = None,
-) -> tuple[Outcome, PyTree, Path | None]:
+) -> tuple[SolveResult, PyTree, Path | None]:
     """The outcome, the solver's last state, and all compartments at the `probes`.
 
     `solver` wraps an `instrument`ed one, and its state has that one's as `inner`, and a `status`.
@@ -91,7 +93,7 @@ def run(
     if isinstance(controller, SharedStep) and switches(
         watched, block.during(zero).holding({}), zero, block.initial, compared=compared
     ):
-        solver = Locator(solver, stop, watched, compared)
+        solver = SwitchSolver(solver, stop, watched, compared)
     adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode()
     if request.differentiation == "reverse":
         checkpoints = min(_MOST_CHECKPOINTS, max(16, _CHECKPOINT_VALUES // block.initial.size))
@@ -113,7 +115,7 @@ def run(
     state: PyTree = solution.solver_state
     saved: PyTree = solution.ys
     unfinished, failure = solution.result != FINISHED, jnp.int32(Status.MAX_STEPS)
-    if isinstance(solver, Locator):
+    if isinstance(solver, SwitchSolver):
         failure = jnp.where(state.chattering, int(Status.CHATTER), failure)
         # A run that slid along a switch has the right value, but no derivative to be trusted.
         if request.differentiation != "none":
@@ -121,7 +123,7 @@ def run(
             unfinished |= state.chattered
         state = state.inner
     status = jnp.where((state.status == OK) & unfinished, failure, state.status)
-    outcome = Outcome(status, saved["final"][0], saved.get("paths"), state.inner.tally)
+    outcome = SolveResult(status, saved["final"][0], saved.get("paths"), state.inner.tally)
     if isinstance(state.inner, Firing):
         outcome = outcome._replace(held=state.inner.log.held, firings=state.inner.log.firings)
     if request.peaks and (has_events or has_jumps):  # A jump at `stop` has no step after it.

@@ -9,7 +9,7 @@ from epijax.model.solver_options import (
     DEFAULT_RTOL,
     MEMORY_RTOL,
     TIGHTEST_RTOL,
-    Options,
+    SolverOptions,
 )
 from epijax.model.system import MAX_DENSE
 from epijax.pytree import pytree, static
@@ -36,7 +36,7 @@ class Adaptive:
 
 
 @pytree
-class AdaptiveMemory:
+class AdaptiveCaputo:
     """`Trapezoid` at ever tighter tolerances, until two in a row agree to `rtol`.
 
     Each level quarters the error, so what is left is about a third of that difference.
@@ -52,7 +52,7 @@ class AdaptiveMemory:
 
 
 @pytree
-class FixedMemory:
+class FixedStepCaputo:
     """A Caputo solver on equal steps, checked against a solve with half as many.
 
     Attributes:
@@ -66,7 +66,7 @@ class FixedMemory:
     chosen: bool = static()
 
 
-Method = Adaptive | AdaptiveMemory | FixedMemory
+Method = Adaptive | AdaptiveCaputo | FixedStepCaputo
 
 
 class Attempt(NamedTuple):
@@ -85,13 +85,13 @@ class Attempt(NamedTuple):
 
 
 def attempts(
-    options: Options, *, memory: bool, rows: int, points: int, differentiated: bool = False
+    options: SolverOptions, *, memory: bool, rows: int, points: int, differentiated: bool = False
 ) -> tuple[Attempt, ...]:
     """For a state of so many `rows`; `memory` is the answer of `Options.uses_memory`."""
     if not memory:
         return _ordinary(options, rows)
     first, *others = _caputo(options, points)
-    if differentiated or options.method != "auto" or not isinstance(first.method, AdaptiveMemory):
+    if differentiated or options.method != "auto" or not isinstance(first.method, AdaptiveCaputo):
         return (first, *others)
     # At order 1 the ordinary solvers are quicker, and can follow a compartment into a deep trough.
     first = first._replace(method=replace(first.method, below_one=True))
@@ -113,17 +113,17 @@ def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ..
 
 def whole_past(method: Method, rows: int) -> int:
     """About how many numbers a run holds of its past, under a method that keeps all of it."""
-    if isinstance(method, FixedMemory) and method.name != "fast":
+    if isinstance(method, FixedStepCaputo) and method.name != "fast":
         return 2 * (rows + 4) * method.steps  # Complex spectra, of the rates and of the weights.
     return 0
 
 
-def tolerance(options: Options, *, memory: bool) -> float:
+def tolerance(options: SolverOptions, *, memory: bool) -> float:
     """The relative accuracy that these options aim at."""
     return options.rtol or (MEMORY_RTOL if memory else DEFAULT_RTOL[options.dtype])
 
 
-def tightened(options: Options, *, memory: bool) -> Options:
+def tightened(options: SolverOptions, *, memory: bool) -> SolverOptions:
     """Options for evaluating an optimum again. `grunwald` stays, being there for reproduction."""
     if options.method == "grunwald":
         return options
@@ -133,25 +133,27 @@ def tightened(options: Options, *, memory: bool) -> Options:
     return replace(options, rtol=rtol, max_steps=min(10 * (options.max_steps or _MAX_STEPS), 10**9))
 
 
-def _caputo(options: Options, points: int) -> tuple[Attempt, ...]:
+def _caputo(options: SolverOptions, points: int) -> tuple[Attempt, ...]:
     name, steps = "fast" if options.method == "auto" else options.method, options.steps
     if steps or name == "grunwald":
         rtol = options.rtol or CHOSEN_STEPS_RTOL
-        fixed = FixedMemory(name, steps or _GRUNWALD_STEPS, rtol, chosen=True)
+        fixed = FixedStepCaputo(name, steps or _GRUNWALD_STEPS, rtol, chosen=True)
         return (Attempt(fixed, _FIRST, 64 if name == "fast" else 16, name == "grunwald"),)
     rtol, again = tolerance(options, memory=True), (Status.INACCURATE,)
     if name == "pece":
         # Evenly spaced times fall on the steps of both solves.
         counts = [steps + -steps % (2 * max(points - 1, 1)) for steps in _PECE_STEPS]
         return tuple(
-            Attempt(FixedMemory(name, steps, rtol, chosen=False), again if i else _FIRST, 16 >> i)
+            Attempt(
+                FixedStepCaputo(name, steps, rtol, chosen=False), again if i else _FIRST, 16 >> i
+            )
             for i, steps in enumerate(counts)
         )
-    method = AdaptiveMemory(rtol, options.max_steps or _MAX_STEPS, options.dtmax or 0.0)
+    method = AdaptiveCaputo(rtol, options.max_steps or _MAX_STEPS, options.dtmax or 0.0)
     return Attempt(method, _FIRST, 16, dense=True), Attempt(method, again, 1, dense=True)
 
 
-def _ordinary(options: Options, rows: int) -> tuple[Attempt, ...]:
+def _ordinary(options: SolverOptions, rows: int) -> tuple[Attempt, ...]:
     implicit_too = options.method == "auto" and rows <= MAX_DENSE
     method = Adaptive(
         name="tsit5" if options.method == "auto" else options.method,

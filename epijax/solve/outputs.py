@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Differentiation, Outcome, Request
+from epijax.dynamics.request import Differentiation, SolveRequest, SolveResult
 from epijax.expressions.formula import Formula
 from epijax.model.outputs import ALONG_TIME, OF_EVENTS, Output
 from epijax.model.system import System
@@ -17,12 +17,12 @@ from epijax.status import Status
 
 @dataclass(frozen=True)
 class Outputs:
-    """Translates between names and the rows of a `Request` and an `Outcome`."""
+    """Translates between names and the rows of a `SolveRequest` and an `SolveResult`."""
 
     wanted: tuple[Output, ...]
 
-    def request(self, differentiation: Differentiation = "none") -> Request:
-        return Request(
+    def request(self, differentiation: Differentiation = "none") -> SolveRequest:
+        return SolveRequest(
             paths=self._quantities("value"),
             peaks=self._quantities("peak", "peak_time"),
             integrals=self._quantities("integral", "cumulative"),
@@ -30,7 +30,7 @@ class Outputs:
             differentiation=differentiation,
         )
 
-    def read(self, block: Block, stop: Scalar, outcome: Outcome) -> Results:
+    def read(self, block: Block, stop: Scalar, outcome: SolveResult) -> Results:
         """The arrays by name, with any time first and the runs last."""
         request, finals, tally = self.request(), self._quantities("final"), outcome.tally
         system, floored = (
@@ -58,7 +58,7 @@ class Outputs:
             for name, kind, quantity in self.wanted
         }
 
-    def status(self, block: Block, outcome: Outcome, results: Results) -> Codes:
+    def status(self, block: Block, outcome: SolveResult, results: Results) -> Codes:
         """The outcome's status, or UNDEFINED for a solved run with NaN in one of its summaries."""
         status = outcome.status
         for output in self.wanted:

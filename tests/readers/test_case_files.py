@@ -9,7 +9,7 @@ import pytest
 
 from epijax import InputError
 from epijax.readers.cases.series import read_series
-from epijax.spec.schema.fit import Data
+from epijax.spec.schema.fit import DataTable
 
 DATES = [dt.date(2020, 3, 10) + dt.timedelta(day) for day in (0, 1, 2, 4, 5)]
 VALUES = [7.5, 980, np.nan, 1234, 1234567.25]
@@ -35,7 +35,9 @@ def workbook(*sheets):
 def read(content, names=("cases",), counts=False, strata=None, **keys):
     content = content.encode() if isinstance(content, str) else content
     keys = keys if "layout" in keys else {"time": "date"} | keys
-    return read_series(content, Data(file="f", **keys).options, names, counts=counts, by=strata)
+    return read_series(
+        content, DataTable(file="f", **keys).options, names, counts=counts, by=strata
+    )
 
 
 HEAD, *ROWS = table().splitlines(keepends=True)

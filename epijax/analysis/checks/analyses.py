@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from epijax.analysis.checks.trials import STATES_DIFFER
-from epijax.analysis.structure.infection import Structure
+from epijax.analysis.structure.infection import InfectionStructure
 from epijax.dynamics.equations import Equations
 from epijax.expressions.expression import Operation
 from epijax.model.system import reached
@@ -18,7 +18,7 @@ INCOMPLETE = (
 )
 
 
-def of_infected(equations: Equations, structure: Structure) -> list[str]:
+def of_infected(equations: Equations, structure: InfectionStructure) -> list[str]:
     """Warn of compartments that infect, or may, and are not listed as infected."""
     listed = equations.system.model.infected
     found = [
@@ -45,7 +45,9 @@ def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
     ]
 
 
-def of_bifurcation(equations: Equations, structure: Structure, names: Iterable[str]) -> list[str]:
+def of_bifurcation(
+    equations: Equations, structure: InfectionStructure, names: Iterable[str]
+) -> list[str]:
     """Warn if a parameter among `names` acts on new infections and on another flow like them."""
     system, loss = equations.system, Operation("negative", 1)
     others = [

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from epijax.analysis.calibration import FromR0, r0_of, value_giving
+from epijax.analysis.calibration import R0Calibration, r0_of, value_giving
 from epijax.analysis.checks.trials import STATES_DIFFER, trial_scenarios, trial_values
 from epijax.compile.compiler import bind
 from epijax.dynamics.problem import Problem
-from epijax.model.instance import VARIANT, Values
+from epijax.model.instance import SCENARIO_INDEX, Values
 from epijax.model.ranges import Probes
 from epijax.numerics.shapes import PerRun
 
@@ -42,14 +42,14 @@ def warnings_of_calibration(
         changing_r0: The positions of those that set anything which R0 is computed from.
     """
     calibration = problem.calibration
-    if not isinstance(calibration, FromR0):
+    if not isinstance(calibration, R0Calibration):
         return []
     target = calibration.target
     ask_state = target.at is None and not calibration.probed.structure.at_rest
-    ask_scenarios = target.variant is None and len(labels) > 1 and bool(changing_r0)
+    ask_scenarios = target.scenario_index is None and len(labels) > 1 and bool(changing_r0)
     if not (ask_state or ask_scenarios):
         return []
-    reference = target.variant
+    reference = target.scenario_index
     if reference is None:
         reference = min(set(range(len(labels))) - set(changing_r0), default=0)
     others = trial_scenarios([i for i in changing_r0 if ask_scenarios and i != reference])
@@ -74,7 +74,7 @@ def warnings_of_calibration(
 def calibrated(problem: Problem, values: Values, r0: PerRun) -> Calibrated:
     """The kernel: one run calibrated to `r0`, or to the spec's own R0 if that is NaN."""
     calibration = problem.calibration
-    assert isinstance(calibration, FromR0)
+    assert isinstance(calibration, R0Calibration)
     r0 = jnp.where(jnp.isnan(r0), calibration.wanted(problem, values, 1), r0)
 
     def value(at: str) -> PerRun:
@@ -85,8 +85,8 @@ def calibrated(problem: Problem, values: Values, r0: PerRun) -> Calibrated:
 
 def _calibrate(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -> Calibrated:
     """Run the kernel `calibrated` on these values, in this scenario."""
-    if VARIANT in values:
-        values = {**values, VARIANT: np.array([float(scenario)])}
+    if SCENARIO_INDEX in values:
+        values = {**values, SCENARIO_INDEX: np.array([float(scenario)])}
     return jax.device_get(bind(f"{__name__}:calibrated", problem, values, r0)(values, r0))
 
 

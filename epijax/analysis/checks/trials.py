@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from epijax.model.instance import VARIANT, name_of
+from epijax.model.instance import SCENARIO_INDEX, name_of
 from epijax.model.ranges import Probes
 from epijax.model.system import System
 
@@ -22,7 +22,7 @@ def trial_values(system: System, spans: Probes) -> list[dict[str, np.ndarray]]:
 
     The caller chooses the scenario. If nothing else varies, there is only one run.
     """
-    shares = (0.5, 0, 1) if spans.keys() - {VARIANT} else (0.5,)
+    shares = (0.5, 0, 1) if spans.keys() - {SCENARIO_INDEX} else (0.5,)
     return [values_within(system, spans, share) for share in shares]
 
 

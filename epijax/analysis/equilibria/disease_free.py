@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.analysis.autonomous import TRACE, Frozen, shared_out
+from epijax.analysis.autonomous import TRACE, AutonomousSystem, shared_out
 from epijax.analysis.equilibria.drift import NOTHING, Drift, drained
 from epijax.analysis.steady_state import Rest, System, pace, settle
-from epijax.numerics.linalg import identity, invert, jacobian, multiply, population, select
+from epijax.numerics.linalg import identity, invert, jacobian, multiply, population, select_runs
 from epijax.numerics.shapes import Count, Mask, State
 
 _Found = tuple[State, Mask, Drift]
@@ -45,7 +45,7 @@ class _Search(NamedTuple):
     passes: Count
 
 
-def held(system: Frozen) -> System:
+def held(system: AutonomousSystem) -> System:
     structure, scale = system.structure, population(system.block.initial)
     free = ~(structure.infected | structure.counters)[:, None]
 
@@ -58,7 +58,7 @@ def held(system: Frozen) -> System:
 
 
 def disease_free(
-    system: Frozen, active: Mask, *, quick: bool = False, outside: bool = False
+    system: AutonomousSystem, active: Mask, *, quick: bool = False, outside: bool = False
 ) -> DiseaseFree:
     """The state at which the uninfected come to rest.
 
@@ -91,7 +91,7 @@ def disease_free(
 
 
 @jax.custom_jvp
-def _differentiable(system: Frozen, start: State, found: _Found) -> State:
+def _differentiable(system: AutonomousSystem, start: State, found: _Found) -> State:
     """The state found, as a function of `system` and `start`."""
     return found[0]
 
@@ -103,7 +103,7 @@ def _derivative(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
     matrix = jacobian(drift.steadied(held(system), origin), end)
     inverse, _ = invert(1e-8 * pace(matrix) * identity(end) - matrix)
 
-    def rates(system: Frozen, start: State) -> State:
+    def rates(system: AutonomousSystem, start: State) -> State:
         return drift.steadied(held(system), start)(end)
 
     _, push = jax.jvp(rates, (system, origin), tuple(tangents[:2]))
@@ -114,15 +114,15 @@ def _derivative(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
     return end, lax.fori_loop(0, 5, refine, tangents[1])
 
 
-def _search(system: Frozen, start: State, active: Mask) -> _Search:
+def _search(system: AutonomousSystem, start: State, active: Mask) -> _Search:
     """Both passes are one loop, so that `settle` is compiled once."""
 
     def advance(search: _Search) -> _Search:
         rest, latest, drift, open_, passes = search
         steady = drift.steadied(held(system), start)
         new = settle(steady, drift.guess(start, latest.y), population(start), open_)
-        latest = select(open_, new, latest)
-        rest = select(passes == 0, new, rest)
+        latest = select_runs(open_, new, latest)
+        rest = select_runs(passes == 0, new, rest)
         suspect = open_ & (~new.settled | (new.y < 1e-9 * start).any(axis=0))
         drift = lax.cond(
             (passes == 0) & suspect.any(), lambda: Drift.of(system, start, new.y), lambda: drift
@@ -134,7 +134,7 @@ def _search(system: Frozen, start: State, active: Mask) -> _Search:
     return lax.while_loop(lambda s: s.open_.any() & (s.passes < 2), advance, first)
 
 
-def moved_back(system: Frozen) -> State:
+def moved_back(system: AutonomousSystem) -> State:
     """The initial state with the infected back in their sources, in proportion to their sizes."""
     structure, y = system.structure, system.block.initial
     sources, infected = np.nonzero(structure.sources)

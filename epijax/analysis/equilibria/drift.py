@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.analysis.autonomous import TRACE, Frozen
+from epijax.analysis.autonomous import TRACE, AutonomousSystem
 from epijax.analysis.steady_state import UNBOUNDED, System, pace
-from epijax.analysis.structure.infection import Structure
+from epijax.analysis.structure.infection import InfectionStructure
 from epijax.numerics.linalg import identity, jacobian, multiply, population
 from epijax.numerics.shapes import Flag, Mask, Matrix, PerRun, RowMask, Scalar, State
 
@@ -47,7 +47,7 @@ class Drift(NamedTuple):
         return cls(members, jnp.ones_like(y), no, no, no[0], jnp.ones_like(y[0]))
 
     @classmethod
-    def of(cls, system: Frozen, start: State, end: State) -> Self:
+    def of(cls, system: AutonomousSystem, start: State, end: State) -> Self:
         """From where the uninfected system came to rest, or outgrew the search for that."""
         structure, scale = system.structure, population(start)
         live = ~(structure.infected | structure.counters)[:, None]
@@ -114,14 +114,14 @@ class Drift(NamedTuple):
         return jnp.where(size > 0, size, population(start))
 
 
-def drained(structure: Structure, start: State, end: State) -> Mask:
+def drained(structure: InfectionStructure, start: State, end: State) -> Mask:
     """Whether nobody is left who could be infected."""
     sources = np.any(structure.sources, axis=1, keepdims=True)
     return (sources * end).sum(axis=0) < 1e-9 * (sources * start).sum(axis=0)
 
 
 def _with_nudged_values(
-    system: Frozen, y: State
+    system: AutonomousSystem, y: State
 ) -> tuple[Float[Array, "2 rows runs"], Float[Array, "2 rows rows runs"]]:
     """The rates and their Jacobian, stacked with those for slightly smaller parameters.
 

@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.autonomous import Frozen
+from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.equilibria import newton
 from epijax.analysis.equilibria.pinned import PerPin, Pinned
 from epijax.analysis.equilibria.scan import LOWEST, PER_SCAN, Scan
 from epijax.analysis.steady_state import pace
-from epijax.analysis.structure.infection import Structure
+from epijax.analysis.structure.infection import InfectionStructure
 from epijax.analysis.structure.links import Rows, owners_of
 from epijax.errors import InputError
 from epijax.numerics.linalg import jacobian
@@ -51,7 +51,7 @@ class Equilibria(NamedTuple):
 _Scanning = tuple[Equilibria, Bool[Array, "strains runs"]]
 
 
-def branches(structure: Structure) -> int:
+def branches(structure: InfectionStructure) -> int:
     """How many equilibria there is room for."""
     if (strains := len(structure.strains)) > MAX_STRAINS:
         raise InputError(
@@ -61,7 +61,9 @@ def branches(structure: Structure) -> int:
     return PER_SCAN + 2 ** max(strains, 1) - 2
 
 
-def equilibria(system: Frozen, start: State, active: Mask, *, quick: bool = False) -> Equilibria:
+def equilibria(
+    system: AutonomousSystem, start: State, active: Mask, *, quick: bool = False
+) -> Equilibria:
     """The equilibria with infection. `start` is a disease-free state.
 
     If `quick`, a model of one strain is only scanned, and far less is compiled.
@@ -111,7 +113,7 @@ def equilibria(system: Frozen, start: State, active: Mask, *, quick: bool = Fals
     return found._replace(states=jnp.take_along_axis(found.states, order[:, None], axis=0))
 
 
-def _pins(structure: Structure, strain: Rows, owners: np.ndarray) -> list[Rows]:
+def _pins(structure: InfectionStructure, strain: Rows, owners: np.ndarray) -> list[Rows]:
     """Sets of a strain's rows through which every loop of infection passes, best first.
 
     With such a set pinned, the strain's other rows follow from it. Single rows come first, then
@@ -170,7 +172,7 @@ def _with_mixtures(whole: Pinned, found: Equilibria, start: State, active: Mask)
 
 
 def _from_random_states(
-    system: Frozen, found: Equilibria, start: State, scale: PerRun, active: Mask
+    system: AutonomousSystem, found: Equilibria, start: State, scale: PerRun, active: Mask
 ) -> Equilibria:
     """With the equilibria that are found from states with any numbers in every row."""
     shares = 10 ** (-4 * np.random.default_rng(0).uniform(size=(4 * _STARTS, len(start), 1)) ** 2)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from epijax.analysis.autonomous import Frozen
+from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.equilibria.pinned import PerPin, Pinned
 from epijax.analysis.equilibria.scan import LOWEST
-from epijax.numerics.linalg import identity, jacobian, multiply, select
+from epijax.numerics.linalg import identity, jacobian, multiply, select_runs
 from epijax.numerics.shapes import Count, Mask, Matrix, PerRun, State
 
 _MOST_STEPS = 40
@@ -42,7 +42,7 @@ def in_levels(pinned: Pinned, level: PerPin, start: State, active: Mask) -> Stat
         change = jnp.where(point.settled, jnp.log1p(change / jnp.maximum(excess, 1)), -1)
         level = now.level + jnp.where(used, change, 0)
         open_ = now.open_ & ~arrived & (level > jnp.log(LOWEST * pinned.scale)).all(axis=0)
-        y = select(now.open_ & point.settled, point.y, now.y)
+        y = select_runs(now.open_ & point.settled, point.y, now.y)
         return _Iterate(y, level, open_, now.arrived | arrived, now.steps + 1)
 
     first = _Iterate(start, level, active, jnp.zeros_like(active), jnp.int32(0))
@@ -50,7 +50,7 @@ def in_levels(pinned: Pinned, level: PerPin, start: State, active: Mask) -> Stat
     return jnp.where(last.arrived, jnp.maximum(last.y, 0), jnp.nan)
 
 
-def in_state(system: Frozen, y: State, scale: PerRun, active: Mask) -> State:
+def in_state(system: AutonomousSystem, y: State, scale: PerRun, active: Mask) -> State:
     """Newton's method in the whole state, kept positive.
 
     It is applied to the rates per head of the strains' rows, so that the disease-free state is no
@@ -72,7 +72,7 @@ def in_state(system: Frozen, y: State, scale: PerRun, active: Mask) -> State:
         moved = jnp.clip(y + change, y / _MOST_FACTOR, y * _MOST_FACTOR)
         present = (jnp.where(per_head, moved, jnp.inf) > LOWEST * scale).all(axis=0)
         open_ = now.open_ & ~arrived & present
-        y = select(open_, moved, y)
+        y = select_runs(open_, moved, y)
         return _Iterate(y, now.level, open_, now.arrived | arrived, now.steps + 1)
 
     first = _Iterate(y, y[:0], active, jnp.zeros_like(active), jnp.int32(0))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.autonomous import Frozen, shared_out
+from epijax.analysis.autonomous import AutonomousSystem, shared_out
 from epijax.analysis.steady_state import pace, settle
 from epijax.numerics.linalg import identity, invert, jacobian, multiply
 from epijax.numerics.shapes import Mask, PerRun, State
@@ -23,7 +23,7 @@ PerPin = Float[Array, "pins runs"]
 _ANY_SIZE = 1e60  # Of the population: a reservoir may be counted in cells.
 
 
-class Point(NamedTuple):
+class PinnedState(NamedTuple):
     """A state of rest under the pins.
 
     Attributes:
@@ -52,12 +52,14 @@ class Pinned:
         rate: A departure from a level is pulled back at this, which makes the Jacobian regular.
     """
 
-    system: Frozen
+    system: AutonomousSystem
     pins: Bool[Array, "pins rows 1"]
     scale: PerRun
     rate: PerRun
 
-    def at(self, level: PerPin, guess: State, active: Mask, *, near: bool, most: int) -> Point:
+    def at(
+        self, level: PerPin, guess: State, active: Mask, *, near: bool, most: int
+    ) -> PinnedState:
         """The state of rest at these levels. `near` and `most` are those of `settle`."""
         sizes = jnp.exp(level)
         shares = self._shares(guess + 1e-20 * sizes.min(axis=0))
@@ -72,7 +74,7 @@ class Pinned:
         growth = self.totals(self.system.rates(y)) / sizes
         sign = jnp.where(abs(growth) > 1e-13 * abs(rows * y).sum(axis=1), jnp.sign(growth), 0)
         slope = (rows[:, None] * tangent).sum(axis=2) - identity(growth) * growth
-        return Point(level, y, tangent, growth, slope, sign, settled)
+        return PinnedState(level, y, tangent, growth, slope, sign, settled)
 
     def totals(self, y: State) -> PerPin:
         return jnp.where(self.pins, y, 0).sum(axis=1)

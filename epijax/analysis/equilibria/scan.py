@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.analysis.equilibria.pinned import Pinned
-from epijax.numerics.linalg import select
+from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Count, Counts, Mask, PerRun, State
 
 PER_SCAN = 6
@@ -153,10 +153,10 @@ class Scan:
         saturated = (change > 1e-3 * abs(first_growth)) & (new.slope < 0.1 * change)
         finished = taken & (new.growth < 0) & (size > jnp.where(saturated, _HIGH, _HIGHER))
         return _Walk(
-            here=select(taken, new, here),
-            decided=select(taken & (new.sign != 0), new, decided),
+            here=select_runs(taken, new, here),
+            decided=select_runs(taken & (new.sign != 0), new, decided),
             step=jnp.where(taken, jnp.minimum(2 * step, _LONGEST), step / 4),
-            starts=jax.vmap(select, (0, None, 0))(slot, decided, starts),
+            starts=jax.vmap(select_runs, (0, None, 0))(slot, decided, starts),
             ends=jnp.where(slot, new.level, ends),
             zeros=count + crossed,
             open_=open_ & ~(lost | continuum | stuck | finished),
@@ -181,7 +181,7 @@ class Scan:
             going = (
                 open_ & (abs(level - point.level) > 1e-13) & ((new.sign != 0) | (point.sign != 0))
             )
-            return select(open_, new, point), low, high, going, count + 1
+            return select_runs(open_, new, point), low, high, going, count + 1
 
         carry = (start, start.level, end, used, 0)
         point = lax.while_loop(lambda c: c[3].any() & (c[4] < 60), narrow, carry)[0]

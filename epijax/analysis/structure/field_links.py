@@ -14,7 +14,7 @@ from epijax.compile.compiler import bind
 from epijax.dynamics.block import Block
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
-from epijax.model.instance import VARIANT, Values, name_of
+from epijax.model.instance import SCENARIO_INDEX, Values, name_of
 from epijax.model.ranges import Probes
 from epijax.numerics.jaxprs import inspection
 from epijax.numerics.shapes import Scalar, State
@@ -78,8 +78,8 @@ class FieldProber:
         yield from (run(np.min), run(np.max))
         for _ in range(count):
             yield from (run(between), run(rng.choice))
-        for variant in spans.get(VARIANT, ()):
-            yield _Run({**run(between).values, VARIANT: np.array([variant], float)})
+        for variant in spans.get(SCENARIO_INDEX, ()):
+            yield _Run({**run(between).values, SCENARIO_INDEX: np.array([variant], float)})
         yield from (run(between, outcome) for outcome in (0, 1) if spans)
 
     def links(self, infected: Rows) -> Links:

@@ -7,7 +7,7 @@ import numpy as np
 
 from epijax.analysis.structure.links import Rows
 from epijax.analysis.structure.terms import RowSets, Term, any_of, evaluate
-from epijax.dynamics.problem import Column, Problem, Scheduled
+from epijax.dynamics.problem import Problem, ScheduleColumn, TracedSchedule
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.model.flows import Flows, Transfer
@@ -99,10 +99,10 @@ class Values:
         scope |= dict.fromkeys(problem.equations.clock, Term.exactly(0))
         self._scope = {key: term for key, term in scope.items() if key not in system.definitions}
 
-    def _at_start(self, schedule: Scheduled, scope: Mapping[str, Term]) -> Term:
+    def _at_start(self, schedule: TracedSchedule, scope: Mapping[str, Term]) -> Term:
         """Any of the levels that may be in force at t = 0."""
 
-        def entry(column: Column, index: int) -> Term:
+        def entry(column: ScheduleColumn, index: int) -> Term:
             formula = dict(column.formulas).get(index)
             return evaluate(formula, scope) if formula else Term.exactly(column.numbers[index])  # type: ignore[index]
 

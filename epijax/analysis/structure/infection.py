@@ -19,7 +19,7 @@ from epijax.pytree import pytree, static
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class InfectionStructure:
     """Masks and matrices over the rows of the state. `Links` explains those that it has too.
 
     Attributes:
@@ -57,7 +57,7 @@ class Structure:
         return hashlib.sha256(b" ".join(parts)).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self.identity == other.identity
+        return isinstance(other, InfectionStructure) and self.identity == other.identity
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -73,7 +73,7 @@ class Probed:
         dead_ends: The infected rows that nobody leaves, for some of the values that vary.
     """
 
-    structure: Structure = static()
+    structure: InfectionStructure = static()
     conserved: Float[ArrayLike, "rows rows"] | None
     dead_ends: Bool[ArrayLike, " rows"]
 
@@ -92,7 +92,7 @@ class Probed:
         closed = links.outside & (abs(totals) > 1e-9 * abs(totals).max(initial=0)).any(axis=0)
         outside_sources = sources & links.outside_sources
         outside_sources |= sources & closed & ~outside_sources.any(axis=0)
-        structure = Structure(
+        structure = InfectionStructure(
             compartments=compartments,
             infected=infected,
             entries=entries,

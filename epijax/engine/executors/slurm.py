@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
-from epijax.engine.executors.slurm_options import Request, Resources, name_of
+from epijax.engine.executors.slurm_options import Resources, SbatchOptions, full_option_name
 from epijax.errors import InputError
 
 MAX_SHARDS = 1000  # Within SLURM's default MaxArraySize.
@@ -36,7 +36,7 @@ class Batch:
 
     name: str
     log: str
-    request: Request
+    request: SbatchOptions
     lines: Sequence[str]
 
     @property
@@ -73,7 +73,7 @@ def array(command: Sequence[str], tasks: Sequence[int], shards: int, resources: 
     # `exec`, because the signal reaches only the batch shell's own process.
     line = f'exec {words} --shard "$SLURM_ARRAY_TASK_ID/{shards}"'
     lines = [_ON_GPUS if gpus else _ON_CPUS, line]
-    return Batch("epijax", "task-%A_%a.log", Request(options, request.unset), lines)
+    return Batch("epijax", "task-%A_%a.log", SbatchOptions(options, request.unset), lines)
 
 
 def submit_check(
@@ -101,11 +101,13 @@ def submit_check(
 
 def _anchored(options: Sequence[str]) -> list[str]:
     """With the user's logs where plain `sbatch` would put them, though the job runs elsewhere."""
-    folders = [option.partition("=")[2] for option in options if name_of(option) == "chdir"]
+    folders = [
+        option.partition("=")[2] for option in options if full_option_name(option) == "chdir"
+    ]
     home, anchored = Path(*folders[-1:]).absolute(), []
     for option in options:
         flag, _, value = option.partition("=")
-        if name_of(option) in ("output", "error") and value:
+        if full_option_name(option) in ("output", "error") and value:
             parent = Path(value).parent  # An absolute one may be on the nodes' own disks.
             if "%" not in str(parent) and not parent.is_absolute() and not (home / parent).is_dir():
                 raise InputError(

@@ -29,7 +29,7 @@ _VARIABLES = {"array-inx": "array", "timelimit": "time", "mem-per-node": "mem"}
 
 
 @dataclass(frozen=True)
-class Request:
+class SbatchOptions:
     """Options, of which a later one beats an earlier; and variables to do without."""
 
     options: Sequence[str]
@@ -61,7 +61,7 @@ class Resources:
         for option in self.extra:
             if not _OPTION.fullmatch(option):
                 raise InputError(f"--sbatch {option!r}: write it like --sbatch=--qos=long")
-            if name_of(option) in _NO_JOB:
+            if full_option_name(option) in _NO_JOB:
                 raise InputError(
                     f"--sbatch {option!r}: sbatch would then not queue the array, or not "
                     "give its number; leave it out"
@@ -71,16 +71,16 @@ class Resources:
     def uses_gpus(self) -> bool:
         request = self.for_tasks()
         inherited = [option for name, option in _inherited().items() if name not in request.unset]
-        last = {name_of(option): option for option in [*inherited, *request.options]}
+        last = {full_option_name(option): option for option in [*inherited, *request.options]}
         return any(_gpus_in(option) for option in last.values())
 
-    def for_tasks(self) -> Request:
+    def for_tasks(self) -> SbatchOptions:
         named = {"partition": self.partition, "account": self.account, "time": self.time}
         named |= {"mem": self.memory, "open-mode": "append"}
         given = [f"--{name}={value}" for name, value in named.items() if value] + list(self.extra)
         if self.gpus and _gpus_in(gres := f"--gres=gpu:{self.gpus}"):
             # Only the last --gres counts, so one for a scratch disk would take the GPUs away.
-            others = [option for option in given if name_of(option) == "gres"][-1:]
+            others = [option for option in given if full_option_name(option) == "gres"][-1:]
             if not others or _gpus_in(others[0]) is None:
                 given.append(",".join([gres, *(o.partition("=")[2] for o in others)]))
         # Different ways of asking for GPUs add up or clash, where one should beat the other.
@@ -90,32 +90,35 @@ class Resources:
             unset += _variables(_GPU_DETAILS)
         inherited = [option for name, option in _inherited().items() if name not in unset]
         if cpus := self._cpus_per_task(given, inherited):
-            return Request([f"--cpus-per-task={cpus}", *given], unset)
+            return SbatchOptions([f"--cpus-per-task={cpus}", *given], unset)
         # Submitted from within a job, the tasks would take that job's count of cores for their own.
-        return Request(given, [*unset, "SLURM_CPUS_PER_TASK"])
+        return SbatchOptions(given, [*unset, "SLURM_CPUS_PER_TASK"])
 
     def _cpus_per_task(self, given: Sequence[str], inherited: Sequence[str]) -> int | None:
         """What to send as --cpus-per-task, or None where other options decide the cores."""
         if any(map(_counts_cores, given)):  # They beat --cpus, and sbatch refuses the two together.
             return None
-        left_to_slurm = any(name_of(option) in _CORES for option in [*given, *inherited])
+        left_to_slurm = any(full_option_name(option) in _CORES for option in [*given, *inherited])
         return self.cpus or (None if left_to_slurm else 1)
 
-    def for_check(self) -> list[Request]:
+    def for_check(self) -> list[SbatchOptions]:
         """Ways to ask for the final check, the cheapest first, since sites refuse some of them."""
         tasks = self.for_tasks()
-        same = [option for option in tasks.options if name_of(option) not in _ARRAY_ONLY]
+        same = [option for option in tasks.options if full_option_name(option) not in _ARRAY_ONLY]
         unset = [*tasks.unset, *_variables(_ARRAY_ONLY)]
-        small = [o for o in same if name_of(o) not in (*_GPU, *_CORES, "cpus-per-task")]
-        elsewhere = Request(
-            ["--time=10", *(option for option in same if name_of(option) in _ANYWHERE)],
+        small = [o for o in same if full_option_name(o) not in (*_GPU, *_CORES, "cpus-per-task")]
+        elsewhere = SbatchOptions(
+            ["--time=10", *(option for option in same if full_option_name(option) in _ANYWHERE)],
             _inherited().keys() - set(_variables(_ANYWHERE)),
         )
-        beside, alike = Request(small, [*unset, *_variables(_GPU + _CORES)]), Request(same, unset)
+        beside, alike = (
+            SbatchOptions(small, [*unset, *_variables(_GPU + _CORES)]),
+            SbatchOptions(same, unset),
+        )
         return [elsewhere, beside, alike] if self.uses_gpus else [beside, alike]
 
 
-def name_of(option: str) -> str:
+def full_option_name(option: str) -> str:
     """An option's name, in full if it matters here: sbatch takes any clear abbreviation."""
     name = option.partition("=")[0].removeprefix("--")
     longer = [known for known in _KNOWN if known.startswith(name)]
@@ -124,7 +127,7 @@ def name_of(option: str) -> str:
 
 def _counts_cores(option: str) -> bool:
     """Whether an option gives a task's number of cores, in another way than --cpus-per-task."""
-    name, entries = name_of(option), option.partition("=")[2].split(",")
+    name, entries = full_option_name(option), option.partition("=")[2].split(",")
     if name == "tres-per-task":
         return any(re.match("cpu[:=]", entry) for entry in entries)
     return name == "cpus-per-gpu"
@@ -132,7 +135,7 @@ def _counts_cores(option: str) -> bool:
 
 def _gpus_in(option: str) -> bool | None:
     """Whether an option asks for GPUs, or parts of them; None if it does not speak of any."""
-    name, entries = name_of(option), option.partition("=")[2].split(",")
+    name, entries = full_option_name(option), option.partition("=")[2].split(",")
     if name in _GPU_LISTS:
         entries = [e for e in entries if re.match(r"(gres[:/])?(gpu|mps|shard|none)($|[:=])", e)]
     elif name not in _GPU_COUNTS:
@@ -151,4 +154,6 @@ def _inherited() -> dict[str, str]:
 
 
 def _variables(names: Collection[str]) -> list[str]:
-    return [variable for variable, option in _inherited().items() if name_of(option) in names]
+    return [
+        variable for variable, option in _inherited().items() if full_option_name(option) in names
+    ]

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 from threading import Event
 
 from epijax.engine.memory import usable_memory
-from epijax.engine.runtime import Device, usable_cores
+from epijax.engine.runtime import DeviceChoice, usable_cores
 from epijax.engine.sink import Sink, count_statuses
 from epijax.status import Status
 
@@ -22,13 +22,13 @@ class Threads:
     threads work if their chunks would not fit in memory together.
     """
 
-    def __init__(self, workers: int | None, found: Sequence[Device]) -> None:
+    def __init__(self, workers: int | None, found: Sequence[DeviceChoice]) -> None:
         default = max(len(found), usable_cores()) if found[0].platform == "cpu" else len(found)
         self._devices = list(islice(cycle(found), workers or default))  # One for each thread.
 
     def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
         """Compute and write the chunks, giving the count of statuses as each is finished."""
-        free: SimpleQueue[Device] = SimpleQueue()
+        free: SimpleQueue[DeviceChoice] = SimpleQueue()
         for device in self._devices:
             free.put(device)
         stopped = Event()

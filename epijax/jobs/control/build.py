@@ -8,7 +8,7 @@ import numpy as np
 from epijax.errors import InputError, about
 from epijax.jobs.control.constraints import Constraints
 from epijax.jobs.control.limits import limits_of, require_constant_controls
-from epijax.jobs.control.problem import Control, ControlProblem
+from epijax.jobs.control.problem import ControlProblem, ControlVariable
 from epijax.jobs.preparation import Prepared
 from epijax.model import ranges
 from epijax.model.instance import name_of
@@ -53,13 +53,13 @@ def pose(prepared: Prepared) -> ControlProblem:
     for key, table in setup.spec.control.items():
         with about(f"control.{key}"):
             _check(setup, key, knots[-1])
-        (low, high), shape = table.bounds, setup.scenario.shape(key)
-        if key not in {*setup.given, *setup.scenario.formulas}:
+        (low, high), shape = table.bounds, setup.instance.shape(key)
+        if key not in {*setup.given, *setup.instance.formulas}:
             nearest_zero = np.full((*shape, 1), min(max(0.0, low), high))
             problem = replace(problem, fixed=problem.fixed | {key: nearest_zero})
         if budget := setup.formulas.get(f"control.{key}.budget"):
             problem, (budget,) = problem.reading([budget])
-        controls.append(Control(key, low, high, table.constant, shape, budget))
+        controls.append(ControlVariable(key, low, high, table.constant, shape, budget))
     sides = [side.quantity for limit in limits for side in limit.sides]
     moves_jumps = prepared.keys_moving_jumps(problem, [running, terminal, *sides])
     if moves_jumps and all(control.constant for control in controls):
@@ -83,17 +83,17 @@ def pose(prepared: Prepared) -> ControlProblem:
 
 
 def _check(setup: Setup, key: str, stop: float) -> None:
-    scenario, control = setup.scenario, setup.spec.control[key]
+    instance, control = setup.instance, setup.spec.control[key]
     if not control.constant and (key == "order" or key != name_of(key)):
         raise InputError(
             f"{key} is used before the run starts, so it cannot be a function of time; add "
             "constant = true"
         )
     if budget := setup.formulas.get(f"control.{key}.budget"):
-        if Role.CONTROL in scenario.roles.of(budget.names):
+        if Role.CONTROL in instance.roles.of(budget.names):
             raise InputError("the budget cannot depend on a control")
-        least, low = np.min(ranges.spanned(scenario, budget, setup.spans)), control.bounds[0]
-        used = low * stop * np.prod(scenario.shape(key))
+        least, low = np.min(ranges.spanned(instance, budget, setup.spans)), control.bounds[0]
+        used = low * stop * np.prod(instance.shape(key))
         if not least >= used - 1e-12 * abs(used):
             raise InputError(
                 f"the budget {least:g} cannot be met: at its lower bound of {low:g}, the "

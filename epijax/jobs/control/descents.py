@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from epijax.compile.batcher import Batcher
 from epijax.engine.job import Arrays, Runs
-from epijax.jobs.control.problem import ControlProblem, Start
+from epijax.jobs.control.problem import ControlProblem, StartKind
 from epijax.pytree import pytree, static
 from epijax.solve.methods import Method
 from epijax.solve.outputs import Outputs
@@ -25,7 +25,7 @@ class Descent:
 
 
 @dataclass(frozen=True)
-class Solver:
+class DescentRunner:
     """`shapes` has the shape of each of a run's settings that is not a single number."""
 
     batcher: Batcher
@@ -41,7 +41,7 @@ class Solver:
                 `ProjectedLbfgs.start`, and under limits the `penalty`, `multipliers` and `margins`,
                 and the `shifts` of any windows.
         """
-        settings = {"x": x, "start": Start.GIVEN, "rival": np.inf}
+        settings = {"x": x, "start": StartKind.GIVEN, "rival": np.inf}
         settings |= dict.fromkeys(["evaluations", "slopes", "penalty"], 1)
         settings |= dict.fromkeys(["tolerance", *self.shapes.keys() - {"x"}], 0.0) | given
         own = {

@@ -12,10 +12,10 @@ from epijax.engine.undefined import mark_undefined, requiring
 from epijax.jobs.control import violations
 from epijax.jobs.control.build import pose, refinement
 from epijax.jobs.control.costates import Pontryagin
-from epijax.jobs.control.descents import Descent, Solver
+from epijax.jobs.control.descents import Descent, DescentRunner
 from epijax.jobs.control.lagrangian import Lagrangian
-from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, Start
-from epijax.jobs.control.search import Search
+from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, StartKind
+from epijax.jobs.control.search import Multistart
 from epijax.jobs.preparation import Prepared
 from epijax.model.outputs import Output, outputs_of
 from epijax.numerics.linalg import SMALL
@@ -38,7 +38,7 @@ class ControlJob:
         self._refinement, knots = refinement(setup), control.knots
         times = np.linspace(0, knots[-1], (len(knots) - 1) * self._refinement + 1)
         # The costates' equation knows of neither memory nor events.
-        with_costates = not (setup.memory or setup.scenario.events)
+        with_costates = not (setup.memory or setup.instance.events)
         outputs = _outputs(prepared, control, with_costates=with_costates)
         usual = _TOLERANCE_WITH_LIMITS if control.limits else _TOLERANCE
         gap = objective.tolerance or max(usual, tolerance(setup.options, memory=setup.memory))
@@ -47,7 +47,7 @@ class ControlJob:
         unsaved = times if saving else np.append(times[:-1] * np.nan, times[-1])
         solve = _solver(prepared, control, unsaved, outputs, tight=False)
         self._check = _solver(prepared, control, times, outputs, tight=True)
-        self._search: Search | Lagrangian = Search(solve, gap, objective.iterations)
+        self._search: Multistart | Lagrangian = Multistart(solve, gap, objective.iterations)
         if control.constraints:
             self._search = Lagrangian(
                 solve, control.constraints, times[1], gap, objective.iterations
@@ -76,7 +76,7 @@ class ControlJob:
             else:
                 best, measures = search(runs), {}
                 last = self._checked(runs, best)
-        status, free = best["status"], self._evaluated(runs, 0.0, Start.UNCONTROLLED)
+        status, free = best["status"], self._evaluated(runs, 0.0, StartKind.UNCONTROLLED)
         found = last | {f"{name}_uncontrolled": array for name, array in free.items()}
         for name in found.keys() & self.variables.keys():
             if "time" in self.variables[name].dims and found[name].shape[1] > len(
@@ -123,14 +123,14 @@ class ControlJob:
     def _checked(self, runs: Runs, best: Arrays) -> Arrays:
         """The outputs of the controls found. A run that fails here has its status changed."""
         windows = {"shifts": best["shifts"]} if "shifts" in best else {}
-        last = self._evaluated(runs, np.nan_to_num(best["x"]), Start.GIVEN, **windows)
+        last = self._evaluated(runs, np.nan_to_num(best["x"]), StartKind.GIVEN, **windows)
         failed = among(best["status"], [Status.OK, Status.INFEASIBLE])
         failed &= last["status"] != Status.OK
         best["status"][failed] = last["status"][failed]
         return last
 
     def _evaluated(
-        self, runs: Runs, x: np.ndarray | float, start: Start, **given: np.ndarray
+        self, runs: Runs, x: np.ndarray | float, start: StartKind, **given: np.ndarray
     ) -> Arrays:
         found = self._check(runs, x, None, start=start, slopes=False, **given)
         last = {k.removeprefix("last "): v for k, v in found.items() if k.startswith("last ")}
@@ -169,7 +169,7 @@ def _outputs(prepared: Prepared, control: ControlProblem, *, with_costates: bool
 
 def _solver(
     prepared: Prepared, control: ControlProblem, times: np.ndarray, outputs: Outputs, *, tight: bool
-) -> Solver:
+) -> DescentRunner:
     shapes = {"x": (control.size,), "guessed": (2,), "lengths": (len(control.controls),)}
     held = len(control.constraints.weights) if control.constraints else 0
     if control.constraints and control.constraints.windows:
@@ -190,7 +190,9 @@ def _solver(
     )
     if few:
         batcher = batcher.tuned_first(FOR_SLOPES + QUICK_TO_COMPILE)
-    return Solver(batcher, shapes | ({"multipliers": (held,), "margins": (held,)} if held else {}))
+    return DescentRunner(
+        batcher, shapes | ({"multipliers": (held,), "margins": (held,)} if held else {})
+    )
 
 
 def _variables(
@@ -204,7 +206,7 @@ def _variables(
         *(
             (
                 variable_name(c.key),
-                Variable(f"optimal {c.key}", path * (not c.constant) + setup.scenario.axes(c.key)),
+                Variable(f"optimal {c.key}", path * (not c.constant) + setup.instance.axes(c.key)),
             )
             for c in control.controls
         ),

@@ -9,10 +9,10 @@ from jax import lax
 
 from epijax.engine.design.design import variable_name
 from epijax.jobs.control.descents import Descent
-from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, Start
+from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, StartKind
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Mask, Results, Scalar
-from epijax.optimise.descend import Point, Points, descend
+from epijax.optimise.descend import Evaluated, Points, descend
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.lbfgs import ProjectedLbfgs
 from epijax.solve.integrate import integrate
@@ -47,9 +47,9 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
     along = any(limit.always and not limit.windows for limit in control.limits)
     request = replace(outputs.request("reverse"), slopes_of_paths=along)
 
-    def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Point, Results]]:
+    def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Evaluated, Results]]:
         pairs = zip(uncontrolled, control.curves(feasible.split(x)), strict=True)
-        curves = [jnp.where(kind == int(Start.UNCONTROLLED), *pair) for pair in pairs]
+        curves = [jnp.where(kind == int(StartKind.UNCONTROLLED), *pair) for pair in pairs]
         block = control.block(values, curves, given.get("shifts"))
         outcome = integrate(descent.method, block, descent.times, request, active)
         found = outputs.read(block, descent.times[-1], outcome)
@@ -64,10 +64,10 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
             size += found["multipliers"].sum(axis=0)
         for own, curve in zip(control.controls, curves, strict=True):
             found[variable_name(own.key)] = curve[0] if own.constant else curve
-        point = Point(x, value, x, descent.method.rtol * size, outcome.status)
+        point = Evaluated(x, value, x, descent.method.rtol * size, outcome.status)
         return value.sum(), lax.stop_gradient((point, found))
 
-    def evaluate(x: Points, active: Mask) -> tuple[Point, Results]:
+    def evaluate(x: Points, active: Mask) -> tuple[Evaluated, Results]:
         traced: tuple[Any, ...] = jax.vjp(lambda x: total(x, active), x, has_aux=True)
         _, pull_back, (point, found) = traced
         gradient = lax.cond(given["slopes"].any(), lambda: pull_back(1.0)[0], lambda: 0 * x)
@@ -76,7 +76,7 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
     own = jnp.hstack(
         [c.part(curve) for c, curve in zip(control.controls, uncontrolled, strict=True)]
     )
-    x = jnp.where(kind[:, None] == int(Start.GIVEN), given["x"].T, own)
+    x = jnp.where(kind[:, None] == int(StartKind.GIVEN), given["x"].T, own)
     searches = jax.vmap(ProjectedLbfgs.start)(
         feasible,
         jax.vmap(Feasible.project)(feasible, x)[0],

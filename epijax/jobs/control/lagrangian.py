@@ -13,7 +13,7 @@ import numpy as np
 
 from epijax.engine.job import Arrays, Runs
 from epijax.jobs.control.constraints import Constraints
-from epijax.jobs.control.descents import Solver
+from epijax.jobs.control.descents import DescentRunner
 from epijax.jobs.control.search import guesses, other_starts
 from epijax.jobs.control.windows import halve_binding
 from epijax.status import Status, among
@@ -39,7 +39,7 @@ _MEASURED = {  # The kernel's results, and their names here.
 class Lagrangian:
     """A `Search` whose `gap` also counts what the multipliers make of any slack or excess."""
 
-    solve: Solver
+    solve: DescentRunner
     constraints: Constraints
     spacing: float
     tolerance: float

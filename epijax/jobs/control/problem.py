@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
 from epijax.dynamics.problem import Problem
 from epijax.dynamics.schedule import Schedule
@@ -30,7 +30,7 @@ Part = Float[Array, "runs size"]
 RUNNING, TERMINAL = "running cost", "terminal cost"  # Among the outputs.
 
 
-class Start(IntEnum):
+class StartKind(IntEnum):
     """Where a run of the kernel starts."""
 
     GIVEN = 0
@@ -39,7 +39,7 @@ class Start(IntEnum):
 
 
 @pytree
-class Control:
+class ControlVariable:
     key: str = static()
     low: float
     high: float
@@ -65,7 +65,7 @@ class ControlProblem:
     """A control that is not constant is linear between the `knots`, which are evenly spaced."""
 
     problem: Problem
-    controls: tuple[Control, ...]
+    controls: tuple[ControlVariable, ...]
     knots: np.ndarray
     running: Formula = static()
     terminal: Formula = static()
@@ -93,10 +93,10 @@ class ControlProblem:
         """The most that each budget allows its part's mean; below 0 if it cannot be met."""
         resolved = self.problem.values(values, width)
 
-        def cap(control: Control) -> PerRun:
+        def cap(control: ControlVariable) -> PerRun:
             if control.budget is None:
                 return jnp.ones(width)
-            mean = evaluate(control.budget, resolved) / (self.knots[-1] * control.labels)
+            mean = evaluate_formula(control.budget, resolved) / (self.knots[-1] * control.labels)
             return jnp.broadcast_to((mean - control.low) / (control.high - control.low), width)
 
         return jnp.stack([*map(cap, self.controls)], axis=1)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from epijax.engine.job import Arrays, Runs
-from epijax.jobs.control.descents import Solver
-from epijax.jobs.control.problem import Start
+from epijax.jobs.control.descents import DescentRunner
+from epijax.jobs.control.problem import StartKind
 from epijax.status import Status
 
 _LEVELS = np.linspace(0, 1, 17)  # The constant guesses, as shares of each control's range.
 _KEPT = ("x", "value", "gradient", "gain", "scale")
 
 
-def guesses(solve: Solver, runs: Runs, keep: Collection[str]) -> Arrays:
+def guesses(solve: DescentRunner, runs: Runs, keep: Collection[str]) -> Arrays:
     """Evaluations by run and guess: each of the levels, and last the uncontrolled values."""
     index, origin = np.divmod(np.arange(runs.count * (len(_LEVELS) + 1)), len(_LEVELS) + 1)
     found = solve(runs.take(index), keep=keep, slopes="gradient" in keep, **_at_guess(origin))
@@ -22,14 +22,14 @@ def guesses(solve: Solver, runs: Runs, keep: Collection[str]) -> Arrays:
 
 
 @dataclass(frozen=True)
-class Search:
+class Multistart:
     """Starts from the best of a scan of constant controls, and then from up to three others.
 
     Letting an epidemic run and suppressing it are often both local optima. They lie by the two best
     dips in the scan, or by the bounds.
     """
 
-    solve: Solver
+    solve: DescentRunner
     tolerance: float
     iterations: int
 
@@ -102,5 +102,5 @@ def other_starts(scan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _at_guess(origin: np.ndarray) -> Arrays:
-    start = np.where(origin < len(_LEVELS), Start.GIVEN, Start.NEAR_UNCONTROLLED)
+    start = np.where(origin < len(_LEVELS), StartKind.GIVEN, StartKind.NEAR_UNCONTROLLED)
     return {"x": np.append(_LEVELS, 0)[origin, None], "start": start}

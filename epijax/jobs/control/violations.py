@@ -6,14 +6,14 @@ import numpy as np
 
 from epijax.engine.job import Arrays, Runs, Variable
 from epijax.jobs.control.constraints import Constraints
-from epijax.jobs.control.descents import Solver
+from epijax.jobs.control.descents import DescentRunner
 from epijax.jobs.control.limits import Limit
-from epijax.jobs.control.problem import Start
+from epijax.jobs.control.problem import StartKind
 
 _FLOOR = 1e-3
 
 
-def with_floors(solve: Solver, runs: Runs, constraints: Constraints) -> Runs:
+def with_floors(solve: DescentRunner, runs: Runs, constraints: Constraints) -> Runs:
     """The runs with the least that each bound counts as, so that an excess is a share of something.
 
     It is a small part of the sides' sizes, as they are without control and at half of it; or for a
@@ -26,7 +26,7 @@ def with_floors(solve: Solver, runs: Runs, constraints: Constraints) -> Runs:
         Runs(count, {**runs.values, **ones}).take(np.tile(np.arange(count), 2)),
         0.5,
         [f"last {side.name}" for limit in limits for side in limit.sides],
-        start=np.repeat([Start.GIVEN, Start.UNCONTROLLED], count),
+        start=np.repeat([StartKind.GIVEN, StartKind.UNCONTROLLED], count),
         slopes=False,
     )
     floors = {}

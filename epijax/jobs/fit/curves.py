@@ -8,7 +8,7 @@ from epijax.engine.job import Arrays
 from epijax.jobs.fit.fitting import Fitting, series_of
 from epijax.jobs.fit.problem import Levels, saved_times
 from epijax.pytree import bucket
-from epijax.spec.resolve.observations import Observed
+from epijax.spec.resolve.observations import ObservedSeries
 
 _POINTS = 201
 
@@ -27,7 +27,7 @@ class Curves:
         def between(ends: np.ndarray) -> np.ndarray:
             return np.minimum(self.times + np.interp(self.times, rows, ends - rows), stop)
 
-        def smooth(own: Observed) -> Observed:
+        def smooth(own: ObservedSeries) -> ObservedSeries:
             blank = np.full((_POINTS, *own.values.shape[1:]), np.nan)
             return replace(own, values=blank, since=between(own.since), until=between(own.until))
 

@@ -13,14 +13,14 @@ from epijax.engine.job import Arrays, Runs
 from epijax.errors import InputError, about
 from epijax.jobs.fit.box import Box
 from epijax.jobs.fit.priors import TINY, Priors
-from epijax.jobs.fit.problem import DISPERSION, FitProblem, Levels, Series, saved_times
+from epijax.jobs.fit.problem import DISPERSION, FitProblem, Levels, PaddedSeries, saved_times
 from epijax.jobs.preparation import Prepared
 from epijax.model.system import reached
 from epijax.pytree import padded
 from epijax.spec.resolve import noise
-from epijax.spec.resolve.observations import Observations, Observed
+from epijax.spec.resolve.observations import Observations, ObservedSeries
 from epijax.spec.resolve.priors import bounds_of, priors_of
-from epijax.spec.schema.fit import Fit
+from epijax.spec.schema.fit import FitTable
 
 MAX_COORDINATES = 200
 _WIDTH = 16
@@ -44,11 +44,11 @@ class Fitting:
     def __init__(self, prepared: Prepared, observations: Observations) -> None:
         self.prepared, self.observations = prepared, observations
         setup, series = prepared.setup, observations.series
-        spec, scenario = setup.spec, setup.scenario
-        self.options, self.distributions = spec.fit or Fit(), priors_of(spec)
+        spec, instance = setup.spec, setup.instance
+        self.options, self.distributions = spec.fit or FitTable(), priors_of(spec)
 
         bounds = bounds_of(spec, self.distributions)
-        shapes = {key: scenario.shape(key) for key in bounds}
+        shapes = {key: instance.shape(key) for key in bounds}
         self.dispersed = any(o.noise == "negative_binomial" and not o.argument for o in series)
         self.free = Box.of(bounds, shapes)
         self.box = Box.of(
@@ -62,9 +62,9 @@ class Fitting:
             if own.argument:
                 with about(f"observe.{column}"):
                     cut = {key: np.array(ends) for key, ends in bounds.items()}
-                    noise.check_argument(own.argument, scenario, {**setup.spans, **cut})
+                    noise.check_argument(own.argument, instance, {**setup.spans, **cut})
                 read += own.argument.names
-        self.noise_keys = scenario.sources(reached(read, prepared.equations.needs), bounds)
+        self.noise_keys = instance.sources(reached(read, prepared.equations.needs), bounds)
 
         given = [f for own in series for f in (own.quantity, own.argument) if f]
         self._problem, self._formulas = prepared.problem.reading(given)
@@ -81,7 +81,7 @@ class Fitting:
     def without(self, rows: Rows) -> Self:
         """Return this fit with some of its rows missing. It needs no new programs."""
 
-        def blanked(series: Sequence[Observed]) -> tuple[Observed, ...]:
+        def blanked(series: Sequence[ObservedSeries]) -> tuple[ObservedSeries, ...]:
             pairs = zip(series, rows, strict=True)
             return tuple(
                 replace(own, values=np.where(out, np.nan, own.values)) for own, out in pairs
@@ -144,8 +144,8 @@ class Fitting:
             )
 
 
-def series_of(observed: Sequence[Observed], saved: np.ndarray) -> tuple[Series, ...]:
-    return tuple(Series.of(own, index, saved) for index, own in enumerate(observed))
+def series_of(observed: Sequence[ObservedSeries], saved: np.ndarray) -> tuple[PaddedSeries, ...]:
+    return tuple(PaddedSeries.of(own, index, saved) for index, own in enumerate(observed))
 
 
 def copies_of(run: Runs, own: Arrays) -> Runs:

@@ -11,7 +11,7 @@ from epijax.jobs.fit.objective import Rows
 from epijax.jobs.fit.problem import DISPERSION, HELD, START, FitProblem, Levels
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Mask, Results
-from epijax.optimise.descend import Point, Points, descend
+from epijax.optimise.descend import Evaluated, Points, descend
 from epijax.optimise.marquardt import Curvature, Marquardt
 from epijax.solve.stepping.wrapper import OK
 from epijax.spec.resolve.noise import SQUARES
@@ -46,13 +46,15 @@ def run(fit: FitProblem, values: Values, active: Mask) -> Results:
 def predict(fit: FitProblem, values: Values, active: Mask) -> Results:
     """The levels alone, for when there are too many points to pay for their slopes."""
     overrides = {key: value for key, value in values.items() if key != START}
-    levels, status = objective.solve(fit, overrides, values[START].T, active, "none")
+    levels, status = objective.solve_series(fit, overrides, values[START].T, active, "none")
     return {**levels, "status": status}
 
 
-def _evaluate(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> tuple[Point, Levels]:
+def _evaluate(
+    fit: FitProblem, overrides: Values, x: Points, active: Mask
+) -> tuple[Evaluated, Levels]:
     at, rtol, eye = (
-        objective.evaluate(fit, overrides, x, active),
+        objective.evaluate_loss(fit, overrides, x, active),
         fit.method.rtol,
         jnp.eye(len(x.T)),
     )
@@ -73,4 +75,4 @@ def _evaluate(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> tu
     resolution = 1e-9 * unit + (0.1 * rtol) ** 2 * (at.expected * at.rows**2).sum(axis=0)
     noise = rtol * abs(at.pull * at.rows).sum(axis=0) + 1e-14 * abs(at.loss)
     extra = Curvature(matrix, unit, resolution, information)
-    return Point(x, at.loss, at.gradient, noise, at.status, extra), at.levels
+    return Evaluated(x, at.loss, at.gradient, noise, at.status, extra), at.levels

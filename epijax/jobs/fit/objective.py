@@ -43,7 +43,7 @@ class Evaluation(NamedTuple):
     bend: Points
 
 
-def solve(
+def solve_series(
     fit: FitProblem, overrides: Values, x: Points, active: Mask, mode: Differentiation
 ) -> tuple[Levels, Codes]:
     block = Block.for_derivatives(fit.problem, {**overrides, **_free(fit, x)}, len(active))
@@ -52,9 +52,9 @@ def solve(
     return outputs.read(block, fit.times[-1], outcome), outcome.status
 
 
-def evaluate(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> Evaluation:
+def evaluate_loss(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> Evaluation:
     def predict(x: Points) -> tuple[Rows, tuple[Levels, Codes]]:
-        levels, status = solve(fit, overrides, x, active, "forward")
+        levels, status = solve_series(fit, overrides, x, active, "forward")
         return _rows(fit, levels, x), (levels, status)
 
     def along(direction: Points) -> tuple[Rows, Rows, tuple[Levels, Codes]]:

@@ -13,7 +13,7 @@ from epijax.jobs.fit.priors import Priors
 from epijax.model.outputs import Output
 from epijax.pytree import padded, pytree, static
 from epijax.solve.methods import Method
-from epijax.spec.resolve.observations import Observed
+from epijax.spec.resolve.observations import ObservedSeries
 
 DISPERSION = "fit.dispersion"  # Its key in the box, where it comes last.
 START = "fit.start"  # Among a run's values: a point of the box.
@@ -24,7 +24,7 @@ Levels = Mapping[str, Value]
 
 
 @pytree
-class Series:
+class PaddedSeries:
     """One observed series, padded with missing values.
 
     Attributes:
@@ -43,7 +43,7 @@ class Series:
     since: np.ndarray | None
 
     @classmethod
-    def of(cls, observed: Observed, index: int, saved: np.ndarray) -> Self:
+    def of(cls, observed: ObservedSeries, index: int, saved: np.ndarray) -> Self:
         since = np.where(observed.since >= 0, np.searchsorted(saved, observed.since), -1)
         kind = "cumulative" if observed.integrated else "value"
         return cls(
@@ -87,10 +87,10 @@ class FitProblem:
     box: Box
     least: np.ndarray
     priors: Priors | None
-    series: tuple[Series, ...]
+    series: tuple[PaddedSeries, ...]
     times: np.ndarray
     evaluations: int
 
 
-def saved_times(series: Sequence[Observed]) -> np.ndarray:
+def saved_times(series: Sequence[ObservedSeries]) -> np.ndarray:
     return np.unique(np.concatenate([a[a >= 0] for own in series for a in (own.since, own.until)]))

@@ -23,7 +23,7 @@ _SIDES = ("lower", "upper")
 def of_estimate(fitting: Fitting) -> Named:
     setup = fitting.prepared.setup
     for key in setup.spec.free:
-        name, axes = variable_name(key), setup.scenario.axes(key)
+        name, axes = variable_name(key), setup.instance.axes(key)
         yield name, Variable(f"estimate of {key}", axes)
         for side in _SIDES:
             yield f"{name}_{side}", Variable(f"{side} end of the 95% interval of {key}", axes)
@@ -57,8 +57,8 @@ def of_curves(fitting: Fitting) -> Named:
 
 
 def of_posterior(fitting: Fitting, summaries: Mapping[str, Variable]) -> Named:
-    scenario = fitting.prepared.setup.scenario
-    drawn = {variable_name(key): (key, scenario.axes(key)) for key, _ in fitting.free.shapes}
+    instance = fitting.prepared.setup.instance
+    drawn = {variable_name(key): (key, instance.axes(key)) for key, _ in fitting.free.shapes}
     drawn |= {"dispersion": ("dispersion", ())} if fitting.dispersed else {}
     for name, (key, axes) in drawn.items():
         yield f"{name}_draws", Variable(f"draws of {key}", (*axes, "chain", "draw"))

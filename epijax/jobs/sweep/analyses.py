@@ -11,7 +11,7 @@ from epijax.compile.batcher import Batcher, Kernel, Stage
 from epijax.compile.devices import Device, current_device
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
 from epijax.jobs.preparation import Prepared
-from epijax.model.instance import VARIANT
+from epijax.model.instance import SCENARIO_INDEX
 from epijax.model.ranges import Probes
 from epijax.model.roles import Role
 from epijax.numerics.linalg import SMALL
@@ -74,9 +74,9 @@ def _compare_states(analysis: Analysis, spans: Probes) -> list[str]:
     """
     if "r0" not in analysis.names or "endemic" in analysis.names:
         analysis = replace(analysis, names=("r0",))
-    variants = trial_scenarios(list(spans.get(VARIANT, [0.0])))
+    variants = trial_scenarios(list(spans.get(SCENARIO_INDEX, [0.0])))
     trials = [
-        values | {VARIANT: np.array([variant])}
+        values | {SCENARIO_INDEX: np.array([variant])}
         for values in trial_values(analysis.system, spans)
         for variant in variants
     ]

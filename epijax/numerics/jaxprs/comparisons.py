@@ -144,7 +144,7 @@ class _Kind:
     of_state: bool
 
 
-class Found(NamedTuple):
+class FoundSwitches(NamedTuple):
     """The switches of one equation in one run, in any shape."""
 
     gap: Float[Array, "*any"]
@@ -152,7 +152,7 @@ class Found(NamedTuple):
     kind: _Kind
 
 
-class Search(NamedTuple):
+class SwitchSearch(NamedTuple):
     """A program to search for switches.
 
     Attributes:
@@ -167,7 +167,7 @@ class Search(NamedTuple):
     gaps: Sequence[Var | Literal]
     smooth_loops: bool = False
 
-    def run(self, arguments: Sequence[Array], dtype: np.dtype) -> PyTree[Found]:
+    def run(self, arguments: Sequence[Array], dtype: np.dtype) -> PyTree[FoundSwitches]:
         jaxpr = self.program.jaxpr
         moving, of_state = (list(compress(jaxpr.invars, f)) for f in (self.moving, self.of_state))
         equations = _located(jaxpr, moving, self.gaps, smooth_loops=self.smooth_loops)
@@ -176,19 +176,19 @@ class Search(NamedTuple):
         read = inspection.interpret(self.program, *arguments)
         follows, follows_state = (inspection.following(jaxpr, own) for own in (moving, of_state))
 
-        def of_switch(equation: JaxprEqn) -> Found:
+        def of_switch(equation: JaxprEqn) -> FoundSwitches:
             function, periodic = (_GAPS | _CORNERS)[equation.primitive.name]
             operands = [jnp.asarray(read(var), dtype) for var in equation.invars]
             gap = function(*operands)
             scale = abs(gap) if periodic else sum(map(abs, operands), 0 * gap)
-            return Found(gap, scale, _Kind(periodic, equation.outvars[0] in follows_state))
+            return FoundSwitches(gap, scale, _Kind(periodic, equation.outvars[0] in follows_state))
 
-        def within(equation: JaxprEqn, is_compared: bool) -> PyTree[Found]:
+        def within(equation: JaxprEqn, is_compared: bool) -> PyTree[FoundSwitches]:
             programs = [inner.program for inner in nested.programs_in(equation)]
             flags = [_inner_flags(equation, own) for own in (follows, follows_state)]
             smooth = self.smooth_loops or _has_own_derivative(equation)
             searches = [
-                Search(program, moves, has_state, program.jaxpr.outvars * is_compared, smooth)
+                SwitchSearch(program, moves, has_state, program.jaxpr.outvars * is_compared, smooth)
                 for program, moves, has_state in zip(programs, *flags, strict=True)
             ]
             operands = [read(atom) for atom in equation.invars]

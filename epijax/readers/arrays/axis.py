@@ -21,7 +21,7 @@ class Stratum(Labels):
         self.name, self.size = name, len(labels)
 
 
-class Found(NamedTuple):
+class FoundLabel(NamedTuple):
     """A label of the file, and the row where it first stands."""
 
     label: object
@@ -56,13 +56,13 @@ class Axis:
 
     @classmethod
     def match(
-        cls, found: Sequence[Found], stratum: Stratum, place: str, options: ArrayFile
+        cls, found: Sequence[FoundLabel], stratum: Stratum, place: str, options: ArrayFile
     ) -> Self:
         """`place` says where the labels stand, as in "under age"."""
         # With a sum and a fill, single ages with gaps add up to the same, and need no guess.
         sparse = options.combine and options.fill is not None
         respelt = stratum.respell([entry.label for entry in found], place, lower_limits=not sparse)
-        found = [Found(respelt.get(label, label), row) for label, row in found]
+        found = [FoundLabel(respelt.get(label, label), row) for label, row in found]
         parts = [_part(entry, stratum, options) for entry in found]
         named = {part: entry for part, entry in zip(parts, found, strict=True) if part}
         skipped = [entry for part, entry in zip(parts, found, strict=True) if not part]
@@ -102,7 +102,7 @@ class Axis:
         return values if len(starts) == len(self.targets) else np.add.reduceat(values, starts, axis)
 
 
-def _part(entry: Found, stratum: Stratum, options: ArrayFile) -> _Part | None:
+def _part(entry: FoundLabel, stratum: Stratum, options: ArrayFile) -> _Part | None:
     with about(f"row {entry.row}"):
         if (index := stratum.find(entry.label)) is not None:
             return _Part(index)
@@ -115,7 +115,7 @@ def _part(entry: Found, stratum: Stratum, options: ArrayFile) -> _Part | None:
     return None
 
 
-def _require_bands(skipped: Sequence[Found], stratum: Stratum) -> None:
+def _require_bands(skipped: Sequence[FoundLabel], stratum: Stratum) -> None:
     """Refuse to skip the ages between labels like 0, 5 and 10, which are meant as lower limits."""
     ages = [span.low for span in stratum.bands if span and span.high - span.low == 1]
     if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
@@ -129,7 +129,9 @@ def _require_bands(skipped: Sequence[Found], stratum: Stratum) -> None:
             )
 
 
-def _lacking(named: dict[_Part, Found], stratum: Stratum) -> tuple[list[int], dict[int, float]]:
+def _lacking(
+    named: dict[_Part, FoundLabel], stratum: Stratum
+) -> tuple[list[int], dict[int, float]]:
     """The labels that have no part; and for those with a gap, the first age that is left out."""
     pieces = defaultdict(list)
     for part, entry in named.items():
@@ -157,7 +159,9 @@ def _lacking(named: dict[_Part, Found], stratum: Stratum) -> tuple[list[int], di
     return [index for index in range(stratum.size) if index not in pieces], partial
 
 
-def _open_ends(order: Sequence[_Part], skipped: Sequence[Found], stratum: Stratum) -> list[str]:
+def _open_ends(
+    order: Sequence[_Part], skipped: Sequence[FoundLabel], stratum: Stratum
+) -> list[str]:
     """A note if the file's oldest band is closed. Then no skipped label may look like an age."""
     notes = []
     for target, oldest in {part.target: part.finer for part in order}.items():
@@ -177,7 +181,7 @@ def _open_ends(order: Sequence[_Part], skipped: Sequence[Found], stratum: Stratu
 def _explain(
     absent: Sequence[int],
     partial: dict[int, float],
-    skipped: Sequence[Found],
+    skipped: Sequence[FoundLabel],
     stratum: Stratum,
     place: str,
     options: ArrayFile,

@@ -62,7 +62,7 @@ class Converter:
 
 
 @dataclass(frozen=True)
-class Entries:
+class FileEntries:
     """What `read_grid` or `read_long` found in a file.
 
     Attributes:

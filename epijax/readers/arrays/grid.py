@@ -6,10 +6,10 @@ from itertools import chain, islice
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.arrays.axis import Axis, Found, Stratum
-from epijax.readers.arrays.entries import Converter, Entries, blank
+from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
+from epijax.readers.arrays.entries import Converter, FileEntries, blank
 from epijax.readers.arrays.margins import Margins, of_matrix, of_vector
-from epijax.readers.arrays.number_block import Block, find_block
+from epijax.readers.arrays.number_block import NumberBlock, find_block
 from epijax.readers.labels.matching import listed
 from epijax.readers.sheets.cells import Row
 from epijax.readers.sheets.options import ArrayFile
@@ -18,7 +18,7 @@ from epijax.readers.sheets.sheet import Sheet
 _BLOCK = 20_000  # Cells converted at once.
 
 
-def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
+def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> FileEntries:
     block = find_block(sheet, strata, options)
     if len(strata) == 2:
         margins = of_matrix(block, *strata)
@@ -54,10 +54,10 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> En
     notes = [*block.sheet.notes, *margins.notes, *convert.notes]
     if block.below:
         notes.append(f"skipped as no data: {len(block.below)} rows from row {block.below[0]}")
-    return Entries(values.reshape([len(axis.targets) for axis in axes]), axes, source, notes)
+    return FileEntries(values.reshape([len(axis.targets) for axis in axes]), axes, source, notes)
 
 
-def _values(block: Block, margins: Margins, row: Row) -> Sequence[object]:
+def _values(block: NumberBlock, margins: Margins, row: Row) -> Sequence[object]:
     number, cells = row
     values = list(cells[margins.left : margins.left + margins.width])
     values += [""] * (margins.width - len(values))
@@ -116,12 +116,12 @@ def _axes(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> li
     return axes
 
 
-def _any_of(side: Sequence[Found], stratum: Stratum) -> bool:
+def _any_of(side: Sequence[FoundLabel], stratum: Stratum) -> bool:
     return any(stratum.find(entry.label) is not None for entry in side)
 
 
-def _require_once(side: Sequence[Found], axis: Axis) -> None:
-    seen: dict[int, Found] = {}
+def _require_once(side: Sequence[FoundLabel], axis: Axis) -> None:
+    seen: dict[int, FoundLabel] = {}
     for entry, part in zip(side, axis.parts, strict=False):
         if part >= 0 and (first := seen.setdefault(part, entry)) is not entry:
             rows = f"rows {first.row} and" if first.row != entry.row else "row"

@@ -10,8 +10,8 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.readers.arrays import bulk
-from epijax.readers.arrays.axis import Axis, Found, Stratum
-from epijax.readers.arrays.entries import Converter, Entries, blank
+from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
+from epijax.readers.arrays.entries import Converter, FileEntries, blank
 from epijax.readers.sheets.cells import Row, folded, is_comment, is_footer, plain, require_readable
 from epijax.readers.sheets.numbers import may_be_number
 from epijax.readers.sheets.options import ArrayFile
@@ -74,7 +74,7 @@ def open_long(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> 
     return open_columns(content, [*options.labels, options.value], options, every)
 
 
-def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Entries:
+def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> FileEntries:
     assert isinstance(options.value, str)
     *columns, column = (sheet.column(name) for name in (*options.labels, options.value))
     if len({*columns, column}) <= len(columns):
@@ -109,7 +109,7 @@ def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> En
             return int(line), sheet.value(_row(sheet, line), column)
         return None
 
-    return Entries(array, axes, source, [*sheet.notes, *convert.notes])
+    return FileEntries(array, axes, source, [*sheet.notes, *convert.notes])
 
 
 def _gather(
@@ -141,7 +141,7 @@ def _found(
     lines: np.ndarray,
     values: np.ndarray,
     stratum: Stratum,
-) -> dict[int, Found]:
+) -> dict[int, FoundLabel]:
     """The labels of one column, by code, less its units and footnotes."""
     # Codes first appear in order, so the running maximum finds their rows.
     firsts = lines[np.searchsorted(np.maximum.accumulate(codes), np.arange(len(labels)))]
@@ -151,7 +151,7 @@ def _found(
     for code, label in enumerate(labels):
         require_readable(label)
         if valued[code] or stratum.find(label) is not None or plain(label)[:1].isdigit():
-            found[code] = Found(label, int(firsts[code]))
+            found[code] = FoundLabel(label, int(firsts[code]))
     return found
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epijax.errors import InputError
-from epijax.readers.arrays.axis import Found, Stratum
-from epijax.readers.arrays.number_block import Block, Line, is_text
+from epijax.readers.arrays.axis import FoundLabel, Stratum
+from epijax.readers.arrays.number_block import Line, NumberBlock, is_text
 from epijax.readers.labels.age_bands import band
 from epijax.readers.labels.matching import listed
 from epijax.readers.sheets.cells import Row, Unreadable, folded, plain
@@ -24,12 +24,12 @@ class Margins:
     lines: Sequence[Line]
     left: int
     width: int
-    down: Sequence[Found] = ()
-    across: Sequence[Found] = ()
+    down: Sequence[FoundLabel] = ()
+    across: Sequence[FoundLabel] = ()
     notes: Sequence[str] = ()
 
 
-def of_matrix(block: Block, rows: Stratum, columns: Stratum) -> Margins:
+def of_matrix(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
     lines, header = block.lines, _heading(block, columns)
     named = header and _known(header[1], columns)
     if (
@@ -57,9 +57,9 @@ def of_matrix(block: Block, rows: Stratum, columns: Stratum) -> Margins:
     width = max(width - left, len(headings))
     _require_even(block, lines, left + width)
 
-    down = [Found(line.start[0], line.number) for line in lines] if left else []
+    down = [FoundLabel(line.start[0], line.number) for line in lines] if left else []
     down = [] if cornered and _counts(side, rows) else down
-    across = [Found(cell, header[0]) for cell in headings] if header else []
+    across = [FoundLabel(cell, header[0]) for cell in headings] if header else []
     if (
         _counts(headings, columns)
         or (down and _are_mangled(headings, side, columns))
@@ -86,7 +86,7 @@ def of_matrix(block: Block, rows: Stratum, columns: Stratum) -> Margins:
     return Margins(lines, left, width, down, across, notes)
 
 
-def of_vector(block: Block, stratum: Stratum, options: ArrayFile) -> tuple[Margins, bool]:
+def of_vector(block: NumberBlock, stratum: Stratum, options: ArrayFile) -> tuple[Margins, bool]:
     """The margins, and whether the values lie in a row."""
     lines, width = block.lines, max(line.width for line in block.lines)
     header, unlabelled = _heading(block, stratum), [_in_order(stratum)]
@@ -106,7 +106,9 @@ def of_vector(block: Block, stratum: Stratum, options: ArrayFile) -> tuple[Margi
             and any(_is_label(cell, stratum) for cell in headings)
             and not _counts(headings, stratum)
         ):
-            across = [Found(cell, header[0]) for cell in headings + [""] * (width - len(headings))]
+            across = [
+                FoundLabel(cell, header[0]) for cell in headings + [""] * (width - len(headings))
+            ]
             return Margins(lines, left, width, across=across), True
         if width != 2 or stratum.size != 1:
             return Margins(lines, left, width, notes=unlabelled), True
@@ -131,7 +133,7 @@ def of_vector(block: Block, stratum: Stratum, options: ArrayFile) -> tuple[Margi
     indexed = bool(headings) and (len(headings) == 1 or not plain(headings[0]))
     if width == 1 or (indexed and _counts(side, stratum)):
         return Margins(lines, width - 1, 1, notes=unlabelled), False
-    return Margins(lines, 1, 1, [Found(line.start[0], line.number) for line in lines]), False
+    return Margins(lines, 1, 1, [FoundLabel(line.start[0], line.number) for line in lines]), False
 
 
 def _in_order(*strata: Stratum) -> str:
@@ -139,7 +141,7 @@ def _in_order(*strata: Stratum) -> str:
     return f"it has no labels, so it is taken in the order of {names}"
 
 
-def _heading(block: Block, stratum: Stratum) -> Row | None:
+def _heading(block: NumberBlock, stratum: Stratum) -> Row | None:
     """The row of text with the most labels; or else the last one that is too long for a title."""
     width = max(line.width for line in block.lines)
     # R leaves out the heading of a column of labels.
@@ -176,7 +178,7 @@ def _is_header(
     )
 
 
-def _require_even(block: Block, lines: Sequence[Line], width: int) -> None:
+def _require_even(block: NumberBlock, lines: Sequence[Line], width: int) -> None:
     """In text, a row that is short may have lost any of its cells, not only the last."""
     short = [line for line in lines if line.width < width] if block.sheet.delimiter else []
     for number, cells in block.rows(short):

@@ -36,7 +36,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class NumberBlock:
     """Empty columns on the left are not counted, and nor are those that `where` reads.
 
     Attributes:
@@ -61,7 +61,7 @@ class Block:
         return next(self.rows([line]))[1]
 
 
-def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Block:
+def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> NumberBlock:
     if options.where:
         kept = [sheet.header, *(row for block in blocks(sheet, options) for row in block)]
         sheet = replace(sheet, rows=kept.__iter__)
@@ -101,7 +101,7 @@ def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> B
     while above and _is_labelled(above[-1][1], strata):
         number, cells = above.pop()
         lines.insert(0, Line(number, [*cells[:_GLANCE], None], _width(cells)))
-    return Block(sheet, columns, above, lines, below)
+    return NumberBlock(sheet, columns, above, lines, below)
 
 
 def _pick(cells: Sequence[object], columns: Sequence[int]) -> Sequence[object]:

@@ -5,12 +5,12 @@ import datetime as dt
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.cases.series import Series
+from epijax.readers.cases.series import CaseSeries
 from epijax.readers.dates.spellings import days_in
 
 
 def periods(
-    series: Series, row: int, times: np.ndarray, length: float | None = None
+    series: CaseSeries, row: int, times: np.ndarray, length: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """When the period of one series starts and ends, for each of `times`.
 
@@ -27,7 +27,7 @@ def periods(
     return np.where(abs(starts) < 1e-9 * ends.max(), 0.0, starts), ends
 
 
-def describe(series: Series, length: float | None, *, counted: bool) -> str:
+def describe(series: CaseSeries, length: float | None, *, counted: bool) -> str:
     """How a week's or a month's row is compared with the model; nothing for other rows.
 
     `counted` says that the quantity is taken over a period, not at a moment.
@@ -48,7 +48,7 @@ def _dates(origin: dt.date, times: np.ndarray) -> np.ndarray:
     return np.datetime64(origin, "D") + np.floor(times).astype(int)
 
 
-def _spacing(series: Series, row: int, times: np.ndarray) -> np.ndarray | float:
+def _spacing(series: CaseSeries, row: int, times: np.ndarray) -> np.ndarray | float:
     """The file's usual spacing, which for monthly dates is the month that has just ended."""
     valued = ~np.isnan(series.values[row]).reshape(-1, len(series.times)).all(axis=0)
     usual, own = _usual_gap(series.times), _usual_gap(series.times[valued])

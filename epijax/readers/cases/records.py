@@ -57,7 +57,7 @@ class Selection:
     undated: list[int] = field(default_factory=list)
 
 
-def select(content: bytes, data: CaseFile, series: Sequence[str], by: By) -> Selection:
+def select_records(content: bytes, data: CaseFile, series: Sequence[str], by: By) -> Selection:
     wide = data.layout == "wide"
     only = ONLY_SERIES.get(data.layout)
     if only and [folded(name) for name in series] != [only]:

@@ -12,7 +12,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers.cases.groups import By, Groups
 from epijax.readers.cases.linelist import count_cases
-from epijax.readers.cases.records import Record, Selection, select
+from epijax.readers.cases.records import Record, Selection, select_records
 from epijax.readers.cases.values import numbers_of, one_row_each, read_values
 from epijax.readers.dates import spellings
 from epijax.readers.dates.column import looks_like_date, read_dates
@@ -26,7 +26,7 @@ _FROM_1900_TO_1904 = dt.date(1904, 1, 1) - dt.date(1899, 12, 30)
 
 
 @dataclass(frozen=True)
-class Series:
+class CaseSeries:
     """What was read.
 
     Attributes:
@@ -48,9 +48,9 @@ class Series:
 
 def read_series(
     content: bytes, data: CaseFile, names: Sequence[str], *, counts: bool, by: By | None = None
-) -> Series:
+) -> CaseSeries:
     """`counts` says that the values are to be taken as counts of events."""
-    selection = select(content, data, names, by or {})
+    selection = select_records(content, data, names, by or {})
     if not selection.records:
         raise InputError(
             f"no row has a date or a number under {' and '.join(data.time) or 'a date'}"
@@ -110,7 +110,7 @@ def read_series(
     if unit:
         ends = times + spellings.days_in(unit, np.datetime64(origin, "D") + times.astype(int))
     table = table.reshape(len(names), *groups.shape, len(times))
-    return Series(times, ends, unit, table, origin if dated else None, notes)
+    return CaseSeries(times, ends, unit, table, origin if dated else None, notes)
 
 
 def _keep_labelled(selection: Selection, groups: Groups) -> int:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from epijax.dynamics.block import Block
 from epijax.numerics.linalg import identity, invert, jacobian, multiply
 from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
-from epijax.solve.caputo.history import Complete
+from epijax.solve.caputo.history import CompleteHistory
 from epijax.solve.caputo.kernel import gamma
 from epijax.solve.stepping.interpolation import Straight
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
@@ -37,7 +37,7 @@ class Grunwald(Stepper):
 
     fraction: PerRun
     local: PerRun
-    memory: Complete
+    memory: CompleteHistory
     interpolation_cls: ClassVar = Straight
 
     @classmethod
@@ -45,7 +45,7 @@ class Grunwald(Stepper):
         """For at most `steps` steps of size `h`."""
         j = jnp.arange(1, steps + 1, dtype=order.dtype)[:, None]
         weights = jnp.cumprod(1 - (1 + order) / j, axis=0)
-        return cls(order, h**order, Complete.of(weights[:, None]))
+        return cls(order, h**order, CompleteHistory.of(weights[:, None]))
 
     def order(self, terms: diffrax.ODETerm) -> int:
         return 1

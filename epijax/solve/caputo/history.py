@@ -22,7 +22,7 @@ _Spectra = Complex[Array, "tiles frequencies rows runs"]
 _Spectrum = Complex[Array, "frequencies outputs rows runs"]
 
 
-class Memory(Protocol):
+class History(Protocol):
     def empty(self, like: State) -> PyTree:
         """The state before any input."""
 
@@ -30,7 +30,7 @@ class Memory(Protocol):
         """The next state, and the outputs."""
 
 
-class Compressed(eqx.Module):
+class CompressedHistory(eqx.Module):
     """Weights that are sums of geometric sequences: work and storage do not grow with the past."""
 
     ratios: Float[Array, " terms"]
@@ -51,7 +51,7 @@ class _Tiles(NamedTuple):
     spectra: _Spectra
 
 
-class Complete(eqx.Module):
+class CompleteHistory(eqx.Module):
     """Any weights, with nothing dropped or approximated.
 
     The past is cut into tiles. An input is added directly to the outputs still due in its own tile.

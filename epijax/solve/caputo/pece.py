@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.numerics.shapes import PerRun, Scalar, State, Time
-from epijax.solve.caputo.history import Complete, Compressed, Memory
+from epijax.solve.caputo.history import CompleteHistory, CompressedHistory, History
 from epijax.solve.caputo.kernel import exponentials, gamma, step_weights
 from epijax.solve.stepping.interpolation import Straight
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
@@ -45,8 +45,8 @@ class Pece(Stepper):
 
     fraction: PerRun
     scale: PerRun
-    memory: Memory
-    jumps: Memory | None
+    memory: History
+    jumps: History | None
     interpolation_cls: ClassVar = Straight
 
     @classmethod
@@ -54,8 +54,8 @@ class Pece(Stepper):
         """For at most `steps` steps of size `h`, with the exact kernel."""
         scale, lags = h**order / gamma(order), jnp.arange(1, steps + 2, dtype=order.dtype)
         whole, late = (scale * weights for weights in step_weights(order, lags[:, None]))
-        memory = Complete.of(jnp.stack([whole[:-1], (whole - late)[:-1] + late[1:]], axis=1))
-        return cls(order, scale, memory, Complete.of(late[:, None]) if jumps else None)
+        memory = CompleteHistory.of(jnp.stack([whole[:-1], (whole - late)[:-1] + late[1:]], axis=1))
+        return cls(order, scale, memory, CompleteHistory.of(late[:, None]) if jumps else None)
 
     @classmethod
     def compressed(cls, order: PerRun, h: Scalar, steps: int, *, jumps: bool = False) -> Self:
@@ -64,9 +64,13 @@ class Pece(Stepper):
         kernel = exponentials(order, h * span, span)
         ratios, *integrals = kernel.step(h)
         whole, late = (kernel.weights * (ratios * integral)[:, None] for integral in integrals)
-        memory = Compressed(ratios, jnp.stack([whole, whole - late + ratios[:, None] * late], 1))
+        memory = CompressedHistory(
+            ratios, jnp.stack([whole, whole - late + ratios[:, None] * late], 1)
+        )
         scale = h**order / gamma(order)
-        return cls(order, scale, memory, Compressed(ratios, late[:, None]) if jumps else None)
+        return cls(
+            order, scale, memory, CompressedHistory(ratios, late[:, None]) if jumps else None
+        )
 
     def order(self, terms: diffrax.ODETerm) -> int:
         return 1

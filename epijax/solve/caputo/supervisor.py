@@ -41,7 +41,7 @@ def negligible(y0: State, highest: State) -> State:
     )
 
 
-class Extremes(Wrapper):
+class CaputoSupervisor(Wrapper):
     """Tracks each compartment's extremes, and drops the runs that stop being finite.
 
     With an adaptive solver it also reduces the errors to one number. The shortest step is always

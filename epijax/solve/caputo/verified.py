@@ -11,16 +11,16 @@ from jax import lax
 from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Outcome, Request
+from epijax.dynamics.request import SolveRequest, SolveResult
 from epijax.expressions.formula import Formula
-from epijax.numerics.linalg import select
+from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Mask, Path, Scalar, State, Times, Vector
 from epijax.solve.caputo.grunwald import Grunwald
 from epijax.solve.caputo.pece import Pece
-from epijax.solve.caputo.supervisor import Extremes, negligible
+from epijax.solve.caputo.supervisor import CaputoSupervisor, negligible
 from epijax.solve.caputo.trapezoid import Trapezoid
 from epijax.solve.loop import instrument, run
-from epijax.solve.methods import AdaptiveMemory, FixedMemory
+from epijax.solve.methods import AdaptiveCaputo, FixedStepCaputo
 from epijax.solve.stepping.controller import EqualSteps, SharedStep, longest_step
 from epijax.solve.stepping.wrapper import OK
 from epijax.status import Status
@@ -34,22 +34,22 @@ _SPAN = 1e12  # The horizon over the shortest step of the finest level.
 class _Trial(NamedTuple):
     """One solve, with all compartments at evenly spaced probes, and their extremes."""
 
-    outcome: Outcome
+    outcome: SolveResult
     probes: Path
     lowest: State
     highest: State
 
 
 def solve_adaptive(
-    method: AdaptiveMemory, block: Block, times: Times, request: Request, active: Mask
-) -> Outcome:
+    method: AdaptiveCaputo, block: Block, times: Times, request: SolveRequest, active: Mask
+) -> SolveResult:
     stop, dtype = lax.stop_gradient(times[-1]), times.dtype
     solver, block = instrument(Trapezoid.compressed(block.order, stop, _SPAN), block, stop, request)
     longest = longest_step(block, request, stop, method.dtmax)
 
     def solve(level: Scalar, active: Mask) -> _Trial:
         shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
-        watched = Extremes(
+        watched = CaputoSupervisor(
             solver,
             active,
             block.initial,
@@ -70,14 +70,14 @@ def solve_adaptive(
 
 
 def solve_fixed(
-    method: FixedMemory, block: Block, times: Times, request: Request, active: Mask
-) -> Outcome:
+    method: FixedStepCaputo, block: Block, times: Times, request: SolveRequest, active: Mask
+) -> SolveResult:
     stop, steps = lax.stop_gradient(times[-1]), method.steps
 
     def solve(count: Scalar, active: Mask) -> _Trial:
         stepper = _solver(method, block, stop / count, steps)
         solver, _ = instrument(stepper, block, stop, request, equal_steps=True)
-        watched = Extremes(solver, active, block.initial)
+        watched = CaputoSupervisor(solver, active, block.initial)
         return _solve(watched, EqualSteps(stop, count), block, times, request)
 
     def agree(coarse: _Trial, fine: _Trial) -> Mask:
@@ -95,7 +95,7 @@ def solve_fixed(
     return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
 
 
-def _solver(method: FixedMemory, block: Block, h: Scalar, steps: int) -> diffrax.AbstractSolver:
+def _solver(method: FixedStepCaputo, block: Block, h: Scalar, steps: int) -> diffrax.AbstractSolver:
     order, jumps = block.order, bool(block.edges(jumps_only=True))
     if method.name == "grunwald":
         return Grunwald.complete(order, h, steps)
@@ -104,11 +104,11 @@ def _solver(method: FixedMemory, block: Block, h: Scalar, steps: int) -> diffrax
 
 
 def _solve(
-    watched: Extremes,
+    watched: CaputoSupervisor,
     controller: SharedStep | EqualSteps,
     block: Block,
     times: Times,
-    request: Request,
+    request: SolveRequest,
 ) -> _Trial:
     probes = lax.stop_gradient(times[-1]) * jnp.arange(1, _PROBES + 1, dtype=times.dtype) / _PROBES
     outcome, state, probed = run(watched, controller, block, times, request, probes)
@@ -125,7 +125,7 @@ def _refine(
     agree: Callable[[_Trial, _Trial], Mask],
     active: Mask,
     rtol: float,
-) -> Outcome:
+) -> SolveResult:
     """Each run's first solve that agrees with the one before. The scan compiles `solve` once."""
 
     def attempt(carry: tuple[_Trial, Mask], level: Scalar) -> tuple[tuple[_Trial, Mask], None]:
@@ -134,7 +134,7 @@ def _refine(
         before, now = coarse.outcome.status, fine.outcome.status
         close = (before == OK) & (now == OK) & agree(*lax.stop_gradient((coarse, fine)))
         settled = close | ((before == now) & (now != OK))
-        return (select(open_, fine, coarse), open_ & ~settled), None
+        return (select_runs(open_, fine, coarse), open_ & ~settled), None
 
     solve = jax.jit(solve)  # So that finding its shapes and scanning it share one trace.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, levels[0], active))
@@ -147,7 +147,7 @@ def _agree(
     block: Block,
     coarse: _Trial,
     fine: _Trial,
-    request: Request,
+    request: SolveRequest,
     rtol: float,
     floor: State,
     *,
@@ -185,7 +185,7 @@ def _agree(
     return jnp.concatenate([c.reshape(-1, c.shape[-1]) for c in close]).all(axis=0)
 
 
-def _judged(trial: _Trial, rtol: float) -> Outcome:
+def _judged(trial: _Trial, rtol: float) -> SolveResult:
     status = trial.outcome.status
     slack = jnp.minimum(rtol, 1e-3) * trial.highest + 1e-12 * trial.highest.sum(axis=0)
     negative = (status == OK) & (trial.lowest < -slack).any(axis=0)

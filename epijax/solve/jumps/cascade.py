@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from epijax.dynamics.arithmetic import evaluate
+from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
 from epijax.dynamics.flow_rates import Transfers
-from epijax.dynamics.request import Firings, Tally
+from epijax.dynamics.request import Firings, Summaries
 from epijax.model.events import Action
 from epijax.numerics.linalg import any_row, population, row_sum
 from epijax.numerics.moments import rounding, tangent
@@ -51,7 +51,7 @@ class Fired(NamedTuple):
     integral: State | None = None
 
     @classmethod
-    def nothing(cls, events: Events, log: Log, y: State, tally: Tally) -> Self:
+    def nothing(cls, events: Events, log: Log, y: State, tally: Summaries) -> Self:
         """What stands for the firings of a step that has none."""
         if not events.have_delays:
             return cls(log, y)
@@ -222,7 +222,9 @@ def _act(
 
     def effects() -> tuple[dict[str, Quantity], dict[str, Quantity]]:
         scope = block.holding(log.held).measurable(t, y, names)
-        sets = {name: jnp.asarray(evaluate(own, scope), y.dtype) for name, own in action.sets}
+        sets = {
+            name: jnp.asarray(evaluate_formula(own, scope), y.dtype) for name, own in action.sets
+        }
         return sets, Transfers(action.moves)(scope)
 
     values, changes = block.guarded(effects, action.formulas)

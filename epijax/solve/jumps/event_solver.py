@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Tally
-from epijax.numerics.linalg import any_row, select
+from epijax.dynamics.request import Summaries
+from epijax.numerics.linalg import any_row, select_runs
 from epijax.numerics.moments import end_of_moment, tangent
 from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
 from epijax.solve.jumps.cascade import Cascade, Fired
@@ -31,7 +31,7 @@ _RESIDUE = 1e-7  # Of a compartment at the start of the step.
 
 
 class Firing(NamedTuple):
-    """The state of `Eventful` after a step.
+    """The state of `EventSolver` after a step.
 
     Attributes:
         room: How long the step should have been for each run, or infinity.
@@ -46,7 +46,7 @@ class Firing(NamedTuple):
     error: PerRun | None
 
     @property
-    def tally(self) -> Tally:
+    def tally(self) -> Summaries:
         return self.inner.tally
 
     @property
@@ -54,7 +54,7 @@ class Firing(NamedTuple):
         return self.inner.roughness
 
 
-class Eventful(Wrapper):
+class EventSolver(Wrapper):
     """After the shared step, a run that had an event within it takes a second, from there on.
 
     Its time is found on the first step's solution, and is differentiable, so gradients pass through
@@ -177,7 +177,7 @@ class Eventful(Wrapper):
             """A memory solver's state is not all by run, and is the same where nothing fired."""
             own = recorder.jump(Moment(first.block, t1, y1), Moment(later, t1, y1), t, inner)
             late = lax.stop_gradient(jnp.where(t1 - t > 2 * instant, t - t0 + instant, jnp.inf))
-            rest = select(runs, (fired.log, jnp.minimum(room, late)), (quiet.log, room))
+            rest = select_runs(runs, (fired.log, jnp.minimum(room, late)), (quiet.log, room))
             state = Firing(self._with_delays(own, fired), *rest, unemptied, look.error)
             return y1, error, state, dense
 
@@ -202,7 +202,7 @@ class Eventful(Wrapper):
                 # The new state never meets the schedules of before their edge.
                 tally = summaries.reaching(tally, going_on.block.measure(peaks, t, after), t)
                 tally = tally._replace(integral=own.tally.integral)
-                own = own._replace(tally=select(ends_step(t), tally, own.tally))
+                own = own._replace(tally=select_runs(ends_step(t), tally, own.tally))
             rest = self._solution(begin, t1, second, len(y0))
             again = Look.at(events, fired.log, going_on, (t1, y2), rest, ahead)
             cut = lax.cond(
@@ -220,7 +220,9 @@ class Eventful(Wrapper):
             )
             emptied = (after == 0) & (y != 0)
             state = Firing(own, seen, jnp.minimum(room, cut), emptied, look.error)
-            return *select(runs, (y2, abs(error) + abs(more), state), (y1, error, quiet)), second
+            return *select_runs(
+                runs, (y2, abs(error) + abs(more), state), (y1, error, quiet)
+            ), second
 
         y1, error, state, second = lax.cond(
             runs.any(), jump if events.memory else step_again, lambda: (y1, error, quiet, dense)

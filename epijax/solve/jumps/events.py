@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Firings, Request
-from epijax.dynamics.timetable import MovingTimes, Progress, Timetable
+from epijax.dynamics.request import Firings, SolveRequest
+from epijax.dynamics.timetable import MovingTimes, Timetable, TimetablePosition
 from epijax.expressions.formula import Formula
 from epijax.model.events import Action, holds
 from epijax.model.roles import Role
@@ -43,7 +43,7 @@ class Log(NamedTuple):
     held: dict[str, Quantity]
     side: Sides
     armed: EventMask
-    progress: tuple[Progress | None, ...]
+    progress: tuple[TimetablePosition | None, ...]
     firings: Firings
     last: PerRun
     streak: Codes
@@ -70,7 +70,7 @@ class Events:
 
     timetables: tuple[Timetable, ...]
     stop: Scalar
-    request: Request = static()
+    request: SolveRequest = static()
     memory: bool = static()
     has_switches: bool = static()
 

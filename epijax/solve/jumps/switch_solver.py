@@ -34,7 +34,7 @@ class Throws(NamedTuple):
         return (self.streak >= _CHATTER).any(axis=0)
 
 
-class Locator(Wrapper):
+class SwitchSolver(Wrapper):
     """Refuses a step within which a switch is thrown, unless it is an instant long.
 
     It tells the controller when the first throw came. A gap is looked at on five nodes and at the

@@ -8,7 +8,7 @@ import optimistix
 from jax import lax
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Differentiation, Outcome, Request
+from epijax.dynamics.request import Differentiation, SolveRequest, SolveResult
 from epijax.numerics.shapes import Mask, Times
 from epijax.solve.loop import instrument, run
 from epijax.solve.methods import Adaptive
@@ -33,7 +33,9 @@ _IMPLICIT = {
 }
 
 
-def solve(method: Adaptive, block: Block, times: Times, request: Request, active: Mask) -> Outcome:
+def solve(
+    method: Adaptive, block: Block, times: Times, request: SolveRequest, active: Mask
+) -> SolveResult:
     stop = lax.stop_gradient(times[-1])
     shortest = stop * float(jnp.finfo(stop.dtype).eps) ** 2
     stepper, block = instrument(_stepper(method, request.differentiation), block, stop, request)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from epijax.dynamics.request import Request, Tally
+from epijax.dynamics.request import SolveRequest, Summaries
 from epijax.numerics.shapes import PerRun, State
 from epijax.solve.recording.summaries import Moment
 
@@ -22,7 +22,7 @@ def gained(delay: PerRun, before: State, after: State) -> State:
     return delay * jnp.where(jnp.isfinite(jump), jump, 0)
 
 
-def with_peak_after(request: Request, tally: Tally, after: Moment) -> Tally:
+def with_peak_after(request: SolveRequest, tally: Summaries, after: Moment) -> Summaries:
     """Return the summaries with any peak that a quantity has just jumped up to.
 
     The next step would find it too, but too late for it to move with the jump.
@@ -38,8 +38,13 @@ def with_peak_after(request: Request, tally: Tally, after: Moment) -> Tally:
 
 
 def delay_summaries(
-    request: Request, tally: Tally, before: Moment, after: Moment, velocity: State, delay: PerRun
-) -> Tally:
+    request: SolveRequest,
+    tally: Summaries,
+    before: Moment,
+    after: Moment,
+    velocity: State,
+    delay: PerRun,
+) -> Summaries:
     """Return the summaries for a jump that is delayed. `velocity` is dy/dt just before it."""
     if tally.integral is not None:
         old, new = (block.measure(request.integrals, t, y) for block, t, y in (before, after))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Request, Tally
+from epijax.dynamics.request import SolveRequest, Summaries
 from epijax.dynamics.switches import Gaps, switches
 from epijax.numerics import quartic
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
@@ -25,7 +25,7 @@ from epijax.solve.stepping.wrapper import Wrapper
 
 class Recording(NamedTuple):
     inner: PyTree
-    tally: Tally
+    tally: Summaries
     roughness: PerRun | None
 
 
@@ -53,7 +53,7 @@ class Recorder(Wrapper):
         equal_steps: The steps ignore the edges, so a step gets the schedules' means over it.
     """
 
-    request: Request = eqx.field(static=True)
+    request: SolveRequest = eqx.field(static=True)
     equal_steps: bool = eqx.field(static=True)
     stop: Scalar
 
@@ -148,7 +148,7 @@ class Recorder(Wrapper):
         return state._replace(inner=state.inner._replace(slope=after.block.rates(*after[1:])))
 
     def _edge(self, block: Block, t: Scalar, y: State, state: Recording) -> tuple[State, Recording]:
-        def delay(carry: tuple[State, Tally], edge: Edge) -> tuple[State, Tally]:
+        def delay(carry: tuple[State, Summaries], edge: Edge) -> tuple[State, Summaries]:
             impulse, tally = carry
             here = y if self._has_memory else y + impulse
             before, after = Moment(edge.before, t, here), Moment(edge.after, t, here)
@@ -202,8 +202,8 @@ class Recorder(Wrapper):
         return self._pushed(after.y, impulse, state._replace(tally=tally))
 
     def _effect(
-        self, before: Moment, after: Moment, velocity: State, delay: PerRun, tally: Tally
-    ) -> tuple[State, Tally]:
+        self, before: Moment, after: Moment, velocity: State, delay: PerRun, tally: Summaries
+    ) -> tuple[State, Summaries]:
         """Return the impulse that delaying a jump gives to the state, and the summaries then."""
         old, new = (block.rates(t, y) for block, t, y in (before, after))
         tally = jump_derivatives.delay_summaries(

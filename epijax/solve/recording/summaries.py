@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Request, Tally
+from epijax.dynamics.request import SolveRequest, Summaries
 from epijax.numerics import quartic
 from epijax.numerics.moments import rounding
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
@@ -34,14 +34,14 @@ class Samples(NamedTuple):
     integrated: list[State]
 
 
-def start(request: Request, block: Block, t0: Scalar, y0: State, stop: Scalar) -> Tally:
+def start(request: SolveRequest, block: Block, t0: Scalar, y0: State, stop: Scalar) -> Summaries:
     """The summaries at `t0`. A quantity that has no value there has the peak -inf so far."""
     peak = block.measure(request.peaks, t0, y0) if request.peaks else None
     opening_end = None
     if undefined_start.is_needed(block.equations, request.watched):
         opening_end = jnp.full_like(y0[0], undefined_start.LENGTH * stop)
         peak = None if peak is None else jnp.where(jnp.isnan(peak), -jnp.inf, peak)
-    return Tally(
+    return Summaries(
         peak,
         None if peak is None else jnp.where(jnp.isnan(peak), peak, t0),
         jnp.zeros_like(block.measure(request.integrals, t0, y0)) if request.integrals else None,
@@ -49,7 +49,7 @@ def start(request: Request, block: Block, t0: Scalar, y0: State, stop: Scalar) -
     )
 
 
-def sample(request: Request, first: Moment, last: Moment, solution: Solution) -> Samples:
+def sample(request: SolveRequest, first: Moment, last: Moment, solution: Solution) -> Samples:
     if request.differentiation == "reverse" and request.watched and not jnp.ndim(first.t + last.t):
         return _sample_at_once(request, first, last, solution)
     times = [first.t + node * (last.t - first.t) for node in quartic.NODES]
@@ -64,7 +64,9 @@ def sample(request: Request, first: Moment, last: Moment, solution: Solution) ->
     )
 
 
-def _sample_at_once(request: Request, first: Moment, last: Moment, solution: Solution) -> Samples:
+def _sample_at_once(
+    request: SolveRequest, first: Moment, last: Moment, solution: Solution
+) -> Samples:
     """With the nodes along an axis, which leaves far less to compile for a gradient."""
     nodes = jnp.asarray(quartic.NODES, first.y.dtype)
     times = first.t + nodes * (last.t - first.t)
@@ -79,7 +81,7 @@ def _sample_at_once(request: Request, first: Moment, last: Moment, solution: Sol
     )
 
 
-def add_step(tally: Tally, samples: Samples, t0: Time, t1: Time) -> Tally:
+def add_step(tally: Summaries, samples: Samples, t0: Time, t1: Time) -> Summaries:
     """The summaries at `t1`. One whose quantity is NaN after the opening stays NaN from then on."""
     peak, peak_time, integral, opening_end = tally
     if peak is not None and peak_time is not None:
@@ -96,10 +98,10 @@ def add_step(tally: Tally, samples: Samples, t0: Time, t1: Time) -> Tally:
         peak, peak_time = jnp.where(replaces, height, peak), jnp.where(replaces, time, peak_time)
     if integral is not None:
         integral += (t1 - t0) * quartic.mean(integrand(tally, samples, t0, t1))
-    return Tally(peak, peak_time, integral, opening_end)
+    return Summaries(peak, peak_time, integral, opening_end)
 
 
-def integrand(tally: Tally, samples: Samples, t0: Time, t1: Time) -> list[State]:
+def integrand(tally: Summaries, samples: Samples, t0: Time, t1: Time) -> list[State]:
     """The values at a step's nodes that its integrals are taken from."""
     if tally.opening_end is None:
         return samples.integrated
@@ -108,11 +110,11 @@ def integrand(tally: Tally, samples: Samples, t0: Time, t1: Time) -> list[State]
     )
 
 
-def _from_start(tally: Tally, values: list[State], t0: Time) -> list[State]:
+def _from_start(tally: Summaries, values: list[State], t0: Time) -> list[State]:
     return values if tally.opening_end is None else undefined_start.with_limit_at_start(values, t0)
 
 
-def reaching(tally: Tally, values: State, t: Time) -> Tally:
+def reaching(tally: Summaries, values: State, t: Time) -> Summaries:
     """The tally once what is peaked has jumped to `values` at `t`, which ends the peaks' times."""
     assert tally.peak is not None
     assert tally.peak_time is not None
@@ -123,13 +125,13 @@ def reaching(tally: Tally, values: State, t: Time) -> Tally:
     )
 
 
-def needs_refining(request: Request, block: Block) -> bool:
+def needs_refining(request: SolveRequest, block: Block) -> bool:
     """Whether steps that suit the compartments may be too long for what is watched."""
     plain = [(name,) for name in block.equations.system.rows]
     return any(formula.program not in plain for formula in request.watched)
 
 
-def roughness(tally: Tally, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:
+def roughness(tally: Summaries, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:
     """The relative error of a step's summaries, beside the size that each has had so far."""
     sizes = (tally.peak, None if tally.integral is None else tally.integral / t1)
     floor, errors = 1e-12 * abs(y).sum(axis=0) + float(jnp.finfo(y.dtype).tiny), []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Request
+from epijax.dynamics.request import SolveRequest
 from epijax.numerics.shapes import Count, Flag, Scalar, State
 from epijax.solve.stepping.stepper import Error, Jumped
 
@@ -21,7 +21,7 @@ _SAFETY = 0.9
 _DAMPING = 0.04  # The proportional gain of DOPRI5, which steadies steps at the stability limit.
 
 
-def longest_step(block: Block, request: Request, stop: Scalar, dtmax: float) -> Scalar:
+def longest_step(block: Block, request: SolveRequest, stop: Scalar, dtmax: float) -> Scalar:
     forced = not block.equations.reads(block.watching(request)).isdisjoint(block.equations.clock)
     return jnp.where(dtmax > 0, dtmax, stop / _STEPS_IF_FORCED if forced else stop)
 

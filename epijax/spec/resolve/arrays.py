@@ -37,7 +37,7 @@ def strata_of(spec: Spec, files: Files, model: Model) -> Strata:
 
 
 @dataclass(frozen=True)
-class Entries:
+class ArrayEntries:
     """An array: its numbers, and by flat position the entries that are expressions."""
 
     axes: Axes

@@ -3,11 +3,11 @@
 from epijax.errors import InputError, about, require_known
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
-from epijax.model.instance import Target, initial_key
+from epijax.model.instance import R0Target, initial_key
 from epijax.model.roles import Role
 from epijax.model.system import reached
 from epijax.spec.resolve.values import StartValues
-from epijax.spec.schema.strata import FromR0
+from epijax.spec.schema.strata import R0Table
 
 
 def follows_target(start: StartValues) -> bool:
@@ -27,7 +27,7 @@ def follows_target(start: StartValues) -> bool:
     return True
 
 
-def target_of(start: StartValues) -> Target:
+def target_of(start: StartValues) -> R0Target:
     """The target, checked against the scenarios."""
     assert start.calibrated is not None
     key, table, labels = start.calibrated, _table(start), list(start.spec.scenarios)
@@ -41,12 +41,12 @@ def target_of(start: StartValues) -> Target:
     if key in start.roles.followed and key not in start.spec.schedule:
         r0 = start.for_running(r0)
     _check_scenarios(start, key, r0, table.scenario)
-    return Target(key, r0, table.at, labels.index(table.scenario) if table.scenario else None)
+    return R0Target(key, r0, table.at, labels.index(table.scenario) if table.scenario else None)
 
 
-def _table(start: StartValues) -> FromR0:
+def _table(start: StartValues) -> R0Table:
     table = start.given[str(start.calibrated)]
-    assert isinstance(table, FromR0)
+    assert isinstance(table, R0Table)
     return table
 
 

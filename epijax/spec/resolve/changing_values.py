@@ -12,7 +12,7 @@ from epijax.expressions.choice import choice_among
 from epijax.expressions.expression import Expression, Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.response import response_key
-from epijax.model.instance import Steps, Target
+from epijax.model.instance import R0Target, ScheduleFormulas
 from epijax.model.ranges import worth_trying
 from epijax.model.roles import Role
 from epijax.model.system import in_order
@@ -40,9 +40,9 @@ class ChangingValues:
     start: StartValues
     written: Mapping[str, Expression]
     definitions: dict[str, Formula] = field(default_factory=dict)
-    schedules: dict[str, Steps] = field(default_factory=dict)
+    schedules: dict[str, ScheduleFormulas] = field(default_factory=dict)
     levels: dict[str, Sequence[Formula]] = field(default_factory=dict)
-    target: Target | None = None
+    target: R0Target | None = None
 
     def __post_init__(self) -> None:
         start, spec = self.start, self.start.spec
@@ -90,17 +90,17 @@ class ChangingValues:
             value = self.definitions[name]
             self.levels[name] = [value.replacing(scheduled, own) for own in worth_trying(levels)]
 
-    def _add_schedule(self, name: str, steps: Steps) -> None:
+    def _add_schedule(self, name: str, steps: ScheduleFormulas) -> None:
         self.schedules[name] = steps
         role = Role.TIME if steps.linear else Role.STEPS
         self.start.roles = self.start.roles.giving({name: role}).following({name: steps.names})
 
-    def _present_value(self, name: str, steps: Steps) -> Formula:
+    def _present_value(self, name: str, steps: ScheduleFormulas) -> Formula:
         """A schedule whose values change, as a choice among them by the position reached."""
         start, position = self.start, name + POSITION
         values = [start.for_running(v, own=name) for v in steps.values]
         positions = [Formula((float(index),)) for index in range(len(values))]
-        self._add_schedule(position, Steps(steps.times, positions))
+        self._add_schedule(position, ScheduleFormulas(steps.times, positions))
 
         def chosen(label: str, options: Sequence[Formula]) -> Formula:
             formula, entries, tables = choice_among(options, position, label, start.arrays)
@@ -112,7 +112,9 @@ class ChangingValues:
         if not steps.linear:
             return last
         # last + (progress - position)*(next - last), where progress is the position made linear.
-        self._add_schedule(progress := f"{name}, progress", Steps(steps.times, positions, True))
+        self._add_schedule(
+            progress := f"{name}, progress", ScheduleFormulas(steps.times, positions, True)
+        )
         following = chosen(f"{name}, next value", [*values[1:], values[-1]])
         share = (progress, position, Operation("subtract", 2))
         rise = (*following.program, *last.program, Operation("subtract", 2))
@@ -147,7 +149,7 @@ class ChangingValues:
         self.definitions[name] = following_definition(self.target)
 
 
-def following_definition(target: Target) -> Formula:
+def following_definition(target: R0Target) -> Formula:
     """The definition of a parameter that follows a changing R0, from the response of R0 to it."""
     function = "multiply" if target.response == "proportional" else "inverse"
     program = (response_key(target.key), *target.r0.program, Operation(function, 2))

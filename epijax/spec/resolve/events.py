@@ -6,9 +6,9 @@ from dataclasses import replace
 from epijax.errors import InputError, about, suggest
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
-from epijax.model.events import Action, Event, Test, condition_of
+from epijax.model.events import Action, Comparison, Event, condition_of
 from epijax.model.flows import Flow
-from epijax.spec.resolve.arrays import Entries
+from epijax.spec.resolve.arrays import ArrayEntries
 from epijax.spec.resolve.values import StartValues
 from epijax.spec.schema.interventions import Repeats
 from epijax.spec.schema.strata import ArrayTable
@@ -77,7 +77,7 @@ def _timed(action: Action, at: Repeats | Sequence[float | str], start: StartValu
                 f"{place}: {moves[0]} changes continuously, and the time cannot be compared with "
                 "it while the model has a `t` of its own; rename that"
             )
-        reached = Test(Formula.named("t"), times[0], strict=False)
+        reached = Comparison(Formula.named("t"), times[0], strict=False)
         return Event(replace(action, tests=(reached,), logic=0, condition_is_time=True))
     fixed = [time for time in times if roles.known_at_start(time.names)]
     moving = [time for time in times if not roles.known_at_start(time.names)]
@@ -116,11 +116,13 @@ def _sets(event: str, start: StartValues, known: Collection[str]) -> Iterator[tu
                     f"{suggest(name, settable)} {hint}"
                 )
             source = (
-                Entries.of(value, start.strata, start.files)
+                ArrayEntries.of(value, start.strata, start.files)
                 if isinstance(value, ArrayTable)
                 else Expression.parse(value)
             )
-            for part in source.expressions.values() if isinstance(source, Entries) else [source]:
+            for part in (
+                source.expressions.values() if isinstance(source, ArrayEntries) else [source]
+            ):
                 part.require(known)
             formula = start.bind(source, place, start.axes[name], at_start=False)
             if formula.axes and not start.axes[name]:

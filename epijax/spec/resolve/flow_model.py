@@ -9,13 +9,13 @@ from epijax.model.flows import Flow, Move
 from epijax.model.instance import name_of
 from epijax.model.model import Model
 from epijax.spec.resolve.names import in_scenarios
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec
 
 MAX_COMPARTMENTS = 200
 
 
-def build(table: Flows, spec: Spec, varied: Collection[str]) -> Model:
+def build(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
     """The model, with placeholders for defaults: the spec itself supplies every value."""
     started = [name_of(key) for key in varied if key != name_of(key)]
     compartments = tuple(dict.fromkeys([*spec.initial, *started]))

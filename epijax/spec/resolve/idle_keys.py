@@ -11,7 +11,7 @@ import numpy as np
 
 from epijax.expressions.response import response_key
 from epijax.model.events import Event
-from epijax.model.instance import VARIANT, Scenario, initial_key
+from epijax.model.instance import SCENARIO_INDEX, ModelInstance, initial_key
 from epijax.model.outputs import ANALYSES, OF_EVENTS, RT
 from epijax.model.roles import Needs, Role
 from epijax.model.system import reached
@@ -28,10 +28,10 @@ def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[st
         needs: What each definition and each derived quantity reads.
         field_reads: All that the model's rates and new infections read directly.
     """
-    scenario = setup.scenario
-    solving = _graph(scenario, needs, field_reads, scenario.events)
-    analysing = _graph(scenario, needs, field_reads, events=())
-    whole_model = [*scenario.system.rows, *field_reads]
+    instance = setup.instance
+    solving = _graph(instance, needs, field_reads, instance.events)
+    analysing = _graph(instance, needs, field_reads, events=())
+    whole_model = [*instance.system.rows, *field_reads]
     analysed = [
         name
         for own in setup.wanted.analysed
@@ -39,7 +39,7 @@ def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[st
     ]
     direct = reached(_solved_for(setup), solving) | reached(analysed, analysing)
     effective = set(direct)
-    target = scenario.target
+    target = instance.target
     if target and not direct.isdisjoint([_fixed(target.key), response_key(target.key)]):
         effective |= reached([*whole_model, *target.r0.names], analysing)
     return [
@@ -51,21 +51,21 @@ def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[st
 
 def scenarios_changing_r0(setup: Setup, needs: Needs, field_reads: Collection[str]) -> list[int]:
     """The positions of the scenarios that set anything which R0 is computed from."""
-    scenario, target = setup.scenario, setup.scenario.target
-    graph = _graph(scenario, needs, field_reads, events=())
+    instance, target = setup.instance, setup.instance.target
+    graph = _graph(instance, needs, field_reads, events=())
     if target:  # It is what is solved for, so whatever it follows has no say in R0.
         graph[target.key] = []
-    behind_r0 = reached([*scenario.system.rows, *field_reads], graph) - {_fixed("order")}
+    behind_r0 = reached([*instance.system.rows, *field_reads], graph) - {_fixed("order")}
     return [
         index
         for index, (label, entries) in enumerate(setup.spec.scenarios.items())
-        if any(_entry(scenario, label, key) in behind_r0 for key in entries)
+        if any(_entry(instance, label, key) in behind_r0 for key in entries)
     ]
 
 
-def _entry(scenario: Scenario, label: str, key: str) -> str:
+def _entry(instance: ModelInstance, label: str, key: str) -> str:
     """The node on which a scenario's entry for `key` acts."""
-    return key if (label, key) in scenario.acting_on_schedules else _fixed(key)
+    return key if (label, key) in instance.acting_on_schedules else _fixed(key)
 
 
 def _fixed(key: str) -> str:
@@ -74,17 +74,17 @@ def _fixed(key: str) -> str:
 
 
 def _graph(
-    scenario: Scenario, needs: Needs, field_reads: Collection[str], events: Iterable[Event]
+    instance: ModelInstance, needs: Needs, field_reads: Collection[str], events: Iterable[Event]
 ) -> dict[str, list[str]]:
     """What each value, each event and each thing that an event does is computed from."""
-    system = scenario.system
+    system = instance.system
     graph: defaultdict[str, list[str]] = defaultdict(list)
-    for key, formula in scenario.formulas.items():
+    for key, formula in instance.formulas.items():
         graph[_fixed(key)] += map(_fixed, formula.names)
-    for key in {*scenario.fixed, *scenario.formulas, *scenario.roles.given}:
-        if key not in needs and key not in scenario.schedules:
+    for key in {*instance.fixed, *instance.formulas, *instance.roles.given}:
+        if key not in needs and key not in instance.schedules:
             graph[key].append(_fixed(key))
-    for name, steps in scenario.schedules.items():
+    for name, steps in instance.schedules.items():
         graph[name] += map(_fixed, steps.names)
     for name, names in needs.items():
         graph[name] += names
@@ -121,7 +121,7 @@ def _solved_for(setup: Setup) -> list[str]:
 def _of_varied(setup: Setup, effective: Collection[str]) -> Iterator[str]:
     spec = setup.spec
     for key, table in setup.varied.items():
-        if key == VARIANT or table in ("control", "free"):
+        if key == SCENARIO_INDEX or table in ("control", "free"):
             continue
         if _fixed(key) not in effective:
             yield f"{table}.{key}: {_NO_EFFECT}, since none of them depends on {key}."
@@ -138,17 +138,19 @@ def _of_scenarios(
     setup: Setup, effective: Collection[str], direct: Collection[str]
 ) -> Iterator[str]:
     """`direct` leaves out what has its effect only through the calibration to R0."""
-    scenario, reported = setup.scenario, set()
-    held = scenario.target.variant if scenario.target else None
+    instance, reported = setup.instance, set()
+    held = instance.target.scenario_index if instance.target else None
     for index, (label, entries) in enumerate(setup.spec.scenarios.items()):
         for key in entries:
-            node = _entry(scenario, label, key)
+            node = _entry(instance, label, key)
             if node in (effective if held in (None, index) else direct) or node in reported:
                 continue
             reported.add(node)
             cause = f"none of them depends on {key}"
             if node in effective:
-                cause = f"R0 is calibrated in the scenario {scenario.variants[held or 0]!r} alone"
+                cause = (
+                    f"R0 is calibrated in the scenario {instance.scenario_names[held or 0]!r} alone"
+                )
             elif key in effective and key in setup.spec.schedule:
                 cause = (
                     f"it sets the fixed value of {key}, which its schedule replaces from the "
@@ -158,7 +160,7 @@ def _of_scenarios(
 
 
 def _of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
-    for event in setup.scenario.events:
+    for event in setup.instance.events:
         action, place = event.action, f"event.{event.action.name}"
         parts = {f"{place}.set.{name}": name for name, _ in action.sets}
         for index, transfer in enumerate(action.moves):
@@ -178,12 +180,12 @@ def _of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
 
 def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
     """The end of the runs, if the event's times are the same in all and none comes by then."""
-    scenario, time = setup.scenario, setup.spec.time
+    instance, time = setup.instance, setup.spec.time
     names = [name for formula in event.times for name in formula.names]
     if not (event.times and time and time.stop) or setup.observations or event.action.moving_times:
         return None
-    if scenario.roles.of(names) != Role.FIXED or not scenario.fixed.keys() >= set(names):
+    if instance.roles.of(names) != Role.FIXED or not instance.fixed.keys() >= set(names):
         return None
-    times = np.concatenate([np.ravel(own.evaluate(scenario.fixed, np)) for own in event.times])
+    times = np.concatenate([np.ravel(own.evaluate(instance.fixed, np)) for own in event.times])
     earliest, latest = (times[0], times[2]) if event.repeats else (times, times)
     return time.stop if np.all((earliest > time.stop * (1 + 1e-12)) | (latest < 0)) else None

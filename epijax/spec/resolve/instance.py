@@ -7,7 +7,7 @@ from epijax.errors import about
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata
-from epijax.model.instance import Scenario, Steps
+from epijax.model.instance import ModelInstance, ScheduleFormulas
 from epijax.model.model import Model
 from epijax.model.outputs import RT, has_rt
 from epijax.model.proportional import is_proportional
@@ -17,20 +17,20 @@ from epijax.spec.resolve.changing_values import ChangingValues, following_defini
 from epijax.spec.resolve.events import event_of, widen
 from epijax.spec.resolve.roles import check_computed_once, roles_of
 from epijax.spec.resolve.values import StartValues, at_the_start
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.fit import ByLabel
 from epijax.spec.schema.inequality import Inequality
 from epijax.spec.schema.spec import Files, Spec
 
 
-def resolve(
+def instance_of(
     spec: Spec,
     files: Files,
     model: Model,
     strata: Strata,
     varied: Mapping[str, str],
     drawn_by: Mapping[str, Axes],
-) -> tuple[Scenario, dict[str, Formula]]:
+) -> tuple[ModelInstance, dict[str, Formula]]:
     """The scenario, and the formulas of the job's own tables by their place in the spec."""
     names.check_given(spec, model, varied)
     axes = _compartments(spec, model, strata)
@@ -57,7 +57,7 @@ def resolve(
             formulas[place] = Formula.of(expression, strata, axes)
     events = [event_of(name, start, measurable) for name in spec.event]
 
-    readers: list[Formula | Steps] = [*formulas.values(), *changing.definitions.values()]
+    readers: list[Formula | ScheduleFormulas] = [*formulas.values(), *changing.definitions.values()]
     readers += [formula for event in events for formula in (*event.action.formulas, *event.times)]
     names.check_scheduled(spec, model, {name for reader in readers for name in reader.names})
     readers += [*changing.schedules.values(), *([changing.target.r0] if changing.target else [])]
@@ -75,25 +75,25 @@ def resolve(
         definitions = {**system.definitions, target.key: following_definition(target)}
         system = replace(system, definitions=definitions)
     computed = {key: formula.names for key, formula in start.formulas.items()}
-    scenario = Scenario(
+    instance = ModelInstance(
         system,
         start.fixed,
         start.formulas,
         changing.schedules,
         target,
         events,
-        variants=list(spec.scenarios),
+        scenario_names=list(spec.scenarios),
         roles=replace(start.roles, computed_once=computed),
         levels=changing.levels,
         acting_on_schedules={
             (label, key) for key in spec.schedule for label in start.entries.acting_on_schedule(key)
         },
     )
-    return scenario, formulas
+    return instance, formulas
 
 
 def _compartments(spec: Spec, model: Model, strata: Strata) -> dict[str, Axes]:
-    by = (spec.model.by if isinstance(spec.model, Flows) else None) or {}
+    by = (spec.model.by if isinstance(spec.model, ModelTable) else None) or {}
     copied = tuple(name for name in strata.all if name not in model.strata)
     for name, own in by.items():
         with about(f"model.by.{name}"):

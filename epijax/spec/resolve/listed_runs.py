@@ -14,7 +14,7 @@ from epijax.expressions.strata import Strata
 from epijax.model.instance import initial_key
 from epijax.readers.samples import read_runs
 from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
-from epijax.spec.schema.common import Sample
+from epijax.spec.schema.common import SampleTable
 from epijax.spec.schema.spec import Files, Spec, tables_of
 
 _READ_NAMES = ("model", "parameters", "initial", "constants", "define", "schedule", "event")
@@ -31,7 +31,7 @@ def usable_keys(spec: Spec, declared: Collection[str], compartments: Collection[
     return [*dict.fromkeys(names), *map(initial_key, compartments)]
 
 
-def from_file(sample: Sample, files: Files, usable: Collection[str]) -> Listed:
+def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Listed:
     assert sample.file is not None
     keys = {variable_name(key): key for key in usable} | {key: key for key in usable}
     with about(f"sample.file: {sample.file}"), bare_keys():
@@ -48,7 +48,7 @@ def from_file(sample: Sample, files: Files, usable: Collection[str]) -> Listed:
 
 
 def from_posterior(
-    sample: Sample, files: Files, usable: Collection[str]
+    sample: SampleTable, files: Files, usable: Collection[str]
 ) -> tuple[Listed, dict[str, dict[str, list[str]]]]:
     """The joint draws, and the labels of those that have strata."""
     assert sample.posterior is not None

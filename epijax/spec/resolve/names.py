@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping
 
 from epijax.errors import InputError, suggest
-from epijax.model.instance import VARIANT, initial_key, name_of
+from epijax.model.instance import SCENARIO_INDEX, initial_key, name_of
 from epijax.model.model import Model
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec
 
 
@@ -27,7 +27,7 @@ def check_given(spec: Spec, model: Model, varied: Mapping[str, str]) -> None:
     for table in ("schedule", "define"):
         if "order" in getattr(spec, table):
             raise InputError(f"{table}.order: the order cannot change over time")
-    parameters = spec.parameters if isinstance(spec.model, Flows) else model.declared
+    parameters = spec.parameters if isinstance(spec.model, ModelTable) else model.declared
     for name in spec.constants:
         if name in {*parameters, *model.initial, *model.derived, "order"}:
             raise InputError(
@@ -64,7 +64,7 @@ def check_scheduled(spec: Spec, model: Model, read_as_it_runs: Collection[str]) 
 def check_varied(
     spec: Spec, model: Model, varied: Mapping[str, str], read: Collection[str]
 ) -> None:
-    usable = {VARIANT, *model.declared, *map(initial_key, model.initial), *read}
+    usable = {SCENARIO_INDEX, *model.declared, *map(initial_key, model.initial), *read}
     for key, table in {**in_scenarios(spec), **varied}.items():
         if key in model.initial:
             raise InputError(f"{table}.{key}: {key} is a compartment; write {initial_key(key)}")

@@ -8,8 +8,8 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata, in_words
-from epijax.model.instance import Scenario
-from epijax.spec.schema.fit import Fit
+from epijax.model.instance import ModelInstance
+from epijax.spec.schema.fit import FitTable
 from epijax.spec.schema.spec import Spec
 
 SQUARES = "least_squares"
@@ -28,7 +28,7 @@ class Impossible(IntEnum):
 
 def models(spec: Spec) -> dict[str, str]:
     """By column: its own noise, or else the fit's loss."""
-    fit = spec.fit or Fit()
+    fit = spec.fit or FitTable()
     found: dict[str, str] = {column: own.noise or fit.loss for column, own in spec.observe.items()}
     needs = {
         "[prior]": spec.prior,
@@ -63,14 +63,16 @@ def for_each(argument: Formula, axes: Axes, strata: Strata) -> Formula:
     return argument.spread(axes, strata)
 
 
-def check_argument(argument: Formula, scenario: Scenario, spans: Mapping[str, np.ndarray]) -> None:
+def check_argument(
+    argument: Formula, instance: ModelInstance, spans: Mapping[str, np.ndarray]
+) -> None:
     """Refuse an sd or size that is plainly not positive. It may be 0 on a bound."""
-    if not scenario.roles.known_at_start(argument.names) or scenario.target:
+    if not instance.roles.known_at_start(argument.names) or instance.target:
         return
-    sources = scenario.sources(argument.names, spans)
+    sources = instance.sources(argument.names, spans)
     ends = {key: np.array([spans[key].min(), spans[key].max()]) for key in sources}
     with np.errstate(all="ignore"):
-        values = np.asarray(argument.evaluate(scenario.at(argument.names, ends), np))
+        values = np.asarray(argument.evaluate(instance.at(argument.names, ends), np))
     if (values < 0).any() or (not sources and not (values > 0).all()):
         within = f" within the range of {' and '.join(sorted(sources))}" if sources else ""
         raise InputError(f"the noise's argument must be above 0, but is {values.min():g}{within}")

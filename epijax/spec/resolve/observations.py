@@ -13,13 +13,13 @@ from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, in_words
 from epijax.model.system import System
 from epijax.readers.cases.periods import describe, periods
-from epijax.readers.cases.series import Series, read_series
+from epijax.readers.cases.series import CaseSeries, read_series
 from epijax.spec.resolve import noise
 from epijax.spec.schema.spec import Files, Spec
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class ObservedSeries:
     """One series. Its arrays are along the fit's times.
 
     Attributes:
@@ -46,7 +46,7 @@ class Observed:
 class Observations:
     """`times` are those of the data, with any that [time] adds."""
 
-    series: tuple[Observed, ...]
+    series: tuple[ObservedSeries, ...]
     times: np.ndarray
     origin: datetime.date | None
     notes: tuple[str, ...]
@@ -74,7 +74,7 @@ class Observations:
                     argument = noise.for_each(formulas[f"{place}.{key}"], axes, system.strata)
             name = re.sub(r'[/\\:*?"<>|\x00-\x1f]', "_", column).lstrip("._ ")
             kind = entry.integral is not None, noises[column], argument
-            series.append(Observed(name, formulas[place], values, since, until, *kind))
+            series.append(ObservedSeries(name, formulas[place], values, since, until, *kind))
             if how := describe(read, entry.period, counted=entry.counted):
                 notes.append(f"{column} is {how}")
         if early := np.sum(~np.isnan(read.values)) - sum(
@@ -89,7 +89,7 @@ class Observations:
         return np.concatenate([own.values[~np.isnan(own.values)] for own in self.series])
 
 
-def _read(spec: Spec, files: Files, system: System, *, counts: bool) -> tuple[Series, Axes]:
+def _read(spec: Spec, files: Files, system: System, *, counts: bool) -> tuple[CaseSeries, Axes]:
     data, strata = spec.data, system.strata
     assert data is not None
     with about("data.by"):
@@ -111,7 +111,7 @@ def _check_strata(quantity: Formula, axes: Axes) -> None:
         )
 
 
-def _times(series: Series, spec: Spec) -> np.ndarray:
+def _times(series: CaseSeries, spec: Spec) -> np.ndarray:
     counted = any(entry.counted for entry in spec.observe.values())
     if (series.ends if counted else series.times)[-1] <= 0:
         raise InputError("data: there is no row after t = 0 to fit")

@@ -5,13 +5,13 @@ from typing import Self
 
 from epijax.errors import InputError, about, require_known
 from epijax.expressions.formula import doubled
-from epijax.model.instance import Scenario
+from epijax.model.instance import ModelInstance
 from epijax.model.outputs import ALONG_TIME, ANALYSES, RT, AnalysisOptions, Output, outputs_of
 from epijax.spec.schema.spec import Spec, verb_of
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequestedOutputs:
     """`analysed` holds analyses, and single values that need no integrating."""
 
     integrated: tuple[Output, ...]
@@ -20,10 +20,10 @@ class Wanted:
     options: AnalysisOptions = field(default_factory=AnalysisOptions)
 
     @classmethod
-    def of(cls, spec: Spec, scenario: Scenario) -> Self:
-        system, verb = scenario.system, verb_of(spec)
+    def of(cls, spec: Spec, instance: ModelInstance) -> Self:
+        system, verb = instance.system, verb_of(spec)
         controlled = [key for key, own in spec.control.items() if not own.constant]
-        offered = outputs_of(system, scenario.changing, list(spec.event))
+        offered = outputs_of(system, instance.changing, list(spec.event))
         if spec.output is None:
             return cls(tuple(offered[name] for name in system.rows if verb != "fit"), ())
         trajectories = tuple(dict.fromkeys(spec.output.trajectories))
@@ -37,13 +37,13 @@ class Wanted:
                 f"output.digits is for sweeps; a {verb} stores little, so leave it out"
             )
         for name in (*trajectories, *summaries):
-            _explain_absent(name, scenario, offered)
+            _explain_absent(name, instance, offered)
         along_time = [name for name, output in offered.items() if output.kind in ALONG_TIME]
         single = [name for name, output in offered.items() if output.kind not in ALONG_TIME]
         others = [
             *ANALYSES,
             *system.model.derived,
-            *([scenario.target.key] if scenario.target else []),
+            *([instance.target.key] if instance.target else []),
         ]
         with about("output.trajectories"):
             require_known("compartment or definition", trajectories, along_time)
@@ -61,8 +61,8 @@ class Wanted:
         return cls(integrated, analysed, digits, options)
 
 
-def _explain_absent(name: str, scenario: Scenario, offered: dict[str, Output]) -> None:
-    axes = scenario.system.axes
+def _explain_absent(name: str, instance: ModelInstance, offered: dict[str, Output]) -> None:
+    axes = instance.system.axes
     if name in axes and doubled(axes[name]):
         raise InputError(
             f"output: {name} is a matrix; define a part of it, or a sum, and list that"

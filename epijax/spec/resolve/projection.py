@@ -17,7 +17,7 @@ from epijax.model.instance import initial_key
 from epijax.model.model import Model
 from epijax.model.system import in_order
 from epijax.spec.resolve.record import resolved_spec
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Files, Spec
 
 _MOST_LISTED = 8
@@ -48,7 +48,7 @@ def check_against_fit(
         )
     digests = {f"file {n}": hashlib.sha256(data).hexdigest() for n, data in files.contents.items()}
     ours = _fixed_values(resolved_spec(spec, model, varied), digests)
-    if isinstance(spec.model, Flows):  # The others are only placeholders.
+    if isinstance(spec.model, ModelTable):  # The others are only placeholders.
         stated = {*spec.parameters, *spec.constants, *map(initial_key, spec.initial), "order"}
         ours = {key: value for key, value in ours.items() if key in stated}
     if changes := list(_changes(_fixed_values(fit.spec, fit.fingerprints), ours, fit.spec)):

@@ -12,7 +12,7 @@ from epijax.model.roles import Role, Roles
 from epijax.model.system import reached
 from epijax.spec.schema.interventions import ListedSchedule
 from epijax.spec.schema.spec import Spec
-from epijax.spec.schema.strata import ArrayTable, FromR0
+from epijax.spec.schema.strata import ArrayTable, R0Table
 
 _WORDS = {"t": Role.TIME, RT: Role.STATE | Role.TIME}
 """The names that have a role unless the user has taken them."""
@@ -33,7 +33,7 @@ def roles_of(
         given[name] = given.get(name, Role.FIXED) | role
 
     for name, value in {**spec.constants, **spec.parameters}.items():
-        if isinstance(value, FromR0):
+        if isinstance(value, R0Table):
             give(name, Role.PER_RUN)
     for key, control in spec.control.items():
         give(key, Role.CONTROL if control.constant else Role.CONTROL | Role.TIME)

@@ -7,9 +7,9 @@ from functools import cached_property
 from epijax.expressions.expression import Expression
 from epijax.model.instance import name_of
 from epijax.model.system import reached
-from epijax.spec.resolve.arrays import Entries
+from epijax.spec.resolve.arrays import ArrayEntries
 
-Source = Expression | Entries
+Source = Expression | ArrayEntries
 """A value as the spec writes it, before its strata are matched."""
 
 

@@ -9,7 +9,7 @@ from epijax.errors import InputError
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, in_words
-from epijax.readers.cases.series import Series, read_series
+from epijax.readers.cases.series import CaseSeries, read_series
 from epijax.readers.sheets.options import ONLY_SERIES
 from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
 from epijax.spec.resolve.values import StartValues
@@ -60,7 +60,7 @@ def read_schedule(
     )
 
 
-def _read_series(table: FileSchedule, axes: Axes, start: StartValues) -> Series:
+def _read_series(table: FileSchedule, axes: Axes, start: StartValues) -> CaseSeries:
     origin, columns = start.spec.origin, table.by or {}
     by = {columns[stratum]: (stratum, start.strata.labels[stratum]) for stratum in axes}
     options = replace(table.options, model_origin=origin, early_rows=True)

@@ -5,16 +5,16 @@ from dataclasses import replace
 from epijax.errors import InputError, about
 from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
-from epijax.model.instance import Steps
+from epijax.model.instance import ScheduleFormulas
 from epijax.spec.resolve.schedule_file import read_schedule
 from epijax.spec.resolve.values import StartValues, at_the_start
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.interventions import FileSchedule
 
 _ZERO = Formula((0.0,), text="0")
 
 
-def steps_of(name: str, start: StartValues) -> Steps:
+def steps_of(name: str, start: StartValues) -> ScheduleFormulas:
     """The schedule of `name`, which keeps its fixed value until the first of the times."""
     spec, strata, place = start.spec, start.strata, f"schedule.{name}"
     table, stated = spec.schedule[name], name in {*spec.parameters, *spec.constants, *start.varied}
@@ -36,8 +36,8 @@ def steps_of(name: str, start: StartValues) -> Steps:
             before = _ZERO if nothing else Formula.named(name, start.axes.get(name, ()))
             times = [_not_after_zero(times[0]), *times[:linear], *times]
             levels = [before] * (1 + linear) + levels
-    steps = Steps(times, levels)
-    has_default = name in start.model.declared and not isinstance(spec.model, Flows)
+    steps = ScheduleFormulas(times, levels)
+    has_default = name in start.model.declared and not isinstance(spec.model, ModelTable)
     reads_fixed_value = not steps.names.isdisjoint((name, at_the_start(name)))
     if reads_fixed_value and not stated and not has_default:
         raise InputError(f"{place}: start it at 0, or give {name} a fixed value")
@@ -48,7 +48,7 @@ def steps_of(name: str, start: StartValues) -> Steps:
     with about(place):
         axes = start.fit_to_model(name, strata.union({level.axes for level in levels}))
         times = [time.exactly((), strata, "a time") if time.axes else time for time in times]
-        return Steps(
+        return ScheduleFormulas(
             times,
             [own if own.axes == axes else own.exactly(axes, strata, name) for own in levels],
             linear,

@@ -12,21 +12,21 @@ from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Value
 from epijax.model import ranges
 from epijax.model.builtin import builtin
-from epijax.model.instance import VARIANT, Scenario, initial_key
+from epijax.model.instance import SCENARIO_INDEX, ModelInstance, initial_key
 from epijax.model.model import Model
 from epijax.model.ranges import Probes
-from epijax.model.solver_options import Options
+from epijax.model.solver_options import SolverOptions
 from epijax.model.system import System
 from epijax.probability.distributions import Distribution
 from epijax.spec.resolve import flow_model, listed_runs, python_model
 from epijax.spec.resolve.arrays import strata_of
 from epijax.spec.resolve.changing_values import POSITION
-from epijax.spec.resolve.instance import resolve
+from epijax.spec.resolve.instance import instance_of
 from epijax.spec.resolve.observations import Observations
-from epijax.spec.resolve.outputs import Wanted
+from epijax.spec.resolve.outputs import RequestedOutputs
 from epijax.spec.resolve.projection import check_against_fit
 from epijax.spec.resolve.totals import fixed_totals
-from epijax.spec.schema.common import Flows, Range
+from epijax.spec.schema.common import ModelTable, RangeTable
 from epijax.spec.schema.fit import free_bounds
 from epijax.spec.schema.spec import Files, Spec
 
@@ -48,26 +48,26 @@ class Setup:
 
     spec: Spec
     files: Files
-    scenario: Scenario
+    instance: ModelInstance
     design: Design
     varied: Mapping[str, str]
     spans: Probes
     formulas: Mapping[str, Formula]
     totals: Mapping[str, Formula]
-    wanted: Wanted
+    wanted: RequestedOutputs
     observations: Observations | None
-    options: Options
+    options: SolverOptions
     memory: bool
 
     @property
     def system(self) -> System:
-        return self.scenario.system
+        return self.instance.system
 
     @property
     def given(self) -> dict[str, Value]:
         """The known values from the spec or the model, without a flow model's placeholders."""
-        spec, fixed = self.spec, dict(self.scenario.fixed)
-        if not isinstance(spec.model, Flows):
+        spec, fixed = self.spec, dict(self.instance.fixed)
+        if not isinstance(spec.model, ModelTable):
             return fixed
         stated = {*spec.parameters, *spec.constants, *map(initial_key, spec.initial), "order"}
         return {key: value for key, value in fixed.items() if key in stated}
@@ -82,7 +82,7 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     """Resolve and check everything that needs no numerical work."""
     _check_size(spec, 1)
     files = Files(spec)
-    model = None if isinstance(spec.model, Flows) else load_model(spec, files, loader, {})
+    model = None if isinstance(spec.model, ModelTable) else load_model(spec, files, loader, {})
     sampler, drawn_by = _sampler(spec, files, model)
     _check_size(spec, sampler.size if sampler else 1)
     design = _design(spec, sampler)
@@ -92,28 +92,28 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     if isinstance(sampler, Listed):
         design = replace(design, sampler=listed_runs.in_model_order(sampler, drawn_by, strata))
     by = {key: strata.ordered(list(labels)) for key, labels in drawn_by.items()}
-    scenario, formulas = resolve(spec, files, model, strata, varied, by)
-    totals, scenario = fixed_totals(scenario), scenario.folded(varied)
+    instance, formulas = instance_of(spec, files, model, strata, varied, by)
+    totals, instance = fixed_totals(instance), instance.folded(varied)
     # Listed runs are not all combinations of their values, so each is checked as it is solved.
     listed = sampler.spans if isinstance(sampler, Listed) else {}
-    ranges.check(scenario, spans, searched=[*spec.free, *listed])
+    ranges.check(instance, spans, searched=[*spec.free, *listed])
     with about("solver"):
         options = spec.solver.options()
         memory = options.uses_memory(
-            "order" in {*varied, *scenario.formulas} or scenario.fixed["order"] != 1
+            "order" in {*varied, *instance.formulas} or instance.fixed["order"] != 1
         )
-        options.check_size(scenario.system.size, memory=memory)
+        options.check_size(instance.system.size, memory=memory)
     if memory:
-        _check_memory(scenario, options)
-    wanted = Wanted.of(spec, scenario)
-    observations = Observations.of(spec, files, scenario.system, formulas) if spec.data else None
+        _check_memory(instance, options)
+    wanted = RequestedOutputs.of(spec, instance)
+    observations = Observations.of(spec, files, instance.system, formulas) if spec.data else None
     check_against_fit(
         spec, files, model, varied, observations.origin if observations else spec.origin
     )
     return Setup(
         spec=spec,
         files=files,
-        scenario=scenario,
+        instance=instance,
         design=design,
         varied=varied,
         spans=spans,
@@ -127,7 +127,9 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
 
 
 def _check_size(spec: Spec, samples: int) -> None:
-    sizes = {k: axis.num if isinstance(axis, Range) else len(axis) for k, axis in spec.grid.items()}
+    sizes = {
+        k: axis.num if isinstance(axis, RangeTable) else len(axis) for k, axis in spec.grid.items()
+    }
     check_size({"scenario": len(spec.scenarios)} | sizes if spec.scenarios else sizes, samples)
 
 
@@ -152,30 +154,30 @@ def _sampler(
 
 def _design(spec: Spec, sampler: Sampler | Listed | None) -> Design:
     grid = {
-        key: axis.values() if isinstance(axis, Range) else np.array(axis)
+        key: axis.values() if isinstance(axis, RangeTable) else np.array(axis)
         for key, axis in spec.grid.items()
     }
     if not spec.scenarios:
         return Design(grid, sampler)
-    variants = {VARIANT: np.arange(len(spec.scenarios), dtype=float)}
-    return Design(variants | grid, sampler, {VARIANT: list(spec.scenarios)})
+    variants = {SCENARIO_INDEX: np.arange(len(spec.scenarios), dtype=float)}
+    return Design(variants | grid, sampler, {SCENARIO_INDEX: list(spec.scenarios)})
 
 
-def _check_memory(scenario: Scenario, options: Options) -> None:
-    for name in scenario.schedules if options.has_equal_steps else ():
+def _check_memory(instance: ModelInstance, options: SolverOptions) -> None:
+    for name in instance.schedules if options.has_equal_steps else ():
         if name.endswith(POSITION):
             raise InputError(
                 f"schedule.{name.removesuffix(POSITION)}: equal steps cannot follow values that "
                 "change; leave out solver.steps and solver.method, or schedule a factor and "
                 "multiply under [define]"
             )
-    for action, *_ in scenario.events:
+    for action, *_ in instance.events:
         if options.has_equal_steps:
             raise InputError(
                 f"event.{action.name}: equal steps cannot locate an event; leave out solver.steps "
                 "and solver.method"
             )
-        if moved := [name for name in action.changed if name in scenario.system.rows]:
+        if moved := [name for name in action.changed if name in instance.system.rows]:
             raise InputError(
                 f"event.{action.name}: with Caputo memory (an order below 1) a compartment cannot "
                 f"jump, as {moved[0]} would; let the event set a rate instead"
@@ -203,7 +205,7 @@ def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str
 
 
 def load_model(spec: Spec, files: Files, loader: Loader, varied: Mapping[str, str]) -> Model:
-    if isinstance(spec.model, Flows):
+    if isinstance(spec.model, ModelTable):
         return flow_model.build(spec.model, spec, varied)
     with about("model"):
         if python_model.is_file(spec.model):

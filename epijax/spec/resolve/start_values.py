@@ -14,8 +14,8 @@ from epijax.model.instance import name_of
 from epijax.model.system import in_order
 from epijax.spec.resolve.scenarios import ScenarioEntries, Source, without_scenario
 from epijax.spec.resolve.values import StartValues
-from epijax.spec.schema.common import Flows
-from epijax.spec.schema.strata import FromR0
+from epijax.spec.schema.common import ModelTable
+from epijax.spec.schema.strata import R0Table
 
 _SEARCHED = ("control", "free")
 
@@ -31,14 +31,16 @@ class _Computation:
     def __init__(self, start: StartValues) -> None:
         self.start = start
         self._stated = {*start.given, *start.varied, "order"}
-        if not isinstance(start.spec.model, Flows):  # The defaults of flows are only placeholders.
+        if not isinstance(
+            start.spec.model, ModelTable
+        ):  # The defaults of flows are only placeholders.
             self._stated.update(start.defaults)
         self._sources: dict[str, Source] = {}
 
     def run(self) -> None:
         start = self.start
         for key, value in start.given.items():
-            if isinstance(value, FromR0):
+            if isinstance(value, R0Table):
                 with about(start.place(key)):
                     self._set_calibrated(key)
             else:

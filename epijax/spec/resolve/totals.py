@@ -1,16 +1,16 @@
 """Parameters such as `N = "S + I + R"`, which look as if they followed the compartments."""
 
 from epijax.expressions.formula import Formula
-from epijax.model.instance import Scenario, name_of
+from epijax.model.instance import ModelInstance, name_of
 
 _ADDING = {"add", "sum", "expand_dims"}
 
 
-def fixed_totals(scenario: Scenario) -> dict[str, Formula]:
+def fixed_totals(instance: ModelInstance) -> dict[str, Formula]:
     """The parameters and constants that add up several initial values."""
     return {
         key: formula
-        for key, formula in scenario.formulas.items()
+        for key, formula in instance.formulas.items()
         if key.isidentifier()
         and formula.functions
         and formula.functions <= _ADDING

@@ -11,13 +11,13 @@ from epijax.expressions.choice import choice_among
 from epijax.expressions.expression import Expression, Operation
 from epijax.expressions.formula import Formula, doubled
 from epijax.expressions.strata import Axes, Strata, Value
-from epijax.model.instance import VARIANT, initial_key, model_values, name_of
+from epijax.model.instance import SCENARIO_INDEX, initial_key, model_values, name_of
 from epijax.model.model import Model
 from epijax.model.roles import Roles
-from epijax.spec.resolve.arrays import Entries
+from epijax.spec.resolve.arrays import ArrayEntries
 from epijax.spec.resolve.roles import require_known_at_start
 from epijax.spec.resolve.scenarios import ScenarioEntries, Source
-from epijax.spec.schema.common import Flows
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Files, Spec
 from epijax.spec.schema.strata import ArrayTable
 
@@ -106,7 +106,7 @@ class StartValues:
 
     def choice(self, label: str, options: list[Formula]) -> Formula:
         """The formula that takes each run's scenario's option."""
-        formula, entries, tables = choice_among(options, VARIANT, label, self.arrays)
+        formula, entries, tables = choice_among(options, SCENARIO_INDEX, label, self.arrays)
         self.fixed |= tables
         self.formulas |= entries
         return formula
@@ -136,7 +136,7 @@ class StartValues:
         model = self.model
         if name == "order" or (name in model.initial):
             return self.axes.get(name, ())
-        if isinstance(self.spec.model, Flows) or name not in {*model.declared, *model.derived}:
+        if isinstance(self.spec.model, ModelTable) or name not in {*model.declared, *model.derived}:
             return axes
         copied = tuple(stratum for stratum in axes if stratum not in model.strata)
         if doubled(copied):
@@ -187,7 +187,7 @@ class StartValues:
 
     def _source(self, given: ArrayTable | float | str) -> Source:
         if isinstance(given, ArrayTable):
-            return Entries.of(given, self.strata, self.files)
+            return ArrayEntries.of(given, self.strata, self.files)
         return Expression.parse(given)
 
     def parse(self, place: str, given: ArrayTable | float | str) -> Source:
@@ -210,6 +210,6 @@ class StartValues:
 
 def _require(source: Source, known: Mapping[str, object]) -> None:
     """Refuse a source that reads any name but the `known` ones."""
-    for part in source.expressions.values() if isinstance(source, Entries) else [source]:
+    for part in source.expressions.values() if isinstance(source, ArrayEntries) else [source]:
         if not all(name in known for name in part.names):
             part.require(known)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from epijax.errors import InputError
-from epijax.model.solver_options import Options
+from epijax.model.solver_options import SolverOptions
 from epijax.probability.distributions import Distribution
 from epijax.spec.schema.base import (
     DOTTED,
@@ -31,18 +31,18 @@ MAX_FLOWS = 5_000
 MAX_FUZZY = 12
 
 
-class Move(Table):
+class MoveTable(Table):
     along: str
     rate: Text
     compartments: Names | None = None
 
 
-class Flows(Table):
+class ModelTable(Table):
     infected: tuple[str, ...] = ()
     infections: tuple[str, ...] = ()
     flows: tuple[str, ...] = ()
     by: dict[str, Names] | None = None
-    moves: tuple[Move, ...] | None = None
+    moves: tuple[MoveTable, ...] | None = None
     words: dict[str, str] | None = None
 
     @model_validator(mode="after")
@@ -53,7 +53,7 @@ class Flows(Table):
         return self
 
 
-class Range(Table):
+class RangeTable(Table):
     start: Number
     stop: Number
     num: Annotated[int, whole(1)]
@@ -72,9 +72,9 @@ class Range(Table):
         return space(self.start, self.stop, self.num)
 
 
-def _axis(value: Any) -> Range | tuple[float, ...]:
+def _axis(value: Any) -> RangeTable | tuple[float, ...]:
     if isinstance(value, Mapping):
-        return nested(Range, value)
+        return nested(RangeTable, value)
     values = numbers(value)
     if not values:
         raise InputError("the list is empty")
@@ -84,7 +84,7 @@ def _axis(value: Any) -> Range | tuple[float, ...]:
     return values
 
 
-Axis = Annotated[Range | tuple[float, ...], BeforeValidator(_axis)]
+Axis = Annotated[RangeTable | tuple[float, ...], BeforeValidator(_axis)]
 
 
 def _triangle(value: Any) -> tuple[float, ...]:
@@ -109,7 +109,7 @@ def _range(value: Any) -> tuple[float, ...] | str:
 Spread = Annotated[tuple[float, float] | str, BeforeValidator(_range)]
 
 
-class Sample(Table):
+class SampleTable(Table):
     method: Literal["sobol", "lhs", "saltelli"] = "sobol"
     n: Annotated[int, whole(1, MAX_SAMPLES)] | None = None
     seed: Annotated[int, whole(0, 2**63)] = 0
@@ -135,7 +135,7 @@ class Sample(Table):
         return self
 
 
-class Time(Table):
+class TimeAxisTable(Table):
     origin: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     stop: Annotated[Number, Field(gt=0)] | None = None
     points: Annotated[int, whole(2, MAX_POINTS)] = 101
@@ -159,7 +159,7 @@ class Time(Table):
         return np.append(self.step * np.arange(math.ceil(self.stop / self.step - 1e-9)), self.stop)
 
 
-class Solver(Table):
+class SolverTable(Table):
     method: Annotated[str, BeforeValidator(lambda name: str(name).lower())] = "auto"
     rtol: Number | None = None
     atol: Number | None = None
@@ -173,11 +173,11 @@ class Solver(Table):
         self.options()
         return self
 
-    def options(self) -> Options:
-        return Options(**dict(self))
+    def options(self) -> SolverOptions:
+        return SolverOptions(**dict(self))
 
 
-class Output(Table):
+class OutputTable(Table):
     trajectories: tuple[str, ...] = ()
     summaries: tuple[str, ...] = ()
     digits: Annotated[int, whole(1, 15)] | None = None

@@ -23,14 +23,14 @@ def _limits(texts: tuple[str, ...]) -> tuple[str, ...] | None:
 Limits = Annotated[Names, AfterValidator(_limits)]
 
 
-class Control(Table):
+class ControlTable(Table):
     bounds: Bounds
     budget: Text | None = None
     constant: StrictBool = False
     by: Names | None = None
 
 
-class Objective(Table):
+class ObjectiveTable(Table):
     running: Text | None = None
     terminal: Text | None = None
     subject_to: Limits | None = None

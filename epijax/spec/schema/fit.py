@@ -45,7 +45,7 @@ def _moment(value: Any) -> datetime.date | float:
 Moment = Annotated[datetime.date | float, BeforeValidator(_moment)]
 
 
-class Data(Table):
+class DataTable(Table):
     file: FileName
     layout: Literal["long", "wide", "linelist"] = "long"
     time: Annotated[Names, Field(max_length=3)] = ()
@@ -85,7 +85,7 @@ class Data(Table):
         )
 
 
-class Observed(Table):
+class ObserveTable(Table):
     value: str | None = None
     increase: str | None = None
     integral: str | None = None
@@ -149,11 +149,12 @@ Free = Annotated[
     BeforeValidator(lambda v: nested(ByLabel, v) if isinstance(v, Mapping) else bounds(v)),
 ]
 Observation = Annotated[
-    Observed, BeforeValidator(lambda v: v if isinstance(v, Mapping | Observed) else {"value": v})
+    ObserveTable,
+    BeforeValidator(lambda v: v if isinstance(v, Mapping | ObserveTable) else {"value": v}),
 ]
 
 
-class Fit(Table):
+class FitTable(Table):
     loss: Literal["least_squares", "poisson", "negative_binomial"] = "least_squares"
     starts: Annotated[int, whole(1, 100_000)] | None = None
     seed: Annotated[int, whole(0, 2**63)] = 0

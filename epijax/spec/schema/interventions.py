@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from epijax.errors import InputError
 from epijax.spec.schema.base import DOTTED, Names, Table, Text, formula, nested
-from epijax.spec.schema.fit import Data
+from epijax.spec.schema.fit import DataTable
 from epijax.spec.schema.strata import Given
 
 MAX_EDGES = 10_000
@@ -38,7 +38,7 @@ class ListedSchedule(Table):
         return self
 
 
-class FileSchedule(Data):
+class FileSchedule(DataTable):
     column: str | None = None
     between: Between | None = None
 
@@ -70,7 +70,7 @@ def _at(value: Any) -> Repeats | tuple[float | str, ...]:
     return times
 
 
-class Event(Table):
+class EventTable(Table):
     at: Annotated[Repeats | tuple[float | str, ...], BeforeValidator(_at)] | None = None
     when: str | None = None
     once: StrictBool = False

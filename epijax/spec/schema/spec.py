@@ -14,11 +14,26 @@ from epijax.errors import InputError, about
 from epijax.model.model import Model
 from epijax.spec.schema import toml
 from epijax.spec.schema.base import DOTTED, Table, Text, explain, nested, show
-from epijax.spec.schema.common import MAX_FUZZY, Axis, Flows, Output, Sample, Solver, Time, Triangle
-from epijax.spec.schema.control import MAX_CONTROLS, Control, Objective
+from epijax.spec.schema.common import (
+    MAX_FUZZY,
+    Axis,
+    ModelTable,
+    OutputTable,
+    SampleTable,
+    SolverTable,
+    TimeAxisTable,
+    Triangle,
+)
+from epijax.spec.schema.control import MAX_CONTROLS, ControlTable, ObjectiveTable
 from epijax.spec.schema.dates import undated
-from epijax.spec.schema.fit import MAX_FREE, Data, Fit, Free, Observation
-from epijax.spec.schema.interventions import MAX_EVENTS, MAX_SCENARIOS, Event, Schedule, Variant
+from epijax.spec.schema.fit import MAX_FREE, DataTable, FitTable, Free, Observation
+from epijax.spec.schema.interventions import (
+    MAX_EVENTS,
+    MAX_SCENARIOS,
+    EventTable,
+    Schedule,
+    Variant,
+)
 from epijax.spec.schema.strata import Given, Labels, Parameter
 from epijax.text import decode, read_bytes
 
@@ -32,10 +47,10 @@ _NEEDED = {"control": ("control", "objective"), "fit": ("data", "observe", "free
 
 
 def _model(value: Any) -> Any:
-    if isinstance(value, str | Flows):
+    if isinstance(value, str | ModelTable):
         return value
     if isinstance(value, Mapping):
-        return nested(Flows, value)
+        return nested(ModelTable, value)
     if not isinstance(value, Model):
         raise InputError(f'expected a name, "file.py:model" or a [model] table, not {show(value)}')
     return value
@@ -59,21 +74,21 @@ class Spec(Table):
     constants: dict[str, Parameter] = {}
     define: Annotated[dict[str, Text], Field(max_length=MAX_DEFINITIONS)] = {}
     grid: Annotated[dict[str, Axis], DOTTED] = {}
-    sample: Sample | None = None
+    sample: SampleTable | None = None
     fuzzy: Annotated[dict[str, Triangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
     schedule: dict[str, Schedule] = {}
-    event: Annotated[dict[str, Event], Field(max_length=MAX_EVENTS)] = {}
+    event: Annotated[dict[str, EventTable], Field(max_length=MAX_EVENTS)] = {}
     scenarios: Annotated[dict[str, Variant], Field(max_length=MAX_SCENARIOS)] = {}
-    time: Time | None = None
-    solver: Solver = Solver()
-    output: Output | None = None
-    control: Annotated[dict[str, Control], DOTTED, Field(max_length=MAX_CONTROLS)] = {}
-    objective: Objective | None = None
-    data: Data | None = None
+    time: TimeAxisTable | None = None
+    solver: SolverTable = SolverTable()
+    output: OutputTable | None = None
+    control: Annotated[dict[str, ControlTable], DOTTED, Field(max_length=MAX_CONTROLS)] = {}
+    objective: ObjectiveTable | None = None
+    data: DataTable | None = None
     observe: dict[str, Observation] = {}
     free: Annotated[dict[str, Free], DOTTED, Field(max_length=MAX_FREE)] = {}
     prior: Annotated[dict[str, str], DOTTED] = {}
-    fit: Fit | None = None
+    fit: FitTable | None = None
 
     _label: str = PrivateAttr("spec")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
@@ -139,7 +154,7 @@ def label_of(spec: Spec) -> str:
 def tables_of(spec: Spec) -> dict[str, Any]:
     """The spec as JSON data, without its model if that is a Python object."""
     tables = spec.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"model"})
-    if isinstance(spec.model, Flows):
+    if isinstance(spec.model, ModelTable):
         return {"model": spec.model.model_dump(mode="json", exclude_none=True), **tables}
     return {"model": spec.model, **tables} if isinstance(spec.model, str) else tables
 

@@ -90,7 +90,7 @@ class ArrayTable(Table):
         return self
 
 
-class FromR0(Table):
+class R0Table(Table):
     r0: Text
     at: Literal["start", "rest"] | None = None
     scenario: str | None = None
@@ -102,10 +102,10 @@ def _given(value: Any) -> ArrayTable | float | str:
     return nested(ArrayTable, value) if isinstance(value, Mapping) else formula(value)
 
 
-def _parameter(value: Any) -> FromR0 | ArrayTable | float | str:
-    return nested(FromR0, value) if isinstance(value, Mapping) and "r0" in value else _given(value)
+def _parameter(value: Any) -> R0Table | ArrayTable | float | str:
+    return nested(R0Table, value) if isinstance(value, Mapping) and "r0" in value else _given(value)
 
 
 Labels = Annotated[LabelFile | tuple[str, ...], BeforeValidator(_labels)]
 Given = Annotated[ArrayTable | float | str, BeforeValidator(_given)]
-Parameter = Annotated[FromR0 | ArrayTable | float | str, BeforeValidator(_parameter)]
+Parameter = Annotated[R0Table | ArrayTable | float | str, BeforeValidator(_parameter)]

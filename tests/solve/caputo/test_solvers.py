@@ -9,7 +9,7 @@ from scipy.special import erfcx, gamma
 
 from epijax.solve.caputo import kernel
 from epijax.solve.caputo.grunwald import Grunwald
-from epijax.solve.caputo.history import Complete
+from epijax.solve.caputo.history import CompleteHistory
 from epijax.solve.caputo.pece import Pece
 from epijax.solve.caputo.trapezoid import Trapezoid
 from epijax.solve.stepping.controller import EqualSteps
@@ -90,7 +90,7 @@ def test_the_compressed_kernel_meets_its_tolerance_at_every_order(span):
 def test_the_complete_memory_is_the_plain_sum():
     rng = np.random.default_rng(0)
     weights, inputs = rng.normal(size=(101, 2, 3)), rng.normal(size=(101, 4, 3))
-    memory = Complete.of(jnp.asarray(weights))
+    memory = CompleteHistory.of(jnp.asarray(weights))
     _, outputs = jax.lax.scan(lambda s, x: memory.push(s, x), memory.empty(inputs[0]), inputs)
     plain = [np.einsum("jor,jcr->ocr", weights[n::-1], inputs[: n + 1]) for n in range(101)]
     np.testing.assert_allclose(outputs, plain, atol=1e-12)

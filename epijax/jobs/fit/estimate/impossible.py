@@ -11,7 +11,7 @@ import numpy as np
 from epijax.engine.job import Arrays
 from epijax.jobs.fit.estimate.search import Points
 from epijax.jobs.fit.fitting import Fitting, Rows
-from epijax.jobs.fit.problem import Levels, Series
+from epijax.jobs.fit.problem import Levels, PaddedSeries
 from epijax.spec.resolve.noise import ZERO_AT_ZERO
 from epijax.status import Status
 
@@ -60,7 +60,7 @@ def _probes(fitting: Fitting, starts: Points) -> Iterator[Points]:
     yield np.vstack([inside, *faces, 0 * eye[0], 1 + 0 * eye[0]])
 
 
-def _is_zero(series: Series, levels: Levels) -> np.ndarray:
+def _is_zero(series: PaddedSeries, levels: Levels) -> np.ndarray:
     """Return, by (time, *strata, run), where the model is not above 0 by more than its error."""
     means = series.means(levels)
     sizes = np.nan_to_num(abs(means), posinf=0)

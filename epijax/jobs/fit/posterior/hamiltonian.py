@@ -153,7 +153,7 @@ def _of_block(sampling: Sampling, overrides: Values, z: Points) -> tuple[PerRun,
         return x, logits.log_prior(z, fit.box, fit.priors, jnp)
 
     (x, prior), pull_back = jax.vjp(placed, z)
-    at = objective.evaluate(replace(fit, priors=None), overrides, x, ~jnp.isnan(z).any(axis=1))
+    at = objective.evaluate_loss(replace(fit, priors=None), overrides, x, ~jnp.isnan(z).any(axis=1))
     density, (slope,) = prior - at.loss, pull_back((-at.gradient, jnp.ones_like(prior)))
     sound = jnp.isfinite(density) & jnp.isfinite(slope).all(axis=1)
     status = jnp.where((at.status == OK) & ~sound, int(Status.DIVERGED), at.status)
