@@ -1,0 +1,1 @@
+"""What can be made of a store afterwards: sensitivity indices and tables."""

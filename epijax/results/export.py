@@ -1,0 +1,119 @@
+"""A store's variables as a tidy table, written piece by piece."""
+
+import io
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epijax.engine.design.chunks import Chunks
+from epijax.errors import InputError, require_known
+from epijax.status import Status
+from epijax.results.contents import is_fit_detail, is_text, labelled
+from epijax.results.saving import replacing
+from epijax.results.slicing import iso
+from epijax.results.workbook import require_fits, write_workbook
+
+MAX_ROWS = 10**9
+_ROWS_AT_ONCE = 200_000
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_OTHER_FORMATS = (
+    *(".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".json", ".jsonl", ".xml", ".yaml", ".toml"),
+    *(".parquet", ".pq", ".feather", ".arrow", ".nc", ".h5", ".hdf5", ".zarr", ".db", ".sqlite"),
+    *(".rds", ".rda", ".rdata", ".dta", ".sav", ".mat", ".npy", ".npz", ".pkl", ".pickle"),
+    *(".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".7z"),
+    *(".html", ".htm", ".md", ".tex", ".doc", ".docx", ".pdf", ".png", ".svg", ".jpg", ".jpeg"),
+)
+"""Suffixes that promise something other than what is written. Any unknown one gets CSV."""
+
+
+def choose(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
+    """Those variables, or by default all but a fit's draws and curves, together with `status`."""
+    known = [str(name) for name in data.data_vars if name != "status"]
+    require_known("variable", variables, [*known, "status"], owner="store")
+    own = {
+        name: set(data[name].dims) - {*data["status"].dims, *labelled(data[name])}
+        for name in variables or [name for name in known if not is_fit_detail(data, name)]
+    }
+    if not all(dims <= max(own.values(), key=len) for dims in own.values()):
+        dims = ", ".join(sorted(map(str, set().union(*own.values()))))
+        raise InputError(
+            f"the variables lie along different dimensions ({dims}); choose with --var"
+        )
+    return data[list(dict.fromkeys([*own, "status"]))]
+
+
+def require_table_format(path: Path | None) -> None:
+    if path and path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"--out {path}: a table cannot be written as {path.suffix}; use .csv, .tsv or .xlsx"
+        )
+
+
+def write_table(data: xr.Dataset, path: Path | None) -> int:
+    """Write a row for each combination of the dimensions, and return how many there are.
+
+    The suffix of `path` chooses the format. Without a path, CSV goes to standard output.
+    """
+    require_table_format(path)
+    widest_first = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
+    dims = list(dict.fromkeys(str(dim) for variable in widest_first for dim in variable.dims))
+    if (rows := math.prod(data.sizes[dim] for dim in dims)) > MAX_ROWS:
+        raise InputError(
+            f"the table would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use --at."
+        )
+    frames, labels = _frames(data, dims), [str(n) for n, c in data.coords.items() if is_text(c)]
+    if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # As in a file, whatever the locale.
+        _write_text(frames, sys.stdout, ",", labels)
+    elif (suffix := path.suffix.lower()) == ".xlsx":
+        require_fits(rows, len({*dims, *data.variables}))
+        with replacing(path) as file:
+            write_workbook(frames, file, [str(n) for n in data.coords if data[n].dtype.kind == "M"])
+    else:
+        with replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
+            _write_text(frames, text, "\t" if suffix in (".tsv", ".tab") else ",", labels)
+    return rows
+
+
+def _frames(data: xr.Dataset, dims: list[str]) -> Iterator[pd.DataFrame]:
+    """The table's rows, some at a time, with dates as ISO text and `status` in words."""
+    numbered = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in data.coords}
+    dates = {
+        name: (c.dims, iso(c.values)) for name, c in data.coords.items() if c.dtype.kind == "M"
+    }
+    pieces = Chunks.of_size(tuple(data.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
+    data = data.assign_coords(numbered | dates)
+    for index in range(len(pieces)):
+        piece = data.isel(dict(zip(dims, pieces.region(index), strict=True)))
+        frame = (
+            piece.to_dataframe(dims).reset_index()
+            if dims
+            else piece.expand_dims("_").to_dataframe()
+        )
+        frame = frame[list(dict.fromkeys([*dims, *piece.coords, *piece.data_vars]))]
+        if "status" in frame:
+            frame["status"] = frame["status"].map({int(s): s.name.lower() for s in Status})
+        yield frame
+
+
+def _write_text(
+    frames: Iterable[pd.DataFrame], file: TextIO, delimiter: str, label_columns: Sequence[str]
+) -> None:
+    for index, frame in enumerate(frames):
+        for name in label_columns:
+            frame[name] = frame[name].map({text: _as_text(text) for text in frame[name].unique()})
+        frame.rename(columns=_as_text).to_csv(
+            file, sep=delimiter, header=index == 0, index=False, lineterminator="\n"
+        )
+
+
+def _as_text(name: str) -> str:
+    """A label, or a data file's column name, must not become a formula in a spreadsheet."""
+    return f"'{name}" if name.lstrip(" \n").startswith(_FORMULA_STARTS) else name
