@@ -16,13 +16,10 @@ from jax import Array, lax
 from epijax.compile.compiler import Tuning, bind, while_compiling
 from epijax.compile.devices import Device, current_device
 from epijax.compile.inputs import Inputs
+from epijax.compile.widths import call_shape
 from epijax.engine.job import Arrays, Runs
 from epijax.pytree import pytree, static
 from epijax.status import KEEP_RESULTS, Status, among
-
-_GPU_WIDENING = 128
-_CALL_BYTES = 2**22  # What one call returns should still be in cache when it is put in order.
-_BLOCK_BYTES = 2**28
 
 
 @pytree
@@ -115,11 +112,13 @@ class Batcher:
         return while_compiling(compile_first)
 
     def _shape(self, stage: Stage) -> tuple[int, int]:
-        width = stage.width
-        if width > 1 and current_device().platform != "cpu":
-            width *= _GPU_WIDENING
-        width = min(width, _power_of_two(_BLOCK_BYTES // stage.run_bytes))
-        return min(self.blocks, _power_of_two(_CALL_BYTES // (width * stage.result_bytes))), width
+        return call_shape(
+            stage.width,
+            platform=current_device().platform,
+            most_blocks=self.blocks,
+            run_bytes=stage.run_bytes,
+            result_bytes=stage.result_bytes,
+        )
 
     def _program(self, stage: int, *like: object) -> Callable[..., dict[str, Array]]:
         if (key := (stage, current_device())) not in self._bound:
@@ -159,10 +158,6 @@ def over_blocks(kernel: Kernel, values: Inputs, active: Array) -> dict[str, Arra
     blank = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
     results = lax.fori_loop(0, active[:, 0].sum(), fill, blank)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)
 
 
 def _allocate(like: dict[str, Array], count: int) -> Arrays:
