@@ -1,8 +1,10 @@
 """The commands and their flags."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError
 from pathlib import Path
+
+from epijax.engine.version import installed_version
 
 JOBS = {
     "sweep": "integrate or analyse a model over a grid or a sample",
@@ -11,12 +13,21 @@ JOBS = {
 }
 
 
+class _PrintVersion(Action):
+    """`--version`. Unlike argparse's own action, it looks the version up only when asked."""
+
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        print(f"epijax {installed_version()}")
+        parser.exit()
+
+
 def parser() -> ArgumentParser:
     top = ArgumentParser(
         prog="epijax",
         description="Batch sweeps of compartmental epidemic models.",
         allow_abbrev=False,
     )
+    top.add_argument("--version", action=_PrintVersion, nargs=0, help="print the version and exit")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> ArgumentParser:

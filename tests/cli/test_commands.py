@@ -2,6 +2,8 @@
 
 import json
 import os
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import xarray as xr
 from tests.support import reference
 from tests.support.commands import SIR, epijax
 
+PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
 GRID = SIR + "[grid]\nbeta = [0.2, 0.4]\n[sample]\nn = 3\nranges = { initial.I = [0.01, 0.02] }\n"
 
 
@@ -30,6 +33,7 @@ def test_a_sweep_leaves_a_labelled_store_that_xarray_opens(folder):
     assert data.I.dims == ("beta", "sample", "time")
     assert data.status.flag_meanings.split()[:3] == ["not_run", "ok", "diverged"]
     assert (data.epijax_format, json.loads(data.spec)["parameters"]["gamma"]) == (1, 0.1)
+    assert json.loads(data.versions)["epijax"] == PROJECT["version"]
     run = data.isel(beta=1, sample=2)
     expected = reference.solve(
         reference.sir, [0.99, float(run.initial_I), 0], run.time.values, 0.4, 0.1
@@ -88,6 +92,14 @@ def test_bad_input_gives_exit_code_2_and_writes_nothing(folder, arguments, words
     env = os.environ | {"JAX_PLATFORMS": "cpu"}
     assert words in epijax(*arguments, code=2, env=env).stderr
     assert list(folder.iterdir()) == [folder / "sir.toml"]
+
+
+def test_version_is_printed_without_loading_numpy_or_jax():
+    done = epijax("--version", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert done.stdout == f"epijax {PROJECT['version']}\n"
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not {"jax", "numpy"} & imported
 
 
 def test_models_lists_defaults_ranges_and_meanings():

@@ -7,10 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from epijax.engine.version import installed_version
 from epijax.errors import DamagedStoreError, InputError
 
 FORMAT = 1
-_LIBRARIES = ("epijax", "jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
 
 
 def attributes(
@@ -28,7 +29,8 @@ def attributes(
 
 @cache
 def _versions() -> str:
-    return json.dumps({name: version(name) for name in _LIBRARIES})
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return json.dumps({"epijax": installed_version(), **libraries})
 
 
 def read_attributes(path: Path) -> dict[str, Any] | None:
