@@ -1,15 +1,24 @@
-"""How a run ended. The codes are part of the store format: add to them, never renumber."""
+"""How a run ended, where a *run* is one solve, control or fit with one set of values.
+
+A `Status` is public: it is stored with each run's results, and explained to the user. A `Retry` is
+a private signal between two solvers, and is never stored. Compiled code returns either kind as one
+small integer for each run, so their codes do not overlap.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypeAlias
 
 import numpy as np
 
 
 class Status(IntEnum):
-    """The values of a store's `status` variable."""
+    """The values of a store's `status` variable; `EXPLANATIONS` says what each failure means.
+
+    The codes are part of the store format: add to them, and never renumber them.
+    """
 
     NOT_RUN = 0
     OK = 1
@@ -28,19 +37,35 @@ class Status(IntEnum):
     ENDLESS = 14
 
 
+class Retry(IntEnum):
+    """Why a run that has not failed should be solved again by another method.
+
+    A method gives such a code only if a later method takes it, so that none reaches a store.
+    """
+
+    GRAZING = 128
+    """An event's threshold was only just crossed, so its time needs a tighter tolerance."""
+
+
+RunCode: TypeAlias = Status | Retry
+"""What one attempt at a run can end with."""
+
 KEEP_RESULTS = (Status.OK, Status.UNDEFINED)
 """With any other status a run is NaN throughout; an undefined output blanks only itself."""
 
 
-def among(statuses: np.ndarray, chosen: Collection[Status]) -> np.ndarray:
-    """As `np.isin`, in a tenth of the time."""
-    table = np.zeros(256, bool)
-    table[list(chosen)] = True
-    return table.take(statuses)
+def among(statuses: np.ndarray, chosen: Collection[RunCode]) -> np.ndarray:
+    """Return whether each status is one of `chosen`, in a tenth of the time of `np.isin`."""
+    is_chosen = np.zeros(256, bool)
+    is_chosen[list(chosen)] = True
+    return is_chosen.take(statuses)
 
 
 def worst(statuses: np.ndarray) -> np.ndarray:
-    """Along the first axis. A failure counts for more than an undefined output."""
+    """Return one status for the several along the first axis, which make up one result.
+
+    It is the failure with the highest code if there is any, and otherwise UNDEFINED before OK.
+    """
     failure = np.where(among(statuses, KEEP_RESULTS), 0, statuses).max(axis=0)
     return np.where(failure, failure, statuses.max(axis=0))
 
@@ -75,13 +100,16 @@ EXPLANATIONS = {
     Status.ENDLESS: "events fired without end, as two do that undo each other at one threshold; "
     "set their thresholds apart, or give once = true",
 }
+"""The cause of each kind of failure, and its remedy."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """How the runs asked for ended, and how many of them were computed just now.
+    """A summary for the user of how the runs that were asked for ended.
 
     Attributes:
+        statuses: How many runs have each status.
+        computed: How many runs were computed just now, and not found in the store.
         undefined: The outputs that are NaN in runs marked `undefined`.
         warnings: What the user should know of runs that did not fail.
     """
@@ -93,10 +121,15 @@ class Report:
 
     @property
     def failed(self) -> int:
+        """The number of runs that were computed and are not OK."""
         return sum(self.statuses[status] for status in EXPLANATIONS)
 
     def reasons(self, hints: Mapping[Status, str] | None = None) -> list[str]:
-        """A hint, which knows the model, takes the place of the general explanation."""
+        """Return a line for each kind of failure, the commonest first, with its count and remedy.
+
+        Args:
+            hints: Explanations that know the model, to use in place of the general ones.
+        """
         explanations = EXPLANATIONS | dict(hints or {})
         if names := ", ".join(self.undefined):
             explanations[Status.UNDEFINED] = f"NaN in {names}: {explanations[Status.UNDEFINED]}"
