@@ -1,1 +1,1 @@
-"""What can be made of a store afterwards: sensitivity indices and tables."""
+"""What is made from a job's finished results: slices, tables and sensitivity indices."""

@@ -1,4 +1,8 @@
-"""What a store's dimensions and variables are."""
+"""Questions about the variables and dimensions in a job's results, for tables and figures.
+
+The results are an xarray dataset, opened from the store that the job wrote. Its variable `status`
+says how each run ended, so the dimensions of `status` are those along which the runs lie.
+"""
 
 import json
 from typing import Any
@@ -9,46 +13,59 @@ from epijax.status import Status
 
 
 def spec_of(data: xr.Dataset) -> dict[str, Any]:
+    """Return the tables of the spec that produced these results; empty if none was stored."""
     spec: dict[str, Any] = json.loads(data.attrs.get("spec", "{}"))
     return spec
 
 
 def is_text(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate holds labels, as opposed to numbers or dates."""
     return coordinate.dtype.kind in "OUT"
 
 
 def labelled(variable: xr.DataArray) -> list[str]:
-    """Its scenarios and strata, in its own order."""
+    """Return the names of a variable's scenario and stratum dimensions, in the variable's order."""
     return [str(dim) for dim in variable.dims if dim != "parameter" and is_text(variable[dim])]
 
 
 def dates_along(data: xr.Dataset | xr.DataArray, dim: object) -> xr.DataArray | None:
-    return next((c for c in data.coords.values() if c.dims == (dim,) and c.dtype.kind == "M"), None)
+    """Return the coordinate that holds dates along `dim`, or None if there is none."""
+    for coordinate in data.coords.values():
+        if coordinate.dims == (dim,) and coordinate.dtype.kind == "M":
+            return coordinate
+    return None
 
 
 def is_fit_detail(data: xr.Dataset, name: str) -> bool:
-    """Draws and smooth curves, which lie along dimensions of their own."""
-    own = set(data[name].dims) - set(data["status"].dims) - set(labelled(data[name]))
-    return not own.isdisjoint(("draw", "curve_time"))
+    """Return whether a variable holds a fit's posterior draws or its smooth curves.
+
+    These lie along dimensions of their own, so tables and indices leave them out by default.
+    """
+    inner_dims = set(data[name].dims) - set(data["status"].dims) - set(labelled(data[name]))
+    return not inner_dims.isdisjoint(("draw", "curve_time"))
 
 
 def is_firing_time(data: xr.Dataset, name: str) -> bool:
-    """Whether NaN means that an event never fired."""
+    """Return whether a variable is the time of an event, in which NaN means that it never fired."""
     return name.endswith("_time") and name.removesuffix("_time") in spec_of(data).get("event", ())
 
 
 def status_of(data: xr.Dataset, name: str) -> xr.DataArray:
-    """How each run ended for one variable: another's undefined analysis does not harm it."""
+    """Return the status of each run, as it concerns the one variable `name`.
+
+    A run is `undefined` as soon as one of its outputs has no value. For a variable that does have a
+    value in that run, and for the time of an event, the run counts as `ok`.
+    """
     status = data["status"]
     if not (undefined := status == Status.UNDEFINED).any():
         return status
-    witness = data[
-        "endemic_count" if "branch" in data[name].dims and "endemic_count" in data else name
-    ]
-    stands = witness.notnull().any([dim for dim in witness.dims if dim not in status.dims])
-    return status.where(~(undefined & (stands | is_firing_time(data, name))), int(Status.OK))
+    # Equilibria are padded with NaN, so it is their count that shows whether the search succeeded.
+    is_equilibrium = "branch" in data[name].dims and "endemic_count" in data
+    values = data["endemic_count" if is_equilibrium else name]
+    has_value = values.notnull().any([dim for dim in values.dims if dim not in status.dims])
+    return status.where(~(undefined & (has_value | is_firing_time(data, name))), int(Status.OK))
 
 
 def text(value: object) -> str:
-    """A label, or a coordinate's value."""
+    """Return a label or a coordinate's value as text, with a float to four significant digits."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,8 @@
-"""A store's variables as a tidy table, written piece by piece."""
+"""A job's results as a tidy table in CSV, TSV or .xlsx, for `epijax export` and `--out`.
+
+The table has a column for each coordinate and variable, and a row for each combination of the
+dimensions. It is written in pieces, so it need not fit in memory.
+"""
 
 import io
 import math
@@ -13,15 +17,15 @@ import xarray as xr
 
 from epijax.engine.design.chunks import Chunks
 from epijax.errors import InputError, require_known
-from epijax.status import Status
 from epijax.results.contents import is_fit_detail, is_text, labelled
 from epijax.results.saving import replacing
 from epijax.results.slicing import iso
-from epijax.results.workbook import require_fits, write_workbook
+from epijax.results.workbook import require_room_in_worksheet, write_workbook
+from epijax.status import Status
 
-MAX_ROWS = 10**9
-_ROWS_AT_ONCE = 200_000
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+MAX_ROWS = 10**9  # In one table.
+_ROWS_AT_ONCE = 200_000  # Rows of the table that are held in memory.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # As a spreadsheet reads them.
 _OTHER_FORMATS = (
     *(".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".json", ".jsonl", ".xml", ".yaml", ".toml"),
     *(".parquet", ".pq", ".feather", ".arrow", ".nc", ".h5", ".hdf5", ".zarr", ".db", ".sqlite"),
@@ -33,22 +37,30 @@ _OTHER_FORMATS = (
 
 
 def choose(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
-    """Those variables, or by default all but a fit's draws and curves, together with `status`."""
+    """Return the named variables together with `status`, as the dataset to write as one table.
+
+    With no names, all variables but a fit's draws and curves are chosen.
+
+    Raises:
+        InputError: A name is unknown, or the variables lie along unrelated dimensions, such as
+            `time` and `branch`, so that the table would hold every pair of the two.
+    """
     known = [str(name) for name in data.data_vars if name != "status"]
     require_known("variable", variables, [*known, "status"], owner="store")
-    own = {
-        name: set(data[name].dims) - {*data["status"].dims, *labelled(data[name])}
-        for name in variables or [name for name in known if not is_fit_detail(data, name)]
-    }
-    if not all(dims <= max(own.values(), key=len) for dims in own.values()):
-        dims = ", ".join(sorted(map(str, set().union(*own.values()))))
+    chosen = variables or [name for name in known if not is_fit_detail(data, name)]
+    inner_dims = [
+        set(data[name].dims) - {*data["status"].dims, *labelled(data[name])} for name in chosen
+    ]
+    if not all(dims <= max(inner_dims, key=len) for dims in inner_dims):
+        dims = ", ".join(sorted(map(str, set().union(*inner_dims))))
         raise InputError(
             f"the variables lie along different dimensions ({dims}); choose with --var"
         )
-    return data[list(dict.fromkeys([*own, "status"]))]
+    return data[list(dict.fromkeys([*chosen, "status"]))]
 
 
 def require_table_format(path: Path | None) -> None:
+    """Raise InputError if the suffix of `path` names a format that is not written."""
     if path and path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(
             f"--out {path}: a table cannot be written as {path.suffix}; use .csv, .tsv or .xlsx"
@@ -67,23 +79,24 @@ def write_table(data: xr.Dataset, path: Path | None) -> int:
         raise InputError(
             f"the table would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use --at."
         )
-    frames, labels = _frames(data, dims), [str(n) for n, c in data.coords.items() if is_text(c)]
+    frames = _frames(data, dims)
+    labels = [str(name) for name, coordinate in data.coords.items() if is_text(coordinate)]
     if path is None:
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")  # As in a file, whatever the locale.
-        _write_text(frames, sys.stdout, ",", labels)
+        _write_delimited(frames, sys.stdout, ",", labels)
     elif (suffix := path.suffix.lower()) == ".xlsx":
-        require_fits(rows, len({*dims, *data.variables}))
+        require_room_in_worksheet(rows, len({*dims, *data.variables}))
         with replacing(path) as file:
             write_workbook(frames, file, [str(n) for n in data.coords if data[n].dtype.kind == "M"])
     else:
         with replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
-            _write_text(frames, text, "\t" if suffix in (".tsv", ".tab") else ",", labels)
+            _write_delimited(frames, text, "\t" if suffix in (".tsv", ".tab") else ",", labels)
     return rows
 
 
 def _frames(data: xr.Dataset, dims: list[str]) -> Iterator[pd.DataFrame]:
-    """The table's rows, some at a time, with dates as ISO text and `status` in words."""
+    """Yield the table in pieces, with dates as ISO text and `status` in words."""
     numbered = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in data.coords}
     dates = {
         name: (c.dims, iso(c.values)) for name, c in data.coords.items() if c.dtype.kind == "M"
@@ -103,17 +116,20 @@ def _frames(data: xr.Dataset, dims: list[str]) -> Iterator[pd.DataFrame]:
         yield frame
 
 
-def _write_text(
+def _write_delimited(
     frames: Iterable[pd.DataFrame], file: TextIO, delimiter: str, label_columns: Sequence[str]
 ) -> None:
+    """Write the frames one under another as CSV or TSV, with headings and labels escaped."""
     for index, frame in enumerate(frames):
         for name in label_columns:
-            frame[name] = frame[name].map({text: _as_text(text) for text in frame[name].unique()})
-        frame.rename(columns=_as_text).to_csv(
+            frame[name] = frame[name].map(
+                {text: _escape_formula(text) for text in frame[name].unique()}
+            )
+        frame.rename(columns=_escape_formula).to_csv(
             file, sep=delimiter, header=index == 0, index=False, lineterminator="\n"
         )
 
 
-def _as_text(name: str) -> str:
-    """A label, or a data file's column name, must not become a formula in a spreadsheet."""
+def _escape_formula(name: str) -> str:
+    """Return the text, after an apostrophe if a spreadsheet would take it for a formula."""
     return f"'{name}" if name.lstrip(" \n").startswith(_FORMULA_STARTS) else name

@@ -1,36 +1,51 @@
-"""Global sensitivity indices. Each is (estimate, lower, upper) by input, at 95%."""
+"""Estimators of global sensitivity indices, on plain arrays; `sensitivity.py` applies them.
+
+Each function returns a table for each kind of index, by the kind's name. A table has a column for
+each input, and three rows: the estimate, and the lower and upper ends of its 95% interval.
+"""
 
 import numpy as np
 from scipy.stats import rankdata
 
-_Z = 1.959963984540054
+_Z = 1.959963984540054  # The 97.5% quantile of the standard normal distribution.
 _SINGULAR = 1e-10  # An eigenvalue of the inputs' rank correlations that counts as zero.
 
 
 def sobol(groups: np.ndarray) -> dict[str, np.ndarray]:
-    """First-order indices (Saltelli et al. 2010) and total ones (Jansen 1999).
+    """Return first-order Sobol indices (Saltelli et al. 2010) and total ones (Jansen 1999).
 
-    `groups` has a row of outputs for each group of a Saltelli design. The intervals are by the
-    delta method and take the groups as independent, which for a Sobol sequence errs on the wide
-    side.
+    The intervals are by the delta method and take the groups as independent, which for a Sobol
+    sequence errs on the wide side.
+
+    Args:
+        groups: A row of outputs for each group of a Saltelli design with d inputs: the output at a
+            point A, at A with each of its d inputs in turn taken from a point B, and at B.
     """
     centred = groups - groups[:, [0, -1]].mean()
     a, mixed, b = centred[:, :1], centred[:, 1:-1], centred[:, -1:]
     variance = (a**2 + b**2) / 2
 
-    def ratio(terms: np.ndarray) -> np.ndarray:
+    def share_of_variance(terms: np.ndarray) -> np.ndarray:
+        """Return the mean of `terms` over the output's variance, with its interval."""
         estimate = terms.mean(axis=0) / variance.mean()
         error = (terms - estimate * variance).std(axis=0, ddof=1) / variance.mean() / len(a) ** 0.5
         return estimate + _Z * error * np.array([[0], [-1], [1]])
 
-    return {"first": ratio(b * (mixed - a)), "total": ratio((a - mixed) ** 2 / 2)}
+    return {
+        "first": share_of_variance(b * (mixed - a)),
+        "total": share_of_variance((a - mixed) ** 2 / 2),
+    }
 
 
 def prcc(inputs: np.ndarray, output: np.ndarray) -> dict[str, np.ndarray]:
-    """Partial rank correlation coefficients, with intervals by Fisher's transformation.
+    """Return partial rank correlation coefficients, with intervals by Fisher's transformation.
 
-    `inputs` is by (run, input). An input has NaN if it is constant, or if its ranks follow from
-    those of the others, as a rate's do from its reciprocal's. The rest are unaffected by those.
+    An input gets NaN if it is constant, or if its ranks follow from those of the others, as a
+    rate's do from its reciprocal's. Such inputs do not affect the coefficients of the rest.
+
+    Args:
+        inputs: The sampled values, by (run, input).
+        output: The result of each run.
     """
     table = np.full((3, inputs.shape[1]), np.nan)
     if not (varies := np.ptp(inputs, axis=0) > 0).any():
@@ -40,6 +55,7 @@ def prcc(inputs: np.ndarray, output: np.ndarray) -> dict[str, np.ndarray]:
     eigenvalues, vectors = np.linalg.eigh(correlation[:-1, :-1])
     spanned = eigenvalues > _SINGULAR
     dependent = (vectors[:, ~spanned] ** 2).sum(axis=1) > _SINGULAR
+    # The pseudo-inverse of the inputs' correlations, and the regression of the output on them.
     precision = vectors[:, spanned] / eigenvalues[spanned] @ vectors[:, spanned].T
     coefficients = precision @ correlation[:-1, -1]
     explained = coefficients**2 / np.diag(precision)

@@ -14,9 +14,13 @@ from epijax.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file to write to, which takes the place of `path` only if the block succeeds.
+    """Yield a file to write to, which replaces `path` only if the `with` block succeeds.
 
-    A link is followed and kept. A pipe or a device, such as /dev/stdout, is written to directly.
+    A symbolic link is followed and kept. A pipe or a device, such as /dev/stdout, is written to
+    directly.
+
+    Raises:
+        InputError: The file cannot be opened for writing.
     """
     with ExitStack() as stack:
         try:
@@ -39,13 +43,17 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _is_stream(path: Path) -> bool:
-    """Whether the path is no ordinary file, or stands for one that a shell has opened."""
+    """Return whether the path is no ordinary file, or stands for one that a shell has opened."""
     descriptor = path.as_posix().startswith(("/dev/std", "/dev/fd/", "/proc/"))
     return descriptor or (path.exists() and not path.is_file())
 
 
 def _draft_for(target: Path, stack: ExitStack) -> Path:
-    """A temporary name, beside the target if its folder allows. The `stack` removes the file."""
+    """Return the path of a temporary file to write in place of `target`.
+
+    It lies beside the target, so that a rename can finish the job, unless that folder is read-only.
+    Closing the `stack` removes it.
+    """
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     if target.exists() and not os.access(target.parent, os.W_OK):

@@ -1,4 +1,9 @@
-"""From the store of a sampled sweep, control or fit to global sensitivity indices."""
+"""`epijax.sensitivity`: global sensitivity indices from the results of a job with a [sample].
+
+This file picks the inputs and results out of the stored dataset, and warns where the runs cannot
+support an index. The estimators are in `indices.py`. PRCC is the partial rank correlation
+coefficient. A *cell* is one entry of a result within a run, such as one time of a trajectory.
+"""
 
 import os
 import warnings
@@ -9,13 +14,13 @@ from itertools import compress
 import numpy as np
 import xarray as xr
 
-from epijax.results import indices
 from epijax.engine.design.design import variable_name
 from epijax.engine.store.reader import open_store
 from epijax.errors import InputError, require_known
-from epijax.status import Status
+from epijax.results import indices
 from epijax.results.accuracy import Accuracy, accuracy_of
 from epijax.results.contents import is_firing_time, is_fit_detail, spec_of, status_of
+from epijax.status import Status
 
 MEANINGS = {
     "first": "first-order Sobol index",
@@ -29,7 +34,7 @@ _DOUBTFUL = 20  # The range up to which they come with a warning.
 def sensitivity(
     store: str | os.PathLike[str] | xr.Dataset, variables: Sequence[str] | None = None
 ) -> xr.Dataset:
-    """Sobol indices from a "saltelli" sample, or PRCC from an "lhs" or any other.
+    """Return Sobol indices from a "saltelli" sample, or PRCC from an "lhs" or any other.
 
     Args:
         store: A finished store's path, or its dataset.
@@ -44,30 +49,15 @@ def sensitivity(
         error, and for an input that is constant or follows from others.
     """
     data = open_store(store)
-    sample = spec_of(data).get("sample")
-    if sample is None:
-        raise InputError('sensitivity needs a spec with a [sample], by "saltelli" or "lhs"')
-    sampled = [str(name) for name, c in data.coords.items() if c.dims == ("sample",)]
-    names = [variable_name(key) for key in sample.get("ranges") or sampled]
-    group = len(names) + 2 if sample.get("method") == "saltelli" else 1
-    size = sample["n"] if sample.get("ranges") else data.sizes.get("sample", 0)
-    if data.sizes.get("sample") != size * group:
-        raise InputError("sensitivity needs the whole of the dimension `sample`")
-    if size < len(names) + 4:
-        raise InputError(f"sample.n = {size} is too small to tell {len(names)} inputs apart")
+    names, group = _sampled_inputs(data)
     status = data["status"].values
     if missing := int((status == Status.NOT_RUN).sum()):
         raise InputError(f"{missing:,} runs are not done yet; run the spec again to finish them")
-    for name in variables or ():
-        if name in data.variables and (name in data.coords or "sample" not in data[name].dims):
-            raise InputError(f"{name} is not a result of the runs, so it has no sensitivity")
-    known = [str(n) for n, v in data.data_vars.items() if n != "status" and "sample" in v.dims]
-    require_known("variable", variables or (), known, owner="store")
-    variables = variables or [name for name in known if not is_fit_detail(data, name)]
+    variables = _variables_to_explain(data, variables or ())
     failures = [status_of(data, name).values != Status.OK for name in variables]
-    remarks = []
+    messages = []
     if failed := int(np.any(failures, axis=0).sum()):
-        remarks.append(
+        messages.append(
             f"{failed:,} of {status.size:,} runs failed and are left out; the indices describe "
             "only the part of the ranges where runs succeed"
         )
@@ -80,25 +70,57 @@ def sensitivity(
     inseparable = np.zeros(len(names), bool)
     for name, failure in zip(variables, failures, strict=True):
         output = data[name].compute()
-        found = _explain(output, inputs, len(names), accuracy_of(data, name))
+        found = _compute_indices(output, inputs, len(names), accuracy_of(data, name))
         result.update(_as_variables(output, found))
         inseparable |= found.inseparable
-        remarks += _on_missing(data, output, data["status"].copy(data=~failure))
-        remarks += _on_variation(name, found)
+        messages += _warnings_of_missing_values(data, output, data["status"].copy(data=~failure))
+        messages += _warnings_of_variation(name, found)
     if inputs is not None:
-        remarks += _on_inputs(names, np.ptp(inputs, axis=0) == 0, inseparable)
-    for remark in remarks:
-        warnings.warn(remark, RuntimeWarning, stacklevel=2)
+        messages += _warnings_of_inputs(names, np.ptp(inputs, axis=0) == 0, inseparable)
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
+
+
+def _sampled_inputs(data: xr.Dataset) -> tuple[list[str], int]:
+    """Return the names of the sampled inputs, and the number of runs in a group of the sample.
+
+    A Saltelli design of d inputs has groups of d + 2 runs. In any other, each run stands alone.
+
+    Raises:
+        InputError: The results come from no sample, from a part of one, or from too small a one.
+    """
+    sample = spec_of(data).get("sample")
+    if sample is None:
+        raise InputError('sensitivity needs a spec with a [sample], by "saltelli" or "lhs"')
+    sampled = [str(name) for name, c in data.coords.items() if c.dims == ("sample",)]
+    names = [variable_name(key) for key in sample.get("ranges") or sampled]
+    group = len(names) + 2 if sample.get("method") == "saltelli" else 1
+    size = sample["n"] if sample.get("ranges") else data.sizes.get("sample", 0)
+    if data.sizes.get("sample") != size * group:
+        raise InputError("sensitivity needs the whole of the dimension `sample`")
+    if size < len(names) + 4:
+        raise InputError(f"sample.n = {size} is too small to tell {len(names)} inputs apart")
+    return names, group
+
+
+def _variables_to_explain(data: xr.Dataset, requested: Sequence[str]) -> Sequence[str]:
+    """Return the `requested` names once checked, or all results but a fit's draws and curves."""
+    for name in requested:
+        if name in data.variables and (name in data.coords or "sample" not in data[name].dims):
+            raise InputError(f"{name} is not a result of the runs, so it has no sensitivity")
+    known = [str(n) for n, v in data.data_vars.items() if n != "status" and "sample" in v.dims]
+    require_known("variable", requested, known, owner="store")
+    return requested or [name for name in known if not is_fit_detail(data, name)]
 
 
 @dataclass(frozen=True)
 class _Indices:
-    """The indices of one variable, for each of its cells, such as its times and labels.
+    """The sensitivity indices of one variable, in each of its cells.
 
     Attributes:
-        tables: For each kind of index, by (estimate or lower or upper, *cell, input).
-        used: By cell, how many runs they rest on.
+        tables: For each kind of index, an array by (estimate or lower or upper, *cell, input).
+        used: By cell, how many runs the indices rest on.
         variation: By cell, the range of the values in units of their error; NaN for too few runs.
         inseparable: For each input, whether some cell has indices for the others but not for it.
     """
@@ -109,19 +131,24 @@ class _Indices:
     inseparable: np.ndarray
 
 
-def _explain(
+def _compute_indices(
     output: xr.DataArray, inputs: np.ndarray | None, count: int, accuracy: Accuracy
 ) -> _Indices:
-    """The PRCC on these `inputs`, or without them the Sobol indices of `count` inputs."""
+    """Return the indices of `output` in each of its cells, from the runs in which it is finite.
+
+    A cell gets NaN if too few runs are left, or if it varies by little more than its `accuracy`.
+
+    Args:
+        inputs: The sampled values by (run, input), for PRCC. If None, `output` comes from a
+            Saltelli design, and gets Sobol indices.
+        count: The number of inputs.
+    """
     values = output.transpose(..., "sample").values.astype(float, copy=False)
     shape = values.shape[:-1]
     kinds = ("first", "total") if inputs is None else ("prcc",)
     tables = {kind: np.full((3, *shape, count), np.nan) for kind in kinds}
-    used, variation, inseparable = (
-        np.zeros(shape, int),
-        np.full(shape, np.nan),
-        np.zeros(count, bool),
-    )
+    used, variation = np.zeros(shape, int), np.full(shape, np.nan)
+    inseparable = np.zeros(count, bool)
     for cell in np.ndindex(shape):
         rows = values[cell].reshape(-1, count + 2 if inputs is None else 1)
         kept = np.isfinite(rows).all(axis=1)
@@ -142,20 +169,26 @@ def _explain(
 
 
 def _as_variables(output: xr.DataArray, found: _Indices) -> dict[str, xr.DataArray]:
+    """Return the indices of `output` as the named variables that `sensitivity` returns.
+
+    They lie along `parameter`. If `output` has a dimension of that name already, as elasticities
+    do, that one becomes `of_parameter`.
+    """
     frame = output.isel(sample=0, drop=True)
     dims = (*("of_parameter" if dim == "parameter" else dim for dim in frame.dims), "parameter")
     labels = {new: frame[old].values for new, old in zip(dims, frame.dims, strict=False)}
-    return {f"{output.name}_used": xr.DataArray(found.used, labels, dims[:-1])} | {
-        f"{output.name}_{kind}{side}": xr.DataArray(
-            part, labels, dims, attrs={"long_name": MEANINGS[kind]}
-        )
-        for kind, table in found.tables.items()
-        for side, part in zip(("", "_lower", "_upper"), table, strict=True)
-    }
+    variables = {f"{output.name}_used": xr.DataArray(found.used, labels, dims[:-1])}
+    for kind, table in found.tables.items():
+        for side, part in zip(("", "_lower", "_upper"), table, strict=True):
+            attrs = {"long_name": MEANINGS[kind]}
+            variables[f"{output.name}_{kind}{side}"] = xr.DataArray(part, labels, dims, attrs=attrs)
+    return variables
 
 
-def _on_missing(data: xr.Dataset, output: xr.DataArray, succeeded: xr.DataArray) -> Iterator[str]:
-    """A warning if runs that succeeded are left out, since the variable has no value in them.
+def _warnings_of_missing_values(
+    data: xr.Dataset, output: xr.DataArray, succeeded: xr.DataArray
+) -> Iterator[str]:
+    """Yield a warning if runs that succeeded are left out for lack of a value of `output`.
 
     A cell that has no value in any run, such as an unused branch, leaves no run out of the others.
     """
@@ -169,16 +202,17 @@ def _on_missing(data: xr.Dataset, output: xr.DataArray, succeeded: xr.DataArray)
         )
 
 
-def _on_variation(name: str, found: _Indices) -> Iterator[str]:
-    """Warnings on the cells that have no indices, or doubtful ones."""
+def _warnings_of_variation(name: str, found: _Indices) -> Iterator[str]:
+    """Yield warnings of the cells that have too few runs, or vary too little, for sound indices."""
     variation = found.variation
 
     def where(cells: np.ndarray) -> str:
+        """Return a phrase that counts the marked cells, or nothing if all are marked."""
         return "" if cells.all() else f" at {cells.sum():,} of its {cells.size:,} places"
 
     if (too_few := np.isnan(variation) & (found.used > 0)).any():
         yield f"{name}: too few runs are left for indices{where(too_few)}"
-    # That a trajectory starts alike in all runs is no news.
+    # A few cells that are exactly constant, such as a trajectory's start, need no warning.
     if (constant := variation <= _CONSTANT).all() or (constant & (variation > 0)).any():
         yield (
             f"{name} is the same in all runs{where(constant)}, but for the solver's error, so it "
@@ -191,10 +225,10 @@ def _on_variation(name: str, found: _Indices) -> Iterator[str]:
         )
 
 
-def _on_inputs(
+def _warnings_of_inputs(
     names: Sequence[str], constant: np.ndarray, inseparable: np.ndarray
 ) -> Iterator[str]:
-    """Warnings on the inputs that have no PRCC."""
+    """Yield warnings of the inputs that have no PRCC, being constant or determined by others."""
     if constant.any():
         yield f"no PRCC for what is the same in every run: {', '.join(compress(names, constant))}"
     if (dependent := inseparable & ~constant).any():

@@ -1,4 +1,4 @@
-"""Taking a slice of a store by the values of its dimensions."""
+"""Slices of a job's results by the values of their dimensions, as `--at beta=0.3` asks for."""
 
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -11,28 +11,39 @@ from epijax.errors import InputError, require_known
 from epijax.results.contents import dates_along, is_text
 
 Place = float | str | date
+"""Where to slice along a dimension: a number, a label or a date."""
 
 
 def dimension(data: xr.Dataset, name: str) -> str:
-    """`date` is another name for `time`."""
+    """Return the dimension that a user means by `name`, or raise InputError if there is none.
+
+    `name` may be written as in the spec, such as `initial.I`, and `date` stands for `time`.
+    """
     known = {str(dim): str(dim) for dim in data.dims}
-    known |= {str(c.name): dim for dim in known if (c := dates_along(data, dim)) is not None}
+    for dim in list(known):
+        if (dates := dates_along(data, dim)) is not None:
+            known[str(dates.name)] = dim
     require_known("dimension", [variable_name(name)], known, owner="store")
     return known[variable_name(name)]
 
 
 def take(data: xr.Dataset, at: Mapping[str, Place]) -> xr.Dataset:
-    """The slice at each label, or nearest each value, which must lie within the store's range."""
-    places: dict[str, int] = {}
+    """Return the slice at a given label, or nearest a given number or date, along some dimensions.
+
+    Raises:
+        InputError: A dimension or label is unknown, or a value lies outside the stored range.
+    """
+    positions: dict[str, int] = {}
     for name, value in at.items():
-        if (dim := dimension(data, name)) in places:
+        if (dim := dimension(data, name)) in positions:
             raise InputError(f"{name}={value}: {dim} is given twice")
-        dates, number = dates_along(data, dim), _number(value)
+        dates, number = dates_along(data, dim), _as_number(value)
         if is_text(data[dim]):
-            require_known(dim, [str(value)], labels := data[dim].values.tolist(), owner="store")
-            places[dim] = labels.index(str(value))
+            labels = data[dim].values.tolist()
+            require_known(dim, [str(value)], labels, owner="store")
+            positions[dim] = labels.index(str(value))
         elif dates is not None and (number is None or name == dates.name):
-            places[dim] = _nearest_date(dates.values, name, value)
+            positions[dim] = _nearest_date(dates.values, name, value)
         elif number is None:
             why = "; this store has no dates, as its spec has no origin" * (dim == "time")
             raise InputError(f"{dim}={value}: expected a number{why}")
@@ -41,16 +52,17 @@ def take(data: xr.Dataset, at: Mapping[str, Place]) -> xr.Dataset:
             low, high = values.min(), values.max()
             if not low - 1e-5 * abs(low) <= number <= high + 1e-5 * abs(high):
                 raise InputError(f"{dim}={value} is outside the store's range, {low:g} to {high:g}")
-            places[dim] = int(abs(values - number).argmin())
-    return data.isel(places)
+            positions[dim] = int(abs(values - number).argmin())
+    return data.isel(positions)
 
 
 def iso(dates: np.ndarray) -> np.ndarray:
-    """With the time of day only if one of them has it."""
+    """Return dates as ISO 8601 text, with the time of day only if one of them has it."""
     return np.datetime_as_string(dates, "D" if (dates == dates.astype("M8[D]")).all() else "s")
 
 
-def _number(value: Place) -> float | None:
+def _as_number(value: Place) -> float | None:
+    """Return the value as a float, or None if it does not read as one."""
     try:
         return float(str(value))
     except ValueError:
@@ -58,6 +70,7 @@ def _number(value: Place) -> float | None:
 
 
 def _nearest_date(dates: np.ndarray, name: str, value: Place) -> int:
+    """Return the position among `dates` that is nearest `value`. `name` is for error messages."""
     try:
         moment = np.datetime64(datetime.fromisoformat(str(value)).replace(tzinfo=None), "s")
     except ValueError:

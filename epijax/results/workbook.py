@@ -1,4 +1,7 @@
-"""A table as an .xlsx workbook, in which text stays text."""
+"""Writing a table as an .xlsx workbook, for `export.py`.
+
+Text stays text: a label such as `5-9` or `=1+1` never becomes a date or a formula.
+"""
 
 import datetime as dt
 import math
@@ -11,14 +14,15 @@ if TYPE_CHECKING:
     import pandas as pd
     from openpyxl.worksheet._write_only import WriteOnlyWorksheet
 
-_MOST_ROWS = 1_048_575  # Under the header.
+# The limits of the .xlsx format.
+_MOST_ROWS = 1_048_575  # Not counting the header.
 _MOST_COLUMNS = 16_384
-_LONGEST_TEXT = 32_767
+_LONGEST_TEXT = 32_767  # Characters in a cell.
 _FIRST_DAY = dt.datetime(1900, 3, 1)  # Spreadsheets disagree about earlier days, or have none.
 
 
-def require_fits(rows: int, columns: int) -> None:
-    """Refuse a table that is too large for a worksheet."""
+def require_room_in_worksheet(rows: int, columns: int) -> None:
+    """Raise InputError if a table of this size is too large for a worksheet."""
     for count, most, what in ((rows, _MOST_ROWS, "rows"), (columns, _MOST_COLUMNS, "columns")):
         if count > most:
             raise InputError(
@@ -50,7 +54,7 @@ def write_workbook(
 
 
 def _set_widths(sheet: "WriteOnlyWorksheet", frame: "pd.DataFrame") -> None:
-    """Make room for each heading and its first cell. A date with too little shows as ####."""
+    """Widen each column to hold its heading and first cell. A date with no room shows as ####."""
     from openpyxl.utils import get_column_letter
 
     for number, (name, first) in enumerate(frame.iloc[0].items(), 1):
@@ -59,7 +63,11 @@ def _set_widths(sheet: "WriteOnlyWorksheet", frame: "pd.DataFrame") -> None:
 
 
 def _cell(sheet: "WriteOnlyWorksheet", value: object, *, is_date: bool) -> object:
-    """What stands for a value in the worksheet. NaN is an empty cell."""
+    """Return what to write in the worksheet for one value of the table.
+
+    NaN becomes an empty cell, and an infinity text. A date, given as ISO text, becomes a real date
+    if spreadsheets can show it.
+    """
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else _text_cell(sheet, str(value))
     if not isinstance(value, str):
@@ -70,7 +78,7 @@ def _cell(sheet: "WriteOnlyWorksheet", value: object, *, is_date: bool) -> objec
 
 
 def _text_cell(sheet: "WriteOnlyWorksheet", text: str) -> object:
-    """A cell that is never a formula, an error or a date, not even after it has been edited."""
+    """Return a cell that is never read as a formula, an error or a date, even after an edit."""
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     if ILLEGAL_CHARACTERS_RE.search(text) or len(text) > _LONGEST_TEXT:

@@ -46,7 +46,10 @@ def test_sobol_indices_of_the_ishigami_function(tmp_path):
 
 
 def test_prcc_is_the_correlation_of_rank_residuals_and_failed_runs_are_reported():
-    with pytest.warns(RuntimeWarning, match="runs failed"):
+    with (
+        pytest.warns(UserWarning, match="ranges.c: it has no effect on any result"),
+        pytest.warns(RuntimeWarning, match="runs failed"),
+    ):
         data = epijax.run(
             functions("hill", "root", sample={"method": "lhs", "n": 500, "ranges": BOX})
         )
@@ -96,9 +99,9 @@ def test_sensitivity_needs_a_sample():
 
 
 def test_fuzzy_bounds_find_extremes_inside_the_cuts():
-    data = epijax.run(
-        functions("hill", fuzzy={"a": [-1, 0.5, 1], "b": [0, 2, 3]}, grid={"c": [1, 2]})
-    )
+    spec = functions("hill", fuzzy={"a": [-1, 0.5, 1], "b": [0, 2, 3]}, grid={"c": [1, 2]})
+    with pytest.warns(UserWarning, match="grid.c: it has no effect on any result"):
+        data = epijax.run(spec)
     level = data.level.values
     cuts = [(-1 + 1.5 * level, 1 - 0.5 * level, 0.37), (2 * level, 3 - level, 1.234)]
     upper = -sum((np.clip(top, low, high) - top) ** 2 for low, high, top in cuts)

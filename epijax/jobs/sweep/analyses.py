@@ -7,6 +7,7 @@ import numpy as np
 from epijax.analysis.checks import analyses
 from epijax.analysis.checks.trials import trial_scenarios, trial_values
 from epijax.analysis.quantities import Analysis
+from epijax.compile import widths
 from epijax.compile.batcher import Batcher, Kernel, Stage
 from epijax.compile.devices import Device, current_device
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
@@ -14,7 +15,6 @@ from epijax.jobs.preparation import Prepared
 from epijax.model.instance import SCENARIO_INDEX
 from epijax.model.ranges import Probes
 from epijax.model.roles import Role
-from epijax.numerics.linalg import SMALL
 from epijax.status import Status
 
 
@@ -58,7 +58,7 @@ def _batcher(analysis: Analysis) -> Batcher:
     variants = [(analysis, Status.NOT_RUN)]
     if analysis.probed and (slow or analysis.searches_for_rest):
         variants = [(replace(analysis, quick=True), Status.NOT_RUN), (analysis, Status.UNDEFINED)]
-    width = 32 if size <= SMALL else 1
+    width = widths.analysis_width(rows=size)
     stages = [
         Stage(Kernel("epijax.analysis.quantities:run", own), (takes,), width, 64 * size**2)
         for own, takes in variants
