@@ -2,15 +2,17 @@
 
 Formulas that differ only in their numbers are computed as one, with the numbers looked up in
 tables. A thousand scenarios like `beta = "0.6*beta"` thus compile to one product.
+Such formulas are said to have the same *form*.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
+from epijax.expressions.postfix import Leaf
 
 
 class Choice(NamedTuple):
@@ -18,7 +20,7 @@ class Choice(NamedTuple):
 
     Attributes:
         formula: The value of the option that the index points to. It reads the `entries`.
-        entries: Each is the row of one of the `tables` at the index.
+        entries: By new name, formulas that each look up one row of one of the `tables`.
         tables: The options' numbers. Where several share a form, each has a row of a table.
     """
 
@@ -30,10 +32,10 @@ class Choice(NamedTuple):
 def choice_among(
     options: Sequence[Formula], index: str, label: str, arrays: Mapping[str, np.ndarray]
 ) -> Choice:
-    """The formula whose value is that of `options[index]`.
+    """Return the formula whose value is that of `options[index]`.
 
     Args:
-        options: They all have the same strata.
+        options: The formulas to choose among, which all have the same strata.
         index: The name whose value is the position of an option.
         label: The new names begin with it, so it must be unique and no name of a user's.
         arrays: Arrays of numbers that the options read by name. They count as numbers here.
@@ -42,43 +44,48 @@ def choice_among(
     tables: dict[str, np.ndarray] = {}
 
     def looked_up(rows: np.ndarray, row_index: str) -> str:
+        """Return a new name for `rows[row_index]`."""
         name = f"{label}, entry {len(entries)}"
-        tables[table := f"{name}, table"] = rows
-        entries[name] = Formula((table, row_index, Operation("look_up", 2)))
+        table = f"{name}, table"
+        tables[table] = rows
+        entries[name] = Formula.call("look_up", table, row_index)
         return name
 
-    def is_number(item: float | str | Operation) -> bool:
-        return isinstance(item, float) or (isinstance(item, str) and item in arrays)
+    def is_number(leaf: Leaf) -> bool:
+        return isinstance(leaf, float) or leaf in arrays
 
-    def number(item: float | str | Operation) -> np.ndarray:
-        return arrays[item] if isinstance(item, str) else np.array([item])
+    def as_array(number: Leaf) -> np.ndarray:
+        return arrays[number] if isinstance(number, str) else np.array([number])
 
-    # An option's form is its program, with each number replaced by the shape of that number.
-    by_form: dict[tuple, list[int]] = {}
-    for position, option in enumerate(options):
-        form = tuple(number(item).shape if is_number(item) else item for item in option.program)
-        by_form.setdefault(form, []).append(position)
-
-    programs, form_of = [], np.zeros((len(options), 1))
-    for form_number, members in enumerate(by_form.values()):
-        form_of[members] = form_number
-        program = list(options[members[0]].program)
-        places = [place for place, item in enumerate(program) if is_number(item)]
+    def merged(members: list[int]) -> Formula:
+        """Return one formula for the options at these positions, which have the same form."""
+        leaves_by_member = [options[position].leaves for position in members]
+        leaves = list(leaves_by_member[0])
+        numbers = [place for place, leaf in enumerate(leaves) if is_number(leaf)]
         if len(members) == 1:
-            for place in places:
-                tables[name := f"{label}, number {len(tables)}"] = number(program[place])
-                program[place] = name
-        elif places:  # An option of another form gets the first member's numbers, and drops them.
-            member_of = np.zeros((len(options), 1))
-            member_of[members, 0] = np.arange(len(members))
-            member = looked_up(member_of, index)
-            for place in places:
-                rows = np.stack([number(options[own].program[place]) for own in members])
-                program[place] = looked_up(rows, member)
-        programs.append(program)
+            for place in numbers:
+                name = f"{label}, number {len(tables)}"
+                tables[name] = as_array(leaves[place])
+                leaves[place] = name
+        elif numbers:  # An option of another form gets the first member's numbers, and drops them.
+            member_by_option = np.zeros((len(options), 1))
+            member_by_option[members, 0] = np.arange(len(members))
+            member = looked_up(member_by_option, index)
+            for place in numbers:
+                rows = np.stack([as_array(written[place]) for written in leaves_by_member])
+                leaves[place] = looked_up(rows, member)
+        return options[members[0]].with_leaves(leaves)
 
-    whole = programs[0]
-    if len(programs) > 1:
-        forms = [item for program in programs for item in program]
-        whole = [looked_up(form_of, index), *forms, Operation("choose", 1 + len(programs))]
-    return Choice(Formula(tuple(whole), options[0].axes, label), entries, tables)
+    members_by_form: dict[Hashable, list[int]] = {}
+    for position, option in enumerate(options):
+        form = option.form(lambda leaf: as_array(leaf).shape if is_number(leaf) else leaf)
+        members_by_form.setdefault(form, []).append(position)
+    forms = [merged(members) for members in members_by_form.values()]
+
+    formula = forms[0]
+    if len(forms) > 1:
+        form_by_option = np.zeros((len(options), 1))
+        for form_number, members in enumerate(members_by_form.values()):
+            form_by_option[members] = form_number
+        formula = Formula.call("choose", looked_up(form_by_option, index), *forms)
+    return Choice(replace(formula, axes=options[0].axes, text=label), entries, tables)

@@ -6,7 +6,7 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError
-from epijax.expressions.expression import COMPARISONS, Expression, Operation, Program, quote
+from epijax.expressions.expression import COMPARISONS, Expression, quote
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata, Value, in_words
 from epijax.model.flows import Transfer
@@ -91,10 +91,20 @@ class Event(NamedTuple):
 def condition_of(
     expression: Expression, strata: Strata, known: Mapping[str, Axes]
 ) -> tuple[tuple[Comparison, ...], Logic]:
-    tests: list[Comparison] = []
+    """Take a condition apart into its comparisons, and the "and" and "or" that join them.
 
-    def side(program: Program) -> Formula:
-        formula = Formula.of(Expression(expression.text, program), strata, known)
+    Each "not" is pushed down into the comparisons by De Morgan's laws.
+
+    Args:
+        known: The axes of the names that have any.
+
+    Raises:
+        InputError: A side of a comparison has strata.
+    """
+    comparisons: list[Comparison] = []
+
+    def side(part: Expression) -> Formula:
+        formula = Formula.of(part, strata, known)
         if formula.axes:
             raise InputError(
                 f"{quote(expression.text)} is {in_words(formula.axes)}, and an event fires for a "
@@ -102,33 +112,24 @@ def condition_of(
             )
         return formula
 
-    def split(program: Program, negated: bool) -> Logic:
-        last = program[-1]
-        function = last.function if isinstance(last, Operation) else ""
+    def logic_of(part: Expression, negated: bool) -> Logic:
+        """Return the logic of one part, and add its comparisons to the list."""
+        function = part.outermost or ""
         if function == "logical_not":
-            return split(program[:-1], not negated)
+            return logic_of(part.operands()[0], not negated)
         if function in ("logical_and", "logical_or"):
             connective = "and" if (function == "logical_and") != negated else "or"
-            return connective, tuple(split(part, negated) for part in _operands(program))
+            return connective, tuple(logic_of(operand, negated) for operand in part.operands())
         if function in COMPARISONS.values():
-            high, low = map(side, _operands(program))
+            left, right = map(side, part.operands())
+            high, low = (right, left) if function.startswith("less") else (left, right)
             strict = not function.endswith("equal")
-            high, low = (low, high) if function.startswith("less") else (high, low)
         else:  # A number is true unless it is 0.
-            high, low, strict = side((*program, Operation("abs", 1))), Formula((0.0,)), True
-        tests.append(
+            high, low, strict = side(part.then("abs")), Formula.constant(0), True
+        comparisons.append(
             Comparison(low, high, not strict) if negated else Comparison(high, low, strict)
         )
-        return len(tests) - 1
+        return len(comparisons) - 1
 
-    logic = split(expression.program, negated=False)
-    return tuple(tests), logic
-
-
-def _operands(program: Program) -> list[Program]:
-    """The programs that compute the operands of this program's last operation."""
-    starts: list[int] = []
-    for index, item in enumerate(program[:-1]):
-        arity = item.arity if isinstance(item, Operation) else 0
-        starts[len(starts) - arity :] = [starts[-arity] if arity else index]
-    return [program[a:b] for a, b in zip(starts, [*starts[1:], len(program) - 1], strict=True)]
+    logic = logic_of(expression, negated=False)
+    return tuple(comparisons), logic

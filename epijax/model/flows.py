@@ -122,7 +122,7 @@ class Move:
                     f"the rate is {in_words(rate.axes)}, but {own} is {in_words(known[own])}; "
                     "leave it out of `compartments`"
                 )
-            product = Expression(name, (name, own, Operation("matmul" if twice else "multiply", 2)))
+            product = Expression.call("matmul" if twice else "multiply", name, own)
             change = Formula.of(product, strata, {**known, name: rate.axes})
             change = change if twice else change.then("advance", change.axes.index(along))
             transfers.append(Transfer(replace(change, text=self.rate.text), ((own, ()),)))

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epijax import InputError
-from epijax.expressions.expression import Expression
+from epijax.expressions.expression import ComparisonChain, Expression, names_in_text
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Strata
 
@@ -92,3 +92,33 @@ def test_any_text_is_evaluated_or_refused(text):
         return
     with np.errstate(all="ignore"):
         assert np.ndim(expression.evaluate(dict.fromkeys(expression.names, 1.5), np)) == 0
+
+
+def test_operands_are_the_subexpressions_of_the_outermost_function():
+    whole = Expression.parse("min(a*(b + 1), -c, 2)")
+    assert whole.outermost == "minimum"
+    assert whole.operands() == [Expression.parse(text) for text in ("a*(b+1)", "-c", "2.0")]
+    product, _, number = whole.operands()
+    assert (number.bare_number, number.bare_name, number.operands()) == (2, None, [])
+    assert [part.bare_name for part in product.operands()] == ["a", None]
+
+
+def test_expressions_that_differ_only_in_their_leaves_have_one_form():
+    first, second, other = map(Expression.parse, ("2*S + b", "a*I + 3", "2*(S + b)"))
+    assert first.form() == second.form() != other.form()
+    assert first.with_leaves(second.leaves) == second
+
+
+def test_formulas_are_built_from_formulas_names_and_numbers():
+    formula = (Formula.named("a") - "b") * 3 / Formula.call("maximum", "a", 8)
+    assert formula.evaluate({"a": 6.0, "b": 2.0}, np) == 1.5
+
+
+def test_a_chain_is_cut_at_its_outermost_comparisons_only():
+    chain = ComparisonChain.parse("0 < (µ + 1)*I['<=5']  <= where(t > 2 and u, 1e-3, 2)")
+    assert chain.sides == ["0", "(µ + 1)*I['<=5']", "where(t > 2 and u, 1e-3, 2)"]
+    assert chain.comparisons == ["less", "less_equal"]
+
+
+def test_names_are_found_in_text_that_is_no_expression():
+    assert names_in_text("S['young'] -> I: 1e5*beta") == ["S", "I", "beta"]

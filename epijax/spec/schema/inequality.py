@@ -1,49 +1,37 @@
-"""Limits such as `I <= capacity`, taken apart into their sides."""
+"""The limits of an optimal control, such as `I <= capacity`, taken apart into their sides."""
 
-import re
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError
-from epijax.expressions.expression import QUOTED, Expression, Operation, quote
+from epijax.expressions.expression import ComparisonChain, Expression, quote
 from epijax.expressions.formula import CONDITIONS
-
-_MARKS = re.compile(rf"{QUOTED}|[<>=!]=|[<>=()\[\]]")
-_SIGNS = {"<": 1, "<=": 1, ">": -1, ">=": -1}
 
 
 class Inequality(NamedTuple):
-    """`signs[i]` is 1 if `sides[i]` is at most the next side, and -1 if it is at least that."""
+    """One limit, or a chain of them such as `0.39 <= S <= 0.41`.
+
+    Attributes:
+        sides: The text of each side, from left to right.
+        signs: `signs[i]` is 1 if `sides[i]` must be at most the next side, and -1 if it must be
+            at least that. `<` counts as `<=`, and `>` as `>=`.
+    """
 
     sides: list[str]
     signs: list[int]
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        sides, signs, depth, start = [], [], 0, 0
-        for match in _MARKS.finditer(text):
-            mark = match[0]
-            depth += (mark in ("(", "[")) - (mark in (")", "]"))
-            if mark in ("=", "==", "!="):
-                raise InputError(
-                    f"{mark} is not allowed in {quote(text)}; use <= or >=, or a range as in "
-                    "0.39 <= S <= 0.41"
-                )
-            if mark in _SIGNS and not depth:
-                sides.append(text[start : match.start()].strip())
-                signs.append(_SIGNS[mark])
-                start = match.end()
-        sides.append(text[start:].strip())
-        if not signs or not all(sides):
+        """Return the sides and signs of a text, or raise `InputError` if it is no plain limit."""
+        chain = ComparisonChain.parse(text)
+        if chain and any(Expression.parse(side).outermost in CONDITIONS for side in chain.sides):
+            raise InputError(
+                f"{quote(text)} joins conditions; give each limit as an entry of its own, "
+                "without and, or, not"
+            )
+        if not (chain and chain.comparisons):
             raise InputError(f"{quote(text)} is no limit; compare two sides, as in I <= 0.05")
-        for side in sides:
-            last = Expression.parse(side).program[-1]
-            if isinstance(last, Operation) and last.function in CONDITIONS:
-                raise InputError(
-                    f"{quote(text)} joins conditions; give each limit as an entry of its own, "
-                    "without and, or, not"
-                )
-        return cls(sides, signs)
+        return cls(chain.sides, [1 if c.startswith("less") else -1 for c in chain.comparisons])
 
     def placed(self, place: str) -> dict[str, str]:
-        """The sides by their places in the spec."""
+        """Return the sides by their places in the spec, where the whole limit stands at `place`."""
         return {f"{place}, side {index}": side for index, side in enumerate(self.sides, 1)}
