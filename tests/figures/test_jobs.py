@@ -4,13 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from epijax.results.export import choose
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import epijax
 from epijax import InputError
 from epijax.cli.estimates import estimates
+from epijax.results.export import choose
 from tests.support.made_up_stores import AGES, TIME, band, legend, line, noise, store, title
 
 FINE = np.linspace(0, 10, 101)

@@ -6,8 +6,6 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from epijax.results.export import choose, write_table
-from epijax.results.slicing import take
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import epijax
 from epijax import InputError
 from epijax.cli.overview import overview
+from epijax.results.export import choose, write_table
+from epijax.results.slicing import take
 from tests.support.commands import epijax as command
 from tests.support.made_up_stores import AGES, TIME, band, legend, line, noise, store, ticks, title
 

@@ -37,10 +37,10 @@ mismatches = {}
 
 
 def check_arrays(function):
-    """Return `function` with a check of the arrays among its arguments.
+    """Return `function` with a check of the arrays among its arguments and in its result.
 
-    jaxtyping passes a function's result to this check as one more argument. Constructors are not
-    checked, because JAX rebuilds a pytree with stacked leaves, or with placeholders for them.
+    Constructors are not checked, because JAX rebuilds a pytree with stacked leaves, or with
+    placeholders for them.
     """
     signature = inspect.signature(function)
     annotations = {
@@ -48,19 +48,21 @@ def check_arrays(function):
         for name, parameter in signature.parameters.items()
         if _mentions_array(parameter.annotation) and parameter.kind is not parameter.VAR_POSITIONAL
     }
+    if _mentions_array(signature.return_annotation):
+        annotations["the result"] = signature.return_annotation
     if not annotations or function.__name__ == "__init__":
         return function
+    place = f"{function.__module__}.{function.__qualname__}"
 
     @functools.wraps(function)
     def checked(*arguments, **keywords):
-        given = signature.bind(*arguments, **keywords).arguments
+        result = function(*arguments, **keywords)
+        values = signature.bind(*arguments, **keywords).arguments | {"the result": result}
         for name, annotation in annotations.items():
-            if name in given and not _fits(given[name], annotation):
-                shapes = jax.tree.map(_in_short, given[name])
-                place = f"{function.__module__}.{function.__qualname__}"
-                what = "the result" if name == "ret0" else name
-                mismatches[place, what] = f"{place}: {what} is {shapes}, not {annotation}"
-        return function(*arguments, **keywords)
+            if name in values and not _fits(values[name], annotation):
+                shapes = jax.tree.map(_in_short, values[name])
+                mismatches[place, name] = f"{place}: {name} is {shapes}, not {annotation}"
+        return result
 
     return checked
 
