@@ -49,6 +49,11 @@ class Transfer(NamedTuple):
     rate: Formula
     effects: tuple[tuple[str, tuple[Operation, ...]], ...]
 
+    def without_source(self) -> "Transfer":
+        """Return a copy that adds to its target, but takes nothing from its source."""
+        loss = Operation("negative", 1)
+        return Transfer(self.rate, tuple(pair for pair in self.effects if loss not in pair[1]))
+
 
 @dataclass(frozen=True)
 class Flow:
