@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from epijax.spec.resolve.noise import Impossible
 from epijax.results.contents import dates_along, text
+from epijax.spec.resolve.noise import Impossible
 
 _MOST_NAMED = 8
 _CONSEQUENCES = {

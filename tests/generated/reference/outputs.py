@@ -158,9 +158,9 @@ class Curve:
         sizes = [np.abs(values).max() for _, _, values in self._samples]
         final = self.solution.final
         largest = max(*sizes, np.abs(self.at(final)).max())
-        if largest == 0 and self.name in final.model.compartments:
+        if largest == 0 and self.name in final.model.shapes:
             # Times that differ by rounding are one moment, in which a little may flow in.
-            return 1e-7 * max(np.max(final.value(name)) for name in final.model.compartments)
+            return 1e-7 * max(np.max(final.value(name)) for name in final.model.shapes)
         return largest
 
     @functools.cached_property
