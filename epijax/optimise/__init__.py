@@ -1,1 +1,5 @@
-"""Bounded minimisation of many problems side by side. Mathematics only."""
+"""Minimisation within bounds, of many problems side by side. It knows nothing of epidemics.
+
+`descend` is the loop. It advances one of three kinds of search: `lbfgs` (the default for control),
+`marquardt` (the default for fits) or `optax_search` (any optimiser of optax, for either).
+"""

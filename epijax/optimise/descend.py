@@ -1,7 +1,13 @@
-"""The loop that control and fit share: evaluate a block of trial points, then step each one."""
+"""The one loop of every search, for control and for fits: evaluate trial points, then step.
+
+A *search* is the state of one minimisation from one start, such as `ProjectedLbfgs`, `Marquardt` or
+`OptaxSearch`. It never calls the objective. It names a trial point and is handed the evaluation,
+so the trial points of many searches can be solved together, as the runs of one block (the runs
+that the solver steps at once). Points are in the unit box: each coordinate is a share of its range.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +18,16 @@ from epijax.numerics.shapes import Flag, Mask, Scalar, Vector
 from epijax.status import Status
 
 Points = Float[Array, "runs size"]
+"""One point of the unit box for each search."""
 
 
 class Evaluated(NamedTuple):
-    """An evaluation.
+    """The objective at a point. The methods are for one point, without the axis of runs.
 
     Attributes:
         noise: How much of a change in `value` could be the solver's error.
         status: How the solve ended. Unless it is OK, the other fields mean nothing.
-        extra: Whatever else the rule needs.
+        extra: Whatever else the search needs, such as a fit's `Curvature`.
     """
 
     x: Float[Array, "*runs size"]
@@ -32,71 +39,94 @@ class Evaluated(NamedTuple):
 
     @property
     def usable(self) -> Flag:
+        """Whether the solve succeeded, and gave a finite value and gradient."""
         finite = jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
         return finite & (self.status == int(Status.OK))
 
+    @property
+    def needs_other_solver(self) -> Flag:
+        """Whether the solve failed in a way that a solver for stiff equations might not."""
+        return (self.status == int(Status.STIFF)) | (self.status == int(Status.MAX_STEPS))
+
     def change_to(self, other: "Evaluated") -> Scalar:
-        """The change in value, from the two gradients where noise would hide it."""
+        """Return the change in value from this point to `other`.
+
+        Near a minimum the difference of the values is lost in the solver's error. There the change
+        is the mean of the two gradients times the step, which is exact for a quadratic.
+        """
         change = other.value - self.value
         smooth = jnp.sum((self.gradient + other.gradient) * (other.x - self.x)) / 2
         return jnp.where(jnp.maximum(abs(change), abs(smooth)) <= self.noise, smooth, change)
 
 
 class SearchState(Protocol):
-    """One problem's progress, as a pytree whose methods are written for one problem."""
+    """What `descend` needs of a search: a pytree whose methods are written for one problem."""
 
     @property
     def trial(self) -> Vector:
         """The point to evaluate next."""
 
     @property
-    def done(self) -> Flag: ...
+    def done(self) -> Flag:
+        """Whether the search has ended, converged or not."""
 
-    def advance(self: "S", point: Evaluated) -> "S":
-        """Take in the evaluation of `trial`."""
+    def advance(self, point: Evaluated) -> Self:
+        """Return the search after the evaluation of `trial`, with a new trial point."""
 
 
-S = TypeVar("S", bound=SearchState)
-Aside = TypeVar("Aside")
+AnySearch = TypeVar("AnySearch", bound=SearchState)
+Auxiliary = TypeVar("Auxiliary")
 
 
 def unevaluated(x: Vector, extra: PyTree = None) -> Evaluated:
-    """One problem's point that any evaluation improves on; `extra` has the right shapes."""
+    """Return a placeholder at `x` with an infinite value and the status NOT_RUN.
+
+    `extra` must have the shapes that real evaluations will have.
+    """
     return Evaluated(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
 
 
 def prefer(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyTree:
+    """Return `chosen` where `condition` holds and `other` elsewhere: `jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def descend(
-    evaluate: Callable[[Points, Mask], tuple[Evaluated, Aside]],
-    searches: S,
+    evaluate: Callable[[Points, Mask], tuple[Evaluated, Auxiliary]],
+    searches: AnySearch,
     active: Mask,
-    most: Scalar,
+    max_evaluations: Scalar,
     stragglers: float = 0,
-) -> tuple[S, Aside]:
-    """Advance the `active` searches until each is done, or `most` evaluations have been made.
+) -> tuple[AnySearch, Auxiliary]:
+    """Advance the `active` searches until each is done, or the evaluations are used up.
 
-    `evaluate(x, active)` gives a point for each problem, along the first axis, and anything else
-    that its solve found, of which the last is returned. It is called in one place, line searches
-    included, so the solver is compiled once; with `most` at 1, that program only evaluates.
+    `evaluate` is called in one place, line searches included, so the solver is compiled once. With
+    `max_evaluations` at 1, the same program only evaluates the starts.
 
-    The share of `stragglers` is not waited for, so that the caller can put them in a fuller block.
+    Args:
+        evaluate: Takes the trial points and a mask of those that are wanted. Returns their
+            evaluations, and any other results of the solve.
+        searches: One for each run, stacked along the first axis.
+        stragglers: The share of the active searches that may be left unfinished, so that the
+            caller can go on with them in a fuller block.
+
+    Returns:
+        The searches as they ended, and the other results of the last call of `evaluate`.
     """
 
-    def step(carry: tuple[S, Aside, int]) -> tuple[S, Aside, int]:
+    def step(carry: tuple[AnySearch, Auxiliary, int]) -> tuple[AnySearch, Auxiliary, int]:
         searches, _, count = carry
         going = active & ~searches.done
-        points, aside = evaluate(searches.trial, going)
+        points, auxiliary = evaluate(searches.trial, going)
         advanced = jax.vmap(lambda search, point: search.advance(point))(searches, points)
-        return jax.vmap(prefer)(going, advanced, searches), aside, count + 1
+        return jax.vmap(prefer)(going, advanced, searches), auxiliary, count + 1
 
-    def unfinished(carry: tuple[S, Aside, int]) -> Flag:
-        # XLA makes one function of a loop unless it sorts. This loop is better left in parts,
-        # which compile sooner and side by side.
-        going = jnp.sort(active & ~carry[0].done, descending=True)
-        return going[jnp.int32(stragglers * active.sum())] & (carry[2] < most)
+    def unfinished(carry: tuple[AnySearch, Auxiliary, int]) -> Flag:
+        searches, _, count = carry
+        # A sort, where a sum would do, keeps XLA from making one function of this loop. It is
+        # better left in parts, which compile sooner and side by side.
+        going = jnp.sort(active & ~searches.done, descending=True)
+        return going[jnp.int32(stragglers * active.sum())] & (count < max_evaluations)
 
     evaluate = jax.jit(evaluate)  # So that finding its shapes and calling it share one trace.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, searches.trial, active)[1])

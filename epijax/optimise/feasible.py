@@ -1,11 +1,19 @@
-"""The unit box, with a cap on the weighted mean of some groups of coordinates."""
+"""The set that a search stays in: the unit box, with caps on the means of groups of coordinates.
+
+In a control problem each *group* is one control's values, by time and label, as shares of its
+bounds, and a *cap* is its budget. A fit has the box alone.
+
+Means and distances are weighted by the trapezoidal rule in time. The gradient that goes with that
+distance is the plain one divided by the weights, and is called the *density*. Neither then depends
+on the number of points in time.
+"""
 
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
@@ -14,82 +22,106 @@ from epijax.numerics.shapes import Vector
 PerGroup = Float[Array, " groups"]
 Vectors = Shaped[Array, "*any size"]
 
-_BISECTIONS = 80
+_BISECTIONS = 80  # More halvings than a float64 has bits.
 
 
 class Feasible(eqx.Module):
-    """Each group is one control's values; its weights are those of the trapezoidal rule.
-
-    Distances are weighted, and a `density` is a gradient divided by the weights, so that nothing
-    depends on the number of points.
+    """The points of the unit box at which no group's weighted mean is above its cap.
 
     Attributes:
         caps: For each group, the cap on its mean.
-        shapes: For each group, its points in time and its labels.
-        capped: Which groups have one.
+        shapes: For each group, its numbers of points in time and of labels.
+        capped: For each group, whether its cap applies.
     """
 
     caps: Float[Array, "*any groups"]
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     capped: tuple[bool, ...] = eqx.field(static=True)
 
+    @classmethod
+    def box(cls, size: int) -> Self:
+        """Return the unit box of `size` coordinates, with no cap."""
+        return cls(jnp.ones(1), ((1, size),), (False,))
+
     @property
     def sizes(self) -> list[int]:
+        """The number of coordinates in each group."""
         return [points * labels for points, labels in self.shapes]
 
     @property
     def weights(self) -> np.ndarray:
-        return np.concatenate([np.repeat(trapezoid_weights(n) / k, k) for n, k in self.shapes])
+        """Each coordinate's weight. Those of a group sum to 1."""
+        by_group = [
+            np.repeat(trapezoid_weights(points) / labels, labels) for points, labels in self.shapes
+        ]
+        return np.concatenate(by_group)
 
-    def split(self, x: Vectors) -> list[Float[Array, "*any part"]]:
+    def by_group(self, x: Vectors) -> list[Shaped[Array, "*any _"]]:
+        """Return `x` cut along its last axis into one array for each group."""
         return jnp.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
 
-    def sums(self, x: Vectors) -> Float[Array, "*any groups"]:
-        """Each group's weighted sum."""
-        return jnp.stack([part.sum(axis=-1) for part in self.split(self.weights * x)], axis=-1)
+    def means(self, x: Vectors) -> Float[Array, "*any groups"]:
+        """Return each group's weighted mean of `x`."""
+        return jnp.stack([part.sum(axis=-1) for part in self.by_group(self.weights * x)], axis=-1)
 
-    def spread(self, per_group: Float[Array, "*any groups"]) -> Vectors:
-        return jnp.concatenate(
-            [jnp.repeat(per_group[..., i, None], size, -1) for i, size in enumerate(self.sizes)], -1
-        )
+    def maxima(self, x: Vector) -> PerGroup:
+        """Return each group's largest entry of `x`."""
+        return jnp.stack([part.max() for part in self.by_group(x)])
+
+    def repeat(self, per_group: Shaped[Array, "*any groups"]) -> Vectors:
+        """Return a vector that has each group's number at all of that group's coordinates."""
+        parts = [jnp.repeat(per_group[..., i, None], size, -1) for i, size in enumerate(self.sizes)]
+        return jnp.concatenate(parts, -1)
 
     def project(self, x: Vector) -> tuple[Vector, PerGroup]:
-        """The nearest feasible point, and how far each group was lowered to meet its cap."""
-        shift = self._price(lambda shift: optax.projections.projection_box(x - shift, 0, 1), x)
-        return optax.projections.projection_box(x - self.spread(shift), 0, 1), shift
+        """Return the feasible point nearest to `x`, and each group's shift.
+
+        The point is clip(x - shift, 0, 1), with the least shift >= 0 that meets the group's cap.
+        """
+        shift = self._cap_multipliers(lambda shift: jnp.clip(x - shift, 0, 1), x)
+        return jnp.clip(x - self.repeat(shift), 0, 1), shift
 
     def gaps(self, x: Vector, density: Vector) -> PerGroup:
-        """How much each group could lower a linear function with this gradient; 0 at an optimum."""
-        price = self._price(lambda price: (density + price < 0).astype(x.dtype), -density)
-        lowest = self.sums(jnp.minimum(density + self.spread(price), 0)) - price * self.caps
-        return self.sums(density * x) - lowest
+        """Return how far each group could lower the linearised objective by moving from `x`.
 
-    def _price(self, demand: Callable[[Vector], Vector], limits: Vector) -> PerGroup:
-        """The least price for each group at which its `demand` meets its cap.
-
-        There is no demand at a price above the group's largest of `limits`.
+        This is the Frank-Wolfe gap: the largest mean of density * (x - y) over feasible y. It is 0
+        exactly where `x` meets the first-order conditions for a minimum.
         """
-        free = jnp.zeros_like(self.caps)
+        multipliers = self._cap_multipliers(
+            lambda multiplier: (density + multiplier < 0).astype(x.dtype), -density
+        )
+        reduced = density + self.repeat(multipliers)
+        lowest = self.means(jnp.minimum(reduced, 0)) - multipliers * self.caps
+        return self.means(density * x) - lowest
+
+    def _cap_multipliers(self, point_at: Callable[[Vector], Vector], ceilings: Vector) -> PerGroup:
+        """Return each group's least multiplier >= 0 at which its cap is met, by bisection.
+
+        Args:
+            point_at: Gives a point of the box from each coordinate's multiplier, and falls with it.
+            ceilings: For each coordinate, a multiplier above which `point_at` gives 0.
+        """
+        zeros = jnp.zeros_like(self.caps)
         if not any(self.capped):
-            return free
+            return zeros
 
-        def over(price: PerGroup) -> Bool[Array, " groups"]:
-            return np.array(self.capped) & (
-                self.sums(demand(self.spread(price))) > self.caps * (1 + 1e-14)
-            )
+        def over_cap(multipliers: PerGroup) -> Bool[Array, " groups"]:
+            means = self.means(point_at(self.repeat(multipliers)))
+            return np.array(self.capped) & (means > self.caps * (1 + 1e-14))
 
-        def halve(_: int, bounds: tuple[PerGroup, PerGroup]) -> tuple[PerGroup, PerGroup]:
-            middle = (bounds[0] + bounds[1]) / 2
-            short = over(middle)
-            return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
+        def halve(_: int, bracket: tuple[PerGroup, PerGroup]) -> tuple[PerGroup, PerGroup]:
+            low, high = bracket
+            middle = (low + high) / 2
+            too_low = over_cap(middle)
+            return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
 
-        dearest = jnp.stack([part.max() for part in self.split(limits)])
-        _, price = lax.fori_loop(0, _BISECTIONS, halve, (free, jnp.maximum(dearest, 0)))
-        return jnp.where(over(free), price, 0)
+        bracket = zeros, jnp.maximum(self.maxima(ceilings), 0)
+        _, multipliers = lax.fori_loop(0, _BISECTIONS, halve, bracket)
+        return jnp.where(over_cap(zeros), multipliers, 0)
 
 
 def trapezoid_weights(size: int) -> np.ndarray:
-    """They sum to 1."""
+    """Return the trapezoidal rule's weights for `size` evenly spaced points, which sum to 1."""
     weights = np.ones(size)
     weights[[0, -1]] = 0.5
     return weights / weights.sum()

@@ -1,7 +1,12 @@
-"""Projected L-BFGS, for many variables and a gradient alone."""
+"""Projected L-BFGS, the default search for control: many variables, and only a gradient.
+
+optax supplies the two-loop recursion that applies the inverse Hessian. The active set, the step
+sizes, the line search and the stopping rule are here. `descend` runs the search, and `feasible.py`
+defines groups (one control's values), caps (budgets) and the density (the weighted gradient).
+"""
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,194 +16,206 @@ from jaxtyping import Array, Bool, Float
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
 from epijax.optimise.descend import Evaluated, prefer, unevaluated
 from epijax.optimise.feasible import Feasible, PerGroup, Vectors
-from epijax.status import Status
+from epijax.optimise.gap import GapTest
 
-_Free = tuple[Bool[Array, " size"], Bool[Array, " groups"]]
+_Pairs = Float[Array, "pairs size"]
 
-_PAIRS = 12
-_PATIENCE = 12
-_ARMIJO = 1e-4
+_PAIRS = 12  # How many past steps, with their changes of gradient, make up the inverse Hessian.
+_PATIENCE = 12  # Evaluations without progress after which a converged search ends.
+_ARMIJO = 1e-4  # The share of the predicted decrease that a step must bring to be accepted.
+_POLISH = 1e-4  # The share of the tolerance that a search aims for while it makes progress.
+
+
+class _ActiveSet(NamedTuple):
+    """The variables that a projected gradient step leaves free, and the caps that it meets."""
+
+    free: Bool[Array, " size"]
+    binding: Bool[Array, " groups"]
 
 
 class ProjectedLbfgs(eqx.Module):
-    """A `Search` by two-metric projection (Bertsekas 1982).
+    """A `SearchState` by two-metric projection (Bertsekas 1982).
 
     A projected gradient step tells which variables belong on a bound, and they go exactly there.
-    The others take an L-BFGS step along any cap that binds. Each group has its own step length,
+    The others take an L-BFGS step along any cap that binds. Each group has its own step size,
     measured from its curvature, so the groups' costs may differ by many orders of magnitude.
 
     Attributes:
-        guessed: The least and the greatest value among some first guesses.
-        rival: A value found before. A search that converges no lower is not worth polishing.
-        tolerance: The `gap` that counts as converged. The search goes well past it if it can.
-        lengths: Each group's step length; at the start, 0 if it is not known.
-        stride: The share of the full step that the line search has come down to.
-        mark: The value at the last real progress.
-        spent: The evaluations so far.
+        value_to_beat: The result of an earlier start. A search that converges no lower stops at
+            the tolerance; any other goes well past it if it can.
+        best: The last point that the line search accepted.
+        steps: The last accepted steps, oldest first.
+        density_changes: The change in the density over each of the `steps`.
+        step_sizes: For each group, what the density is multiplied by in a gradient step.
+        step_share: The share of the full step that the line search has come down to.
+        value_at_progress: The value when it last fell by more than a negligible amount.
+        idle: The evaluations since then.
+        evaluations: The evaluations so far.
     """
 
-    feasible: Feasible
-    guessed: Float[Array, "2"]
-    rival: Scalar
-    here: Evaluated
+    test: GapTest
+    value_to_beat: Scalar
+    best: Evaluated
     trial: Vector
     done: Flag
-    steps: Float[Array, "pairs size"]
-    changes: Float[Array, "pairs size"]
-    lengths: PerGroup
-    stride: Scalar
-    mark: Scalar
+    steps: _Pairs
+    density_changes: _Pairs
+    step_sizes: PerGroup
+    step_share: Scalar
+    value_at_progress: Scalar
     idle: Count
-    tolerance: Scalar
-    spent: Count
+    evaluations: Count
 
     @classmethod
-    def start(
-        cls,
-        feasible: Feasible,
-        x: Vector,
-        guessed: Float[Array, "2"],
-        rival: Scalar,
-        tolerance: Scalar,
-        lengths: PerGroup,
-    ) -> Self:
-        history = jnp.zeros((_PAIRS, len(x)))
+    def start(cls, test: GapTest, x: Vector, value_to_beat: Scalar, step_sizes: PerGroup) -> Self:
+        """Return a search whose first trial is the feasible point `x`.
+
+        A step size of 0 means that it is not known, and is to be set from the first gradient.
+        """
+        no_pairs = jnp.zeros((_PAIRS, len(x)))
         return cls(
-            feasible=feasible,
-            guessed=guessed,
-            rival=rival,
-            here=unevaluated(x),
+            test=test,
+            value_to_beat=value_to_beat,
+            best=unevaluated(x),
             trial=x,
             done=jnp.array(False),
-            steps=history,
-            changes=history,
-            lengths=lengths,
-            stride=jnp.ones(()),
-            mark=jnp.full((), jnp.inf, x.dtype),
+            steps=no_pairs,
+            density_changes=no_pairs,
+            step_sizes=step_sizes,
+            step_share=jnp.ones(()),
+            value_at_progress=jnp.full((), jnp.inf, x.dtype),
             idle=jnp.zeros((), int),
-            tolerance=tolerance,
-            spent=jnp.zeros((), int),
+            evaluations=jnp.zeros((), int),
         )
+
+    @property
+    def feasible(self) -> Feasible:
+        return self.test.feasible
 
     @property
     def density(self) -> Vector:
-        return self.here.gradient / self.feasible.weights
-
-    @property
-    def scale(self) -> Scalar:
-        """What is at stake: the value's size, but no more than the controls can change it by."""
-        (lowest, highest), value = self.guessed, self.here.value
-        reach = jnp.maximum(highest - value, 0)
-        size = jnp.clip(jnp.maximum(abs(value), lowest - value), 1e-6 * reach, reach)
-        return jnp.maximum(size, 1e-9 * abs(value) + 1e-300)
-
-    @property
-    def gain(self) -> Scalar:
-        """The most that any feasible change gains to first order."""
-        return self.feasible.gaps(self.here.x, self.density).sum()
-
-    @property
-    def gap(self) -> Scalar:
-        return self.gain / self.scale
+        """The gradient at the best point, divided by the coordinates' weights."""
+        return self.best.gradient / self.feasible.weights
 
     @property
     def solution(self) -> Vector:
-        """`here`, with what the line search left just short of a bound put on it."""
-        x, target = self.here.x, self._target()[0]
+        """The best point, after any variable that is just short of its bound is put on it."""
+        x, (target, _) = self.best.x, self._gradient_step()
         snapped = jnp.where(((target == 0) | (target == 1)) & (abs(target - x) < 1e-5), target, x)
         inside = (snapped > 0) & (snapped < 1)
+        # Pushed a little outside the box, a variable stays on its bound when its group is shifted.
         return self.feasible.project(snapped + 1e-4 * ~inside * (2 * snapped - 1))[0]
 
     def advance(self, point: Evaluated) -> Self:
-        first = self.here.status == int(Status.NOT_RUN)
-        search = prefer(first, self._begin(point), self._search(point))
-        gap = search.gap
-        enough = (search.idle >= _PATIENCE) | (search.here.value >= self.rival)
-        stalled = (enough & (gap <= self.tolerance)) | (search.idle >= 8 * _PATIENCE)
-        finished = (gap <= 1e-4 * self.tolerance) | stalled | ~search.here.usable
-        # Another solver may get further from the start; a mere failure is only a step too far.
-        too_hard = (point.status == int(Status.STIFF)) | (point.status == int(Status.MAX_STEPS))
+        """Return the search after the evaluation of its trial, with the next trial.
+
+        A trial that is too hard for the solver ends the search with that status, since another
+        solver may get further from the start. Any other failure is only a step too far.
+        """
+        first = self.evaluations == 0
+        search = prefer(first, self._after_first(point), self._after_line_search(point))
+        gap, tolerance = search.test.gap(search.best), self.test.tolerance
+        enough = (search.idle >= _PATIENCE) | (search.best.value >= self.value_to_beat)
+        stalled = (enough & (gap <= tolerance)) | (search.idle >= 8 * _PATIENCE)
+        finished = (gap <= _POLISH * tolerance) | stalled | ~search.best.usable
+        too_hard = point.needs_other_solver
         return replace(
             search,
-            here=search.here._replace(status=jnp.where(too_hard, point.status, search.here.status)),
-            trial=search._propose(),
+            best=search.best._replace(status=jnp.where(too_hard, point.status, search.best.status)),
+            trial=search._next_trial(),
             done=too_hard | finished,
-            spent=self.spent + 1,
+            evaluations=self.evaluations + 1,
         )
 
-    def _begin(self, point: Evaluated) -> Self:
-        pull = self.feasible.sums(abs(point.gradient) / self.feasible.weights)
-        lengths = 0.3 / jnp.maximum(pull, 1e-12 * pull.max() + 1e-100)
-        lengths = jnp.where(self.lengths > 0, self.lengths, lengths)
-        return replace(self, here=point, lengths=lengths, mark=point.value)
+    def _after_first(self, point: Evaluated) -> Self:
+        """Return the search at its start. Unknown step sizes move each group by 0.3 on average."""
+        steepness = self.feasible.means(abs(point.gradient) / self.feasible.weights)
+        step_sizes = 0.3 / jnp.maximum(steepness, 1e-12 * steepness.max() + 1e-100)
+        step_sizes = jnp.where(self.step_sizes > 0, self.step_sizes, step_sizes)
+        return replace(self, best=point, step_sizes=step_sizes, value_at_progress=point.value)
 
-    def _search(self, point: Evaluated) -> Self:
-        step, change = point.x - self.here.x, self.here.change_to(point)
-        slope = jnp.sum(self.here.gradient * step)
-        accepted = point.usable & (slope < 0) & (change <= _ARMIJO * slope)
+    def _after_line_search(self, point: Evaluated) -> Self:
+        """Return the search moved to `point` if that passes Armijo's test, or else backed off."""
+        step, change = point.x - self.best.x, self.best.change_to(point)
+        predicted = jnp.sum(self.best.gradient * step)
+        accepted = point.usable & (predicted < 0) & (change <= _ARMIJO * predicted)
+        moved = self._moved_to(point, step)
 
-        bend, free = point.gradient / self.feasible.weights - self.density, self._target()[1]
-        moved, bent = (self.feasible.sums(self._along_caps(a, free) ** 2) for a in (step, bend))
-        measured = jnp.where((moved > 0) & (bent > 0), jnp.sqrt(moved / bent), 4 * self.lengths)
-        progress = self.mark - point.value > 1e-4 * self.tolerance * self.scale
-        forward = replace(
+        # Back off to the minimum of a parabola. If that keeps failing, the stored pairs are wrong.
+        shrink = jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - change))), 0.1, 0.5)
+        step_share = self.step_share * jnp.where(point.usable, shrink, 0.25)
+        forget = (step_share < 1e-2) | (predicted >= 0)
+        backed_off = replace(
             self,
-            here=point,
+            steps=jnp.where(forget, 0, self.steps),
+            step_sizes=jnp.where(forget, self.step_sizes / 10, self.step_sizes),
+            step_share=jnp.where(forget, 1, step_share),
+            idle=self.idle + 1,
+        )
+        return prefer(accepted, moved, backed_off)
+
+    def _moved_to(self, point: Evaluated, step: Vector) -> Self:
+        """Return the search after an accepted `step` to `point`.
+
+        A group's new step size is |step| / |change of density| over its free variables, which is
+        the inverse of its curvature. It changes by a factor of 10 at most.
+        """
+        density_change = point.gradient / self.feasible.weights - self.density
+        _, active_set = self._gradient_step()
+        step_squared, change_squared = (
+            self.feasible.means(self._free_part(vector, active_set) ** 2)
+            for vector in (step, density_change)
+        )
+        measured = jnp.where(
+            (step_squared > 0) & (change_squared > 0),
+            jnp.sqrt(step_squared / change_squared),
+            4 * self.step_sizes,
+        )
+        step_sizes = jnp.clip(measured, self.step_sizes / 10, 10 * self.step_sizes)
+        scale = self.test.scale(self.best)
+        progress = self.value_at_progress - point.value > _POLISH * self.test.tolerance * scale
+        return replace(
+            self,
+            best=point,
             steps=jnp.vstack([self.steps[1:], step]),
-            changes=jnp.vstack([self.changes[1:], bend]),
-            lengths=jnp.minimum(
-                jnp.clip(measured, self.lengths / 10, 10 * self.lengths), 1e9 / self.scale
-            ),
-            stride=jnp.minimum(4 * self.stride, 1),
-            mark=jnp.where(progress, point.value, self.mark),
+            density_changes=jnp.vstack([self.density_changes[1:], density_change]),
+            step_sizes=jnp.minimum(step_sizes, 1e9 / scale),
+            step_share=jnp.minimum(4 * self.step_share, 1),
+            value_at_progress=jnp.where(progress, point.value, self.value_at_progress),
             idle=jnp.where(progress, 0, self.idle + 1),
         )
 
-        # Back off to the minimum of a parabola. If that keeps failing, the memory is at fault.
-        shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - change))), 0.1, 0.5)
-        stride = self.stride * jnp.where(point.usable, shrink, 0.25)
-        forget = (stride < 1e-2) | (slope >= 0)
-        back = replace(
-            self,
-            steps=jnp.where(forget, 0, self.steps),
-            lengths=jnp.where(forget, self.lengths / 10, self.lengths),
-            stride=jnp.where(forget, 1, stride),
-            idle=self.idle + 1,
-        )
-        return prefer(accepted, forward, back)
+    def _gradient_step(self) -> tuple[Vector, _ActiveSet]:
+        """Return where a projected gradient step from the best point ends, and its active set."""
+        step_sizes = self.feasible.repeat(self.step_sizes)
+        target, shift = self.feasible.project(self.best.x - step_sizes * self.density)
+        return target, _ActiveSet(free=(target > 0) & (target < 1), binding=shift > 0)
 
-    def _target(self) -> tuple[Vector, _Free]:
-        """The projected gradient step; which variables it leaves free, and which caps bind."""
-        lengths = self.feasible.spread(self.lengths)
-        target, shift = self.feasible.project(self.here.x - lengths * self.density)
-        return target, ((target > 0) & (target < 1), shift > 0)
+    def _free_part(self, vectors: Vectors, active_set: _ActiveSet) -> Vectors:
+        """Return the part of each vector that moves only free variables, along binding caps."""
+        (free, binding), feasible = active_set, self.feasible
+        means = feasible.means(vectors * free) / jnp.maximum(feasible.means(free), 1e-300)
+        return (vectors - feasible.repeat(means * binding)) * free
 
-    def _along_caps(self, vectors: Vectors, free: _Free) -> Vectors:
-        """The part that moves only free variables, and keeps the sums of groups whose cap binds."""
-        (mask, binding), feasible = free, self.feasible
-        means = feasible.sums(vectors * mask) / jnp.maximum(feasible.sums(mask), 1e-300)
-        return (vectors - feasible.spread(means * binding)) * mask
-
-    def _propose(self) -> Vector:
-        target, free = self._target()
-        weights, lengths = self.feasible.weights, self.feasible.spread(self.lengths)
-        # In these units the plain step is minus the gradient, as optax takes it to be.
-        to_step, to_change = jnp.sqrt(weights / lengths), jnp.sqrt(weights * lengths)
-        steps = self._along_caps(self.steps, free) * to_step
-        changes = self._along_caps(self.changes, free) * to_change
-        gradient = self._along_caps(self.density, free) * to_change
-        correction = (gradient - _precondition(gradient, steps, changes)) / to_step
-        direction = target - self.here.x + correction
-        return self.feasible.project(self.here.x + self.stride * direction)[0]
+    def _next_trial(self) -> Vector:
+        """Return the gradient step with L-BFGS's correction, shortened by the line search."""
+        target, active_set = self._gradient_step()
+        weights, step_sizes = self.feasible.weights, self.feasible.repeat(self.step_sizes)
+        # In these units the gradient step is minus the gradient, as optax takes it to be.
+        step_unit, change_unit = jnp.sqrt(weights / step_sizes), jnp.sqrt(weights * step_sizes)
+        steps = self._free_part(self.steps, active_set) * step_unit
+        changes = self._free_part(self.density_changes, active_set) * change_unit
+        gradient = self._free_part(self.density, active_set) * change_unit
+        correction = (gradient - _inverse_hessian_times(gradient, steps, changes)) / step_unit
+        direction = target - self.best.x + correction
+        return self.feasible.project(self.best.x + self.step_share * direction)[0]
 
 
-def _precondition(
-    gradient: Vector, steps: Float[Array, "pairs size"], changes: Float[Array, "pairs size"]
-) -> Vector:
-    """The L-BFGS inverse Hessian of these pairs, oldest first, applied to `gradient`.
+def _inverse_hessian_times(gradient: Vector, steps: _Pairs, changes: _Pairs) -> Vector:
+    """Return `gradient` times the L-BFGS inverse Hessian of these pairs, which are oldest first.
 
-    The pairs change with the free variables, so optax is handed its memory afresh. Its first
-    update clears the last slot, which is left spare.
+    Pairs without positive curvature are left out. The pairs change with the free variables, so
+    optax is given a new state each time. Its first update clears the last slot, so that is spare.
     """
     products = (steps * changes).sum(axis=1)
     curved = products > 1e-6 * jnp.linalg.norm(steps, axis=1) * jnp.linalg.norm(changes, axis=1)

@@ -1,175 +1,132 @@
-"""Levenberg-Marquardt descent, for a few variables and a Gauss-Newton curvature."""
+"""Levenberg-Marquardt, the default search for fits: few variables, and a Gauss-Newton matrix.
+
+This file has the rule that accepts steps and adapts the damping. `gauss_newton.py` computes each
+step within the unit box, and `descend` runs the search. Nothing here comes from optax.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jax import lax
-from jaxtyping import Array, Bool, Float
 
-from epijax.numerics.linalg import invert
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Evaluated, prefer, unevaluated
+from epijax.optimise.descend import Evaluated, prefer
+from epijax.optimise.gauss_newton import (
+    NEARLY_UNDAMPED,
+    Curvature,
+    GaussNewton,
+    Variables,
+    predicted_gain,
+    unevaluated_with_curvature,
+)
 from epijax.status import Status
 
-_Square = Float[Array, "size size"]
-_Chosen = Bool[Array, " size"]
+__all__ = ["Curvature", "Marquardt"]
 
-_LONGEST_STEP = 0.3  # In the unit box.
-_MOST_DAMPING = 1e12
-
-
-class Curvature(NamedTuple):
-    """A `Evaluated`'s extra.
-
-    Attributes:
-        matrix: A positive semi-definite stand-in for the Hessian.
-        unit: The change in value that is one unit of log-likelihood.
-        resolution: A gain in value too small to matter.
-        information: Carried along for the caller.
-    """
-
-    matrix: _Square
-    unit: Scalar
-    resolution: Scalar
-    information: _Square
-
-
-def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
-    """Solves (curvature + damping diag(curvature)) step = gradient, for the `free` variables."""
-
-    def update(
-        updates: Vector,
-        state: optax.OptState,
-        params: optax.Params | None = None,
-        *,
-        curvature: _Square,
-        damping: Scalar,
-        free: _Chosen,
-        **_: object,
-    ) -> tuple[Vector, optax.OptState]:
-        diagonal = jnp.diagonal(curvature)
-        unit = jnp.where(free & (diagonal > 1e-290), diagonal**-0.5, 0)
-        matrix = unit[:, None] * curvature * unit + damping * jnp.eye(len(unit))
-        inverse = invert(matrix[..., None])[0][..., 0]
-        return unit * (inverse * (unit * updates)).sum(axis=1), state
-
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
-
-
-_OPTIMISER = optax.chain(scale_by_curvature(), optax.scale(-1.0))
-
-
-def _floor(curvature: Curvature) -> Scalar:
-    """The least curvature that a variable is damped by.
-
-    Damped by its own alone, one that hardly matters would take wild steps, and the damping needed
-    to tame it would stall the rest.
-    """
-    return jnp.minimum(1e-4 * jnp.diagonal(curvature.matrix).max(), 1e4 * curvature.unit)
+_MOST_DAMPING = 1e12  # Beyond it, steps are too short to matter and the search has stalled.
 
 
 class Marquardt(eqx.Module):
-    """A `Search` in the unit box, with the damping rule of Nielsen (1999).
+    """A `SearchState` with the damping rule of Nielsen (1999). Each `extra` is a `Curvature`.
 
     Attributes:
-        movable: The variables that may change.
-        reach: How far each may go in one step, if less than usual.
-        left: The gain that an undamped step from `here` would bring, if the loss were quadratic.
-        promised: The gain that the step from `here` to `trial` was to bring.
-        correcting: Whether `trial` is a second step, from a trial that was no better than `here`.
+        best: The lowest point so far. Its value is NaN if the start could not be evaluated.
+        damping_growth: What the damping is multiplied by if the next step is rejected.
+        remaining_gain: What an undamped step from `best` would gain, if the loss were quadratic.
+        expected_gain: What the step from `best` to `trial` was predicted to gain.
+        correcting: Whether `trial` is a second step, from a trial that was no better than `best`.
             A step along a curved valley climbs its side, and the second comes down further on.
         solver_failure: The status of the last trial that the solver found too hard, or OK.
     """
 
-    movable: _Chosen
-    reach: Vector | None
-    here: Evaluated
+    model: GaussNewton
+    best: Evaluated
     trial: Vector
     done: Flag
     converged: Flag
     damping: Scalar
-    caution: Scalar
-    left: Scalar
-    promised: Scalar
+    damping_growth: Scalar
+    remaining_gain: Scalar
+    expected_gain: Scalar
     correcting: Flag
     solver_failure: Count
 
     @classmethod
-    def start(cls, x: Vector, movable: _Chosen, reach: Vector | None = None) -> Self:
+    def start(cls, x: Vector, movable: Variables, reach: Vector | None = None) -> Self:
+        """Return a search whose first trial is `x`. The other arguments are `GaussNewton`'s."""
         no, one = jnp.array(False), jnp.ones(())
-        here = unevaluated(x, Curvature(jnp.diag(x), one, one, jnp.diag(x)))
-        ok = jnp.int32(Status.OK)
-        return cls(movable, reach, here, x, no, no, 0.1 * one, 2 * one, one, one, no, ok)
+        return cls(
+            model=GaussNewton(movable, reach),
+            best=unevaluated_with_curvature(x),
+            trial=x,
+            done=no,
+            converged=no,
+            damping=0.1 * one,
+            damping_growth=2 * one,
+            remaining_gain=one,
+            expected_gain=one,
+            correcting=no,
+            solver_failure=jnp.int32(Status.OK),
+        )
+
+    @property
+    def here(self) -> Evaluated:
+        return self.best
+
+    @property
+    def left(self) -> Scalar:
+        return self.remaining_gain
 
     def advance(self, point: Evaluated) -> Self:
-        old, first = self.here, jnp.isinf(self.here.value)
-        ratio = old.change_to(point) / -self.promised
-        usable = point.usable & jnp.isfinite(point.extra.matrix).all()
-        accepted = usable & (first | (old.change_to(point) < 0))
-        here = prefer(accepted | first, point, old)
-        relief = jnp.where(first, 1, jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2))
-        correcting = usable & ~accepted & ~self.correcting
-        factor = jnp.select([accepted, correcting], [relief, 1], self.caution)
-        damping = jnp.maximum(self.damping * factor, 1e-12)
+        """Return the search after the evaluation of its trial, with the next trial.
 
-        origin = prefer(correcting, point, here)
+        A lower point is accepted, and the damping falls the more, the nearer its gain was to the
+        prediction. A higher one gets one correcting step before the damping is raised.
+        """
+        first, change = jnp.isinf(self.best.value), self.best.change_to(point)
+        usable = point.usable & jnp.isfinite(point.extra.matrix).all()
+        accepted = usable & (first | (change < 0))
+        best = prefer(accepted | first, point, self.best)
+        correcting = usable & ~accepted & ~self.correcting
+
+        gain_ratio = change / -self.expected_gain
+        if_accepted = jnp.where(first, 1, jnp.clip(1 - (2 * gain_ratio - 1) ** 3, 0.1, 2))
+        factor = jnp.select([accepted, correcting], [if_accepted, 1], self.damping_growth)
+        damping = jnp.maximum(self.damping * factor, 1e-12)
+        growth = self.damping_growth
+
+        # The next step and the undamped one of the test are found together, so compiled once.
+        origin = prefer(correcting, point, best)
         both = jax.tree.map(
             lambda *pair: jnp.stack(pair),
-            (origin, damping, _floor(origin.extra)),
-            (here, 1e-9, 0.0),
+            (origin, damping, _damping_floor(origin.extra)),
+            (best, NEARLY_UNDAMPED, 0.0),
         )
-        step, undamped = jax.vmap(self._step)(*both)
-        left = self._gain(here, undamped)
-        stuck = damping > _MOST_DAMPING
-        converged = (left <= here.extra.resolution) | (
-            stuck & (left <= 1e5 * here.extra.resolution)
-        )
-        too_hard = (point.status == int(Status.STIFF)) | (point.status == int(Status.MAX_STEPS))
+        step, undamped = jax.vmap(self.model.step)(*both)
+        remaining_gain, stalled = predicted_gain(best, undamped), damping > _MOST_DAMPING
+        converged = self.model.passes(best, remaining_gain, stalled)
+        bad_start = first & ~usable
         return replace(
             self,
-            here=here._replace(value=jnp.where(first & ~usable, jnp.nan, here.value)),
-            trial=optax.projections.projection_box(optax.apply_updates(origin.x, step), 0, 1),
-            done=converged | stuck | (first & ~usable),
-            converged=converged & (usable | ~first),
+            best=best._replace(value=jnp.where(bad_start, jnp.nan, best.value)),
+            trial=jnp.clip(origin.x + step, 0, 1),
+            done=converged | stalled | bad_start,
+            converged=converged & ~bad_start,
             damping=damping,
-            caution=jnp.select([accepted, correcting], [2, self.caution], 2 * self.caution),
-            left=left,
-            promised=jnp.where(correcting, self.promised, self._gain(here, step)),
+            damping_growth=jnp.select([accepted, correcting], [2, growth], 2 * growth),
+            remaining_gain=remaining_gain,
+            expected_gain=jnp.where(correcting, self.expected_gain, predicted_gain(best, step)),
             correcting=correcting,
-            solver_failure=jnp.where(too_hard, point.status, self.solver_failure),
+            solver_failure=jnp.where(point.needs_other_solver, point.status, self.solver_failure),
         )
 
-    def _step(self, point: Evaluated, damping: Scalar, floor: Scalar) -> Vector:
-        """The damped step within the box, by an active-set method.
 
-        A variable that meets a bound stays there, and the others are solved for again. Clipping
-        it alone would throw the step out of a narrow valley.
-        """
-        x, gradient = point.x, point.gradient
-        matrix = point.extra.matrix + damping * floor * jnp.eye(len(x))
-        longest = _LONGEST_STEP if self.reach is None else jnp.minimum(self.reach, _LONGEST_STEP)
-        least, most = jnp.maximum(-x, -longest), jnp.minimum(1 - x, longest)
+def _damping_floor(curvature: Curvature) -> Scalar:
+    """Return the least curvature that a variable is damped by.
 
-        def extend(carry: tuple[Vector, _Chosen, Flag]) -> tuple[Vector, _Chosen, Flag]:
-            step, free, _ = carry
-            slope = gradient + (matrix * step).sum(axis=1) + damping * jnp.diagonal(matrix) * step
-            more, _ = _OPTIMISER.update(
-                slope, _OPTIMISER.init(x), curvature=matrix, damping=damping, free=free
-            )
-            limit = jnp.where(more < 0, least, most)
-            room = jnp.where(free & (more != 0), (limit - step) / more, jnp.inf)
-            share = jnp.minimum(room.min(), 1)
-            met = room <= share
-            return jnp.where(met, limit, step + share * more), free & ~met, met.any()
-
-        pressed = ((x <= 0) & (gradient > 0)) | ((x >= 1) & (gradient < 0))
-        start = (jnp.zeros_like(x), self.movable & ~pressed, jnp.array(True))
-        return lax.while_loop(lambda carry: carry[2], extend, start)[0]
-
-    @staticmethod
-    def _gain(point: Evaluated, step: Vector) -> Scalar:
-        return -jnp.sum(step * (point.gradient + (point.extra.matrix * step).sum(axis=1) / 2))
+    Damped by its own curvature alone, a variable that hardly matters would take wild steps, and
+    the damping needed to tame it would stall the rest.
+    """
+    return jnp.minimum(1e-4 * jnp.diagonal(curvature.matrix).max(), 1e4 * curvature.unit)

@@ -14,6 +14,7 @@ from epijax.model.instance import Values
 from epijax.numerics.shapes import Mask, Results, Scalar
 from epijax.optimise.descend import Evaluated, Points, descend
 from epijax.optimise.feasible import Feasible
+from epijax.optimise.gap import GapTest
 from epijax.optimise.lbfgs import ProjectedLbfgs
 from epijax.solve.integrate import integrate
 from epijax.status import Status
@@ -48,7 +49,7 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
     request = replace(outputs.request("reverse"), slopes_of_paths=along)
 
     def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Evaluated, Results]]:
-        pairs = zip(uncontrolled, control.curves(feasible.split(x)), strict=True)
+        pairs = zip(uncontrolled, control.curves(feasible.by_group(x)), strict=True)
         curves = [jnp.where(kind == int(StartKind.UNCONTROLLED), *pair) for pair in pairs]
         block = control.block(values, curves, given.get("shifts"))
         outcome = integrate(descent.method, block, descent.times, request, active)
@@ -78,22 +79,24 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
     )
     x = jnp.where(kind[:, None] == int(StartKind.GIVEN), given["x"].T, own)
     searches = jax.vmap(ProjectedLbfgs.start)(
-        feasible,
+        GapTest(feasible, given["guessed"].T, given["tolerance"]),
         jax.vmap(Feasible.project)(feasible, x)[0],
-        *(given[key].T for key in ("guessed", "rival", "tolerance", "lengths")),
+        *(given[key].T for key in ("rival", "lengths")),
     )
     most, stragglers = given["evaluations"].max(), _STRAGGLERS * bool(control.constraints)
     end, last = descend(evaluate, searches, active & affordable, most, stragglers)
-    x, gain, scale, usable = jax.vmap(lambda s: (s.solution, s.gain, s.scale, s.here.usable))(end)
+    x, gain, scale, usable = jax.vmap(
+        lambda s: (s.solution, s.test.remaining_gain(s.best), s.test.scale(s.best), s.best.usable)
+    )(end)
     return {f"last {name}": array for name, array in last.items()} | {
         "x": x.T,
-        "evaluated": end.here.x.T,
-        "value": jnp.where(usable, end.here.value, jnp.nan),
-        "gradient": end.here.gradient.T,
+        "evaluated": end.best.x.T,
+        "value": jnp.where(usable, end.best.value, jnp.nan),
+        "gradient": end.best.gradient.T,
         "gain": jnp.where(usable, gain, jnp.nan),
         "scale": scale,
-        "lengths": end.lengths.T,
-        "spent": end.spent,
+        "lengths": end.step_sizes.T,
+        "spent": end.evaluations,
         "done": end.done,
-        "status": jnp.where(affordable, end.here.status, int(Status.INVALID)),
+        "status": jnp.where(affordable, end.best.status, int(Status.INVALID)),
     }

@@ -37,7 +37,7 @@ def run(task: Costates, values: Values, active: Mask) -> Results:
     x, gradient, path, scale = (given[key] for key in ("x", "gradient", "path", "scale"))
     values = control.settled(values, width)
     feasible, _ = feasible_of(control, values, width)
-    parts, densities = feasible.split(x.T), feasible.split(gradient.T / feasible.weights)
+    parts, densities = feasible.by_group(x.T), feasible.by_group(gradient.T / feasible.weights)
     block = replace(control.block(values, control.curves(parts)), floored=True)
     costs = _Costs.of(control, times, given)
     costates, status = _costates(task, costs, block, path, active)

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, StrictBool, model_validator
 from epijax.errors import InputError
 from epijax.spec.schema.base import Bounds, Names, Number, Table, Text, whole
 from epijax.spec.schema.inequality import Inequality
+from epijax.spec.schema.optimiser import OptimiserKeys
 
 MAX_CONTROLS = 50
 MAX_LIMITS = 50
@@ -30,7 +31,7 @@ class ControlTable(Table):
     by: Names | None = None
 
 
-class ObjectiveTable(Table):
+class ObjectiveTable(OptimiserKeys):
     running: Text | None = None
     terminal: Text | None = None
     subject_to: Limits | None = None
