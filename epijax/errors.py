@@ -1,8 +1,14 @@
-"""The errors that users are meant to read, and help with wording them."""
+"""The errors that users are meant to read, and help with wording them.
+
+The command line prints these without a traceback. A *spec* is the user's description of a job, and
+a *store* is the zarr folder that holds its results.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+
+_MOST_LISTED = 40  # Names that a message offers to choose from.
 
 
 class InputError(ValueError):
@@ -27,19 +33,25 @@ def about(place: str) -> Iterator[None]:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence offering the known name nearest to `name`, or else listing them."""
+    """Return a sentence that offers the known name nearest to `name`, or else lists them."""
     names = list(dict.fromkeys(known))
-    nearest = [other for other in names if other.lower() == name.lower()]
-    if nearest := nearest or get_close_matches(name, names, n=1):
+    same_but_for_case = [other for other in names if other.lower() == name.lower()]
+    nearest = same_but_for_case or get_close_matches(name, names, n=1)
+    if nearest:
         return f"Did you mean {nearest[0]!r}?"
     if not names:
         return "There are none."
-    return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."
+    more = ", ..." if len(names) > _MOST_LISTED else ""
+    return f"Choose from: {', '.join(names[:_MOST_LISTED])}{more}."
 
 
 def require_known(
     kind: str, names: Iterable[str], known: Collection[str], *, owner: str = "model"
 ) -> None:
+    """Raise an `InputError`, with a suggestion, for the first of `names` that is not `known`.
+
+    The message reads "the {owner} has no {kind} 'name'", as in "the model has no parameter 'bta'".
+    """
     for name in names:
         if name not in known:
             raise InputError(f"the {owner} has no {kind} {name!r}. {suggest(name, known)}")

@@ -1,4 +1,8 @@
-"""Dataclasses whose structure is compiled in and whose numbers are arguments."""
+"""Helpers that let one compiled program serve many problems.
+
+JAX compiles again if a static value or an array's shape changes. `pytree` declares a dataclass
+whose numbers are arguments, and `padded` gives arrays of similar lengths the same shape.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
@@ -10,24 +14,32 @@ Class = TypeVar("Class", bound=type)
 
 
 def static(**options: Any) -> Any:
-    """Marks a field as structure."""
+    """Return a dataclass field that is compiled in, and not traced. `options` go to `field`."""
     return field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: Class) -> Class:
-    """Unlike `equinox.Module`, it needs no import beyond JAX, which a cached job is quicker for."""
+    """Make a class a frozen dataclass and a JAX pytree, whose leaves are its non-`static` fields.
+
+    Unlike `equinox.Module`, this needs no import beyond JAX, so a job whose programs are cached
+    starts sooner.
+    """
     jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
     return cls
 
 
 def bucket(length: int) -> int:
-    """The length to pad to, so that like lengths share a program. 11 or 101 stay as they are."""
-    steps = (step * 10**power for power in range(9) for step in (10, 20, 30, 50, 70))
-    return next(step + 1 for step in steps if step + 1 >= length)
+    """Return the length to pad an array to, so that arrays of similar lengths share a program.
+
+    It is the first of 11, 21, 31, 51, 71, 101, 201, ... that is at least `length`. These are one
+    more than a round number, so that the usual grids of times need no padding.
+    """
+    intervals = (step * 10**power for power in range(9) for step in (10, 20, 30, 50, 70))
+    return next(count + 1 for count in intervals if count + 1 >= length)
 
 
 def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """Lengthened to its `bucket` along the first axis, with `fill` or else its last entry."""
-    last = values[-1:] if fill is None else np.full_like(values[-1:], fill)
-    return np.concatenate([values, np.repeat(last, bucket(len(values)) - len(values), axis=0)])
+    """Lengthen the first axis to `bucket` of its length, with `fill` or else the last entry."""
+    filler = values[-1:] if fill is None else np.full_like(values[-1:], fill)
+    return np.concatenate([values, np.repeat(filler, bucket(len(values)) - len(values), axis=0)])

@@ -1,4 +1,7 @@
-"""Telling a user's own code from installed code."""
+"""Telling a user's own Python code, such as a model's, from installed code.
+
+This lets an error point at the user's line, and lets a dask worker be sent the user's modules.
+"""
 
 import os
 import traceback
@@ -8,7 +11,8 @@ from pathlib import Path
 
 from epijax.errors import InputError
 
-_HOMES = (Path(__file__).parent, Path(os.__file__).parent)
+_LIBRARY_FOLDERS = (Path(__file__).parent, Path(os.__file__).parent)  # Ours, and Python's.
+# What to say in place of JAX's errors about tracers, by the name of the error's class.
 _HINTS = {
     "TracerBoolConversionError": "JAX cannot trace `if`, `min` or `max` on a compartment, "
     "a parameter or t; use jnp.where, jnp.minimum or jnp.maximum",
@@ -18,26 +22,29 @@ _HINTS = {
 
 
 def is_users(filename: str | None) -> bool:
+    """Return whether a source file lies outside epijax, Python and the installed packages."""
     if not filename or filename.startswith("<"):
         return False
     path = Path(filename)
     installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return not installed and not any(map(path.is_relative_to, _HOMES))
+    return not installed and not any(map(path.is_relative_to, _LIBRARY_FOLDERS))
 
 
 @contextmanager
 def blame_user_code() -> Iterator[None]:
-    """Turn what a model's own code raises into an `InputError` with the line at fault."""
+    """Turn what the code inside raises into an `InputError` that names the user's line at fault."""
     try:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if is_users(frame.filename)]
-        place = f"{Path(own[-1].filename).name}, line {own[-1].lineno}: " if own else ""
+        last = next((frame for frame in reversed(frames) if is_users(frame.filename)), None)
+        place = "" if last is None else f"{Path(last.filename).name}, line {last.lineno}: "
         problem = str(error) if isinstance(error, InputError) else _first_line(error)
         problem = _HINTS.get(type(error).__name__, problem)
         raise InputError(place + problem) from error
 
 
 def _first_line(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    """Return the name of the error's class, with the first line of its message."""
+    first_line = str(error).partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}"

@@ -1,4 +1,4 @@
-"""`epijax export`."""
+"""`epijax export`: writing a store of results as a tidy table."""
 
 import sys
 from argparse import Namespace
@@ -10,10 +10,12 @@ from epijax.results.slicing import take
 
 
 def run(arguments: Namespace) -> int:
+    """Write the chosen variables to --out or to standard output, and return the exit code."""
     whole = take(open_store(arguments.store), dict(arguments.at))
     data = choose(whole, arguments.var)
     rows = write_table(data, arguments.out)
-    if not arguments.var and (others := [str(name) for name in whole if name not in data]):
+    others = [str(name) for name in whole if name not in data]
+    if others and not arguments.var:
         print(f"Left out, for a table of their own by --var: {', '.join(others)}", file=sys.stderr)
     if arguments.out:
         print(f"{arguments.out}: {rows:,} rows", file=sys.stderr)

@@ -1,4 +1,8 @@
-"""`epijax sweep`, `epijax control` and `epijax fit`."""
+"""`epijax sweep`, `epijax control` and `epijax fit`: running a spec on this machine or on dask.
+
+The *spec* is the user's TOML file. It is checked and turned into a *plan*, which is a job with the
+runs to do it on. The engine writes the results to a *store*, which is a zarr folder.
+"""
 
 import sys
 import time
@@ -14,32 +18,29 @@ from epijax.errors import InputError
 from epijax.jobs.planning import plan_for
 from epijax.spec.resolve.setup import Setup
 from epijax.spec.schema.spec import Spec, verb_of
+from epijax.status import Report
 from epijax.text import in_bytes
 
 
 def out_path(arguments: Namespace) -> Path:
+    """Return the store's path: --out, or else the spec's name with .zarr, in the current folder."""
     return arguments.out or Path(arguments.spec.name).with_suffix(".zarr")
 
 
 def run(arguments: Namespace) -> int:
+    """Run the spec, print a summary and any failures, and return the exit code."""
     started = time.monotonic()
     spec, out = Spec.load(arguments.spec, arguments.set), out_path(arguments)
-    if (verb := verb_of(spec)) != arguments.command:
+    verb = verb_of(spec)
+    if verb != arguments.command:
         needs = {"control": "; control needs [control]", "fit": "; a fit needs [data] and [free]"}
         raise InputError(
             f"{arguments.spec}: this spec is for `epijax {verb}`{needs.get(arguments.command, '')}"
         )
     plan, setup = plan_for(spec)
-    say_remarks(plan, setup, quiet=arguments.quiet)
+    print_notes_and_warnings(plan, setup, quiet=arguments.quiet)
     if arguments.dry_run:
-        launch.check_options(
-            out, arguments.overwrite, arguments.workers, arguments.shard, arguments.scheduler
-        )
-        plan.devices(None if arguments.scheduler else arguments.device)
-        print(describe(plan), flush=True)
-        if not arguments.scheduler:
-            plan.require_room_for_a_run()
-        print(f"would {target.decide(out.resolve(), plan, overwrite=arguments.overwrite)} {out}")
+        _dry_run(arguments, plan, out)
         return SUCCESS
 
     if not arguments.scheduler:
@@ -55,22 +56,15 @@ def run(arguments: Namespace) -> int:
         progress=not arguments.quiet,
     )
     total = report.statuses.total()
+    is_complete = total == plan.design.count
     if not arguments.quiet:
-        share = (
-            f" (shard {arguments.shard[0]} of {plan.design.count:,} runs)"
-            if arguments.shard
-            else ""
-        )
-        before = f", {total - report.computed:,} already there" if report.computed < total else ""
-        print(
-            f"{out}: {total - report.failed:,} of {total:,} runs ok{share}{before}, "
-            f"in {time.monotonic() - started:.1f} s"
-        )
-        if total == plan.design.count:
-            print(_contents(out, plan, verb))
+        counts = _describe_counts(report, plan, arguments.shard)
+        print(f"{out}: {counts}, in {time.monotonic() - started:.1f} s")
+        if is_complete:
+            print(_summary_of_store(out, plan, verb))
     for warning in report.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    if verb == "fit" and total == plan.design.count:
+    if verb == "fit" and is_complete:
         _warn_of_impossible_rows(out)
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed:", *report.reasons(plan.job.hints)]
@@ -78,14 +72,41 @@ def run(arguments: Namespace) -> int:
     return RUNS_FAILED if report.failed else SUCCESS
 
 
-def say_remarks(plan: Plan, setup: Setup, *, quiet: bool = False) -> None:
-    for note in () if quiet else setup.files.notes:
-        print(note, file=sys.stderr)
+def _dry_run(arguments: Namespace, plan: Plan, out: Path) -> None:
+    """Make the checks that a real run would, and print what it would do. Nothing is written."""
+    launch.check_launch_options(
+        out, arguments.overwrite, arguments.workers, arguments.shard, arguments.scheduler
+    )
+    plan.devices(None if arguments.scheduler else arguments.device)  # Refuses an absent device.
+    print(describe_plan(plan), flush=True)
+    if not arguments.scheduler:
+        plan.require_memory_for_one_run()
+    action = target.decide_action(out.resolve(), plan, overwrite=arguments.overwrite)
+    print(f"would {action} {out}")
+
+
+def _describe_counts(report: Report, plan: Plan, shard: tuple[int, int] | None) -> str:
+    """Return a phrase such as "5 of 6 runs ok, 2 already there"."""
+    total = report.statuses.total()
+    text = f"{total - report.failed:,} of {total:,} runs ok"
+    if shard:
+        text += f" (shard {shard[0]} of {plan.design.count:,} runs)"
+    if report.computed < total:
+        text += f", {total - report.computed:,} already there"
+    return text
+
+
+def print_notes_and_warnings(plan: Plan, setup: Setup, *, quiet: bool = False) -> None:
+    """Print on stderr the plan's warnings, and unless `quiet` the notes on how files were read."""
+    if not quiet:
+        for note in setup.files.notes:
+            print(note, file=sys.stderr)
     for warning in plan.warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
 
 def _warn_of_impossible_rows(out: Path) -> None:
+    """Print a warning about the rows of data that the fit at `out` finds impossible."""
     from epijax.engine.store.reader import open_store  # Both late, since they load xarray.
     from epijax.results.impossible import warnings_of_impossible_rows
 
@@ -94,8 +115,10 @@ def _warn_of_impossible_rows(out: Path) -> None:
 
 
 def _skip_dask_import() -> None:
-    """Some versions of xarray import `dask.array` at their first use, to compare types with it,
-    which is a fifth of a small sweep's time. They ask only once, and no such arrays arise here.
+    """Keep xarray from importing dask, which would take a fifth of a small sweep's time.
+
+    Some versions of xarray import `dask.array` at their first use, to compare types with it. They
+    try only once, so dask is hidden for that first use. No dask arrays arise in these commands.
     """
     import xarray as xr
 
@@ -106,7 +129,8 @@ def _skip_dask_import() -> None:
         del sys.modules["dask"]
 
 
-def _contents(out: Path, plan: Plan, verb: str) -> str:
+def _summary_of_store(out: Path, plan: Plan, verb: str) -> str:
+    """Return the table to print for a finished store: a fit's estimates, or else its variables."""
     from epijax.engine.store.reader import open_store  # All late, since they load xarray.
 
     if verb == "fit":
@@ -119,7 +143,8 @@ def _contents(out: Path, plan: Plan, verb: str) -> str:
     return overview(data[[name for name in plan.job.variables if name in data]])
 
 
-def describe(plan: Plan) -> str:
+def describe_plan(plan: Plan) -> str:
+    """Return what --dry-run prints: the plan's runs, chunks, bytes, files and variables."""
     sizes = " x ".join(f"{name} {size:,}" for name, size in plan.design.sizes.items())
     notes = [c.attrs["comment"] for c in plan.coordinates.values() if "comment" in c.attrs]
     return "\n".join(

@@ -1,4 +1,8 @@
-"""The entry point: from arguments to an exit code."""
+"""The entry point of the `epijax` command: from arguments to an exit code.
+
+Each command is a module of this package with a function `run(arguments)`, and only the one that is
+asked for is imported. Errors that the user can mend are printed here, without a traceback.
+"""
 
 import errno
 import gc
@@ -14,22 +18,26 @@ from epijax.cli.arguments import JOBS, parser
 from epijax.cli.exit_codes import BAD_INPUT, BROKEN, INCOMPLETE
 from epijax.errors import BrokenRunError, DamagedStoreError, InputError
 
+# The modules that are not named after their commands.
 _MODULES = {**dict.fromkeys(JOBS, "job"), "import": "sbml"}
-_GO_ON = "What is finished is kept: run the same command again, without --overwrite, to go on."
+_HOW_TO_GO_ON = (
+    "What is finished is kept: run the same command again, without --overwrite, to go on."
+)
 
 
 def main(command: str | None = None) -> NoReturn:
-    """Run `command`, or the one that the arguments name."""
+    """Run `command` with the process's arguments, or the command that they name, and exit."""
     arguments = parser().parse_args([command, *sys.argv[1:]] if command else None)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not exist in the locale's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Importing makes millions of objects and next to no garbage.
+    # Collect seldom, since importing makes millions of objects and next to no garbage.
     gc.set_threshold(1_000_000)
     resumable = arguments.command in JOBS
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1") if resumable else ():
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), _stop)
+    if resumable:
+        for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), _stop_on_signal)
     try:
         module = import_module(f"epijax.cli.{_MODULES.get(arguments.command, arguments.command)}")
         code = module.run(arguments)
@@ -44,18 +52,18 @@ def main(command: str | None = None) -> NoReturn:
     except (OSError, MemoryError, BrokenRunError) as error:
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full; make room" if full else str(error) or "out of memory"
-        print(f"\nerror: {cause}. {_GO_ON if resumable else ''}", file=sys.stderr)
+        print(f"\nerror: {cause}. {_HOW_TO_GO_ON if resumable else ''}", file=sys.stderr)
         code = BROKEN
-    _leave(code)
+    _exit_at_once(code)
 
 
-def _stop(number: int, frame: FrameType | None) -> NoReturn:
-    """A store is sound at every moment, so there is nothing to wait for."""
-    os.write(2, f"\nStopped by {signal.Signals(number).name}. {_GO_ON}\n".encode())
+def _stop_on_signal(number: int, frame: FrameType | None) -> NoReturn:
+    """Say how to resume, and exit at once: the results on disk are sound at every moment."""
+    os.write(2, f"\nStopped by {signal.Signals(number).name}. {_HOW_TO_GO_ON}\n".encode())
     os._exit(128 + number)
 
 
-def _leave(code: int) -> NoReturn:
+def _exit_at_once(code: int) -> NoReturn:
     """Exit without waiting for threads that may be deep in a compiled call."""
     try:
         sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""`epijax models`."""
+"""`epijax models`: listing the built-in models, or describing one model."""
 
 from argparse import Namespace
 
@@ -6,31 +6,40 @@ from epijax.cli.exit_codes import SUCCESS
 from epijax.expressions.strata import Value, in_words
 from epijax.jobs.planning import model_named
 from epijax.model.builtin import MODELS
+from epijax.model.model import Model
 from epijax.text import columns
 
 
 def run(arguments: Namespace) -> int:
+    """Describe the model that is named, or else list the built-in ones. Return the exit code."""
     if arguments.name is None:
         print(columns([(name, model.description) for name, model in MODELS.items()]))
         print("\n`epijax models NAME` lists a model's parameters.")
         return SUCCESS
-    model = model_named(arguments.name)
+    _print_model(model_named(arguments.name))
+    return SUCCESS
+
+
+def _print_model(model: Model) -> None:
+    """Print a model's compartments, parameters, strata and derived quantities."""
 
     def shown(name: str, value: Value) -> str:
-        return in_words(axes) if (axes := model.axes(name)) else f"{value:g}"
+        """Return a number as text, or for an array by strata, the names of those."""
+        axes = model.axes(name)
+        return in_words(axes) if axes else f"{value:g}"
 
-    starts = [
+    compartments = [
         (name, shown(name, value), "infected" if name in model.infected else "")
         for name, value in model.initial.items()
     ]
-    rows = [
-        (name, shown(name, p.default), p.valid, p.description) for name, p in model.declared.items()
+    parameters = [
+        (name, shown(name, parameter.default), parameter.valid, parameter.description)
+        for name, parameter in model.declared.items()
     ]
     print(f"{model.name}: {model.description}".removesuffix(": "), end="\n\n")
-    print(columns([("compartment", "initial", ""), *starts]), end="\n\n")
-    print(columns([("parameter", "default", "valid", "meaning"), *rows]))
+    print(columns([("compartment", "initial", ""), *compartments]), end="\n\n")
+    print(columns([("parameter", "default", "valid", "meaning"), *parameters]))
     for name, labels in model.labelled.labels.items():
         print(f"\n{name}: {', '.join(labels)}")
     if model.derived:
         print(f"\nderived: {', '.join(model.derived)}")
-    return SUCCESS

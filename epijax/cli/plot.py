@@ -1,4 +1,4 @@
-"""`epijax plot`."""
+"""`epijax plot`: drawing a store of results to a file, by way of `epijax.plot`."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -12,6 +12,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 
 
 def run(arguments: Namespace) -> int:
+    """Draw the figure, save it in the format that --out ends in, and return the exit code."""
     out = arguments.out or Path(arguments.store.resolve().stem + ".png")
     if out.suffix.lower() not in _FORMATS:
         raise InputError(f"--out {out}: the name must end in {', '.join(_FORMATS)}")

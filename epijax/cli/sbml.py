@@ -1,4 +1,4 @@
-"""`epijax import`."""
+"""`epijax import`: translating an SBML model into a spec, which is a TOML file."""
 
 import os
 import sys
@@ -12,6 +12,7 @@ from epijax.errors import InputError
 
 
 def run(arguments: Namespace) -> int:
+    """Write the spec, replacing a file only if told to, and return the exit code."""
     if find_spec("libsbml") is None:
         raise InputError("reading SBML needs python-libsbml: pip install 'epijax[sbml]'")
     from epijax.sbml.translate import translate

@@ -1,9 +1,14 @@
-"""`epijax sensitivity`."""
+"""`epijax sensitivity`: printing how much each sampled parameter sways the results of a sweep.
+
+`results/sensitivity.py` computes the indices: Sobol's, or partial rank correlations (PRCC).
+"""
 
 import math
 import sys
 import warnings
 from argparse import Namespace
+
+import xarray as xr
 
 from epijax.cli.exit_codes import RUNS_FAILED, SUCCESS
 from epijax.engine.store.reader import open_store
@@ -13,33 +18,22 @@ from epijax.results.export import require_table_format, write_table
 from epijax.results.sensitivity import MEANINGS, sensitivity
 from epijax.text import columns
 
-_MOST_ROWS = 200
+_MOST_ROWS = 200  # In one printed table. --out saves them all.
 
 
 def run(arguments: Namespace) -> int:
+    """Print a table of indices for each variable, save them if asked, and return the exit code."""
     require_table_format(arguments.out)
     data = open_store(arguments.store)
-    scalars = [str(name) for name, v in data.data_vars.items() if "time" not in v.dims]
-    scalars = [name for name in scalars if name != "status" and not is_fit_detail(data, name)]
-    names = arguments.var or scalars or None
+    names = arguments.var or _default_variables(data) or None
     with (
         about(str(arguments.store)),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         result = sensitivity(data, names)
-    for name in [str(key).removesuffix("_used") for key in result if str(key).endswith("_used")]:
-        kinds = [kind for kind in MEANINGS if f"{name}_{kind}" in result]
-        used = result[f"{name}_used"]
-        table = result[[f"{name}_{k}{side}" for k in kinds for side in ("", "_lower", "_upper")]]
-        frame = table.to_dataframe([*used.dims, "parameter"]).reset_index()
-        labels = len(used.dims) + 1
-        rows = [[*frame.columns[:labels], *(f"{MEANINGS[kind]} (95%)" for kind in kinds)]]
-        for row in frame.head(_MOST_ROWS).itertuples(index=False):
-            cells = [v if isinstance(v, str) else f"{v:g}" for v in row[:labels]]
-            starts = range(labels, len(row), 3)
-            rows.append(cells + [_interval(*row[i : i + 3]) for i in starts])
-        print(f"{name}, from at least {int(used.min()):,} of {data.sizes['sample']:,} runs")
-        print(columns(rows), "... --out saves every row\n" * (len(frame) > _MOST_ROWS), sep="\n")
+    for key in map(str, result):
+        if key.endswith("_used"):  # Each variable has one such count of the runs that were used.
+            _print_indices(result, key.removesuffix("_used"), data.sizes["sample"])
     if arguments.out:
         write_table(result, arguments.out)
     for warning in caught:
@@ -47,5 +41,35 @@ def run(arguments: Namespace) -> int:
     return RUNS_FAILED if result.attrs["failed_runs"] else SUCCESS
 
 
-def _interval(estimate: float, lower: float, upper: float) -> str:
+def _default_variables(data: xr.Dataset) -> list[str]:
+    """Return the results that do not vary in time, less a fit's draws and curves."""
+    timeless = [str(name) for name, values in data.data_vars.items() if "time" not in values.dims]
+    return [name for name in timeless if name != "status" and not is_fit_detail(data, name)]
+
+
+def _print_indices(result: xr.Dataset, name: str, runs: int) -> None:
+    """Print the indices of one variable, with a row for each sampled parameter.
+
+    Args:
+        result: What `epijax.sensitivity` returned.
+        name: The variable.
+        runs: The size of the sample.
+    """
+    kinds = [kind for kind in MEANINGS if f"{name}_{kind}" in result]
+    used = result[f"{name}_used"]
+    table = result[[f"{name}_{kind}{end}" for kind in kinds for end in ("", "_lower", "_upper")]]
+    frame = table.to_dataframe([*used.dims, "parameter"]).reset_index()
+    labels = len(used.dims) + 1  # The leading columns. Three follow for each kind of index.
+    rows = [[*frame.columns[:labels], *(f"{MEANINGS[kind]} (95%)" for kind in kinds)]]
+    for row in frame.head(_MOST_ROWS).itertuples(index=False):
+        cells = [label if isinstance(label, str) else f"{label:g}" for label in row[:labels]]
+        cells += [_with_interval(*row[start : start + 3]) for start in range(labels, len(row), 3)]
+        rows.append(cells)
+    print(f"{name}, from at least {int(used.min()):,} of {runs:,} runs")
+    print(columns(rows))
+    print("... --out saves every row\n" if len(frame) > _MOST_ROWS else "")
+
+
+def _with_interval(estimate: float, lower: float, upper: float) -> str:
+    """Return an index and its confidence interval as one cell of a table."""
     return "  none" if math.isnan(estimate) else f"{estimate:6.3f} ({lower:.3f} to {upper:.3f})"

@@ -1,4 +1,7 @@
-"""`epijax status`."""
+"""`epijax status`: saying whether a store of results is complete, and how to mend it if not.
+
+A file's *key* is its path from the top of the store, which is a zarr folder.
+"""
 
 import shlex
 import sys
@@ -9,20 +12,22 @@ from math import prod
 from tqdm import tqdm
 
 from epijax.cli.exit_codes import INCOMPLETE, RUNS_FAILED, SUCCESS
-from epijax.engine.store.progress import Progress
+from epijax.engine.store.inventory import Inventory
 from epijax.status import Report, Status
 
-_MOST_NAMED = 10
+_MOST_NAMED = 10  # Absent files that are listed by name.
 
 
 def run(arguments: Namespace) -> int:
-    progress = Progress(arguments.store)
-    chunks = progress.chunks
-    finished = progress.finished(range(len(chunks)))
+    """Print the counts of runs and any absent or damaged files, and return the exit code."""
+    inventory = Inventory(arguments.store)
+    chunks = inventory.chunks
+    finished = inventory.finished(range(len(chunks)))
     report = Report(sum(finished.values(), Counter[Status]()))
     missing = prod(chunks.shape) - report.statuses.total()
-    absent = progress.absent() + [f"{array.name}/zarr.json" for array in progress.undescribed()]
-    damaged = _damaged(progress) if arguments.verify else []
+    absent = inventory.absent_keys()
+    absent += [f"{array.name}/zarr.json" for array in inventory.arrays_without_metadata()]
+    damaged = _damaged_keys(inventory) if arguments.verify else []
     state = "damaged" if damaged else "incomplete" if missing or absent else "complete"
     print(f"{arguments.store}: {state}")
     print(f"done     {report.statuses[Status.OK]:,}")
@@ -30,10 +35,10 @@ def run(arguments: Namespace) -> int:
     print(f"missing  {missing:,}")
     if absent:
         more = ["..."] if len(absent) > _MOST_NAMED else []
-        print(f"absent   {_files(absent)}", *absent[:_MOST_NAMED], *more, sep="\n  ")
+        print(f"absent   {_count_of_files(absent)}", *absent[:_MOST_NAMED], *more, sep="\n  ")
     if arguments.verify:
-        print(f"damaged  {_files(damaged)}")
-        if not progress.arrays["status"].has_checksum:
+        print(f"damaged  {_count_of_files(damaged)}")
+        if not inventory.arrays["status"].has_checksum:
             print("This store has no checksums, so only damage that stops decoding is found.")
     if damaged:
         print("To mend it, delete the damaged files, then run or submit the same spec again:")
@@ -46,12 +51,18 @@ def run(arguments: Namespace) -> int:
     return RUNS_FAILED if report.failed else SUCCESS
 
 
-def _damaged(progress: Progress) -> list[str]:
+def _damaged_keys(inventory: Inventory) -> list[str]:
+    """Read all the arrays' files, and return the keys of those that have changed."""
     files = tqdm(
-        list(progress.files()), unit=" files", delay=2, leave=False, disable=not sys.stderr.isatty()
+        list(inventory.files()),
+        unit=" files",
+        delay=2,
+        leave=False,
+        disable=not sys.stderr.isatty(),
     )
-    return [key for array, key in files if not progress.is_sound(array, key)]
+    return [key for array, key in files if not inventory.is_sound(array, key)]
 
 
-def _files(keys: list[str]) -> str:
+def _count_of_files(keys: list[str]) -> str:
+    """Return "1 file", or "2 files" and so on."""
     return f"{len(keys):,} file{'' if len(keys) == 1 else 's'}"

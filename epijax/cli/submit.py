@@ -1,25 +1,33 @@
-"""`epijax submit`."""
+"""`epijax submit`: running a spec as a SLURM job array.
+
+The runs are split into *shards*, and each task of the array computes one into a shared *store*, a
+zarr folder. The tasks read a *frozen* spec: a copy that holds the model and data files too, so that
+the user may edit the originals while the array is queued.
+"""
 
 import hashlib
 import shlex
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 from epijax.cli.exit_codes import SUCCESS
-from epijax.cli.job import describe, out_path, say_remarks
-from epijax.engine.execute import share
+from epijax.cli.job import describe_plan, out_path, print_notes_and_warnings
+from epijax.engine.execute import chunks_of_shard
 from epijax.engine.executors import slurm
 from epijax.engine.executors.slurm_options import Resources
-from epijax.engine.launch import open_for
+from epijax.engine.launch import open_or_create_store
+from epijax.engine.plan import Plan
 from epijax.engine.store import target
 from epijax.engine.store.disk import write_text
-from epijax.engine.store.progress import Progress
+from epijax.engine.store.inventory import Inventory
 from epijax.errors import InputError
 from epijax.jobs.planning import plan_for
 from epijax.spec.schema.spec import FROZEN_SUFFIX, Spec, freeze, verb_of
 
 
 def run(arguments: Namespace) -> int:
+    """Create the store, submit its unfinished shards and a check, and return the exit code."""
     if arguments.shards > slurm.MAX_SHARDS:
         raise InputError(f"--shards must be at most {slurm.MAX_SHARDS:,}, not {arguments.shards:,}")
     resources = Resources(
@@ -34,17 +42,11 @@ def run(arguments: Namespace) -> int:
     )
     spec, out = Spec.load(arguments.spec, arguments.set), out_path(arguments).resolve()
     plan, setup = plan_for(spec)
-    say_remarks(plan, setup)
-    count, finished = len(plan.chunks), set()
-    if target.decide(out, plan, overwrite=arguments.overwrite) == "resume":
-        progress = Progress(out)
-        count = len(progress.chunks)
-        finished = set(progress.finished(range(count)))
-    shards = min(arguments.shards, count)
-    tasks = [k for k in range(shards) if not finished.issuperset(share(count, (k, shards)))]
+    print_notes_and_warnings(plan, setup)
+    shards, tasks = _unfinished_shards(plan, out, arguments.shards, overwrite=arguments.overwrite)
     if not tasks:
         if not arguments.dry_run:
-            open_for(out, plan, overwrite=False)  # This restores lost coordinates.
+            open_or_create_store(out, plan, overwrite=False)  # This restores lost coordinates.
         print(f"{out} has all its runs; there is nothing to submit")
         return SUCCESS
 
@@ -53,14 +55,14 @@ def run(arguments: Namespace) -> int:
     frozen_path = folder / (hashlib.sha256(frozen.encode()).hexdigest()[:12] + FROZEN_SUFFIX)
     epijax = [sys.executable, "-m", "epijax"]
     work = [*epijax, verb_of(spec), str(frozen_path), "--out", str(out)]
-    batch = slurm.array(work, tasks, shards, resources)
+    batch = slurm.shard_array(work, tasks, shards, resources)
     if arguments.dry_run:
-        print(describe(plan), file=sys.stderr)
+        print(describe_plan(plan), file=sys.stderr)
         print(batch.script, end="")
         return SUCCESS
 
-    batch.submit(folder, "--test-only")
-    open_for(out, plan, overwrite=arguments.overwrite)
+    batch.submit(folder, "--test-only")  # So that a refusal leaves nothing behind.
+    open_or_create_store(out, plan, overwrite=arguments.overwrite)
     folder.mkdir(exist_ok=True)
     write_text(frozen_path, frozen)
     write_text(folder / "array.sbatch", batch.script)
@@ -77,3 +79,24 @@ def run(arguments: Namespace) -> int:
         )
     print(f"logs: {folder}\nprogress: epijax status {shlex.quote(str(out))}")
     return SUCCESS
+
+
+def _unfinished_shards(
+    plan: Plan, out: Path, most_shards: int, *, overwrite: bool
+) -> tuple[int, list[int]]:
+    """Return the number of shards, and the indices of those that the store at `out` lacks.
+
+    A shard is made of whole chunks of runs, so there are never more shards than chunks.
+    """
+    chunks, finished = len(plan.chunks), set()
+    if target.decide_action(out, plan, overwrite=overwrite) == "resume":
+        inventory = Inventory(out)
+        chunks = len(inventory.chunks)
+        finished = set(inventory.finished(range(chunks)))
+    shards = min(most_shards, chunks)
+    unfinished = [
+        index
+        for index in range(shards)
+        if not finished.issuperset(chunks_of_shard(chunks, (index, shards)))
+    ]
+    return shards, unfinished

@@ -1,4 +1,10 @@
-"""From a chunk's runs to compiled calls on blocks of runs, and back."""
+"""Running a compiled function over any number of runs, and retrying the runs that it fails on.
+
+A *run* is one set of parameter values, and a *block* is a fixed number of runs, its *width*, that
+are computed side by side. A *kernel* is a JAX function that computes one block. Each job hands its
+runs to a `Batcher`, which sorts them so that similar runs share a block, pads the last block, calls
+the compiled kernel, and puts the results back in the order of the runs.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -15,18 +21,30 @@ from jax import Array, lax
 
 from epijax.compile.compiler import Tuning, bind, while_compiling
 from epijax.compile.devices import Device, current_device
-from epijax.compile.inputs import Inputs
-from epijax.compile.widths import call_shape
+from epijax.compile.inputs import KernelInputs
+from epijax.compile.widths import CallShape, call_shape
 from epijax.engine.job import Arrays, Runs
 from epijax.pytree import pytree, static
-from epijax.status import KEEP_RESULTS, Status, among
+from epijax.status import KEEP_RESULTS, RunCode, among
+
+_ALIGNMENT = 64  # Bytes. Each array of results starts at a multiple of this in their one buffer.
+_CODE_BITS = 62  # The length of a run's position on the Z-order curve, which must fit in an int64.
+_MOST_BITS_PER_VALUE = 10  # The curve tells apart at most 1,024 levels of any one value.
+
+_Program = Callable[..., dict[str, Array]]
 
 
 @pytree
 class Kernel:
-    """`function(problem, values, active)` gives `status` and more for a block of runs.
+    """A function that computes one block of runs, with the problem that all those runs share.
 
-    The values and the results are dicts of arrays, with the runs on the last axis.
+    Attributes:
+        function: The name, as "module:function", of `function(problem, values, active)`. There
+            `values` holds what differs between the runs, and `active` is false for runs that only
+            pad the block. It returns `status` and its other results. Values and results are dicts
+            of arrays with the runs on the last axis.
+        problem: A pytree. Its structure is compiled in, and its numbers are arguments.
+        tuning: XLA options for this kernel.
     """
 
     function: str = static()
@@ -36,15 +54,17 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Stage:
-    """A kernel, the statuses of the runs it takes, and its block width on a CPU.
+    """One pass of a `Batcher`: a kernel, and which runs it is for.
 
     Attributes:
+        takes: It computes the runs that the stages before it left with one of these statuses.
+        width: The number of runs in a block on a CPU; see `compile/widths.py`.
         run_bytes: The memory that one run needs, its results included.
-        result_bytes: The size of those.
+        result_bytes: The size of one run's results.
     """
 
     kernel: Kernel
-    takes: tuple[Status, ...]
+    takes: tuple[RunCode, ...]
     width: int
     run_bytes: int
     result_bytes: int = 8
@@ -52,66 +72,90 @@ class Stage:
 
 @dataclass
 class Batcher:
-    """Gives each stage the runs that those before it left. Each is compiled on first need.
+    """Computes all runs with its first stage, and gives later stages only the runs that need them.
 
-    The shape of a call does not depend on how many runs there are, so neither does the program.
+    A stage is compiled when a run first needs it. The shape of a call does not depend on how many
+    runs there are, so neither does the program.
 
     Attributes:
-        stages: The first takes runs that are NOT_RUN.
+        stages: The kernels to try, in order. All must return the same names and shapes.
         blocks: The most blocks in one compiled call. More hide the call's cost, for quick kernels.
     """
 
     stages: Sequence[Stage]
     blocks: int = 1
-    _bound: dict[tuple[int, jax.Device], Callable[..., dict[str, Array]]] = field(
-        default_factory=dict
-    )
+    _programs: dict[tuple[int, jax.Device], _Program] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle without the compiled programs, which belong to this process's devices."""
         return Batcher, (self.stages, self.blocks)
 
     def __call__(self, runs: Runs, keep: Collection[str] | None = None) -> Arrays:
-        """Each run's results, or those to `keep`, with the runs on the first axis."""
-        order, inputs, results = _neighbours_together(runs), Inputs.of(runs), Arrays()
+        """Return each run's results, with the runs on the first axis and NaN where one failed.
 
-        def fill(stage: int, chosen: np.ndarray) -> None:
-            shape = self._shape(self.stages[stage])
-            size, padding = math.prod(shape), -len(chosen) % math.prod(shape)
-            padded = np.append(chosen, np.full(padding, chosen[-1])).reshape(-1, *shape)
-            active = (np.arange(padded.size) < len(chosen)).reshape(padded.shape)
-            for call, (places, mask) in enumerate(zip(padded, active, strict=True)):
-                values = jax.tree.map(itemgetter(places), inputs)
-                found = self._program(stage, values, mask)(values, mask)
+        Args:
+            runs: The runs to compute.
+            keep: The results to return besides `status`. By default, all of them.
+        """
+        order, inputs, results = (
+            _similar_runs_together(runs),
+            KernelInputs.from_runs(runs),
+            Arrays(),
+        )
+
+        def compute(stage: int, chosen: np.ndarray) -> None:
+            """Write into `results` what this stage gives for the runs at the indices `chosen`."""
+            shape = self._call_shape(self.stages[stage])
+            runs_per_call = math.prod(shape)
+            padding = np.full(-len(chosen) % runs_per_call, chosen[-1])
+            calls = np.append(chosen, padding).reshape(-1, *shape)
+            is_active = (np.arange(calls.size) < len(chosen)).reshape(calls.shape)
+            for call, (indices, active) in enumerate(zip(calls, is_active, strict=True)):
+                values = jax.tree.map(itemgetter(indices), inputs)
+                found = self._program(stage, values, active)(values, active)
                 found = {name: found[name] for name in ({*keep, "status"} if keep else found)}
                 if not results:
-                    results.update(_allocate(found, runs.count))
-                rows = chosen[call * size :][:size]
+                    results.update(_allocate_results(found, runs.count))
+                unpadded = chosen[call * runs_per_call :][:runs_per_call]
                 for name, array in found.items():
-                    results[name][rows] = np.asarray(array)[: len(rows)]
+                    results[name][unpadded] = np.asarray(array)[: len(unpadded)]
 
-        fill(0, order)
+        compute(0, order)
         for index, stage in enumerate(self.stages[1:], 1):
-            if len(left := order[among(results["status"], stage.takes)[order]]):
-                fill(index, left)
+            remaining = order[among(results["status"], stage.takes)[order]]
+            if len(remaining):
+                compute(index, remaining)
         return results
 
     def tuned_first(self, tuning: Tuning) -> "Batcher":
-        """With other options for the first stage. The later ones get only the hard runs."""
+        """Return a copy whose first stage is compiled with these XLA options.
+
+        The later stages, which get only the hard runs, keep their options.
+        """
         first, *others = self.stages
         first = replace(first, kernel=replace(first.kernel, tuning=tuning))
         return Batcher([first, *others], self.blocks)
 
     def compiling(self, like: Runs) -> AbstractContextManager[None]:
-        """Compile the first stage beside whatever is compiled inside. An error waits for a call."""
-        device, places = current_device(), np.zeros(self._shape(self.stages[0]), int)
+        """Return a context that compiles the first stage on a second thread.
 
-        def compile_first() -> None:
+        That thread starts only if the code inside the context compiles something too. An error on
+        it is not raised here, but arises again when the batcher is first called.
+
+        Args:
+            like: Runs with the keys, shapes and types that the batcher will be called with.
+        """
+        device, indices = current_device(), np.zeros(self._call_shape(self.stages[0]), int)
+
+        def compile_first_stage() -> None:
             with Device(device).computing():
-                self._program(0, jax.tree.map(itemgetter(places), Inputs.of(like)), places == 0)
+                values = jax.tree.map(itemgetter(indices), KernelInputs.from_runs(like))
+                self._program(0, values, np.ones(indices.shape, bool))
 
-        return while_compiling(compile_first)
+        return while_compiling(compile_first_stage)
 
-    def _shape(self, stage: Stage) -> tuple[int, int]:
+    def _call_shape(self, stage: Stage) -> CallShape:
+        """Return the blocks in one call of this stage, and their width, on the current device."""
         return call_shape(
             stage.width,
             platform=current_device().platform,
@@ -120,50 +164,66 @@ class Batcher:
             result_bytes=stage.result_bytes,
         )
 
-    def _program(self, stage: int, *like: object) -> Callable[..., dict[str, Array]]:
-        if (key := (stage, current_device())) not in self._bound:
+    def _program(self, stage: int, *like: object) -> _Program:
+        """Return the stage's program on the current device, for arguments shaped `like` these."""
+        key = (stage, current_device())
+        if key not in self._programs:
             kernel = self.stages[stage].kernel
-            self._bound[key] = bind(f"{__name__}:over_blocks", kernel, *like, tuning=kernel.tuning)
-        return self._bound[key]
+            name = f"{__name__}:run_blocks"
+            self._programs[key] = bind(name, kernel, *like, tuning=kernel.tuning)
+        return self._programs[key]
 
 
-def over_blocks(kernel: Kernel, values: Inputs, active: Array) -> dict[str, Array]:
-    """The kernel on several blocks in turn, with the runs first, and NaN for those that failed.
+def run_blocks(kernel: Kernel, values: KernelInputs, active: Array) -> dict[str, Array]:
+    """Apply the kernel to several blocks in turn. This is the function that a `Batcher` compiles.
 
-    The `active` runs come first, and the blocks after them are skipped.
+    Args:
+        kernel: What to compute for each block.
+        values: The runs' values, whose first two axes are (blocks, width).
+        active: By (blocks, width), false for runs that are only padding. These come last, and a
+            block that has no others is skipped.
+
+    Returns:
+        The kernel's results, with all the runs on the first axis and NaN for those that failed.
     """
-    function: Callable[..., dict[str, Array]] = resolve_name(kernel.function)
+    function: _Program = resolve_name(kernel.function)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
-    def one(block: tuple[Inputs, Array]) -> dict[str, Array]:
-        own = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), block[0]).by_key()
-        results = function(kernel.problem, own, block[1])
+    def run_block(block: tuple[KernelInputs, Array]) -> dict[str, Array]:
+        block_values, block_active = block
+        runs_last = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), block_values)
+        results = function(kernel.problem, runs_last.by_key(), block_active)
         status = results.pop("status").astype(jnp.uint8)
         kept = jnp.isin(status, np.array(KEEP_RESULTS, np.uint8))
         masked = {name: jnp.where(kept, array, jnp.nan) for name, array in results.items()}
-        return {name: jnp.moveaxis(a, -1, 0) for name, a in masked.items()} | {"status": status}
+        runs_first = {name: jnp.moveaxis(array, -1, 0) for name, array in masked.items()}
+        return runs_first | {"status": status}
 
-    def fill(index: Array, results: dict[str, Array]) -> dict[str, Array]:
-        found = one(jax.tree.map(lambda array: array[index], (values, active)))
+    def add_block(index: Array, results: dict[str, Array]) -> dict[str, Array]:
+        found = run_block(jax.tree.map(lambda array: array[index], (values, active)))
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
             results,
             found,
         )
 
-    first = jax.tree.map(lambda array: array[0], (values, active))
+    first_block = jax.tree.map(lambda array: array[0], (values, active))
     if len(active) == 1:
-        return one(first)
-    shapes = jax.eval_shape(one, first)
-    blank = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
-    results = lax.fori_loop(0, active[:, 0].sum(), fill, blank)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
+        return run_block(first_block)
+    shapes = jax.eval_shape(run_block, first_block)
+    blank = jax.tree.map(lambda like: jnp.zeros((len(active), *like.shape), like.dtype), shapes)
+    results = lax.fori_loop(0, active[:, 0].sum(), add_block, blank)
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), results)
 
 
-def _allocate(like: dict[str, Array], count: int) -> Arrays:
-    """Arrays for `count` runs, cut from one buffer: a large one gets huge pages and few faults."""
+def _allocate_results(like: dict[str, Array], count: int) -> Arrays:
+    """Return empty arrays shaped `like` these, but with `count` runs on their first axis.
+
+    They are cut from one buffer, since a large one gets huge pages and so few page faults.
+    """
     sizes = [count * array.nbytes // len(array) for array in like.values()]
-    starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
+    aligned_sizes = [-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes]
+    starts = np.cumsum([0, *aligned_sizes])
     buffer = np.empty(starts[-1], np.uint8)
     return {
         name: np.ndarray((count, *array.shape[1:]), array.dtype, buffer, start)
@@ -171,19 +231,21 @@ def _allocate(like: dict[str, Array], count: int) -> Arrays:
     }
 
 
-def _neighbours_together(runs: Runs) -> np.ndarray:
-    """The runs along a Z-order curve through the ranks of their values.
+def _similar_runs_together(runs: Runs) -> np.ndarray:
+    """Return the indices of the runs in an order in which neighbours have similar values.
 
-    A block goes at the pace of its hardest run, and runs that are alike need like steps.
+    A block goes at the pace of its hardest run, and similar runs need similar steps. The order is
+    that of a Z-order (Morton) curve: each value that varies is replaced by its rank, the ranks are
+    scaled to a few bits, and a run's bits are interleaved into one integer to sort by.
     """
     tables = [array.reshape(runs.count, -1) for array in runs.values.values()]
-    columns = [column for table in tables if table.shape[1] <= 62 for column in table.T]
-    ranks = [np.unique(column, return_inverse=True) for column in columns]
-    ranks = [pair for pair in ranks if len(pair[0]) > 1][:62]
-    bits = min(10, 62 // max(len(ranks), 1))
-    cells = [(rank << bits) // len(distinct) for distinct, rank in ranks]
-    code = np.zeros(runs.count, np.int64)
+    columns = [column for table in tables if table.shape[1] <= _CODE_BITS for column in table.T]
+    ranked = [np.unique(column, return_inverse=True) for column in columns]
+    varying = [(len(levels), ranks) for levels, ranks in ranked if len(levels) > 1][:_CODE_BITS]
+    bits = min(_MOST_BITS_PER_VALUE, _CODE_BITS // max(len(varying), 1))
+    scaled_ranks = [(ranks << bits) // levels for levels, ranks in varying]
+    position = np.zeros(runs.count, np.int64)
     for bit in reversed(range(bits)):
-        for cell in cells:
-            code = (code << 1) | ((cell >> bit) & 1)
-    return np.argsort(code, kind="stable")
+        for scaled in scaled_ranks:
+            position = (position << 1) | ((scaled >> bit) & 1)
+    return np.argsort(position, kind="stable")

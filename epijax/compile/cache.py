@@ -1,7 +1,8 @@
-"""Compiled programs kept on disk. A cache that is damaged or read-only costs only time.
+"""Compiled programs kept on disk, which `compile/compiler.py` consults before it compiles.
 
 JAX's own cache needs the program traced first, which takes as long as a small sweep, and its writes
-are not atomic. Here a program is filed under a digest of all that went into it.
+are not atomic. Here a program is filed under a *key*: a digest of all that went into it, which can
+be computed without tracing. A cache that is damaged or read-only costs only time.
 """
 
 import hashlib
@@ -20,11 +21,14 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import get_compile_options
 from jax.stages import Compiled
 
-MOST_BYTES = 500 * 10**6
+MOST_BYTES = 500 * 10**6  # Beyond this size, the cache drops its least recently used programs.
 
+# The libraries whose code may be traced into a program.
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "blackjax", "numpy")
 _SUFFIX = ".epijax"
-_SETTINGS = (  # Those of JAX that change what is traced.
+_DIGEST_BYTES = 32  # The length of the SHA-256 with which each file starts.
+_FILE_OVERHEAD = 4096  # Bytes that a file is taken to use on the disk, beyond its content.
+_JAX_SETTINGS = (  # The settings of JAX that change what is traced.
     "jax_enable_x64",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
@@ -32,24 +36,36 @@ _SETTINGS = (  # Those of JAX that change what is traced.
 )
 
 
-def key(device: jax.Device, program: str) -> str:
-    """The name that the program so described is filed under, if this process compiles it."""
-    settings = [jax.config.values.get(name) for name in _SETTINGS]
+def key_for(device: jax.Device, description: str) -> str:
+    """Return the key of the program that this process would compile for a device.
+
+    The key covers the machine, the libraries, epijax's source, and the settings of JAX and XLA.
+
+    Args:
+        device: The device that the program is for.
+        description: Text that identifies the function, its options and its arguments' structure.
+    """
+    settings = [jax.config.values.get(name) for name in _JAX_SETTINGS]
     # XLA reads XLA_FLAGS only once, so the variable does not tell which options are in force.
     options = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
     where = f"{device.platform} {device.device_kind} {device.id} {_digest(options).hex()}"
-    return _digest(f"{_machine()} {_source()} {settings} {where} {program}".encode()).hex()
+    everything = f"{_describe_machine()} {_source_digest()} {settings} {where} {description}"
+    return _digest(everything.encode()).hex()
 
 
 def load(key: str, device: jax.Device) -> Compiled | None:
-    if not (folder := _folder()):
+    """Return the program filed under `key`, or None if it is absent, damaged or does not load."""
+    folder = _cache_folder()
+    if folder is None:
         return None
     with suppress(Exception):
-        content = (entry := folder / (key + _SUFFIX)).read_bytes()
-        if _digest(key.encode() + content[32:]) == content[:32]:
+        entry = folder / (key + _SUFFIX)
+        content = entry.read_bytes()
+        checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if _digest(key.encode() + payload) == checksum:
             with suppress(OSError):
-                os.utime(entry)
-            (code, inputs, outputs), calls_libraries = pickle.loads(content[32:])
+                os.utime(entry)  # Marks it as recently used.
+            (code, inputs, outputs), calls_libraries = pickle.loads(payload)
             if calls_libraries:  # LAPACK's routines are set up only by lowering a call to one.
                 jax.jit(jax.numpy.linalg.eigvals).lower(np.eye(2))
             return serialize_executable.deserialize_and_load(
@@ -58,11 +74,18 @@ def load(key: str, device: jax.Device) -> Compiled | None:
     return None
 
 
-def save(key: str, program: Compiled, text: str) -> None:
-    if not (folder := _folder()) or "callback" in text:  # These point into the running process.
+def save(key: str, program: Compiled, lowered_text: str) -> None:
+    """File the program under `key` in one atomic step, if that is possible.
+
+    A program whose StableHLO, `lowered_text`, calls back into Python is not saved, since the
+    callback points into the running process.
+    """
+    folder = _cache_folder()
+    if folder is None or "callback" in lowered_text:
         return
     with suppress(Exception):
-        payload = pickle.dumps((serialize_executable.serialize(program), "custom_call" in text))
+        calls_libraries = "custom_call" in lowered_text
+        payload = pickle.dumps((serialize_executable.serialize(program), calls_libraries))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = folder / (uuid.uuid4().hex + _SUFFIX)
         draft.write_bytes(_digest(key.encode() + payload) + payload)
@@ -70,17 +93,19 @@ def save(key: str, program: Compiled, text: str) -> None:
         _prune(folder)
 
 
-def _folder() -> Path | None:
+def _cache_folder() -> Path | None:
+    """Return $EPIJAX_CACHE, or by default ~/.cache/epijax. If it is empty, None: no cache."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (no home is no error)
     setting = os.environ.get("EPIJAX_CACHE", str(Path(home, "epijax")))
     return Path(setting) if setting else None
 
 
 def _prune(folder: Path) -> None:
-    """Drop what was used longest ago."""
+    """Delete the least recently used programs until the rest fit within `MOST_BYTES`."""
     files, total = [(file.stat(), file) for file in folder.glob(f"*{_SUFFIX}")], 0
     for stat, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
-        if (total := total + stat.st_size + 4096) > MOST_BYTES:
+        total += stat.st_size + _FILE_OVERHEAD
+        if total > MOST_BYTES:
             file.unlink()
 
 
@@ -89,17 +114,21 @@ def _digest(content: bytes) -> bytes:
 
 
 @cache
-def _machine() -> str:
-    """A cluster's nodes may share a home folder and differ in their instructions."""
+def _describe_machine() -> str:
+    """Return text that identifies the CPU's instruction sets, the Python and the libraries.
+
+    A cluster's nodes may share a home folder and differ in their instructions. Where those cannot
+    be read, the host's name stands in for them.
+    """
     features = platform.node()
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
-    return (
-        f"{platform.machine()} {platform.python_version()} {features} {[*map(version, _LIBRARIES)]}"
-    )
+    versions = [version(name) for name in _LIBRARIES]
+    return f"{platform.machine()} {platform.python_version()} {features} {versions}"
 
 
 @cache
-def _source() -> str:
+def _source_digest() -> str:
+    """Return a digest of all of epijax's source, so that no edit is served an old program."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return _digest(b"".join(file.read_bytes() for file in files)).hex()

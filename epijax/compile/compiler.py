@@ -1,4 +1,8 @@
-"""From a kernel's name and its arguments to a compiled program, which is made only once.
+"""From a function's name and its arguments to a compiled program, which is made only once.
+
+A *kernel* is a JAX function whose first argument is a *problem*: a pytree whose structure is
+compiled in and whose numbers are arguments, so that other numbers need no new program. Every job
+compiles its kernels through `bind`, most by way of `compile/batcher.py`.
 
 A kernel is named like `epijax.jobs.sweep.kernel:run`, and imported only if it has to be compiled. A
 job that finds its programs in the cache thus saves the second that diffrax and optax take to load.
@@ -23,65 +27,83 @@ from jax.stages import Compiled, Lowered
 
 from epijax.compile import cache
 from epijax.compile.devices import current_device
-from epijax.compile.signature import structure
-from epijax.engine.memory import require_room
+from epijax.compile.signature import structure_digest
+from epijax.engine.machine import require_memory
 
-MOST_IN_MEMORY = 128
+MOST_IN_MEMORY = 128  # Compiled programs that a process keeps; the least recently used go first.
 
-# Wide vectors; no calls to YNNPACK, which keep a loop from being compiled whole; and no threads in
-# a matrix product, which within such a loop is then tiled, and ten times as fast.
+# XLA's options for every program on a CPU. Those that XLA takes only for a whole process are set
+# by `engine/runtime.py`, which must do so before JAX first computes.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    # Without threads, a matrix product within the time loop is tiled, and ten times as fast.
     "xla_cpu_multi_thread_eigen": False,
+    # A call to the library YNNPACK would keep the time loop from being compiled as one function.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 Tuning = tuple[tuple[str, bool | int | str], ...]
-"""A kernel's own options, over those."""
+"""XLA options for one kernel, as (name, value) pairs that add to or override `CPU_OPTIONS`."""
 
-_PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
+_NO_FUSION_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 
-QUICK_TO_COMPILE: Tuning = (("xla_backend_optimization_level", 0), _PLAIN_LOOPS)
-"""It compiles in about half the time, and runs several times slower."""
+QUICK_TO_COMPILE: Tuning = (("xla_backend_optimization_level", 0), _NO_FUSION_EMITTERS)
+"""Options under which a kernel compiles in about half the time, and runs several times slower."""
 
-FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _PLAIN_LOOPS)
-"""For a differentiated solve. Every derivative reads the solve's own stages, and XLA would
-otherwise compute them again for each. A plain solve is quicker without it."""
+FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _NO_FUSION_EMITTERS)
+"""Options for a differentiated solve. Every derivative reads the solve's Runge-Kutta stages, which
+XLA would otherwise compute again for each derivative. A plain solve is quicker without them."""
 
-_programs: OrderedDict[str, Compiled] = OrderedDict()
-_locks: dict[str, Lock] = {}
-_bookkeeping, _tracing = Lock(), Lock()
+_programs: OrderedDict[str, Compiled] = OrderedDict()  # By key, the most recently used last.
+_key_locks: dict[str, Lock] = {}  # Threads that need the same program wait for one to compile it.
+_tables_lock = Lock()  # Guards the two tables above.
+_tracing_lock = Lock()  # Tracing changes settings of the whole process, so threads take turns.
+# What this thread calls just before it waits for XLA; see `while_compiling`.
 _on_compiling: ContextVar[Callable[[], object]] = ContextVar("on_compiling", default=lambda: None)
+# Whether this thread's last compilation was served by JAX's own persistent cache.
 _from_cache_of_jax: ContextVar[bool] = ContextVar("from_cache_of_jax", default=False)
 
 
-def _note_cache_hit(event: str, **_: str | int) -> None:
+def _note_hit_in_cache_of_jax(event: str, **_: str | int) -> None:
+    """Listen to JAX's monitoring events, and record a hit in its persistent cache."""
     if event == "/jax/compilation_cache/cache_hits":
         _from_cache_of_jax.set(True)
 
 
-jax.monitoring.register_event_listener(_note_cache_hit)
+jax.monitoring.register_event_listener(_note_hit_in_cache_of_jax)
 
 
 def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Callable[..., Any]:
-    """`kernel(problem, ...)` on the current device, for further arguments shaped `like` these."""
+    """Return `lambda *arguments: kernel(problem, *arguments)`, compiled for the current device.
+
+    Args:
+        kernel: The function's name, as "module:function".
+        problem: Its first argument, whose numbers are put on the device once.
+        like: Examples of its further arguments, whose structure, shapes and dtypes count.
+        tuning: XLA options for this kernel. They apply only on a CPU.
+
+    Raises:
+        TooLargeError: If on a CPU the program needs more memory than this process may use.
+    """
     device = current_device()
     options = CPU_OPTIONS | dict(tuning) if device.platform == "cpu" else {}
     leaves, tree = jax.tree.flatten(problem)
     numbers = jax.device_put([np.asarray(leaf) for leaf in leaves], device)
-    key = cache.key(device, f"{kernel} {options} {structure((problem, like))}")
+    key = cache.key_for(device, f"{kernel} {options} {structure_digest((problem, like))}")
 
     def lower() -> Lowered:
+        """Import the kernel and trace it. This is skipped if the program is in a cache."""
         function = resolve_name(kernel)
 
         def epijax_kernel(numbers: list[jax.Array], *arguments: object) -> object:
             return function(jax.tree.unflatten(tree, numbers), *arguments)
 
-        with _tracing, _without_collecting(), _without_checks():
+        with _tracing_lock, _without_garbage_collection(), _without_equinox_checks():
             return jax.jit(epijax_kernel).lower(numbers, *jax.device_put(like, device))
 
-    program = _program(key, device, lower, options)
-    if device.platform == "cpu" and (needs := program.memory_analysis()):
-        require_room(
+    program = _find_or_compile(key, device, lower, options)
+    needs = program.memory_analysis() if device.platform == "cpu" else None
+    if needs:
+        require_memory(
             needs.argument_size_in_bytes + needs.temp_size_in_bytes + needs.output_size_in_bytes,
             "to be solved",
             "Use fewer labels, time.points, solver.steps or free values",
@@ -91,7 +113,11 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
 
 @contextmanager
 def while_compiling(task: Callable[[], object]) -> Iterator[None]:
-    """If this thread comes to wait for XLA, which leaves Python free, another one does the task."""
+    """Run `task` on a second thread, if and when the code inside has to compile a program.
+
+    XLA leaves Python free while it compiles, so the task, which usually compiles another program,
+    costs little time. Leaving the context waits for the task, and ignores any error in it.
+    """
     with ThreadPoolExecutor(1, "epijax-compile") as pool:
         token = _on_compiling.set(once(lambda: pool.submit(task)))
         try:
@@ -100,11 +126,12 @@ def while_compiling(task: Callable[[], object]) -> Iterator[None]:
             _on_compiling.reset(token)
 
 
-def _program(
+def _find_or_compile(
     key: str, device: jax.Device, lower: Callable[[], Lowered], options: dict[str, Any]
 ) -> Compiled:
-    with _bookkeeping:
-        lock = _locks.setdefault(key, Lock())
+    """Return the program with this key from memory, or from the disk, or else compile it."""
+    with _tables_lock:
+        lock = _key_locks.setdefault(key, Lock())
     with lock:
         program = _programs.get(key) or cache.load(key, device)
         if program is None:
@@ -115,28 +142,32 @@ def _program(
             # A program that JAX loaded from its own cache lacks its machine code if saved again.
             if not _from_cache_of_jax.get():
                 cache.save(key, program, lowered.as_text())
-        with _bookkeeping:
+        with _tables_lock:
             _programs[key] = program
             _programs.move_to_end(key)
             while len(_programs) > MOST_IN_MEMORY:
-                _locks.pop(_programs.popitem(last=False)[0], None)
+                _key_locks.pop(_programs.popitem(last=False)[0], None)
     return program
 
 
 def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:
-    """Compile with those of our options that this version of XLA has: all are internal to it."""
+    """Compile, leaving out any of the options that this version of XLA rejects.
+
+    All of the options are internal to XLA, so any release may drop one.
+    """
     while True:
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if not (refused := [name for name in options if name in str(error)]):
+            refused = [name for name in options if name in str(error)]
+            if not refused:
                 raise
             del options[refused[0]]
 
 
 @contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes millions of objects and next to no garbage."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the garbage collector: tracing makes millions of objects and next to no garbage."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -147,11 +178,12 @@ def _without_collecting() -> Iterator[None]:
 
 
 @contextmanager
-def _without_checks() -> Iterator[None]:
-    """Leave out equinox's checks of diffrax's own workings while a kernel is traced.
+def _without_equinox_checks() -> Iterator[None]:
+    """Leave out equinox's run-time checks of diffrax's workings while a kernel is traced.
 
-    They call back into Python, which is slow and cannot be cached on disk. Equinox reads its
-    setting once, on import, and the user's own code must keep it. If it has moved, the checks stay.
+    They call back into Python, which is slow and cannot be cached on disk. Equinox reads the
+    variable EQX_ON_ERROR once, on import, and the user's own code must keep that setting, so its
+    private copy is changed here and restored. If a release moves that copy, the checks just stay.
     """
     import_module("equinox")
     errors = sys.modules.get("equinox._errors")

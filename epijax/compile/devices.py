@@ -1,4 +1,4 @@
-"""The devices that JAX computes on."""
+"""Finding the CPUs or GPUs that JAX can compute on, with plain errors where it cannot."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,15 +11,21 @@ from epijax.errors import InputError
 
 @dataclass(frozen=True)
 class Device:
+    """A JAX device, wrapped so that the engine can use it without importing JAX."""
+
     device: jax.Device
 
     @property
     def platform(self) -> str:
+        """JAX's name for the kind of device, such as "cpu" or "gpu"."""
         return self.device.platform
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        """Float64 and this device for this thread alone; JAX's global settings stay the user's."""
+        """Make this thread compute on this device, in float64, while inside the context.
+
+        JAX's global settings stay the user's. Running out of memory is raised as a `MemoryError`.
+        """
         try:
             with jax.enable_x64(True), jax.default_device(self.device):
                 yield
@@ -33,7 +39,7 @@ class Device:
 
 
 def devices(kind: str | None) -> list[Device]:
-    """This process's devices of that kind, or of the best kind it has."""
+    """Return this process's devices of a kind, "cpu" or "gpu"; for None, of JAX's default kind."""
     if kind not in (None, "cpu", "gpu"):
         raise InputError(f"the device must be cpu or gpu, not {kind!r}")
     _start_backends()
@@ -48,7 +54,7 @@ def devices(kind: str | None) -> list[Device]:
 
 @contextmanager
 def explaining_absent_platform() -> Iterator[None]:
-    """If the code inside fails because JAX cannot start, raise that cause in place of its error."""
+    """Replace an error of the code inside with its cause, if that is that JAX cannot start."""
     try:
         yield
     except Exception:
@@ -57,10 +63,12 @@ def explaining_absent_platform() -> Iterator[None]:
 
 
 def _start_backends() -> None:
+    """Start JAX's backends, and raise an `InputError` that names the remedy if that fails."""
     try:
         jax.local_devices()
     except (RuntimeError, AssertionError) as error:  # JAX asserts, if told to use an absent GPU.
-        if not (platforms := jax.config.values["jax_platforms"]):
+        platforms = jax.config.values["jax_platforms"]
+        if not platforms:
             raise InputError(f"JAX cannot start: {error}") from None
         raise InputError(
             f"JAX_PLATFORMS={platforms}: {str(error) or 'JAX finds no such device here'}. Unset "
@@ -69,5 +77,6 @@ def _start_backends() -> None:
 
 
 def current_device() -> jax.Device:
+    """Return the device that this thread's JAX computations go to by default."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

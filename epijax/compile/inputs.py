@@ -1,4 +1,8 @@
-"""The values in which runs differ, as the arguments of a compiled call."""
+"""The values in which runs differ, packed as the arguments of a compiled call.
+
+A *run* is one set of parameter values, and a *key* names one of them, as `beta` or `initial.I`
+does. `compile/batcher.py` packs the values on the host, and unpacks them inside the program.
+"""
 
 from typing import Any, Self
 
@@ -7,17 +11,19 @@ import numpy as np
 from epijax.engine.job import Runs
 from epijax.pytree import pytree, static
 
-_MANY_KEYS = 32
+_MOST_SEPARATE_KEYS = 32  # With more scalar keys than this, they are passed as one table.
 
 
 @pytree
-class Inputs:
-    """Arrays with the runs on their first axes.
+class KernelInputs:
+    """Each key's values, with the runs on the leading axes.
 
     Each argument costs time in compiling and in every call. So where there are many keys, those
-    that have one number for each run are the columns of a single `table`.
+    that have one number for each run are passed together, as the columns of a single table.
 
     Attributes:
+        arrays: The values of the keys that are passed separately.
+        table: The values of the other keys, by (runs, columns); None if there are none.
         columns: The keys of the table, in order.
     """
 
@@ -26,15 +32,19 @@ class Inputs:
     columns: tuple[str, ...] = static(default=())
 
     @classmethod
-    def of(cls, runs: Runs) -> Self:
-        plain = sorted(k for k, v in runs.values.items() if v.ndim == 1 and v.dtype == np.float64)
-        if len(plain) <= _MANY_KEYS:
+    def from_runs(cls, runs: Runs) -> Self:
+        """Pack the runs' values, with a table only if they have many scalar keys."""
+        scalar_keys = sorted(
+            key for key, v in runs.values.items() if v.ndim == 1 and v.dtype == np.float64
+        )
+        if len(scalar_keys) <= _MOST_SEPARATE_KEYS:
             return cls(dict(runs.values))
-        others = {key: runs.values[key] for key in runs.values.keys() - set(plain)}
-        return cls(others, np.stack([runs.values[key] for key in plain], axis=1), tuple(plain))
+        others = {key: runs.values[key] for key in runs.values.keys() - set(scalar_keys)}
+        table = np.stack([runs.values[key] for key in scalar_keys], axis=1)
+        return cls(others, table, tuple(scalar_keys))
 
     def by_key(self) -> dict[str, Any]:
-        """Each key's values, once the runs have been moved to the last axis."""
-        return self.arrays | dict(
-            zip(self.columns, self.table if self.columns else (), strict=True)
-        )
+        """Return each key's values. The runs must first have been moved to the last axis."""
+        if not self.columns:
+            return dict(self.arrays)
+        return self.arrays | dict(zip(self.columns, self.table, strict=True))

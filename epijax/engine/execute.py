@@ -1,4 +1,8 @@
-"""Doing what is missing of a plan."""
+"""Computing the chunks that a sink lacks, with a progress bar. `launch.py` calls this.
+
+A *chunk* is a group of runs that is computed and stored as one. A *sink* holds the results, in
+memory or on disk. A *shard* is the share of the chunks that one of several processes does.
+"""
 
 import sys
 from collections import Counter
@@ -8,30 +12,44 @@ from typing import Protocol
 
 from tqdm import tqdm
 
-from epijax.engine.flags import warnings_of_flags
+from epijax.engine.result_warnings import warnings_of_zeros
 from epijax.engine.sink import Sink
 from epijax.engine.undefined import undefined_outputs
 from epijax.status import Report, Status
 
 
 class Executor(Protocol):
+    """Something that computes chunks: this process's threads, or a dask cluster."""
+
     def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
-        """Compute and write the chunks, giving the count of statuses as each is finished."""
+        """Compute and write these chunks, yielding each one's count of statuses once it is done."""
 
 
-def share(chunks: int, shard: tuple[int, int]) -> range:
-    """Every Nth chunk, which spreads costly corners of a design over all the shards."""
+def chunks_of_shard(chunks: int, shard: tuple[int, int]) -> range:
+    """Return the indices of the chunks of shard (K, N): every Nth, from the Kth.
+
+    Taking turns spreads the costly corners of a grid over all the shards.
+    """
     return range(shard[0], chunks, shard[1])
 
 
 def execute(sink: Sink, executor: Executor, shard: tuple[int, int], *, progress: bool) -> Report:
-    mine = share(len(sink.chunks), shard)
-    finished = sink.finished(mine)
+    """Compute the shard's unfinished chunks, and return a report on all of the shard's runs.
+
+    Args:
+        sink: Where the results go, and where some may already be.
+        executor: What computes them.
+        shard: (K, N) for share K of N, and so (0, 1) for everything.
+        progress: Whether to show a progress bar on stderr.
+    """
+    chunks = chunks_of_shard(len(sink.chunks), shard)
+    finished = sink.finished(chunks)
+    missing = [index for index in chunks if index not in finished]
     statuses = sum(finished.values(), Counter[Status]())
-    before, missing = statuses.total(), [index for index in mine if index not in finished]
+    already_done = statuses.total()
     bar = tqdm(
-        total=before + sum(map(sink.chunks.runs, missing)),
-        initial=before,
+        total=already_done + sum(map(sink.chunks.runs, missing)),
+        initial=already_done,
         unit=" runs",
         unit_scale=sink.plan.design.count >= 10_000,
         smoothing=0.05,
@@ -42,5 +60,6 @@ def execute(sink: Sink, executor: Executor, shard: tuple[int, int], *, progress:
         for counts in results:
             statuses += counts
             bar.update(counts.total())
-    undefined = undefined_outputs(sink, mine) if statuses[Status.UNDEFINED] else []
-    return Report(statuses, statuses.total() - before, undefined, warnings_of_flags(sink, mine))
+    undefined = undefined_outputs(sink, chunks) if statuses[Status.UNDEFINED] else []
+    computed = statuses.total() - already_done
+    return Report(statuses, computed, undefined, warnings_of_zeros(sink, chunks))

@@ -1,4 +1,9 @@
-"""The one thing the engine asks of a job: map runs to named arrays."""
+"""What the engine asks of a job: to map runs to named arrays.
+
+A *run* is one set of values, such as one point of a grid. The engine calls a job on one *chunk* of
+runs at a time, and keeps what it returns in a *store*, which is an xarray dataset on disk. Sweeps,
+controls and fits, under `jobs/`, each implement `Job`.
+"""
 
 import datetime
 from collections.abc import Iterable, Mapping
@@ -11,29 +16,40 @@ from epijax.errors import InputError
 from epijax.status import Status
 
 Arrays = dict[str, np.ndarray]
+"""Results by name. A job returns them with the runs on the first axis."""
+
 Named = TypeVar("Named")
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Some runs, by the values in which they differ: each an array of length `count`."""
+    """Some runs, given by the values in which they differ.
+
+    Attributes:
+        count: How many runs there are.
+        values: For each key, such as `beta`, an array with the runs on its first axis.
+    """
 
     count: int
     values: Mapping[str, np.ndarray]
 
     def take(self, index: np.ndarray) -> Self:
+        """Return the runs at these integer indices, which may repeat."""
         return type(self)(len(index), {key: value[index] for key, value in self.values.items()})
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A floating-point result.
+    """The description of one floating-point result of a job.
 
     Attributes:
-        dims: The dimensions that it has beyond those of the design.
+        description: What it means, which becomes its `long_name` in the store.
+        dims: The dimensions of one run's result, such as `time`. Those of the runs come before.
+        dtype: The type that it is stored in.
         required: Whether a NaN in it, other than at t = 0, makes a run `undefined`. It is false
             where NaN has a meaning, as for an event that never fired, and where none can arise.
-        warning: If any, it is given when the result is 0 in some runs, which `{runs}` counts.
+        warning: A warning to give if the result is 0 in any run. `{runs}` in it is replaced by
+            their count, as in "3 of 10 runs".
     """
 
     description: str
@@ -45,7 +61,15 @@ class Variable:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """Values known at the start: labels, or with `is_data` a variable that all runs share."""
+    """An array of the store that is known before any run, such as the saved times.
+
+    Attributes:
+        dim: The dimension that it lies along, or several.
+        values: Its numbers, dates or labels.
+        attrs: Its attributes in the store.
+        is_data: Whether xarray should list it among the variables, as it does a fit's observations,
+            and not among the coordinates.
+    """
 
     dim: str | tuple[str, ...]
     values: np.ndarray
@@ -54,13 +78,13 @@ class Coordinate:
 
 
 def dates_of(times: Coordinate, origin: datetime.date) -> Coordinate:
-    """For times in days."""
+    """Return the dates, to the second, of times that count days from `origin`."""
     seconds = np.round(86_400 * times.values).astype("timedelta64[s]")
     return Coordinate(times.dim, np.datetime64(origin, "s") + seconds)
 
 
 def distinct(pairs: Iterable[tuple[str, Named]]) -> dict[str, Named]:
-    """The pairs as a dict, unless a name of the user's collides with another."""
+    """Return the (name, thing) pairs as a dict, or raise an `InputError` if a name repeats."""
     found: dict[str, Named] = {}
     for name, thing in pairs:
         if name in found:
@@ -70,25 +94,27 @@ def distinct(pairs: Iterable[tuple[str, Named]]) -> dict[str, Named]:
 
 
 class Job(Protocol):
-    """What to compute for each run. It must be picklable by cloudpickle and safe across threads."""
+    """What to compute for each run. It must be picklable by cloudpickle, and thread-safe."""
 
     @property
-    def variables(self) -> Mapping[str, Variable]: ...
+    def variables(self) -> Mapping[str, Variable]:
+        """The results that the job gives for each run besides `status`, by name."""
 
     @property
     def coordinates(self) -> Mapping[str, Coordinate]:
-        """Labels for the variables' own dimensions."""
+        """The labels along the variables' `dims`, and any other arrays known at the start."""
 
     @property
     def chunk_runs(self) -> tuple[int, int]:
-        """The fewest runs worth a chunk, and the most that should be at stake in one."""
+        """The fewest runs that are worth a chunk, and the most that an interruption should lose."""
 
     @property
     def hints(self) -> Mapping[Status, str]:
-        """Explanations of a status that say more than the general one."""
+        """Explanations of failed runs, by status, to print in place of the general ones."""
 
     def __call__(self, runs: Runs) -> Arrays:
-        """`status` and every variable, with the runs on the first axis and NaN where one failed.
+        """Return `status` and every variable: runs on the first axis, and NaN where one failed.
 
-        The bits may depend on `runs` and the kind of CPU, and on nothing else.
+        The bits may depend on `runs` and the kind of CPU, and on nothing else. That is why a store
+        is the same however its chunks are shared out or resumed.
         """

@@ -1,4 +1,8 @@
-"""Running a plan from start to end, wherever its results go and whoever computes them."""
+"""Running a plan from start to end. The commands and `epijax.run` call this.
+
+A *plan* is a job with the runs to do it on. `launch` picks the *executor* that computes them,
+threads or a dask cluster, and the *sink* that takes the results: memory, or a zarr *store* on disk.
+"""
 
 import shutil
 from contextlib import ExitStack
@@ -6,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from epijax.engine.execute import Executor, execute
-from epijax.engine.executors.threads import Threads
-from epijax.engine.memory import TooLargeError
+from epijax.engine.executors.threads import ThreadExecutor
+from epijax.engine.machine import TooLargeError
 from epijax.engine.plan import Plan
 from epijax.engine.sink import MemorySink, Sink
 from epijax.engine.store import target
 from epijax.errors import InputError
 from epijax.status import Report
 
-MAX_WORKERS = 4096
+MAX_WORKERS = 4096  # Threads. More than this is surely a mistake.
 
 
 def launch(
@@ -28,19 +32,36 @@ def launch(
     cluster: Any = None,
     progress: bool = False,
 ) -> tuple[Sink, Report]:
-    """A refusal leaves no new store behind. `cluster` is a dask client or an address."""
-    check_options(out, overwrite, workers, shard, cluster)
+    """Compute what is missing of a plan, and return the results with a report on the runs.
+
+    If the plan is refused, no new store is left behind.
+
+    Args:
+        plan: What to compute.
+        out: The path of the store to create or resume, or None to keep the results in memory.
+        overwrite: Whether to replace a store at `out` and not resume it.
+        workers: How many threads compute. By default, one for each core or GPU.
+        device: "cpu" or "gpu". By default, a GPU if JAX has one.
+        shard: (K, N) to do only share K of N, while other processes do the rest.
+        cluster: A dask client, or a scheduler's address, to compute on in place of threads.
+        progress: Whether to show a progress bar on stderr.
+    """
+    check_launch_options(out, overwrite, workers, shard, cluster)
     with ExitStack() as stack:
         executor: Executor
         if cluster is None:
-            plan.require_room_for_a_run()
-            executor = Threads(workers, plan.devices(device))
+            plan.require_memory_for_one_run()
+            executor = ThreadExecutor(workers, plan.devices(device))
         else:
-            from epijax.engine.executors.dask import connect
+            from epijax.engine.executors.dask import connect  # Slow to import.
 
             executor = stack.enter_context(connect(cluster, plan, device))
         is_new = out is not None and shard is None and not out.exists()
-        sink = MemorySink(plan) if out is None else open_for(out, plan, overwrite=overwrite)
+        sink: Sink
+        if out is None:
+            sink = MemorySink(plan)
+        else:
+            sink = open_or_create_store(out, plan, overwrite=overwrite)
         try:
             report = execute(sink, executor, shard or (0, 1), progress=progress)
         except TooLargeError:  # What a solver needs is known only once it is compiled.
@@ -52,27 +73,28 @@ def launch(
     return sink, report
 
 
-def open_for(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
-    """The store for this plan at `out`, created if need be."""
+def open_or_create_store(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
+    """Return the plan's store at `out`, ready to be filled; created or replaced if need be."""
     out = out.resolve()
-    action = target.decide(out, plan, overwrite=overwrite)
+    action = target.decide_action(out, plan, overwrite=overwrite)
     # These load zarr and xarray, which a refusal need not wait for.
     from epijax.engine.store import layout, writer
 
     if action != "resume":
-        layout.create(out, plan, replace=action == "replace")
-        target.decide(out, plan, overwrite=False)  # Another spec may have won a race for the path.
-    return writer.Store(out, plan)
+        layout.create_store(out, plan, replace=action == "replace")
+        # Another process may have won a race for the path, with another spec.
+        target.decide_action(out, plan, overwrite=False)
+    return writer.StoreSink(out, plan)
 
 
-def check_options(
+def check_launch_options(
     out: Path | None,
     overwrite: bool,
     workers: int | None,
     shard: tuple[int, int] | None,
     cluster: Any,
 ) -> None:
-    """Refuse options of `launch` that are out of range or do not go together."""
+    """Raise an `InputError` if options of `launch` are out of range or do not go together."""
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"--workers must be from 1 to {MAX_WORKERS:,}, not {workers}")
     if workers is not None and cluster is not None:

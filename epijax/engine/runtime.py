@@ -1,47 +1,46 @@
-"""What the engine needs of the machine that it runs on."""
+"""The XLA options that can only be set for a whole process, through its environment.
 
-import math
+Planning a job sets them, and so does each dask worker. Nothing here imports JAX. The options that
+XLA takes for one program at a time are in `compile/compiler.py`.
+"""
+
 import os
 import re
-from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Protocol
 
 from epijax.errors import InputError
 
-_EXTRA = "--xla_backend_extra_options="
-# Options that XLA takes only for a whole process.
-_BACKEND = {
-    "xla_cpu_small_while_loop_byte_threshold": 10**10,  # A time loop becomes one function,
-    "xla_force_enable_experimental_llvm_ir_gemm": 1,  # with tiled matrix products of any size.
-    "xla_cpu_disable_loop_unrolling": 1,  # A loop over runs, once unrolled, is not vectorised.
+_EXTRA_OPTIONS_FLAG = "--xla_backend_extra_options="
+_BACKEND_OPTIONS = {
+    # A time loop of any size is compiled as one function.
+    "xla_cpu_small_while_loop_byte_threshold": 10**10,
+    # Matrix products of any size are tiled within that function.
+    "xla_force_enable_experimental_llvm_ir_gemm": 1,
+    # A loop over runs, once unrolled, would not be vectorised.
+    "xla_cpu_disable_loop_unrolling": 1,
 }
 
 
-class DeviceChoice(Protocol):
-    @property
-    def platform(self) -> str: ...
-
-    def computing(self) -> AbstractContextManager[None]:
-        """While inside, this thread's jobs compute on it."""
-
-
 def prepare() -> None:
-    """Set the options that make a solve several times faster. The user's own flags are kept.
+    """Add to XLA_FLAGS the options that make a solve several times faster.
 
-    This works only before JAX first computes something.
+    The user's own flags are kept, and win. This works only before JAX first computes something.
     """
     flags = _users_flags()
-    if ours := ",".join(f"{key}={value}" for key, value in _BACKEND.items() if key not in flags):
-        # Only the last of these flags counts, so ours join the user's, inside any quotes.
-        flags, joined = re.subn(f"{_EXTRA}['\"]?", rf"\g<0>{ours},", flags)
-        os.environ["XLA_FLAGS"] = flags if joined else f"{flags} {_EXTRA}{ours}".strip()
-    # Shards and dask workers may share a GPU, of which each would otherwise claim three quarters.
+    missing = [f"{key}={value}" for key, value in _BACKEND_OPTIONS.items() if key not in flags]
+    if missing:
+        ours = ",".join(missing)
+        # XLA reads only the last such flag, so our options join the user's, inside any quotes.
+        flags, joined = re.subn(f"{_EXTRA_OPTIONS_FLAG}['\"]?", rf"\g<0>{ours},", flags)
+        if not joined:
+            flags = f"{flags} {_EXTRA_OPTIONS_FLAG}{ours}".strip()
+        os.environ["XLA_FLAGS"] = flags
+    # Several processes may share a GPU, of which each would otherwise claim three quarters.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def _users_flags() -> str:
-    """The flags that XLA_FLAGS gives. XLA takes a value without a leading `-` as a file name."""
+    """Return the flags in XLA_FLAGS, or in the file that it names if it has no leading `-`."""
     setting = os.environ.get("XLA_FLAGS", "")
     if not setting.strip() or setting.lstrip().startswith("-"):
         return setting
@@ -52,16 +51,3 @@ def _users_flags() -> str:
             f"XLA_FLAGS={setting}: it does not start with --, so it must name a file of flags, and "
             f"that cannot be read ({error.strerror}). Correct the variable, or unset it."
         ) from None
-
-
-def usable_cores() -> int:
-    """The cores this process may use, by its affinity, its SLURM task and its container."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
-    with suppress(KeyError, ValueError):
-        limits.append(
-            int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"])
-        )
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(math.ceil(quota / period))
-    return min(limit or 1 for limit in limits)

@@ -1,4 +1,9 @@
-"""Finding the NaNs that make a run `undefined`, and the outputs in which they lie."""
+"""Marking the runs that were solved but lack an output, and naming those outputs afterwards.
+
+An output such as a ratio may be NaN though the solve went well. Its run then gets the status
+`undefined`, and keeps its other outputs. Only variables that the job marks as `required` count, and
+a NaN at t = 0 does not, since a ratio of compartments that start empty is 0/0 there.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -10,18 +15,18 @@ from epijax.engine.job import Arrays, Coordinate, Job, Variable
 from epijax.engine.sink import Sink
 from epijax.status import Status
 
-_MOST_CHUNKS_READ = 64
+_MOST_CHUNKS_READ = 64  # Chunks with undefined runs that are read to name the outputs at fault.
 
 
 def requiring(variables: Mapping[str, Variable], names: Collection[str]) -> dict[str, Variable]:
-    """The variables, with those of these names marked as `required`."""
-    return {name: replace(own, required=name in names) for name, own in variables.items()}
+    """Return a copy of the variables in which just those with these names are `required`."""
+    return {name: replace(variable, required=name in names) for name, variable in variables.items()}
 
 
-def lacks_value(
+def _lacks_value(
     values: np.ndarray, variable: Variable, coordinates: Mapping[str, Coordinate]
 ) -> np.ndarray:
-    """Whether each run has a NaN among its `values` of the variable, other than at t = 0."""
+    """Return whether each run, along the first axis of `values`, has a NaN other than at t = 0."""
     missing = np.isnan(values)
     if "time" in variable.dims and coordinates["time"].values[0] == 0:
         missing.swapaxes(0, 1 + variable.dims.index("time"))[0] = False
@@ -29,20 +34,20 @@ def lacks_value(
 
 
 def mark_undefined(job: Job, results: Arrays) -> Arrays:
-    """The job's results, with each `ok` run that lacks a required value marked `undefined`."""
+    """Return the job's results, with each `ok` run that lacks a required value `undefined`."""
     status = results["status"].copy()
     for name, variable in job.variables.items():
         if variable.required:
-            lacking = lacks_value(results[name], variable, job.coordinates)
+            lacking = _lacks_value(results[name], variable, job.coordinates)
             status[lacking & (status == Status.OK)] = Status.UNDEFINED
     return results | {"status": status}
 
 
 def undefined_outputs(sink: Sink, chunks: Iterable[int]) -> list[str]:
-    """The required variables that are NaN in the `undefined` runs of these finished chunks.
+    """Return the required variables that are NaN in the `undefined` runs of these finished chunks.
 
-    They are read back from the sink, since another process may have computed them. Of a large
-    store, only the first chunks with such runs are read.
+    The results are read back from the sink, in memory or on disk, since another process may have
+    computed them. Of a large store, only the first chunks with such runs are read.
     """
     job, found, chunks_read = sink.plan.job, set[str](), 0
     required = {name: variable for name, variable in job.variables.items() if variable.required}
@@ -51,10 +56,11 @@ def undefined_outputs(sink: Sink, chunks: Iterable[int]) -> list[str]:
             break
         # Damage is for `epijax status` to report, and an older store may lack a variable.
         with suppress(OSError, ValueError, KeyError):
-            if (undefined := sink.read("status", region) == Status.UNDEFINED).any():
+            undefined = sink.read("status", region) == Status.UNDEFINED
+            if undefined.any():
                 chunks_read += 1
                 for name in required.keys() - found:
                     values = sink.read(name, region)[undefined]
-                    if lacks_value(values, required[name], job.coordinates).any():
+                    if _lacks_value(values, required[name], job.coordinates).any():
                         found.add(name)
     return [name for name in required if name in found]

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -10,30 +11,24 @@ from epijax.engine import runtime
 from epijax.errors import InputError
 from tests.support.commands import SIR, epijax
 
-SMALL_KERNEL = """
-import jax, numpy as np
-from epijax.engine import runtime
-from epijax.kernels.compiler import bind
-{first}
-runtime.prepare()
-print(float(bind("jax.numpy:hypot", np.float32(3), np.float32(0))(np.float32(4))))
-"""
+SMALL_KERNEL = Path(__file__).with_name("small_kernel.py")
 
 
-def python(code, **variables):
+def python(*arguments, **variables):
+    """Return what a fresh Python prints, with these variables and without our XLA_FLAGS."""
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     env |= {name: str(value) for name, value in variables.items()}
-    return subprocess.check_output([sys.executable, "-c", code], env=env, text=True).strip()
+    return subprocess.check_output([sys.executable, *arguments], env=env, text=True).strip()
 
 
 @pytest.mark.slow
 @pytest.mark.versions
 def test_a_program_compiled_under_other_options_is_filed_apart(tmp_path):
-    def programs_after(first="", **variables):
-        assert python(SMALL_KERNEL.format(first=first), EPIJAX_CACHE=tmp_path, **variables) == "5.0"
+    def programs_after(*flags, **variables):
+        assert python(SMALL_KERNEL, *flags, EPIJAX_CACHE=tmp_path, **variables) == "5.0"
         return len(list(tmp_path.iterdir()))
 
-    assert programs_after("jax.numpy.ones(2)") == 1
+    assert programs_after("--late") == 1
     assert programs_after() == 2
     assert programs_after(JAX_DISABLE_MOST_OPTIMIZATIONS=1) == 3
     assert programs_after() == 3
@@ -44,7 +39,7 @@ def test_a_program_compiled_under_other_options_is_filed_apart(tmp_path):
 def test_a_program_from_the_cache_of_jax_is_not_saved_again(tmp_path):
     def programs_after(ours):
         done = python(
-            SMALL_KERNEL.format(first=""),
+            SMALL_KERNEL,
             EPIJAX_CACHE=tmp_path / ours,
             JAX_COMPILATION_CACHE_DIR=tmp_path / "jax",
             JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0,
@@ -69,7 +64,7 @@ runtime.prepare()
 count, options = jax.device_count("cpu"), get_compile_options(1, 1).SerializeAsString()
 print(count, b"mine" in options, b"'" + b"mine" in options, b"small_while_loop" in options)
 """
-    assert python(code, XLA_FLAGS=file) == "3 True False True"
+    assert python("-c", code, XLA_FLAGS=file) == "3 True False True"
 
 
 def test_flags_that_name_no_file_are_refused(monkeypatch):

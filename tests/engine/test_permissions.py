@@ -21,8 +21,8 @@ AS_A_USER = f"""
 import os, pathlib, subprocess, sys
 from epijax.engine.launch import launch
 from epijax.errors import InputError
-from tests.long_sweep import files
-from tests.stores import ramp
+from tests.support.long_sweep import files
+from tests.support.stores import ramp
 
 folder = pathlib.Path(sys.argv[1])
 launch(ramp(), folder.parent / "first.zarr")

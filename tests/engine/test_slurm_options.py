@@ -16,7 +16,7 @@ def _no_variables(monkeypatch):
 
 
 def script(**resources):
-    return slurm.array(["work"], [0], 1, Resources(**resources)).script
+    return slurm.shard_array(["work"], [0], 1, Resources(**resources)).script
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_options_that_would_lose_the_array_are_refused(option):
 def test_a_log_in_a_folder_that_is_not_there_is_refused(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
-    batch = slurm.array(["work"], [0], 1, Resources(extra=["--output=logs/%j.log"]))
+    batch = slurm.shard_array(["work"], [0], 1, Resources(extra=["--output=logs/%j.log"]))
     with pytest.raises(InputError, match="there is no folder"):
         batch.submit(tmp_path)
 
@@ -90,7 +90,7 @@ def test_a_log_in_a_folder_that_is_not_there_is_refused(tmp_path, monkeypatch):
 )
 def test_one_core_is_the_default_only_where_nothing_else_decides(cpus, option, sent):
     request = Resources(cpus=cpus, extra=[option]).for_tasks()
-    assert [own for own in request.options if "cpus-per-task" in own] == (
+    assert [given for given in request.options if "cpus-per-task" in given] == (
         [f"--cpus-per-task={sent}"] if sent else []
     )
     assert ("SLURM_CPUS_PER_TASK" in request.unset) == (sent is None)
@@ -110,7 +110,7 @@ def test_the_check_goes_to_the_cluster_that_took_the_array(tmp_path, monkeypatch
     mock.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     resources = Resources(extra=["--clusters=east,west"])
-    array = slurm.array(["work"], [0], 1, resources).submit(tmp_path)
+    array = slurm.shard_array(["work"], [0], 1, resources).submit(tmp_path)
     slurm.submit_check(["check"], array, resources, tmp_path)
     words = (tmp_path / "sbatch.last").read_text().split()
     assert "--dependency=afterany:41" in words

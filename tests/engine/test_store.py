@@ -11,12 +11,12 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, Worker
 
-from epijax.engine.executors.dask import Cluster
-from epijax.engine.launch import launch, open_for
+from epijax.engine.executors.dask import DaskExecutor
+from epijax.engine.launch import launch, open_or_create_store
 from epijax.engine.store import disk
-from epijax.engine.store.progress import Progress
+from epijax.engine.store.inventory import Inventory
 from epijax.engine.store.reader import open_store
-from epijax.engine.store.writer import Store
+from epijax.engine.store.writer import StoreSink
 from epijax.errors import BrokenRunError, DamagedStoreError, InputError
 from tests.support.long_sweep import files, finished, wait_until
 from tests.support.stores import Ramp, as_first_released, ramp
@@ -50,7 +50,7 @@ def test_labels_of_every_type_and_a_short_last_chunk_are_written_again_alike(out
     launch(ramp(), out)
     if released:
         as_first_released(out)
-    assert not Progress(out).absent()
+    assert not Inventory(out).absent_keys()
     before = files(out)
     for key in ("a/c/0", "date/c/0", "parameter/c/0", "x/c.3.0"):
         (out / key).unlink()
@@ -71,7 +71,7 @@ def test_data_and_its_names_are_on_the_disk_before_status_is(out, monkeypatch):
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", spy)
-    store = open_for(out, ramp(), overwrite=False)
+    store = open_or_create_store(out, ramp(), overwrite=False)
     assert {"zarr", "x/zarr", "time/c/0", "time/c", "time", ""} <= set(synced)
     synced.clear()
     write(store, 0)()
@@ -82,7 +82,7 @@ def test_data_and_its_names_are_on_the_disk_before_status_is(out, monkeypatch):
 
 
 def test_one_worker_goes_on_computing_while_the_disk_is_busy(out, monkeypatch):
-    open_for(out, ramp(), overwrite=False)
+    open_or_create_store(out, ramp(), overwrite=False)
     sync = disk.sync
 
     def slow(path):
@@ -97,10 +97,10 @@ def test_one_worker_goes_on_computing_while_the_disk_is_busy(out, monkeypatch):
 def test_a_store_made_again_in_the_same_folder_is_not_written_to(out, tmp_path, released):
     other = tmp_path / "other.zarr"
     for path in (out, other):
-        open_for(path, ramp(), overwrite=False)
+        open_or_create_store(path, ramp(), overwrite=False)
         if released:
             as_first_released(path)
-    store = open_for(out, ramp(), overwrite=False)
+    store = open_or_create_store(out, ramp(), overwrite=False)
     commit = write(store, 0)
     for entry in list(out.iterdir()):  # The folder itself, and so its inode, stays.
         shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
@@ -113,9 +113,9 @@ def test_a_store_made_again_in_the_same_folder_is_not_written_to(out, tmp_path, 
 
 
 def test_a_store_replaced_just_before_it_is_opened_is_noticed(out):
-    open_for(out, ramp(spec={"other": 1}), overwrite=False)
+    open_or_create_store(out, ramp(spec={"other": 1}), overwrite=False)
     with pytest.raises(BrokenRunError, match="replaced"):
-        Store(out, ramp())
+        StoreSink(out, ramp())
 
 
 def test_a_lazy_dataset_does_not_read_the_store_that_replaced_its_own(out):
@@ -136,14 +136,14 @@ def test_a_store_that_another_version_laid_out_differently_is_not_resumed(out, t
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # Dask leaves sockets to the collector.
 def test_a_dask_worker_that_starts_late_does_not_write_to_a_replacement(out):
-    store = open_for(out, ramp(), overwrite=False)
-    open_for(out, ramp(), overwrite=True)
+    store = open_or_create_store(out, ramp(), overwrite=False)
+    open_or_create_store(out, ramp(), overwrite=True)
     with (
         loopback(1) as cluster,
         Client(cluster, set_as_default=False) as client,
         pytest.raises(BrokenRunError, match="replaced"),
     ):
-        list(Cluster(client, store.plan, None).fill(store, range(4)))
+        list(DaskExecutor(client, store.plan, None).fill(store, range(4)))
     assert not list(out.glob("*/c.*"))
 
 

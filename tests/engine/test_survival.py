@@ -102,16 +102,16 @@ def test_all_devices_are_used_and_give_the_same_bits(spec, expected, out):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
     code = f"""
 import epijax
-from epijax.kernels import batcher
-used, bind = set(), batcher.bind
-def spy(*arguments, **options):
-    program = bind(*arguments, **options)
+from epijax.compile.batcher import Batcher
+used, program_of_stage = set(), Batcher._program
+def spy(*arguments):
+    program = program_of_stage(*arguments)
     def call(*values):
         results = program(*values)
         used.update(device.id for device in results["status"].devices())
         return results
     return call
-batcher.bind = spy
+Batcher._program = spy
 epijax.run({str(spec)!r}, {str(out)!r}, shard=(0, 4))
 print(sorted(used))
 """

@@ -75,7 +75,9 @@ def test_a_membership_function_and_sensitivity_bars():
     outline = epijax.plot(sweep("root", fuzzy={"a": [1, 4, 9]})).axes[0].patches[0].get_xy()
     np.testing.assert_allclose(outline[[0, 10, 21]], [[1, 0], [2, 1], [3, 0]])
     sample = {"method": "saltelli", "n": 1024, "ranges": {"a": [0, 1], "b": [0, 1]}}
-    ax = epijax.plot(sweep("root", sample=sample)).axes[0]
+    with pytest.warns(UserWarning, match="b.* no effect"):  # The root reads only `a`.
+        data = sweep("root", sample=sample)
+    ax = epijax.plot(data).axes[0]
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [0, 1, 0, 1], atol=0.01)
 
 

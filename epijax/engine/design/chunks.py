@@ -1,4 +1,9 @@
-"""The cut of a design into chunks: the units of work, of storage and of resuming."""
+"""The cut of a design into chunks: the units of work, of storage and of resuming.
+
+A *design* is an array of runs, with a dimension for each axis of the grid and one for the sample. A
+*chunk* is a box of those runs. It is computed in one call of the job, and stored as one file for
+each variable.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +12,21 @@ import numpy as np
 
 from epijax.engine.design.design import Region
 
-_SHARES = 8  # Chunks enough to keep several workers busy.
-_BYTES = 32 * 2**20
-_MOST_BYTES = 256 * 2**20
-_FILES = 45_000  # A chunk can come out at half the size aimed for, and so the count at twice this.
+_FEWEST_CHUNKS = 8  # Aimed for, so that several workers have something to do.
+_USUAL_BYTES = 32 * 2**20  # The most results in a chunk, unless that makes too many files.
+_MOST_BYTES = 256 * 2**20  # The most results in a chunk even then.
+# The files aimed for. A chunk can come out at half its target size, and the files at twice this.
+_MOST_FILES = 45_000
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """Boxes of the shape `chunk` that tile `shape`, numbered in C order."""
+    """Boxes that tile an array of runs, numbered in C order.
+
+    Attributes:
+        shape: The shape of the whole array.
+        chunk: The shape of one box. The last along each dimension may be cut short.
+    """
 
     shape: tuple[int, ...]
     chunk: tuple[int, ...]
@@ -24,15 +35,23 @@ class Chunks:
     def choose(
         cls, shape: tuple[int, ...], runs: tuple[int, int], run_bytes: int, arrays: int
     ) -> "Chunks":
-        """Chunks that depend on the spec alone, within the job's `runs` where that is practical."""
+        """Return the chunks for a design. They depend on the spec alone, not on the machine.
+
+        Args:
+            shape: The shape of the design.
+            runs: The fewest and the most runs that the job wants in a chunk. The limits on a
+                chunk's bytes and on the store's files come first.
+            run_bytes: The size of one run's results.
+            arrays: How many arrays get a file for each chunk.
+        """
         count, (fewest, most) = math.prod(shape), runs
-        target = min(max(count // _SHARES, fewest), most, _BYTES // run_bytes)
-        target = max(target, min(-(-count * arrays // _FILES), _MOST_BYTES // run_bytes), 1)
-        return cls.of_size(shape, target)
+        preferred = min(max(count // _FEWEST_CHUNKS, fewest), most, _USUAL_BYTES // run_bytes)
+        for_few_files = min(-(-count * arrays // _MOST_FILES), _MOST_BYTES // run_bytes)
+        return cls.of_size(shape, max(preferred, for_few_files, 1))
 
     @classmethod
     def of_size(cls, shape: tuple[int, ...], target: int) -> "Chunks":
-        """Even boxes of at most `target` cells, each of which is contiguous in C order."""
+        """Return even boxes of at most `target` cells, each of which is contiguous in C order."""
         chunk = []
         for size in reversed(shape):
             pieces = -(-size // target)
@@ -42,17 +61,20 @@ class Chunks:
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """The number of chunks along each dimension."""
         return tuple(-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self.counts)
 
     def region(self, index: int) -> Region:
-        place = map(int, np.unravel_index(index, self.counts))
+        """Return the slice of each dimension that the chunk with this index covers."""
+        position = map(int, np.unravel_index(index, self.counts))
         return tuple(
             slice(i * step, min((i + 1) * step, size))
-            for i, step, size in zip(place, self.chunk, self.shape, strict=True)
+            for i, step, size in zip(position, self.chunk, self.shape, strict=True)
         )
 
     def runs(self, index: int) -> int:
+        """Return the number of runs in the chunk with this index."""
         return math.prod(part.stop - part.start for part in self.region(index))

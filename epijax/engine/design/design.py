@@ -1,4 +1,8 @@
-"""Which runs there are. A design is indexed lazily and never built whole."""
+"""Which runs there are: every combination of a grid's values, at every point of a sample.
+
+A *run* is one set of values, and a *key* names one value, as `beta` or `initial.I` does. A design
+may have billions of runs, so it is never built whole: the engine asks for one region at a time.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,22 +14,32 @@ from epijax.engine.design.sampling import Listed, Sampler
 from epijax.engine.job import Runs
 from epijax.errors import InputError
 
-MAX_RUNS = 10**11
-MAX_AXIS = 10**7
-MAX_DIMENSIONS = 24
+MAX_RUNS = 10**11  # In a whole design.
+MAX_AXIS = 10**7  # Values of one key of the grid, which are held in memory and stored as one file.
+MAX_DIMENSIONS = 24  # Keys in the grid, each of which is a dimension of every stored array.
 
 Region = tuple[slice, ...]
+"""A box of runs: a slice, with a start and a stop, along each dimension of a design."""
 
 
 def variable_name(key: str) -> str:
+    """Return the name that a key has in the store.
+
+    An internal key that only numbers some labels, such as the scenarios, loses its suffix.
+
+    >>> variable_name("initial.I"), variable_name("scenario index")
+    ('initial_I', 'scenario')
+    """
     return key.replace(".", "_").removesuffix(" index")
 
 
 def check_size(axes: Mapping[str, int], samples: int) -> None:
+    """Raise an `InputError` if a grid with axes of these lengths, times a sample, is too large."""
     sizes = [*axes.values(), samples] if samples > 1 else list(axes.values())
     if len(axes) > MAX_DIMENSIONS:
         raise InputError(f"grid: it has {len(axes)} keys; the limit is {MAX_DIMENSIONS}")
-    if (runs := math.prod(sizes)) > MAX_RUNS:
+    runs = math.prod(sizes)
+    if runs > MAX_RUNS:
         raise InputError(
             f"the design has {' x '.join(f'{size:,}' for size in sizes)} = {runs:,} runs; the "
             f"limit is {MAX_RUNS:,}. Use fewer values, or a [sample] in place of the grid."
@@ -40,10 +54,12 @@ def check_size(axes: Mapping[str, int], samples: int) -> None:
 
 @dataclass(frozen=True)
 class Design:
-    """The Cartesian product of the grid's axes and, last, the sample.
+    """The Cartesian product of the grid's axes and, as the last dimension, the sample.
 
     Attributes:
-        labels: The names of an axis whose values only count them.
+        grid: The values along each axis, by key.
+        sampler: Gives the points of the sample by their indices. None if there is no sample.
+        labels: For an axis whose values just number some names, such as the scenarios, those names.
     """
 
     grid: Mapping[str, np.ndarray]
@@ -52,6 +68,7 @@ class Design:
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The length of each dimension, by its name in the store."""
         sizes = {variable_name(key): len(axis) for key, axis in self.grid.items()}
         return sizes | {"sample": self.sampler.size} if self.sampler else sizes
 
@@ -61,22 +78,28 @@ class Design:
 
     @property
     def count(self) -> int:
+        """The number of runs."""
         return math.prod(self.shape)
 
     def sampled(self, region: Region) -> dict[str, np.ndarray]:
+        """Return each sampled key's values along the region's slice of the sample."""
         return self.sampler(np.arange(region[-1].start, region[-1].stop)) if self.sampler else {}
 
     def runs(self, region: Region) -> Runs:
-        """The runs of a region, in C order."""
+        """Return the values of every run in a region, in C order."""
         shape = tuple(part.stop - part.start for part in region)
 
-        def spread(values: np.ndarray, axis: int) -> np.ndarray:
-            own = values.shape[1:]
-            column = values.reshape(-1, *[1] * (len(shape) - axis - 1), *own)
-            return np.broadcast_to(column, shape + own).reshape(-1, *own)
+        def for_each_run(values: np.ndarray, dimension: int) -> np.ndarray:
+            """Repeat values that vary along one dimension of the region over all the others."""
+            value_shape = values.shape[1:]
+            later_dimensions = [1] * (len(shape) - dimension - 1)
+            column = values.reshape(-1, *later_dimensions, *value_shape)
+            return np.broadcast_to(column, shape + value_shape).reshape(-1, *value_shape)
 
         values = {
-            key: spread(axis[region[i]], i) for i, (key, axis) in enumerate(self.grid.items())
+            key: for_each_run(axis[region[dimension]], dimension)
+            for dimension, (key, axis) in enumerate(self.grid.items())
         }
-        values |= {key: spread(v, len(shape) - 1) for key, v in self.sampled(region).items()}
+        for key, sampled in self.sampled(region).items():
+            values[key] = for_each_run(sampled, len(shape) - 1)
         return Runs(math.prod(shape), values)

@@ -1,4 +1,8 @@
-"""Sampled designs, in which any point can be computed without those before it."""
+"""Samples of parameter values, in which any point can be computed without those before it.
+
+That lets each process compute just the points of its own runs, and all get the same sample. A *key*
+names one sampled value, such as `beta`. `design.py` crosses a sample with the grid.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,38 +10,53 @@ from functools import cache, cached_property
 
 import numpy as np
 
-_BITS = 30
+_BITS = 30  # Binary digits in each coordinate of a Sobol point, as is SciPy's default.
+_SMALLEST_QUANTILE = 2.0 ** -(_BITS + 1)  # Stands in for 0, where a quantile may be infinite.
+_FEISTEL_ROUNDS = 6  # Of the permutation that gives each point its interval in a Latin hypercube.
 
 
 @dataclass(frozen=True)
 class Listed:
-    """Points that are given, with the points on the first axis of each column."""
+    """A sample whose points are given outright, such as the draws of a posterior.
+
+    Attributes:
+        columns: Each key's values, with the points on the first axis.
+    """
 
     columns: Mapping[str, np.ndarray]
 
     @property
     def size(self) -> int:
+        """The number of points."""
         return len(next(iter(self.columns.values())))
 
     @property
     def keys(self) -> list[str]:
-        """Those that have one number for each point."""
+        """The keys that have one number for each point, which are the ones that a store records."""
         return [key for key, column in self.columns.items() if column.ndim == 1]
 
     @property
     def spans(self) -> dict[str, np.ndarray]:
+        """The least and the greatest value of each key."""
         return {key: np.array([c.min(), c.max()]) for key, c in self.columns.items()}
 
     def __call__(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each key's values at the points with these indices."""
         return {key: column[index] for key, column in self.columns.items()}
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """`n` points spread over `ranges`, each two bounds or the quantile function of a distribution.
+    """A quasi-random sample over some ranges.
 
-    "saltelli" has `n` groups of d + 2 points for d ranges: a point A, then A with each coordinate
-    in turn taken from a second point B, then B.
+    Attributes:
+        method: "sobol" for a scrambled Sobol sequence, "lhs" for a Latin hypercube, or "saltelli"
+            for the design that Sobol indices need. For d ranges that has `n` groups of d + 2
+            points: a point A, then A with each coordinate in turn taken from a point B, then B.
+        n: The number of points, or for "saltelli" of groups.
+        seed: Chooses the scrambling or the permutations.
+        ranges: For each key, the bounds of a uniform distribution, or the quantile function of
+            another.
     """
 
     method: str
@@ -47,33 +66,39 @@ class Sampler:
 
     @property
     def keys(self) -> list[str]:
+        """The sampled keys, in order."""
         return list(self.ranges)
 
     @property
     def spans(self) -> dict[str, np.ndarray]:
-        """Each key's bounds, or about as far into its tails as so many points reach."""
+        """Each key's bounds, or for a distribution its quantiles at 1/(2n) and 1 - 1/(2n)."""
         tails = np.array([0.5 / self.n, 1 - 0.5 / self.n])
         return {
-            key: own(tails) if callable(own) else np.array(own) for key, own in self.ranges.items()
+            key: spread(tails) if callable(spread) else np.array(spread)
+            for key, spread in self.ranges.items()
         }
 
     @property
     def size(self) -> int:
+        """The number of points."""
         return self.n * (len(self.ranges) + 2 if self.method == "saltelli" else 1)
 
     def __call__(self, index: np.ndarray) -> dict[str, np.ndarray]:
-        draw = {"sobol": self._sobol, "lhs": self._latin, "saltelli": self._saltelli}[self.method]
-        columns = zip(self.ranges.items(), draw(index.astype(np.uint64)), strict=True)
-        return {
-            key: own(np.maximum(unit, 2.0 ** -(_BITS + 1)))
-            if callable(own)
-            else own[0] + (own[1] - own[0]) * unit
-            for (key, own), unit in columns
-        }
+        """Return each key's values at the points with these indices."""
+        methods = {"sobol": self._sobol, "lhs": self._latin_hypercube, "saltelli": self._saltelli}
+        in_unit_cube = methods[self.method](index.astype(np.uint64))
+        values = {}
+        for (key, spread), unit in zip(self.ranges.items(), in_unit_cube, strict=True):
+            if callable(spread):
+                values[key] = spread(np.maximum(unit, _SMALLEST_QUANTILE))
+            else:
+                low, high = spread
+                values[key] = low + (high - low) * unit
+        return values
 
     @cached_property
-    def _directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first point of SciPy's scrambled sequence, and its direction numbers.
+    def _sobol_directions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first point of SciPy's scrambled sequence, and its direction numbers, as integers.
 
         Points 2**k - 1 and 2**k differ by direction k, so skipping ahead reads them all off.
         """
@@ -84,6 +109,7 @@ class Sampler:
 
         @cache
         def point(index: int) -> np.ndarray:
+            """Return the point at this index. New indices must be asked for in rising order."""
             if index > sequence.num_generated:
                 sequence.fast_forward(index - sequence.num_generated)
             return (sequence.random(1)[0] * 2**_BITS).astype(np.uint64)
@@ -94,43 +120,65 @@ class Sampler:
         return first, np.array(directions)
 
     def _sobol(self, index: np.ndarray) -> np.ndarray:
-        first, directions = self._directions
-        gray, points = index ^ (index >> 1), np.repeat(first[:, None], len(index), axis=1)
+        """Return these points of the Sobol sequence in the unit cube, by (coordinates, points).
+
+        Point i is the first point, XORed with direction k for each bit k in the Gray code of i.
+        """
+        first, directions = self._sobol_directions
+        gray_code = index ^ (index >> 1)
+        points = np.repeat(first[:, None], len(index), axis=1)
         for bit, direction in enumerate(directions):
-            points ^= direction[:, None] * ((gray >> bit) & 1)
+            points ^= direction[:, None] * ((gray_code >> bit) & 1)
         return points / 2**_BITS
 
     def _saltelli(self, index: np.ndarray) -> np.ndarray:
+        """Return these points of Saltelli's design in the unit cube, by (coordinates, points).
+
+        A group's points A and B are the two halves of one Sobol point with 2 d coordinates.
+        """
         count = len(self.ranges)
         group, member = np.divmod(index, count + 2)
         a, b = np.split(self._sobol(group), 2)
         from_b = (member == np.arange(1, count + 1)[:, None]) | (member == count + 1)
         return np.where(from_b, b, a)
 
-    def _latin(self, index: np.ndarray) -> np.ndarray:
-        keys = np.random.SeedSequence(self.seed).generate_state(7 * len(self.ranges), np.uint64)
+    def _latin_hypercube(self, index: np.ndarray) -> np.ndarray:
+        """Return these points of a Latin hypercube in the unit cube, by (coordinates, points).
+
+        Each coordinate has one point in each of `n` equal intervals, at a random place within it.
+        """
+        per_range = _FEISTEL_ROUNDS + 1
+        seeds = np.random.SeedSequence(self.seed).generate_state(
+            per_range * len(self.ranges), np.uint64
+        )
         columns = []
-        for *rounds, jitter in keys.reshape(-1, 7):
-            within = (_hash(index ^ jitter) >> 44) / 2**20 + 2**-21
-            columns.append((_permute(index, self.n, rounds) + within) / self.n)
+        for *round_seeds, jitter_seed in seeds.reshape(-1, per_range):
+            interval = _permute(index, self.n, round_seeds)
+            # The middle of one of 2**20 equal parts of the interval, and so never its end.
+            within = (_hash(index ^ jitter_seed) >> 44) / 2**20 + 2**-21
+            columns.append((interval + within) / self.n)
         return np.array(columns)
 
 
 def _hash(x: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64."""
+    """Scramble 64-bit integers with the finaliser of the generator SplitMix64."""
     x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> 31)
 
 
-def _permute(index: np.ndarray, size: int, keys: list[np.uint64]) -> np.ndarray:
-    """A random permutation of range(size): a Feistel network, repeated until it lands inside."""
+def _permute(index: np.ndarray, size: int, round_seeds: list[np.uint64]) -> np.ndarray:
+    """Return where a pseudo-random permutation of range(size) sends each index.
+
+    A Feistel network permutes the integers of an even number of bits without storing a table. It is
+    applied again to any result that is `size` or more, until that lands inside ("cycle walking").
+    """
     half = max(2, (size.bit_length() + 1) // 2)
     result, outside = index.copy(), np.ones(len(index), bool)
     while outside.any():
         left, right = np.divmod(result[outside], 2**half)
-        for key in keys:
-            left, right = right, left ^ (_hash(right ^ key) >> (64 - half))
+        for seed in round_seeds:
+            left, right = right, left ^ (_hash(right ^ seed) >> (64 - half))
         result[outside] = (left << half) | right
         outside = result >= size
     return result

@@ -1,4 +1,8 @@
-"""Filling chunks with the workers of a dask.distributed cluster."""
+"""Computing a job with the workers of a dask.distributed cluster.
+
+The work comes as *chunks* of runs. Each worker is sent the job once, and writes its chunks straight
+to the *store*, a zarr folder on a shared file system. Only counts of statuses come back.
+"""
 
 import pickle
 import sys
@@ -20,52 +24,60 @@ from tqdm import tqdm
 from epijax.engine import runtime
 from epijax.engine.plan import Plan
 from epijax.engine.sink import Sink, count_statuses
-from epijax.engine.store.writer import Store
+from epijax.engine.store.writer import StoreSink
 from epijax.errors import BrokenRunError, InputError
 from epijax.status import Status
 from epijax.user_code import is_users
 
-_CONNECT_SECONDS = 10
-_LOOK_FOR_WORKERS_SECONDS = 2
+_CONNECT_SECONDS = 10  # How long to wait for a scheduler to answer.
+_LOOK_FOR_WORKERS_SECONDS = 2  # How often to count the workers while no chunk finishes.
 _NO_WORKERS = (
     "The dask scheduler at {} has no workers. Waiting for some to join; if none are queued, start "
     "some with `dask worker`, or stop this and run without the scheduler."
 )
-_opening = Lock()
+_opening = Lock()  # So that a worker's threads share one copy of the store and its job.
 
 
-class Cluster:
-    """An `Executor`. Workers write their own chunks, so only counts come back."""
+class DaskExecutor:
+    """An `Executor` that submits one dask task for each chunk."""
 
     def __init__(self, client: Client, plan: Plan, device: str | None) -> None:
+        """If a kind of `device` is asked for, check at once that the workers have one."""
         self._client, self._device = client, device
         if device is not None:
             client.run(runtime.prepare)
             client.run(_count_devices, plan.devices, device)
 
     def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
-        assert isinstance(sink, Store)
-        client, token = self._client, uuid.uuid4().hex
+        """Compute and write these chunks, yielding each one's count of statuses once it is done.
+
+        About two chunks for each of the workers' threads are in flight, however many there are to
+        do. While there are no workers, this waits for some and says so.
+        """
+        assert isinstance(sink, StoreSink)
+        client, launch_id = self._client, uuid.uuid4().hex
         # A task rather than scattered data, so that it outlives the worker that holds it.
-        pickled = client.submit(bytes, _by_value(sink), key=f"plan-{token}")
-        waiting, left, idle = iter(chunks), True, False
+        pickled = client.submit(bytes, _pickle_with_user_modules(sink), key=f"plan-{launch_id}")
+        waiting = iter(chunks)
+        may_have_more, had_no_workers = True, False
         running: set[Any] = set()
         done: SimpleQueue[Any] = SimpleQueue()
         try:
-            while left or running:
+            while may_have_more or running:
                 threads = sum(client.nthreads().values())
-                room = max(2 * threads + 2 - len(running), 0)
-                batch = list(islice(waiting, room))
-                left = len(batch) == room
-                for i in batch:
+                vacancies = max(2 * threads + 2 - len(running), 0)
+                batch = list(islice(waiting, vacancies))
+                may_have_more = len(batch) == vacancies
+                for index in batch:
+                    key = f"chunk-{launch_id}-{index}"
                     task = client.submit(
-                        _fill, pickled, token, i, self._device, key=f"chunk-{token}-{i}"
+                        _fill_chunk, pickled, launch_id, index, self._device, key=key
                     )
                     task.add_done_callback(done.put)
                     running.add(task)
-                if running and not threads and not idle:
+                if running and not threads and not had_no_workers:
                     tqdm.write(_NO_WORKERS.format(client.scheduler.address), file=sys.stderr)
-                idle = not threads
+                had_no_workers = not threads
                 if running:
                     with suppress(Empty):  # More workers may have joined by now.
                         task = done.get(timeout=_LOOK_FOR_WORKERS_SECONDS)
@@ -79,7 +91,11 @@ class Cluster:
 
 
 @contextmanager
-def connect(cluster: Client | str, plan: Plan, device: str | None) -> Iterator[Cluster]:
+def connect(cluster: Client | str, plan: Plan, device: str | None) -> Iterator[DaskExecutor]:
+    """Yield an executor on a dask client, or on the scheduler at an address.
+
+    A client that is made here is closed afterwards. The caller's own is left open.
+    """
     with ExitStack() as stack:
         if isinstance(cluster, str):
             try:
@@ -89,30 +105,34 @@ def connect(cluster: Client | str, plan: Plan, device: str | None) -> Iterator[C
             stack.enter_context(client)
         else:
             client = cluster
-        yield Cluster(client, plan, device)
+        yield DaskExecutor(client, plan, device)
 
 
-def _by_value(content: Any) -> bytes:
+def _pickle_with_user_modules(content: Any) -> bytes:
     """Pickle with the user's own modules included, since the workers may not have their files."""
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
-            own = is_users(getattr(module, "__dict__", {}).get("__file__"))
-            if own and name not in registered and module.__name__ == name:
+            is_user_module = is_users(getattr(module, "__dict__", {}).get("__file__"))
+            if is_user_module and name not in registered and module.__name__ == name:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return cloudpickle.dumps(content)
 
 
 def _count_devices(devices: Callable[[str | None], Sized], kind: str | None) -> int:
+    """On a worker, count its devices of a kind. That raises an `InputError` if it has none."""
     return len(devices(kind))
 
 
-def _fill(pickled: bytes, token: str, index: int, kind: str | None) -> Counter[Status]:
+def _fill_chunk(
+    pickled: bytes, launch_id: str, index: int, device_kind: str | None
+) -> Counter[Status]:
+    """On a worker, compute and write one chunk, and return its count of each status."""
     runtime.prepare()
     with _opening:
-        store = _open(pickled, token)
-    devices, region = store.plan.devices(kind), store.chunks.region(index)
+        store = _unpickle_store(pickled, launch_id)
+    devices, region = store.plan.devices(device_kind), store.chunks.region(index)
     with devices[index % len(devices)].computing():
         arrays = store.plan.compute(region)
     commit, counts = store.write(region, arrays), count_statuses(arrays["status"])
@@ -123,8 +143,11 @@ def _fill(pickled: bytes, token: str, index: int, kind: str | None) -> Counter[S
 
 
 @lru_cache(maxsize=2)
-def _open(pickled: bytes, token: str) -> Store:
-    """Once per worker and launch, so that the job is compiled once."""
+def _unpickle_store(pickled: bytes, launch_id: str) -> StoreSink:
+    """On a worker, return the store to write to, with its plan and job.
+
+    The result is cached for each launch, so that the worker compiles the job only once.
+    """
     store = pickle.loads(pickled)
     if not store.path.exists():
         raise BrokenRunError(

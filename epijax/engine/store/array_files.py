@@ -1,6 +1,8 @@
-"""A store's arrays as files: what each chunk is called, and what bytes it holds.
+"""A zarr store's arrays as files: what each chunk's file is called, and what bytes it holds.
 
-Going to the files directly spares the copies and the event loop of zarr, which reads the same.
+A *chunk* is a box of an array that is stored as one file, and its *key* is that file's path from
+the top of the store, such as `I/c.0.3.0`. Writing and checking these files directly spares the
+copies and the event loop of the zarr library, which reads them all the same.
 """
 
 import json
@@ -14,57 +16,78 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc, Zstd
 
-from epijax.engine.store.identity import damaged_metadata, read_metadata, require_store
+from epijax.engine.store.identity import damaged_metadata_error, read_array_metadata, require_store
 
-Place = tuple[int, ...]
+ChunkPosition = tuple[int, ...]
+"""Which chunk of an array is meant: its index along each dimension."""
 
-_CHECKSUM = struct.Struct("<I")
+_CHECKSUM = struct.Struct("<I")  # The CRC-32C at the end of a file.
 _BLOSC_HEADER = struct.Struct("<4xI4xI")  # The sizes before and after compression.
-_SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")
+_SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")  # Zarr's names for Blosc's codes 0, 1 and 2.
 
 
 class StoredArray:
-    """One array, by its zarr metadata."""
+    """One array of a store, as its zarr metadata describes it.
+
+    Attributes:
+        name: Its name, which is also that of its folder.
+        metadata: The content of its zarr.json.
+        shape: The shape of the whole array.
+        chunk: The shape of one chunk.
+        dims: The names of its dimensions.
+    """
 
     def __init__(self, name: str, metadata: Mapping[str, Any]) -> None:
         self.name, self.metadata = name, metadata
         self.shape = tuple(metadata["shape"])
         self.chunk = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         self.dims = tuple(metadata.get("dimension_names") or ())
-        keys = metadata["chunk_key_encoding"].get("configuration", {})
-        self._separator = keys.get("separator", "/")
+        key_encoding = metadata["chunk_key_encoding"].get("configuration", {})
+        self._separator = key_encoding.get("separator", "/")
         self._codecs = {codec["name"]: codec.get("configuration") for codec in metadata["codecs"]}
 
     @property
-    def by_runs(self) -> bool:
-        """Whether it is filled as the runs are done, and not when the store is laid out."""
+    def is_filled_by_runs(self) -> bool:
+        """Whether its chunks are written as the runs are done, and not when the store is created.
+
+        Only such arrays are given keys with dots, so the separator tells.
+        """
         return self._separator == "."
 
     @property
     def has_checksum(self) -> bool:
+        """Whether each of its files ends in a checksum. Those from epijax 0.1 do not."""
         return list(self._codecs)[-1] == "crc32c"
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of its numbers, in the byte order of its files."""
         order = (self._codecs["bytes"] or {}).get("endian", "little")
         return np.dtype(self.metadata["data_type"]).newbyteorder(">" if order == "big" else "<")
 
-    def key(self, place: Sequence[int] = ()) -> str:
-        """A chunk's file, from the top of the store. Dimensions left out have a single chunk."""
-        padded = [*place, *[0] * (len(self.shape) - len(place))]
+    def key(self, position: Sequence[int] = ()) -> str:
+        """Return the key of the chunk at `position`. Indices left off its end are taken as 0."""
+        padded = [*position, *[0] * (len(self.shape) - len(position))]
         return f"{self.name}/{self._separator.join(['c', *map(str, padded)])}"
 
-    def place(self, key: str) -> Place | None:
-        """The inverse of `key`, or None for a file that is no chunk."""
+    def position(self, key: str) -> ChunkPosition | None:
+        """Return the position of the chunk with this key, or None if the file is not a chunk."""
         prefix, *parts = key.removeprefix(f"{self.name}/").split(self._separator)
         if prefix != "c" or len(parts) != len(self.shape) or not all(map(str.isdecimal, parts)):
             return None
-        place = tuple(map(int, parts))
-        inside = all(i * n < size for i, n, size in zip(place, self.chunk, self.shape, strict=True))
-        return place if inside and self.key(place) == key else None
+        position = tuple(map(int, parts))
+        inside = all(
+            index * step < size
+            for index, step, size in zip(position, self.chunk, self.shape, strict=True)
+        )
+        return position if inside and self.key(position) == key else None
 
     def encode(self, values: np.ndarray) -> list[bytes]:
-        """The parts of the file of a chunk that is filled by runs."""
+        """Return the bytes of a chunk's file, in parts to be written one after another.
+
+        It is only for arrays that are filled by runs. A chunk at the array's edge is padded with
+        the fill value, as zarr requires.
+        """
         if values.shape != self.chunk:
             whole = np.full(self.chunk, float(self.metadata["fill_value"]), self.dtype)
             whole[tuple(map(slice, values.shape))] = values
@@ -78,26 +101,31 @@ class StoredArray:
         return [content]
 
     def decode(self, content: bytes) -> np.ndarray:
-        """A whole chunk of numbers. Raises ValueError if it is damaged."""
-        return np.frombuffer(self._expand(self._checked(content)), self.dtype).reshape(self.chunk)
+        """Return the numbers in a chunk's file, with any padding. Damage raises a `ValueError`."""
+        raw = self._decompress(self._without_checksum(content))
+        return np.frombuffer(raw, self.dtype).reshape(self.chunk)
 
     def is_sound(self, content: bytes) -> bool:
-        """By its checksum; or without one, by whether it decodes, which misses some damage."""
+        """Return whether a chunk's file is undamaged, by its checksum.
+
+        A file without one is only decompressed, which misses some damage.
+        """
         try:
             if self.has_checksum:
-                self._checked(content)
+                self._without_checksum(content)
             elif list(self._codecs) in (["bytes", "blosc"], ["bytes", "zstd"]):
                 if isinstance(self.metadata["data_type"], str):
                     self.decode(content)
                 else:
-                    self._expand(content)
+                    self._decompress(content)
             elif list(self._codecs) == ["vlen-utf8", "zstd"]:
-                self._expand(content)
+                self._decompress(content)
         except ValueError:
             return False
         return True
 
-    def _checked(self, content: bytes) -> bytes:
+    def _without_checksum(self, content: bytes) -> bytes:
+        """Return a file's content less its checksum, or raise a `ValueError` if that is wrong."""
         if not self.has_checksum:
             return content
         body, stated = content[: -_CHECKSUM.size], content[-_CHECKSUM.size :]
@@ -105,7 +133,8 @@ class StoredArray:
             raise ValueError("the checksum is wrong")
         return body
 
-    def _expand(self, content: bytes) -> bytes:
+    def _decompress(self, content: bytes) -> bytes:
+        """Return the content decompressed by Blosc or zstd, or raise a `ValueError`."""
         try:
             if "blosc" not in self._codecs:
                 return Zstd().decode(content)
@@ -119,9 +148,14 @@ class StoredArray:
 
 
 def read_arrays(path: Path) -> dict[str, StoredArray]:
+    """Return the arrays of the store at `path`, by name.
+
+    They are read from the metadata at the top of the store, or where that lists none, from each
+    array's folder.
+    """
     require_store(path)
     try:
-        nodes = read_metadata(path) or {
+        nodes = read_array_metadata(path) or {
             file.parent.name: json.loads(file.read_bytes()) for file in path.glob("*/zarr.json")
         }
         return {
@@ -130,4 +164,4 @@ def read_arrays(path: Path) -> dict[str, StoredArray]:
             if node["node_type"] == "array" and Path(name).name == name != ".."
         }
     except (ValueError, KeyError, TypeError):
-        raise damaged_metadata(path) from None
+        raise damaged_metadata_error(path) from None

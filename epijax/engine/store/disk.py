@@ -1,4 +1,7 @@
-"""Writing files so that, after a kill or a power cut, each is whole or is not there."""
+"""Writing files so that, after a kill or a power cut, each is whole or is not there.
+
+A file is written under a temporary name, as a *draft*, synced to the disk, and then renamed.
+"""
 
 import errno
 import os
@@ -8,7 +11,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-_LARGE = 2**20
+_LARGE_FILE = 2**20  # Bytes. A larger file is dropped from the page cache once it is on the disk.
+# What a file system answers if it has no way to sync.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
@@ -16,19 +20,24 @@ class Drafts:
     """Files written under temporary names, to be put in place by `publish`."""
 
     def __init__(self) -> None:
-        self._drafts: dict[Path, Path] = {}
+        self._drafts: dict[Path, Path] = {}  # The temporary path of each final one.
 
     @property
     def files(self) -> list[Path]:
+        """The paths that the files will have once they are published."""
         return list(self._drafts)
 
     def add(self, file: Path, *parts: bytes) -> None:
+        """Write `parts`, one after another, to a draft beside `file`."""
         draft = self._drafts[file] = file.with_name(f"{file.name}.{uuid.uuid4().hex}.partial")
         with draft.open("wb") as stream:
             stream.writelines(parts)
 
     def publish(self, *batches: Sequence[Path]) -> None:
-        """Each batch is on the disk, names and all, before any of the next has its name."""
+        """Sync the drafts, and rename them into place one batch of files at a time.
+
+        Each batch is on the disk, names and all, before any file of the next has its name.
+        """
         for draft in self._drafts.values():
             sync(draft)
         for batch in batches:
@@ -38,6 +47,7 @@ class Drafts:
                 sync(folder)
 
     def discard(self) -> None:
+        """Delete the drafts that have not been published."""
         for draft in self._drafts.values():
             draft.unlink(missing_ok=True)
 
@@ -53,7 +63,7 @@ def write_text(file: Path, text: str) -> None:
 
 
 def sync(path: Path) -> None:
-    """Wait until a file's content, or a folder's names, are on the disk, where it can tell."""
+    """Wait until a file's content, or a folder's names, are on the disk, if the system can tell."""
     is_folder = path.is_dir()
     if is_folder and (os.name == "nt" or not os.access(path, os.R_OK)):
         return
@@ -61,7 +71,7 @@ def sync(path: Path) -> None:
     try:
         _flush(descriptor)
         # Memory that is handed back is quicker to fill again than ever more of the page cache.
-        if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size > _LARGE:
+        if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size > _LARGE_FILE:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     except OSError as error:
         if error.errno not in _CANNOT_SYNC:
@@ -71,6 +81,7 @@ def sync(path: Path) -> None:
 
 
 def _flush(descriptor: int) -> None:
+    """Call `fsync`, and on macOS also empty the drive's own cache."""
     os.fsync(descriptor)
     if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
         import fcntl

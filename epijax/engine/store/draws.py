@@ -1,4 +1,7 @@
-"""The draws of a fit's posterior, from its store."""
+"""Reading a fit's posterior from its store, for a spec that runs a model at those draws.
+
+`spec/resolve` calls this. A fit's *free keys* are the values that it estimated, such as `beta`.
+"""
 
 import datetime as dt
 import json
@@ -15,12 +18,12 @@ from epijax.status import KEEP_RESULTS, Status
 
 @dataclass(frozen=True)
 class FitRecord:
-    """What a fit's draws rest on.
+    """How a fit was set up, so that a spec that uses its draws can be checked against it.
 
     Attributes:
         origin: Its t = 0: a date, or a number among its data's times. None if it has neither.
-        spec: Its tables, with the model's defaults filled in.
-        fingerprints: The digests of its files.
+        spec: Its spec's tables, with the model's defaults filled in.
+        fingerprints: The digests of the files that it read.
     """
 
     origin: dt.date | float | None
@@ -29,7 +32,10 @@ class FitRecord:
 
 
 def read_fit_record(path: Path) -> FitRecord:
-    """The record of the fit at `path`. Its dates give the origin, which its spec may not state."""
+    """Return the record of the fit whose store is at `path`.
+
+    Where the store has dates, they give the origin, which the spec need not state.
+    """
     data = open_store(path)
     spec = json.loads(data.attrs["spec"])
     origin = spec.get("data", {}).get("origin")
@@ -42,26 +48,36 @@ def read_fit_record(path: Path) -> FitRecord:
 
 
 def read_draws(path: Path) -> dict[str, dict[str, Any]]:
-    """For each free key, its `values` by (draw, *strata) and those strata's `labels`."""
+    """Return the draws of each free key of the fit at `path`, with the chains joined.
+
+    Returns:
+        For each key, JSON data, which can be frozen with a spec: its `values` as nested lists by
+        (draw, *strata), and the `labels` of each of those strata.
+
+    Raises:
+        InputError: Unless the store holds just one posterior, finished and converged.
+    """
     data = open_store(path)
     free = json.loads(data.attrs["spec"]).get("free", ())
     if "draw" not in data.dims or not free:
         remedy = "give that fit [fit] draws = 4000" if free else "it is not a fit"
         raise InputError(f"it holds no draws; {remedy}")
-    if (count := data["status"].size) > 1:
+    count = data["status"].size
+    if count > 1:
         raise InputError(
             f"it holds {count:,} posteriors, one for each run of its grid; fit just one"
         )
     data = data.squeeze(data["status"].dims)
-    if (status := Status(int(data["status"]))) not in KEEP_RESULTS:
+    status = Status(int(data["status"]))
+    if status not in KEEP_RESULTS:
         causes = {Status.NOT_RUN: "is not finished", Status.NOT_CONVERGED: "has not converged"}
         cause = causes.get(status, f"failed as {status.name.lower()}")
         raise InputError(f"that fit {cause}, so its draws cannot be used")
     draws = {}
     for key in free:
-        own = data[f"{variable_name(key)}_draws"].transpose("chain", "draw", ...)
+        stored = data[f"{variable_name(key)}_draws"].transpose("chain", "draw", ...)
         draws[key] = {
-            "values": own.values.reshape(-1, *own.shape[2:]).tolist(),
-            "labels": {str(dim): [*map(str, own[dim].values)] for dim in own.dims[2:]},
+            "values": stored.values.reshape(-1, *stored.shape[2:]).tolist(),
+            "labels": {str(dim): [*map(str, stored[dim].values)] for dim in stored.dims[2:]},
         }
     return draws

@@ -1,4 +1,9 @@
-"""A store's attributes, and whether a plan may go on with a store. See docs/store.md."""
+"""A store's attributes, which say what it was made from and so whether it may be resumed.
+
+A *store* is the zarr folder that holds a job's results. Its attributes lie in the zarr.json at its
+top. They hold the *spec*, which is the user's description of the job, and *fingerprints*: digests
+of the files that the spec reads and of the model's equations. See docs/store.md.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -10,31 +15,38 @@ from typing import Any
 from epijax.engine.version import installed_version
 from epijax.errors import DamagedStoreError, InputError
 
-FORMAT = 1
+FORMAT = 1  # The version of a store's layout. A store with a higher one is refused.
+# The libraries whose versions a store records beside that of epijax.
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
+# Tables whose keys become dimensions, or coordinates of a sequence, in the order written.
+_ORDERED_TABLES = ("grid", "sample.ranges", "free", "strata", "event", "scenarios")
 
 
 def attributes(
     job: str, spec: Mapping[str, Any], fingerprints: Mapping[str, str]
 ) -> dict[str, Any]:
-    """Tables are held as JSON text, so that the dataset can also be saved as netCDF."""
+    """Return the attributes of a new store, for a `job` that is "sweep", "control" or "fit".
+
+    Tables are held as JSON text, so that the dataset can also be saved as netCDF.
+    """
     return {
         "epijax_format": FORMAT,
         "job": job,
         "spec": json.dumps(spec),
         "fingerprints": json.dumps(fingerprints),
-        "versions": _versions(),
+        "versions": _installed_versions(),
     }
 
 
 @cache
-def _versions() -> str:
+def _installed_versions() -> str:
+    """Return the versions of epijax and its libraries, as JSON text."""
     libraries = {name: version(name) for name in _LIBRARIES}
     return json.dumps({"epijax": installed_version(), **libraries})
 
 
 def read_attributes(path: Path) -> dict[str, Any] | None:
-    """The attributes of the epijax store at `path`, or None if that is something else."""
+    """Return the attributes of the epijax store at `path`, or None if that is something else."""
     try:
         attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
         return attrs if isinstance(attrs["epijax_format"], int) else None
@@ -43,10 +55,11 @@ def read_attributes(path: Path) -> dict[str, Any] | None:
 
 
 def require_store(path: Path) -> dict[str, Any]:
+    """Return the attributes of the store at `path`, or raise an error that says why it has none."""
     attrs = read_attributes(path)
     if attrs is None:
         if has_lost_attributes(path):
-            raise damaged_metadata(path)
+            raise damaged_metadata_error(path)
         raise InputError(
             f"{path} {'is not an epijax store' if path.exists() else 'does not exist'}"
         )
@@ -55,40 +68,47 @@ def require_store(path: Path) -> dict[str, Any]:
     return attrs
 
 
-def read_metadata(path: Path) -> dict[str, Any]:
-    """Each array's metadata, from the consolidated copy, which still lists a lost array."""
+def read_array_metadata(path: Path) -> dict[str, Any]:
+    """Return each array's metadata from the copy at the top of the store, or {} without one.
+
+    That consolidated copy still lists an array whose own folder is lost.
+    """
     top = json.loads((path / "zarr.json").read_bytes())
     return (top.get("consolidated_metadata") or {}).get("metadata", {})
 
 
 def has_lost_attributes(path: Path) -> bool:
-    """Whether `path` has the `status` of an epijax store, but no readable metadata at its top."""
+    """Return whether `path` has a store's `status` array, but no readable zarr.json at its top."""
     try:
         status = json.loads((path / "status" / "zarr.json").read_bytes())
-        ours = status["attributes"]["flag_meanings"].startswith("not_run ok")
+        is_ours = status["attributes"]["flag_meanings"].startswith("not_run ok")
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return False
     try:
         json.loads((path / "zarr.json").read_bytes())
     except (FileNotFoundError, ValueError):
-        return ours
+        return is_ours
     return False
 
 
-def damaged_metadata(path: Path) -> DamagedStoreError:
+def damaged_metadata_error(path: Path) -> DamagedStoreError:
+    """Return the error to raise for a store whose zarr.json cannot be read."""
     return DamagedStoreError(
         f"{path} is damaged: its zarr.json, which says what it holds, cannot be read. Restore that "
         "file from a copy, or delete the store and run the spec again."
     )
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """What stands in the way of resuming, in words."""
-    (old, old_digests, old_versions), (new, new_digests, new_versions) = (
-        [json.loads(attrs[key]) for key in ("spec", "fingerprints", "versions")]
-        for attrs in (stored, wanted)
-    )
-    found = list(_changes("", old, new))
+def obstacles_to_resuming(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """Return, in words, how a job differs from the one that made a store. Empty if it does not.
+
+    Args:
+        stored: The store's attributes.
+        wanted: The attributes that the job would give a new store.
+    """
+    old_digests, new_digests = (json.loads(attrs["fingerprints"]) for attrs in (stored, wanted))
+    old_versions, new_versions = (json.loads(attrs["versions"]) for attrs in (stored, wanted))
+    found = list(_changes_in_spec("", json.loads(stored["spec"]), json.loads(wanted["spec"])))
     # The digest of the traced equations is comparable only within one version of the tracer.
     comparable = all(old_versions[name] == new_versions[name] for name in ("jax", "epijax"))
     for name, digest in new_digests.items():
@@ -101,21 +121,18 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     return found
 
 
-def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
+def _changes_in_spec(key: str, old: Any, new: Any) -> Iterator[str]:
+    """Yield a phrase for each difference between two values of a spec, at or under dotted `key`."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
-            yield from _changes(f"{key}.{name}".lstrip("."), old.get(name), new.get(name))
-        # These keys become dimensions, or coordinates of a sequence, in the order written.
-        if (
-            key in ("grid", "sample.ranges", "free", "strata", "event", "scenarios")
-            and set(old) == set(new)
-            and [*old] != [*new]
-        ):
+            yield from _changes_in_spec(f"{key}.{name}".lstrip("."), old.get(name), new.get(name))
+        if key in _ORDERED_TABLES and set(old) == set(new) and list(old) != list(new):
             yield f"the keys of {key} are in another order"
     elif old != new:
-        yield f"{key} was {_brief(old)} and is now {_brief(new)}"
+        yield f"{key} was {_shortened(old)} and is now {_shortened(new)}"
 
 
-def _brief(value: Any) -> str:
+def _shortened(value: Any) -> str:
+    """Return a value of a spec as JSON, cut to 80 characters for a message."""
     text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 80 else text[:77] + "..."

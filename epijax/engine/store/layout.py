@@ -1,4 +1,8 @@
-"""Laying out a new store, and the labels that it has from the start."""
+"""Creating a store: a zarr folder with all its metadata and coordinates, and no results yet.
+
+The *plan* gives the arrays, their chunks, and the coordinates that are known before any run.
+`launch.py` calls this, and `writer.py` then fills the store.
+"""
 
 import glob
 import json
@@ -14,7 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore, MemoryStore
 
-from epijax.engine.plan import Layout, Plan
+from epijax.engine.plan import ArrayLayout, Plan
 from epijax.engine.store.array_files import StoredArray
 from epijax.engine.store.disk import sync
 from epijax.engine.store.mark import make_mark
@@ -22,16 +26,26 @@ from epijax.engine.store.remote_dates import are_remote_dates, write_native_date
 from epijax.errors import InputError
 
 
-def create(path: Path, plan: Plan, *, replace: bool) -> None:
-    """Lay out the store beside `path` and rename it into place, unless another process is first."""
-    draft, old = (path.with_name(f"{_scratch(path)}{uuid.uuid4().hex}") for _ in range(2))
-    changed = path.parents[: next(i for i, p in enumerate(path.parents) if p.exists()) + 1]
+def create_store(path: Path, plan: Plan, *, replace: bool) -> None:
+    """Build an empty store in a hidden folder beside `path`, and rename it into place.
+
+    So the store appears whole or not at all, and processes may race to create it: the first wins.
+    Hidden folders that killed processes left are deleted.
+
+    Args:
+        path: Where the store goes. It may be an empty folder.
+        plan: What the store is to hold.
+        replace: Whether a store is there now. It is deleted only once the new one is in place.
+    """
+    draft, old = (path.with_name(f"{_scratch_prefix(path)}{uuid.uuid4().hex}") for _ in range(2))
+    new_parents = next(count for count, parent in enumerate(path.parents) if parent.exists())
+    changed_folders = path.parents[: new_parents + 1]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.mkdir()
         if path.is_dir():
             _copy_permissions(path, draft)
-        _lay_out(draft, plan)
+        _write_empty_store(draft, plan)
         make_mark(draft)
         for entry in [*draft.rglob("*"), draft]:
             sync(entry)
@@ -42,27 +56,31 @@ def create(path: Path, plan: Plan, *, replace: bool) -> None:
         shutil.rmtree(draft, ignore_errors=True)
         if old.exists() and not path.exists():
             old.rename(path)
+        # A store that another process has just put there is no failure.
         if replace or not (path / "zarr.json").exists():
             raise
-    for folder in changed:
+    for folder in changed_folders:
         sync(folder)
-    for leftover in path.parent.glob(glob.escape(_scratch(path)) + "[0-9a-f]" * 32):
+    for leftover in path.parent.glob(glob.escape(_scratch_prefix(path)) + "[0-9a-f]" * 32):
         shutil.rmtree(leftover, ignore_errors=True)
     if old.exists():
         message = f"part of the old store could not be deleted, and is left in {old}"
         warnings.warn(message, UserWarning, stacklevel=2)
 
 
-def label_again(plan: Plan, label: StoredArray) -> bytes | None:
-    """The file of one of a store's labels, or None if the plan has no such label."""
-    if label.name not in plan.coordinates:
+def coordinate_file(plan: Plan, array: StoredArray) -> bytes | None:
+    """Return the bytes of a stored coordinate's one chunk, made afresh to replace a lost file.
+
+    Returns None if the plan has no such coordinate, or would now store it in another form.
+    """
+    if array.name not in plan.coordinates:
         return None
     files: dict[str, Buffer] = {}
-    _write_labels(MemoryStore(files), plan, checksum=label.has_checksum)
-    fresh = json.loads(files[f"{label.name}/zarr.json"].to_bytes())
-    alike = all(fresh[key] == label.metadata[key] for key in ("shape", "data_type", "codecs"))
-    units = [metadata["attributes"].get("units") for metadata in (fresh, label.metadata)]
-    return files[label.key()].to_bytes() if alike and units[0] == units[1] else None
+    _write_coordinates(MemoryStore(files), plan, checksum=array.has_checksum)
+    fresh = json.loads(files[f"{array.name}/zarr.json"].to_bytes())
+    alike = all(fresh[key] == array.metadata[key] for key in ("shape", "data_type", "codecs"))
+    units = [metadata["attributes"].get("units") for metadata in (fresh, array.metadata)]
+    return files[array.key()].to_bytes() if alike and units[0] == units[1] else None
 
 
 def _copy_permissions(source: Path, folder: Path) -> None:
@@ -79,17 +97,19 @@ def _copy_permissions(source: Path, folder: Path) -> None:
         shutil.copystat(source, folder)
 
 
-def _scratch(path: Path) -> str:
+def _scratch_prefix(path: Path) -> str:
+    """Return the start of the names of the hidden folders used while creating the store `path`."""
     return f".{path.name[:150]}.epijax-"
 
 
-def _write_labels(files: LocalStore | MemoryStore, plan: Plan, *, checksum: bool) -> None:
+def _write_coordinates(files: LocalStore | MemoryStore, plan: Plan, *, checksum: bool) -> None:
+    """Write the store's attributes, and each of the plan's coordinates as a single chunk."""
     codecs = (ZstdCodec(), Crc32cCodec()) if checksum else (ZstdCodec(),)
     encoding = {
         name: {"chunks": coordinate.values.shape, "compressors": codecs}
         for name, coordinate in plan.coordinates.items()
     }
-    plan.frame().to_zarr(
+    plan.dataset_of_coordinates().to_zarr(
         files, zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True
     )
     for name, coordinate in plan.coordinates.items():
@@ -97,19 +117,21 @@ def _write_labels(files: LocalStore | MemoryStore, plan: Plan, *, checksum: bool
             write_native_dates(files, name, coordinate, codecs)
 
 
-def _lay_out(path: Path, plan: Plan) -> None:
+def _write_empty_store(path: Path, plan: Plan) -> None:
+    """Write into the folder `path` the coordinates, and the metadata of every array."""
     files = LocalStore(path)  # Spelt out, so that no part of a path is taken for a URL.
-    _write_labels(files, plan, checksum=True)
+    _write_coordinates(files, plan, checksum=True)
     group = zarr.open_group(files, mode="r+")
-    steps = dict(zip(plan.design.sizes, plan.chunks.chunk, strict=True))
+    chunk_sizes = dict(zip(plan.design.sizes, plan.chunks.chunk, strict=True))
 
-    def add(name: str, layout: Layout, attrs: dict[str, str]) -> None:
+    def add_array(name: str, layout: ArrayLayout, attrs: dict[str, str]) -> None:
+        """Declare an array that is filled by runs, with `attrs` beside those of its layout."""
         if (path / name).exists():
             raise InputError(f"this disk cannot tell {name!r} from the same name in another case")
         group.create_array(
             name,
             shape=layout.shape,
-            chunks=tuple(steps.get(dim, size) for dim, size in layout.sizes.items()),
+            chunks=tuple(chunk_sizes.get(dim, size) for dim, size in layout.sizes.items()),
             dtype=layout.dtype,
             fill_value=layout.fill,
             compressors=(BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()),
@@ -119,8 +141,8 @@ def _lay_out(path: Path, plan: Plan) -> None:
         )
 
     for name, layout in plan.sampled.items():
-        add(name, layout, {})
+        add_array(name, layout, {})
     for name, layout in plan.results.items():
-        add(name, layout, {"coordinates": " ".join(plan.sampled)} if plan.sampled else {})
-    with warnings.catch_warnings(action="ignore"):  # That this is an extension of the format.
+        add_array(name, layout, {"coordinates": " ".join(plan.sampled)} if plan.sampled else {})
+    with warnings.catch_warnings(action="ignore"):  # Zarr warns that this extends the format.
         zarr.consolidate_metadata(files)

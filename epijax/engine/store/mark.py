@@ -1,7 +1,8 @@
-"""Telling a store from another at the same path, by an empty file with a random name.
+"""A store's *mark*: an empty file whose random name tells it from other stores at the same path.
 
-It lies among the chunks of `status`, where zarr and xarray never look. A store may have several
-marks, or, if an early release made it, none until it is resumed.
+Writers and readers remember the mark, and so notice if their store is deleted or replaced. It lies
+among the chunks of `status`, where zarr and xarray never look. A store may have several marks, or,
+if an early release made it, none until it is resumed.
 """
 
 import uuid
@@ -11,14 +12,17 @@ _PATTERN = "id-" + "[0-9a-f]" * 32
 
 
 def find_mark(store: Path) -> Path | None:
+    """Return the path of the store's mark, the first by name if it has several, or None."""
     return min(store.glob(f"status/{_PATTERN}"), default=None)
 
 
 def is_mark(store: Path, file: Path) -> bool:
+    """Return whether `file` is a mark of this store."""
     return file.parent == store / "status" and file.match(_PATTERN)
 
 
 def make_mark(store: Path) -> Path:
+    """Give the store a new mark, and return its path."""
     mark = store / "status" / f"id-{uuid.uuid4().hex}"
     mark.parent.mkdir(exist_ok=True)
     mark.touch()

@@ -14,12 +14,13 @@ from zarr.storage import LocalStore, MemoryStore
 
 from epijax.engine.job import Coordinate
 
+# The dates, and the longest time between two of them, that surely fit in 64 bits of nanoseconds.
 _FIRST, _LAST = np.datetime64("1678-01-01", "s"), np.datetime64("2262-01-01", "s")
 _LONGEST = np.timedelta64(290 * 365, "D")
 
 
 def are_remote_dates(values: np.ndarray) -> bool:
-    """Whether these are dates of which one, or the time between two, overflows nanoseconds."""
+    """Return whether these are dates of which one, or the span of all, overflows nanoseconds."""
     if values.dtype.kind != "M":
         return False
     first, last = values.min(), values.max()
@@ -30,7 +31,7 @@ def write_native_dates(
     files: LocalStore | MemoryStore, name: str, dates: Coordinate, codecs: Sequence[BytesBytesCodec]
 ) -> None:
     """Write the coordinate `name` in zarr's own type for dates, in place of any that is there."""
-    with warnings.catch_warnings(action="ignore"):  # That this type is an extension of the format.
+    with warnings.catch_warnings(action="ignore"):  # Zarr warns that this type extends the format.
         zarr.open_group(files, mode="r+").create_array(
             name,
             data=dates.values,

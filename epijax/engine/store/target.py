@@ -1,4 +1,8 @@
-"""Deciding what may be done at an output path, before anything is written there."""
+"""Deciding what may be done at an output path, before anything is written there.
+
+A job's results go to a *store*, which is a zarr folder. Its *plan* says how large that will be,
+which spec it comes from, and which files it reads. Nothing here writes; `--dry-run` uses it too.
+"""
 
 import os
 import shlex
@@ -8,11 +12,11 @@ from typing import Literal
 
 from epijax.engine.plan import Plan
 from epijax.engine.store.identity import (
-    damaged_metadata,
-    differences,
+    damaged_metadata_error,
     has_lost_attributes,
+    obstacles_to_resuming,
+    read_array_metadata,
     read_attributes,
-    read_metadata,
     require_store,
 )
 from epijax.engine.store.mark import is_mark
@@ -21,82 +25,95 @@ from epijax.text import in_bytes
 
 Action = Literal["create", "resume", "replace"]
 
+# What file browsers leave in any folder. These may be deleted with a store.
 _BROWSER_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def decide(path: Path, plan: Plan, *, overwrite: bool) -> Action:
-    """What running the plan at `path` takes. Refuses what would lose data or cannot finish."""
+def decide_action(path: Path, plan: Plan, *, overwrite: bool) -> Action:
+    """Return whether running the plan at `path` would create, resume or replace a store.
+
+    Raises:
+        InputError: If that would lose the user's files, mix the results of two specs, or fail for
+            lack of permission or of space.
+    """
     try:
-        _check_apart(path, plan)
-        action = _action(path, plan, overwrite)
+        _require_apart_from_sources(path, plan)
+        action = _action_for_contents(path, plan, overwrite)
         if action != "resume":
             folder = next(parent for parent in path.parents if parent.exists())
             if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
                 raise InputError(f"cannot create {path}: {folder} is not a folder you can write to")
-            _check_unprotected(path)
+            _require_unprotected(path)
             freed = sum(f.stat().st_size for f in path.rglob("*")) if action == "replace" else 0
-            _check_space(plan, folder, shutil.disk_usage(folder).free + freed)
+            _require_space(plan, folder, shutil.disk_usage(folder).free + freed)
     except OSError as error:
         raise InputError(f"cannot use {path}: {error.strerror}") from None
     return action
 
 
-def _check_apart(path: Path, plan: Plan) -> None:
+def _require_apart_from_sources(path: Path, plan: Plan) -> None:
     """Refuse a path that is, holds or lies within something that the spec reads."""
 
-    def holds(outer: Path, inner: Path) -> bool:
+    def contains(outer: Path, inner: Path) -> bool:
+        """Return whether `inner` is `outer` or lies within it, by whatever links."""
         places = [inner.resolve(), *inner.resolve().parents]
-        return outer.exists() and any(own.exists() and outer.samefile(own) for own in places)
+        return outer.exists() and any(place.exists() and outer.samefile(place) for place in places)
 
     for source in plan.sources:
-        if holds(path, source) or holds(source, path):
+        if contains(path, source) or contains(source, path):
             raise InputError(
                 f"the spec reads {source}, so its results cannot go to {path}, even with "
                 "--overwrite; choose another --out"
             )
 
 
-def _action(path: Path, plan: Plan, overwrite: bool) -> Action:
+def _action_for_contents(path: Path, plan: Plan, overwrite: bool) -> Action:
+    """Return the action that suits what is at `path` now, or refuse to touch it."""
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return "create"
     if read_attributes(path) is None:
         if has_lost_attributes(path):
-            raise damaged_metadata(path)
+            raise damaged_metadata_error(path)
         raise InputError(
             f"{path} exists and is not an epijax store, so it is left alone, even with "
             "--overwrite; choose another --out"
         )
     if overwrite:
-        if foreign := _foreign(path):
+        foreign = _foreign_files(path)
+        if foreign:
             raise InputError(
                 f"{path} holds {foreign[0]}, which is no part of a store; move it out before "
                 "using --overwrite"
             )
         return "replace"
-    if found := differences(require_store(path), plan.attrs):
+    obstacles = obstacles_to_resuming(require_store(path), plan.attrs)
+    if obstacles:
         raise InputError(
-            f"{path} was made from a different spec: {'; '.join(found[:8])}. Choose another "
+            f"{path} was made from a different spec: {'; '.join(obstacles[:8])}. Choose another "
             "--out, or pass --overwrite to delete it and start again."
         )
     return "resume"
 
 
-def _foreign(path: Path) -> list[str]:
-    """What someone has put into the store's folder."""
-    arrays = read_metadata(path)
+def _foreign_files(path: Path) -> list[str]:
+    """Return the paths within a store's folder that are no part of the store."""
+    arrays = read_array_metadata(path)
 
     def belongs(entry: Path) -> bool:
-        top, *rest = entry.relative_to(path).parts
+        """Return whether it is metadata, an array's folder or chunk, a mark or a draft of those."""
+        folder, *rest = entry.relative_to(path).parts
         if entry.name in {"zarr.json", *_BROWSER_FILES} and len(rest) <= 1:
             return True
-        chunk = not rest or rest[0].split(".")[0] == "c" or is_mark(path, entry)
-        draft = len(rest) == 1 and entry.match("zarr.json.*.partial")
-        return (chunk or draft) and (top in arrays or (path / top / "zarr.json").exists())
+        is_chunk = not rest or rest[0].split(".")[0] == "c" or is_mark(path, entry)
+        is_draft = len(rest) == 1 and entry.match("zarr.json.*.partial")
+        return (is_chunk or is_draft) and (
+            folder in arrays or (path / folder / "zarr.json").exists()
+        )
 
     return sorted(str(entry.relative_to(path)) for entry in path.rglob("*") if not belongs(entry))
 
 
-def _check_unprotected(path: Path) -> None:
+def _require_unprotected(path: Path) -> None:
     """Refuse a folder, or a store with a folder in it, whose files may not be added or deleted."""
     for folder in [path, *path.rglob("*")]:
         if folder.is_dir() and not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
@@ -106,7 +123,8 @@ def _check_unprotected(path: Path) -> None:
             )
 
 
-def _check_space(plan: Plan, folder: Path, free: int) -> None:
+def _require_space(plan: Plan, folder: Path, free: int) -> None:
+    """Refuse a plan whose uncompressed results exceed the `free` bytes on the disk of `folder`."""
     if plan.nbytes > free:
         raise InputError(
             f"the results of {plan.design.count:,} runs take up to {in_bytes(plan.nbytes)}, and "

@@ -1,4 +1,10 @@
-"""Filling a zarr store so that a kill or a power cut at any moment leaves it sound."""
+"""Filling a zarr store so that a kill or a power cut at any moment leaves it sound.
+
+The runs are cut into *chunks*, each of which covers a *region* of the arrays and has one file in
+each. Files are written as *drafts* under temporary names, and then renamed. A chunk's `status` is
+renamed last, and the store's metadata never changes, so many processes can write without locks.
+The store's *mark* (see `mark.py`) shows whether it has been replaced meanwhile.
+"""
 
 import json
 from collections import Counter
@@ -14,99 +20,119 @@ from epijax.engine.job import Arrays
 from epijax.engine.plan import Plan
 from epijax.engine.store.array_files import StoredArray
 from epijax.engine.store.disk import Drafts, sync
-from epijax.engine.store.identity import differences, require_store
-from epijax.engine.store.layout import label_again
+from epijax.engine.store.identity import obstacles_to_resuming, require_store
+from epijax.engine.store.inventory import Inventory
+from epijax.engine.store.layout import coordinate_file
 from epijax.engine.store.mark import find_mark, make_mark
-from epijax.engine.store.progress import Progress
 from epijax.engine.store.reader import open_checked
 from epijax.errors import BrokenRunError, InputError
 from epijax.status import Status
 
 
-class Store:
-    """A `Sink` on disk. Its metadata never changes, and a chunk's `status` is written last.
+class StoreSink:
+    """A `Sink` that writes a plan's results to an existing store.
 
-    Opening it restores lost coordinates, which take no runs. A pickled copy writes only to the very
-    store that the original opened.
+    A pickled copy, as on a dask worker, writes only to the very store that the original opened.
     """
 
     def __init__(self, path: Path, plan: Plan) -> None:
+        """Open the store, check that it suits the plan, and restore any lost coordinates."""
         self.path, self.plan, self._mark = path, plan, find_mark(path)
-        progress = self._progress = Progress(path)
-        self.chunks = progress.chunks
+        inventory = self._inventory = Inventory(path)
+        self.chunks = inventory.chunks
         stored = require_store(path)
-        lost = progress.absent(progress.labels + progress.sampled)
-        undescribed = progress.undescribed()
-        foreign = not self._mark or stored["versions"] != plan.attrs["versions"]
-        if foreign and (lost or undescribed or not progress.all_finished()):
-            self._check_layout()
+        lost_keys = inventory.absent_keys(inventory.coordinates + inventory.sampled)
+        lost_metadata = inventory.arrays_without_metadata()
+        from_other_versions = not self._mark or stored["versions"] != plan.attrs["versions"]
+        if from_other_versions and (lost_keys or lost_metadata or not inventory.all_finished()):
+            self._require_same_layout()
             self._mark = self._mark or make_mark(path)
-        # After the mark is known, so that the mark stands for a store of this spec.
-        if differences(require_store(path), plan.attrs):
-            raise self._replaced()
-        if lost or undescribed:
-            self._restore(lost, undescribed)
+        # Read again now that the mark is known, so that the mark stands for a store of this spec.
+        if obstacles_to_resuming(require_store(path), plan.attrs):
+            raise self._replaced_error()
+        if lost_keys or lost_metadata:
+            self._restore(lost_keys, lost_metadata)
 
     def finished(self, chunks: range) -> dict[int, Counter[Status]]:
-        return self._progress.finished(chunks)
+        """Return each of these chunks that has all its results, with its count of each status."""
+        return self._inventory.finished(chunks)
 
     def write(self, region: Region, arrays: Arrays) -> Callable[[], None]:
-        place, drafts = self._place(region), Drafts()
+        """Write a chunk's files as drafts, and return the function that publishes them."""
+        position, drafts = self._position(region), Drafts()
         with self._writing(drafts):
-            for array in self._progress.results:
-                drafts.add(self.path / array.key(place), *array.encode(arrays[array.name]))
-            shared = {self.path / a.key(place[-1:]): a for a in self._progress.sampled}
-            inputs = {} if all(map(Path.exists, shared)) else self.plan.inputs(region)
-            for file, array in shared.items() if inputs else ():
-                drafts.add(file, *array.encode(inputs[array.name]))
-        status = self.path / self._progress.arrays["status"].key(place)
+            for array in self._inventory.results:
+                drafts.add(self.path / array.key(position), *array.encode(arrays[array.name]))
+            # Chunks that differ only in the grid share these files, so they may be there already.
+            sampled = {
+                self.path / array.key(position[-1:]): array for array in self._inventory.sampled
+            }
+            if not all(file.exists() for file in sampled):
+                values = self.plan.sampled_values(region)
+                for file, array in sampled.items():
+                    drafts.add(file, *array.encode(values[array.name]))
+        status = self.path / self._inventory.arrays["status"].key(position)
         data = [file for file in drafts.files if file != status]
         return lambda: self._publish(drafts, data, [status])
 
     def read(self, name: str, region: Region) -> np.ndarray:
-        array = self._progress.arrays[name]
-        values = array.decode((self.path / array.key(self._place(region))).read_bytes())
+        """Return one variable's values in a finished chunk."""
+        array = self._inventory.arrays[name]
+        values = array.decode((self.path / array.key(self._position(region))).read_bytes())
         return np.asarray(values[tuple(slice(part.stop - part.start) for part in region)])
 
     def dataset(self) -> xr.Dataset:
+        """Return the store as a lazy dataset that checks what it reads."""
         data = open_checked(self.path)
-        self._check_mark()
+        self._require_same_store()
         return data
 
     def close(self) -> None:
-        """Delete what killed writers left."""
-        self._check_mark()
+        """Delete the drafts that killed writers left."""
+        self._require_same_store()
         for file in self.path.glob("*/**/*.partial"):
             file.unlink(missing_ok=True)
 
-    def _place(self, region: Region) -> list[int]:
+    def _position(self, region: Region) -> list[int]:
+        """Return the index, along each dimension of the runs, of the chunk that covers `region`."""
         return [part.start // step for part, step in zip(region, self.chunks.chunk, strict=True)]
 
-    def _restore(self, lost: Sequence[str], undescribed: Sequence[StoredArray]) -> None:
-        files = {f"{a.name}/zarr.json": json.dumps(a.metadata, indent=2) for a in undescribed}
+    def _restore(self, lost_keys: Sequence[str], lost_metadata: Sequence[StoredArray]) -> None:
+        """Write again the lost files that take no runs to make.
+
+        Args:
+            lost_keys: The paths, within the store, of chunks of coordinates or sampled values.
+            lost_metadata: The arrays that have lost their own zarr.json.
+        """
+        metadata = {
+            f"{array.name}/zarr.json": json.dumps(array.metadata, indent=2)
+            for array in lost_metadata
+        }
         drafts = Drafts()
         with self._writing(drafts):
-            for key in [*files, *lost]:
-                array, file = self._progress.arrays[key.partition("/")[0]], self.path / key
+            for key in [*metadata, *lost_keys]:
+                array, file = self._inventory.arrays[key.partition("/")[0]], self.path / key
                 for folder in reversed(Path(key).parents[:-1]):
                     (self.path / folder).mkdir(exist_ok=True)
                     sync((self.path / folder).parent)
-                if key in files:
-                    drafts.add(file, files[key].encode())
-                elif array.by_runs and (place := array.place(key)):
-                    inputs = self.plan.inputs(self.chunks.region(place[0]))
-                    drafts.add(file, *array.encode(inputs[array.name]))
-                elif content := label_again(self.plan, array):
+                if key in metadata:
+                    drafts.add(file, metadata[key].encode())
+                elif array.is_filled_by_runs and (position := array.position(key)):
+                    # The sample is the last dimension, so chunk k of the runs has its chunk k.
+                    values = self.plan.sampled_values(self.chunks.region(position[0]))
+                    drafts.add(file, *array.encode(values[array.name]))
+                elif content := coordinate_file(self.plan, array):
                     drafts.add(file, content)
                 else:
-                    raise self._incompatible(array)
+                    raise self._incompatible_error(array)
         self._publish(drafts, drafts.files)
 
     def _publish(self, drafts: Drafts, *batches: Sequence[Path]) -> None:
+        """Rename the drafts into place, one batch of files after another."""
         try:
             with self._writing(drafts):
                 # The drafts lie in the marked store, so they cannot be renamed into a later one.
-                self._check_mark()
+                self._require_same_store()
                 drafts.publish(*batches)
         except FileNotFoundError:
             # Another process with the same chunks may have finished and deleted our drafts.
@@ -115,38 +141,47 @@ class Store:
 
     @contextmanager
     def _writing(self, drafts: Drafts) -> Iterator[None]:
-        self._check_mark()
+        """If the code inside fails, discard the drafts, and say so if the store was replaced."""
+        self._require_same_store()
         try:
             yield
         except Exception:
             drafts.discard()
-            self._check_mark()
+            self._require_same_store()
             raise
 
-    def _check_mark(self) -> None:
+    def _require_same_store(self) -> None:
+        """Raise a `BrokenRunError` if the store was deleted or replaced after it was opened."""
         if self._mark and not self._mark.exists():
-            raise self._replaced()
+            raise self._replaced_error()
 
-    def _check_layout(self) -> None:
-        """Another version of epijax may have made other arrays of the same spec."""
+    def _require_same_layout(self) -> None:
+        """Refuse a store whose shapes or numeric coordinates are not those of the plan.
+
+        Another version of epijax may have made other arrays of the same spec.
+        """
         layouts = self.plan.results | self.plan.sampled
-        for array in self._progress.results + self._progress.sampled:
+        for array in self._inventory.results + self._inventory.sampled:
             layout = layouts.get(array.name)
             if not layout or (tuple(layout.sizes), layout.shape) != (array.dims, array.shape):
-                raise self._incompatible(array)
-        for array in self._progress.labels:
-            label, file = self.plan.coordinates.get(array.name), self.path / array.key()
-            if label and label.values.dtype.kind == "f" and file.exists():
-                if not array.is_sound(content := file.read_bytes()):
-                    continue
-                old, new = array.decode(content), label.values
-                if old.shape != new.shape or not np.allclose(old, new, 1e-12, 0, equal_nan=True):
-                    raise self._incompatible(array)
+                raise self._incompatible_error(array)
+        for array in self._inventory.coordinates:
+            coordinate, file = self.plan.coordinates.get(array.name), self.path / array.key()
+            if not (coordinate and coordinate.values.dtype.kind == "f" and file.exists()):
+                continue
+            content = file.read_bytes()
+            if not array.is_sound(content):
+                continue
+            old, new = array.decode(content), coordinate.values
+            if old.shape != new.shape or not np.allclose(old, new, 1e-12, 0, equal_nan=True):
+                raise self._incompatible_error(array)
 
-    def _replaced(self) -> BrokenRunError:
+    def _replaced_error(self) -> BrokenRunError:
+        """Return the error for a store that is no longer the one that was opened."""
         return BrokenRunError(f"{self.path} was replaced or deleted while this job was filling it")
 
-    def _incompatible(self, array: StoredArray) -> InputError:
+    def _incompatible_error(self, array: StoredArray) -> InputError:
+        """Return the error for an array that this version of epijax would make otherwise."""
         return InputError(
             f"{self.path} holds another `{array.name}` than this version of epijax makes of the "
             "spec, so it cannot be resumed. Choose another --out, or pass --overwrite to delete it "
