@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from epijax.spec.schema.spec import Spec
     from epijax.status import Status
 
+    __version__: str
+
 __all__ = [
     "InputError",
     "Model",
@@ -32,7 +34,7 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
+_MODULE_OF = {
     "InputError": "errors",
     "Model": "model.model",
     "Parameter": "model.parameter",
@@ -47,10 +49,14 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Return a public name, or `__version__`, importing what it needs on first use."""
+    if name == "__version__":
+        return import_module("epijax.engine.version").installed_version()
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'epijax' has no attribute {name!r}")
-    return getattr(import_module(f"epijax.{_HOMES[name]}"), name)
+    return getattr(import_module(f"epijax.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    """Return the public names, which are not yet among the module's globals."""
+    return [*__all__, "__version__"]

@@ -1,7 +1,14 @@
-"""What the pure functions of one run share."""
+"""What `simulate` and `analyse` share: reading their arguments, and returning one run's results.
 
-from collections.abc import Mapping
+The solver and the analyses work on a *block*: several runs side by side, along the last axis of
+every array. These two functions give them a block of one run. A *key* names a value of a run: a
+parameter by its own name, and an initial value as `initial.I`.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +18,47 @@ from jaxtyping import Array, Shaped
 from epijax.errors import InputError, require_known
 from epijax.expressions.strata import Value
 from epijax.model.builtin import builtin
-from epijax.model.flows import Flows
 from epijax.model.instance import ModelInstance, initial_key
 from epijax.model.model import Model
 from epijax.numerics.shapes import Results
 from epijax.status import KEEP_RESULTS
 
+if TYPE_CHECKING:
+    from epijax.spec.schema.spec import Spec
+
+ModelOrSpec: TypeAlias = "Model | Spec | Mapping[str, Any] | str | os.PathLike[str]"
+"""A `Model` or a built-in one's name; or else a `Spec`, its tables or its path."""
+
+Schedules = Mapping[str, tuple[Sequence[Any], Sequence[Any]]]
+"""For each parameter that changes, `(times, values)`: `values[i]` holds from `times[i]`."""
+
 
 def is_traced(value: object) -> bool:
+    """Return whether the value, or any leaf of it, is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def plain_model(model: ModelOrSpec, scenario: str | None) -> Model | None:
+    """Return the `Model` that the argument is or names, or None if the argument is a spec.
+
+    Text is the name of a built-in model unless it has a dot or a slash, as a path does.
+
+    Raises:
+        InputError: A `scenario` is asked of a plain model, which has none.
+    """
+    if isinstance(model, str) and set(model).isdisjoint("./\\"):
+        model = builtin(model)
+    if not isinstance(model, Model):
+        return None
+    if scenario is not None:
+        raise InputError("scenario= chooses among the [scenarios] of a spec, and this is a Model")
+    return model
+
+
 def instance_with(
-    model: Model | str, parameters: Mapping[str, Value], initial: Mapping[str, Value]
+    model: Model, parameters: Mapping[str, Value], initial: Mapping[str, Value]
 ) -> tuple[ModelInstance, dict[str, Value]]:
-    """The model with those of the values that are known, and the others, which are traced."""
-    model = builtin(model) if isinstance(model, str) else model
-    if not isinstance(model, Model) or isinstance(model.field, Flows):
-        raise InputError("the model must be an epijax.Model, or the name of a built-in one")
+    """Return the model with the given values that are known, and the traced ones by their keys."""
     require_known("parameter", parameters, model.declared)
     require_known("compartment", initial, model.compartments)
     values = {name: model.laid_out(name, value) for name, value in parameters.items()}
@@ -39,8 +69,16 @@ def instance_with(
     return replace(instance, fixed={**instance.fixed, **known}), traced
 
 
+def check_schedule(name: str, times: Sequence[Value], values: Sequence[Value]) -> None:
+    """Raise `InputError` unless `name` may be scheduled, and has one value for each time."""
+    if name == "order":
+        raise InputError("order cannot change over time")
+    if len(times) != len(values):
+        raise InputError(f"the schedule of {name} has {len(times)} times but {len(values)} values")
+
+
 def only_run(results: Results) -> dict[str, Shaped[Array, "*any"]]:
-    """The results of a block of one run, without the axis of runs, and NaN if it failed."""
+    """Return the results of a block of one run without the axis of runs, and NaN if it failed."""
     status = results.pop("status")[0].astype(jnp.int32)
     # Multiplying, where a `where` would give a failed run the plausible gradient 0.
     mask = jnp.where(jnp.isin(status, np.array(KEEP_RESULTS)), 1.0, jnp.nan)

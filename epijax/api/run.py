@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from epijax.engine.launch import launch
 from epijax.jobs.planning import plan_for
-from epijax.spec.schema.spec import Spec
+from epijax.spec.schema.spec import Spec, as_spec
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,8 +49,7 @@ def run(
         >>> dict(run(spec)["I"].sizes)
         {'beta': 2, 'time': 101}
     """
-    if not isinstance(spec, Spec):
-        spec = Spec(**spec) if isinstance(spec, Mapping) else Spec.load(spec)
+    spec = as_spec(spec)
     plan, _ = plan_for(spec)
     for warning in plan.warnings:
         warnings.warn(warning, UserWarning, stacklevel=2)

@@ -18,12 +18,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree, Shaped
 
+from epijax.compile import widths
 from epijax.dynamics.request import Differentiation
 from epijax.model.instance import Values
 from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Codes, Mask, Results
 from epijax.solve.stepping.wrapper import OK
-from epijax.status import Status
+from epijax.status import RunCode
 
 Solve = Callable[[Differentiation, PyTree, Values, Mask], tuple[Results, Codes]]
 """Takes what all runs share, and the values of a block, with the runs last."""
@@ -34,7 +35,7 @@ _Pass = Callable[[PyTree, Values, PyTree, Mask], _Passed]
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Blocking:
     """How runs are put together.
 
     Attributes:
@@ -42,11 +43,11 @@ class Blocks:
     """
 
     widest: int
-    alone: tuple[Status, ...]
+    alone: tuple[RunCode, ...]
 
 
-def mappable(
-    solve: Solve, mode: Differentiation, blocks: Blocks, shared: PyTree, values: Values
+def solve_one_run(
+    solve: Solve, mode: Differentiation, blocks: Blocking, shared: PyTree, values: Values
 ) -> tuple[Results, Codes]:
     """`solve` for a block of one run. Slopes in what is `shared` are taken run by run."""
 
@@ -112,7 +113,7 @@ def _filled(slopes: Values, like: Values) -> Values:
     return {key: jnp.zeros_like(like[key]) if v is None else v for key, v in slopes.items()}
 
 
-def _merging(step: _Pass, blocks: Blocks) -> Callable[[PyTree, Values, PyTree], _Passed]:
+def _merging(step: _Pass, blocks: Blocking) -> Callable[[PyTree, Values, PyTree], _Passed]:
     """The pass on any number of runs, to which `vmap` adds its own."""
 
     def unmerged(shared: PyTree, values: Values, seeds: PyTree) -> _Passed:
@@ -156,11 +157,10 @@ def _split(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Array, "*any"
 
 
 def _in_blocks(
-    step: _Pass, blocks: Blocks, shared: PyTree, values: Values, seeds: PyTree
+    step: _Pass, blocks: Blocking, shared: PyTree, values: Values, seeds: PyTree
 ) -> _Passed:
     runs = jax.tree.leaves(values)[0].shape[-1]
-    count = -(-runs // blocks.widest)
-    width = -(-runs // count)
+    count, width = widths.even_blocks(runs, blocks.widest)
 
     def cut(array: Shaped[Array, "*any runs"]) -> Shaped[Array, "blocks *any width"]:
         return _split(count, array[..., np.minimum(np.arange(count * width), runs - 1)])
@@ -175,7 +175,7 @@ def _in_blocks(
 
 
 def _without_blame(
-    step: Callable[[Mask], _Passed], width: int, alone: tuple[Status, ...]
+    step: Callable[[Mask], _Passed], width: int, alone: tuple[RunCode, ...]
 ) -> _Passed:
     """All the runs together, then one by one those that others may have held up."""
     everyone = jnp.ones(width, bool)

@@ -1,4 +1,7 @@
-"""The one place that knows all the jobs."""
+"""The stages of planning that need JAX: choosing the job for a spec, and making its plan.
+
+`jobs/planning.py` calls these, and says what each stage gives.
+"""
 
 import json
 from importlib import import_module
@@ -6,22 +9,35 @@ from importlib import import_module
 import jax
 
 from epijax.compile.devices import devices, explaining_absent_platform
-from epijax.engine.job import dates_of
+from epijax.engine.job import Job, dates_of
 from epijax.engine.plan import Plan
 from epijax.engine.store.identity import attributes
 from epijax.jobs.preparation import Prepared
 from epijax.model.instance import initial_key
 from epijax.model.model import Model
 from epijax.spec.resolve import python_model, record
-from epijax.spec.resolve.setup import Setup
 from epijax.spec.schema.spec import Files, verb_of
 
 
 @explaining_absent_platform()
-def plan(setup: Setup) -> Plan:
+def job_for(prepared: Prepared) -> Job:
+    """Return the sweep, the control job or the fit that the spec describes.
+
+    Only that job's package is imported. If the spec has an origin, the job gains the coordinate
+    `date` beside `time`.
+    """
+    spec = prepared.setup.spec
+    job = import_module(f"epijax.jobs.{verb_of(spec)}.job").build(prepared)
+    if spec.origin and "time" in job.coordinates and "date" not in job.coordinates:
+        job.coordinates["date"] = dates_of(job.coordinates["time"], spec.origin)
+    return job
+
+
+@explaining_absent_platform()
+def plan_of(prepared: Prepared, job: Job) -> Plan:
+    """Return the job with its runs, its warnings, and what a store records about its spec."""
+    setup = prepared.setup
     spec, model, verb = setup.spec, setup.system.model, verb_of(setup.spec)
-    prepared = Prepared(setup)
-    job = import_module(f"epijax.jobs.{verb}.job").build(prepared)
     descriptions = {name: parameter.description for name, parameter in model.declared.items()}
     descriptions |= {initial_key(name): f"initial {name}" for name in model.initial}
     descriptions |= {name: text for name, text in model.words.items() if name not in model.initial}
@@ -29,8 +45,6 @@ def plan(setup: Setup) -> Plan:
     digests = record.fingerprints(spec, setup.files) | {"equations": prepared.equations.fingerprint}
     attrs = attributes(verb, record.resolved_spec(spec, model, setup.varied), digests)
     attrs["infected"] = json.dumps(list(model.infected))
-    if spec.origin and "time" in job.coordinates and "date" not in job.coordinates:
-        job.coordinates["date"] = dates_of(job.coordinates["time"], spec.origin)
     warnings = list(dict.fromkeys([*setup.files.warnings, *prepared.warnings]))
     sources = [setup.files.path(name) for name in setup.files.contents]
     return Plan(job, setup.design, attrs, descriptions, devices, warnings, sources)
@@ -38,5 +52,6 @@ def plan(setup: Setup) -> Plan:
 
 @explaining_absent_platform()
 def model_file(reference: str, files: Files) -> Model:
+    """Return the model that `file.py:name` refers to, running that file in float64."""
     with jax.enable_x64(True):  # Or the arrays that it makes would be float32.
         return python_model.load(reference, files)

@@ -1,10 +1,19 @@
-"""From a spec to a plan, across the boundary above which JAX is never imported.
+"""The pipeline from a spec to a plan of work, which the commands and `epijax.run` both use.
 
-Reading and checking a spec, stores, clusters and pictures need no JAX, which is slow to load.
-This is the one place where they reach the code that does; `lint-imports` holds them to that.
+Each stage gives one noun:
+
+1. `Spec.load` gives the `Spec`: the tables of the file, validated without a model.
+2. `set_up` gives the `Setup`: the list of runs, and every name resolved against the model.
+3. `Prepared` gives the `Problem`: the equations as JAX functions, with their numbers.
+4. `job_for` gives the `Job`: a function from runs to named arrays, for a sweep, control or fit.
+5. `plan_of` gives the `Plan`: the job with its runs and labels, which the engine executes.
+
+Stages 1 and 2 need no JAX, which is slow to load, so most bad input is refused at once. Nor do
+stores, clusters and pictures. This is the one place where they reach the code that does need it, by
+an import at run time; `lint-imports` holds them to that.
 """
 
-from pkgutil import resolve_name
+from importlib import import_module
 
 from epijax.engine import runtime
 from epijax.engine.plan import Plan
@@ -15,17 +24,26 @@ from epijax.spec.schema.spec import Files, Spec, label_of
 
 
 def plan_for(spec: Spec) -> tuple[Plan, Setup]:
-    runtime.prepare()
+    """Return the plan of work for a spec, and the set-up from which it was made.
+
+    Raises:
+        InputError: The spec does not make sense. The message begins with the spec's name.
+    """
+    runtime.prepare()  # XLA reads its flags once, so they are set before JAX is loaded.
     with about(label_of(spec)):
         setup = set_up(spec, _model_file)
-        return resolve_name("epijax.jobs.dispatch:plan")(setup), setup
+        dispatch = import_module("epijax.jobs.dispatch")  # JAX is loaded here.
+        prepared = dispatch.Prepared(setup)
+        job = dispatch.job_for(prepared)
+        return dispatch.plan_of(prepared, job), setup
 
 
 def model_named(name: str) -> Model:
-    """A built-in model, or `file.py:model`."""
+    """Return the built-in model of this name, or the one that `file.py:model` refers to."""
     spec = Spec(model=name)
     return load_model(spec, Files(spec), _model_file, {})
 
 
 def _model_file(reference: str, files: Files) -> Model:
-    return resolve_name("epijax.jobs.dispatch:model_file")(reference, files)
+    """Return the model that `file.py:name` refers to, loading JAX only now."""
+    return import_module("epijax.jobs.dispatch").model_file(reference, files)

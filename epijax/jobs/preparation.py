@@ -1,4 +1,10 @@
-"""What the jobs share: from a spec's set-up to a problem, and from methods to a `Batcher`."""
+"""What every job needs of a resolved spec: its problem for the solver, and a way to batch runs.
+
+Sweeps, control jobs and fits are built from a `Prepared`, and so is one run of a spec under
+`epijax.simulate`. A *run* is one combination of values, and a *block* is a set of runs that are
+solved side by side. A *kernel* is a compiled function of a block. A *key* names a value: a
+parameter or a constant by its own name, and an initial value as `initial.I`.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +16,7 @@ from epijax.analysis.calibration import R0Calibration
 from epijax.analysis.checks.calibration import warnings_of_calibration
 from epijax.analysis.checks.drifting import drifting
 from epijax.analysis.structure.infection import require_all_infected_listed
+from epijax.compile import widths
 from epijax.compile.batcher import Batcher, Kernel, Stage
 from epijax.compile.compiler import Tuning
 from epijax.dynamics.differentiability import require_slopes
@@ -21,33 +28,43 @@ from epijax.expressions.formula import JUMPING, Formula
 from epijax.model.outputs import ALONG_TIME, RT, Output, describe
 from epijax.model.roles import Roles
 from epijax.model.system import MAX_DENSE
-from epijax.numerics.linalg import SMALL
 from epijax.solve.methods import Attempt, Method, attempts, tightened, whole_past
 from epijax.spec.resolve.idle_keys import scenarios_changing_r0, warnings_of_idle_keys
 from epijax.spec.resolve.setup import Setup
 
-_BLOCK_VALUES = 384  # In a block's state, so that a step's stages stay in the nearest cache.
-_STATES = 40  # About how many copies of the state a solve holds.
+_STATE_COPIES = 40  # About how many copies of the state a solve holds.
+_JACOBIAN_COPIES = 8  # About how many matrices of a Jacobian's size an implicit step holds.
+_BYTES_PER_NUMBER = 8
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """A resolved spec, with the JAX objects that are made from it, each on first use."""
+
     setup: Setup
 
     @cached_property
     def equations(self) -> Equations:
+        """The model's rates and definitions as JAX functions, in float64."""
         with about("model"):
             return Equations(self.setup.system)
 
     @cached_property
     def roles(self) -> Roles:
-        """The spec's roles, with what a Python model's traced functions turned out to read."""
+        """Whether each name changes, and with what.
+
+        This completes the spec's table of roles with what a Python model's functions turned out to
+        read when they were traced.
+        """
         roles, equations = self.setup.instance.roles, self.equations
         return roles.giving(equations.roles.given).following(equations.needs)
 
     @cached_property
     def problem(self) -> Problem:
-        """In float64."""
+        """The equations with their values, schedules and events, as a kernel takes them.
+
+        It is in float64. If a parameter is given by R0, it has the calibration that finds it.
+        """
         setup = self.setup
         problem = Problem.of(setup.instance, self.equations, setup.varied)
         if target := setup.instance.target:
@@ -58,18 +75,26 @@ class Prepared:
     @property
     def warnings(self) -> list[str]:
         """What the user should know of a spec that runs all the same."""
-        setup, equations = self.setup, self.equations
-        functions = filter(None, [equations.field, equations.infections])
-        field_reads = [name for function in functions for name in function.names]
-        found = self._warnings_of_totals()
-        found += warnings_of_idle_keys(setup, equations.needs, field_reads)
-        if setup.instance.target:
-            changing = scenarios_changing_r0(setup, equations.needs, field_reads)
-            labels = setup.instance.scenario_names
-            found += warnings_of_calibration(self.problem, setup.spans, labels, changing)
-        return found
+        idle = warnings_of_idle_keys(self.setup, self.equations.needs, self._read_by_rates)
+        return [*self.warnings_of_totals(), *idle, *self.warnings_of_r0_target()]
 
-    def _warnings_of_totals(self) -> list[str]:
+    @property
+    def _read_by_rates(self) -> list[str]:
+        """The names that the model's rates and its new infections read directly."""
+        functions = filter(None, [self.equations.field, self.equations.infections])
+        return [name for function in functions for name in function.names]
+
+    def warnings_of_r0_target(self) -> list[str]:
+        """Return warnings if `beta = { r0 = ... }` is ambiguous, or cancels a scenario."""
+        setup = self.setup
+        if not setup.instance.target:
+            return []
+        changing = scenarios_changing_r0(setup, self.equations.needs, self._read_by_rates)
+        labels = setup.instance.scenario_names
+        return warnings_of_calibration(self.problem, setup.spans, labels, changing)
+
+    def warnings_of_totals(self) -> list[str]:
+        """Return a warning for each fixed `N = "S + I + R"` whose true total changes over time."""
         setup, formulas = self.setup, self.setup.instance.formulas.values()
         read = {*self.equations.reads(), *(name for formula in formulas for name in formula.names)}
         totals = {key: total for key, total in setup.totals.items() if key in read}
@@ -103,6 +128,13 @@ class Prepared:
     def attempts(
         self, points: int, *, differentiated: bool = False, tight: bool = False
     ) -> tuple[Attempt, ...]:
+        """Return the methods of integration to try in turn, each on the runs that are left.
+
+        Args:
+            points: How many times are saved.
+            differentiated: Whether derivatives will be taken through the solve.
+            tight: Whether to use a much tighter tolerance than the spec's, to check an optimum.
+        """
         options, memory = self.setup.options, self.setup.memory
         return attempts(
             tightened(options, memory=memory) if tight else options,
@@ -121,58 +153,70 @@ class Prepared:
         quantities: Iterable[Formula],
         results: int,
         copies: int = 1,
-        widest: int = 64,
+        widest: int = widths.FULL,
         runs: int,
         blocks: int = 1,
         tuning: Tuning = (),
     ) -> Batcher:
-        """Blocks narrow as the model grows, so that they stay in cache and within memory.
+        """Return a `Batcher` that solves runs in blocks, with a kernel for each of the `methods`.
+
+        Blocks narrow as the model grows, so that they stay in the processor's cache and fit in RAM.
 
         Args:
+            function: The kernel's function, as "module:name".
+            problem: Returns the kernel's first argument for a method of integration.
             quantities: What the kernel measures.
-            results: How many numbers it gives for a run.
-            copies: How many times over it holds a solve, as for each derivative.
+            results: How many numbers the kernel returns for a run.
+            copies: How many solves it holds at once, such as one for each derivative.
+            widest: The most runs in a block.
             runs: How many runs there may be at once.
+            blocks: How many blocks one compiled call solves.
+            tuning: Options for XLA.
         """
         system, instance = self.setup.system, self.setup.instance
-        acting = [formula for event in instance.events for formula in event.action.formulas]
-        rows, reads = (
-            system.size,
-            self.equations.reads([*(quantities := list(quantities)), *acting]),
-        )
-        reproduces = RT in reads and RT not in system.axes
-        if reproduces and rows > MAX_DENSE:
-            raise InputError(
-                f"rt: a run has {rows:,} values, and the limit for it is {MAX_DENSE:,}"
-            )
-        if reproduces:
-            with about(RT):
-                require_all_infected_listed(self.problem, self.setup.spans)
-        self._require_locatable(quantities)
-        own = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
-        # Past a point nothing stays in that cache, and a matrix is best shared by more runs.
-        narrowest = 8 if SMALL < rows <= 4 * SMALL else 16
-        widest = min(widest, max(narrowest, 2 ** (_BLOCK_VALUES // rows).bit_length() // 2))
+        rows, quantities = system.size, list(quantities)
+        self.require_measurable(quantities)
+        needs_r0 = self._reads_rt(quantities) or instance.target is not None
+        unfixed_numbers = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
 
         def stage(attempt: Attempt) -> Stage:
-            dense = attempt.dense or reproduces or instance.target is not None
-            values = copies * (_STATES * rows + own + 8 * rows**2 * dense) + results
-            values += copies * whole_past(attempt.method, rows)
-            width = min(attempt.width, widest)
-            # A large run fills the vectors by itself, and the runs that pad its block cost time.
-            if rows > SMALL and (attempt.dense or (rows > 4 * SMALL and runs < width / 2)):
-                width = 1
+            """Return the kernel for one method, with its block's width and its bytes per run."""
+            per_solve = _STATE_COPIES * rows + unfixed_numbers + whole_past(attempt.method, rows)
+            if attempt.dense or needs_r0:
+                per_solve += _JACOBIAN_COPIES * rows**2
+            width = widths.solve_width(
+                min(attempt.width, widest), rows=rows, runs=runs, has_jacobian=attempt.dense
+            )
             return Stage(
                 Kernel(function, problem(attempt.method), tuning),
                 attempt.takes,
                 width,
-                8 * values,
-                8 * results,
+                _BYTES_PER_NUMBER * (copies * per_solve + results),
+                _BYTES_PER_NUMBER * results,
             )
 
         return Batcher([*map(stage, methods)], blocks)
 
+    def require_measurable(self, quantities: Sequence[Formula]) -> None:
+        """Raise `InputError` unless a solve of this spec can give these quantities rightly."""
+        if self._reads_rt(quantities):
+            if (rows := self.setup.system.size) > MAX_DENSE:
+                raise InputError(
+                    f"rt: a run has {rows:,} values, and the limit for it is {MAX_DENSE:,}"
+                )
+            with about(RT):
+                require_all_infected_listed(self.problem, self.setup.spans)
+        self._require_locatable(quantities)
+
+    def _reads_rt(self, quantities: Sequence[Formula]) -> bool:
+        """Return whether the quantities or the events need the effective reproduction number."""
+        events = self.setup.instance.events
+        of_events = [formula for event in events for formula in event.action.formulas]
+        reads = self.equations.reads([*quantities, *of_events])
+        return RT in reads and RT not in self.setup.system.axes
+
     def variables(self, outputs: Iterable[Output], dtype: str = "float64") -> dict[str, Variable]:
+        """Return the description, dimensions and type with which each output is stored."""
         return {
             output.name: Variable(
                 describe(output, self.setup.system),
@@ -183,14 +227,21 @@ class Prepared:
         }
 
     def labels(self, variables: Iterable[Variable]) -> dict[str, Coordinate]:
-        """Those of the strata that the variables have."""
+        """Return a coordinate with the labels of each stratum that these variables have."""
         dims = {dim for variable in variables for dim in variable.dims}
-        labels = self.setup.system.strata.labels.items()
+        strata = self.setup.system.strata.labels.items()
         return {
-            name: Coordinate(name, np.array(own, object)) for name, own in labels if name in dims
+            name: Coordinate(name, np.array(labels, object))
+            for name, labels in strata
+            if name in dims
         }
 
     def _require_locatable(self, quantities: Sequence[Formula]) -> None:
+        """Raise `InputError` if a Caputo solver's equal steps could miss a jump.
+
+        That is a comparison or a rounding of time or of the state, in a flow, a definition or one
+        of the `quantities`.
+        """
         setup, equations = self.setup, self.equations
         if not (setup.memory and setup.options.has_equal_steps):
             return
@@ -205,9 +256,7 @@ class Prepared:
 
 
 def in_precision(problem: Problem, dtype: str) -> Problem:
-    equations = problem.equations
-    return (
-        problem
-        if dtype == equations.dtype
-        else replace(problem, equations=Equations(equations.system, dtype))
-    )
+    """Return the problem with its equations in `dtype`, which is "float32" or "float64"."""
+    if dtype == problem.equations.dtype:
+        return problem
+    return replace(problem, equations=Equations(problem.equations.system, dtype))

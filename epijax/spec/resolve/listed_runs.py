@@ -17,6 +17,9 @@ from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
 from epijax.spec.schema.common import SampleTable
 from epijax.spec.schema.spec import Files, Spec, tables_of
 
+DrawLabels = Mapping[str, Mapping[str, list[str]]]
+"""For each drawn key that has strata, the labels of each stratum, in the order of its axes."""
+
 _READ_NAMES = ("model", "parameters", "initial", "constants", "define", "schedule", "event")
 
 
@@ -49,7 +52,7 @@ def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Lis
 
 def from_posterior(
     sample: SampleTable, files: Files, usable: Collection[str]
-) -> tuple[Listed, dict[str, dict[str, list[str]]]]:
+) -> tuple[Listed, DrawLabels]:
     """The joint draws, and the labels of those that have strata."""
     assert sample.posterior is not None
     with about(f"sample.from: {sample.posterior}"):
@@ -73,9 +76,7 @@ def from_posterior(
     return Listed(columns), {key: own["labels"] for key, own in kept.items() if own["labels"]}
 
 
-def in_model_order(
-    listed: Listed, labels: Mapping[str, Mapping[str, list[str]]], strata: Strata
-) -> Listed:
+def in_model_order(listed: Listed, labels: DrawLabels, strata: Strata) -> Listed:
     """The draws, with their strata and labels in the order of this spec's."""
     columns = dict(listed.columns)
     for key, own in labels.items():

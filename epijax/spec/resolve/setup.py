@@ -1,49 +1,62 @@
-"""What every job starts from: a spec's design, scenario and outputs."""
+"""The set-up: a spec with its names resolved against its model, from which every job starts.
 
-from collections.abc import Callable, Iterable, Mapping
+`set_up` is the second stage of `jobs/planning.py`, and the last that needs no JAX. A *job* is a
+sweep, an optimal control or a fit. A *run* is one combination of values. A *key* names a value: a
+parameter or a constant by its own name, and an initial value as `initial.I`.
+"""
+
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epijax.engine.design.design import Design, check_size
-from epijax.engine.design.sampling import Listed, Sampler
+from epijax.engine.design.design import Design
+from epijax.engine.design.sampling import Listed
 from epijax.errors import InputError, about
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Value
 from epijax.model import ranges
 from epijax.model.builtin import builtin
-from epijax.model.instance import SCENARIO_INDEX, ModelInstance, initial_key
+from epijax.model.instance import ModelInstance, initial_key
 from epijax.model.model import Model
 from epijax.model.ranges import Probes
 from epijax.model.solver_options import SolverOptions
 from epijax.model.system import System
-from epijax.probability.distributions import Distribution
-from epijax.spec.resolve import flow_model, listed_runs, python_model
+from epijax.spec.resolve import flow_model, python_model
 from epijax.spec.resolve.arrays import strata_of
 from epijax.spec.resolve.changing_values import POSITION
+from epijax.spec.resolve.design import check_design_size, design_of, sampler_of, varied_keys
 from epijax.spec.resolve.instance import instance_of
+from epijax.spec.resolve.listed_runs import in_model_order
 from epijax.spec.resolve.observations import Observations
 from epijax.spec.resolve.outputs import RequestedOutputs
 from epijax.spec.resolve.projection import check_against_fit
 from epijax.spec.resolve.totals import fixed_totals
-from epijax.spec.schema.common import ModelTable, RangeTable
-from epijax.spec.schema.fit import free_bounds
+from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Files, Spec
 
 Loader = Callable[[str, Files], Model]
-"""Gives the model that `file.py:name` refers to."""
+"""Returns the model that `file.py:name` refers to. It is passed in, since it may need JAX."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A spec that makes sense, ready for a job.
+    """A spec that makes sense, with all that it refers to looked up.
 
     Attributes:
-        varied: For each key that differs between runs or that the job chooses, its table.
-        spans: For each of those keys, values that span its range.
-        formulas: Those of the job's own tables, by their place in the spec.
-        totals: The parameters that are sums of initial values.
-        memory: Whether the derivative is Caputo's.
+        files: The files that the spec names, and the notes and warnings from reading them.
+        instance: The model with the values, schedules and events that all runs share.
+        design: The list of runs.
+        varied: For each key that differs between runs or that the job chooses, the name of its
+            table, such as "grid" or "free".
+        spans: For each varied key, values that span its range.
+        formulas: Those of an objective, of budgets and of observations, by their place in the spec,
+            such as "objective.running".
+        totals: The parameters that are sums of initial values, such as `N = "S + I + R"`.
+        wanted: The outputs to store.
+        observations: The data of a fit, and None for other jobs.
+        options: The settings under [solver].
+        memory: Whether the runs are solved with Caputo memory, that is, a fractional derivative.
     """
 
     spec: Spec
@@ -61,11 +74,12 @@ class Setup:
 
     @property
     def system(self) -> System:
+        """The model with its strata and definitions."""
         return self.instance.system
 
     @property
     def given(self) -> dict[str, Value]:
-        """The known values from the spec or the model, without a flow model's placeholders."""
+        """The fixed values by key, without the placeholders that a model of flows has."""
         spec, fixed = self.spec, dict(self.instance.fixed)
         if not isinstance(spec.model, ModelTable):
             return fixed
@@ -73,43 +87,52 @@ class Setup:
         return {key: value for key, value in fixed.items() if key in stated}
 
     def times(self, needed_for: str) -> np.ndarray:
+        """Return the times of [time], or raise `InputError` saying what they are `needed_for`."""
         if self.spec.time is None or self.spec.time.stop is None:
             raise InputError(f"time: add a [time] table with a stop; it is needed for {needed_for}")
         return self.spec.time.values()
 
 
 def set_up(spec: Spec, loader: Loader) -> Setup:
-    """Resolve and check everything that needs no numerical work."""
-    _check_size(spec, 1)
+    """Return the spec with every name resolved and checked, as far as that needs no JAX.
+
+    Raises:
+        InputError: The spec does not make sense. The message names the place.
+    """
+    check_design_size(spec, samples=1)
     files = Files(spec)
+
+    # 1. The design: which runs there are. Listed runs must name what the model has, so a model
+    # that does not depend on the spec is loaded first.
     model = None if isinstance(spec.model, ModelTable) else load_model(spec, files, loader, {})
-    sampler, drawn_by = _sampler(spec, files, model)
-    _check_size(spec, sampler.size if sampler else 1)
-    design = _design(spec, sampler)
-    spans, varied = _varied(spec, design)
+    sampler, draw_labels = sampler_of(spec, files, model)
+    design = design_of(spec, sampler)
+    varied, spans = varied_keys(spec, design)
+
+    # 2. The model and its strata. A model of flows has the varied keys among its names.
     model = model or load_model(spec, files, loader, varied)
     strata = strata_of(spec, files, model)
     if isinstance(sampler, Listed):
-        design = replace(design, sampler=listed_runs.in_model_order(sampler, drawn_by, strata))
-    by = {key: strata.ordered(list(labels)) for key, labels in drawn_by.items()}
-    instance, formulas = instance_of(spec, files, model, strata, varied, by)
+        design = replace(design, sampler=in_model_order(sampler, draw_labels, strata))
+    draw_axes = {key: strata.ordered(list(labels)) for key, labels in draw_labels.items()}
+
+    # 3. The instance: the model with its values, definitions, schedules and events.
+    instance, formulas = instance_of(spec, files, model, strata, varied, draw_axes)
     totals, instance = fixed_totals(instance), instance.folded(varied)
     # Listed runs are not all combinations of their values, so each is checked as it is solved.
     listed = sampler.spans if isinstance(sampler, Listed) else {}
     ranges.check(instance, spans, searched=[*spec.free, *listed])
-    with about("solver"):
-        options = spec.solver.options()
-        memory = options.uses_memory(
-            "order" in {*varied, *instance.formulas} or instance.fixed["order"] != 1
-        )
-        options.check_size(instance.system.size, memory=memory)
-    if memory:
-        _check_memory(instance, options)
+
+    # 4. The solver's options.
+    options = spec.solver.options()
+    memory = check_solver(options, instance, varied)
+
+    # 5. The outputs, and the observations of a fit.
     wanted = RequestedOutputs.of(spec, instance)
     observations = Observations.of(spec, files, instance.system, formulas) if spec.data else None
-    check_against_fit(
-        spec, files, model, varied, observations.origin if observations else spec.origin
-    )
+    origin = observations.origin if observations else spec.origin
+    check_against_fit(spec, files, model, varied, origin)
+
     return Setup(
         spec=spec,
         files=files,
@@ -126,44 +149,36 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     )
 
 
-def _check_size(spec: Spec, samples: int) -> None:
-    sizes = {
-        k: axis.num if isinstance(axis, RangeTable) else len(axis) for k, axis in spec.grid.items()
-    }
-    check_size({"scenario": len(spec.scenarios)} | sizes if spec.scenarios else sizes, samples)
+def load_model(spec: Spec, files: Files, loader: Loader, varied: Collection[str]) -> Model:
+    """Return the spec's model: one of flows, one from a Python file, a built-in one or a `Model`.
+
+    Args:
+        varied: The keys that differ between runs. Flows may read them without another value.
+    """
+    if isinstance(spec.model, ModelTable):
+        return flow_model.build(spec.model, spec, varied)
+    with about("model"):
+        if python_model.is_file(spec.model):
+            return loader(spec.model, files)
+        return builtin(spec.model) if isinstance(spec.model, str) else spec.model
 
 
-def _sampler(
-    spec: Spec, files: Files, model: Model | None
-) -> tuple[Sampler | Listed | None, dict[str, dict[str, list[str]]]]:
-    """What [sample] draws from, and the labels of any drawn values that have strata."""
-    if (sample := spec.sample) is None:
-        return None, {}
-    if sample.ranges and sample.n:
-        ranges = {
-            key: Distribution.parse(own).scipy.ppf if isinstance(own, str) else own
-            for key, own in sample.ranges.items()
-        }
-        return Sampler(sample.method, sample.n, sample.seed, ranges), {}
-    declared = model.declared if model else [*spec.parameters, "order"]
-    usable = listed_runs.usable_keys(spec, declared, model.initial if model else spec.initial)
-    if sample.file:
-        return listed_runs.from_file(sample, files, usable), {}
-    return listed_runs.from_posterior(sample, files, usable)
+def check_solver(options: SolverOptions, instance: ModelInstance, varied: Collection[str]) -> bool:
+    """Return whether the runs have Caputo memory, once sure that these options can solve them.
+
+    They have it if `order` is below 1 or may differ between them, or if the method is Caputo's.
+    """
+    with about("solver"):
+        order_varies = "order" in {*varied, *instance.formulas}
+        memory = options.uses_memory(order_varies or bool(instance.fixed["order"] != 1))
+        options.check_size(instance.system.size, memory=memory)
+    if memory:
+        _check_caputo(instance, options)
+    return memory
 
 
-def _design(spec: Spec, sampler: Sampler | Listed | None) -> Design:
-    grid = {
-        key: axis.values() if isinstance(axis, RangeTable) else np.array(axis)
-        for key, axis in spec.grid.items()
-    }
-    if not spec.scenarios:
-        return Design(grid, sampler)
-    variants = {SCENARIO_INDEX: np.arange(len(spec.scenarios), dtype=float)}
-    return Design(variants | grid, sampler, {SCENARIO_INDEX: list(spec.scenarios)})
-
-
-def _check_memory(instance: ModelInstance, options: SolverOptions) -> None:
+def _check_caputo(instance: ModelInstance, options: SolverOptions) -> None:
+    """Raise `InputError` for a schedule or an event that a Caputo solver cannot follow."""
     for name in instance.schedules if options.has_equal_steps else ():
         if name.endswith(POSITION):
             raise InputError(
@@ -171,7 +186,8 @@ def _check_memory(instance: ModelInstance, options: SolverOptions) -> None:
                 "change; leave out solver.steps and solver.method, or schedule a factor and "
                 "multiply under [define]"
             )
-    for action, *_ in instance.events:
+    for event in instance.events:
+        action = event.action
         if options.has_equal_steps:
             raise InputError(
                 f"event.{action.name}: equal steps cannot locate an event; leave out solver.steps "
@@ -182,32 +198,3 @@ def _check_memory(instance: ModelInstance, options: SolverOptions) -> None:
                 f"event.{action.name}: with Caputo memory (an order below 1) a compartment cannot "
                 f"jump, as {moved[0]} would; let the event set a rate instead"
             )
-
-
-def _varied(spec: Spec, design: Design) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """Values that span each varied key's range, and the table it stands in."""
-    sample = "sample.ranges" if spec.sample and spec.sample.ranges else "sample"
-    tables: dict[str, Mapping[str, Iterable[float]]] = {
-        "grid": design.grid,
-        sample: design.sampler.spans if design.sampler else {},
-        "fuzzy": spec.fuzzy,
-        "control": {key: control.bounds for key, control in spec.control.items()},
-        "free": {key: free_bounds(entry) for key, entry in spec.free.items()},
-    }
-    probes: dict[str, np.ndarray] = {}
-    varied: dict[str, str] = {}
-    for table, entries in tables.items():
-        for key, values in entries.items():
-            if other := varied.get(key):
-                raise InputError(f"{key} stands in both [{other}] and [{table}]; keep it in one")
-            probes[key], varied[key] = np.asarray(values, float), table
-    return probes, varied
-
-
-def load_model(spec: Spec, files: Files, loader: Loader, varied: Mapping[str, str]) -> Model:
-    if isinstance(spec.model, ModelTable):
-        return flow_model.build(spec.model, spec, varied)
-    with about("model"):
-        if python_model.is_file(spec.model):
-            return loader(spec.model, files)
-        return builtin(spec.model) if isinstance(spec.model, str) else spec.model

@@ -41,7 +41,7 @@ def undated(tables: Mapping[str, Any]) -> dict[str, Any]:
     origin, time_names = origin_of(tables), _time_names(tables)
 
     def convert(value: Any, place: Place) -> Any:
-        days = partial(_days, origin=origin, place=place)
+        days = partial(_days_at, origin=origin, place=place)
         is_time = _holds_time(place) or _name_at(place) in time_names
         if not (isinstance(value, dt.date | str) or (is_time and type(value) is int)):
             return value
@@ -73,14 +73,24 @@ def origin_of(tables: Mapping[str, Any]) -> dt.date | None:
     return next(iter(found.values()), None)
 
 
-def _days(date: dt.date, origin: dt.date | None, place: Place) -> float:
-    """The days from the origin to a date, which may have a time of day."""
-    moment = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
+def _days_at(date: dt.date, origin: dt.date | None, place: Place) -> float:
+    """Return the days from the origin to a date that stands at `place`, if a date may be there."""
     if place[0] == "initial":
+        day = date.date() if isinstance(date, dt.datetime) else date
         raise InputError(
-            f"{moment.date()} is a date, and an initial value is an amount; if it is arithmetic, "
+            f"{day} is a date, and an initial value is an amount; if it is arithmetic, "
             "put spaces between its parts"
         )
+    return days_since(origin, date)
+
+
+def days_since(origin: dt.date | None, date: dt.date) -> float:
+    """Return the days from the origin to a date, with any time of day as a fraction.
+
+    Raises:
+        InputError: There is no origin.
+    """
+    moment = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
     if origin is None:
         raise InputError(
             f"{moment.date()} is a date, so say which date t = 0 is, as in [time] "

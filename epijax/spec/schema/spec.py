@@ -141,6 +141,20 @@ class Spec(Table):
         return spec
 
 
+def as_spec(spec: Spec | Mapping[str, Any] | str | os.PathLike[str]) -> Spec:
+    """Return the spec that is given as a `Spec`, as a dict of its tables, or as a file's path."""
+    if isinstance(spec, Spec):
+        return spec
+    if isinstance(spec, Mapping):
+        return Spec(**spec)
+    if not isinstance(spec, str | os.PathLike):
+        raise InputError(
+            "expected a spec's path, a dict of its tables or a Spec (or for simulate and analyse, "
+            f"an epijax.Model or the name of a built-in one), not {show(spec)}"
+        )
+    return Spec.load(spec)
+
+
 def verb_of(spec: Spec) -> Verb:
     if spec.control or spec.objective:
         return "control"
