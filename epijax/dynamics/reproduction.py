@@ -13,8 +13,6 @@ from jaxtyping import Bool
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.flow_rates import Transfers
 from epijax.dynamics.python_field import TracedField
-from epijax.expressions.expression import Operation
-from epijax.model.flows import Transfer
 from epijax.numerics.jaxprs import inspection, powers_at_zero
 from epijax.numerics.jaxprs.divisors import Function, holding_divisors
 from epijax.numerics.linalg import identity, invert, jacobian, population, product
@@ -71,13 +69,7 @@ def new_cases(equations: Equations) -> TracedField | Transfers:
     assert equations.infections is not None
     if not isinstance(equations.infections, Transfers):
         return equations.infections
-    loss = Operation("negative", 1)
-    return Transfers(
-        [
-            Transfer(own.rate, tuple(pair for pair in own.effects if loss not in pair[1]))
-            for own in equations.system.infections
-        ]
-    )
+    return Transfers([flow.without_source() for flow in equations.system.infections])
 
 
 def jacobian_from_above(function: Function, x: State) -> Matrix:
