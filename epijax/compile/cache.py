@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +37,18 @@ _JAX_SETTINGS = (  # The settings of JAX that change what is traced.
 )
 
 
+class Program(NamedTuple):
+    """A compiled program, with its size, which XLA is slow to work out and so is kept beside it.
+
+    Attributes:
+        compiled: The program itself.
+        memory_bytes: The main memory that one call needs; 0 on a GPU, or if XLA cannot tell.
+    """
+
+    compiled: Compiled
+    memory_bytes: int
+
+
 def key_for(device: jax.Device, description: str) -> str:
     """Return the key of the program that this process would compile for a device.
 
@@ -53,7 +66,7 @@ def key_for(device: jax.Device, description: str) -> str:
     return _digest(everything.encode()).hex()
 
 
-def load(key: str, device: jax.Device) -> Compiled | None:
+def load(key: str, device: jax.Device) -> Program | None:
     """Return the program filed under `key`, or None if it is absent, damaged or does not load."""
     folder = _cache_folder()
     if folder is None:
@@ -65,16 +78,17 @@ def load(key: str, device: jax.Device) -> Compiled | None:
         if _digest(key.encode() + payload) == checksum:
             with suppress(OSError):
                 os.utime(entry)  # Marks it as recently used.
-            (code, inputs, outputs), calls_libraries = pickle.loads(payload)
+            (code, inputs, outputs), memory_bytes, calls_libraries = pickle.loads(payload)
             if calls_libraries:  # LAPACK's routines are set up only by lowering a call to one.
                 jax.jit(jax.numpy.linalg.eigvals).lower(np.eye(2))
-            return serialize_executable.deserialize_and_load(
+            compiled = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
+            return Program(compiled, memory_bytes)
     return None
 
 
-def save(key: str, program: Compiled, lowered_text: str) -> None:
+def save(key: str, program: Program, lowered_text: str) -> None:
     """File the program under `key` in one atomic step, if that is possible.
 
     A program whose StableHLO, `lowered_text`, calls back into Python is not saved, since the
@@ -85,7 +99,8 @@ def save(key: str, program: Compiled, lowered_text: str) -> None:
         return
     with suppress(Exception):
         calls_libraries = "custom_call" in lowered_text
-        payload = pickle.dumps((serialize_executable.serialize(program), calls_libraries))
+        serialised = serialize_executable.serialize(program.compiled)
+        payload = pickle.dumps((serialised, program.memory_bytes, calls_libraries))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = folder / (uuid.uuid4().hex + _SUFFIX)
         draft.write_bytes(_digest(key.encode() + payload) + payload)

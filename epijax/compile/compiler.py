@@ -26,6 +26,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 
 from epijax.compile import cache
+from epijax.compile.cache import Program
 from epijax.compile.devices import current_device
 from epijax.compile.signature import structure_digest
 from epijax.engine.machine import require_memory
@@ -53,7 +54,7 @@ FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _NO
 """Options for a differentiated solve. Every derivative reads the solve's Runge-Kutta stages, which
 XLA would otherwise compute again for each derivative. A plain solve is quicker without them."""
 
-_programs: OrderedDict[str, Compiled] = OrderedDict()  # By key, the most recently used last.
+_programs: OrderedDict[str, Program] = OrderedDict()  # By key, the most recently used last.
 _key_locks: dict[str, Lock] = {}  # Threads that need the same program wait for one to compile it.
 _tables_lock = Lock()  # Guards the two tables above.
 _tracing_lock = Lock()  # Tracing changes settings of the whole process, so threads take turns.
@@ -101,14 +102,12 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
             return jax.jit(epijax_kernel).lower(numbers, *jax.device_put(like, device))
 
     program = _find_or_compile(key, device, lower, options)
-    needs = program.memory_analysis() if device.platform == "cpu" else None
-    if needs:
-        require_memory(
-            needs.argument_size_in_bytes + needs.temp_size_in_bytes + needs.output_size_in_bytes,
-            "to be solved",
-            "Use fewer labels, time.points, solver.steps or free values",
-        )
-    return lambda *arguments: program(numbers, *arguments)
+    require_memory(
+        program.memory_bytes,
+        "to be solved",
+        "Use fewer labels, time.points, solver.steps or free values",
+    )
+    return lambda *arguments: program.compiled(numbers, *arguments)
 
 
 @contextmanager
@@ -128,7 +127,7 @@ def while_compiling(task: Callable[[], object]) -> Iterator[None]:
 
 def _find_or_compile(
     key: str, device: jax.Device, lower: Callable[[], Lowered], options: dict[str, Any]
-) -> Compiled:
+) -> Program:
     """Return the program with this key from memory, or from the disk, or else compile it."""
     with _tables_lock:
         lock = _key_locks.setdefault(key, Lock())
@@ -138,7 +137,8 @@ def _find_or_compile(
             lowered = lower()
             _on_compiling.get()()
             _from_cache_of_jax.set(False)
-            program = _compile(lowered, options)
+            compiled = _compile(lowered, options)
+            program = Program(compiled, _memory_bytes(compiled) if device.platform == "cpu" else 0)
             # A program that JAX loaded from its own cache lacks its machine code if saved again.
             if not _from_cache_of_jax.get():
                 cache.save(key, program, lowered.as_text())
@@ -148,6 +148,14 @@ def _find_or_compile(
             while len(_programs) > MOST_IN_MEMORY:
                 _key_locks.pop(_programs.popitem(last=False)[0], None)
     return program
+
+
+def _memory_bytes(compiled: Compiled) -> int:
+    """Return the size of a program's arguments, temporaries and results; 0 if XLA cannot tell."""
+    needs = compiled.memory_analysis()
+    if not needs:
+        return 0
+    return needs.argument_size_in_bytes + needs.temp_size_in_bytes + needs.output_size_in_bytes
 
 
 def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:

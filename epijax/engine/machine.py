@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from epijax.errors import InputError
@@ -60,16 +60,19 @@ def require_memory(needed: int, purpose: str, remedy: str) -> None:
         )
 
 
-def _cgroup_memory_limits() -> Iterator[int]:
-    """Yield the limits, in bytes, of this process's Linux control groups and those above them."""
+@cache  # Reading these files takes milliseconds, and every compiled program is checked.
+def _cgroup_memory_limits() -> tuple[int, ...]:
+    """Return the limits, in bytes, of this process's Linux control groups and those above them."""
     try:
         groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:
-        return
+        return ()
+    limits = []
     for _, controllers, group in groups:
         if controllers in ("", "memory"):  # Versions 2 and 1 of control groups.
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             innermost = Path(group.lstrip("/"))
             for folder in (innermost, *innermost.parents):
                 with suppress(OSError, ValueError):
-                    yield int((_CGROUPS / controllers / folder / name).read_text())
+                    limits.append(int((_CGROUPS / controllers / folder / name).read_text()))
+    return tuple(limits)

@@ -5,10 +5,12 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.stages import Compiled
 
 import epijax
 from epijax import Model
 from epijax.compile import cache, compiler
+from epijax.engine import machine
 from tests.support.reference import toml
 
 DECAY = """
@@ -61,7 +63,12 @@ def new_process(monkeypatch, tmp_path):
         ),
         (
             "event.e = { at = [5], set = { k = 'c' } }\nconstants.c = 0",
-            "event.e = { at = [2, 3], set = { k = 'c' } }\nconstants.c = 0.2",
+            "event.e = { at = [2], set = { k = 'c' } }\nconstants.c = 0.2",
+            np.exp(-1.8),
+        ),
+        (
+            "event.e = { at = [5, 6], set = { k = 'c' } }\nconstants.c = 0",
+            "event.e = { at = [2, 3, 4], set = { k = 'c' } }\nconstants.c = 0.2",
             np.exp(-1.8),
         ),
         (
@@ -168,6 +175,19 @@ def test_the_cache_serves_a_new_process_and_may_be_damaged(compiled, new_process
     new_process()
     assert epijax.run(toml(DECAY)).A.equals(first.A)
     assert len(compiled) == 2
+
+
+def test_a_cached_program_is_held_against_the_memory_without_being_analysed_again(
+    new_process, monkeypatch
+):
+    zeros = np.zeros(10**5, np.float32)
+    compiler.bind("jax.numpy:add", zeros, zeros)
+    monkeypatch.delattr(Compiled, "memory_analysis")
+    monkeypatch.setattr(machine, "usable_memory", lambda: 2 * zeros.nbytes)  # It needs three.
+    for _ in ("from memory", "from the disk"):
+        with pytest.raises(machine.TooLargeError, match="to be solved"):
+            compiler.bind("jax.numpy:add", zeros, zeros)
+        new_process()
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(new_process, monkeypatch, tmp_path):
