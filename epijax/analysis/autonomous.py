@@ -1,4 +1,10 @@
-"""A block of runs as an autonomous system, with what the analyses all need of it."""
+"""A model at t = 0 as an autonomous system y' = f(y), with what every analysis needs of it.
+
+A *run* is one set of the model's values, and a *block* of runs is computed together. A state has
+the shape (rows, runs), with a *row* for each compartment, or for each label of one with strata.
+*Infection from outside* is the part of a flow into the infected that does not vanish with them,
+such as imported cases.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,136 +13,151 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from epijax.analysis.steady_state import pace
-from epijax.analysis.structure.infection import InfectionStructure, Probed
-from epijax.dynamics import reproduction
+from epijax.analysis.steady_state import rate_scale
+from epijax.analysis.structure.infection import InfectionStructure, ModelFacts
 from epijax.dynamics.block import Block
 from epijax.dynamics.flow_rates import Transfers
+from epijax.dynamics.reproduction import NextGeneration
 from epijax.model.flows import Transfer
 from epijax.numerics.jaxprs import powers_at_zero
+from epijax.numerics.jaxprs.one_sided import jacobian_from_above
 from epijax.numerics.linalg import jacobian, multiply, population
-from epijax.numerics.shapes import Mask, Matrix, PerRun, State
+from epijax.numerics.shapes import Mask, PerRun, State
 from epijax.pytree import pytree, static
 
-TRACE = 1e-100  # Of the population. Put in empty compartments, it keeps S / N from being 0 / 0.
+TINY_SHARE = 1e-100
+"""The share of the population that is put in an empty compartment, so that S / N is not 0 / 0."""
 
 
 @pytree
 class AutonomousSystem:
-    """The block's model as it is at t = 0.
+    """A block of runs, with its model as it is at t = 0.
 
     Attributes:
-        outside: Whether its `rates` include infection from outside.
+        facts: The model's structure of infection and its conserved totals.
+        outside: Whether `rates` includes infection from outside.
     """
 
     block: Block
-    probed: Probed
+    facts: ModelFacts
     outside: bool = static(default=True)
 
     @property
     def structure(self) -> InfectionStructure:
-        return self.probed.structure
+        """Which rows are infected, and which act on which."""
+        return self.facts.structure
 
-    def constant(self) -> Self:
-        """The same, with no derivatives passing through it."""
+    def without_gradients(self) -> Self:
+        """Return this system with no derivatives passing through its parameters."""
         return replace(self, block=lax.stop_gradient(self.block))
 
-    def without_outside(self) -> Self:
-        """The same without infection from outside, for states in which nobody is infected."""
+    def without_outside_infection(self) -> Self:
+        """Return this system without infection from outside, for states with nobody infected."""
         return replace(self, outside=not self.structure.outside.any())
 
     def rates(self, y: State) -> State:
+        """Return the rate of change of each row in the state `y`."""
         if not self.outside:
-            return self._guarded(lambda: self._rates_without_outside(y))
-        return self._guarded(lambda: self.block.rates(jnp.zeros((), y.dtype), y))
+            return self._with_finite_derivatives(lambda: self._rates_without_outside(y))
+        return self._with_finite_derivatives(lambda: self.block.rates(jnp.zeros((), y.dtype), y))
 
     def infections(self, y: State) -> State:
-        return self._guarded(lambda: self.block.infections(jnp.zeros((), y.dtype), y))
+        """Return the rate of new infections into each row, and any losses that the model names."""
+        return self._with_finite_derivatives(
+            lambda: self.block.infections(jnp.zeros((), y.dtype), y)
+        )
 
-    def _guarded(self, compute: Callable[[], State]) -> State:
+    def _with_finite_derivatives(self, compute: Callable[[], State]) -> State:
+        """Return `compute()`, in which any root has the derivative 0 at 0."""
         return powers_at_zero.flat_at_zero(compute) if self.block.equations.has_roots else compute()
 
     def _rates_without_outside(self, y: State) -> State:
-        """With nobody infected, all that flows into the infected comes from outside.
+        """Return the rates at a state with nobody infected, without infection from outside.
 
-        Such flows are left out. Where one does not name its source, the source gets it back.
+        In such a state all that flows into the infected comes from outside. A flow that names both
+        its ends is simply left out. What reaches the infected in any other way is given back to the
+        rows that it was taken from, in proportion to how much of it each causes.
         """
         block, structure, t = self.block, self.structure, jnp.zeros((), y.dtype)
         flows = block.equations.system.flows
 
-        def total(chosen: list[Transfer], y: State) -> State:
-            field = Transfers(chosen)
-            return block.equations.state(field(block.scope(t, y, field.names)), y.shape[-1])
-
-        def enters(flow: Transfer) -> bool:
+        def carries_into_infected(flow: Transfer) -> bool:
             return flow.effects[0][0] in structure.compartments and len(flow.effects) == 2
 
-        def rates(y: State) -> State:
-            return (
-                total([own for own in flows if not enters(own)], y) if flows else block.rates(t, y)
-            )
+        def other_rates(y: State) -> State:
+            if not flows:
+                return block.rates(t, y)
+            field = Transfers([flow for flow in flows if not carries_into_infected(flow)])
+            return block.equations.state(field(block.scope(t, y, field.names)), y.shape[-1])
 
-        gross = net = rates(y)
+        gross = net = other_rates(y)
         sources, targets = np.nonzero(structure.outside_sources)
         if len(sources):
             weights = y[sources]
             if len(set(targets)) < len(targets):
-                weights *= jnp.maximum(jacobian(rates, y)[targets, sources], TRACE**0.5)
-            net = gross + shared_out(gross, targets, sources, weights)
+                weights *= jnp.maximum(jacobian(other_rates, y)[targets, sources], TINY_SHARE**0.5)
+            net = gross + distribute(gross, targets, sources, weights)
             net = jnp.where(abs(net) < 1e-13 * abs(gross), 0, net)
         return jnp.where(structure.infected[:, None], 0, net)
 
-    def generations(self, y: State) -> tuple[Matrix, Matrix]:
-        """F and V at a state without infection, leaving out infection from outside.
+    def next_generation(self, y: State) -> NextGeneration:
+        """Return F and V at a state without infection, leaving out infection from outside.
 
-        A flow from outside such as `2*S/N` has a slope only through its divisor, which is held.
+        A flow from outside, such as `2*S/N`, depends on the infected only through its divisor. So
+        in a model that has one, the divisors are frozen.
         """
         block, structure = self.block, self.structure
         known, outside = block.scope(jnp.zeros((), y.dtype), y, ()), bool(structure.outside.any())
-        return reproduction.generations(
-            block.equations, known, y, structure.compartments, hold_divisors=outside
+        return NextGeneration.at_state(
+            block.equations, known, y, structure.compartments, freeze_divisors=outside
         )
 
     def r0(self, y: State) -> PerRun:
-        """R0 at a state without infection. A group that is empty has no part in it."""
-        structure, vacant = self.structure, None
-        if structure.divides_by_state:  # An empty group would give 0 / 0.
-            empty = (y == 0) & ~jnp.isfinite(self.constant().infections(lax.stop_gradient(y))).all(
-                0
-            )
+        """Return R0 at a state without infection. A group that is empty has no part in it."""
+        structure, in_empty_group = self.structure, None
+        if structure.divides_by_state:
+            # An empty group gives 0 / 0. It gets a tiny population, and its rows of F are zeroed.
+            empty = y == 0
+            infections = self.without_gradients().infections(lax.stop_gradient(y))
+            empty &= ~jnp.isfinite(infections).all(axis=0)
             sources = structure.sources[:, structure.infected].T.astype(y.dtype)
-            vacant = sources.any(axis=1, keepdims=True) & (sources @ ~empty == 0)
-            y = jnp.where(empty & ~structure.infected[:, None], TRACE * population(y), y)
-        new, other = self.generations(y)
-        if vacant is not None:
-            new = jnp.where(vacant[:, None], 0, new)
-        return reproduction.radius(new, other, structure.entries[structure.infected])
+            in_empty_group = sources.any(axis=1, keepdims=True) & (sources @ ~empty == 0)
+            y = jnp.where(empty & ~structure.infected[:, None], TINY_SHARE * population(y), y)
+        factors = self.next_generation(y)
+        if in_empty_group is not None:
+            new = jnp.where(in_empty_group[:, None], 0, factors.new_infections)
+            factors = factors._replace(new_infections=new)
+        return factors.spectral_radius(structure.entries[structure.infected])
 
-    def excess(self, y: State) -> State:
-        """What to take from `y` to leave none of each conserved total."""
-        conserved = self.probed.conserved
-        return 0 * y if conserved is None else multiply(jnp.asarray(conserved)[..., None], y)
+    def conserved_part(self, change: State) -> State:
+        """Return what to subtract from a change of state so that it alters no conserved total."""
+        projection = self.facts.conserved
+        if projection is None:
+            return 0 * change
+        return multiply(jnp.asarray(projection)[..., None], change)
 
-    def anchor(self, y: State) -> State:
-        """A pull back to the initial totals, to add to the rates.
+    def restoring_rates(self, y: State) -> State:
+        """Return a term that pulls each conserved total back to its initial value.
 
-        It is zero wherever the system can go, but makes the Jacobian regular, so that an
-        equilibrium of a closed population is isolated.
+        It is zero in every state that the system can reach. Added to the rates, it makes their
+        Jacobian regular, so that an equilibrium of a closed population is isolated.
         """
-        if self.probed.conserved is None:
+        if self.facts.conserved is None:
             return jnp.zeros_like(y)
-        rate = lax.stop_gradient(pace(jacobian(self.rates, self.block.initial)))
-        return rate * self.excess(self.block.initial - y)
+        rate = lax.stop_gradient(rate_scale(jacobian(self.rates, self.block.initial)))
+        return rate * self.conserved_part(self.block.initial - y)
 
     def is_stable(self, y: State) -> Mask:
-        """Matignon's condition, which at order 1 is that every eigenvalue has a negative real part.
+        """Return whether the equilibrium `y` is stable, by Matignon's condition.
 
-        Eigenvalues of zero belong to directions along which the equilibrium is not isolated, and
-        are passed over.
+        That is |arg λ| > order π/2 for each eigenvalue λ of the Jacobian, which at order 1 means a
+        negative real part. Eigenvalues of zero belong to directions along which the equilibrium is
+        not isolated, and are ignored. So are the rows that nothing depends on.
         """
         live = np.flatnonzero(~self.structure.counters)
-        matrix = reproduction.jacobian_from_above(self.constant().rates, lax.stop_gradient(y))
+        matrix = jacobian_from_above(self.without_gradients().rates, lax.stop_gradient(y))
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)[np.ix_(live, live)]
         values = jnp.linalg.eigvals(jnp.moveaxis(matrix, -1, 0)).T
         neutral = abs(values) <= 1e-12 * abs(values).max(axis=0)
@@ -144,11 +165,14 @@ class AutonomousSystem:
         return (damped | neutral).all(axis=0)
 
 
-def shared_out(amounts: State, givers: np.ndarray, takers: np.ndarray, weights: State) -> State:
-    """What each row gets when the givers' amounts are split among their takers, by the weights.
+def distribute(
+    amounts: State, givers: np.ndarray, takers: np.ndarray, weights: Float[Array, "pairs runs"]
+) -> State:
+    """Return what each row receives when some rows split their `amounts` among others.
 
-    The last three have an entry for each pair of a giver and a taker. Weights of 0 share equally.
+    For each k, the row `givers[k]` gives the row `takers[k]` a share in proportion to `weights[k]`.
+    A giver whose weights are all 0 splits its amount equally.
     """
-    zeros, weights = jnp.zeros_like(amounts), weights + TRACE
+    zeros, weights = jnp.zeros_like(amounts), weights + TINY_SHARE
     shares = weights / zeros.at[givers].add(weights)[givers]
     return zeros.at[takers].add(shares * amounts[givers])

@@ -1,15 +1,22 @@
-"""R0 as an input: the value of a parameter at which the model has it."""
+"""R0 as an input: finding, in each run, the value of a parameter that gives a stated R0.
+
+A spec asks for this with `beta = { r0 = "R0" }`. The calibration is attached to the `Problem`,
+which calls it whenever it computes the values of some runs, so it is compiled into every job and
+can be differentiated. Arrays have the runs on their last axis. `overrides` are the values in which
+the runs differ, by their keys in the spec, and `width` is the number of runs.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from epijax.analysis.autonomous import AutonomousSystem
-from epijax.analysis.equilibria.disease_free import disease_free, moved_back
-from epijax.analysis.structure.infection import Probed
+from epijax.analysis.equilibria.disease_free import find_disease_free, initial_without_infection
+from epijax.analysis.structure.infection import ModelFacts
 from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
 from epijax.dynamics.equations import Equations
@@ -18,31 +25,36 @@ from epijax.errors import InputError
 from epijax.expressions.response import MULTIPLES, response_key
 from epijax.model.instance import SCENARIO_INDEX, R0Target, Values
 from epijax.model.ranges import Probes
-from epijax.numerics.shapes import PerRun, Quantity, Scalar
+from epijax.numerics.shapes import Count, Flag, PerRun, Quantity
 from epijax.pytree import pytree, static
 
-_FIRST_GUESS = 0.1
+_FIRST_GUESS = 0.1  # The parameter's value at which the search starts.
 _MOST_STEPS = 60
-_CLOSE = 1e-12
+_CLOSE = 1e-12  # The relative error in R0 at which it stops.
 
 
 @pytree
 class R0Calibration:
-    """A `Calibration`: the value of a parameter that gives an R0, or how R0 responds to it.
+    """The `Calibration` of one parameter to an R0.
 
     Attributes:
-        target: The numbers written in its R0 are among the problem's fixed values.
-        equations: In float64, whatever the runs are solved in. The parameter is a plain one in
-            them, also where it follows a changing R0 in the runs.
+        target: Which parameter to find, and for which R0. The numbers that were written in its
+            formula for R0 are among the problem's fixed values.
+        equations: The model in float64, whatever the runs are solved in. The parameter is a plain
+            one here, even if in the runs it follows an R0 that changes.
+        facts: The structure of infection in the model.
     """
 
     target: R0Target = static()
     equations: Equations = static()
-    probed: Probed
+    facts: ModelFacts
 
     @classmethod
     def attach(cls, problem: Problem, target: R0Target, spans: Probes) -> Problem:
-        """The problem, with the calibration that finds the target's parameter for each run."""
+        """Return the problem with a calibration that finds the target's parameter for each run.
+
+        `spans` has numbers that span the range of each value that differs between runs.
+        """
         equations = problem.equations
         if equations.infections is None:
             raise InputError("the model does not say which flows are new `infections`")
@@ -52,87 +64,109 @@ class R0Calibration:
             equations = Equations(replace(system, definitions=others))
         problem, (r0,) = problem.reading([target.r0])
         guesses = {target.key: np.array([0.5, 1]) * _FIRST_GUESS}
-        probed = Probed.of(replace(problem, equations=equations), {**spans, **guesses})
-        return replace(problem, calibration=cls(target._replace(r0=r0), equations, probed))
+        facts = ModelFacts.of(replace(problem, equations=equations), {**spans, **guesses})
+        return replace(problem, calibration=cls(target._replace(r0=r0), equations, facts))
 
     @property
     def key(self) -> str:
-        """The key of what this finds."""
+        """The key under which the result is kept among a run's values."""
         return response_key(self.target.key) if self.target.response else self.target.key
 
     def __call__(self, problem: Problem, overrides: Values, width: int) -> Quantity:
-        """For each run, the parameter's value or R0's `Response`; NaN if none gives that R0."""
+        """Return each run's value of the parameter, or NaN if no value gives the R0.
+
+        If the R0 changes over time, the result is the `Response` from which the parameter is
+        computed at each moment: its value at R0 = 1 where R0 is proportional to it, and otherwise a
+        table.
+        """
         target = self.target
         if target.scenario_index is not None:
             overrides = {**overrides, SCENARIO_INDEX: np.array([float(target.scenario_index)])}
 
         def r0_with(value: PerRun) -> PerRun:
-            system = self.system(problem, overrides, value)
-            return r0_of(system, target.at or "rest")
+            system = self.system_with(problem, overrides, value)
+            return r0_in_state(system, target.at or "rest")
 
         if target.response == "proportional":
             return _FIRST_GUESS / r0_with(jnp.full(width, _FIRST_GUESS))
-        wanted = self.wanted(problem, overrides, width)
+        wanted = self.wanted_r0(problem, overrides, width)
         if target.response is None:
-            return value_giving(wanted, r0_with)
-        scale = lax.stop_gradient(value_giving(jnp.where(wanted > 0, wanted, 1), r0_with))
+            return value_giving_r0(wanted, r0_with)
+        scale = lax.stop_gradient(value_giving_r0(jnp.where(wanted > 0, wanted, 1), r0_with))
         return jnp.concatenate([scale[None], lax.map(r0_with, MULTIPLES[:, None] * scale)])
 
-    def system(self, problem: Problem, overrides: Values, value: PerRun) -> AutonomousSystem:
-        """Some runs as they are at t = 0, with this value of the parameter."""
+    def system_with(self, problem: Problem, overrides: Values, value: PerRun) -> AutonomousSystem:
+        """Return some runs as they are at t = 0, with this value of the parameter."""
         plain = replace(problem, equations=self.equations, calibration=None)
         block = Block.of(plain, {**overrides, self.target.key: value}, len(value))
-        return AutonomousSystem(block.during(jnp.zeros(())), self.probed)
+        return AutonomousSystem(block.during(jnp.zeros(())), self.facts)
 
-    def wanted(self, problem: Problem, overrides: Values, width: int) -> PerRun:
-        """The R0 that the spec asks for in some runs, at t = 0."""
+    def wanted_r0(self, problem: Problem, overrides: Values, width: int) -> PerRun:
+        """Return the R0 that the spec asks for in some runs, at t = 0."""
         r0, guess = self.target.r0, jnp.full(width, _FIRST_GUESS)
         if self.target.response:
-            block = self.system(problem, overrides, guess).block
+            block = self.system_with(problem, overrides, guess).block
             values = block.scope(jnp.zeros(()), block.initial, r0.names)
         else:
             values = problem.values({**overrides, self.key: guess}, width)
         return jnp.broadcast_to(evaluate_formula(r0, values), width)
 
 
-def r0_of(system: AutonomousSystem, at: str) -> PerRun:
-    """R0 in the initial population if `at` is "start", or else in its state of rest."""
+def r0_in_state(system: AutonomousSystem, at: str) -> PerRun:
+    """Return R0 in the initial population if `at` is "start", or else in its state of rest."""
     if at == "start":
-        return system.r0(moved_back(system))
-    free = disease_free(system, jnp.ones(system.block.width, bool))
-    return jnp.where(free.found, system.r0(free.naive), jnp.nan)
+        return system.r0(initial_without_infection(system))
+    free = find_disease_free(system, jnp.ones(system.block.width, bool))
+    return jnp.where(free.has_r0_state, system.r0(free.r0_state), jnp.nan)
 
 
-def value_giving(wanted: PerRun, r0_with: Callable[[PerRun], PerRun]) -> PerRun:
-    """The value at which `r0_with(value)` is `wanted`, or NaN if there is none.
+def value_giving_r0(wanted: PerRun, r0_with: Callable[[PerRun], PerRun]) -> PerRun:
+    """Return the positive value at which `r0_with(value)` is `wanted`, or NaN if none is found.
 
-    It is found by secants in the logarithms, of which the first is exact if R0 is proportional.
+    The secant method is applied to the logarithms of both, so its first step is exact if R0 is
+    proportional to the value. An R0 of 0 may give the value 0. Derivatives come from the implicit
+    function theorem.
     """
 
-    def excess(x: PerRun) -> PerRun:
+    def residual(x: PerRun) -> PerRun:
         return jnp.log(r0_with(jnp.exp(x))) - jnp.log(jnp.where(wanted == 0, 1e-100, wanted))
 
     start = jnp.full(wanted.shape, np.log(_FIRST_GUESS))
-    x = lax.custom_root(excess, start, _secants, lambda slope, y: y / slope(jnp.ones_like(y)))
+    x = lax.custom_root(
+        residual, start, _secant_root, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
     return jnp.where((wanted == 0) & (x < -100), 0, jnp.exp(x))
 
 
-def _secants(excess: Callable[[PerRun], PerRun], start: PerRun) -> PerRun:
-    def step(carry: tuple[PerRun, PerRun, PerRun, int]) -> tuple[PerRun, PerRun, PerRun, int]:
-        x, value, trial, count = carry
-        new = excess(trial)
-        slope = jnp.where(count > 0, (new - value) / (trial - x), 1)
-        taken = (
-            ~(abs(value) <= _CLOSE)
-            & jnp.isfinite(new)
-            & ((count < 2) | (abs(new) < 2 * abs(value)))
-        )
-        following = jnp.where(taken, trial - jnp.clip(new / slope, -300, 300), (x + trial) / 2)
-        return jnp.where(taken, trial, x), jnp.where(taken, new, value), following, count + 1
+class _Secant(NamedTuple):
+    """The secant method under way: the last accepted point, its residual, and the next to try."""
 
-    def unfinished(carry: tuple[PerRun, PerRun, PerRun, int]) -> Scalar:
-        _, value, _, count = carry
-        return (count == 0) | ((abs(value) > _CLOSE).any() & (count < _MOST_STEPS))
+    x: PerRun
+    residual: PerRun
+    trial: PerRun
+    steps: Count | int
 
-    x, value, _, _ = lax.while_loop(unfinished, step, (start, jnp.nan * start, start, 0))
-    return jnp.where(abs(value) <= 1e3 * _CLOSE, x, jnp.nan)
+
+def _secant_root(function: Callable[[PerRun], PerRun], start: PerRun) -> PerRun:
+    """Return a root of `function` for each run, or NaN, by the secant method from `start`.
+
+    The first step takes the derivative to be 1. A trial whose residual is not finite, or has
+    doubled, is rejected, and the next lies halfway back to the last accepted point.
+    """
+
+    def step(search: _Secant) -> _Secant:
+        x, residual, trial, steps = search
+        new = function(trial)
+        secant = jnp.where(steps > 0, (new - residual) / (trial - x), 1)
+        unconverged = ~(abs(residual) <= _CLOSE)  # Also at first, when the residual is NaN.
+        accepted = unconverged & jnp.isfinite(new) & ((steps < 2) | (abs(new) < 2 * abs(residual)))
+        following = jnp.where(accepted, trial - jnp.clip(new / secant, -300, 300), (x + trial) / 2)
+        x, residual = jnp.where(accepted, trial, x), jnp.where(accepted, new, residual)
+        return _Secant(x, residual, following, steps + 1)
+
+    def unfinished(search: _Secant) -> Flag:
+        steps = search.steps
+        return (steps == 0) | ((abs(search.residual) > _CLOSE).any() & (steps < _MOST_STEPS))
+
+    last = lax.while_loop(unfinished, step, _Secant(start, jnp.nan * start, start, 0))
+    return jnp.where(abs(last.residual) <= 1e3 * _CLOSE, last.x, jnp.nan)

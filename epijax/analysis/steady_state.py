@@ -1,4 +1,8 @@
-"""The state at which a system comes to rest, by pseudo-transient continuation."""
+"""The state at which a system y' = f(y) comes to rest, by pseudo-transient continuation.
+
+The searches for the disease-free state and for endemic equilibria both rest on this. A state has
+the shape (rows, runs): several runs are searched at once, and each stops when it is done.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,89 +13,112 @@ from jax import lax
 from epijax.numerics.linalg import fastest_rate, identity, invert, jacobian, multiply
 from epijax.numerics.shapes import Count, Mask, Matrix, PerRun, State
 
-System = Callable[[State], State]
+RateFunction = Callable[[State], State]
+"""From a state to its rate of change."""
 
-_BALANCE = 1e-12  # Of the net rate of a compartment to the flows through it.
-_EMPTY = 1e-30
+BALANCE = 1e-12
+"""A row is at rest when its net rate is at most this share of the flows through it."""
+EMPTY = 1e-30
+"""The share of the population below which a row that is not growing counts as empty."""
 UNBOUNDED = 1e12
+"""The multiple of the population beyond which a row is taken to grow for ever."""
 
 
-class Rest(NamedTuple):
+class SteadyState(NamedTuple):
+    """Where a search ended, and in which runs that is a state of rest."""
+
     y: State
     settled: Mask
 
 
-class _Search(NamedTuple):
+class _Continuation(NamedTuple):
+    """A search under way.
+
+    Attributes:
+        rates: The rates at the start of the last step.
+        step_size: The length in time of the next step.
+        growth: The factor by which the step size grows after a step is accepted.
+        running: The runs that have neither settled nor been given up.
+    """
+
     y: State
     rates: State
-    h: PerRun
+    step_size: PerRun
     growth: PerRun
     settled: Mask
-    open_: Mask
-    taken: Count
+    running: Mask
+    steps: Count
 
 
-def pace(matrix: Matrix) -> PerRun:
-    """A rate to measure time by."""
+def rate_scale(matrix: Matrix) -> PerRun:
+    """Return a positive rate to measure time by: a Jacobian's largest diagonal entry, or else 1."""
     rate = fastest_rate(matrix)
     return jnp.where(rate > 0, rate, 1)
 
 
-def settle(
-    system: System,
+def find_steady_state(
+    function: RateFunction,
     y: State,
     scale: PerRun,
     active: Mask,
     *,
     near: bool = False,
-    most: int = 300,
+    max_steps: int = 300,
     bound: float = UNBOUNDED,
-) -> Rest:
-    """Follow y' = system(y) with ever longer implicit Euler steps, which end as Newton's method.
+) -> SteadyState:
+    """Return the state at which y' = function(y) comes to rest, starting from `y`.
 
-    Unlike Newton's method alone, this keeps what the system conserves and is not drawn to a state
-    that the system grows away from. It cannot be differentiated.
+    The system is followed with linearly implicit Euler steps, which grow until they are Newton's
+    method. Unlike Newton's method alone, this keeps what the system conserves, and is not drawn to
+    a state that the system grows away from. It cannot be differentiated.
 
     Args:
-        scale: Each run's population. A run stops, unsettled, beyond `bound` times this.
-        near: `y` is close to the answer, which may be negative.
+        scale: Each run's population.
+        active: The runs to search. The others keep `y`, and are not settled.
+        near: Whether `y` is close to the answer. If so the steps are long from the first, and the
+            answer may be negative.
+        bound: A run is given up when a row exceeds this multiple of `scale`.
     """
 
-    def advance(search: _Search) -> _Search:
-        y, earlier, h, growth, settled, open_, count = search
-        rates, matrix = system(y), jacobian(system, y)
+    def advance(search: _Continuation) -> _Continuation:
+        y, earlier_rates, h, growth, settled, running, steps = search
+        rates, matrix = function(y), jacobian(function, y)
         # What is absent stays absent, even if it could invade.
         matrix = jnp.where(((y == 0) & (rates == 0))[:, None], 0, matrix)
-        h = jnp.where(count == 0, (1e12 if near else 1e3) / pace(matrix), h)
-        balanced = abs(rates) <= _BALANCE * multiply(abs(matrix), abs(y))
+        h = jnp.where(steps == 0, (1e12 if near else 1e3) / rate_scale(matrix), h)
+        balanced = abs(rates) <= BALANCE * multiply(abs(matrix), abs(y))
         if not near:
             # Births and deaths that cancel leave rounding errors, and nothing in the Jacobian.
-            balanced |= abs(rates) <= 1e-15 * pace(matrix) * jnp.minimum(abs(y), scale)
+            balanced |= abs(rates) <= 1e-15 * rate_scale(matrix) * jnp.minimum(abs(y), scale)
             # A step longer than is needed would turn such errors into a change of the total.
-            brisk = (balanced | (abs(rates) <= 1e-4 * abs(earlier))).all(axis=0)
-            h = jnp.where(brisk & (count > 0), h / growth, h)
+            long_enough = (balanced | (abs(rates) <= 1e-4 * abs(earlier_rates))).all(axis=0)
+            h = jnp.where(long_enough & (steps > 0), h / growth, h)
         inverse, pivots = invert(identity(y) / h - matrix)
         moved = y + multiply(inverse, rates)
-        emptied = (abs(y) < _EMPTY * scale) & (abs(moved) <= abs(y))
+        emptied = (abs(y) < EMPTY * scale) & (abs(moved) <= abs(y))
         done = (balanced | emptied).all(axis=0)
         # A negative determinant means that the step outran a growing mode.
-        sound = jnp.isfinite(moved).all(axis=0) & (jnp.sign(pivots).prod(axis=0) > 0)
+        accepted = jnp.isfinite(moved).all(axis=0) & (jnp.sign(pivots).prod(axis=0) > 0)
         if not near:
             moved = jnp.where(balanced & (moved < 0) & (moved > -1e-14 * scale), 0, moved)
-            sound &= (moved >= -1e-9 * abs(y) - _EMPTY * scale).all(axis=0)
-        polishes = (abs(moved - y) <= 1e-6 * abs(y) + _EMPTY * scale).all(axis=0)
-        y = jnp.where(open_ & sound & (~done | polishes), jnp.where(emptied, 0, moved), y)
-        return _Search(
-            y,
-            rates,
-            jnp.where(sound, jnp.minimum(h * growth, 1e200), h / 8),
-            jnp.where(sound, jnp.minimum(growth**2, 1e3), 1.5),
-            settled | (open_ & done),
-            open_ & ~done & (abs(y).max(axis=0) < bound * scale) & jnp.isfinite(rates).all(axis=0),
-            count + 1,
+            accepted &= (moved >= -1e-9 * abs(y) - EMPTY * scale).all(axis=0)
+        # A run that is done takes this last step only if it is a small refinement.
+        small = (abs(moved - y) <= 1e-6 * abs(y) + EMPTY * scale).all(axis=0)
+        y = jnp.where(running & accepted & (~done | small), jnp.where(emptied, 0, moved), y)
+        return _Continuation(
+            y=y,
+            rates=rates,
+            step_size=jnp.where(accepted, jnp.minimum(h * growth, 1e200), h / 8),
+            growth=jnp.where(accepted, jnp.minimum(growth**2, 1e3), 1.5),
+            settled=settled | (running & done),
+            running=running
+            & ~done
+            & (abs(y).max(axis=0) < bound * scale)
+            & jnp.isfinite(rates).all(axis=0),
+            steps=steps + 1,
         )
 
     ones = jnp.ones_like(scale)
-    start = _Search(y, y, ones, 1e3 * ones, jnp.zeros_like(active), active, jnp.int32(0))
-    end = lax.while_loop(lambda s: s.open_.any() & (s.taken < most), advance, start)
-    return Rest(end.y, end.settled)
+    start = _Continuation(y, y, ones, 1e3 * ones, jnp.zeros_like(active), active, jnp.int32(0))
+    end = lax.while_loop(lambda s: s.running.any() & (s.steps < max_steps), advance, start)
+    return SteadyState(end.y, end.settled)

@@ -1,178 +1,164 @@
-"""The next-generation matrix and its spectral radius (van den Driessche and Watmough 2002)."""
+"""The next-generation matrix F V^-1 and its spectral radius (van den Driessche and Watmough 2002).
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+F is the Jacobian of the new infections in the infected compartments. V is minus the Jacobian of all
+their other changes: progression, recovery and death. The spectral radius is R0 at a state without
+infection, for which `analysis/autonomous.py` calls this file, and Rt at a state during a solve.
 
-import jax
+A state has the shape (rows, runs): a row for each compartment, or each label of one with strata,
+and a column for each of the runs that are computed together. A matrix has the runs last too.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr
-from jaxtyping import Bool
 
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.flow_rates import Transfers
 from epijax.dynamics.python_field import TracedField
-from epijax.numerics.jaxprs import inspection, powers_at_zero
-from epijax.numerics.jaxprs.divisors import Function, holding_divisors
-from epijax.numerics.linalg import identity, invert, jacobian, population, product
-from epijax.numerics.shapes import Matrix, PerRun, Quantity, State
+from epijax.numerics.jaxprs.divisors import freezing_divisors
+from epijax.numerics.jaxprs.one_sided import pruned_trace, traced_jacobian_from_above
+from epijax.numerics.linalg import identity, invert, population, product
+from epijax.numerics.shapes import Count, Flag, Matrix, PerRun, Quantity, State
 
-_MOST_SQUARINGS = 56
-_TRIAL = 1e-3  # Of the population.
-_UNEVEN = {"pow", "sqrt", "rsqrt", "log", "max", "min", "abs", "sign", "lt", "le", "gt", "ge"}
-"""The operations whose derivative at zero may not be its limit from above."""
+_MOST_SQUARINGS = 56  # A power of 2**56 tells apart any two eigenvalues that float64 does.
+_TRIAL_SHARE = 1e-3  # Of the population, infected in the state at which divisors are recognised.
 
 
-def generations(
-    equations: Equations,
-    known: Mapping[str, Quantity],
-    y: State,
-    infected: Sequence[str],
-    *,
-    hold_divisors: bool,
-) -> tuple[Matrix, Matrix]:
-    """F and V at `y`: new infections and all other movement, linearised among the infected.
+class NextGeneration(NamedTuple):
+    """The two factors of the next-generation matrix F V^-1, over the infected rows.
 
-    An entry of F is infinite where new infections have no finite slope, as `sqrt(I)` at 0.
-
-    Args:
-        known: The values at that moment, as `Block.scope` gives them.
-        infected: The infected compartments, in the model's order.
+    Attributes:
+        new_infections: F. An entry is infinite where new infections have no finite derivative, as
+            `sqrt(I)` has none at 0.
+        transitions: V.
     """
-    system, x = equations.system, y[np.array(equations.system.rows_of(infected))]
-    arrivals = new_cases(equations)
-    ends = np.cumsum([len(system.rows_of([name])) for name in infected])
 
-    def flows(x: State) -> State:
-        scope = dict(known)
-        for name, rows in zip(infected, jnp.split(x, ends[:-1]), strict=True):
-            scope[name] = rows.reshape(*system.shape(name), -1)
-        scope = equations.complete(scope, [*arrivals.names, *equations.field.names])
-        new, net = (
-            equations.stack([(own.get(c, 0.0), system.shape(c)) for c in infected], x.shape[-1])
-            for own in (arrivals(scope), equations.field(scope))
-        )
-        return jnp.concatenate([new, new - net])
+    new_infections: Matrix
+    transitions: Matrix
 
-    closed = _traced(flows, x)
-    if hold_divisors:
-        trial = jnp.maximum(lax.stop_gradient(x), _TRIAL * population(y) / len(x))
-        matrix, steep = _jacobian_from_above(closed, holding_divisors(closed, trial), x)
-    else:
-        matrix, steep = _jacobian_from_above(closed, lambda _: _function(closed), x)
-    return jnp.where(steep, jnp.inf, matrix)[: len(x)], matrix[len(x) :]
+    @classmethod
+    def at_state(
+        cls,
+        equations: Equations,
+        known: Mapping[str, Quantity],
+        y: State,
+        infected: Sequence[str],
+        *,
+        freeze_divisors: bool,
+    ) -> "NextGeneration":
+        """Return F and V at the state `y`. Derivatives at an empty row are limits from above.
+
+        Args:
+            known: The parameters, the time and the compartments at that state, by name.
+            infected: The names of the infected compartments, in the model's order.
+            freeze_divisors: Whether denominators such as N count as constants, even where they
+                include the infected.
+        """
+        system, x = equations.system, y[np.array(equations.system.rows_of(infected))]
+        arrivals = _arrivals_by_infection(equations)
+        ends = np.cumsum([len(system.rows_of([name])) for name in infected])
+
+        def infected_rows(rates: Mapping[str, Quantity], width: int) -> State:
+            return equations.stack([(rates.get(c, 0.0), system.shape(c)) for c in infected], width)
+
+        def infections_and_transitions(x: State) -> State:
+            """Return the two functions of the infected rows whose Jacobians are F and V."""
+            scope = dict(known)
+            for name, rows in zip(infected, jnp.split(x, ends[:-1]), strict=True):
+                scope[name] = rows.reshape(*system.shape(name), -1)
+            scope = equations.complete(scope, [*arrivals.names, *equations.field.names])
+            new, net = arrivals(scope), equations.field(scope)
+            new_rows, net_rows = (infected_rows(rates, x.shape[-1]) for rates in (new, net))
+            return jnp.concatenate([new_rows, new_rows - net_rows])
+
+        closed, frozen_at = pruned_trace(infections_and_transitions, x), None
+        if freeze_divisors:
+            trial = jnp.maximum(lax.stop_gradient(x), _TRIAL_SHARE * population(y) / len(x))
+            frozen_at = freezing_divisors(closed, trial)
+        matrix, infinite = traced_jacobian_from_above(closed, x, frozen_at)
+        return cls(jnp.where(infinite, jnp.inf, matrix)[: len(x)], matrix[len(x) :])
+
+    def spectral_radius(self, entered: np.ndarray) -> PerRun:
+        """Return the spectral radius of F V^-1 for each run.
+
+        It is NaN where F is not finite, and where infection would not end even without new cases,
+        which shows as a pivot of V that is not positive.
+
+        Args:
+            entered: Marks the infected rows that new infections may enter. The other rows of F are
+                zero, so the matrix is formed over these alone.
+        """
+        inverse, pivots = invert(self.transitions)
+        entries, new = np.flatnonzero(entered), self.new_infections
+        radius = _perron_root(product(new[entries], inverse[:, entries])) if len(entries) else 0.0
+        defined = (pivots > 0).all(axis=0) & jnp.isfinite(new).all(axis=(0, 1))
+        return jnp.where(defined, radius, jnp.nan)
 
 
-def new_cases(equations: Equations) -> TracedField | Transfers:
-    """The new infections, without what a flow takes from its source."""
+def effective(equations: Equations, known: Mapping[str, Quantity], y: State) -> PerRun:
+    """Return Rt: the spectral radius of F V^-1 at the state `y`, with denominators frozen there.
+
+    `known` has the parameters, the time and the compartments at that state, by name.
+    """
+    system = equations.system
+    infected = [name for name in system.rows if name in system.model.infected]
+    targets = _arrivals_by_infection(equations).outputs
+    entered = np.isin(system.rows_of(infected), system.rows_of(targets))
+    factors = NextGeneration.at_state(equations, known, y, infected, freeze_divisors=True)
+    return factors.spectral_radius(entered)
+
+
+def _arrivals_by_infection(equations: Equations) -> TracedField | Transfers:
+    """Return the function that gives the rate of new infections into each compartment.
+
+    What an infection's flow takes from its source is left out, so that a source which is itself
+    infected, as in superinfection, has that loss in V and not in F.
+    """
     assert equations.infections is not None
     if not isinstance(equations.infections, Transfers):
         return equations.infections
     return Transfers([flow.without_source() for flow in equations.system.infections])
 
 
-def jacobian_from_above(function: Function, x: State) -> Matrix:
-    """The limit of the Jacobian as the empty rows of `x` fall to zero. If infinite, it is vast."""
-    closed = _traced(function, x)
-    return _jacobian_from_above(closed, lambda _: _function(closed), x)[0]
+class _Squaring(NamedTuple):
+    """The state of `_perron_root`: a power of the matrix, and the last two estimates."""
+
+    power: Matrix
+    previous: PerRun
+    estimate: PerRun
+    squarings: Count | int
 
 
-def traces(dtype: jnp.dtype) -> list[float]:
-    """Three amounts that near zero by equal factors. The square of the least is still a number."""
-    return [float(jnp.finfo(dtype).tiny) ** (0.145 * step) for step in (1, 2, 3)]
+def _perron_root(matrix: Matrix) -> PerRun:
+    """Return the spectral radius of a non-negative matrix K, for each run.
 
-
-def _traced(function: Function, x: State) -> ClosedJaxpr:
-    """With only the equations that its result needs."""
-    closed = inspection.flat_trace(function, x)
-    needed = inspection.needed(closed.jaxpr, closed.jaxpr.outvars)
-    equations = [own for own in closed.jaxpr.eqns if not needed.isdisjoint(own.outvars)]
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
-
-
-def _function(closed: ClosedJaxpr) -> Function:
-    return partial(inspection.result, closed, rules={})
-
-
-def _jacobian_from_above(
-    closed: ClosedJaxpr, around: Callable[[State], Function], x: State
-) -> tuple[Matrix, Bool[jax.Array, "rows columns runs"]]:
-    """The limit of the Jacobian of `around(x)`, a form of `closed`, and where that is infinite.
-
-    It is taken at zero with every root flat, which is exact for `I**k*I` and for a Hill term. It
-    is also extrapolated from three traces above zero, by Aitken's rule. That stands wherever it
-    leads elsewhere, as for `max(I, 0)` or `sqrt(I)*sqrt(I)`, unless the function itself jumps
-    above zero, as `where(N > 0, I/N, 0)` does in an empty group.
-    """
-    moving = inspection.following(closed.jaxpr, closed.jaxpr.invars)
-    if not any(e.primitive.name in _UNEVEN and e.outvars[0] in moving for e in closed.jaxpr.eqns):
-        matrix = jacobian(around(x), x, strict=True)
-        return matrix, jnp.zeros(matrix.shape, bool)
-
-    def at(trace: jax.Array) -> tuple[State, Matrix]:
-        point = jnp.where(x == 0, trace, x)
-        function = around(point)
-        matrix = jacobian(
-            lambda x: powers_at_zero.flat_at_zero(lambda: function(x)), point, strict=True
-        )
-        return function(point), matrix
-
-    values, (flat, far, near, nearest) = jax.vmap(at)(jnp.array([0, *traces(x.dtype)], x.dtype))
-    gaps, rounding = abs(values - values[0]), 1e3 * jnp.finfo(x.dtype).eps * abs(values[0])
-    jumps = ((gaps[3] > 0.999 * gaps[1]) & (gaps[3] > rounding)).any(axis=0)
-    first, second = near - far, nearest - near
-    slowing = (abs(second) < 0.999 * abs(first)) & (abs(first) > 1e-100)
-    limit = nearest + jnp.where(slowing, second, 0) ** 2 / jnp.where(slowing, first - second, 1)
-    is_flat = jumps | (abs(limit - flat) < 0.5 * abs(nearest - flat))
-    return jnp.where(is_flat, flat, limit), ~jumps & (abs(nearest) > 1.001 * abs(near))
-
-
-def radius(new: Matrix, other: Matrix, entered: np.ndarray) -> PerRun:
-    """The spectral radius of F V^-1, or NaN where infection would not end without new cases.
-
-    `entered` marks those of the infected rows that new infections may enter.
-    """
-    inverse, pivots = invert(other)
-    entries = np.flatnonzero(entered)
-    found = _spectral_radius(product(new[entries], inverse[:, entries])) if len(entries) else 0.0
-    return jnp.where((pivots > 0).all(axis=0) & jnp.isfinite(new).all(axis=(0, 1)), found, jnp.nan)
-
-
-def effective(equations: Equations, known: Mapping[str, Quantity], y: State) -> PerRun:
-    """Rt: the spectral radius at the state `y`, with the divisors held."""
-    system = equations.system
-    infected = [name for name in system.rows if name in system.model.infected]
-    entered = np.isin(system.rows_of(infected), system.rows_of(new_cases(equations).outputs))
-    return radius(*generations(equations, known, y, infected, hold_divisors=True), entered)
-
-
-def _spectral_radius(matrix: Matrix) -> PerRun:
-    """tr(P K) / tr(P) for a high power P of K + c I, which is found by squaring.
-
-    That is the mean of K's eigenvalues with all the weight on the largest, and has the right
-    derivative with P held fixed. The shift keeps the cycle of a host-vector model from mattering.
+    It is tr(P K) / tr(P), where P is a high power of K + c I, found by repeated squaring. That is a
+    mean of K's eigenvalues with all the weight on the largest, and its derivative with P held fixed
+    is that eigenvalue's. The shift c > 0 breaks the tie between R0 and -R0 in a host-vector model.
     """
     if len(matrix) == 1:
         return abs(matrix[0, 0])
 
-    def mean(power: Matrix, matrix: Matrix) -> PerRun:
+    def weighted_mean(power: Matrix, matrix: Matrix) -> PerRun:
         return (power * matrix.swapaxes(0, 1)).sum(axis=(0, 1)) / jnp.trace(power)
 
-    def square(carry: tuple[Matrix, PerRun, PerRun, int]) -> tuple[Matrix, PerRun, PerRun, int]:
-        power, _, last, count = carry
-        power /= abs(power).max(axis=(0, 1))
+    def square(state: _Squaring) -> _Squaring:
+        power = state.power / abs(state.power).max(axis=(0, 1))
         power = product(power, power)
-        return power, last, mean(power, fixed), count + 1
+        return _Squaring(power, state.estimate, weighted_mean(power, fixed), state.squarings + 1)
 
-    def unsettled(carry: tuple[Matrix, PerRun, PerRun, int]) -> jnp.ndarray:
-        _, before, last, count = carry
-        moving = abs(last - before) > 4 * float(jnp.finfo(last.dtype).eps) * abs(last)
-        return (count < 4) | (moving.any() & (count < _MOST_SQUARINGS))
+    def unconverged(state: _Squaring) -> Flag:
+        eps = float(jnp.finfo(state.estimate.dtype).eps)
+        changing = abs(state.estimate - state.previous) > 4 * eps * abs(state.estimate)
+        return (state.squarings < 4) | (changing.any() & (state.squarings < _MOST_SQUARINGS))
 
+    # The shift should be of the radius's order, which tr(K^2) gives whatever the rows' units.
     fixed = lax.stop_gradient(matrix)
-    size = abs(fixed).sum(axis=0).mean(axis=0)
-    pairs = jnp.sqrt(abs(fixed * fixed.swapaxes(0, 1)).sum(axis=(0, 1)) / len(fixed))
-    shift = jnp.where(pairs > 0, pairs, jnp.where(size > 0, size, 1)) / 2
-    power = lax.while_loop(unsettled, square, (fixed + shift * identity(fixed), size, size, 0))[0]
-    return mean(power, matrix)
+    column_sum = abs(fixed).sum(axis=0).mean(axis=0)
+    typical = jnp.sqrt(abs(fixed * fixed.swapaxes(0, 1)).sum(axis=(0, 1)) / len(fixed))
+    shift = jnp.where(typical > 0, typical, jnp.where(column_sum > 0, column_sum, 1)) / 2
+    first = _Squaring(fixed + shift * identity(fixed), column_sum, column_sum, 0)
+    return weighted_mean(lax.while_loop(unconverged, square, first).power, matrix)

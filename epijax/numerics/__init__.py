@@ -1,1 +1,1 @@
-"""Numerical tools that know no epidemiology: linear algebra, quartics and array shapes."""
+"""Numerical tools that need no model: linear algebra, quartics, array shapes and jaxprs."""

@@ -1,7 +1,10 @@
-"""Dense linear algebra, one matrix for each run.
+"""Dense linear algebra for a block of runs, with one vector or matrix for each run.
 
-For a small model it is written as elementwise operations along the runs, which vectorise and stay
-inside the compiled time loop; a library call for each run would do neither.
+A *run* is one set of a model's values, and the runs of a *block* are computed together, on the last
+axis of every array. A state has the shape (rows, runs), and a matrix (rows, columns, runs).
+
+For a small model everything is written as elementwise operations along the runs, which vectorise
+and stay inside the compiled time loop. A call to LAPACK for each run would do neither.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,71 +20,93 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 from epijax.numerics.shapes import Count, Elements, Mask, Matrix, PerRun, State
 
 SMALL = 32
-"""The most rows that are unrolled, and whose Jacobian is cheap enough to look at in passing."""
+"""The most rows of a small state: loops over its rows are unrolled, and its Jacobian is cheap."""
 
 _Stack = Float[Array, "runs rows columns"]
 
-_PANEL = 16
-_POWER_STEPS = 12
+_PANEL = 16  # Rows that are eliminated together; `SMALL` of them in a matrix of over 8 such panels.
+_POWER_STEPS = 12  # Of the power iteration, which needs only an order of magnitude.
 Tree = TypeVar("Tree")
 
 
 def select_runs(mask: Bool[Array, "*runs"], chosen: Tree, other: Tree) -> Tree:
-    """Run by run, `chosen` where `mask` holds."""
+    """Return the pytree that is `chosen` in the runs where `mask` holds, and `other` elsewhere."""
     return jax.tree.map(lambda new, old: jnp.where(mask, new, old), chosen, other)
 
 
 def combine(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Shaped[Array, "*any"]:
-    """The sum of `weights[i] * terms[i]`, unrolled so that it fuses into one loop."""
+    """Return the sum of `weights[i] * terms[i]`, unrolled so that it fuses into one loop."""
     products = [weight * term for weight, term in zip(weights, terms, strict=True)]
     return jnp.asarray(sum(products[1:], products[0]))
 
 
 def over_rows(function: Any, rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
-    """Unrolled if they are few, since XLA does not vectorise what it fuses into a reduction."""
+    """Return each run's rows reduced by a binary ufunc, such as `jnp.add`.
+
+    A few rows are unrolled, since XLA does not vectorise what it fuses into a reduction.
+    """
     return reduce(function, rows) if 0 < len(rows) <= SMALL else function.reduce(rows, axis=0)
 
 
 def any_row(rows: Bool[Array, "rows runs"]) -> Mask:
+    """Return, for each run, whether any of its rows is true."""
     return over_rows(jnp.logical_or, rows)
 
 
 def row_sum(rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
+    """Return, for each run, the sum of its rows."""
     return over_rows(jnp.add, rows)
 
 
 def population(y: State) -> PerRun:
-    """Each run's scale: its total, or 1 where there is nobody."""
+    """Return each run's total of `abs(y)`, or 1 if that is 0, as a scale for tolerances.
+
+    No derivative passes through it.
+    """
     total = lax.stop_gradient(jnp.abs(y).sum(axis=0))
     return jnp.where(total > 0, total, 1)
 
 
 def identity(like: Shaped[Array, "rows *any"]) -> Matrix:
+    """Return an identity matrix with the rows and dtype of `like`, which broadcasts over runs."""
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
 def jacobian(function: Callable[[State], State], y: State, *, strict: bool = False) -> Matrix:
-    """Each run's Jacobian. Unless `strict`, entries that are not finite (`sqrt` at 0) become 0."""
+    """Return each run's Jacobian of `function` at `y`, in forward mode.
+
+    `function` must treat the runs independently. Unless `strict`, entries that are not finite, as
+    from `sqrt` at 0, become 0.
+    """
 
     def column(direction: Float[Array, "rows 1"]) -> State:
         return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
 
     matrix = jax.vmap(column, out_axes=1)(identity(y))
-    return matrix if strict else _finite(matrix)
+    return matrix if strict else _zero_if_not_finite(matrix)
 
 
 def fastest_rate(matrix: Matrix) -> PerRun:
-    """The largest diagonal entry. A compartmental system's eigenvalues are within twice this."""
-    return abs(matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]).max(axis=0)
+    """Return the largest absolute value on each run's diagonal.
+
+    For the Jacobian of a compartmental system, no eigenvalue is more than twice this in size.
+    """
+    diagonal = matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]
+    return abs(diagonal).max(axis=0)
 
 
 def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
-    """Its rough size for the Jacobian at `y`, by power iteration and without the matrix."""
+    """Return a rough estimate of the spectral radius of the Jacobian of `function` at `y`.
 
-    def iterate(_: int, carry: tuple[State, PerRun, PerRun]) -> tuple[State, PerRun, PerRun]:
-        image = _finite(jax.jvp(function, (y,), (carry[0],))[1])
+    It comes from power iteration, without forming the matrix. The last two growth factors are
+    averaged geometrically, since they alternate when two eigenvalues are equally large.
+    """
+
+    def iterate(_step: int, carry: tuple[State, PerRun, PerRun]) -> tuple[State, PerRun, PerRun]:
+        vector, last_size, _ = carry
+        image = _zero_if_not_finite(jax.jvp(function, (y,), (vector,))[1])
         size = abs(image).max(axis=0)
-        return image / jnp.where(size > 0, size, 1), size, carry[1]
+        return image / jnp.where(size > 0, size, 1), size, last_size
 
     start = np.random.default_rng(0).uniform(-1, 1, (len(y), 1)).astype(y.dtype)
     carry = (jnp.broadcast_to(start, y.shape), y[0], y[0])
@@ -89,22 +114,25 @@ def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
     return jnp.sqrt(last * before)
 
 
-def multiply(matrix: Matrix, vector: State) -> State:
+def multiply(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> State:
+    """Return the product of each run's matrix and vector."""
     # A reduction, because XLA would copy an unrolled sum into every operation that reads it.
     return (matrix * vector[None]).sum(axis=1)
 
 
 def product(a: Matrix, b: Matrix) -> Matrix:
+    """Return the product of each run's two matrices."""
     if max(a.shape[0], *b.shape[:2]) <= SMALL:
         return (a[:, :, None] * b[None]).sum(axis=1)
     return jnp.einsum("ijr,jkr->ikr", a, b, precision="highest")
 
 
 def invert(matrix: Matrix) -> tuple[Matrix, State]:
-    """The inverses and their pivots, by Gauss-Jordan elimination without pivoting.
+    """Return each run's inverse and pivots, by Gauss-Jordan elimination without row exchanges.
 
-    Meant for matrices `c I - J` of compartmental systems, which are close to diagonally dominant.
-    Leaving the rows in place also keeps the rounding errors of large compartments out of tiny ones.
+    It is meant for matrices `c I - J` of compartmental systems, which are close to diagonally
+    dominant. Leaving the rows in place also keeps the rounding errors of large compartments out of
+    tiny ones. The product of the pivots is the determinant.
     """
     size = len(matrix)
     if size > SMALL:
@@ -123,9 +151,13 @@ def invert(matrix: Matrix) -> tuple[Matrix, State]:
 
 
 def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
-    """The same elimination on several rows at a time, so that the work is in matrix products."""
+    """Return what `invert` does, for a large matrix.
+
+    A panel of several rows is eliminated at a time, so that the work is in matrix products.
+    """
     size, panel = len(matrix), _PANEL if len(matrix) <= 8 * _PANEL else SMALL
     index = jnp.arange(size + -size % panel)
+    # Padded to whole panels with rows of the identity, and with the runs first for `@`.
     whole = jnp.pad(jnp.moveaxis(matrix, -1, 0), [(0, 0), *[(0, len(index) - size)] * 2])
     whole += jnp.diag(index >= size)
 
@@ -144,5 +176,5 @@ def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
     return jnp.moveaxis(inverse[:, :size, :size], 0, -1), pivots.reshape(len(index), -1)[:size]
 
 
-def _finite(values: Elements) -> Elements:
+def _zero_if_not_finite(values: Elements) -> Elements:
     return jnp.where(jnp.isfinite(values), values, 0)

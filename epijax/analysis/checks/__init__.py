@@ -1,1 +1,1 @@
-"""Checks on a few trial runs, which warn before a job starts."""
+"""Warnings that an analysis or a calibration may not mean what the user intended."""

@@ -1,4 +1,8 @@
-"""Warnings that an analysis may not answer the question that the user meant."""
+"""Warnings that R0, the equilibria or the bifurcation may not be what the user meant to ask for.
+
+Each function returns a list of messages, which is empty if all is well. A sweep and
+`epijax.analyse` both give them.
+"""
 
 from collections.abc import Iterable
 
@@ -10,16 +14,17 @@ from epijax.dynamics.equations import Equations
 from epijax.expressions.expression import Operation
 from epijax.model.system import reached
 
-INCOMPLETE = (
+INCOMPLETE_SEARCH = (
     "endemic: the search cannot vouch for its count in {runs}, in which `endemic_complete` is 0. "
     "The equilibria that it gives are true ones, but there may be more. It never vouches for "
     "several strains together, nor where the other compartments have no single state of rest for "
     "each level of infection."
 )
+"""The warning for runs in which endemic equilibria may have been missed; `{runs}` counts them."""
 
 
-def of_infected(equations: Equations, structure: InfectionStructure) -> list[str]:
-    """Warn of compartments that infect, or may, and are not listed as infected."""
+def warnings_of_infected(equations: Equations, structure: InfectionStructure) -> list[str]:
+    """Return warnings of compartments that infect, or may, but are not listed as infected."""
     listed = equations.system.model.infected
     found = [
         f"{name} is counted as infected, since infection passes from the infected through it to "
@@ -35,7 +40,11 @@ def of_infected(equations: Equations, structure: InfectionStructure) -> list[str
 
 
 def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
-    """Warn if the R0 of any run depends on the state in which it is taken."""
+    """Return a warning if R0 depends on the state in which it is taken.
+
+    The arguments are R0 in some runs once the population has come to rest, and as it starts. The
+    message quotes the first run in which they differ.
+    """
     differ = abs(at_rest - at_start) > STATES_DIFFER * np.minimum(at_rest, at_start)
     return [
         f"r0 is {rest:.4g} once the population has come to rest without infection, but {start:.4g} "
@@ -45,22 +54,29 @@ def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
     ]
 
 
-def of_bifurcation(
+def warnings_of_bifurcation(
     equations: Equations, structure: InfectionStructure, names: Iterable[str]
 ) -> list[str]:
-    """Warn if a parameter among `names` acts on new infections and on another flow like them."""
+    """Return a warning if a parameter of the new infections also drives another flow like them.
+
+    Scaling the new infections alone, which is the default way to R0 = 1, is then not the same as
+    moving that parameter. `names` are the parameters to consider.
+    """
     system, loss = equations.system, Operation("negative", 1)
     others = [
         flow.rate
         for flow in system.flows
         if flow not in system.infections
-        and any(name in structure.compartments and loss not in own for name, own in flow.effects)
+        and any(
+            name in structure.compartments and loss not in effect for name, effect in flow.effects
+        )
     ]
     in_infections, in_others = (
         reached([name for rate in rates for name in rate.names], equations.needs)
         for rates in ([flow.rate for flow in system.infections], others)
     )
-    if not (shared := [name for name in names if name in in_infections & in_others]):
+    shared = [name for name in names if name in in_infections & in_others]
+    if not shared:
         return []
     return [
         f"bifurcation: only the new infections are scaled to reach R0 = 1, but {', '.join(shared)} "

@@ -1,7 +1,7 @@
-"""Warnings of a calibration to R0 that may not be what the user meant.
+"""Warnings that a calibration such as `beta = { r0 = "R0" }` may not be what the user meant.
 
-They come from calibrating a few runs before the job starts: those at the lower ends, the middles
-and the upper ends of the values that vary, in each scenario.
+They come from calibrating a few trial runs before the job starts: those at the lower ends, the
+middles and the upper ends of the values that vary, in each scenario.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from epijax.analysis.calibration import R0Calibration, r0_of, value_giving
+from epijax.analysis.calibration import R0Calibration, r0_in_state, value_giving_r0
 from epijax.analysis.checks.trials import STATES_DIFFER, trial_scenarios, trial_values
 from epijax.compile.compiler import bind
 from epijax.dynamics.problem import Problem
@@ -20,11 +20,18 @@ from epijax.model.instance import SCENARIO_INDEX, Values
 from epijax.model.ranges import Probes
 from epijax.numerics.shapes import PerRun
 
-_SCENARIO_MATTERS = 0.001  # The share by which values in two scenarios may differ unremarked.
+# The share by which the calibrated values in two scenarios may differ without a warning.
+_SCENARIO_MATTERS = 0.001
 
 
-class Calibrated(NamedTuple):
-    """An R0, and the values of the parameter that give it in the spec's state and at the start."""
+class CalibrationTrial(NamedTuple):
+    """The calibration of one trial run.
+
+    Attributes:
+        value: The parameter's value that gives `r0` in the state that the spec chose, by default
+            rest.
+        value_at_start: Its value that gives `r0` in the initial population.
+    """
 
     r0: PerRun
     value: PerRun
@@ -34,18 +41,18 @@ class Calibrated(NamedTuple):
 def warnings_of_calibration(
     problem: Problem, spans: Probes, labels: Sequence[str], changing_r0: Sequence[int]
 ) -> list[str]:
-    """Warn if the state at which R0 is taken matters, or if calibrating undoes a scenario.
+    """Return warnings if the state at which R0 is taken matters, or calibrating undoes a scenario.
 
     Args:
-        spans: Values that span the range of each key that varies.
+        spans: For each value that differs between runs, numbers that span its range.
         labels: The names of the scenarios.
-        changing_r0: The positions of those that set anything which R0 is computed from.
+        changing_r0: The positions of the scenarios that set anything which R0 is computed from.
     """
     calibration = problem.calibration
     if not isinstance(calibration, R0Calibration):
         return []
     target = calibration.target
-    ask_state = target.at is None and not calibration.probed.structure.at_rest
+    ask_state = target.at is None and not calibration.facts.structure.at_rest
     ask_scenarios = target.scenario_index is None and len(labels) > 1 and bool(changing_r0)
     if not (ask_state or ask_scenarios):
         return []
@@ -57,44 +64,48 @@ def warnings_of_calibration(
     found: dict[str, str] = {}
     with jax.enable_x64(True):
         for values in trial_values(problem.equations.system, spans):
-            first = _calibrate(problem, values, reference, np.full(1, np.nan))
+            first = _run_trial(problem, values, reference, np.full(1, np.nan))
             trials = {reference: first}
-            trials |= {index: _calibrate(problem, values, index, first.r0) for index in others}
+            trials |= {index: _run_trial(problem, values, index, first.r0) for index in others}
             for index, trial in trials.items():
                 if ask_state and _differ(trial.value, trial.value_at_start, STATES_DIFFER):
-                    found.setdefault("state", _of_state(target.key, trial))
+                    found.setdefault("state", _state_message(target.key, trial))
                 if _differ(first.value, trial.value, _SCENARIO_MATTERS):
                     names = labels[index], labels[reference]
-                    found.setdefault("scenario", _of_scenario(target.key, *names))
+                    found.setdefault("scenario", _scenario_message(target.key, *names))
             if len(found) == ask_state + ask_scenarios:
                 break
     return list(found.values())
 
 
-def calibrated(problem: Problem, values: Values, r0: PerRun) -> Calibrated:
-    """The kernel: one run calibrated to `r0`, or to the spec's own R0 if that is NaN."""
+def calibrate_both_ways(problem: Problem, values: Values, r0: PerRun) -> CalibrationTrial:
+    """Return one run's calibration to `r0`, or to the spec's own R0 if that is NaN."""
     calibration = problem.calibration
     assert isinstance(calibration, R0Calibration)
-    r0 = jnp.where(jnp.isnan(r0), calibration.wanted(problem, values, 1), r0)
+    r0 = jnp.where(jnp.isnan(r0), calibration.wanted_r0(problem, values, 1), r0)
 
     def value(at: str) -> PerRun:
-        return value_giving(r0, lambda v: r0_of(calibration.system(problem, values, v), at))
+        return value_giving_r0(
+            r0, lambda v: r0_in_state(calibration.system_with(problem, values, v), at)
+        )
 
-    return Calibrated(r0, value(calibration.target.at or "rest"), value("start"))
+    return CalibrationTrial(r0, value(calibration.target.at or "rest"), value("start"))
 
 
-def _calibrate(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -> Calibrated:
-    """Run the kernel `calibrated` on these values, in this scenario."""
+def _run_trial(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -> CalibrationTrial:
+    """Return `calibrate_both_ways` for these values in this scenario, compiling it only once."""
     if SCENARIO_INDEX in values:
         values = {**values, SCENARIO_INDEX: np.array([float(scenario)])}
-    return jax.device_get(bind(f"{__name__}:calibrated", problem, values, r0)(values, r0))
+    return jax.device_get(bind(f"{__name__}:calibrate_both_ways", problem, values, r0)(values, r0))
 
 
 def _differ(first: PerRun, second: PerRun, share: float) -> bool:
+    """Return whether two values of one run differ by more than this share of the smaller."""
     return bool(abs(first[0] - second[0]) > share * min(abs(first[0]), abs(second[0])))
 
 
-def _of_state(key: str, trial: Calibrated) -> str:
+def _state_message(key: str, trial: CalibrationTrial) -> str:
+    """Return the warning that the parameter `key` depends on the state in which R0 is taken."""
     return (
         f"{key}: an R0 of {trial.r0[0]:.4g} needs {key} = {trial.value[0]:.4g} once the "
         f"population has come to rest without infection, but {trial.value_at_start[0]:.4g} in "
@@ -103,7 +114,8 @@ def _of_state(key: str, trial: Calibrated) -> str:
     )
 
 
-def _of_scenario(key: str, label: str, reference: str) -> str:
+def _scenario_message(key: str, label: str, reference: str) -> str:
+    """Return the warning that calibrating `key` cancels the effect of the scenario `label`."""
     return (
         f"scenarios.{label}: it changes R0, but {key} is calibrated afresh in each scenario, "
         f'which cancels that. To hold {key} at one value, add scenario = "{reference}" beside r0.'

@@ -1,4 +1,8 @@
-"""Looking at a model's rates in made-up states, to learn what its text does not say."""
+"""Finding totals of initial values, such as `N = "S + I + R"`, that the model does not conserve.
+
+Under [parameters], such a total is computed once, at t = 0. If births or deaths then change it, the
+user probably wanted a definition that follows the state, and `jobs/preparation.py` warns of it.
+"""
 
 from collections.abc import Mapping
 
@@ -16,30 +20,44 @@ from epijax.model.ranges import Probes
 
 
 def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> list[str]:
-    """Those of the `totals` of initial values that do not stay as they began."""
-    values = values_within(problem.equations.system, spans, 0.618)
+    """Return the keys of the `totals` that change as the model runs.
+
+    A total changes if the rates of its compartments do not cancel. That is tested in one trial run,
+    with the people spread at random over those compartments, since some of them may start empty.
+
+    Args:
+        spans: For each value that differs between runs, numbers that span its range.
+        totals: Sums of initial values, by the key of the parameter that each defines.
+    """
+    values = values_within(
+        problem.equations.system, spans, 0.618
+    )  # Unlikely to be a special point.
     with jax.enable_x64(True):
-        start, _ = bind(f"{__name__}:at_start", problem, values)(values)
+        start, _ = bind(f"{__name__}:initial_state_and_rates", problem, values)(values)
         found = []
         for key, total in totals.items():
             parts = [np.asarray(start[name_of(name)]) for name in total.names]
             mixed = {initial_key(name): np.asarray(value) for name, value in start.items()}
-            if len({part.shape for part in parts}) == 1:  # People are moved, and the total kept.
+            if len({part.shape for part in parts}) == 1:  # Shuffle the people, and keep the total.
                 shares = np.random.default_rng(0).dirichlet(np.full(len(parts), 5))
                 mixed |= {
                     name: share * sum(parts)
                     for name, share in zip(total.names, shares, strict=True)
                 }
-            _, rates = bind(f"{__name__}:at_start", problem, values | mixed)(values | mixed)
+            _, rates = bind(f"{__name__}:initial_state_and_rates", problem, values | mixed)(
+                values | mixed
+            )
             net, gross = (
                 total.evaluate({name: f(rates[name_of(name)]) for name in total.names}, np)
                 for f in (np.asarray, np.abs)
             )
-            found += [key] * bool(np.any(abs(net) > 1e-9 * gross))
+            if np.any(abs(net) > 1e-9 * gross):
+                found.append(key)
     return found
 
 
-def at_start(problem: Problem, values: Values) -> tuple[Values, Values]:
+def initial_state_and_rates(problem: Problem, values: Values) -> tuple[Values, Values]:
+    """Return one run's initial state and its rates there, each by compartment."""
     block = Block.of(problem, values, 1)
     rates = block.rates(jnp.zeros(()), block.initial)
     return block.equations.split(block.initial), block.equations.split(rates)

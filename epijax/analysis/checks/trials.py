@@ -1,4 +1,8 @@
-"""The few runs that are tried before a job starts, to see whether its spec deserves a warning."""
+"""Choosing the few runs that are tried before a job starts, to see if it deserves a warning.
+
+The *span* of a value that differs between a job's runs is an array of numbers that covers its
+range. `spans` has one for each such value, by its key in the spec.
+"""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -12,13 +16,13 @@ from epijax.model.system import System
 STATES_DIFFER = 0.01
 """The share by which a result at the start and one at rest may differ without a warning."""
 
-_MOST_SCENARIOS = 64
+_MOST_SCENARIOS = 64  # That are tried, which bounds the delay before a job starts.
 
 Position = TypeVar("Position", int, float)
 
 
 def trial_values(system: System, spans: Probes) -> list[dict[str, np.ndarray]]:
-    """The values of one run each: at the middles, the lower ends and the upper ends of the spans.
+    """Return the values of three runs: at the middles, lower ends and upper ends of the spans.
 
     The caller chooses the scenario. If nothing else varies, there is only one run.
     """
@@ -27,7 +31,7 @@ def trial_values(system: System, spans: Probes) -> list[dict[str, np.ndarray]]:
 
 
 def values_within(system: System, spans: Probes, share: float) -> dict[str, np.ndarray]:
-    """The values of one run, each at this share of the way along its span."""
+    """Return the values of one run, each at this share of the way along its span."""
     return {
         key: np.full((*system.shape(name_of(key)), 1), span.min() + share * np.ptp(span))
         for key, span in spans.items()
@@ -35,5 +39,5 @@ def values_within(system: System, spans: Probes, share: float) -> dict[str, np.n
 
 
 def trial_scenarios(positions: Sequence[Position]) -> Sequence[Position]:
-    """All of these scenarios, or an even spread of them if there are many."""
+    """Return all these scenarios, or an even spread of them if there are many."""
     return positions[:: max(1, -(-len(positions) // _MOST_SCENARIOS))]

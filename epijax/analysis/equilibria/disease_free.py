@@ -1,4 +1,11 @@
-"""The state without infection."""
+"""The disease-free state: where the uninfected come to rest while the infected are held at zero.
+
+R0 is taken there, and the search for endemic equilibria starts there. A population that grows or
+shrinks for ever never comes to rest, and `drift.py` then has its proportions settle in its place.
+
+A state has the shape (rows, runs), with a *row* for each compartment or label of one, and a column
+for each run that is computed. A *counter* is a row that no rate depends on, such as the dead.
+"""
 
 from typing import NamedTuple
 
@@ -8,135 +15,166 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from epijax.analysis.autonomous import TRACE, AutonomousSystem, shared_out
-from epijax.analysis.equilibria.drift import NOTHING, Drift, drained
-from epijax.analysis.steady_state import Rest, System, pace, settle
+from epijax.analysis.autonomous import TINY_SHARE, AutonomousSystem, distribute
+from epijax.analysis.equilibria.drift import NEGLIGIBLE_RATE, Drift, no_susceptibles_left
+from epijax.analysis.steady_state import RateFunction, SteadyState, find_steady_state, rate_scale
 from epijax.numerics.linalg import identity, invert, jacobian, multiply, population, select_runs
 from epijax.numerics.shapes import Count, Mask, State
 
-_Found = tuple[State, Mask, Drift]
-
 
 class DiseaseFree(NamedTuple):
-    """The infected held at zero, and the others left to come to rest.
+    """What became of the uninfected, with the infected held at zero.
 
     Attributes:
-        rest: Where they do, if `settled`.
-        naive: The state that R0 is taken at, if `found`. It is `rest`, but a population that grows
-            or shrinks for ever has its settled proportions and its initial size. If everyone ends
-            up immune, with no births, it is the state they started from.
-        exists: Whether `rest` is an equilibrium without the holding.
+        rest: The state at which they come to rest, in the runs where they have `settled`.
+        r0_state: The state at which R0 is taken, in the runs that `has_r0_state` marks. It is
+            `rest`, with two exceptions. A population that grows or shrinks for ever has its settled
+            proportions at its initial size. One in which everyone ends up immune, with no births,
+            is as it started.
+        exists: Whether `rest` is an equilibrium also when the infected are not held at zero. It is
+            not if there is infection from outside, such as imported cases.
     """
 
     rest: State
     settled: Mask
-    naive: State
-    found: Mask
+    r0_state: State
+    has_r0_state: Mask
     exists: Mask
 
 
-class _Search(NamedTuple):
-    """`rest` is where the first pass ended. A second, for runs that drift, settles proportions."""
+class _Passes(NamedTuple):
+    """The search in up to two passes: one for rest, and one for proportions in runs that drift.
 
-    rest: Rest
-    latest: Rest
+    Attributes:
+        first: Where the first pass ended.
+        latest: Where each run's last pass ended.
+        running: The runs that need another pass.
+    """
+
+    first: SteadyState
+    latest: SteadyState
     drift: Drift
-    open_: Mask
+    running: Mask
     passes: Count
 
 
-def held(system: AutonomousSystem) -> System:
+def initial_without_infection(system: AutonomousSystem) -> State:
+    """Return the initial state with the infected put back in the rows that they were infected from.
+
+    Several such rows share them in proportion to their sizes. An infected row with no source, such
+    as free virus, is just emptied.
+    """
+    structure, y = system.structure, system.block.initial
+    sources, infected = np.nonzero(structure.sources)
+    returned = distribute(y, infected, sources, y[sources])
+    return jnp.where(structure.infected[:, None], 0, y + returned)
+
+
+def find_disease_free(
+    system: AutonomousSystem, active: Mask, *, quick: bool = False, outside: bool = False
+) -> DiseaseFree:
+    """Return the state at which the uninfected come to rest, from `initial_without_infection`.
+
+    Its `r0_state` can be differentiated in the system's values.
+
+    Args:
+        active: The runs to search.
+        quick: Whether to leave out the second pass, so that far less is compiled. A run then has no
+            `r0_state` if it grows for ever or loses all its susceptibles.
+        outside: Whether infection from outside goes on. R0 is taken without it.
+    """
+    system = system if outside else system.without_outside_infection()
+    structure, fixed = system.structure, system.without_gradients()
+    start = initial_without_infection(system)
+    origin, scale = lax.stop_gradient(start), population(start)
+    if structure.at_rest and not (outside and structure.outside.any()):
+        # Written so that a rate of NaN, from dividing by an empty group, counts as zero.
+        still = ~(abs(fixed.rates(origin)) > 0).any(axis=0)
+        return DiseaseFree(start, still, start, still, still)
+    if quick:
+        first = last = find_steady_state(_uninfected_rates(fixed), origin, scale, active)
+        drift = Drift.none(origin)
+    else:
+        first, last, drift, *_ = _search_in_two_passes(fixed, origin, active)
+    (rest, settled), (end, found) = first, last
+    y = _differentiable_state(system, start, (last, drift))
+
+    growing_or_renewing = (drift.zoom > 1) | (drift.renews & (end > 1e-9 * scale))
+    births = drift.births | growing_or_renewing.any(axis=0)
+    use_start, rates = no_susceptibles_left(structure, origin, end) & ~births, fixed.rates(rest)
+    if quick:
+        found &= ~use_start & jnp.isfinite(rates).all(axis=0)
+    r0_state = jnp.where(use_start | ~found, start, y)
+    stays_uninfected = (abs(rates) <= 1e-25 * scale) | ~structure.infected[:, None]
+    return DiseaseFree(rest, settled, r0_state, found, settled & stays_uninfected.all(axis=0))
+
+
+def _uninfected_rates(system: AutonomousSystem) -> RateFunction:
+    """Return the system's rate function with the infected held at zero, and the counters still.
+
+    A tiny amount is added to the other rows, so that an empty group does not give 0 / 0. The
+    negligible rates that this causes are set to zero, but keep their derivatives.
+    """
     structure, scale = system.structure, population(system.block.initial)
     free = ~(structure.infected | structure.counters)[:, None]
 
     def rates(y: State) -> State:
-        y = jnp.where(structure.infected[:, None], 0, y + free * TRACE * scale)
-        rates = jnp.where(free, system.rates(y) + system.anchor(y), 0)
-        return rates - lax.stop_gradient(jnp.where(abs(rates) < NOTHING * scale, rates, 0))
+        y = jnp.where(structure.infected[:, None], 0, y + free * TINY_SHARE * scale)
+        rates = jnp.where(free, system.rates(y) + system.restoring_rates(y), 0)
+        return rates - lax.stop_gradient(jnp.where(abs(rates) < NEGLIGIBLE_RATE * scale, rates, 0))
 
     return rates
 
 
-def disease_free(
-    system: AutonomousSystem, active: Mask, *, quick: bool = False, outside: bool = False
-) -> DiseaseFree:
-    """The state at which the uninfected come to rest.
+def _search_in_two_passes(system: AutonomousSystem, start: State, active: Mask) -> _Passes:
+    """Return the state of rest, and the settled proportions in the runs that turn out to drift.
 
-    Args:
-        quick: Far less is compiled, and a run is not `found` if it drifts or is drained.
-        outside: Whether infection from outside goes on. R0 is taken without it.
+    Both passes are rounds of one loop, so that `find_steady_state` is compiled once.
     """
-    system = system if outside else system.without_outside()
-    structure, fixed, start = system.structure, system.constant(), moved_back(system)
-    origin, scale = lax.stop_gradient(start), population(start)
-    if structure.at_rest and not (outside and structure.outside.any()):
-        # A rate is NaN where it divides by an empty group.
-        still = ~(abs(fixed.rates(origin)) > 0).any(axis=0)
-        return DiseaseFree(start, still, start, still, still)
-    if quick:
-        first = last = settle(held(fixed), origin, scale, active)
-        drift = Drift.none(origin)
-    else:
-        first, last, drift, *_ = _search(fixed, origin, active)
-    (rest, settled), (end, found) = first, last
-    y = _differentiable(system, start, (end, found, drift))
 
-    births = drift.births | ((drift.zoom > 1) | (drift.renews & (end > 1e-9 * scale))).any(axis=0)
-    at_start, rates = drained(structure, origin, end) & ~births, fixed.rates(rest)
-    if quick:
-        found &= ~at_start & jnp.isfinite(rates).all(axis=0)
-    naive = jnp.where(at_start | ~found, start, y)
-    stays = (abs(rates) <= 1e-25 * scale) | ~structure.infected[:, None]
-    return DiseaseFree(rest, settled, naive, found, settled & stays.all(axis=0))
+    def one_pass(search: _Passes) -> _Passes:
+        first, latest, drift, running, passes = search
+        rates = drift.rates_of_proportions(_uninfected_rates(system), start)
+        new = find_steady_state(rates, drift.guess(start, latest.y), population(start), running)
+        latest = select_runs(running, new, latest)
+        first = select_runs(passes == 0, new, first)
+        may_drift = running & (~new.settled | (new.y < 1e-9 * start).any(axis=0))
+        drift = lax.cond(
+            (passes == 0) & may_drift.any(), lambda: Drift.of(system, start, new.y), lambda: drift
+        )
+        return _Passes(first, latest, drift, running & (drift.zoom != 1).any(axis=0), passes + 1)
+
+    unsettled = SteadyState(start, jnp.zeros_like(active))
+    before = _Passes(unsettled, unsettled, Drift.none(start), active, jnp.int32(0))
+    return lax.while_loop(lambda s: s.running.any() & (s.passes < 2), one_pass, before)
 
 
 @jax.custom_jvp
-def _differentiable(system: AutonomousSystem, start: State, found: _Found) -> State:
-    """The state found, as a function of `system` and `start`."""
-    return found[0]
+def _differentiable_state(
+    system: AutonomousSystem, start: State, found: tuple[SteadyState, Drift]
+) -> State:
+    """Return the state that the search `found`, with derivatives in `system` and `start`."""
+    return found[0].y
 
 
-@_differentiable.defjvp
-def _derivative(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
-    """A few more steps of the search converge the derivatives as well."""
-    system, origin, (end, settled, drift) = primals
-    matrix = jacobian(drift.steadied(held(system), origin), end)
-    inverse, _ = invert(1e-8 * pace(matrix) * identity(end) - matrix)
+@_differentiable_state.defjvp
+def _differentiable_state_jvp(primals: PyTree, tangents: PyTree) -> tuple[State, State]:
+    """Return the state and its tangent, from a few long implicit steps of the linearised system.
+
+    The implicit function theorem would not do, since the Jacobian is singular where there are many
+    states of rest. The steps begin at the tangent of `start`, and keep its part along those.
+    """
+    system, origin, ((end, settled), drift) = primals
+    matrix = jacobian(drift.rates_of_proportions(_uninfected_rates(system), origin), end)
+    inverse, _ = invert(1e-8 * rate_scale(matrix) * identity(end) - matrix)
 
     def rates(system: AutonomousSystem, start: State) -> State:
-        return drift.steadied(held(system), start)(end)
+        return drift.rates_of_proportions(_uninfected_rates(system), start)(end)
 
-    _, push = jax.jvp(rates, (system, origin), tuple(tangents[:2]))
+    _, forcing = jax.jvp(rates, (system, origin), tuple(tangents[:2]))
 
-    def refine(_: int, change: State) -> State:
-        return change + jnp.where(settled, multiply(inverse, push + multiply(matrix, change)), 0)
+    def step(_: int, tangent: State) -> State:
+        change = multiply(inverse, forcing + multiply(matrix, tangent))
+        return tangent + jnp.where(settled, change, 0)
 
-    return end, lax.fori_loop(0, 5, refine, tangents[1])
-
-
-def _search(system: AutonomousSystem, start: State, active: Mask) -> _Search:
-    """Both passes are one loop, so that `settle` is compiled once."""
-
-    def advance(search: _Search) -> _Search:
-        rest, latest, drift, open_, passes = search
-        steady = drift.steadied(held(system), start)
-        new = settle(steady, drift.guess(start, latest.y), population(start), open_)
-        latest = select_runs(open_, new, latest)
-        rest = select_runs(passes == 0, new, rest)
-        suspect = open_ & (~new.settled | (new.y < 1e-9 * start).any(axis=0))
-        drift = lax.cond(
-            (passes == 0) & suspect.any(), lambda: Drift.of(system, start, new.y), lambda: drift
-        )
-        return _Search(rest, latest, drift, open_ & (drift.zoom != 1).any(axis=0), passes + 1)
-
-    unsettled = Rest(start, jnp.zeros_like(active))
-    first = _Search(unsettled, unsettled, Drift.none(start), active, jnp.int32(0))
-    return lax.while_loop(lambda s: s.open_.any() & (s.passes < 2), advance, first)
-
-
-def moved_back(system: AutonomousSystem) -> State:
-    """The initial state with the infected back in their sources, in proportion to their sizes."""
-    structure, y = system.structure, system.block.initial
-    sources, infected = np.nonzero(structure.sources)
-    returned = shared_out(y, infected, sources, y[sources])
-    return jnp.where(structure.infected[:, None], 0, y + returned)
+    return end, lax.fori_loop(0, 5, step, tangents[1])

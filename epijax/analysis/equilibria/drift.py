@@ -1,4 +1,12 @@
-"""Populations that grow or shrink for ever without infection, while their proportions settle."""
+"""Populations that *drift* without infection: they grow or shrink for ever, and never come to rest.
+
+Their proportions settle all the same, and R0 is taken at those. `disease_free.py` first searches
+for a state of rest. From where that search ended, `Drift` tells which populations drift, and gives
+the equations of their proportions for a second search.
+
+A *population* is a set of rows of the state that exchange people, such as the hosts or the vectors.
+A state has the shape (rows, runs). A *counter* is a row that no rate depends on, such as the dead.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -9,123 +17,141 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from epijax.analysis.autonomous import TRACE, AutonomousSystem
-from epijax.analysis.steady_state import UNBOUNDED, System, pace
+from epijax.analysis.autonomous import TINY_SHARE, AutonomousSystem
+from epijax.analysis.steady_state import UNBOUNDED, RateFunction, rate_scale
 from epijax.analysis.structure.infection import InfectionStructure
 from epijax.numerics.linalg import identity, jacobian, multiply, population
 from epijax.numerics.shapes import Flag, Mask, Matrix, PerRun, RowMask, Scalar, State
 
-_Links = Bool[Array, "rows rows runs"]
+_RowPairs = Bool[Array, "rows rows runs"]
 _Labels = Int[Array, "rows runs"]
 
-NOTHING = 1e-60  # Above any rate that comes of a trace.
+NEGLIGIBLE_RATE = 1e-60
+"""A rate per head below which nothing happens. It is above any that `TINY_SHARE` causes."""
 
 
 class Drift(NamedTuple):
-    """What became of each population: a set of compartments that exchange people.
+    """Which populations grow or shrink for ever, in each run.
 
     Attributes:
-        members: `members[i, j]` if the uninfected j is in the population of i.
-        zoom: For each compartment, the factor by which its population is imagined to have grown.
-        kept: The compartments of shrinking populations that are taken as they started.
-        renews: The compartments that give rise to susceptibles, by births or by waning.
-        births: Whether people still arrive where the search ended.
+        members: `members[i, j]` if the uninfected row j is in the population of the row i.
+        zoom: For each row, the factor by which it is scaled before its rates are evaluated: huge
+            if its population grows for ever, tiny if that dies out, and otherwise 1.
+        frozen: The rows of shrinking populations that are taken as they started.
+        renews: The rows that give rise to susceptibles, by births or by waning.
+        births: Whether people still arrive, in the state where the first search ended.
         rate: A rate to measure time by.
     """
 
-    members: _Links
+    members: _RowPairs
     zoom: State
-    kept: RowMask
+    frozen: RowMask
     renews: RowMask
     births: Mask
     rate: PerRun
 
     @classmethod
     def none(cls, y: State) -> Self:
+        """Return the record in which nothing drifts, for states shaped like `y`."""
         no = jnp.zeros(y.shape, bool)
         members = jnp.zeros((len(y), *y.shape), bool)
         return cls(members, jnp.ones_like(y), no, no, no[0], jnp.ones_like(y[0]))
 
     @classmethod
     def of(cls, system: AutonomousSystem, start: State, end: State) -> Self:
-        """From where the uninfected system came to rest, or outgrew the search for that."""
+        """Return the drift shown by a search for rest from `start`, which ended at `end`."""
         structure, scale = system.structure, population(start)
         live = ~(structure.infected | structure.counters)[:, None]
         sources = np.any(structure.sources, axis=1, keepdims=True)
-        padded = jnp.where(live & (end == 0), TRACE * scale, end)
-        rates, matrices = _with_nudged_values(system, padded)
-        matrix, rate = matrices[0], pace(jnp.where(live[:, None] & live, matrices[0], 0))
-        gains = (matrices > NOTHING).any(axis=0) & (identity(end) == 0)
+        padded = jnp.where(live & (end == 0), TINY_SHARE * scale, end)
+        rates, matrices = _linearised_twice(system, padded)
+        matrix, rate = matrices[0], rate_scale(jnp.where(live[:, None] & live, matrices[0], 0))
+
+        # Rows are in one population if one feeds the other, directly or by way of infection.
+        gains = (matrices > NEGLIGIBLE_RATE).any(axis=0) & (identity(end) == 0)
         recoveries = gains & live[:, None] & structure.infected[:, None]
-        members = live & _joined(
-            (gains & live[:, None] & live) | recoveries | structure.sources[..., None]
-        )
-        before, after = multiply(members, start), multiply(members, end)
+        links = (gains & live[:, None] & live) | recoveries | structure.sources[..., None]
+        members = live & _connected(links)
+        size_before, size_after = multiply(members, start), multiply(members, end)
 
         # A population grows for ever if it would still grow at a vast size.
-        vast = jnp.where(live & (after > 0), end * (UNBOUNDED * scale / after), end)
-        further, as_it_is = jax.vmap(system.rates)(jnp.stack([vast + padded - end, end]))
+        vast = jnp.where(live & (size_after > 0), end * (UNBOUNDED * scale / size_after), end)
+        rates_if_vast, rates_at_end = jax.vmap(system.rates)(jnp.stack([vast + padded - end, end]))
         growing = (end.max(axis=0) >= UNBOUNDED * scale) & (
-            (after >= UNBOUNDED * scale)
-            | (multiply(members, further) > 1e-12 * rate * UNBOUNDED * scale)
+            (size_after >= UNBOUNDED * scale)
+            | (multiply(members, rates_if_vast) > 1e-12 * rate * UNBOUNDED * scale)
         )
 
-        # One that died out is left empty, unless it took all the susceptibles with it, or the
-        # model divides by its size.
-        # In a closed population, rounding leaves a remnant in a compartment that drains.
-        remnant = (end < 1e-9 * scale) & (system.probed.conserved is not None)
+        # A row that is at rest though people leave it must have arrivals. In a closed population,
+        # though, rounding leaves a remnant in a row that has drained.
+        remnant = (end < 1e-9 * scale) & (system.facts.conserved is not None)
         turnover = (jnp.diagonal(matrix).T * end < -1e-20 * rate * scale) & ~remnant
-        births = ((sources & (rates > NOTHING * scale).any(axis=0)) | (live & turnover)).any(axis=0)
-        needed = (drained(structure, start, end) & ~births) | ~jnp.isfinite(as_it_is).all(axis=0)
-        shrinking = needed & (after < 1e-20 * before)
+        arrivals = sources & (rates > NEGLIGIBLE_RATE * scale).any(axis=0)
+        births = (arrivals | (live & turnover)).any(axis=0)
 
-        # Its proportions mean nothing if it has no births or waning, or if only some of its people
-        # move on to a counter, as the vaccinated may.
+        # A population that died out is left empty, unless it took all the susceptibles with it, or
+        # the model divides by its size.
+        needed = no_susceptibles_left(structure, start, end) & ~births
+        needed |= ~jnp.isfinite(rates_at_end).all(axis=0)
+        shrinking = needed & (size_after < 1e-20 * size_before)
+
+        # Its proportions mean nothing if it has no births or waning, or if only some of its rows
+        # lead on to a counter, as the susceptibles may lead to the vaccinated.
         renews = live & (gains & sources[:, None]).any(axis=0)
         counted = (gains & structure.counters[:, None, None]).any(axis=0)
 
-        def anywhere(flags: RowMask) -> RowMask:
+        def in_population(flags: RowMask) -> RowMask:
             return (members & flags).any(axis=1)
 
-        kept = live & shrinking & (~anywhere(renews) | (anywhere(counted) & anywhere(~counted)))
+        frozen = live & shrinking
+        frozen &= ~in_population(renews) | (in_population(counted) & in_population(~counted))
         zoom = jnp.select([live & growing, live & shrinking], [UNBOUNDED, 1 / UNBOUNDED], 1.0)
-        return cls(members, zoom, kept, renews, births, rate)
+        return cls(members, zoom, frozen, renews, births, rate)
 
     def guess(self, start: State, end: State) -> State:
-        """Where to start the search for the proportions."""
+        """Return the state from which to search for the proportions.
+
+        A growing population has its proportions in `end` at its size in `start`. A shrinking one is
+        as in `start`, and any other as in `end`.
+        """
         shares = end / multiply(self.members, end)
         return jnp.select([self.zoom > 1, self.zoom < 1], [shares * self._size(start), start], end)
 
-    def steadied(self, system: System, start: State) -> System:
-        """`system` for the proportions of the drifting populations, at their sizes in `start`."""
+    def rates_of_proportions(self, function: RateFunction, start: State) -> RateFunction:
+        """Return the rate function in which each drifting population keeps its size in `start`.
+
+        The population's net growth is taken from its rows in proportion to their sizes, so that it
+        is at rest when its proportions are. Rows that do not drift keep the rates of `function`.
+        """
         drifting, size = self.zoom != 1, self._size(start)
 
-        def steady(y: State) -> State:
-            rates = system(self.zoom * y) / self.zoom
+        def steadied(y: State) -> State:
+            rates = function(self.zoom * y) / self.zoom
             total = jnp.where(drifting, multiply(self.members, y), 1)
             # The pull back to the size is zero on the way, but makes the Jacobian regular.
             excess = multiply(self.members, rates + self.rate * y) - self.rate * size
-            return jnp.where(self.kept, 0, jnp.where(drifting, rates - y * excess / total, rates))
+            return jnp.where(self.frozen, 0, jnp.where(drifting, rates - y * excess / total, rates))
 
-        return steady
+        return steadied
 
     def _size(self, start: State) -> State:
+        """Return the size in `start` of each row's population, or the total if that is empty."""
         size = multiply(self.members, start)
         return jnp.where(size > 0, size, population(start))
 
 
-def drained(structure: InfectionStructure, start: State, end: State) -> Mask:
-    """Whether nobody is left who could be infected."""
+def no_susceptibles_left(structure: InfectionStructure, start: State, end: State) -> Mask:
+    """Return whether the rows that can be infected have emptied between `start` and `end`."""
     sources = np.any(structure.sources, axis=1, keepdims=True)
     return (sources * end).sum(axis=0) < 1e-9 * (sources * start).sum(axis=0)
 
 
-def _with_nudged_values(
+def _linearised_twice(
     system: AutonomousSystem, y: State
 ) -> tuple[Float[Array, "2 rows runs"], Float[Array, "2 rows rows runs"]]:
-    """The rates and their Jacobian, stacked with those for slightly smaller parameters.
+    """Return the rates and their Jacobian at `y`, as given and with all values 0.1% smaller.
 
-    The second shows the births of susceptibles in a run that vaccinates every one of them.
+    The second reveals the births of susceptibles in a run that vaccinates exactly all of them.
     """
 
     def linearised(factor: Scalar) -> tuple[State, Matrix]:
@@ -136,15 +162,15 @@ def _with_nudged_values(
     return jax.vmap(linearised)(jnp.array([1, 0.999], y.dtype))
 
 
-def _joined(links: _Links) -> _Links:
-    """`[i, j]` if a chain of links, each taken either way, leads from i to j."""
+def _connected(links: _RowPairs) -> _RowPairs:
+    """Return the matrix that is true at [i, j] if a chain of links, either way, joins i to j."""
     links, size = links | links.swapaxes(0, 1), len(links)
 
-    def spread(carry: tuple[_Labels, Flag]) -> tuple[_Labels, Flag]:
+    def take_lowest_neighbour(carry: tuple[_Labels, Flag]) -> tuple[_Labels, Flag]:
         labels, _ = carry
         lowest = jnp.minimum(labels, jnp.where(links, labels, size).min(axis=1))
         return lowest, (lowest != labels).any()
 
-    own = jnp.broadcast_to(jnp.arange(size)[:, None], links.shape[1:])
-    labels, _ = lax.while_loop(lambda carry: carry[1], spread, (own, jnp.array(True)))
+    first = (jnp.broadcast_to(jnp.arange(size)[:, None], links.shape[1:]), jnp.array(True))
+    labels, _ = lax.while_loop(lambda carry: carry[1], take_lowest_neighbour, first)
     return labels[:, None] == labels

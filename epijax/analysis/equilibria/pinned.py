@@ -1,7 +1,11 @@
-"""A system with some infected rows pinned at given levels, and all else brought to rest.
+"""A system in which some infected rows are held at a chosen total, while all else comes to rest.
 
-What is left free of the equations is each pinned group's growth rate per head. Where all of those
-are zero, the state is an equilibrium of the system itself, whether stable or not.
+A *pin* is a set of rows of the state whose total is held, and its *level* is the logarithm of that
+total. Its *growth rate* is the rate per head at which the total would change if it were let go.
+Where every pin's growth rate is zero, the state is an equilibrium of the model itself, stable or
+not. `scan.py` and `newton.py` search for such levels.
+
+A state has the shape (rows, runs), with a column for each of the runs that are computed together.
 """
 
 from dataclasses import dataclass
@@ -13,43 +17,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.autonomous import AutonomousSystem, shared_out
-from epijax.analysis.steady_state import pace, settle
+from epijax.analysis.autonomous import AutonomousSystem, distribute
+from epijax.analysis.steady_state import find_steady_state, rate_scale
 from epijax.numerics.linalg import identity, invert, jacobian, multiply
 from epijax.numerics.shapes import Mask, PerRun, State
 
 PerPin = Float[Array, "pins runs"]
+"""A number for each pin in each run."""
 
-_ANY_SIZE = 1e60  # Of the population: a reservoir may be counted in cells.
+# The multiple of the population at which a row counts as growing for ever. It is vast, since a
+# reservoir may be counted in cells.
+_SIZE_BOUND = 1e60
 
 
 class PinnedState(NamedTuple):
-    """A state of rest under the pins.
+    """The state of rest `y` with the pins at given levels.
 
     Attributes:
-        level: The logarithm of each pinned total.
-        tangent: The derivatives of `y` in each level.
-        slope: `slope[k, m]` is the derivative of the growth rate k in the level m.
-        sign: That of `growth`, or 0 where that is lost in rounding.
+        tangent: The derivative of `y` in each level.
+        growth: Each pin's growth rate.
+        growth_jacobian: At [k, m], the derivative of the growth rate k in the level m.
+        sign: The sign of `growth`, or 0 where that is lost in rounding.
+        settled: Whether `y` is really at rest.
     """
 
     level: PerPin
     y: State
     tangent: Float[Array, "pins rows runs"]
     growth: PerPin
-    slope: Float[Array, "pins pins runs"]
+    growth_jacobian: Float[Array, "pins pins runs"]
     sign: PerPin
     settled: Mask
 
 
 @dataclass(frozen=True)
-class Pinned:
-    """Each pin fixes the total of some rows, whose shares of it come to rest like all else.
+class PinnedSystem:
+    """A system with pins. Only a pin's total is held, and its rows' shares come to rest.
 
     Attributes:
-        pins: The rows of each. A pin without rows does nothing, and its growth is 0.
+        pins: A mask of the rows of each pin. A pin with no rows does nothing, and its growth is 0.
         scale: Each run's population.
-        rate: A departure from a level is pulled back at this, which makes the Jacobian regular.
+        rate: The rate at which a total is pulled back to its level. The pull is zero at rest, but
+            makes the Jacobian regular.
     """
 
     system: AutonomousSystem
@@ -57,50 +66,65 @@ class Pinned:
     scale: PerRun
     rate: PerRun
 
-    def at(
-        self, level: PerPin, guess: State, active: Mask, *, near: bool, most: int
+    def state_at(
+        self, level: PerPin, guess: State, active: Mask, *, near: bool, max_steps: int
     ) -> PinnedState:
-        """The state of rest at these levels. `near` and `most` are those of `settle`."""
+        """Return the state of rest with the pins at `level`, searching from `guess`.
+
+        Args:
+            active: The runs to search.
+            near: Whether `guess` is close to the answer, so that the search is Newton's method.
+        """
         sizes = jnp.exp(level)
         shares = self._shares(guess + 1e-20 * sizes.min(axis=0))
         guess = jnp.where(self.pins.any(axis=0), (sizes[:, None] * shares).sum(axis=0), guess)
         rates = partial(self._rates, sizes)
-        y, settled = settle(rates, guess, self.scale, active, near=near, most=most, bound=_ANY_SIZE)
+        y, settled = find_steady_state(
+            rates, guess, self.scale, active, near=near, max_steps=max_steps, bound=_SIZE_BOUND
+        )
         matrix = jacobian(rates, y)
-        inverse, _ = invert(1e-14 * pace(matrix) * identity(y) - matrix)
+        inverse, _ = invert(1e-14 * rate_scale(matrix) * identity(y) - matrix)
         tangent = jax.vmap(partial(multiply, inverse))(self.rate * sizes[:, None] * self._shares(y))
-        # The gradient of each pin's total rate, over its size.
-        rows = jax.vmap(self.totals, 1, 1)(jacobian(self.system.rates, y)) / sizes[:, None]
+        # The gradient in the state of each pin's total rate, divided by its size.
+        gradients = jax.vmap(self.totals, 1, 1)(jacobian(self.system.rates, y)) / sizes[:, None]
         growth = self.totals(self.system.rates(y)) / sizes
-        sign = jnp.where(abs(growth) > 1e-13 * abs(rows * y).sum(axis=1), jnp.sign(growth), 0)
-        slope = (rows[:, None] * tangent).sum(axis=2) - identity(growth) * growth
-        return PinnedState(level, y, tangent, growth, slope, sign, settled)
+        sign = jnp.where(abs(growth) > 1e-13 * abs(gradients * y).sum(axis=1), jnp.sign(growth), 0)
+        growth_jacobian = (gradients[:, None] * tangent).sum(axis=2) - identity(growth) * growth
+        return PinnedState(level, y, tangent, growth, growth_jacobian, sign, settled)
 
     def totals(self, y: State) -> PerPin:
+        """Return the sum of `y` over the rows of each pin."""
         return jnp.where(self.pins, y, 0).sum(axis=1)
 
     def _rates(self, sizes: PerPin, y: State) -> State:
+        """Return the rates at `y` with the pins' totals held at `sizes`.
+
+        Each pin's net growth is taken away from its rows in proportion to their shares, and a pull
+        towards its size is added. Rows that nothing depends on, such as the dead, are kept still.
+        """
         system, pinned = self.system, self.pins.any(axis=0)
         rates, shares = system.rates(y), self._shares(y)
         directions = jax.vmap(self._keeping_totals)(shares)
         added = self.rate * (sizes - self.totals(y))[:, None] * shares
         added -= self.totals(rates)[:, None] * directions
-        rates += jnp.where(pinned, 0, system.anchor(y)) + added.sum(axis=0)
+        rates += jnp.where(pinned, 0, system.restoring_rates(y)) + added.sum(axis=0)
         return jnp.where(system.structure.counters[:, None], 0, rates)
 
     def _keeping_totals(self, added: State) -> State:
-        """People `added` to the pinned rows, less what keeps each conserved total as it is.
+        """Return a change of state that puts `added` in the pins, and keeps conserved totals.
 
-        They are taken from their own sources, as by infection, and otherwise from anywhere.
+        In a closed population those people must come from somewhere. They are taken from the rows
+        that infection draws them from, and any remainder from the other rows that are not pinned.
         """
         system = self.system
-        if system.probed.conserved is None:
+        if system.facts.conserved is None:
             return added
         sources, infected = np.nonzero(system.structure.sources)
-        taken = shared_out(added, infected, sources, jnp.ones_like(added[sources]))
-        change = added - jnp.where(jnp.diagonal(system.probed.conserved)[:, None] != 0, taken, 0)
-        return change - jnp.where(self.pins.any(axis=0), 0, system.excess(change))
+        taken = distribute(added, infected, sources, jnp.ones_like(added[sources]))
+        change = added - jnp.where(jnp.diagonal(system.facts.conserved)[:, None] != 0, taken, 0)
+        return change - jnp.where(self.pins.any(axis=0), 0, system.conserved_part(change))
 
     def _shares(self, y: State) -> Float[Array, "pins rows runs"]:
+        """Return each row's share of each pin's total in `y`, which is 0 outside the pin."""
         alone = self.pins.sum(axis=1, keepdims=True) == 1
         return jnp.where(self.pins, jnp.where(alone, 1, y / self.totals(y)[:, None]), 0)

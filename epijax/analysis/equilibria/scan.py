@@ -1,7 +1,13 @@
-"""The equilibria on the curve that one pin traces out as its level rises.
+"""The equilibria of one strain, found by scanning the level at which its infection is pinned.
 
-The level is scanned on a log scale, with steps that shrink until the growth rate over each one is
-either clear of zero or monotone. Each change of its sign is then narrowed down.
+`pinned.py` holds the total of some infected rows fixed, and brings all else to rest. The *level* is
+the logarithm of that total. The *growth rate* is the rate per head at which the pinned rows would
+change if they were let go. As the level rises the states of rest trace out a curve, and the
+equilibria are the roots of the growth rate along it.
+
+The steps in the level shrink until the growth rate over each is either clear of zero or monotone,
+so that no pair of roots can hide within one. Each change of sign is then narrowed down to its root.
+All the runs of a block are scanned together, on the last axis, each with its own steps.
 """
 
 from dataclasses import dataclass
@@ -10,182 +16,245 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.equilibria.pinned import Pinned
+from epijax.analysis.equilibria.pinned import PinnedSystem
 from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Count, Counts, Mask, PerRun, State
 
-PER_SCAN = 6
-LOWEST = 1e-12  # The first level, as a share of the population.
+ROOTS_PER_SCAN = 6
+"""The most equilibria that one scan has room for."""
+LOWEST_LEVEL = 1e-12
+"""The pinned total at which a scan begins, as a share of the population."""
 
-# As multiples of the population or the initial total, whichever is larger: the least level at
-# which a scan ends, that at which any negative growth rate ends it, and that at which it gives up.
-_HIGH, _HIGHER, _HIGHEST = 1e3, 1e15, 1e30
-_LONGEST, _SHORTEST = 0.4, 1e-11
+# Pinned totals, as multiples of the population or of the initial total, whichever is larger.
+_END_IF_SATURATED = 1e3  # Beyond this, a scan ends if infection declines and has saturated.
+_END_IF_DECLINING = 1e15  # Beyond this, it ends if infection declines at all.
+_GIVE_UP = 1e30
+
+_LONGEST_STEP, _SHORTEST_STEP = 0.4, 1e-11  # In the level, which is a natural logarithm.
 _MOST_STEPS = 3000
-_SLACK = 1e-10  # How far below zero a state may be, so that an equilibrium on the edge is crossed.
+_MOST_REFINEMENTS = 60  # Of one root; enough for bisection alone.
+# The share of the population by which a row may be negative, so that the scan can cross an
+# equilibrium in which that row is empty.
+_NEGATIVE_SLACK = 1e-10
 
 
-class Scanned(NamedTuple):
-    """What a scan found.
+class ScanResult(NamedTuple):
+    """What a scan found in each run.
 
     Attributes:
         states: The equilibria, padded with NaN.
         complete: Whether the curve was followed to its end without a gap.
-        rose: Whether the growth rate rose anywhere, as it does where infection helps itself.
-        countless: Whether it met a continuum of equilibria, or more than there is room for.
+        growth_rose: Whether the growth rate ever rose with the level, as it does where infection
+            helps itself.
+        uncountable: Whether the scan met a continuum of equilibria, or more than it has room for.
     """
 
-    states: Float[Array, "zeros rows runs"]
+    states: Float[Array, "roots rows runs"]
     complete: Mask
-    rose: Mask
-    countless: Mask
+    growth_rose: Mask
+    uncountable: Mask
 
 
-class _Point(NamedTuple):
-    """A `Point` of `Pinned`, without the axes of its one pin."""
+class _CurvePoint(NamedTuple):
+    """The state of rest at one level: a `PinnedState` without the axes of its single pin.
 
-    level: PerRun
-    y: State
-    tangent: State
-    growth: PerRun
-    slope: PerRun
-    sign: PerRun
-    settled: Mask
+    Attributes:
+        tangent: The derivative of `y` in the level.
+        derivative: The derivative of `growth` in the level.
+        sign: The sign of `growth`, or 0 where that is lost in rounding.
+        settled: Whether `y` is really at rest.
+    """
+
+    level: Float[Array, "*roots runs"]
+    y: Float[Array, "*roots rows runs"]
+    tangent: Float[Array, "*roots rows runs"]
+    growth: Float[Array, "*roots runs"]
+    derivative: Float[Array, "*roots runs"]
+    sign: Float[Array, "*roots runs"]
+    settled: Bool[Array, "*roots runs"]
 
 
-class _Walk(NamedTuple):
+class _ScanState(NamedTuple):
     """A scan under way.
 
     Attributes:
-        decided: The last point at which the growth rate had a sign.
-        starts: With `ends`, the points between which each change of sign lies.
+        here: The last point that was accepted.
+        last_signed: The last such point at which the growth rate had a sign.
+        bracket_starts: For each change of sign so far, the point before it.
+        bracket_ends: For each change of sign so far, the level after it.
+        roots: The number of changes of sign so far.
+        lost: Whether the curve could not be followed, so that equilibria may have been missed.
+        continuum: Whether the growth rate was zero over a whole step.
     """
 
-    here: _Point
-    decided: _Point
-    step: PerRun
-    starts: _Point
-    ends: Float[Array, "zeros runs"]
-    zeros: Counts
-    open_: Mask
+    here: _CurvePoint
+    last_signed: _CurvePoint
+    step_size: PerRun
+    bracket_starts: _CurvePoint
+    bracket_ends: Float[Array, "roots runs"]
+    roots: Counts
+    running: Mask
     lost: Mask
-    rose: Mask
+    growth_rose: Mask
     continuum: Mask
     steps: Count
 
 
-@dataclass(frozen=True)
-class Scan:
-    """`curve` has one pin. `largest` is each run's population or initial total, if that is more."""
+class _Refinement(NamedTuple):
+    """The search for one root: its latest point, and the levels between which the root lies."""
 
-    curve: Pinned
+    point: _CurvePoint
+    low: PerRun
+    high: PerRun
+    running: Mask
+    steps: Count | int
+
+
+@dataclass(frozen=True)
+class LevelScan:
+    """The scan of a system with one pin.
+
+    Attributes:
+        largest: Each run's population, or its initial total if that is more.
+    """
+
+    pinned: PinnedSystem
     largest: PerRun
 
-    def zeros(self, start: State, active: Mask) -> Scanned:
-        """The equilibria on the curve that begins near the disease-free state `start`."""
-        first = self._point(jnp.log(LOWEST * self.curve.scale), start, active, near=False)
-        walk = _Walk(
+    def find_equilibria(self, start: State, active: Mask) -> ScanResult:
+        """Return the equilibria on the curve that begins beside the disease-free state `start`."""
+        first = self._point_at(jnp.log(LOWEST_LEVEL * self.pinned.scale), start, active, near=False)
+        state = _ScanState(
             here=first,
-            decided=first,
-            step=jnp.full_like(first.level, _LONGEST),
-            starts=jax.tree.map(lambda a: jnp.stack([a] * PER_SCAN), first),
-            ends=jnp.stack([first.level] * PER_SCAN),
-            zeros=jnp.zeros(active.shape, jnp.int32),
-            open_=first.settled,
+            last_signed=first,
+            step_size=jnp.full_like(first.level, _LONGEST_STEP),
+            bracket_starts=jax.tree.map(lambda a: jnp.stack([a] * ROOTS_PER_SCAN), first),
+            bracket_ends=jnp.stack([first.level] * ROOTS_PER_SCAN),
+            roots=jnp.zeros(active.shape, jnp.int32),
+            running=first.settled,
             lost=~first.settled,
-            rose=jnp.zeros_like(active),
+            growth_rose=jnp.zeros_like(active),
             continuum=jnp.zeros_like(active),
             steps=jnp.int32(0),
         )
-        walk = lax.while_loop(
-            lambda walk: walk.open_.any() & (walk.steps < _MOST_STEPS),
-            lambda walk: self._advance(walk, first.growth),
-            walk,
+        state = lax.while_loop(
+            lambda state: state.running.any() & (state.steps < _MOST_STEPS),
+            lambda state: self._step(state, first.growth),
+            state,
         )
-        used = jnp.arange(PER_SCAN)[:, None] < walk.zeros
-        states, genuine = lax.map(lambda slot: self._zero(*slot), (walk.starts, walk.ends, used))
-        return Scanned(
-            jnp.where((used & genuine)[:, None], states, jnp.nan),
-            ~walk.lost & ~walk.open_ & (genuine | ~used).all(axis=0),
-            walk.rose,
-            walk.continuum | (walk.zeros > PER_SCAN),
-        )
-
-    def _point(self, level: PerRun, guess: State, active: Mask, *, near: bool) -> _Point:
-        own = self.curve.at(level[None], guess, active, near=near, most=40 if near else 300)
-        return _Point(
-            level, own.y, own.tangent[0], own.growth[0], own.slope[0, 0], own.sign[0], own.settled
+        used = jnp.arange(ROOTS_PER_SCAN)[:, None] < state.roots
+        brackets = (state.bracket_starts, state.bracket_ends, used)
+        states, is_root = lax.map(lambda bracket: self._refine(*bracket), brackets)
+        return ScanResult(
+            states=jnp.where((used & is_root)[:, None], states, jnp.nan),
+            complete=~state.lost & ~state.running & (is_root | ~used).all(axis=0),
+            growth_rose=state.growth_rose,
+            uncountable=state.continuum | (state.roots > ROOTS_PER_SCAN),
         )
 
-    def _from(self, point: _Point, level: PerRun, active: Mask) -> _Point:
+    def _point_at(self, level: PerRun, guess: State, active: Mask, *, near: bool) -> _CurvePoint:
+        """Return the point of the curve at `level`, from a guess that may be `near` it."""
+        steps = 40 if near else 300
+        rest = self.pinned.state_at(level[None], guess, active, near=near, max_steps=steps)
+        return _CurvePoint(
+            level=level,
+            y=rest.y,
+            tangent=rest.tangent[0],
+            growth=rest.growth[0],
+            derivative=rest.growth_jacobian[0, 0],
+            sign=rest.sign[0],
+            settled=rest.settled,
+        )
+
+    def _continue_to(self, point: _CurvePoint, level: PerRun, active: Mask) -> _CurvePoint:
+        """Return the point of the curve at `level`, from a guess along the tangent at `point`."""
         guess = point.y + jnp.expm1(level - point.level) * point.tangent
-        return self._point(level, guess, active, near=True)
+        return self._point_at(level, guess, active, near=True)
 
-    def _advance(self, walk: _Walk, first_growth: PerRun) -> _Walk:
-        here, decided, step, starts, ends, count, open_, lost, rose, continuum, steps = walk
-        new, scale = self._from(here, here.level + step, open_), self.curve.scale
-        inside = (new.y >= -_SLACK * scale).all(axis=0)
+    def _step(self, state: _ScanState, first_growth: PerRun) -> _ScanState:
+        """Return the scan after trying one step. `first_growth` is the rate at the lowest level."""
+        here, last_signed, step, running = (
+            state.here,
+            state.last_signed,
+            state.step_size,
+            state.running,
+        )
+        new, scale = self._continue_to(here, here.level + step, running), self.pinned.scale
+
+        # The step is accepted if it cannot hide a pair of roots, or if no shorter one would tell.
+        non_negative = (new.y >= -_NEGATIVE_SLACK * scale).all(axis=0)
         secant = (new.growth - here.growth) / step
-        slopes = jnp.stack([here.slope, new.slope, secant])
+        derivatives = jnp.stack([here.derivative, new.derivative, secant])
         margin = jnp.minimum(here.growth * here.sign, new.growth * here.sign)
-        clear = margin > step * abs(slopes).max(axis=0)
-        monotone = ((slopes / secant > 0.5) & (slopes / secant < 2)).all(axis=0)
-        blurred = (here.sign == 0) | (new.sign == 0)
-        last = step <= _SHORTEST
-        taken = open_ & new.settled & inside & (clear | monotone | blurred | last)
+        clear = margin > step * abs(derivatives).max(axis=0)
+        monotone = ((derivatives / secant > 0.5) & (derivatives / secant < 2)).all(axis=0)
+        unsigned = (here.sign == 0) | (new.sign == 0)
+        shortest = step <= _SHORTEST_STEP
+        accepted = running & new.settled & non_negative & (clear | monotone | unsigned | shortest)
 
-        crossed = taken & (new.sign * decided.sign < 0)
-        slot = crossed & (jnp.arange(PER_SCAN)[:, None] == count)
-        flat = (here.sign == 0) & (new.sign == 0) & (step == _LONGEST)
-        continuum |= taken & flat & (new.level > jnp.log(1e-3 * scale))
-        possible = new.y[self.curve.system.structure.entries].sum(axis=0) < scale
-        rose |= taken & possible & ~blurred & (new.slope > 1e-6 * abs(new.growth))
+        crossed = accepted & (new.sign * last_signed.sign < 0)
+        slot = crossed & (jnp.arange(ROOTS_PER_SCAN)[:, None] == state.roots)
+        flat = (here.sign == 0) & (new.sign == 0) & (step == _LONGEST_STEP)
+        continuum = state.continuum | (accepted & flat & (new.level > jnp.log(1e-3 * scale)))
+        # A rise counts only while the newly infected are fewer than the population.
+        possible = new.y[self.pinned.system.structure.entries].sum(axis=0) < scale
+        rose = accepted & possible & ~unsigned & (new.derivative > 1e-6 * abs(new.growth))
+        growth_rose = state.growth_rose | rose
+
         # Where the state jumps, the curve has a fold or a pole, and what lies beyond is missed.
         # Where it only turns negative, as when a closed population is used up, the curve ends.
         jumped = (abs(new.y - here.y) > 1e-4 * abs(here.y) + 1e-9 * scale).any(axis=0)
-        stuck = open_ & ~taken & last
+        stuck = running & ~accepted & shortest
         size = jnp.exp(new.level) / self.largest
-        lost |= (open_ & last & (jumped | ~new.settled)) | (taken & (size > _HIGHEST))
+        broken = running & shortest & (jumped | ~new.settled)
+        lost = state.lost | (broken | (accepted & (size > _GIVE_UP)))
+
         # Until the growth rate has begun to change, nothing tells at what size the model saturates.
         change = abs(new.growth - first_growth)
-        saturated = (change > 1e-3 * abs(first_growth)) & (new.slope < 0.1 * change)
-        finished = taken & (new.growth < 0) & (size > jnp.where(saturated, _HIGH, _HIGHER))
-        return _Walk(
-            here=select_runs(taken, new, here),
-            decided=select_runs(taken & (new.sign != 0), new, decided),
-            step=jnp.where(taken, jnp.minimum(2 * step, _LONGEST), step / 4),
-            starts=jax.vmap(select_runs, (0, None, 0))(slot, decided, starts),
-            ends=jnp.where(slot, new.level, ends),
-            zeros=count + crossed,
-            open_=open_ & ~(lost | continuum | stuck | finished),
+        saturated = (change > 1e-3 * abs(first_growth)) & (new.derivative < 0.1 * change)
+        declining = accepted & (new.growth < 0)
+        finished = declining & (size > jnp.where(saturated, _END_IF_SATURATED, _END_IF_DECLINING))
+        return _ScanState(
+            here=select_runs(accepted, new, here),
+            last_signed=select_runs(accepted & (new.sign != 0), new, last_signed),
+            step_size=jnp.where(accepted, jnp.minimum(2 * step, _LONGEST_STEP), step / 4),
+            bracket_starts=jax.vmap(select_runs, (0, None, 0))(
+                slot, last_signed, state.bracket_starts
+            ),
+            bracket_ends=jnp.where(slot, new.level, state.bracket_ends),
+            roots=state.roots + crossed,
+            running=running & ~(lost | continuum | stuck | finished),
             lost=lost,
-            rose=rose,
+            growth_rose=growth_rose,
             continuum=continuum,
-            steps=steps + 1,
+            steps=state.steps + 1,
         )
 
-    def _zero(self, start: _Point, end: PerRun, used: Mask) -> tuple[State, Mask]:
-        """The equilibrium between `start` and the level `end`, by Newton's method or bisection."""
+    def _refine(self, start: _CurvePoint, end: PerRun, active: Mask) -> tuple[State, Mask]:
+        """Return the equilibrium between the point `start` and the level `end`, and if it is one.
 
-        def narrow(
-            carry: tuple[_Point, PerRun, PerRun, Mask, int],
-        ) -> tuple[_Point, PerRun, PerRun, Mask, int]:
-            point, low, high, open_, count = carry
-            level = point.level - point.growth / point.slope
+        It is found by Newton's method in the level, with bisection for a step that leaves the
+        bracket. A change of sign at a pole or a jump of the growth rate is no equilibrium.
+        """
+
+        def narrow(search: _Refinement) -> _Refinement:
+            point, low, high, running, steps = search
+            level = point.level - point.growth / point.derivative
             level = jnp.where((level >= low) & (level <= high), level, (low + high) / 2)
-            new = self._from(point, level, open_)
-            before = new.growth * start.sign > 0
-            low, high = jnp.where(before, level, low), jnp.where(before, high, level)
-            going = (
-                open_ & (abs(level - point.level) > 1e-13) & ((new.sign != 0) | (point.sign != 0))
-            )
-            return select_runs(open_, new, point), low, high, going, count + 1
+            new = self._continue_to(point, level, running)
+            before_root = new.growth * start.sign > 0
+            low, high = jnp.where(before_root, level, low), jnp.where(before_root, high, level)
+            moving = running & (abs(level - point.level) > 1e-13)
+            moving &= (new.sign != 0) | (point.sign != 0)
+            return _Refinement(select_runs(running, new, point), low, high, moving, steps + 1)
 
-        carry = (start, start.level, end, used, 0)
-        point = lax.while_loop(lambda c: c[3].any() & (c[4] < 60), narrow, carry)[0]
-        genuine = point.settled & (
-            (point.sign == 0) | (abs(point.growth) <= 1e-9 * abs(point.slope))
-        )
-        return jnp.maximum(point.y, 0), genuine
+        point = lax.while_loop(
+            lambda search: search.running.any() & (search.steps < _MOST_REFINEMENTS),
+            narrow,
+            _Refinement(start, start.level, end, active, 0),
+        ).point
+        vanishes = (point.sign == 0) | (abs(point.growth) <= 1e-9 * abs(point.derivative))
+        is_root = point.settled & vanishes
+        return jnp.maximum(point.y, 0), is_root

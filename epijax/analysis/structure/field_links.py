@@ -1,4 +1,9 @@
-"""The `Links` and the conserved totals of a Python field, found by probing it at random states."""
+"""The `Links` and the conserved totals of a model that is a Python function, found by probing it.
+
+Such a model has no flows to read. So its rates are evaluated at random states, in a few dozen runs
+that cover the job's values, and again with each row of the state raised in turn. A link is present
+if any probe shows it. A *row* is a compartment, or one label of a compartment with strata.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from epijax.analysis.structure.links import Links, Pairs, Rows, cancelling
+from epijax.analysis.structure.links import Links, RowRelation, RowSubset, conserved_sums
 from epijax.compile.compiler import bind
 from epijax.dynamics.block import Block
 from epijax.dynamics.problem import Problem
@@ -19,16 +24,16 @@ from epijax.model.ranges import Probes
 from epijax.numerics.jaxprs import inspection
 from epijax.numerics.shapes import Scalar, State
 
-_AS_WRITTEN = -1
+_AS_WRITTEN = -1  # The `outcome` of a run in which no comparison is forced.
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
-class _Run(NamedTuple):
-    """A choice of the values that vary.
+class _ProbeRun(NamedTuple):
+    """One choice of the values that differ between a job's runs.
 
     Attributes:
-        outcome: What every comparison that reads them is made to give, 1 or 0, so that a rate is
-            seen even if it is on in only a narrow range of a value. Or `_AS_WRITTEN`.
+        outcome: What every comparison that reads those values is forced to give, 1 or 0, so that a
+            rate is seen even if it is on in only a narrow range of a value. Or `_AS_WRITTEN`.
     """
 
     values: Values
@@ -36,25 +41,32 @@ class _Run(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """Rates and new infections at a state, and their changes when each row j grows, by (row, j).
+    """The rates and new infections at one state, and how they respond when a row is raised.
 
     Attributes:
-        noise: For each row, a change that rounding alone could make.
+        changes: At [i, j], the change in the rate of the row i when the row j is raised.
+        infection_changes: At [i, j], the change in the new infections into i.
+        noise: For each row, the size of a change that rounding alone could make.
     """
 
     rates: Float[np.ndarray, " rows"]
-    news: Float[np.ndarray, " rows"]
+    infections: Float[np.ndarray, " rows"]
     changes: Float[np.ndarray, "rows rows"]
-    new_changes: Float[np.ndarray, "rows rows"]
+    infection_changes: Float[np.ndarray, "rows rows"]
     noise: Float[np.ndarray, "rows 1"]
 
     @property
-    def gains(self) -> Pairs:
-        return (self.changes > self.noise) | (self.new_changes > self.noise)
+    def gains(self) -> RowRelation:
+        """True at [i, j] if the rate of i, or its new infections, rise with j."""
+        return (self.changes > self.noise) | (self.infection_changes > self.noise)
 
 
 class FieldProber:
-    """Finds a model's structure from its rates, for the runs that the `spans` cover."""
+    """Finds the links and conserved totals of a Python model by evaluating its rates.
+
+    Args:
+        spans: For each value that differs between the job's runs, numbers that span its range.
+    """
 
     def __init__(self, problem: Problem, spans: Probes) -> None:
         self._problem, self._size = problem, problem.equations.system.size
@@ -62,14 +74,18 @@ class FieldProber:
         self._runs = list(self._choose_runs(spans))
         self._program: Callable[..., Array] | None = None
 
-    def _choose_runs(self, spans: Probes) -> Iterator[_Run]:
-        """The ends of the spans, every scenario, listed values, and random values between."""
+    def _choose_runs(self, spans: Probes) -> Iterator[_ProbeRun]:
+        """Yield the runs to probe.
+
+        They are the two ends of the spans, random values within them and among their listed
+        numbers, one run for each scenario, and two with the comparisons forced.
+        """
         system, rng = self._problem.equations.system, self._rng
 
-        def run(choose: Callable[[np.ndarray], float], outcome: int = _AS_WRITTEN) -> _Run:
+        def run(choose: Callable[[np.ndarray], float], outcome: int = _AS_WRITTEN) -> _ProbeRun:
             shapes = {key: (*system.shape(name_of(key)), 1) for key in spans}
             values = {key: np.full(shapes[key], choose(span), float) for key, span in spans.items()}
-            return _Run(values, outcome)
+            return _ProbeRun(values, outcome)
 
         def between(span: np.ndarray) -> float:
             return rng.uniform(span.min(), span.max())
@@ -79,39 +95,46 @@ class FieldProber:
         for _ in range(count):
             yield from (run(between), run(rng.choice))
         for variant in spans.get(SCENARIO_INDEX, ()):
-            yield _Run({**run(between).values, SCENARIO_INDEX: np.array([variant], float)})
+            yield _ProbeRun({**run(between).values, SCENARIO_INDEX: np.array([variant], float)})
         yield from (run(between, outcome) for outcome in (0, 1) if spans)
 
-    def links(self, infected: Rows) -> Links:
+    def links(self, infected: RowSubset) -> Links:
+        """Return the links that any probe shows, with these rows as the infected.
+
+        Raises:
+            InputError: The rates are not finite in any of the probes.
+        """
         size = self._size
         feeds, feeds_at_zero, infects, passes, produces = np.zeros((5, size, size), bool)
         entries, read, drawn_on, loses, dead_ends, outside = np.zeros((6, size), bool)
         outside_sources = np.zeros((size, size), bool)
         filling, at_rest, divides, finite = np.ones(size, bool), True, False, False
         for run in self._runs:
-            state = self._state()
+            state = self._random_state()
+            # With nobody infected.
             at_zero = self._response(run, state * ~infected)
             at_rest &= not (abs(at_zero.rates[~infected]) > 0).any()
             outside |= infected & (at_zero.rates > 0)
             feeds_at_zero |= at_zero.gains
-            outside_sources |= at_zero.gains.T | (at_zero.news < 0)[:, None]
+            outside_sources |= at_zero.gains.T | (at_zero.infections < 0)[:, None]
+            # With people in every row.
             here = self._response(run, state)
             if not np.isfinite(here.changes).all():
                 continue
             finite = True
             feeds |= here.gains
-            entries |= infected & (here.news > 0)
-            loses |= ~infected & (here.news < 0)
+            entries |= infected & (here.infections > 0)
+            loses |= ~infected & (here.infections < 0)
             read |= here.changes.any(axis=0)
             drawn_on |= ~infected & (here.changes < -here.noise)[:, infected].any(axis=1)
-            divides |= bool((here.new_changes < 0)[np.ix_(infected, ~infected)].any())
+            divides |= bool((here.infection_changes < 0)[np.ix_(infected, ~infected)].any())
             # A source is a row that lets infection happen when it is the only uninfected one.
             alone = np.hstack([infected[:, None], np.eye(size, dtype=bool) | infected[:, None]])
-            news = np.nan_to_num(self._evaluate(run, state[:, None] * alone)[1])
-            infects |= (news[:, 1:] > news[:, :1] * (1 + 1e-9)).T
+            infections = np.nan_to_num(self._evaluate(run, state[:, None] * alone)[1])
+            infects |= (infections[:, 1:] > infections[:, :1] * (1 + 1e-9)).T
             if run.outcome == _AS_WRITTEN:
-                # People pass on by what is no new infection. More cannot arrive than leave.
-                moved = here.changes - np.nan_to_num(here.new_changes)
+                # Changes other than new infections carry people on, unless more arrive than leave.
+                moved = here.changes - np.nan_to_num(here.infection_changes)
                 leaving = -np.diagonal(moved)
                 passes |= moved > here.noise
                 produces |= moved > 1.001 * np.maximum(leaving, 0) + here.noise
@@ -141,64 +164,86 @@ class FieldProber:
             unnamed=entries & ~loses.any(),
         )
 
-    def totals(self, live: Rows) -> np.ndarray:
-        """The weights of the sums of `live` rows that none of the probes changes."""
+    def conserved_totals(self, live: RowSubset) -> np.ndarray:
+        """Return the weights, by (total, row), of the sums of `live` rows that no probe changes."""
+        # States kept from each run, so that in all there are about four for each row.
         kept = 4 * (self._size + 12) // len(self._runs) + 1
-        states = ([self._state() for _ in range(self._size + 1)] for _ in self._runs)
+        states = ([self._random_state() for _ in range(self._size + 1)] for _ in self._runs)
         parts = [
-            self._evaluate(run, np.transpose(own))[0][live, :kept]
-            for run, own in zip(self._runs, states, strict=True)
+            self._evaluate(run, np.transpose(batch))[0][live, :kept]
+            for run, batch in zip(self._runs, states, strict=True)
         ]
         rates = np.hstack(parts)
         rates = rates[:, np.isfinite(rates).all(axis=0)]
         sizes = abs(rates).max(axis=1, initial=0)
         rates /= (abs(rates) / np.where(sizes > 0, sizes, 1)[:, None]).max(axis=0) + 1e-300
-        totals = np.zeros((len(weights := cancelling(rates, sizes)), self._size))
+        weights = conserved_sums(rates, sizes)
+        totals = np.zeros((len(weights), self._size))
         totals[:, live] = weights
         return totals
 
-    def _drivers(self, infected: Rows, sources: Rows, outside: Rows) -> Rows:
-        """A row that is only counted beside the susceptibles, as in `0.001*N`, drives nothing."""
+    def _drivers(self, infected: RowSubset, sources: RowSubset, outside: RowSubset) -> RowSubset:
+        """Return the uninfected rows that cause a flow into the infected when nobody is infected.
+
+        A row that is only counted beside the susceptibles, as R is in `0.001*N`, is not among them.
+
+        Args:
+            sources: The susceptible rows, which new infections take people from.
+            outside: The infected rows that gain when nobody is infected.
+        """
         drivers = np.zeros(self._size, bool)
         for run in self._runs if outside.any() else ():
-            state = self._state() * ~infected
+            state = self._random_state() * ~infected
             rises = self._response(run, state).gains[outside]
             unaided = self._response(run, state * ~sources).gains[outside]
             counted = unaided & ~sources & rises[:, sources].any(axis=1, keepdims=True)
             drivers |= (rises & ~counted).any(axis=0)
         return drivers & ~infected
 
-    def _state(self) -> np.ndarray:
-        """In shares of the population."""
+    def _random_state(self) -> np.ndarray:
+        """Return a random positive state, in shares of the population."""
         return 10 ** self._rng.uniform(-3, 0, self._size) / self._size
 
-    def _response(self, run: _Run, state: np.ndarray) -> _Response:
+    def _response(self, run: _ProbeRun, state: np.ndarray) -> _Response:
+        """Return the response at `state` to raising each row by half, or a little if empty."""
         growth = np.diag(np.where(state > 0, state / 2, 1e-4 / self._size))
-        rates, news = self._evaluate(run, np.hstack([state[:, None], state[:, None] + growth]))
+        rates, infections = self._evaluate(
+            run, np.hstack([state[:, None], state[:, None] + growth])
+        )
         with np.errstate(invalid="ignore"):
-            changes, new_changes = (own[:, 1:] - own[:, :1] for own in (rates, news))
+            changes, infection_changes = (each[:, 1:] - each[:, :1] for each in (rates, infections))
         sizes = abs(
-            np.nan_to_num(np.hstack([rates[:, :1], changes, new_changes]), posinf=0, neginf=0)
+            np.nan_to_num(np.hstack([rates[:, :1], changes, infection_changes]), posinf=0, neginf=0)
         )
         noise = 1e-13 * sizes.sum(axis=1, keepdims=True)
-        return _Response(rates[:, 0], news[:, 0], changes, new_changes, noise)
+        return _Response(rates[:, 0], infections[:, 0], changes, infection_changes, noise)
 
-    def _evaluate(self, run: _Run, shares: np.ndarray) -> np.ndarray:
-        """The rates and the new infections, in one state more than there are rows."""
+    def _evaluate(self, run: _ProbeRun, shares: np.ndarray) -> np.ndarray:
+        """Return the rates and the new infections at some states, by (kind, row, state).
+
+        `shares` has the states as its columns. There must be one more of them than there are rows,
+        since one compiled program serves all the probes.
+        """
         arguments = (run.values, np.array(run.outcome), np.ascontiguousarray(shares))
         # Run now, even if the caller is being traced.
         with jax.core.eval_context(), jax.enable_x64(True):
             self._program = self._program or bind(
-                f"{__name__}:at_shares", self._problem, *arguments
+                f"{__name__}:probe_rates", self._problem, *arguments
             )
             return np.asarray(self._program(*arguments))
 
 
-def at_shares(
+def probe_rates(
     problem: Problem, values: Values, outcome: Scalar, shares: State
 ) -> Float[Array, "2 rows states"]:
-    """The kernel of the probes: the rates and the new infections at t = 0."""
+    """Return the rates and the new infections at t = 0 in one run, at several states.
 
+    This is the function that `FieldProber` compiles.
+
+    Args:
+        outcome: What each comparison that depends on `values` is forced to give, or `_AS_WRITTEN`.
+        shares: The states, as columns, in shares of the initial population.
+    """
     initial = Block.of(problem, values, 1).initial
     t, y = jnp.zeros(()), shares * jnp.where(initial.any(), initial.sum(), 1)
 

@@ -1,4 +1,12 @@
-"""The structure of infection in a model, found once for all the runs of a job."""
+"""The structure of infection in a model, found once for all the runs of a job.
+
+The analyses need to know which rows of the state are infected, where their people came from, which
+strains there are and which totals are conserved. All that is concluded here from the `Links`
+between the rows, before anything is compiled.
+
+A *row* is a compartment, or one label of a compartment with strata. `spans` has, for each value
+that differs between the runs, numbers that span its range.
+"""
 
 import hashlib
 from dataclasses import dataclass, fields
@@ -10,7 +18,14 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from epijax.analysis.structure.field_links import FieldProber
 from epijax.analysis.structure.flow_links import FlowReader
-from epijax.analysis.structure.links import Links, Pairs, Rows, closure, joined, owners_of
+from epijax.analysis.structure.links import (
+    Links,
+    RowRelation,
+    RowSubset,
+    boolean_product,
+    compartment_of_rows,
+    reachability,
+)
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
 from epijax.model.ranges import Probes
@@ -20,39 +35,49 @@ from epijax.pytree import pytree, static
 
 @dataclass(frozen=True, eq=False)
 class InfectionStructure:
-    """Masks and matrices over the rows of the state. `Links` explains those that it has too.
+    """Masks and matrices over the rows of the state, which are static in a compiled program.
 
     Attributes:
-        compartments: The infected compartments: those declared, and any that infect all the same.
-        infected: Their rows.
+        compartments: The infected compartments: those that the model lists, and any that infect all
+            the same.
+        infected: The rows of those compartments.
+        entries: The infected rows that new infections enter.
         counters: Uninfected rows that nothing depends on, such as the dead. They may grow for ever
             while the rest is at equilibrium, so they are left out of equilibria.
-        sources: `sources[s, i]` if the people in the infected `i` were infected out of `s`.
+        sources: `sources[s, i]` if the people in the infected row `i` were infected out of `s`.
         strains: Groups of infected rows that can be present without the others.
-        feeds: Those of `Links`, among the infected rows alone.
-        absorbing: Whether a row other than a counter only ever gains, so that there is no
-            equilibrium with infection.
+        feeds: Among the infected rows alone, `feeds[i, j]` if the flow into `i` rises with `j`.
+        absorbing: Whether there is one strain, and an uninfected row other than a counter only ever
+            gains while it is present. There is then no equilibrium with infection.
+        unnamed: The `entries` whose new infections do not say what their sources lose.
+        at_rest: Whether nothing changes when nobody is infected, apart from infection from outside.
+        outside: The infected rows that gain when nobody is infected, as by imported cases.
+        outside_sources: `outside_sources[s, i]` if such a gain of `i` is taken from `s`, though no
+            single flow names both.
+        divides_by_state: Whether new infections fall as some uninfected row rises, as they do when
+            divided by the population.
         may_relapse: Susceptible compartments that fill from the infected, and flow back into them
             without being infected again.
     """
 
     compartments: tuple[str, ...]
-    infected: Rows
-    entries: Rows
-    counters: Rows
-    sources: Pairs
-    strains: tuple[Rows, ...]
+    infected: RowSubset
+    entries: RowSubset
+    counters: RowSubset
+    sources: RowRelation
+    strains: tuple[RowSubset, ...]
     feeds: Bool[np.ndarray, "infected infected"]
     absorbing: bool
-    unnamed: Rows
+    unnamed: RowSubset
     at_rest: bool
-    outside: Rows
-    outside_sources: Pairs
+    outside: RowSubset
+    outside_sources: RowRelation
     divides_by_state: bool
     may_relapse: tuple[str, ...]
 
     @cached_property
     def identity(self) -> str:
+        """A hash of all the fields, by which structures are compared and programs are cached."""
         parts = [np.asarray(getattr(self, field.name)).tobytes() for field in fields(self)]
         return hashlib.sha256(b" ".join(parts)).hexdigest()
 
@@ -64,13 +89,16 @@ class InfectionStructure:
 
 
 @pytree
-class Probed:
-    """A model's structure, read from its flows, or found by probes if it is a Python field.
+class ModelFacts:
+    """All that the analyses know of a model before they run.
+
+    The `structure` decides what is compiled. The other two fields are data, and do not.
 
     Attributes:
-        conserved: Projects a change of state onto its part that alters a conserved total, and
-            puts that part in compartments that infection draws on. None if nothing is conserved.
-        dead_ends: The infected rows that nobody leaves, for some of the values that vary.
+        conserved: The matrix that projects a change of state onto its part that alters a conserved
+            total, such as the size of a closed population. That part lies in the rows that
+            infection draws on, where possible. None if nothing is conserved.
+        dead_ends: The infected rows that nobody leaves, in at least some runs.
     """
 
     structure: InfectionStructure = static()
@@ -79,15 +107,27 @@ class Probed:
 
     @classmethod
     def of(cls, problem: Problem, spans: Probes) -> Self:
+        """Return the facts about a problem's model that hold over all the runs within the `spans`.
+
+        Raises:
+            InputError: The model lists no infected compartments, or is too large to analyse.
+        """
         system = problem.equations.system
-        reader = _reader(problem, spans)
+        reader = _link_reader(problem, spans)
         compartments, infected, links = _with_all_infected(system, reader)
-        entries, owners = links.entries, owners_of(system)
+        entries = links.entries
         if system.model.new_infections is None and not entries.any():
-            reaches = closure(links.feeds & np.outer(infected, infected))
+            # Infection is taken to enter at the first stages: those with no earlier one.
+            reaches = reachability(links.feeds & np.outer(infected, infected))
             entries = infected & ~(reaches & ~reaches.T).any(axis=1)
-        counters, sources = ~infected & ~links.read, _sources(links, infected, owners)
-        totals, strains = reader.totals(~counters), _strains(links, infected, entries)
+        counters, sources = (
+            ~infected & ~links.read,
+            _infection_sources(links, infected, compartment_of_rows(system)),
+        )
+        totals, strains = (
+            reader.conserved_totals(~counters),
+            _find_strains(links, infected, entries),
+        )
         # In a closed population, those infected from outside must have come from somewhere.
         closed = links.outside & (abs(totals) > 1e-9 * abs(totals).max(initial=0)).any(axis=0)
         outside_sources = sources & links.outside_sources
@@ -108,15 +148,16 @@ class Probed:
             divides_by_state=links.divides_by_state,
             may_relapse=_may_relapse(system, links, infected),
         )
-        homes = [links.drawn_on, ~infected, np.ones_like(infected)]
-        return cls(structure, _projection(totals, homes), links.dead_ends)
+        preferred_rows = [links.drawn_on, ~infected, np.ones_like(infected)]
+        return cls(structure, _conserved_projection(totals, preferred_rows), links.dead_ends)
 
 
 def require_all_infected_listed(problem: Problem, spans: Probes) -> None:
-    """Refuse a model in which a compartment infects, and is not listed as infected."""
+    """Raise InputError if a compartment passes on infection, but is not listed as infected."""
     system = problem.equations.system
-    compartments, _, _ = _with_all_infected(system, _reader(problem, spans))
-    if unlisted := [name for name in compartments if name not in system.model.infected]:
+    compartments, _, _ = _with_all_infected(system, _link_reader(problem, spans))
+    unlisted = [name for name in compartments if name not in system.model.infected]
+    if unlisted:
         names = " and ".join(unlisted)
         raise InputError(
             f"infection passes from the infected through {names} to new cases; add {names} to "
@@ -124,7 +165,12 @@ def require_all_infected_listed(problem: Problem, spans: Probes) -> None:
         )
 
 
-def _reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
+def _link_reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
+    """Return what finds the model's links: from its flows if it has any, or else by probes.
+
+    Raises:
+        InputError: The model lists no infected compartments, or is too large to analyse.
+    """
     system = problem.equations.system
     if not system.model.infected:
         raise InputError(
@@ -137,74 +183,95 @@ def _reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
         )
     if not system.flows:
         return FieldProber(problem, spans)
-    if problem.calibration:  # Any positive values stand for those that it will find.
+    if problem.calibration:  # Its values are not known yet, and any positive ones will do.
         spans = {**spans, problem.calibration.key: np.array([0.05, 0.1])}
     return FlowReader(problem, spans)
 
 
 def _with_all_infected(
     system: System, reader: FlowReader | FieldProber
-) -> tuple[tuple[str, ...], Rows, Links]:
-    """The infected compartments, their rows, and the links with those as the infected.
+) -> tuple[tuple[str, ...], RowSubset, Links]:
+    """Return the names of all infected compartments, their rows, and the links given those.
 
-    A compartment counts as infected if the infected feed it and it infects by itself, as free
-    virus does. One that is susceptible, or that the susceptible enter without infection, does not.
+    Besides those listed, a compartment counts as infected if the infected feed it and it infects by
+    itself, as free virus does. One that is susceptible, or that the susceptible enter without
+    infection, does not. Adding one changes the links, so this is repeated until none is added.
     """
-    owners, names = owners_of(system), system.model.compartments
+    compartment_of, names = compartment_of_rows(system), system.model.compartments
     infected = np.isin(np.arange(system.size), system.rows_of(system.model.infected))
     while True:
         links = reader.links(infected)
-        susceptible = np.isin(owners, owners[links.infects.any(axis=1)])
+        susceptible = np.isin(compartment_of, compartment_of[links.infects.any(axis=1)])
         unlisted = links.drivers & ~susceptible
         if unlisted.any():
-            fed = closure(links.feeds & ~susceptible[:, None])[:, infected].any(axis=1)
+            fed = reachability(links.feeds & ~susceptible[:, None])[:, infected].any(axis=1)
             unlisted &= fed & ~links.feeds_at_zero[:, susceptible].any(axis=1)
         if not unlisted.any():
-            return tuple(names[own] for own in np.unique(owners[infected])), infected, links
-        infected = infected | np.isin(owners, owners[unlisted])
+            return (
+                tuple(names[number] for number in np.unique(compartment_of[infected])),
+                infected,
+                links,
+            )
+        infected = infected | np.isin(compartment_of, compartment_of[unlisted])
 
 
-def _may_relapse(system: System, links: Links, infected: Rows) -> tuple[str, ...]:
-    """A force from outside would act on every susceptible compartment, and not on these alone."""
-    owners, sources = owners_of(system), np.any(links.infects, axis=1)
-    if np.isin(owners[sources], owners[links.drivers]).all():
+def _may_relapse(system: System, links: Links, infected: RowSubset) -> tuple[str, ...]:
+    """Return the susceptible compartments whose flow into the infected looks like relapse.
+
+    Such a compartment fills from the infected alone, and flows into them even when nobody is
+    infected. If every susceptible compartment has such a flow, it is rather a force of infection
+    from outside, and none is returned.
+    """
+    compartment_of, sources = compartment_of_rows(system), np.any(links.infects, axis=1)
+    if np.isin(compartment_of[sources], compartment_of[links.drivers]).all():
         return ()
     rows = sources & links.drivers & links.feeds[:, infected].any(axis=1)
     rows &= ~links.feeds_at_zero[:, ~infected].any(axis=1)
-    return tuple(system.model.compartments[own] for own in np.unique(owners[rows]))
+    return tuple(system.model.compartments[number] for number in np.unique(compartment_of[rows]))
 
 
-def _sources(links: Links, infected: Rows, owners: np.ndarray) -> Pairs:
-    """`[s, i]` if the people in `i` were infected out of `s`.
+def _infection_sources(
+    links: Links, infected: RowSubset, compartment_of: np.ndarray
+) -> RowRelation:
+    """Return a matrix that is true at [s, i] if the people in row i were infected out of s.
 
-    A later stage has the sources of the nearest earlier ones. People are taken to have stayed in
-    their own group, so ageing and travel are followed only for a row that nothing else leads to.
+    A later stage of infection has the sources of the nearest earlier ones. People are taken to have
+    stayed in their own group, so ageing and travel are followed only for a row that nothing else
+    leads to.
+
+    Args:
+        compartment_of: For each row, the position of its compartment.
     """
     rows = np.flatnonzero(infected)
     sources, passes = links.infects[:, rows], links.passes[np.ix_(rows, rows)]
-    onward = passes & ~passes.T & (owners[rows, None] != owners[rows])
+    onward = passes & ~passes.T & (compartment_of[rows, None] != compartment_of[rows])
     for steps in (onward, passes):
-        if (known := np.any(sources, axis=0)).all():
+        known = np.any(sources, axis=0)
+        if known.all():
             break
-        earlier = closure(steps & ~known[:, None]) & known
-        leads = closure(passes)
-        sources = joined(sources, (earlier & ~joined(earlier, leads & ~leads.T)).T)
+        earlier = reachability(steps & ~known[:, None]) & known
+        leads = reachability(passes)
+        nearest = earlier & ~boolean_product(earlier, leads & ~leads.T)
+        sources = boolean_product(sources, nearest.T)
     whole = np.zeros_like(links.infects)
     whole[:, rows] = sources
     return whole
 
 
-def _strains(links: Links, infected: Rows, entries: Rows) -> tuple[Rows, ...]:
-    """The groups of infected rows that keep each other going, by way of new infections.
+def _find_strains(links: Links, infected: RowSubset, entries: RowSubset) -> tuple[RowSubset, ...]:
+    """Return the strains: groups of infected rows that keep each other going by new infections.
 
-    They are told apart near zero infection, where one strain does not yet act on another. A group
-    that feeds itself only at higher levels, or that only the outside feeds, is added to those.
+    A strain is a strongly connected component of `feeds` that has a loop and an entry. The
+    components are first taken with nobody infected, where one strain does not yet act on another. A
+    group that feeds itself only at higher levels, or that only infection from outside feeds, is
+    added to those.
     """
     rows = np.flatnonzero(infected)
-    found: list[Rows] = []
+    found: list[RowSubset] = []
     taken = np.zeros(len(rows), bool)
     for all_feeds in (links.feeds_at_zero, links.feeds):
-        reaches = closure(feeds := all_feeds[np.ix_(rows, rows)])
+        feeds = all_feeds[np.ix_(rows, rows)]
+        reaches = reachability(feeds)
         groups = reaches & reaches.T
         for entry in np.flatnonzero(entries[rows] & (feeds & groups).any(axis=1)):
             if not (groups[entry] & taken).any():
@@ -212,20 +279,27 @@ def _strains(links: Links, infected: Rows, entries: Rows) -> tuple[Rows, ...]:
                 taken |= groups[entry]
     outside = links.outside[rows]
     reached = reaches[:, outside].any(axis=1)
-    if not found and not outside.any():  # As where a probe has seen no growth.
-        found = [entries[rows]] * bool(entries.any())
+    if not found and not outside.any():  # No loop was seen, so all entries count as one strain.
+        found = [entries[rows]] if entries.any() else []
     elif outside.any() and not (reached & taken).any():
         found.append(outside)
     return tuple(np.isin(np.arange(len(infected)), rows[group]) for group in found)
 
 
-def _projection(totals: np.ndarray, homes: list[Rows]) -> np.ndarray | None:
-    """The projection along the first of `homes` that can make up any change in the totals."""
+def _conserved_projection(totals: np.ndarray, preferred_rows: list[RowSubset]) -> np.ndarray | None:
+    """Return the projection of a change of state onto its part that alters the conserved totals.
+
+    That part is confined to the first of the `preferred_rows` that can make up any change in the
+    totals. The result is None if nothing is conserved.
+
+    Args:
+        totals: The weights of each conserved total, by (total, row).
+    """
     if not len(totals):
         return None
     totals = np.linalg.qr(totals.T)[0].T
     totals[abs(totals) < 1e-11] = 0
-    for home in homes:
-        if np.linalg.matrix_rank(totals * home, 1e-8) == len(totals):
-            return np.linalg.pinv(totals * home) @ totals * home[:, None]
+    for rows in preferred_rows:
+        if np.linalg.matrix_rank(totals * rows, 1e-8) == len(totals):
+            return np.linalg.pinv(totals * rows) @ totals * rows[:, None]
     return None

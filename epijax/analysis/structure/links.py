@@ -1,4 +1,9 @@
-"""Which rows of the state act on which: what the flows state, or probes of a Python field show."""
+"""`Links`: which rows of a model's state act on which, and some tools for such relations.
+
+A *row* is a compartment, or one label of a compartment with strata. The links are read from a
+model's flows (`flow_links.py`) or found by probing its Python function (`field_links.py`), and
+`infection.py` uses them.
+"""
 
 from dataclasses import dataclass
 
@@ -7,76 +12,92 @@ from jaxtyping import Bool, Float, Int
 
 from epijax.model.system import System
 
-Rows = Bool[np.ndarray, " rows"]
-Pairs = Bool[np.ndarray, "rows rows"]
+RowSubset = Bool[np.ndarray, " rows"]
+"""A set of rows of the state, as a mask."""
+RowRelation = Bool[np.ndarray, "rows rows"]
+"""A relation between rows of the state, as a matrix."""
 
 
 @dataclass(frozen=True)
 class Links:
-    """A link is there if any run of the job may have it.
+    """The links between rows, for a given set of infected rows.
+
+    A link is present if any run of the job may have it. *Infection from outside* is what flows into
+    the infected rows when nobody is infected, such as imported cases.
 
     Attributes:
         entries: The infected rows that new infections enter.
         infects: `infects[s, i]` if new infections take people from the uninfected `s` into `i`.
         passes: `passes[i, j]` if people pass from the infected `j` to the infected `i`.
-        feeds: `feeds[i, j]` if what `i` gains rises with `j`.
-        feeds_at_zero: The same in a state without infection.
+        feeds: `feeds[i, j]` if the flow into `i` rises with `j`.
+        feeds_at_zero: `feeds`, but in states with nobody infected.
         read: The rows that some rate depends on.
-        drawn_on: The uninfected rows that lose more as infection rises.
-        drivers: The uninfected rows that cause a flow into the infected when there are none.
+        drawn_on: The uninfected rows that lose more people as infection rises.
+        drivers: The uninfected rows that cause a flow into the infected when nobody is infected, as
+            free virus or relapse does.
         filling: The rows that only ever gain while there is infection.
         dead_ends: The infected rows that nobody leaves, in at least some runs.
-        at_rest: Whether nothing happens without infection, apart from infection from outside.
-        outside: The infected rows that something flows into when there are no infected.
-        outside_sources: `[s, i]` if such a flow into `i` may be taken from `s`, but not by one flow
-            that names both.
-        divides_by_state: Whether new infections fall with an uninfected row, as a divisor has it.
-        unnamed: The entries whose new infections do not also give what their sources lose.
+        at_rest: Whether nothing changes when nobody is infected, apart from infection from outside.
+        outside: The infected rows that infection from outside enters.
+        outside_sources: `outside_sources[s, i]` if infection from outside into `i` may be taken
+            from `s`, though no single flow names both.
+        divides_by_state: Whether new infections fall as some uninfected row rises, as they do when
+            divided by the population.
+        unnamed: The `entries` whose new infections do not say what their sources lose.
     """
 
-    entries: Rows
-    infects: Pairs
-    passes: Pairs
-    feeds: Pairs
-    feeds_at_zero: Pairs
-    read: Rows
-    drawn_on: Rows
-    drivers: Rows
-    filling: Rows
-    dead_ends: Rows
+    entries: RowSubset
+    infects: RowRelation
+    passes: RowRelation
+    feeds: RowRelation
+    feeds_at_zero: RowRelation
+    read: RowSubset
+    drawn_on: RowSubset
+    drivers: RowSubset
+    filling: RowSubset
+    dead_ends: RowSubset
     at_rest: bool
-    outside: Rows
-    outside_sources: Pairs
+    outside: RowSubset
+    outside_sources: RowRelation
     divides_by_state: bool
-    unnamed: Rows
+    unnamed: RowSubset
 
 
-def owners_of(system: System) -> Int[np.ndarray, " rows"]:
-    """For each row, the number of its compartment."""
+def compartment_of_rows(system: System) -> Int[np.ndarray, " rows"]:
+    """Return, for each row of the state, the position of its compartment in the model."""
     sizes = [rows.stop - rows.start for rows in system.rows.values()]
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The product of two matrices of links, by way of floats, which is far quicker."""
+def boolean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the boolean product: true at [i, j] if `first[i, k]` and `second[k, j]` for some k.
+
+    It is computed in floats, which is far quicker.
+    """
     return first.astype(np.float32) @ second.astype(np.float32) > 0
 
 
-def closure(links: np.ndarray) -> np.ndarray:
-    """`[i, j]` if i is j, or a chain of links leads from j to i."""
+def reachability(links: np.ndarray) -> np.ndarray:
+    """Return the matrix that is true at [i, j] if i is j, or a chain of links leads j to i."""
     reach = links | np.eye(len(links), dtype=bool)
-    while not np.array_equal(further := joined(reach, reach), reach):
+    while True:
+        further = boolean_product(reach, reach)
+        if np.array_equal(further, reach):
+            return reach
         reach = further
-    return reach
 
 
-def cancelling(
+def conserved_sums(
     rates: Float[np.ndarray, "rows samples"], sizes: Float[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "sums rows"]:
-    """The weights of the independent sums of rows that are zero in every sample.
+    """Return a basis of the weighted sums of rows whose rates are zero in every sample.
 
-    `sizes` has the size of the terms that each row was added up from, to tell rounding by.
+    These sums are the conserved totals. The result has a row of weights for each.
+
+    Args:
+        sizes: For each row, the size of the terms that its rate was added up from, beside which a
+            sum may be mere rounding.
     """
     sizes = np.where(sizes > 0, sizes, 1)
-    vectors, strengths, _ = np.linalg.svd(rates / sizes[:, None], full_matrices=False)
-    return vectors[:, strengths < 1e-11].T / sizes
+    vectors, singular_values, _ = np.linalg.svd(rates / sizes[:, None], full_matrices=False)
+    return vectors[:, singular_values < 1e-11].T / sizes

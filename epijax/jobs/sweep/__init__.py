@@ -1,1 +1,4 @@
-"""The sweep job: integrate or analyse every run of a design."""
+"""The sweep job: solve or analyse the model once for every run of a design.
+
+`job.py` puts it together from `integration.py`, `analyses.py` and `fuzzy.py`.
+"""

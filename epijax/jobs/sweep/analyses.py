@@ -1,4 +1,9 @@
-"""R0, equilibria and derived quantities, for a chunk of runs."""
+"""The part of a sweep that needs no solve over time: R0, equilibria and derived quantities.
+
+A *run* is one set of the model's values, and the engine hands a job one *chunk* of runs at a time.
+The mathematics is in `epijax.analysis`. This file declares its results to the engine, and has it
+compiled.
+"""
 
 from dataclasses import replace
 
@@ -18,67 +23,89 @@ from epijax.model.roles import Role
 from epijax.status import Status
 
 
-class Analyses:
-    """A `Job`."""
+class AnalysisJob:
+    """The `Job` that computes the analyses and derived quantities among a spec's summaries.
+
+    Building it adds to the spec's warnings any that the model's structure or a few trial runs call
+    for.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
         setup, equations = prepared.setup, prepared.equations
         system, names = setup.system, setup.wanted.analysed
         analysis = Analysis.of(prepared.problem, names, setup.spans, setup.wanted.options)
         changing = prepared.roles.of(equations.field.names) & (Role.STEPS | Role.TIME | Role.EVENT)
+        suffix = " at t = 0" if changing else ""
         self.variables = {
-            name: Variable(description + " at t = 0" * bool(changing), dims, warning=warning)
+            name: Variable(description + suffix, dims, warning=warning)
             for name, (description, dims, warning) in analysis.variables.items()
         }
         self.coordinates = {dim: Coordinate(dim, labels) for dim, labels in analysis.labels.items()}
         self.coordinates |= prepared.labels(self.variables.values())
-        ends = np.asarray(analysis.probed.dead_ends if analysis.probed else np.zeros(system.size))
-        stuck = " or ".join(name for name, rows in system.rows.items() if ends[rows].any())
-        hint = (
-            f"nobody leaves the infected compartment {stuck}, in at least some runs, so infection "
-            "never ends and R0 is undefined; give it an outflow, or take it out of `infected`"
-        )
-        self.hints = {Status.UNDEFINED: hint} if stuck else {}
+        self.hints = _dead_end_hints(analysis)
 
-        slow, slower = "endemic" in names, max(1, (system.size // 8) ** 2)
-        fewest, most = (256, 8192) if slow else (4096, 65_536)
-        self.chunk_runs = (max(fewest // slower, 1), max(most // slower, 1))
+        # Chunks shrink as a run's cost grows: with the Jacobian's size, and for `endemic`.
+        endemic, cost = "endemic" in names, max(1, (system.size // 8) ** 2)
+        fewest, most = (256, 8192) if endemic else (4096, 65_536)
+        self.chunk_runs = (max(fewest // cost, 1), max(most // cost, 1))
         self._batcher = _batcher(analysis)
         setup.files.warnings += analysis.warnings
         if analysis.state_may_matter:
-            setup.files.warnings += _compare_states(analysis, setup.spans)
+            setup.files.warnings += _warnings_of_r0_state(analysis, setup.spans)
 
     def __call__(self, runs: Runs) -> Arrays:
+        """Return `status` and each variable for a chunk, with the runs on the first axis."""
         return self._batcher(runs)
 
 
+def _dead_end_hints(analysis: Analysis) -> dict[Status, str]:
+    """Return an explanation of `undefined` runs, if nobody leaves some infected compartment."""
+    if analysis.facts is None:
+        return {}
+    dead_ends = np.asarray(analysis.facts.dead_ends)
+    names = [name for name, rows in analysis.system.rows.items() if dead_ends[rows].any()]
+    hint = (
+        f"nobody leaves the infected compartment {' or '.join(names)}, in at least some runs, so "
+        "infection never ends and R0 is undefined; give it an outflow, or take it out of `infected`"
+    )
+    return {Status.UNDEFINED: hint} if names else {}
+
+
 def _batcher(analysis: Analysis) -> Batcher:
-    """A quick program for all runs, and where it may fall short, a thorough one for the rest."""
-    size, slow = analysis.system.size, "endemic" in analysis.names
+    """Return what applies the compiled analysis to a chunk's runs, a few at a time.
+
+    If the analysis searches for a state, all runs first go through a quick program. A thorough one
+    is compiled only if that leaves some runs `undefined`, and takes those.
+    """
+    size, endemic = analysis.system.size, "endemic" in analysis.names
     variants = [(analysis, Status.NOT_RUN)]
-    if analysis.probed and (slow or analysis.searches_for_rest):
+    if analysis.facts and (endemic or analysis.searches_for_rest):
         variants = [(replace(analysis, quick=True), Status.NOT_RUN), (analysis, Status.UNDEFINED)]
     width = widths.analysis_width(rows=size)
+    run_bytes = 64 * size**2  # About eight matrices of the Jacobian's size.
     stages = [
-        Stage(Kernel("epijax.analysis.quantities:run", own), (takes,), width, 64 * size**2)
-        for own, takes in variants
+        Stage(
+            Kernel("epijax.analysis.quantities:analyse_block", variant), (takes,), width, run_bytes
+        )
+        for variant, takes in variants
     ]
-    return Batcher(stages, blocks=max((4 if slow else 128) // max(1, (size // 8) ** 2), 1))
+    return Batcher(stages, blocks=max((4 if endemic else 128) // max(1, (size // 8) ** 2), 1))
 
 
-def _compare_states(analysis: Analysis, spans: Probes) -> list[str]:
-    """Warn if R0 at the start differs from R0 at rest, in a few runs before the job starts.
+def _warnings_of_r0_state(analysis: Analysis, spans: Probes) -> list[str]:
+    """Return a warning if R0 at the start differs from R0 at rest, in a few trial runs.
 
-    They are the middles and the two ends of the values that vary, in each scenario. They use the
-    job's own program, unless that lacks R0 or searches for equilibria.
+    These lie at the middles and the two ends of the `spans` of the values that vary, in each
+    scenario. They use the job's own program, unless that lacks R0 or searches for endemic
+    equilibria.
     """
     if "r0" not in analysis.names or "endemic" in analysis.names:
         analysis = replace(analysis, names=("r0",))
-    variants = trial_scenarios(list(spans.get(SCENARIO_INDEX, [0.0])))
+    scenarios = trial_scenarios(list(spans.get(SCENARIO_INDEX, [0.0])))
     trials = [
-        values | {SCENARIO_INDEX: np.array([variant])}
+        values | {SCENARIO_INDEX: np.array([scenario])}
         for values in trial_values(analysis.system, spans)
-        for variant in variants
+        for scenario in scenarios
     ]
     runs = Runs(len(trials), {key: np.stack([run[key][..., 0] for run in trials]) for key in spans})
     with Device(current_device()).computing():

@@ -1,4 +1,9 @@
-"""The bounds of another job's results over the level cuts of fuzzy inputs."""
+"""A sweep with fuzzy inputs: the bounds of each result over the inputs' level cuts.
+
+A triangular fuzzy number has a least, a likeliest and a greatest value. Its *cut* at a level is an
+interval, which shrinks from the whole range at level 0 to the likeliest value at level 1. The
+search within the cuts is in `analysis/fuzzy.py`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,10 +16,17 @@ from epijax.engine.job import Arrays, Coordinate, Job, Runs
 from epijax.status import KEEP_RESULTS, Status, worst
 
 
-class Fuzzy:
-    """A `Job`. A run fails if any point tried in its cuts does, since a bound may lie there."""
+class FuzzyJob:
+    """The `Job` that gives `V_lower` and `V_upper` along `level` for each variable V of another.
 
-    chunk_runs = (1, 32)
+    A run fails if any point tried in its cuts does, since a bound may lie there.
+
+    Args:
+        crisp: The job for ordinary inputs, which is called on the points in the cuts.
+        triangles: The least, likeliest and greatest value of each fuzzy input, by its key.
+    """
+
+    chunk_runs = (1, 32)  # Few, since each run stands for thousands of the crisp job's.
 
     def __init__(self, crisp: Job, triangles: Mapping[str, tuple[float, ...]]) -> None:
         self._crisp, self._triangles = crisp, dict(triangles)
@@ -32,23 +44,29 @@ class Fuzzy:
         self.coordinates = {"level": level, **crisp.coordinates}
 
     def __call__(self, runs: Runs) -> Arrays:
+        """Return `status` and the bounds for a chunk, with the runs on the first axis."""
         each = [self._bounds(runs.take(np.array([index]))) for index in range(runs.count)]
         return {name: np.stack([one[name] for one in each]) for name in each[0]}
 
     def _bounds(self, run: Runs) -> Arrays:
+        """Return `status` and the bounds for a single run.
+
+        An entry of a result is NaN at all levels if it was undefined at any point that was tried.
+        """
         crisp, statuses = self._crisp, []
-        undefined = dict.fromkeys(crisp.variables, np.False_)  # For each entry, at any point.
+        undefined = dict.fromkeys(crisp.variables, np.False_)  # By entry: at any point so far.
 
         def evaluate(points: np.ndarray) -> np.ndarray:
+            """Return all the crisp results by (point, entry), and note any failures."""
             values = run.take(np.zeros(len(points), int)).values
             fuzzy = dict(zip(self._triangles, points.T, strict=True))
             results = crisp(Runs(len(points), {**values, **fuzzy}))
             tables = {name: results[name].reshape(len(points), -1) for name in crisp.variables}
-            partly = results["status"] == Status.UNDEFINED
+            is_undefined = results["status"] == Status.UNDEFINED
             statuses.append(worst(results["status"]))
             for name, table in tables.items():
-                missing = np.isnan(table[partly])
-                if not crisp.variables[name].required:
+                missing = np.isnan(table[is_undefined])
+                if not crisp.variables[name].required:  # Then a NaN may be mere padding.
                     missing = missing.all(axis=1)
                 undefined[name] = undefined[name] | missing.any(axis=0)
             return np.hstack(list(tables.values()))

@@ -1,4 +1,9 @@
-"""Trajectories and summaries of the continuous solution, for a chunk of runs."""
+"""The part of a sweep that solves the model over time: trajectories, peaks, integrals and so on.
+
+A *run* is one set of the model's values, and the engine hands a job one *chunk* of runs at a time.
+The function that is compiled is in `kernel.py`. It is named here in a string, so that a job which
+finds its program in the cache need not import the solvers.
+"""
 
 import numpy as np
 
@@ -13,8 +18,13 @@ from epijax.status import Status
 
 
 @pytree
-class Sweep:
-    """`times` ends with the last of them repeated. Trajectories are rounded to `digits`."""
+class SweepProblem:
+    """All that the compiled solve needs, apart from the values in which the runs differ.
+
+    Attributes:
+        times: The times at which to save, padded at the end with repeats of the last.
+        digits: The number of significant digits to which trajectories are rounded, if any.
+    """
 
     problem: Problem
     method: Method
@@ -23,39 +33,51 @@ class Sweep:
     digits: int | None = static()
 
 
-class Integration:
-    """A `Job`."""
+class IntegrationJob:
+    """The `Job` that computes those of a spec's outputs that take a solve.
+
+    Args:
+        times: The times at which trajectories are saved. The solve ends at the last.
+        runs: How many runs there may be at once, which bounds how many are worth solving together.
+    """
 
     def __init__(self, prepared: Prepared, times: np.ndarray, runs: int) -> None:
         setup, wanted = prepared.setup, prepared.setup.wanted.integrated
         dtype, strata = setup.options.dtype, setup.system.strata
         self.variables = prepared.variables(wanted, dtype)
-        self._paths = [output.name for output in wanted if output.kind in ALONG_TIME]
-        self.coordinates = {"time": Coordinate("time", times)} if self._paths else {}
+        self._trajectories = [output.name for output in wanted if output.kind in ALONG_TIME]
+        self.coordinates = {"time": Coordinate("time", times)} if self._trajectories else {}
         self.coordinates |= prepared.labels(self.variables.values())
         self.hints: dict[Status, str] = {}
+        # Chunks shrink as a run's cost grows: with the model's size, and with Caputo memory.
         fewest, most = (64, 512) if setup.memory else (1024, 32_768)
-        slower = max(1, setup.system.size // 32)
-        self.chunk_runs = (max(fewest // slower, 1), max(most // slower, 1))
+        cost = max(1, setup.system.size // 32)
+        self.chunk_runs = (max(fewest // cost, 1), max(most // cost, 1))
 
         problem = in_precision(prepared.problem, dtype)
-        saved = padded(times) if self._paths else times[-1:]
+        # Padding lets specs with nearly the same number of times share one compiled program.
+        saved = padded(times) if self._trajectories else times[-1:]
         sizes = [
-            strata.size(o.quantity.axes) * (len(saved) if o.name in self._paths else 1)
-            for o in wanted
+            strata.size(output.quantity.axes)
+            * (len(saved) if output.name in self._trajectories else 1)
+            for output in wanted
         ]
         self._batcher = prepared.batcher(
-            "epijax.jobs.sweep.kernel:run",
-            lambda method: Sweep(problem, method, saved, Outputs(wanted), setup.wanted.digits),
+            "epijax.jobs.sweep.kernel:solve_block",
+            lambda method: SweepProblem(
+                problem, method, saved, Outputs(wanted), setup.wanted.digits
+            ),
             refining_grazes(prepared.attempts(len(times)), dtype),
             quantities=[output.quantity for output in wanted],
             results=sum(sizes),
             runs=runs,
-            blocks=1 if setup.memory or slower > 16 else 64,
+            blocks=1 if setup.memory or cost > 16 else 64,
         )
 
     def __call__(self, runs: Runs) -> Arrays:
+        """Return `status` and each variable for a chunk, with the runs on the first axis."""
         results = self._batcher(runs)
         return results | {
-            name: results[name][:, : len(self.coordinates["time"].values)] for name in self._paths
+            name: results[name][:, : len(self.coordinates["time"].values)]
+            for name in self._trajectories
         }

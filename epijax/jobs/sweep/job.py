@@ -1,4 +1,9 @@
-"""From a spec's [output] to the job that computes it."""
+"""Building the job of a sweep from a spec's [output].
+
+A *job* maps a chunk of runs, each one set of the model's values, to named arrays. A sweep's has up
+to two parts, one that solves the model over time and one that analyses it. If the spec has [fuzzy]
+inputs, a further job wraps them.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -8,36 +13,40 @@ from epijax.engine.job import Arrays, Job, Runs, distinct
 from epijax.engine.undefined import mark_undefined, requiring
 from epijax.errors import about
 from epijax.jobs.preparation import Prepared
-from epijax.jobs.sweep.analyses import Analyses
-from epijax.jobs.sweep.fuzzy import Fuzzy
-from epijax.jobs.sweep.integration import Integration
+from epijax.jobs.sweep.analyses import AnalysisJob
+from epijax.jobs.sweep.fuzzy import FuzzyJob
+from epijax.jobs.sweep.integration import IntegrationJob
 from epijax.solve.outputs import may_be_undefined
 from epijax.status import KEEP_RESULTS, among, worst
 
-_FUZZY_POINTS = 256  # About as many as one round of its search tries.
+_FUZZY_POINTS = 256  # About how many runs one round of the search in fuzzy cuts tries.
 # Unlike the equilibria themselves, these are NaN only where their analysis has no answer.
 _ALWAYS_ANSWERED = ("dfe_exists", "endemic_count")
 
 
 def build(prepared: Prepared, times: np.ndarray | None = None) -> Job:
-    """`times` stands in for the spec's [time]."""
+    """Return the job that computes a spec's outputs, at `times` if given or else at its [time]."""
     setup = prepared.setup
     wanted, fuzzy = setup.wanted, setup.spec.fuzzy
     parts: list[Job] = []
     if wanted.integrated:
         if times is None:
             times = setup.times(needed_for=", ".join(output.name for output in wanted.integrated))
-        parts.append(Integration(prepared, times, _FUZZY_POINTS if fuzzy else setup.design.count))
+        parts.append(
+            IntegrationJob(prepared, times, _FUZZY_POINTS if fuzzy else setup.design.count)
+        )
     if wanted.analysed:
         with about("output.summaries"):
-            parts.append(Analyses(prepared))
-    required = {own.name for own in wanted.integrated if may_be_undefined(own, setup.system)}
-    job = _Together(parts, required | {*wanted.analysed, *_ALWAYS_ANSWERED})
-    return Fuzzy(job, fuzzy) if fuzzy else job
+            parts.append(AnalysisJob(prepared))
+    required = {
+        output.name for output in wanted.integrated if may_be_undefined(output, setup.system)
+    }
+    job = _CombinedJob(parts, required | {*wanted.analysed, *_ALWAYS_ANSWERED})
+    return FuzzyJob(job, fuzzy) if fuzzy else job
 
 
-class _Together:
-    """A `Job` that does several on the same runs. A run that fails in one is NaN in all.
+class _CombinedJob:
+    """The `Job` that does several jobs on the same runs. A run that fails in one is NaN in all.
 
     A run with NaN in one of the `required` variables is marked `undefined`.
     """
@@ -51,6 +60,7 @@ class _Together:
         self.hints = {status: hint for part in parts for status, hint in part.hints.items()}
 
     def __call__(self, runs: Runs) -> Arrays:
+        """Return the results of all the parts for a chunk, with each run's worst status."""
         results = [part(runs) for part in self._parts]
         status = worst(np.array([result.pop("status") for result in results]))
         arrays = {name: array for result in results for name, array in result.items()}

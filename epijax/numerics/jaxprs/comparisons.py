@@ -1,4 +1,10 @@
-"""Finding the comparisons and roundings of a traced program that follow some of its inputs."""
+"""Finding where a traced function is discontinuous in the time or the state.
+
+A *switch* is a comparison or a rounding whose operands depend on certain inputs of a jaxpr, which
+are called *moving*: the time and the compartments. Its *gap* is a continuous quantity that passes
+zero, or for a rounding a whole number, just where the switch changes; for `a > b` it is `a - b`.
+`dynamics/switches.py` gives the gaps to the solver, which ends a step at each change.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +20,8 @@ from jaxtyping import Array, Float, PyTree
 from epijax.errors import InputError
 from epijax.numerics.jaxprs import inspection, nested
 
-# For each primitive, its gap from its operands, and whether it jumps at every whole gap.
+# For each primitive that jumps: the function from its operands to its gap, and whether it jumps at
+# every whole value of the gap, as opposed to zero alone.
 _GAPS: dict[str, tuple[Callable[..., Array], bool]] = {
     **dict.fromkeys(("gt", "le", "le_to"), (lambda a, b: a - b, False)),
     **dict.fromkeys(("lt", "lt_to", "ge"), (lambda a, b: b - a, False)),
@@ -24,45 +31,50 @@ _GAPS: dict[str, tuple[Callable[..., Array], bool]] = {
     "round": (lambda a: a + 0.5, True),
     "rem": (lambda a, b: a / b, True),
 }
-# A gap with a corner can dip past zero and back unseen, so the corner is a switch as well.
+# A gap with a corner can dip past zero and back within one step, so such a corner is a switch too.
 _CORNERS = {"abs": _GAPS["sign"], "max": _GAPS["gt"], "min": _GAPS["gt"]}
+# The primitives by which a loop's test of convergence is recognised.
 _NORMS = ("abs", "sqrt", "square", "integer_pow")
 
 
 def is_float(var: Var) -> bool:
+    """Return whether a variable of a jaxpr has a floating-point dtype."""
     return bool(jnp.issubdtype(getattr(var.aval, "dtype", bool), jnp.floating))
 
 
 def jumps(equation: JaxprEqn) -> bool:
+    """Return whether an equation compares or rounds floats, so that its result is discontinuous."""
     if equation.primitive.name == "convert_element_type" and is_float(equation.outvars[0]):
         return False
     return equation.primitive.name in _GAPS and is_float(equation.invars[0])  # type: ignore[arg-type]
 
 
 def located(jaxpr: Jaxpr, moving: list[Var]) -> list[JaxprEqn]:
-    """The equations that are switches following the `moving` inputs, or have such within them."""
-    return [equation for equation, _ in _located(jaxpr, moving, [])]
+    """Return the equations that are switches in the `moving` inputs, or that have one inside."""
+    return [equation for equation, _ in _find_switches(jaxpr, moving, [])]
 
 
 def is_corner(equation: JaxprEqn) -> bool:
+    """Return whether an equation is `abs`, `max` or `min` of floats: continuous, with a corner."""
     return equation.primitive.name in _CORNERS and is_float(equation.outvars[0])
 
 
-def _located(
+def _find_switches(
     jaxpr: Jaxpr, moving: list[Var], gaps: Sequence[Var | Literal], *, smooth_loops: bool = False
 ) -> list[tuple[JaxprEqn, bool]]:
-    """Each equation that is or holds a switch, and whether its result is compared in turn.
+    """Return each equation that is or holds a switch, and whether its result is compared in turn.
+
+    Only equations that the outputs need are considered. A corner counts as a switch if its result
+    reaches the gap of another.
 
     Args:
-        gaps: The outputs that are compared outside the program.
-        smooth_loops: Whether a `while` is taken to be an iteration that converges.
+        gaps: The outputs of the jaxpr that are compared outside it.
+        smooth_loops: Whether to take any `while` for an iteration that converges, and so to have no
+            switch.
     """
     follows = inspection.following(jaxpr, moving)
-    live, compared, found = (
-        set(inspection.variables(jaxpr.outvars)),
-        set(inspection.variables(gaps)),
-        [],
-    )
+    live, compared = set(inspection.variables(jaxpr.outvars)), set(inspection.variables(gaps))
+    found = []
     for equation in reversed(jaxpr.eqns):
         if live.isdisjoint(equation.outvars) or follows.isdisjoint(equation.outvars):
             continue
@@ -83,21 +95,30 @@ def _located(
 def _holds_switch(
     equation: JaxprEqn, follows: set[Var], *, is_compared: bool, smooth_loops: bool
 ) -> bool:
-    """Whether a loop, a branch or a call has a switch within it. One in a `while` is refused."""
+    """Return whether a loop, a branch or a call has a switch within it.
+
+    Args:
+        follows: The variables around the equation that depend on the moving inputs.
+        is_compared: Whether the equation's result reaches the gap of another switch.
+        smooth_loops: Whether to take any `while` for an iteration that converges.
+
+    Raises:
+        InputError: The switch is in a `while`, and is not its test of convergence.
+    """
     is_while = equation.primitive.name == "while"
     if is_while and smooth_loops:
         return False
     programs = [inner.program.jaxpr for inner in nested.programs_in(equation)]
     flags = _inner_flags(equation, follows)
-    moving = [list(compress(j.invars, own)) for j, own in zip(programs, flags, strict=True)]
+    moving = [list(compress(j.invars, marks)) for j, marks in zip(programs, flags, strict=True)]
     found = [
-        _located(
+        _find_switches(
             jaxpr,
-            own,
+            inputs,
             jaxpr.outvars * (is_compared and not is_while),
-            smooth_loops=smooth_loops or _has_own_derivative(equation),
+            smooth_loops=smooth_loops or _has_custom_derivative(equation),
         )
-        for jaxpr, own in zip(programs, moving, strict=True)
+        for jaxpr, inputs in zip(programs, moving, strict=True)
     ]
     if not is_while:
         return any(found)
@@ -113,52 +134,66 @@ def _holds_switch(
 
 
 def _takes_a_norm(jaxpr: Jaxpr, moving: list[Var]) -> bool:
-    """Whether the program takes the size of something that moves, as a test of convergence does.
+    """Return whether a jaxpr takes the size of anything that depends on the `moving` inputs.
 
-    A loop that only runs until its error is small, such as Newton's, gives a smooth result.
+    That is the mark of a test of convergence. A loop that only runs until its error is small, such
+    as Newton's method, gives a smooth result.
     """
     follows = inspection.following(jaxpr, moving)
     for equation in jaxpr.eqns:
         if follows.isdisjoint(equation.outvars):
             continue
-        inner = [own.program.jaxpr for own in nested.programs_in(equation)]
+        inner = [each.program.jaxpr for each in nested.programs_in(equation)]
         if equation.primitive.name in _NORMS or any(_takes_a_norm(j, j.invars) for j in inner):
             return True
     return False
 
 
-def _has_own_derivative(equation: JaxprEqn) -> bool:
-    """Whether it is a function with a rule for its derivative, as a root finder is."""
+def _has_custom_derivative(equation: JaxprEqn) -> bool:
+    """Return whether an equation calls a function with a custom derivative, as root finders do."""
     return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
 def _inner_flags(equation: JaxprEqn, follows: set[Var]) -> list[list[bool]]:
+    """Return, for each jaxpr within an equation, which of its inputs depend on `follows`."""
     flags = [isinstance(atom, Var) and atom in follows for atom in equation.invars]
     return nested.inputs_following(equation, flags)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Kind:
+class _SwitchKind:
+    """What is known of a switch before it is evaluated.
+
+    Attributes:
+        periodic: Whether it changes at every whole value of its gap, as a rounding does.
+        of_state: Whether it depends on the compartments, and not on the time alone.
+    """
+
     periodic: bool
     of_state: bool
 
 
 class FoundSwitches(NamedTuple):
-    """The switches of one equation in one run, in any shape."""
+    """The switches of one equation in one run: one for each entry of its result.
+
+    Attributes:
+        scale: The size of what is compared, beside which a gap may be mere rounding error.
+    """
 
     gap: Float[Array, "*any"]
     scale: Float[Array, "*any"]
-    kind: _Kind
+    kind: _SwitchKind
 
 
 class SwitchSearch(NamedTuple):
-    """A program to search for switches.
+    """A jaxpr to search for switches, with the roles of its inputs and outputs.
 
     Attributes:
-        moving: Which of its inputs follow the time or the compartments.
-        of_state: Which of them follow the compartments.
+        moving: Which of its inputs depend on the time or the compartments.
+        of_state: Which of them depend on the compartments.
         gaps: Its outputs that are compared outside it.
+        smooth_loops: Whether to take any `while` for an iteration that converges.
     """
 
     program: ClosedJaxpr
@@ -168,25 +203,31 @@ class SwitchSearch(NamedTuple):
     smooth_loops: bool = False
 
     def run(self, arguments: Sequence[Array], dtype: np.dtype) -> PyTree[FoundSwitches]:
+        """Return the gaps of all the switches at these arguments, in nested lists by equation."""
         jaxpr = self.program.jaxpr
         moving, of_state = (list(compress(jaxpr.invars, f)) for f in (self.moving, self.of_state))
-        equations = _located(jaxpr, moving, self.gaps, smooth_loops=self.smooth_loops)
+        equations = _find_switches(jaxpr, moving, self.gaps, smooth_loops=self.smooth_loops)
         if not equations:
             return []
         read = inspection.interpret(self.program, *arguments)
-        follows, follows_state = (inspection.following(jaxpr, own) for own in (moving, of_state))
+        follows, follows_state = (
+            inspection.following(jaxpr, inputs) for inputs in (moving, of_state)
+        )
 
-        def of_switch(equation: JaxprEqn) -> FoundSwitches:
+        def gap_of(equation: JaxprEqn) -> FoundSwitches:
             function, periodic = (_GAPS | _CORNERS)[equation.primitive.name]
             operands = [jnp.asarray(read(var), dtype) for var in equation.invars]
             gap = function(*operands)
             scale = abs(gap) if periodic else sum(map(abs, operands), 0 * gap)
-            return FoundSwitches(gap, scale, _Kind(periodic, equation.outvars[0] in follows_state))
+            return FoundSwitches(
+                gap, scale, _SwitchKind(periodic, equation.outvars[0] in follows_state)
+            )
 
-        def within(equation: JaxprEqn, is_compared: bool) -> PyTree[FoundSwitches]:
+        def gaps_within(equation: JaxprEqn, is_compared: bool) -> PyTree[FoundSwitches]:
+            """Return the gaps of the switches inside a loop, a branch or a call."""
             programs = [inner.program for inner in nested.programs_in(equation)]
-            flags = [_inner_flags(equation, own) for own in (follows, follows_state)]
-            smooth = self.smooth_loops or _has_own_derivative(equation)
+            flags = [_inner_flags(equation, among) for among in (follows, follows_state)]
+            smooth = self.smooth_loops or _has_custom_derivative(equation)
             searches = [
                 SwitchSearch(program, moves, has_state, program.jaxpr.outvars * is_compared, smooth)
                 for program, moves, has_state in zip(programs, *flags, strict=True)
@@ -197,6 +238,6 @@ class SwitchSearch(NamedTuple):
             )
 
         return [
-            of_switch(e) if jumps(e) or is_corner(e) else within(e, is_compared)
+            gap_of(e) if jumps(e) or is_corner(e) else gaps_within(e, is_compared)
             for e, is_compared in equations
         ]

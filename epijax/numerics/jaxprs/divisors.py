@@ -1,9 +1,12 @@
-"""A function of the infected with its divisors held at their values in one state.
+"""Freezing the denominators in a traced function of the infected, which Rt needs.
 
-One more case does not make the population larger: of `beta*S*I/(S + I + R)` it causes `beta*S/N`,
-which is more than the derivative. A divisor is held however it is spelt: after `/`, as a negative
-power, as a logarithm that is subtracted in an exponent, or as any factor that shrinks as infection
-grows, such as `exp(-m*I)` or `1 - x`.
+Under `beta*S*I/N` with `N = S + I + R`, each case causes new ones at the rate `beta*S/N`. The
+derivative in I is less than that, since it has the case enlarge N too. So the function is
+differentiated with its divisors frozen at their values in the current state.
+
+A divisor is recognised however it is spelt: after `/`, as a negative power, as a logarithm that is
+subtracted in an exponent, or as any factor that shrinks as infection grows, such as `exp(-m*I)` or
+`1 - x`.
 """
 
 from collections.abc import Callable
@@ -15,33 +18,42 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from epijax.numerics.jaxprs import inspection
+from epijax.numerics.jaxprs.one_sided import StateFunction
 from epijax.numerics.shapes import State
 
-Function = Callable[[State], State]
 _Reader = Callable[[Var | Literal], Array]
+"""Gives the value of any atom in one evaluation of a jaxpr."""
 _Masks = dict[tuple[Var, int], Array | bool]
-"""By an equation's result and the position of one of its operands, where that is held."""
+"""Which entries of an operand are frozen, by its equation's result and its position there."""
 
 
-def holding_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], Function]:
-    """From a state, the traced function with its divisors held as they are there.
+def freezing_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], StateFunction]:
+    """Return a map from a state to the traced function with its divisors frozen at that state.
 
-    In a run where people would then be infected by nobody, as in `1 - 1/(1 + I)`, only what
-    divides a term with the infected in it is held. That is told at the `trial` state, in which
-    every row must have people. The function's result has the runs on its last axis.
+    Freezing every divisor is wrong for a rate such as `1 - 1/(1 + I)`, which would then be positive
+    with nobody infected. In a run where that happens, a divisor is frozen only if its numerator
+    grows with the infected.
+
+    Args:
+        closed: A jaxpr without inner `jit`s, from the infected rows of a state to rates. Both have
+            the runs on their last axis.
+        trial: A value of those rows that is positive throughout. Whether a factor grows or shrinks
+            is judged by comparing it there with its value when nobody is infected.
     """
-    moving = inspection.following(closed.jaxpr, closed.jaxpr.invars)
-    divisors, products = _subtracted_logarithms(closed, moving, trial), []
+    dependent = inspection.following(closed.jaxpr, closed.jaxpr.invars)
+    divisors, products = _subtracted_logarithms(closed, dependent, trial), []
     for equation in closed.jaxpr.eqns:
         name, result = equation.primitive.name, equation.outvars[0]
-        moves = [isinstance(atom, Var) and atom in moving for atom in equation.invars]
-        if name in ("mul", "div", "dot_general") and all(moves):
+        depends = [isinstance(atom, Var) and atom in dependent for atom in equation.invars]
+        if name in ("mul", "div", "dot_general") and all(depends):
             products.append(equation)
-        if name == "div" and moves[1]:
+        if name == "div" and depends[1]:
             divisors[result, 1] = True
-        elif name == "pow" and moves[0]:
+        elif name == "pow" and depends[0]:
             divisors[result, 0] = inspection.interpret(closed, trial)(equation.invars[1]) < 0
-        elif (name == "rsqrt" or (name == "integer_pow" and equation.params["y"] < 0)) and moves[0]:
+        elif (name == "rsqrt" or (name == "integer_pow" and equation.params["y"] < 0)) and depends[
+            0
+        ]:
             divisors[result, 0] = True
     if not (divisors or products):
         return lambda _: partial(inspection.result, closed, rules={})
@@ -51,26 +63,31 @@ def holding_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], Fun
     at_trial, at_nobody = (inspection.interpret(constant, x) for x in (trial, nobody))
     factors = _shrinking_factors(products, at_trial, at_nobody)
 
-    def masks(fair: Array | bool) -> _Masks:
-        keys = divisors.keys() | factors.keys()
-        return {key: divisors.get(key, False) & fair | factors.get(key, False) for key in keys}
+    def masks(all_divisors: bool) -> _Masks:
+        """Return what to freeze: the shrinking factors, and perhaps all divisors too."""
+        keys = divisors | factors
+        return {
+            key: divisors.get(key, False) & all_divisors | factors.get(key, False) for key in keys
+        }
 
-    # Each run's verdict cannot be laid along a value whose axes have been moved, so it chooses
-    # between two whole evaluations.
-    unaided = abs(_held(constant, masks(True), at_trial, nobody))
-    slack = 100 * float(jnp.finfo(trial.dtype).eps) * (unaided + abs(at_trial(result)))
-    unfair = (unaided > abs(at_nobody(result)) + slack).any(axis=0)
+    # Would people be infected by nobody if all divisors were frozen? The answer differs by run, and
+    # an operand may have its axis of runs anywhere, so it chooses between two whole evaluations.
+    frozen_at_nobody = abs(_evaluate_frozen(constant, masks(True), at_trial, nobody))
+    slack = 100 * float(jnp.finfo(trial.dtype).eps) * (frozen_at_nobody + abs(at_trial(result)))
+    overshoots = (frozen_at_nobody > abs(at_nobody(result)) + slack).any(axis=0)
 
-    def at(reference: State) -> Function:
+    def frozen_at(reference: State) -> StateFunction:
         read = inspection.interpret(closed, reference)
-        fully, partly = (partial(_held, closed, masks(fair), read) for fair in (True, False))
-        return lambda x: jnp.where(unfair, partly(x), fully(x)) if divisors else fully(x)
+        fully, partly = (
+            partial(_evaluate_frozen, closed, masks(flag), read) for flag in (True, False)
+        )
+        return lambda x: jnp.where(overshoots, partly(x), fully(x)) if divisors else fully(x)
 
-    return at
+    return frozen_at
 
 
-def _held(closed: ClosedJaxpr, masks: _Masks, reference: _Reader, x: State) -> State:
-    """The function at `x`, with the operands under the `masks` at their `reference` values."""
+def _evaluate_frozen(closed: ClosedJaxpr, masks: _Masks, reference: _Reader, x: State) -> State:
+    """Return the function at `x`, with the operands under `masks` at their `reference` values."""
 
     def rule(equation: JaxprEqn, *operands: Array) -> Array:
         chosen = list(operands)
@@ -82,14 +99,17 @@ def _held(closed: ClosedJaxpr, masks: _Masks, reference: _Reader, x: State) -> S
         return equation.primitive.bind(*chosen, **equation.params)
 
     results = {result for result, _ in masks}
-    names = {own.primitive.name for own in closed.jaxpr.eqns if own.outvars[0] in results}
+    names = {each.primitive.name for each in closed.jaxpr.eqns if each.outvars[0] in results}
     return inspection.result(closed, x, rules=dict.fromkeys(names, rule))
 
 
 def _shrinking_factors(products: list[JaxprEqn], at_trial: _Reader, at_nobody: _Reader) -> _Masks:
-    """In products of two terms that read the infected, the one that shrinks while the other grows.
+    """Return masks of the factors that shrink with infection while the other factor grows.
 
-    A divisor of a term that grows is among them.
+    The divisor of a numerator that grows is included.
+
+    Args:
+        products: The multiplications and divisions in which both operands depend on the infected.
     """
     masks: _Masks = {}
     for equation in products:
@@ -104,21 +124,30 @@ def _shrinking_factors(products: list[JaxprEqn], at_trial: _Reader, at_nobody: _
     return masks
 
 
-def _subtracted_logarithms(closed: ClosedJaxpr, moving: set[Var], trial: State) -> _Masks:
-    """The logarithms that lower an exponent, as in `exp(log(I) - log(N))`."""
+def _subtracted_logarithms(closed: ClosedJaxpr, dependent: set[Var], trial: State) -> _Masks:
+    """Return masks of the arguments of logarithms that lower an exponent.
+
+    N in `exp(log(I) - log(N))` is one. They are found by the sign of the exponents' gradient in
+    each logarithm, at the `trial` state. Only logarithms among the `dependent` variables count.
+    """
     equations = closed.jaxpr.eqns
     logarithms = [e.outvars[0] for e in equations if e.primitive.name == "log"]
-    logarithms = [result for result in logarithms if result in moving]
-    after = inspection.following(closed.jaxpr, logarithms, lambda own: own.primitive.name != "exp")
+    logarithms = [result for result in logarithms if result in dependent]
+    after = inspection.following(closed.jaxpr, logarithms, lambda e: e.primitive.name != "exp")
     exponents = [e.invars[0] for e in equations if e.primitive.name == "exp"]
-    if not (exponents := [own for own in inspection.variables(exponents) if own in after]):
+    exponents = [var for var in inspection.variables(exponents) if var in after]
+    if not exponents:
         return {}
 
-    def total(shifts: list[Array]) -> Array:
+    def sum_of_exponents(shifts: list[Array]) -> Array:
         by_result = dict(zip(logarithms, shifts, strict=True))
         rules = {"log": lambda equation, x: jnp.log(x) + by_result.get(equation.outvars[0], 0)}
         read = inspection.interpret(closed, trial, rules=rules)
-        return jnp.stack([read(own).sum() for own in exponents]).sum()
+        return jnp.stack([read(var).sum() for var in exponents]).sum()
 
-    slopes = jax.grad(total)([jnp.zeros(own.aval.shape, trial.dtype) for own in logarithms])
-    return {(result, 0): slope < 0 for result, slope in zip(logarithms, slopes, strict=True)}
+    gradients = jax.grad(sum_of_exponents)(
+        [jnp.zeros(var.aval.shape, trial.dtype) for var in logarithms]
+    )
+    return {
+        (result, 0): gradient < 0 for result, gradient in zip(logarithms, gradients, strict=True)
+    }

@@ -1,4 +1,8 @@
-"""Reading traced programs: what they depend on, and what tells one from another."""
+"""Basic tools for jaxprs: data dependence, evaluation with replaced primitives, and hashing.
+
+A model may be any Python function, so facts about it are read from its jaxpr. An *equation* here is
+one of a jaxpr's, and an *atom* is a variable or a literal.
+"""
 
 import hashlib
 import re
@@ -11,14 +15,16 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 Rules = Mapping[str, Callable[..., Array]]
-"""By a primitive's name, a function of its equation and its operands to call in its place."""
+"""Replacements for primitives, by name. Each is called as `rule(equation, *operands)`."""
 
 
 def variables(atoms: Sequence[Var | Literal]) -> list[Var]:
+    """Return the atoms that are variables, leaving out the literals."""
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> set[Var]:
+    """Return the variables among `outputs`, and all those that they are computed from."""
     found = set(variables(outputs))
     for equation in reversed(jaxpr.eqns):
         if not found.isdisjoint(equation.outvars):
@@ -29,7 +35,10 @@ def needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> set[Var]:
 def following(
     jaxpr: Jaxpr, inputs: Sequence[Var], through: Callable[[JaxprEqn], bool] = lambda _: True
 ) -> set[Var]:
-    """What is computed from the `inputs`, by equations that let them `through`."""
+    """Return the `inputs`, and all the variables that are computed from them.
+
+    Dependence passes only through the equations for which `through` is true.
+    """
     found = set(inputs)
     for equation in jaxpr.eqns:
         if through(equation) and not found.isdisjoint(variables(equation.invars)):
@@ -40,7 +49,11 @@ def following(
 def interpret(
     closed: ClosedJaxpr, *arguments: Array, rules: Rules | None = None
 ) -> Callable[[Var | Literal], Array]:
-    """Run the program with its inner `jit`s inlined. The result looks up any of its values."""
+    """Evaluate a jaxpr on `arguments`, and return a function from any atom in it to its value.
+
+    Inner `jit`s are inlined. A primitive that is named in `rules` is replaced by its rule, except
+    within a loop or a branch.
+    """
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -65,12 +78,12 @@ def interpret(
 
 
 def result(closed: ClosedJaxpr, *arguments: Array, rules: Rules) -> Array:
-    """That of a program with one."""
+    """Return the first output of a jaxpr on `arguments`, with `rules` in place of primitives."""
     return interpret(closed, *arguments, rules=rules)(closed.jaxpr.outvars[0])
 
 
 def flat_trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
-    """A trace with no inner `jit`s. Its inputs are the leaves of the arguments."""
+    """Return the jaxpr of `function` on the leaves of `arguments`, with inner `jit`s inlined."""
     closed = jax.make_jaxpr(function)(*arguments)
     inlined = jax.make_jaxpr(
         lambda *leaves: [*map(interpret(closed, *leaves), closed.jaxpr.outvars)]
@@ -79,20 +92,29 @@ def flat_trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
 
 
 def sealed(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The function as one equation, whose steps are not stored for a gradient nor searched."""
+    """Return `function` wrapped so that it traces to one opaque equation.
+
+    Reverse mode computes it again and stores none of its steps, and the search for switches in
+    `comparisons.py` does not look inside it.
+    """
     return jax.checkpoint(function, policy=_save_nothing)
 
 
 def is_sealed(equation: JaxprEqn) -> bool:
+    """Return whether the equation is the call of a `sealed` function."""
     return equation.params.get("policy") is _save_nothing
 
 
 def _save_nothing(*_: object, **__: object) -> bool:
+    """Return False: a checkpoint policy that saves nothing, and by which `is_sealed` knows it."""
     return False
 
 
 def digest(closed: ClosedJaxpr) -> str | None:
-    """Text that differs whenever the values computed do. None if it closes over a traced value."""
+    """Return a hash of a jaxpr and its constants, which changes whenever what it computes does.
+
+    It is None if the jaxpr closes over a tracer, whose value cannot be hashed.
+    """
     total = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed.jaxpr)).encode())
     for constant in _constants(closed):
         if isinstance(constant, jax.core.Tracer):
@@ -103,7 +125,10 @@ def digest(closed: ClosedJaxpr) -> str | None:
 
 
 def _constants(part: object) -> Iterator[Any]:
-    """The text of a program leaves out, or cuts short, the arrays that it holds."""
+    """Yield every literal and array within a jaxpr or a part of one, at any depth.
+
+    The printed form of a jaxpr leaves these out, or cuts them short.
+    """
     if isinstance(part, tuple | list):
         for item in part:
             yield from _constants(item)

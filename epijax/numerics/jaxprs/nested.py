@@ -1,7 +1,8 @@
-"""Looking into the loops, branches and calls of a traced program.
+"""Access to the jaxprs that are nested within loops, branches and calls.
 
-A Python field may hold a switch within `lax.scan`, `lax.cond` and the like, each of which is one
-equation with programs of its own.
+A model written in Python may have a comparison inside `lax.scan`, `lax.cond` and the like. Each of
+these is one equation that holds jaxprs of its own, which are called *programs* here.
+`comparisons.py` uses this file to search them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +17,7 @@ from jaxtyping import PyTree
 from epijax.numerics.jaxprs import inspection
 
 Flags = Sequence[bool]
-"""One for each input of an equation or a program."""
+"""A mark on some of the inputs of an equation or a jaxpr: a bool for each."""
 
 # The parameter in which a primitive keeps the program that it calls.
 _CALLS = {
@@ -25,63 +26,76 @@ _CALLS = {
 }
 
 
-class Inner(NamedTuple):
-    """A program within an equation.
+class InnerProgram(NamedTuple):
+    """A jaxpr within an equation, and how the equation's operands reach it.
 
     Attributes:
-        operands: For each of its inputs, the position of the equation's input that it starts as.
-        carried: In a loop, the inputs that its first outputs become in the next round.
+        operands: For each of its inputs, the position of the equation's operand that it starts as.
+        carried: In a loop, the positions of the inputs that its first outputs become in the next
+            round.
     """
 
     program: ClosedJaxpr
     operands: Sequence[int]
     carried: Sequence[int] = ()
 
-    def following(self, flags: Flags) -> list[bool]:
-        """Which of its inputs follow the flagged inputs of the equation, in any round."""
-        jaxpr, own = self.program.jaxpr, [flags[position] for position in self.operands]
-        for _ in self.carried:
-            flagged = [var for var, flag in zip(jaxpr.invars, own, strict=True) if flag]
+    def dependent_inputs(self, flags: Flags) -> list[bool]:
+        """Return which of its inputs depend, in any round, on the equation's flagged operands."""
+        jaxpr, marked = self.program.jaxpr, [flags[position] for position in self.operands]
+        for _ in self.carried:  # Each round spreads the marks to at least one more, or to none.
+            flagged = [var for var, flag in zip(jaxpr.invars, marked, strict=True) if flag]
             found = inspection.following(jaxpr, flagged)
             for position, output in zip(self.carried, jaxpr.outvars, strict=False):
-                own[position] |= not found.isdisjoint(inspection.variables([output]))
-        return own
+                marked[position] |= not found.isdisjoint(inspection.variables([output]))
+        return marked
 
 
-def programs_in(equation: JaxprEqn) -> Iterator[Inner]:
-    """The programs within an equation. Those of a `jaxprs.sealed` function are left out."""
+def programs_in(equation: JaxprEqn) -> Iterator[InnerProgram]:
+    """Yield the programs within an equation, unless it is the call of a sealed function.
+
+    A `while` yields its body and then its test. See `inspection.sealed` for sealed functions.
+    """
     name, params, everything = equation.primitive.name, equation.params, range(len(equation.invars))
     if name in _CALLS and not inspection.is_sealed(equation):
         program = params[_CALLS[name]]
-        yield Inner(ClosedJaxpr(program, []) if isinstance(program, Jaxpr) else program, everything)
+        yield InnerProgram(
+            ClosedJaxpr(program, []) if isinstance(program, Jaxpr) else program, everything
+        )
     elif name == "scan":
         carried = everything[params["num_consts"] :][: params["num_carry"]]
-        yield Inner(params["jaxpr"], everything, carried)
+        yield InnerProgram(params["jaxpr"], everything, carried)
     elif name == "cond":
-        yield from (Inner(branch, everything[1:]) for branch in params["branches"])
+        yield from (InnerProgram(branch, everything[1:]) for branch in params["branches"])
     elif name == "while":
         test, body = params["cond_nconsts"], params["body_nconsts"]
-        yield Inner(params["body_jaxpr"], everything[test:], everything[body : -test or None])
-        yield Inner(params["cond_jaxpr"], [*everything[:test], *everything[test + body :]])
+        yield InnerProgram(
+            params["body_jaxpr"], everything[test:], everything[body : -test or None]
+        )
+        yield InnerProgram(params["cond_jaxpr"], [*everything[:test], *everything[test + body :]])
 
 
 def inputs_following(equation: JaxprEqn, flags: Flags) -> list[list[bool]]:
-    """For each of the `programs_in` an equation, its inputs that follow the flagged ones."""
+    """Return, for each program in an equation, which inputs depend on the flagged operands."""
     programs, flags = list(programs_in(equation)), list(flags)
     if equation.primitive.name == "while":  # Its test reads what its body carries.
         body = programs[0]
-        flags[len(flags) - len(body.operands) :] = body.following(flags)
-    return [inner.following(flags) for inner in programs]
+        flags[len(flags) - len(body.operands) :] = body.dependent_inputs(flags)
+    return [inner.dependent_inputs(flags) for inner in programs]
 
 
 def measure_within(
     equation: JaxprEqn, operands: Sequence[Array], measure: Callable[[int, Sequence[Array]], PyTree]
 ) -> PyTree:
-    """Apply `measure` to each of the `programs_in` an equation, whenever that program runs.
+    """Return the results of `measure` on each program in an equation, whenever that program runs.
 
-    `measure` takes the program's position and its arguments, and gives arrays of floats. Those of
-    a loop gain a first axis for its rounds, and those of a branch that is not taken are NaN. A
-    `while` has no known number of rounds, and cannot be measured.
+    The results from a `scan` gain a first axis for its rounds. Those from a `cond` are a list by
+    branch, with NaN for the branches that are not taken. A `while` has no known number of rounds,
+    and cannot be measured.
+
+    Args:
+        operands: The values of the equation's operands.
+        measure: Takes a program's position among `programs_in(equation)` and its arguments, and
+            returns a pytree of float arrays.
     """
     name, params = equation.primitive.name, equation.params
     if name == "scan":

@@ -1,7 +1,8 @@
-"""Derivatives of roots and powers at an empty compartment.
+"""Finite derivatives for roots and powers of an empty compartment.
 
-It stays empty whatever the parameters, so the infinite slope of its root is never felt. Left to
-JAX, that slope times a change of zero would make every gradient NaN.
+The derivative of `sqrt(I)` is infinite at I = 0. A compartment that is empty whatever the
+parameters has a tangent of zero, and JAX would multiply the two and make every gradient NaN. The
+functions here trace a computation and evaluate it again with that derivative taken as 0.
 """
 
 from collections.abc import Callable
@@ -16,32 +17,36 @@ from epijax.numerics.shapes import Elements, State
 
 @jax.custom_jvp
 def _power(base: Elements, exponent: Elements) -> Elements:
+    """Return `base**exponent`, whose derivative in a base of 0 is 0, or 1 for an exponent of 1."""
     return base**exponent
 
 
 @_power.defjvp
-def _power_slope(
+def _power_jvp(
     primals: tuple[Elements, ...], tangents: tuple[Elements, ...]
 ) -> tuple[Elements, Elements]:
     (base, exponent), value = primals, _power(*primals)
-    safe = jnp.where(empty := base == 0, 1, base)
-    slope = jnp.where(empty, exponent == 1, exponent * safe ** (exponent - 1))
-    return value, slope * tangents[0] + value * jnp.log(abs(safe)) * tangents[1]
+    empty = base == 0
+    safe = jnp.where(empty, 1, base)
+    derivative = jnp.where(empty, exponent == 1, exponent * safe ** (exponent - 1))
+    return value, derivative * tangents[0] + value * jnp.log(abs(safe)) * tangents[1]
 
 
 @jax.custom_jvp
 def _root(x: Elements) -> Elements:
+    """Return `sqrt(x)`, whose derivative at 0 is 0."""
     return jnp.sqrt(x)
 
 
 _root.defjvps(lambda tangent, root, x: tangent * (0.5 / jnp.where(x == 0, jnp.inf, root)))
 
 
-def _any_power(_: object, base: Elements, exponent: Elements) -> Elements:
+def _power_rule(_: object, base: Elements, exponent: Elements) -> Elements:
+    """Return `_power` of operands of any shape and dtype, in place of the primitive `pow`."""
     return _power(*jnp.broadcast_arrays(base, jnp.asarray(exponent, jnp.result_type(base))))
 
 
-_RULES: inspection.Rules = {"sqrt": lambda _, x: _root(x), "pow": _any_power}
+_RULES: inspection.Rules = {"sqrt": lambda _, x: _root(x), "pow": _power_rule}
 
 
 def flat_at_zero(function: Callable[[], State]) -> State:
@@ -50,16 +55,16 @@ def flat_at_zero(function: Callable[[], State]) -> State:
 
 
 def flat_where_empty(function: Callable[[State], State], y: State) -> State:
-    """Return `function(y)`, in which a root of what follows `y` has the derivative 0 at 0.
+    """Return `function(y)`, in which a root that depends on `y` has the derivative 0 at 0.
 
     Other roots keep their infinite derivative, which a cost such as `sqrt(u)` really has.
     """
     closed = inspection.flat_trace(function, y)
     of_state = inspection.following(closed.jaxpr, closed.jaxpr.invars)
 
-    def root(equation: JaxprEqn, *operands: Elements) -> Elements:
+    def rule(equation: JaxprEqn, *operands: Elements) -> Elements:
         if equation.outvars[0] in of_state:
             return _RULES[equation.primitive.name](equation, *operands)
         return equation.primitive.bind(*operands, **equation.params)
 
-    return inspection.result(closed, y, rules=dict.fromkeys(_RULES, root))
+    return inspection.result(closed, y, rules=dict.fromkeys(_RULES, rule))

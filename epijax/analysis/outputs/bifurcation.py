@@ -1,0 +1,61 @@
+"""The analysis `bifurcation`, for a block of runs that are computed together.
+
+Each run is first brought to R0 = 1: by scaling its new infections, or by moving the parameter that
+the user names in `bifurcation_along`. `analysis/centre_manifold.py` then gives the coefficients.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from epijax.analysis.autonomous import AutonomousSystem
+from epijax.analysis.calibration import value_giving_r0
+from epijax.analysis.centre_manifold import bifurcation_coefficients
+from epijax.analysis.equilibria.disease_free import find_disease_free
+from epijax.analysis.outputs.runs import AnalysedRuns, Answer
+from epijax.numerics.shapes import PerRun
+
+
+def analyse_bifurcation(runs: AnalysedRuns) -> Answer:
+    """Return the coefficients a and b at R0 = 1, and whether the bifurcation is backward.
+
+    All three are NaN, in a run that still counts as defined, where there is no bifurcation: with no
+    disease-free equilibrium, or no way to bring R0 to 1.
+    """
+    system, free, quick = runs.system, runs.disease_free, runs.settings.quick
+    along = runs.settings.options.bifurcation_along
+    if along:
+        system, r0_derivative = _moved_to_threshold(runs, along)
+        free = find_disease_free(system, runs.active, quick=quick, outside=True)
+    a, b = bifurcation_coefficients(system, free.rest, system.r0(free.rest))
+    absent = ~free.exists | (system.r0(free.r0_state) == 0)
+    found = {"backward_bifurcation": (a > 0) & (b > 0), "bifurcation_a": a, "bifurcation_b": b}
+    if along:
+        found["bifurcation_b"] = b * r0_derivative
+        absent |= jnp.isnan(r0_derivative)
+    found = {name: jnp.where(absent, jnp.nan, value) for name, value in found.items()}
+    defined = runs.disease_free.has_r0_state & (absent | ~jnp.isnan(a + b))
+    # A quick search may have failed on the way to the threshold, so the thorough one must confirm.
+    return Answer(found, defined & ~absent if along and quick else defined)
+
+
+def _moved_to_threshold(runs: AnalysedRuns, name: str) -> tuple[AutonomousSystem, PerRun]:
+    """Return the system with the parameter `name` moved until R0 is 1, and dR0/d`name` there.
+
+    A parameter with strata is multiplied by one factor, and the derivative is in that factor. Where
+    no value gives R0 = 1, the derivative is NaN and the run is left as it was.
+    """
+    current = runs.parameter_values()[name]
+    unit = jnp.where(abs(current).max(axis=range(current.ndim - 1)) > 0, current, 1)
+
+    # `value_giving_r0` starts its search at 0.1, so the unknown is a tenth of the factor.
+    def r0_with(tenth: PerRun) -> PerRun:
+        system = runs.system_with({name: 10 * tenth * unit})
+        free = find_disease_free(system, runs.active, quick=runs.settings.quick)
+        return jnp.where(free.has_r0_state, system.r0(free.r0_state), jnp.nan)
+
+    tenth = value_giving_r0(jnp.ones(len(runs.active)), r0_with)
+    derivative = jax.jvp(r0_with, (tenth,), (jnp.ones_like(tenth),))[1] / 10
+    critical = jnp.where(jnp.isnan(tenth), current, 10 * tenth * unit)
+    if not runs.settings.problem.equations.system.axes.get(name):
+        derivative /= unit
+    return runs.system_with({name: critical}), jnp.where(jnp.isnan(tenth), jnp.nan, derivative)
