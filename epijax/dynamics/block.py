@@ -16,6 +16,7 @@ from epijax.dynamics.problem import Problem
 from epijax.dynamics.request import SolveRequest
 from epijax.dynamics.schedule import Piece, Schedule
 from epijax.dynamics.timetable import Timetable
+from epijax.dynamics.traits import traits_of
 from epijax.expressions.formula import Formula
 from epijax.expressions.response import response_key
 from epijax.model.instance import Values, initial_key
@@ -78,7 +79,7 @@ class Block:
     ) -> Self:
         """Return the block for a solve that is differentiated, and measures those formulas."""
         formulas = [*measured, *problem.all_formulas]
-        if not (problem.equations.may_discard or branches.may_discard(formulas)):
+        if not (problem.equations.may_discard or traits_of(formulas).may_discard):
             return replace(cls.of(problem, overrides, width), differentiated=True)
         build = partial(cls.of, problem, problem.calibrated(overrides, width), width)
         return replace(branches.guard(build, discarded_later=True), differentiated=True)
@@ -210,7 +211,7 @@ class Block:
 
         It may evaluate the model's equations, and these `formulas`.
         """
-        if self.differentiated and (self.equations.may_discard or branches.may_discard(formulas)):
+        if self.differentiated and (self.equations.may_discard or traits_of(formulas).may_discard):
             return branches.guard(compute)
         return compute()
 
@@ -222,7 +223,7 @@ class Block:
 
         if self.floored and self.equations.has_roots:
             return powers_at_zero.flat_at_zero(partial(guarded, y))
-        if self.differentiated and any(f.functions & {"sqrt", "power"} for f in formulas):
+        if self.differentiated and traits_of(formulas).has_roots:
             return powers_at_zero.flat_where_empty(guarded, y)
         return guarded(y)
 
@@ -249,7 +250,7 @@ class Block:
     def measure(self, formulas: Sequence[Formula], t: Time, y: State) -> State:
         """The formulas' values, as rows."""
         system, names = self.equations.system, [n for formula in formulas for n in formula.names]
-        if [formula.program for formula in formulas] == [(name,) for name in system.rows]:
+        if [formula.bare_name for formula in formulas] == list(system.rows):
             return self.floor(y)
 
         def compute(y: State) -> State:

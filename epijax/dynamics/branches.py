@@ -7,7 +7,7 @@ for picking one label of an array. The cure works on the traced program, so it h
 branch is spelt, and for a Python field.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
@@ -16,12 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from epijax.expressions.formula import Formula
 from epijax.numerics.jaxprs import inspection
 
 Tree = TypeVar("Tree")
 
-_DISCARDING_FUNCTIONS = {"where", "choose", "minimum", "maximum", "take"}
 # JAX's primitives.
 _EXTREMES = {"min", "max", "clamp"}
 _DISCARDING = {"select_n", "slice", "dynamic_slice", "gather", *_EXTREMES}
@@ -30,11 +28,6 @@ _NONLINEAR = {
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "atanh"),
 }
-
-
-def may_discard(formulas: Iterable[Formula]) -> bool:
-    """Return whether any of the formulas may compute a value and then not use it."""
-    return any(formula.functions & _DISCARDING_FUNCTIONS for formula in formulas)
 
 
 def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tree:

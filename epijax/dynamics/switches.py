@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from epijax.dynamics.block import Block
-from epijax.expressions.formula import JUMPING, Formula
+from epijax.expressions.formula import Formula
 from epijax.numerics.jaxprs import inspection
 from epijax.numerics.jaxprs.comparisons import FoundSwitches, SwitchSearch
 from epijax.numerics.shapes import State, Time
@@ -64,8 +64,8 @@ def switches(
     equations = block.equations
     if not (
         equations.may_jump
-        or equations.functions_in((*watched, *compared)) & JUMPING
-        or equations.functions_in(compared) & {"abs", "minimum", "maximum"}
+        or equations.traits_with_definitions((*watched, *compared)).may_jump
+        or equations.traits_with_definitions(compared).has_corners
     ):
         return None
 

@@ -53,7 +53,7 @@ class Action:
 
     @property
     def changed(self) -> list[str]:
-        moved = [name for _, effects in self.moves for name, _ in effects]
+        moved = [name for move in self.moves for name in move.changed]
         return [*moved, *(name for name, _ in self.sets)]
 
     @property
@@ -62,13 +62,13 @@ class Action:
 
     @property
     def formulas(self) -> list[Formula]:
-        effects = [*(rate for rate, _ in self.moves), *(formula for _, formula in self.sets)]
+        effects = [*(move.rate for move in self.moves), *(formula for _, formula in self.sets)]
         return [*effects, *self.compared, *self.moving_times]
 
     def with_formulas(self, change: Callable[[Formula], Formula]) -> Self:
         return replace(
             self,
-            moves=tuple(Transfer(change(rate), effects) for rate, effects in self.moves),
+            moves=tuple(replace(move, rate=change(move.rate)) for move in self.moves),
             sets=tuple((name, change(formula)) for name, formula in self.sets),
             tests=tuple(
                 Comparison(change(high), change(low), strict) for high, low, strict in self.tests

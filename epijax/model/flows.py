@@ -1,70 +1,189 @@
-"""Models written as flows between compartments: `S -> I: beta*S*I/N`."""
+"""Models written as flows between compartments: `S -> I: beta*S*I/N`.
+
+A flow has a name, a source, a target and a rate. It passes through two forms:
+
+1. A `Flow` is what was written, parsed. Its source and target are `End`s.
+2. A `Transfer` is a flow with its strata matched. Its source and target are `MatchedEnd`s, which
+   know how an amount with the rate's strata is laid over a compartment's.
+
+`dynamics/flow_rates.py` then computes the transfers' rates, and from those the net change.
+A stratum is a way to divide the population, such as age; a label is one of its groups; and a
+value's axes are the strata that it has.
+"""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from epijax.errors import InputError, suggest
-from epijax.expressions.expression import QUOTED, Expression, Operation
+from epijax.expressions.expression import QUOTED, Expression
 from epijax.expressions.formula import Formula, doubled, stratum_of
+from epijax.expressions.postfix import Operation
 from epijax.expressions.strata import Axes, Strata, in_words
 
-_END = rf"((?:{QUOTED}|[^:'\"])*?)"
+_END = rf"((?:{QUOTED}|[^:'\"])*?)"  # A colon or an arrow within a quoted label does not count.
 _FLOW = re.compile(rf"{_END}(?:->|→){_END}:(.*)", re.DOTALL)
 
 
+class LabelPosition(NamedTuple):
+    """Where one label lies in an array: at `index` along `axis`, whose length is `size`."""
+
+    axis: int
+    index: int  # type: ignore[assignment]
+    size: int
+
+
+@dataclass(frozen=True)
+class MatchedEnd:
+    """The source or the target of a `Transfer`.
+
+    Attributes:
+        summed: The axes of the rate that the compartment lacks, as when deaths by age go into
+            one total.
+        picked: The labels to which the flow is confined, in the order in which their axes are
+            put back.
+    """
+
+    compartment: str
+    summed: tuple[int, ...] = ()
+    picked: tuple[LabelPosition, ...] = ()
+
+    def laid_over(self, amount: Formula) -> Formula:
+        """Return an amount that has the rate's strata as one that has the compartment's."""
+        if self.summed:
+            amount = amount.then("sum", self.summed)
+        for position in self.picked:
+            amount = amount.then("place", *position)
+        return amount
+
+    def entries(self, whole: np.ndarray) -> np.ndarray:
+        """Return the entry of `whole` that each entry of the rate acts on.
+
+        `whole` has the compartment's strata, and the result broadcasts against the rate's.
+        """
+        for position in reversed(self.picked):
+            whole = np.take(whole, position.index, position.axis)
+        return np.expand_dims(whole, self.summed)
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A flow with its strata matched: `rate` people leave `source` and enter `target`.
+
+    Attributes:
+        name: That of the flow. It has no part in equality, nor in what is compiled.
+        rate: People per unit of time; or in an event, the number of people moved at once.
+        source: None if they come from outside the model, as births do.
+        target: None if they leave the model.
+        is_move: Whether it stands for a `Move` between the labels of one compartment. That is
+            then the target, and the rate is the net change of each label.
+    """
+
+    name: str = field(compare=False)
+    rate: Formula
+    source: MatchedEnd | None
+    target: MatchedEnd | None
+    is_move: bool = False
+
+    @property
+    def changed(self) -> list[str]:
+        """The compartments that it changes: the target, then the source."""
+        return [end.compartment for end in (self.target, self.source) if end]
+
+    def without_source(self) -> Self:
+        """Return a copy that adds to its target, but takes nothing from its source."""
+        return replace(self, source=None)
+
+    def sparing(self, compartments: Collection[str]) -> Self:
+        """Return a copy that leaves these compartments unchanged."""
+        source, target = (
+            end if end and end.compartment not in compartments else None
+            for end in (self.source, self.target)
+        )
+        return replace(self, source=source, target=target)
+
+    @property
+    def effects(self) -> tuple[tuple[str, tuple[Operation, ...]], ...]:
+        """Superseded by `source` and `target`."""
+        rate = Formula.named("rate")
+        ends = ((self.target, rate), (self.source, rate.then("negative")))
+        return tuple((e.compartment, e.laid_over(r).program[1:]) for e, r in ends if e)  # type: ignore[misc]
+
+    def __iter__(self) -> Iterator[Any]:
+        """Superseded by `rate`, `source` and `target`."""
+        return iter((self.rate, self.effects))
+
+
 class End(NamedTuple):
-    """A compartment, or some labels of it. With no name, the world outside."""
+    """The source or the target of a `Flow`: a compartment, or some labels of it.
+
+    Attributes:
+        name: The compartment's, or "" for the world outside the model.
+        picks: The (stratum, label) pairs in its brackets. A stratum that is not named is "".
+    """
 
     name: str = ""
     picks: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def parse(cls, text: str, compartments: Collection[str]) -> Self:
+        """Return the end for a text such as `S`, `S['0-19']` or nothing, or raise `InputError`."""
         name, bracket, _ = (part.strip() for part in text.partition("["))
         if (name or bracket) and name not in compartments:
             hint = suggest(name, compartments)
             raise InputError(f"{name!r} is not a compartment under [initial]. {hint}")
-        picks = Expression.parse(text).program[1:] if bracket else ()
-        operations = [op for op in picks if isinstance(op, Operation) and op.function == "pick"]
-        if len(operations) < len(picks):
+        if not bracket:
+            return cls(name)
+        expression = Expression.parse(text)
+        if expression.functions != {"pick"}:
             raise InputError(f"cannot read {text!r} as a compartment, or as one like S['0-19']")
-        return cls(name, tuple(pick for operation in operations for pick in operation.fixed))
+        no_picks: tuple[tuple[str, str], ...] = ()
+        picks = expression.fold(lambda _: no_picks, lambda pick, inner: inner[0] + pick.fixed)
+        return cls(name, picks)
 
-    def within(self, axes: Axes, strata: Strata) -> tuple[Axes, tuple[Operation, ...]]:
-        """The strata that are left, and what puts a value with those back among all `axes`."""
-        back: tuple[Operation, ...] = ()
-        for given, label in self.picks:
-            stratum = stratum_of(strata, axes, given, label)
+    def __str__(self) -> str:
+        labels = ", ".join(repr(label) for _, label in self.picks)
+        return f"{self.name}[{labels}]" if labels else self.name
+
+    def match(self, strata: Strata, known: Mapping[str, Axes]) -> tuple[Axes, MatchedEnd | None]:
+        """Return the strata that are left once the labels are picked, and the matched end.
+
+        The world outside has no strata, and its matched end is None.
+        """
+        if not self.name:
+            return (), None
+        axes, picked = known[self.name], []
+        for named_stratum, label in self.picks:
+            stratum = stratum_of(strata, axes, named_stratum, label)
             axis, labels = axes.index(stratum), strata.labels[stratum]
-            back = (Operation("place", 1, (axis, labels.index(label), len(labels))), *back)
+            picked.append(LabelPosition(axis, labels.index(label), len(labels)))
             axes = axes[:axis] + axes[axis + 1 :]
-        return axes, back
-
-
-class Transfer(NamedTuple):
-    """A rate, and for each compartment that it changes, a program from the rate to the change."""
-
-    rate: Formula
-    effects: tuple[tuple[str, tuple[Operation, ...]], ...]
-
-    def without_source(self) -> "Transfer":
-        """Return a copy that adds to its target, but takes nothing from its source."""
-        loss = Operation("negative", 1)
-        return Transfer(self.rate, tuple(pair for pair in self.effects if loss not in pair[1]))
+        return axes, MatchedEnd(self.name, picked=tuple(reversed(picked)))
 
 
 @dataclass(frozen=True)
 class Flow:
-    """People moving from `source` to `target`."""
+    """People moving from `source` to `target`, at `rate` people per unit of time.
 
+    Attributes:
+        name: What to call it. It has no part in equality.
+    """
+
+    name: str = field(compare=False)
     source: End
     target: End
     rate: Expression
 
     @classmethod
-    def parse(cls, text: str, compartments: Collection[str]) -> Self:
+    def parse(cls, text: str, compartments: Collection[str], name: str | None = None) -> Self:
+        """Return the flow for a text such as `S -> I: beta*S*I`, or raise `InputError`.
+
+        Args:
+            name: By default the flow is named after its ends: "S -> I", "-> S" or "I ->".
+        """
         match = _FLOW.fullmatch(text)
         if not match or not (match[1] + match[2]).strip() or "->" in re.sub(QUOTED, "", match[2]):
             raise InputError(
@@ -74,36 +193,48 @@ class Flow:
         source, target = (End.parse(match[i].strip(), compartments) for i in (1, 2))
         if source == target:
             raise InputError(f"the flow leads from {source.name} to itself, which changes nothing")
-        return cls(source, target, Expression.parse(match[3]))
+        name = name or f"{source} -> {target}".strip()
+        return cls(name, source, target, Expression.parse(match[3]))
 
     def transfer(self, strata: Strata, known: Mapping[str, Axes]) -> Transfer:
-        (out, back_out), (into, back_in) = (
-            end.within(known[end.name], strata) if end.name else ((), ())
-            for end in (self.source, self.target)
-        )
-        rate = Formula.of(self.rate, strata, known, out if self.source.name else into)
-        if not self.source.name:
-            out = rate.axes if set(into) <= set(rate.axes) and not doubled(rate.axes) else into
-        owner = self.source if self.source.name else self.target
-        rate = rate.exactly(out, strata, owner.name + "[...]" * bool(owner.picks))
-        if lacking := [name for name in into if name not in out]:
+        """Match the flow's strata, or raise `InputError` where they do not fit together.
+
+        The rate must have just the source's strata. The target may lack some of them, and then
+        gets the sum over those. With no source, the rate must have at least the target's.
+
+        Args:
+            known: The axes of the compartments, and of the other names that have any.
+        """
+        source_axes, source = self.source.match(strata, known)
+        target_axes, target = self.target.match(strata, known)
+        axes = source_axes if source else target_axes
+        rate = Formula.of(self.rate, strata, known, each=axes)
+        if not source and set(target_axes) <= set(rate.axes) and not doubled(rate.axes):
+            axes = rate.axes
+        owner = self.source if source else self.target
+        rate = rate.exactly(axes, strata, owner.name + ("[...]" if owner.picks else ""))
+        if lacking := [name for name in target_axes if name not in axes]:
             raise InputError(
-                f"the flow is {in_words(out)}, so it is not known which {lacking[0]} of "
+                f"the flow is {in_words(axes)}, so it is not known which {lacking[0]} of "
                 f"{self.target.name} it enters; pick a label, as in "
                 f"{self.target.name}[{strata.labels[lacking[0]][0]!r}], or write one flow out and "
                 "another in"
             )
-        over = tuple(i for i, name in enumerate(out) if name not in into)
-        effects = {
-            self.target: (*[Operation("sum", 1, (over,))] * bool(over), *back_in),
-            self.source: (Operation("negative", 1), *back_out),
-        }
-        return Transfer(rate, tuple((end.name, ops) for end, ops in effects.items() if end.name))
+        if target:
+            summed = tuple(axis for axis, name in enumerate(axes) if name not in target_axes)
+            target = replace(target, summed=summed)
+        return Transfer(self.name, rate, source, target)
 
 
 @dataclass(frozen=True)
 class Move:
-    """People changing their label of the stratum `along`, at a rate per head."""
+    """People changing their label of the stratum `along`, as in ageing or travel.
+
+    Attributes:
+        rate: Per head. A matrix gives the rate out of each row's label into each column's.
+            Anything else gives the rate from each label to the next.
+        compartments: Those whose people move. None means all that have the stratum.
+    """
 
     along: str
     rate: Expression
@@ -112,26 +243,42 @@ class Move:
     def transfers(
         self, name: str, compartments: Sequence[str], strata: Strata, known: Mapping[str, Axes]
     ) -> tuple[Formula, list[Transfer]]:
-        """A definition, to be called `name`, and the transfers that read it."""
+        """Return a definition of the rates per head, and a transfer for each compartment.
+
+        The transfers read the definition, so that it is computed once for all of them.
+
+        Args:
+            name: What the definition will be called.
+            compartments: All those of the model.
+            known: The axes of the compartments, and of the other names that have any.
+        """
         along, rate = strata.ordered([self.along])[0], Formula.of(self.rate, strata, known)
-        if (twice := doubled(rate.axes)) not in ([], [along]):
-            raise InputError(f"the rate is a matrix by {twice[0]}, but people move along {along}")
-        having = [own for own in compartments if along in known[own]]
-        chosen = having if self.compartments is None else dict.fromkeys(self.compartments)
+        matrix_strata = doubled(rate.axes)
+        if matrix_strata not in ([], [along]):
+            raise InputError(
+                f"the rate is a matrix by {matrix_strata[0]}, but people move along {along}"
+            )
+        able = [compartment for compartment in compartments if along in known[compartment]]
+        chosen = able if self.compartments is None else dict.fromkeys(self.compartments)
         transfers = []
-        for own in chosen:
-            if own not in having:
-                raise InputError(f"{own!r} is no compartment by {along}. {suggest(own, having)}")
-            if not set(rate.axes) <= set(known[own]):
+        for moving in chosen:
+            if moving not in able:
                 raise InputError(
-                    f"the rate is {in_words(rate.axes)}, but {own} is {in_words(known[own])}; "
-                    "leave it out of `compartments`"
+                    f"{moving!r} is no compartment by {along}. {suggest(moving, able)}"
                 )
-            product = Expression.call("matmul" if twice else "multiply", name, own)
+            if not set(rate.axes) <= set(known[moving]):
+                raise InputError(
+                    f"the rate is {in_words(rate.axes)}, but {moving} is "
+                    f"{in_words(known[moving])}; leave it out of `compartments`"
+                )
+            product = Expression.call("matmul" if matrix_strata else "multiply", name, moving)
             change = Formula.of(product, strata, {**known, name: rate.axes})
-            change = change if twice else change.then("advance", change.axes.index(along))
-            transfers.append(Transfer(replace(change, text=self.rate.text), ((own, ()),)))
-        return rate.then("generator", rate.axes.index(along)) if twice else rate, transfers
+            if not matrix_strata:
+                change = change.then("advance", change.axes.index(along))
+            change, target = replace(change, text=self.rate.text), MatchedEnd(moving)
+            transfers.append(Transfer(f"{moving} along {along}", change, None, target, True))
+        per_head = rate.then("generator", rate.axes.index(along)) if matrix_strata else rate
+        return per_head, transfers
 
 
 @dataclass(frozen=True)
@@ -139,13 +286,25 @@ class Flows:
     """What stands in for a model's `field`, or its `new_infections`, when it is written as flows.
 
     Attributes:
-        flows: By the key of the spec that each stands under, as are the `moves`.
+        flows: By their places, which error messages cite: a key of the spec such as
+            `model.flows[2]`, or else the flow's name.
+        moves: By their places too.
     """
 
     flows: Mapping[str, Flow]
     moves: Mapping[str, Move]
 
+    @classmethod
+    def parse(cls, texts: Mapping[str, str], compartments: Collection[str]) -> Self:
+        """Return the flows for a table of their texts by name."""
+        return cls({name: Flow.parse(text, compartments, name) for name, text in texts.items()}, {})
+
+    def only(self, *places: str) -> Self:
+        """Return the flows at these places alone, such as those that are new infections."""
+        return replace(self, flows={place: self.flows[place] for place in places}, moves={})
+
     @property
     def names(self) -> set[str]:
+        """The names that the rates read."""
         parts: list[Flow | Move] = [*self.flows.values(), *self.moves.values()]
         return {name for part in parts for name in part.rate.names}

@@ -1,4 +1,8 @@
-"""The `Model` class: a vector field with named compartments and parameters."""
+"""The `Model` class: named compartments and parameters, and the equations that join them.
+
+Users write the equations as a Python function. A spec's [model] table, and the built-in models,
+write them as `Flows`. A run is one solve of a model with one set of values.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -10,13 +14,17 @@ from numbers import Real
 import numpy as np
 
 from epijax.errors import InputError, about, require_known, suggest
+from epijax.expressions.expression import Expression
 from epijax.expressions.strata import Axes, Strata, Value, in_words
 from epijax.model.flows import Flows
 from epijax.model.parameter import ORDER, Parameter
 
 
 class Names:
-    """The `y` and `p` that a field reads: `y.S`, `p.beta`, or `p["lambda"]`."""
+    """The `y` and `p` that a field reads: `y.S`, `p.beta`, or `p["lambda"]`.
+
+    An unknown name raises `InputError`, which says what `kind` of name was expected.
+    """
 
     def __init__(self, kind: str, values: Mapping[str, Value], /) -> None:
         self.__kind = kind
@@ -34,6 +42,11 @@ class Names:
 
 
 Field = Callable[[Value, Names, Names], Mapping[str, Value]]
+"""A function `(t, y, p)` that returns a rate for each compartment."""
+
+Derived = Callable[[Names], Value] | Expression
+"""A quantity that depends on the parameters alone: a function of `p`, or in a model written as
+flows, an expression."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,13 +80,14 @@ class Model:
     parameters: Mapping[str, Value | Parameter]
     infected: Sequence[str] = ()
     new_infections: Field | Flows | None = None
-    derived: Mapping[str, Callable[[Names], Value]] = dataclass_field(default_factory=dict)
+    derived: Mapping[str, Derived] = dataclass_field(default_factory=dict)
     description: str = ""
     strata: Mapping[str, Sequence[str]] = dataclass_field(default_factory=dict)
     by: Mapping[str, str | Sequence[str]] = dataclass_field(default_factory=dict)
     words: Mapping[str, str] = dataclass_field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        """Raise `InputError` for a bad or repeated name, a misshapen default or a bad range."""
         if not self.initial:
             raise InputError("a model needs at least one compartment")
         names = Counter([*self.initial, *self.declared, *self.derived])
@@ -100,11 +114,12 @@ class Model:
 
     @cached_property
     def compartments(self) -> tuple[str, ...]:
+        """The compartments' names, in the order in which the state holds them."""
         return tuple(self.initial)
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:
-        """Every parameter in its long form, the reserved `order` included."""
+        """Every parameter as a `Parameter`, with the reserved `order` of the time derivative."""
         declared = {
             name: value if isinstance(value, Parameter) else Parameter(value)
             for name, value in self.parameters.items()
@@ -113,10 +128,11 @@ class Model:
 
     @cached_property
     def defaults(self) -> dict[str, Value]:
+        """The default value of every parameter, `order` included."""
         return {name: parameter.default for name, parameter in self.declared.items()}
 
     def axes(self, name: str) -> Axes:
-        """The strata that the model itself gives to a compartment, parameter or derived name."""
+        """Return the strata that the model gives to a compartment, parameter or derived name."""
         by = self.by.get(name, tuple(self.strata) if name in self.initial else ())
         by = (by,) if isinstance(by, str) else tuple(by)
         with about(f"by[{name!r}]"):
@@ -127,22 +143,27 @@ class Model:
 
     @cached_property
     def labelled(self) -> Strata:
+        """The model's own strata, checked, with each label as text."""
         return Strata({name: tuple(map(str, labels)) for name, labels in self.strata.items()})
 
     def laid_out(self, name: str, value: Value) -> Value:
-        """A value given in Python, checked, and with an axis of runs if it has strata."""
-        shape = self.labelled.shape(axes := self.axes(name))
+        """Return a value that is given in Python for `name`, in the engine's layout.
+
+        A value with strata gains a last axis of length 1, for the runs. One number is spread over
+        a parameter's strata; for a compartment, only 0 is.
+
+        Raises:
+            InputError: The value has the wrong shape.
+        """
+        axes = self.axes(name)
+        shape = self.labelled.shape(axes)
         if np.shape(value) == shape:
-            return (
-                (np.asarray(value) if isinstance(value, Sequence) else value)[..., None]
-                if axes
-                else value
-            )
+            array = np.asarray(value) if isinstance(value, Sequence) else value
+            return array[..., None] if axes else value
         if not axes:
             raise InputError(f"{name} must be one number; use jax.vmap or epijax.run for many runs")
-        if np.ndim(value) or (
-            name in self.initial and not (isinstance(value, Real) and value == 0)
-        ):
+        may_be_spread = name not in self.initial or (isinstance(value, Real) and value == 0)
+        if np.ndim(value) or not may_be_spread:
             raise InputError(
                 f"{name} is {in_words(axes)}, so its shape must be {shape}, not {np.shape(value)}"
             )

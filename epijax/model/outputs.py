@@ -68,7 +68,8 @@ def outputs_of(
     A user's own name wins over one made with a suffix, and a compartment's over any other's.
     """
     model = system.model
-    others = [n for n in dict.fromkeys([*system.definitions, *changing]) if n.isidentifier()]
+    defined = [name for name in system.definitions if name not in system.derived]
+    others = [n for n in dict.fromkeys([*defined, *changing]) if n.isidentifier()]
     if has_rt(model) and RT not in system.axes:
         others.append(RT)
 

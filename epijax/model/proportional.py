@@ -1,49 +1,57 @@
-"""Whether R0 is proportional to a parameter, read from the flows."""
+"""Whether R0 is proportional to a parameter, read from the model's flows.
+
+If it is, a parameter that follows a changing R0 needs one number for each run, and no table of
+R0's response to it (see `expressions/response.py`).
+"""
 
 from collections.abc import Mapping
 
-from epijax.expressions.expression import Operation, Program
-from epijax.model.system import System
+from epijax.expressions.formula import Formula
+from epijax.expressions.postfix import Leaf, Operation
+from epijax.model.system import System, in_order
 
+Degree = int | None
+"""The k for which a value is proportional to `parameter**k`, or None if no such k is evident."""
+
+# The functions of one operand that are linear in it.
 _LINEAR = {"negative", "positive", "sum", "take", "expand_dims", "spread", "swapaxes"}
 
 
 def is_proportional(system: System, parameter: str) -> bool:
-    """Whether the flows show that R0 is proportional to the parameter.
+    """Return whether the flows show that R0 is proportional to the parameter.
 
-    They do if every new infection's rate is proportional to it, and no other flow reads it.
+    They do if every new infection's rate is proportional to it, and no other flow depends on it.
     """
-    degrees: dict[str, int | None] = {parameter: 1}
-    for name, formula in system.definitions.items():
-        degrees.setdefault(name, _degree(formula.program, degrees))
+    definitions = system.definitions
+    degrees: dict[str, Degree] = {parameter: 1}
+    for name in in_order({name: formula.names for name, formula in definitions.items()}):
+        degrees.setdefault(name, _degree(definitions[name], degrees))
     return bool(system.infections) and all(
-        _degree(transfer.rate.program, degrees) == (transfer in system.infections)
-        for transfer in system.flows
+        _degree(flow.rate, degrees) == (1 if flow in system.infections else 0)
+        for flow in system.flows
     )
 
 
-def _degree(program: Program, degrees: Mapping[str, int | None]) -> int | None:
-    """The power of the parameter to which a program's value is proportional, or None if none.
+def _degree(formula: Formula, degrees: Mapping[str, Degree]) -> Degree:
+    """Return a formula's degree, from the `degrees` of names. Any other name's is 0."""
 
-    `degrees` has the same for the names that depend on the parameter.
-    """
-    stack: list[int | None] = []
-    for item in program:
-        if not isinstance(item, Operation):
-            stack.append(degrees.get(item, 0) if isinstance(item, str) else 0)
-            continue
-        operands = [stack.pop() for _ in range(item.arity)][::-1]
-        match item.function, operands:
-            case _ if all(degree == 0 for degree in operands):
-                stack.append(0)
-            case "multiply" | "matmul", [int(left), int(right)]:
-                stack.append(left + right)
-            case "divide", [int(top), int(bottom)]:
-                stack.append(top - bottom)
-            case ("add" | "subtract", [left, right]) | ("where", [0, left, right]) if left == right:
-                stack.append(left)
-            case function, [only] if function in _LINEAR:
-                stack.append(only)
-            case _:
-                stack.append(None)
-    return stack[0]
+    def of_leaf(leaf: Leaf) -> Degree:
+        return degrees.get(leaf, 0) if isinstance(leaf, str) else 0
+
+    return formula.fold(of_leaf, _degree_of_result)
+
+
+def _degree_of_result(operation: Operation, operands: list[Degree]) -> Degree:
+    """Return the degree of an operation's result, from the degrees of its operands."""
+    match operation.function, operands:
+        case _ if all(degree == 0 for degree in operands):
+            return 0
+        case "multiply" | "matmul", [int(left), int(right)]:
+            return left + right
+        case "divide", [int(top), int(bottom)]:
+            return top - bottom
+        case ("add" | "subtract", [left, right]) | ("where", [0, left, right]) if left == right:
+            return left
+        case function, [only] if function in _LINEAR:
+            return only
+    return None
