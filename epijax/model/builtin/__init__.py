@@ -1,4 +1,8 @@
-"""The built-in models, one to a file. docs/models.md gives their sources and errata."""
+"""The built-in models, one to a file. docs/models.md gives their sources and errata.
+
+All are written as flows. `each(x)` in a flow from outside gives x to every group if a spec adds
+strata, and is plain x if not.
+"""
 
 from epijax.errors import InputError, suggest
 from epijax.model.builtin import seiqr, seiqr_convex, seiqr_fuzzy, seir_holling, sihqr_fractional
@@ -11,7 +15,7 @@ MODELS = {
 
 
 def builtin(name: str) -> Model:
-    """The built-in model of this name."""
+    """Return the built-in model of this name, or raise `InputError`."""
     if name not in MODELS:
         raise InputError(f"there is no built-in model {name!r}. {suggest(name, MODELS)}")
     return MODELS[name]

@@ -3,36 +3,36 @@
 The initial state is published. The paper gives no parameter values, so the defaults are chosen.
 """
 
-from epijax.expressions.strata import Value
-from epijax.model.model import Model, Names
+from epijax.expressions.expression import Expression
+from epijax.model.flows import Flows
+from epijax.model.model import Model
 from epijax.model.parameter import fraction, rate
 
-
-def contact(p: Names) -> Value:
-    return (1 - p.alpha) * (1 - p.beta) * (1 - p.gamma)
-
-
-def removal(p: Names) -> Value:
-    return p.d_n + p.d_c + p.sigma + p.theta + p.phi + p.omega
-
-
-def field(t: Value, y: Names, p: Names) -> dict[str, Value]:
-    infection = p.k * y.S * y.I
-    v = p.alpha + p.beta + p.gamma
-    return {
-        "S": p.pi - infection - (v + p.delta + p.d_n) * y.S,
-        "E": p.delta * y.S - (p.epsilon + p.d_n) * y.E,
-        "I": infection + p.epsilon * y.E - p.m * y.I,
-        "Q": p.omega * y.I - (p.tau + p.d_n) * y.Q,
-        "R": v * y.S + (p.sigma + p.theta + p.phi) * y.I + p.tau * y.Q - p.d_n * y.R,
-    }
-
+_INITIAL = {"S": 160, "E": 150, "I": 100, "Q": 50, "R": 20}
+_FLOWS = Flows.parse(
+    {
+        "recruitment": "-> S: each(pi)",
+        "infection": "S -> I: k*S*I",
+        "protection": "S -> R: (alpha + beta + gamma)*S",
+        "exposure": "S -> E: delta*S",
+        "onset": "E -> I: epsilon*E",
+        "quarantine": "I -> Q: omega*I",
+        "recovery": "I -> R: (sigma + theta + phi)*I",
+        "recovery_in_quarantine": "Q -> R: tau*Q",
+        "death_of_S": "S ->: d_n*S",
+        "death_of_E": "E ->: d_n*E",
+        "death_of_I": "I ->: (d_n + d_c)*I",
+        "death_of_Q": "Q ->: d_n*Q",
+        "death_of_R": "R ->: d_n*R",
+    },
+    _INITIAL,
+)
 
 model = Model(
     name="seiqr",
     description="SEIQR with vaccine, mask and distancing (Kumar and Goyal 2022)",
-    field=field,
-    initial={"S": 160, "E": 150, "I": 100, "Q": 50, "R": 20},
+    field=_FLOWS,
+    initial=_INITIAL,
     words={
         "S": "Susceptible",
         "E": "Exposed",
@@ -57,6 +57,13 @@ model = Model(
     },
     # E is merely at risk here: it fills from S without any contact with I.
     infected=("I", "Q"),
-    new_infections=lambda t, y, p: {"I": p.k * y.S * y.I},
-    derived={"k": contact, "m": removal, "r0_printed": lambda p: p.epsilon * p.k / p.m},
+    new_infections=_FLOWS.only("infection"),
+    derived={
+        # The share of contacts that vaccine, mask and distancing leave.
+        "k": Expression.parse("(1 - alpha)*(1 - beta)*(1 - gamma)"),
+        # The total rate per head of leaving I.
+        "m": Expression.parse("d_n + d_c + sigma + theta + phi + omega"),
+        # The paper's R0, which is not the spectral radius.
+        "r0_printed": Expression.parse("epsilon*k/m"),
+    },
 )

@@ -4,32 +4,37 @@ Khan, Zarin, Hussain, Ahmad, Mohd and Yusuf (2021). The parameters are those of 
 initial state is chosen.
 """
 
-from epijax.expressions.strata import Value
-from epijax.model.model import Model, Names
+from epijax.model.flows import Flows
+from epijax.model.model import Model
 from epijax.model.parameter import fraction, rate
 
-
-def incidence(y: Names, p: Names) -> Value:
-    return p.beta * y.S * y.I * (1 + p.delta * y.I)
-
-
-def field(t: Value, y: Names, p: Names) -> dict[str, Value]:
-    f = incidence(y, p)
-    recovery = p.eta * y.S + p.tau * y.Q + p.gamma * y.I
-    return {
-        "S": p.b - f - (p.eta + p.mu + p.d3 + p.u1) * y.S,
-        "E": f - (p.lam + p.mu + p.d2 + p.u1) * y.E,
-        "I": p.lam * y.E - (p.mu + p.epsilon + p.gamma + p.d1 + p.u1 + p.u2) * y.I,
-        "Q": p.d3 * y.S + p.d2 * y.E + (p.d1 + p.u2) * y.I - (p.mu + p.tau + p.u1) * y.Q,
-        "R": recovery + p.u1 * (y.S + y.E + y.I + y.Q) - p.mu * y.R,
-    }
-
+_INITIAL = {"S": 10, "E": 5, "I": 3, "Q": 2, "R": 1}
+_FLOWS = Flows.parse(
+    {
+        "recruitment": "-> S: each(b)",
+        "infection": "S -> E: beta*S*I*(1 + delta*I)",
+        "onset": "E -> I: lam*E",
+        "quarantine_of_S": "S -> Q: d3*S",
+        "quarantine_of_E": "E -> Q: d2*E",
+        "quarantine_of_I": "I -> Q: (d1 + u2)*I",
+        "removal_of_S": "S -> R: (eta + u1)*S",
+        "removal_of_E": "E -> R: u1*E",
+        "recovery": "I -> R: (gamma + u1)*I",
+        "recovery_in_quarantine": "Q -> R: (tau + u1)*Q",
+        "death_of_S": "S ->: mu*S",
+        "death_of_E": "E ->: mu*E",
+        "death_of_I": "I ->: (mu + epsilon)*I",
+        "death_of_Q": "Q ->: mu*Q",
+        "death_of_R": "R ->: mu*R",
+    },
+    _INITIAL,
+)
 
 model = Model(
     name="seiqr_convex",
     description="SEIQR with convex incidence and two controls (Khan et al. 2021)",
-    field=field,
-    initial={"S": 10, "E": 5, "I": 3, "Q": 2, "R": 1},
+    field=_FLOWS,
+    initial=_INITIAL,
     words={
         "S": "Susceptible",
         "E": "Exposed",
@@ -55,5 +60,5 @@ model = Model(
     },
     # Q also takes in S, so it is not empty at the disease-free state.
     infected=("E", "I"),
-    new_infections=lambda t, y, p: {"E": incidence(y, p)},
+    new_infections=_FLOWS.only("infection"),
 )

@@ -1,40 +1,36 @@
-"""`seiqr` with infection, death and recovery set by the virus load: Kumar and Goyal (2022)."""
+"""`seiqr` with infection, death and recovery set by the virus load: Kumar and Goyal (2022).
+
+It has the flows of `seiqr`. Three of that model's parameters are derived from the load `psi` here:
+each changes linearly with it up to `psi_0`, and is level beyond.
+"""
 
 from dataclasses import replace
 
-from epijax.expressions.strata import Value
+from epijax.expressions.expression import Expression
 from epijax.model.builtin import seiqr
-from epijax.model.model import Names
 from epijax.model.parameter import Parameter, fraction
 
-
-def by_load(p: Names, below: Value, saturated: Value) -> Value:
-    return p.psi.__array_namespace__().where(p.psi < p.psi_0, below, saturated)
-
-
-def epsilon(p: Names) -> Value:
-    return p.k * ((p.psi - p.psi_min) / (p.psi_0 - p.psi_min)).clip(0, 1)
-
-
-def d_c(p: Names) -> Value:
+_FROM_LOAD = {
+    "epsilon": Expression.parse("k*min(1, max(0, (psi - psi_min)/(psi_0 - psi_min)))"),
     # As printed, this jumps by (1 - sigma) d_c0 at psi_0.
-    rising = ((1 - p.phi) - p.d_c0) * (1 - p.sigma) * p.psi / p.psi_0 + p.d_c0
-    return by_load(p, rising, (1 - p.sigma) * (1 - p.phi) + p.d_c0)
-
-
-def theta(p: Names) -> Value:
-    falling = (p.theta_0 - 1) * (1 - p.sigma) * p.psi / p.psi_0 + 1
-    return by_load(p, falling, p.theta_0 * (1 - p.sigma) + p.sigma)
-
-
-FROM_LOAD = {"epsilon": epsilon, "d_c": d_c, "theta": theta}
+    "d_c": Expression.parse(
+        """where(psi < psi_0,
+                 ((1 - phi) - d_c0)*(1 - sigma)*psi/psi_0 + d_c0,
+                 (1 - sigma)*(1 - phi) + d_c0)"""
+    ),
+    "theta": Expression.parse(
+        """where(psi < psi_0,
+                 (theta_0 - 1)*(1 - sigma)*psi/psi_0 + 1,
+                 theta_0*(1 - sigma) + sigma)"""
+    ),
+}
 
 model = replace(
     seiqr.model,
     name="seiqr_fuzzy",
     description="seiqr with rates set by the virus load (Kumar and Goyal 2022)",
     parameters={
-        **{name: p for name, p in seiqr.model.parameters.items() if name not in FROM_LOAD},
+        **{name: p for name, p in seiqr.model.parameters.items() if name not in _FROM_LOAD},
         "psi": Parameter(50, "virus load", "[0, psi_max]"),
         "psi_min": Parameter(10, "load below which the exposed are not infected", "[0, psi_0)"),
         "psi_0": Parameter(100, "load at which the rates saturate", "(0, inf)"),
@@ -42,5 +38,5 @@ model = replace(
         "d_c0": fraction(0.02, "lowest disease death rate"),
         "theta_0": fraction(0.05, "lowest recovery rate"),
     },
-    derived={"k": seiqr.contact, **FROM_LOAD, **seiqr.model.derived},
+    derived={"k": seiqr.model.derived["k"], **_FROM_LOAD, **seiqr.model.derived},
 )

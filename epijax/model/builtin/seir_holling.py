@@ -3,31 +3,31 @@
 Phani Kumar, Sivareddy and Srinivas (2020). All defaults are published.
 """
 
-from epijax.expressions.strata import Value
-from epijax.model.model import Model, Names
+from epijax.model.flows import Flows
+from epijax.model.model import Model
 from epijax.model.parameter import rate
 
-
-def incidence(y: Names, p: Names) -> Value:
-    return p.beta * y.S * y.I / (1 + p.rho * y.I)
-
-
-def field(t: Value, y: Names, p: Names) -> dict[str, Value]:
-    f = incidence(y, p)
-    h = p.alpha * y.I**2 / (1 + p.delta * y.I**2)
-    return {
-        "S": p.b - f - p.mu * y.S,
-        "E": f - (p.sigma + p.mu) * y.E,
-        "I": p.sigma * y.E - (p.mu + p.gamma) * y.I - h,
-        "R": p.gamma * y.I - p.mu * y.R + h,
-    }
-
+_INITIAL = {"S": 100, "E": 8, "I": 2, "R": 0}
+_FLOWS = Flows.parse(
+    {
+        "recruitment": "-> S: each(b)",
+        "infection": "S -> E: beta*S*I/(1 + rho*I)",
+        "onset": "E -> I: sigma*E",
+        "recovery": "I -> R: gamma*I",
+        "treatment": "I -> R: alpha*I**2/(1 + delta*I**2)",
+        "death_of_S": "S ->: mu*S",
+        "death_of_E": "E ->: mu*E",
+        "death_of_I": "I ->: mu*I",
+        "death_of_R": "R ->: mu*R",
+    },
+    _INITIAL,
+)
 
 model = Model(
     name="seir_holling",
     description="SEIR with saturated incidence and treatment (Phani Kumar et al. 2020)",
-    field=field,
-    initial={"S": 100, "E": 8, "I": 2, "R": 0},
+    field=_FLOWS,
+    initial=_INITIAL,
     words={"S": "Susceptible", "E": "Exposed", "I": "Infectious", "R": "Recovered"},
     parameters={
         "b": rate(10, "recruitment"),
@@ -40,5 +40,5 @@ model = Model(
         "delta": rate(0.051, "saturation of treatment"),
     },
     infected=("E", "I"),
-    new_infections=lambda t, y, p: {"E": incidence(y, p)},
+    new_infections=_FLOWS.only("infection"),
 )

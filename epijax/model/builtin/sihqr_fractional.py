@@ -4,41 +4,37 @@ The rates, per week, are published; `order`, `u` and the initial state are chose
 raised to the power `order`, written `_a`, so that both sides of an equation have the same unit.
 """
 
-from collections.abc import Callable
-
-from epijax.expressions.strata import Value
-from epijax.model.model import Model, Names
+from epijax.expressions.expression import Expression
+from epijax.model.flows import Flows
+from epijax.model.model import Model
 from epijax.model.parameter import fraction, rate
 
-RATES = {
+_RATES = {
     "mu": rate(0.0002, "birth and death rate"),
     "beta": rate(1, "transmission rate"),
     "epsilon": rate(7, "rate of leaving I"),
     "tau": rate(3.5, "recovery rate in hospital"),
     "gamma": rate(0.5, "recovery rate in quarantine"),
 }
-
-
-def raised(name: str) -> Callable[[Names], Value]:
-    return lambda p: p[name] ** p.order
-
-
-def field(t: Value, y: Names, p: Names) -> dict[str, Value]:
-    infection = p.beta_a * y.S * y.I
-    return {
-        "S": p.mu_a - infection - p.mu_a * y.S,
-        "I": infection - (p.epsilon_a + p.mu_a) * y.I,
-        "H": p.u * p.epsilon_a * y.I - (p.tau_a + p.mu_a) * y.H,
-        "Q": (1 - p.u) * p.epsilon_a * y.I - (p.gamma_a + p.mu_a) * y.Q,
-        "R": p.tau_a * y.H + p.gamma_a * y.Q - p.mu_a * y.R,
-    }
-
+_INITIAL = {"S": 0.9, "I": 0.1, "H": 0, "Q": 0, "R": 0}
+_FLOWS = Flows.parse(
+    {
+        "birth": "-> S: each(mu_a)",
+        "infection": "S -> I: beta_a*S*I",
+        "admission": "I -> H: u*epsilon_a*I",
+        "quarantine": "I -> Q: (1 - u)*epsilon_a*I",
+        "recovery_in_hospital": "H -> R: tau_a*H",
+        "recovery_in_quarantine": "Q -> R: gamma_a*Q",
+        **{f"death_of_{name}": f"{name} ->: mu_a*{name}" for name in _INITIAL},
+    },
+    _INITIAL,
+)
 
 model = Model(
     name="sihqr_fractional",
     description="SIHQR with Caputo memory, hospital and quarantine (Almeida)",
-    field=field,
-    initial={"S": 0.9, "I": 0.1, "H": 0, "Q": 0, "R": 0},
+    field=_FLOWS,
+    initial=_INITIAL,
     words={
         "S": "Susceptible",
         "I": "Infectious",
@@ -46,8 +42,8 @@ model = Model(
         "Q": "Quarantined",
         "R": "Recovered",
     },
-    parameters={**RATES, "u": fraction(0.5, "share of cases sent to hospital"), "order": 0.9},
+    parameters={**_RATES, "u": fraction(0.5, "share of cases sent to hospital"), "order": 0.9},
     infected=("I", "H", "Q"),
-    new_infections=lambda t, y, p: {"I": p.beta_a * y.S * y.I},
-    derived={f"{name}_a": raised(name) for name in RATES},
+    new_infections=_FLOWS.only("infection"),
+    derived={f"{name}_a": Expression.parse(f"{name}**order") for name in _RATES},
 )
