@@ -47,3 +47,11 @@ def test_a_derived_quantity_is_no_output_over_time():
 )
 def test_whether_r0_is_proportional_to_a_parameter(name, parameter, expected):
     assert is_proportional(System.alone(MODELS[name]), parameter) == expected
+
+
+def test_erratum_the_holling_jacobian_keeps_alpha_in_its_fourth_row():
+    model = MODELS["seir_holling"]
+    field = Equations(System.alone(model)).field
+    state = {"S": 50.0, "E": 7.0, "I": 12.0, "R": 430.0}
+    row = jax.grad(lambda y: field(model.defaults | y)["R"])(state)
+    assert row["I"] == pytest.approx(0.004 + 2 * 0.5 * 12 / (1 + 0.051 * 144) ** 2)
