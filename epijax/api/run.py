@@ -1,4 +1,8 @@
-"""`epijax.run`: the Python counterpart of the sweep, control and fit commands."""
+"""`epijax.run`: the Python counterpart of the sweep, control and fit commands.
+
+It plans the spec's job (`jobs/planning.py`), has the engine execute the plan, and turns the
+commands' messages into Python warnings.
+"""
 
 import os
 import warnings

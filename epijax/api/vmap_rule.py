@@ -1,8 +1,11 @@
-"""The rule by which `jax.vmap` over one run reaches the block solver.
+"""The rule by which `jax.vmap` over `epijax.simulate` reaches the solver of blocks.
 
+A *block* is several runs side by side, on the last axis of every array, which share their steps.
 Left to itself, `vmap` would give each run its own steps, and lay the runs along the slowest axis.
+The custom rule here moves the mapped axis into the axis of runs instead.
+
 JAX cannot transpose a custom batching rule, so derivatives are defined outside it: they are solves
-of their own, to which the same rule applies.
+of their own, or *passes*, to which the same rule applies.
 """
 
 from collections.abc import Callable
@@ -27,77 +30,106 @@ from epijax.solve.stepping.wrapper import OK
 from epijax.status import RunCode
 
 Solve = Callable[[Differentiation, PyTree, Values, Mask], tuple[Results, Codes]]
-"""Takes what all runs share, and the values of a block, with the runs last."""
+"""`solve(mode, shared, values, active)` returns a block's results and its runs' statuses.
 
-_Passed = tuple[tuple[Results, Codes], PyTree]
-_Pass = Callable[[PyTree, Values, PyTree, Mask], _Passed]
-"""A solve that also carries tangents forward, or cotangents back."""
+`shared` is what all runs have in common, such as the times. `values` has the runs on its last axis,
+and only the `active` runs are solved.
+"""
+
+_PassResult = tuple[tuple[Results, Codes], PyTree]
+_Pass = Callable[[PyTree, Values, PyTree, Mask], _PassResult]
+"""`pass(shared, values, seeds, active)` returns a solve's results and statuses, and derivatives.
+
+The *seeds* are tangents of the values to carry forward, cotangents of the results to carry back,
+or None for a plain solve.
+"""
 
 
 @dataclass(frozen=True)
 class Blocking:
-    """How runs are put together.
+    """How the runs of a `vmap` are put into blocks.
 
     Attributes:
-        alone: The statuses for which a run may have only its block to blame.
+        widest: The most runs in a block.
+        retried_alone: The statuses after which a run is solved again by itself, since the others in
+            its block may have caused them, for instance by using up the steps.
     """
 
     widest: int
-    alone: tuple[RunCode, ...]
+    retried_alone: tuple[RunCode, ...]
 
 
 def solve_one_run(
-    solve: Solve, mode: Differentiation, blocks: Blocking, shared: PyTree, values: Values
+    solve: Solve, mode: Differentiation, blocking: Blocking, shared: PyTree, values: Values
 ) -> tuple[Results, Codes]:
-    """`solve` for a block of one run. Slopes in what is `shared` are taken run by run."""
+    """Return `solve` for a block of one run, in a form that `vmap` widens to many.
 
-    def single(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
+    It is differentiable in the given `mode`. Derivatives with respect to `values` are taken in
+    blocks too, and those with respect to what is `shared` run by run.
+    """
+
+    def single_run(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
+        """Return the solve without any custom rule."""
         return solve(mode, *inputs, jnp.ones(1, bool))
 
-    def plain(shared: PyTree, values: Values, _: None, active: Mask) -> _Passed:
+    def plain_pass(shared: PyTree, values: Values, _: None, active: Mask) -> _PassResult:
+        """Solve without derivatives, in the mode that stores nothing for a reverse pass."""
         return solve("forward", shared, values, active), None
 
-    def push(shared: PyTree, values: Values, tangents: Values, active: Mask) -> _Passed:
-        results, slopes, status = jax.jvp(
+    def forward_pass(shared: PyTree, values: Values, tangents: Values, active: Mask) -> _PassResult:
+        """Solve, and carry the tangents of the values forward to those of the results."""
+        results, result_tangents, status = jax.jvp(
             lambda values: solve(mode, shared, values, active), (values,), (tangents,), has_aux=True
         )
-        return (results, status), slopes
+        return (results, status), result_tangents
 
-    def pull(shared: PyTree, values: Values, cotangents: Results, active: Mask) -> _Passed:
+    def reverse_pass(
+        shared: PyTree, values: Values, cotangents: Results, active: Mask
+    ) -> _PassResult:
+        """Solve, and carry the cotangents of the results back to gradients in the values."""
         results, back, status = jax.vjp(
             lambda values: solve(mode, shared, values, active), values, has_aux=True
         )
-        # The NaN of a failed run must not reach the others.
-        (slopes,) = back({k: jnp.where(status == OK, v, 0) for k, v in cotangents.items()})
-        return (results, status), {
-            k: jnp.where(status == OK, v, jnp.nan) for k, v in slopes.items()
-        }
+        # The NaN of a failed run must not reach the others in its block.
+        solved = status == OK
+        (gradients,) = back({name: jnp.where(solved, c, 0) for name, c in cotangents.items()})
+        gradients = {key: jnp.where(solved, g, jnp.nan) for key, g in gradients.items()}
+        return (results, status), gradients
 
-    def pull_all(inputs: tuple[PyTree, Values], cotangents: Results) -> PyTree:
-        return eqx.filter_vjp(single, inputs, has_aux=True)[1](cotangents)[0]
+    def pull_back_everything(inputs: tuple[PyTree, Values], cotangents: Results) -> PyTree:
+        """Return one run's gradients in what is shared as well as in its values."""
+        return eqx.filter_vjp(single_run, inputs, has_aux=True)[1](cotangents)[0]
 
-    merged = {step: _merging(jax.jit(step), blocks) for step in (plain, push, pull)}
+    with_rule = {
+        step: _with_vmap_rule(jax.jit(step), blocking)
+        for step in (plain_pass, forward_pass, reverse_pass)
+    }
 
     def primal(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
-        return merged[plain](*inputs, None)[0]
+        """Return the results and the status, by the plain pass."""
+        return with_rule[plain_pass](*inputs, None)[0]
 
     def forward(primals: PyTree, tangents: PyTree) -> PyTree:
-        ((shared, values),), ((of_shared, of_values),) = primals, tangents
-        if jax.tree.leaves(of_shared):
-            return eqx.filter_jvp(single, primals, tangents)
-        outcome, slopes = merged[push](shared, values, _filled(of_values, values))
-        return outcome, (slopes, None)
+        """Return the results and their tangents: the rule for forward mode."""
+        ((shared, values),), ((shared_tangents, value_tangents),) = primals, tangents
+        if jax.tree.leaves(shared_tangents):
+            return eqx.filter_jvp(single_run, primals, tangents)
+        outcome, result_tangents = with_rule[forward_pass](
+            shared, values, _with_zeros(value_tangents, values)
+        )
+        return outcome, (result_tangents, None)
 
     def backward(results: Results, cotangents: PyTree, perturbed: PyTree, inputs: PyTree) -> PyTree:
-        seeds = _filled(cotangents[0], results)
+        """Return the gradients in the inputs: the rule for reverse mode."""
+        seeds = _with_zeros(cotangents[0], results)
         if any(jax.tree.leaves(perturbed[0])):
-            # Side by side, the way back makes NaN of a run that has fewer steps.
-            return sequential_vmap(pull_all)(inputs, seeds)
-        _, slopes = merged[pull](inputs[0], inputs[1], seeds)
-        return jax.tree.map(lambda _: None, inputs[0]), slopes
+            # Under JAX's own `vmap`, the reverse pass gives NaN for a run with fewer steps.
+            return sequential_vmap(pull_back_everything)(inputs, seeds)
+        _, gradients = with_rule[reverse_pass](inputs[0], inputs[1], seeds)
+        return jax.tree.map(lambda _: None, inputs[0]), gradients
 
     if not values:
-        return single((shared, values))
+        return single_run((shared, values))
     function: Any
     if mode == "forward":
         function = eqx.filter_custom_jvp(primal)
@@ -109,84 +141,121 @@ def solve_one_run(
     return function((shared, values))
 
 
-def _filled(slopes: Values, like: Values) -> Values:
-    return {key: jnp.zeros_like(like[key]) if v is None else v for key, v in slopes.items()}
+def _with_zeros(derivatives: Values, like: Values) -> Values:
+    """Return the tangents or cotangents, with zeros for any that equinox gives as None."""
+    return {key: jnp.zeros_like(like[key]) if v is None else v for key, v in derivatives.items()}
 
 
-def _merging(step: _Pass, blocks: Blocking) -> Callable[[PyTree, Values, PyTree], _Passed]:
-    """The pass on any number of runs, to which `vmap` adds its own."""
+def _with_vmap_rule(
+    solve_pass: _Pass, blocking: Blocking
+) -> Callable[[PyTree, Values, PyTree], _PassResult]:
+    """Return the pass as a function of any number of runs, to which each `vmap` adds more."""
 
-    def unmerged(shared: PyTree, values: Values, seeds: PyTree) -> _Passed:
-        return _in_blocks(step, blocks, shared, values, seeds)
+    def without_rule(shared: PyTree, values: Values, seeds: PyTree) -> _PassResult:
+        """Return the pass on all the runs that the values have."""
+        return _in_blocks(solve_pass, blocking, shared, values, seeds)
 
     def rule(
         size: int, mapped: list[PyTree], shared: PyTree, values: Values, seeds: PyTree
-    ) -> tuple[_Passed, PyTree]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
-        own_times, own_values, own_seeds = (any(jax.tree.leaves(flags)) for flags in mapped)
-        if own_times:
-            found = jax.vmap(sequential_vmap(unmerged), axes)(shared, values, seeds)
-        elif own_values:
-            runs = jax.tree.map(partial(_join, size), (values, seeds), tuple(mapped[1:]))
-            found = jax.tree.map(partial(_split, size), call(shared, *runs))
-        else:  # As for a Jacobian: one solve serves all the directions.
-            wide = jax.vmap(step, (None, None, axes[2], None), (None, 0)) if own_seeds else step
-            found = _merging(wide, blocks)(shared, values, seeds)
-        flags = (own_times or own_values, own_times or own_values or own_seeds)
-        return found, tuple(map(_everywhere, flags, found))
+    ) -> tuple[_PassResult, PyTree]:
+        """Return the pass over a mapped axis of this `size`, and which of its results are mapped.
 
-    merging = custom_vmap(unmerged)
-    merging.def_vmap(rule)
+        Runs whose shared part differs, as their times may, are solved one after another.
+        """
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
+        shared_is_mapped, values_are_mapped, seeds_are_mapped = (
+            any(jax.tree.leaves(flags)) for flags in mapped
+        )
+        if shared_is_mapped:
+            found = jax.vmap(sequential_vmap(without_rule), axes)(shared, values, seeds)
+        elif values_are_mapped:
+            runs = jax.tree.map(partial(_merge_into_runs, size), (values, seeds), tuple(mapped[1:]))
+            found = jax.tree.map(partial(_split_from_runs, size), call(shared, *runs))
+        else:  # As for a Jacobian: one solve serves all the directions.
+            wide = (
+                jax.vmap(solve_pass, (None, None, axes[2], None), (None, 0))
+                if seeds_are_mapped
+                else solve_pass
+            )
+            found = _with_vmap_rule(wide, blocking)(shared, values, seeds)
+        flags = (
+            shared_is_mapped or values_are_mapped,
+            shared_is_mapped or values_are_mapped or seeds_are_mapped,
+        )
+        return found, tuple(map(_flag_every_leaf, flags, found))
+
+    batched = custom_vmap(without_rule)
+    batched.def_vmap(rule)
     # Second derivatives are left to JAX's own `vmap`.
-    call = eqx.filter_custom_jvp(merging)
-    call.def_jvp(partial(eqx.filter_jvp, unmerged))
+    call = eqx.filter_custom_jvp(batched)
+    call.def_jvp(partial(eqx.filter_jvp, without_rule))
     return call
 
 
-def _everywhere(flag: bool, tree: PyTree) -> PyTree:
+def _flag_every_leaf(flag: bool, tree: PyTree) -> PyTree:
+    """Return a tree of the same structure that has `flag` at every leaf."""
     return jax.tree.map(lambda _: flag, tree)
 
 
-def _join(size: int, array: Shaped[Array, "*any"], mapped: bool) -> Shaped[Array, "*any runs"]:
+def _merge_into_runs(
+    size: int, array: Shaped[Array, "*any"], mapped: bool
+) -> Shaped[Array, "*any runs"]:
+    """Return the array with a leading axis of this `size` merged into its last, that of runs.
+
+    An array that is not `mapped` lacks that leading axis, and is repeated along it first.
+    """
     whole = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
     return lax.collapse(jnp.moveaxis(whole, 0, -2), -2)
 
 
-def _split(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Array, "*any"]:
+def _split_from_runs(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Array, "*any"]:
+    """Return the array with a leading axis of this `size` split off from its axis of runs."""
     return jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0)
 
 
 def _in_blocks(
-    step: _Pass, blocks: Blocking, shared: PyTree, values: Values, seeds: PyTree
-) -> _Passed:
+    solve_pass: _Pass, blocking: Blocking, shared: PyTree, values: Values, seeds: PyTree
+) -> _PassResult:
+    """Return the pass on all the runs, made on one block of equal width after another."""
     runs = jax.tree.leaves(values)[0].shape[-1]
-    count, width = widths.even_blocks(runs, blocks.widest)
+    count, width = widths.even_blocks(runs, blocking.widest)
 
     def cut(array: Shaped[Array, "*any runs"]) -> Shaped[Array, "blocks *any width"]:
-        return _split(count, array[..., np.minimum(np.arange(count * width), runs - 1)])
+        """Return the array by blocks, with the last run repeated to fill the last block."""
+        return _split_from_runs(count, array[..., np.minimum(np.arange(count * width), runs - 1)])
 
-    def block(inputs: tuple[Values, PyTree]) -> _Passed:
-        return _without_blame(partial(step, shared, *inputs), width, blocks.alone)
+    def block(inputs: tuple[Values, PyTree]) -> _PassResult:
+        """Return the pass on one block."""
+        return _together_then_alone(
+            partial(solve_pass, shared, *inputs), width, blocking.retried_alone
+        )
 
     if count == 1:
         return block((values, seeds))
     found = lax.map(block, jax.tree.map(cut, (values, seeds)))
-    return jax.tree.map(lambda array: _join(count, array, True)[..., :runs], found)
+    return jax.tree.map(lambda array: _merge_into_runs(count, array, True)[..., :runs], found)
 
 
-def _without_blame(
-    step: Callable[[Mask], _Passed], width: int, alone: tuple[RunCode, ...]
-) -> _Passed:
-    """All the runs together, then one by one those that others may have held up."""
+def _together_then_alone(
+    step: Callable[[Mask], _PassResult], width: int, retried_alone: tuple[RunCode, ...]
+) -> _PassResult:
+    """Return a pass on all the runs together, redone alone for any that others may have held up.
+
+    Both are turns of one loop, so that the solver is compiled only once.
+
+    Args:
+        step: Makes the pass on the runs of a mask.
+    """
     everyone = jnp.ones(width, bool)
     if width == 1:
         return step(everyone)
 
-    def attempt(carry: tuple[_Passed, Mask, Mask]) -> tuple[_Passed, Mask, Mask]:
+    def attempt(carry: tuple[_PassResult, Mask, Mask]) -> tuple[_PassResult, Mask, Mask]:
+        """Solve the `active` runs, and make the first of those still `waiting` active next."""
         found, waiting, active = carry
         found = select_runs(active, step(active), found)
-        blamed = jnp.isin(found[0][1], np.array(alone, int))
-        waiting = jnp.where(active.all(), blamed, waiting & ~active)
+        held_up = jnp.isin(found[0][1], np.array(retried_alone, int))
+        waiting = jnp.where(active.all(), held_up, waiting & ~active)
         return found, waiting, waiting & (jnp.cumsum(waiting) == 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, everyone))

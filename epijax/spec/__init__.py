@@ -1,1 +1,4 @@
-"""From a TOML file or a dict to validated, frozen objects."""
+"""The spec: a TOML file or a dict that describes a model and what to do with it.
+
+`schema` says what may be written, and validates it without a model. `resolve` says what it means.
+"""

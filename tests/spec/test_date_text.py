@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 
 from epijax import InputError, Spec
-from epijax.spec.schema.dates import undated
+from epijax.spec.schema.dates import with_dates_as_days
 
 MARCH = dt.date(2020, 3, 1)
 
@@ -23,7 +23,7 @@ TIMES = {
 
 
 def converted(tables, origin=MARCH):
-    result = undated(tables | {"time": {"origin": origin}})
+    result = with_dates_as_days(tables | {"time": {"origin": origin}})
     return {name: table for name, table in result.items() if name != "time"}
 
 

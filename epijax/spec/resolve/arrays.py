@@ -1,4 +1,9 @@
-"""A spec's strata and array values, read from its text or from its files."""
+"""A spec's strata and its array values, read from its text or from its files.
+
+A *stratum* is a way of dividing the population, such as age, and its *labels* are the groups. An
+array has an axis for each of its strata, in the order in which the strata are declared, and a last
+axis of length 1 for the runs.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -17,20 +22,23 @@ from epijax.spec.schema.strata import ArrayTable, LabelFile
 
 
 def strata_of(spec: Spec, files: Files, model: Model) -> Strata:
-    """The spec's strata, then the model's own, whose labels the spec may replace."""
+    """Return the spec's strata, followed by a Python model's own.
+
+    The spec may rename the labels of a model's stratum, but not change their number.
+    """
     labels: dict[str, tuple[str, ...]] = {}
-    for name, given in spec.strata.items():
-        if isinstance(given, LabelFile):
-            with about(f"strata.{name}: {given.file}"):
-                options = given.model_dump(exclude={"file"})
-                labels[name] = read_labels(files.read(given.file), **options)
+    for name, entry in spec.strata.items():
+        if isinstance(entry, LabelFile):
+            with about(f"strata.{name}: {entry.file}"):
+                options = entry.model_dump(exclude={"file"})
+                labels[name] = read_labels(files.read(entry.file), **options)
         else:
-            labels[name] = given
-    for name, own in model.labelled.labels.items():
-        labels[name] = labels.pop(name, own)
-        if len(labels[name]) != len(own):
+            labels[name] = entry
+    for name, of_model in model.labelled.labels.items():
+        labels[name] = labels.pop(name, of_model)
+        if len(labels[name]) != len(of_model):
             raise InputError(
-                f"strata.{name}: the model has {len(own)} labels, not {len(labels[name])}"
+                f"strata.{name}: the model has {len(of_model)} labels, not {len(labels[name])}"
             )
     with about("strata"):
         return Strata(labels)
@@ -38,7 +46,13 @@ def strata_of(spec: Spec, files: Files, model: Model) -> Strata:
 
 @dataclass(frozen=True)
 class ArrayEntries:
-    """An array: its numbers, and by flat position the entries that are expressions."""
+    """An array as the spec gives it, whose entries may be numbers or expressions.
+
+    Attributes:
+        axes: Its strata.
+        numbers: The entries that are numbers. Those that are expressions have a placeholder.
+        expressions: The other entries, by their position in the flattened array.
+    """
 
     axes: Axes
     numbers: np.ndarray
@@ -46,11 +60,11 @@ class ArrayEntries:
 
     @classmethod
     def of(cls, table: ArrayTable, strata: Strata, files: Files) -> Self:
+        """Return the entries of a table like `{ by = "age", ... }`, reading any file it names."""
         axes, by = strata.ordered(table.by), [(name, strata.labels[name]) for name in table.by]
         if table.file is not None:
-            given = {
-                f.name: v for f in fields(ArrayFile) if (v := getattr(table, f.name)) is not None
-            }
+            settings = {field.name: getattr(table, field.name) for field in fields(ArrayFile)}
+            given = {name: value for name, value in settings.items() if value is not None}
             with about(table.file):
                 values, notes = read_array(files.read(table.file), by, ArrayFile(**given))
             files.notes += [f"{table.file}: {note}" for note in notes]
@@ -58,27 +72,34 @@ class ArrayEntries:
 
         written = by[::-1] if table.transpose else by
         values = np.full([len(labels) for _, labels in written], table.fill or 0.0)
-        texts, marks = [], np.zeros(values.shape, int)
-        for index, entry in _written(table.values, written, table.fill is not None):
+        parsed = []
+        marks = np.zeros(values.shape, int)  # At an expression, its place in `parsed`, from 1.
+        for index, entry in _indexed_entries(table.values, written, table.fill is not None):
             if isinstance(entry, str):
-                texts.append(Expression.parse(entry))
-                marks[index] = len(texts)
+                parsed.append(Expression.parse(entry))
+                marks[index] = len(parsed)
             else:
                 values[index] = entry
-        values, marks = (
-            strata.arrange(a.T if table.transpose else a, table.by) for a in (values, marks)
-        )
-        return cls(axes, values, {int(i): texts[marks.flat[i] - 1] for i in np.flatnonzero(marks)})
+        if table.transpose:
+            values, marks = values.T, marks.T
+        values, marks = strata.arrange(values, table.by), strata.arrange(marks, table.by)
+        return cls(axes, values, {int(i): parsed[marks.flat[i] - 1] for i in np.flatnonzero(marks)})
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names that the entries read."""
         return tuple(name for entry in self.expressions.values() for name in entry.names)
 
 
-def _written(
+def _indexed_entries(
     values: Any, by: Sequence[tuple[str, Sequence[str]]], filled: bool
 ) -> Iterator[tuple[tuple[int, ...], float | str]]:
-    """Each entry of nested lists, or of tables by label, with its index."""
+    """Yield the index and the value of each entry of nested lists, or of tables by label.
+
+    Args:
+        by: The name and the labels of the stratum at each level of nesting.
+        filled: Whether a table may leave labels out, since `fill` gives their value.
+    """
     if not by:
         if isinstance(values, list | dict):
             raise InputError("values: they are nested deeper than `by` has strata")
@@ -93,7 +114,8 @@ def _written(
             if index in parts:
                 raise InputError(f"values: {labels[index]!r} is given twice; keep one")
             parts[index] = part
-        if not filled and (absent := [own for i, own in enumerate(labels) if i not in parts]):
+        absent = [label for index, label in enumerate(labels) if index not in parts]
+        if absent and not filled:
             raise InputError(
                 f"values: there is none for {name} {', '.join(map(repr, absent[:5]))}; give it, or "
                 "set fill"
@@ -107,4 +129,5 @@ def _written(
     else:
         parts = dict(enumerate(values))
     for index, part in parts.items():
-        yield from (((index, *rest), entry) for rest, entry in _written(part, by[1:], filled))
+        for rest, entry in _indexed_entries(part, by[1:], filled):
+            yield (index, *rest), entry

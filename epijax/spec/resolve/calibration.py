@@ -1,4 +1,9 @@
-"""From `beta = { r0 = "R0" }` to the target of a calibration."""
+"""From `beta = { r0 = "R0" }` to the target of a calibration.
+
+To *calibrate* is to find the value of that parameter at which the model has the stated R0. This
+module only checks and records what is asked; `analysis/calibration.py` finds the value. `start` is
+the state of the resolution so far, in which `calibrated` names the parameter.
+"""
 
 from epijax.errors import InputError, about, require_known
 from epijax.expressions.expression import Expression
@@ -10,15 +15,16 @@ from epijax.spec.resolve.values import StartValues
 from epijax.spec.schema.strata import R0Table
 
 
-def follows_target(start: StartValues) -> bool:
-    """Whether there is a parameter given by an R0 that changes. If so, it gets that R0's role.
+def mark_if_following_r0(start: StartValues) -> bool:
+    """Return whether a parameter is given by an R0 that changes in the course of a run.
 
-    An R0 that reads a control counts too, since calibrating leaves the controls out.
+    If so, `start.roles` now says that the parameter changes as that R0 does. An R0 that reads a
+    control counts too, since calibrating leaves the controls out.
     """
     if (key := start.calibrated) is None:
         return False
     with about(start.place(key)):
-        names = Expression.parse(_table(start).r0).names
+        names = Expression.parse(_r0_table(start).r0).names
     keys = [initial_key(name) if name in start.model.initial else name for name in names]
     others = [other for other in keys if other != key]
     if start.roles.known_at_start(others) and Role.CONTROL not in start.roles.of(others):
@@ -28,9 +34,9 @@ def follows_target(start: StartValues) -> bool:
 
 
 def target_of(start: StartValues) -> R0Target:
-    """The target, checked against the scenarios."""
+    """Return the parameter to calibrate and the formula of its R0, after checking the scenarios."""
     assert start.calibrated is not None
-    key, table, labels = start.calibrated, _table(start), list(start.spec.scenarios)
+    key, table, labels = start.calibrated, _r0_table(start), list(start.spec.scenarios)
     r0 = start.followed(place := start.place(key), table.r0)
     with about(place):
         r0 = r0.exactly((), start.strata, "r0")
@@ -39,30 +45,41 @@ def target_of(start: StartValues) -> R0Target:
         if table.scenario is not None:
             require_known("scenario", [table.scenario], labels, owner="spec")
     if key in start.roles.followed and key not in start.spec.schedule:
-        r0 = start.for_running(r0)
+        r0 = start.as_model_runs(r0)
     _check_scenarios(start, key, r0, table.scenario)
     return R0Target(key, r0, table.at, labels.index(table.scenario) if table.scenario else None)
 
 
-def _table(start: StartValues) -> R0Table:
+def _r0_table(start: StartValues) -> R0Table:
+    """Return the `{ r0 = ... }` entry of the calibrated parameter."""
     table = start.given[str(start.calibrated)]
     assert isinstance(table, R0Table)
     return table
 
 
-def _check_scenarios(start: StartValues, key: str, r0: Formula, held: str | None) -> None:
-    """Refuse the entries that need `key` as it is without their scenario, unless it is `held`."""
+def _check_scenarios(start: StartValues, key: str, r0: Formula, held_scenario: str | None) -> None:
+    """Raise `InputError` for a scenario's entry that is at odds with the calibration of `key`.
+
+    A scenario in which `key` is calibrated cannot also set it. Nor can it both read `key`, which
+    there means its value without the scenario, and change the R0 that gives it.
+
+    Args:
+        held_scenario: The one scenario in which `key` is calibrated, or None if it is in each.
+    """
     remedy = f'calibrate in another scenario, as in {key} = {{ r0 = ..., scenario = "baseline" }}'
     for label in start.entries.by_key.get(key, {}):
-        if held is None or label == held:
+        if held_scenario is None or label == held_scenario:
             raise InputError(
                 f"scenarios.{label}.{key}: {key} is set by r0 in this scenario, which would undo "
                 f"the entry; {remedy}, or let the scenario set the R0"
             )
+    if held_scenario is not None:
+        return
     computed = start.entries.computed
     behind_r0 = reached(r0.names, computed)
-    for label, entries in start.spec.scenarios.items() if held is None else ():
-        read = [name for own in entries for name in start.reads[f"scenarios.{label}.{own}", own]]
+    for label, entries in start.spec.scenarios.items():
+        places = [(f"scenarios.{label}.{entry}", entry) for entry in entries]
+        read = [name for place in places for name in start.reads[place]]
         if key in reached(read, computed) and not behind_r0.isdisjoint(entries):
             raise InputError(
                 f"scenarios.{label}: it reads {key}, and also changes the R0 that gives {key}; "

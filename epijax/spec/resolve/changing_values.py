@@ -1,40 +1,44 @@
 """The values that change as a run goes on: definitions, schedules, and a parameter given by R0.
 
-The solver knows two kinds: schedules whose values are known at the start, and definitions. Any
-other changing value is turned into a definition here, over such schedules.
+The solver knows two kinds: *definitions*, which are formulas that it evaluates at every moment, and
+*schedules* whose times and values are all known at the start. Any other changing value is turned
+into a definition here, over such schedules. The names made up for this have a comma in them, so
+none can clash with a user's. `instance.py` calls this module.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from epijax.errors import InputError, about
 from epijax.expressions.choice import choice_among
-from epijax.expressions.expression import Expression, Operation
+from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.expressions.response import response_key
 from epijax.model.instance import R0Target, ScheduleFormulas
 from epijax.model.ranges import worth_trying
 from epijax.model.roles import Role
 from epijax.model.system import in_order
-from epijax.spec.resolve.calibration import follows_target, target_of
-from epijax.spec.resolve.schedules import steps_of
+from epijax.spec.resolve.calibration import mark_if_following_r0, target_of
+from epijax.spec.resolve.schedules import schedule_of
 from epijax.spec.resolve.values import StartValues
 
-POSITION = ", position"
-"""After a schedule's name, it names the schedule that counts which of its values is in force."""
+POSITION_SUFFIX = ", position"
+"""Added to a schedule's name, it names the schedule of the index of the value that is in force."""
 
 
 @dataclass
 class ChangingValues:
-    """Works through a spec's changing values in the order in which they read each other.
+    """A spec's changing values. Creating it resolves them, each after those that it reads.
 
     Attributes:
+        start: The values at the start of a run. It gains the strata and roles of these names.
         written: The expressions of [define], by name.
-        definitions: Each comes after those that it reads.
-        schedules: Their times and values are all known at the start of a run.
-        levels: As in `Scenario`.
+        definitions: The formulas for the solver, each after those that it reads.
+        schedules: The schedules for the solver.
+        levels: For a scheduled parameter that became a definition, those of its values that are
+            known at the start, to check against its valid range.
         target: The parameter that is given by R0. If it follows a changing R0, its `response` is
-            taken as tabulated, since the flows are not known yet.
+            "tabulated" for now: the flows, which may show R0 to be proportional to it, come later.
     """
 
     start: StartValues
@@ -47,93 +51,108 @@ class ChangingValues:
     def __post_init__(self) -> None:
         start, spec = self.start, self.start.spec
         start.axes |= {n: start.fit_to_model(n, start.strata.all) for n in start.model.derived}
-        following = start.calibrated if follows_target(start) else None
+        following = start.calibrated if mark_if_following_r0(start) else None
         names = [*self.written, *spec.schedule, *([following] if following else [])]
         with about("define" if len(names) == len(self.written) else "define and schedule"):
             order = in_order({name: start.roles.followed.get(name, ()) for name in names})
         for name in order:
             if name in self.written:
-                self._define(name)
+                self._resolve_definition(name)
             elif name == following:
-                self._follow_target(name)
+                self._resolve_following_r0(name)
             else:
-                self._schedule(name)
+                self._resolve_schedule(name)
         if start.calibrated and not following:
             self.target = target_of(start)
         start.roles = start.roles.following({n: f.names for n, f in self.definitions.items()})
 
-    def _define(self, name: str) -> None:
+    def _resolve_definition(self, name: str) -> None:
+        """Add the formula of a name under [define], with its strata matched."""
         start = self.start
         with about(f"define.{name}"):
             formula = Formula.of(self.written[name], start.strata, start.axes)
             start.axes[name] = start.fit_to_model(name, formula.axes)
             self.definitions[name] = formula.exactly(start.axes[name], start.strata, name)
 
-    def _schedule(self, name: str) -> None:
-        start, steps = self.start, steps_of(name, self.start)
-        axes = start.axes[name] = steps.values[0].axes
-        levels = steps.values
+    def _resolve_schedule(self, name: str) -> None:
+        """Add a name under [schedule], as a schedule if the solver can take it as it is.
+
+        It becomes a definition if any of its values changes, or if a scenario acts on all of it.
+        """
+        start, schedule = self.start, schedule_of(name, self.start)
+        axes = start.axes[name] = schedule.values[0].axes
+        levels = schedule.values  # Those of its values that are known at the start.
         if name in start.roles.followed:  # A schedule in a file reads nothing.
             levels = [v for v in levels if start.roles.known_at_start(set(v.names) - {name})]
         scenarios = start.entries.acting_on_schedule(name)
-        if len(levels) == len(steps.values) and not scenarios:
-            self.schedules[name] = steps
+        if len(levels) == len(schedule.values) and not scenarios:
+            self.schedules[name] = schedule
             return
         scheduled = f"{name}, as scheduled"
         start.axes[scheduled] = axes
-        if len(levels) == len(steps.values):
-            self._add_schedule(scheduled, steps)
+        if len(levels) == len(schedule.values):
+            self._add_schedule(scheduled, schedule)
         else:
-            self.definitions[scheduled] = self._present_value(name, steps)
-        self.definitions[name] = self._in_scenarios(name, Formula.named(scheduled, axes), scenarios)
+            self.definitions[scheduled] = self._present_value(name, schedule)
+        self.definitions[name] = self._after_scenarios(
+            name, Formula.named(scheduled, axes), scenarios
+        )
         if name in start.model.declared:
             value = self.definitions[name]
-            self.levels[name] = [value.replacing(scheduled, own) for own in worth_trying(levels)]
+            self.levels[name] = [
+                value.replacing(scheduled, level) for level in worth_trying(levels)
+            ]
 
-    def _add_schedule(self, name: str, steps: ScheduleFormulas) -> None:
-        self.schedules[name] = steps
-        role = Role.TIME if steps.linear else Role.STEPS
-        self.start.roles = self.start.roles.giving({name: role}).following({name: steps.names})
+    def _add_schedule(self, name: str, schedule: ScheduleFormulas) -> None:
+        """Add a schedule under a made-up name, and record that this name changes."""
+        self.schedules[name] = schedule
+        role = Role.TIME if schedule.linear else Role.STEPS
+        self.start.roles = self.start.roles.giving({name: role}).following({name: schedule.names})
 
-    def _present_value(self, name: str, steps: ScheduleFormulas) -> Formula:
-        """A schedule whose values change, as a choice among them by the position reached."""
-        start, position = self.start, name + POSITION
-        values = [start.for_running(v, own=name) for v in steps.values]
-        positions = [Formula((float(index),)) for index in range(len(values))]
-        self._add_schedule(position, ScheduleFormulas(steps.times, positions))
+    def _present_value(self, name: str, schedule: ScheduleFormulas) -> Formula:
+        """Return the formula for a schedule whose values themselves change.
+
+        A new schedule counts 0, 1, 2, ... at the same times, and that position picks the value.
+        """
+        start, position = self.start, name + POSITION_SUFFIX
+        values = [start.as_model_runs(value, scheduled=name) for value in schedule.values]
+        positions = [Formula.constant(index) for index in range(len(values))]
+        self._add_schedule(position, ScheduleFormulas(schedule.times, positions))
 
         def chosen(label: str, options: Sequence[Formula]) -> Formula:
+            """Return the formula that picks among the options by the position."""
             formula, entries, tables = choice_among(options, position, label, start.arrays)
             start.fixed |= tables
             self.definitions |= entries
             return formula
 
         last = chosen(f"{name}, last value", values)
-        if not steps.linear:
+        if not schedule.linear:
             return last
-        # last + (progress - position)*(next - last), where progress is the position made linear.
-        self._add_schedule(
-            progress := f"{name}, progress", ScheduleFormulas(steps.times, positions, True)
-        )
+        # The progress is the position made linear, so it is ahead by the share of the way gone.
+        progress = f"{name}, progress"
+        self._add_schedule(progress, ScheduleFormulas(schedule.times, positions, linear=True))
         following = chosen(f"{name}, next value", [*values[1:], values[-1]])
-        share = (progress, position, Operation("subtract", 2))
-        rise = (*following.program, *last.program, Operation("subtract", 2))
-        change = (*share, *rise, Operation("multiply", 2))
-        return Formula((*last.program, *change, Operation("add", 2)), last.axes, name)
+        share = Formula.named(progress) - Formula.named(position)
+        return replace(last + share * (following - last), text=name)
 
-    def _in_scenarios(self, name: str, value: Formula, scenarios: Sequence[str]) -> Formula:
-        """A changing `value` of `name`, once the entries of these scenarios have acted on it."""
+    def _after_scenarios(self, name: str, value: Formula, scenarios: Sequence[str]) -> Formula:
+        """Return the scheduled `value` of `name`, with the entries of these scenarios applied.
+
+        Each has an entry like `beta = "0.6*beta"`. In any other scenario the value is unchanged.
+        """
         start = self.start
         if not scenarios:
             return value
         options = dict.fromkeys(start.spec.scenarios, value)
         for label in scenarios:
-            entry = start.entry(name, label, own=value)
+            entry = start.entry(name, label, itself=value)
             with about(f"scenarios.{label}.{name}"):
-                options[label] = start.for_running(entry.exactly(value.axes, start.strata, name))
+                options[label] = start.as_model_runs(entry.exactly(value.axes, start.strata, name))
         return start.choice(f"{name}, over time, by scenario", list(options.values()))
 
-    def _follow_target(self, name: str) -> None:
+    def _resolve_following_r0(self, name: str) -> None:
+        """Add the definition of a parameter that is given by an R0 which changes."""
         start = self.start
         if name in start.spec.schedule or Role.EVENT in start.roles.given[name]:
             raise InputError(
@@ -150,7 +169,10 @@ class ChangingValues:
 
 
 def following_definition(target: R0Target) -> Formula:
-    """The definition of a parameter that follows a changing R0, from the response of R0 to it."""
+    """Return the definition of a parameter that follows a changing R0.
+
+    It reads the response of R0 to the parameter, which the calibration finds for each run. That is
+    a factor to multiply R0 by if the two are proportional, and otherwise a table to invert.
+    """
     function = "multiply" if target.response == "proportional" else "inverse"
-    program = (response_key(target.key), *target.r0.program, Operation(function, 2))
-    return Formula(program, (), target.key)
+    return Formula.call(function, response_key(target.key), target.r0, axes=(), text=target.key)

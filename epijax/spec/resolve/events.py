@@ -1,4 +1,9 @@
-"""From an [event] table to an event."""
+"""From an [event] table of a spec to the `Event` that the solver takes.
+
+An event fires at given times, or when a condition turns true. Its *action* then moves people
+between compartments, or sets new values. `start` is the state of the resolution so far: the spec,
+and the strata and start values of its names. `instance.py` calls this module.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -8,16 +13,15 @@ from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.model.events import Action, Comparison, Event, condition_of
 from epijax.model.flows import Flow
-from epijax.spec.resolve.arrays import ArrayEntries
-from epijax.spec.resolve.values import StartValues
-from epijax.spec.schema.interventions import Repeats
+from epijax.spec.resolve.values import StartValues, require_names
+from epijax.spec.schema.interventions import RepeatingTimes
 from epijax.spec.schema.strata import ArrayTable
 
-_FOR_EVER = 1e30
+_NO_END = 1e30  # The last time of a repeating event that has no `to`: later than any run's end.
 
 
-def widen(start: StartValues) -> None:
-    """A value that is 0 until an event sets it to an array has that array's strata."""
+def give_strata_to_zeros(start: StartValues) -> None:
+    """Give each value that is 0 until an event sets it to an array the strata of that array."""
     for table in start.spec.event.values():
         for name, value in table.set.items():
             if (
@@ -27,11 +31,15 @@ def widen(start: StartValues) -> None:
                 and not start.axes[name]
             ):
                 axes = start.axes[name] = start.fit_to_model(name, start.strata.ordered(value.by))
-                start.formulas[name] = Formula((0.0,)).spread(axes, start.strata)
+                start.formulas[name] = Formula.constant(0).spread(axes, start.strata)
 
 
 def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
-    """`known` has the names that can be read as the model runs."""
+    """Return the event `name` of the spec, with its expressions checked and made into formulas.
+
+    Args:
+        known: The names that can be read as the model runs.
+    """
     table, strata, axes, place = start.spec.event[name], start.strata, start.axes, f"event.{name}"
     if not name.isidentifier():
         raise InputError(f"event: {name!r} cannot be a name; use letters, digits and _")
@@ -41,40 +49,46 @@ def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
             flow = Flow.parse(text, start.model.compartments)
             flow.rate.require(known)
             moves.append(flow.transfer(strata, axes))
-    moved = {own for _, effects in moves for own, _ in effects}
+    moved = {compartment for transfer in moves for compartment, _ in transfer.effects}
     if both := moved & table.set.keys():
         raise InputError(f"{place}: it both moves and sets {both.pop()}; use two events")
     tests, logic = (), None
     if table.when is not None:
         with about(f"{place}.when"):
             tests, logic = condition_of(Expression.parse(table.when).require(known), strata, axes)  # type: ignore[assignment]
-    action = Action(name, tuple(moves), tuple(_sets(name, start, known)), table.once, tests, logic)
+    action = Action(
+        name, tuple(moves), tuple(_assignments(name, start, known)), table.once, tests, logic
+    )
 
-    return Event(action) if table.at is None else _timed(action, table.at, start)
+    return Event(action) if table.at is None else _timed_event(action, table.at, start)
 
 
-def _timed(action: Action, at: Repeats | Sequence[float | str], start: StartValues) -> Event:
-    """The event that has this action at these times, which may read names that change.
+def _timed_event(
+    action: Action, at: RepeatingTimes | Sequence[float | str], start: StartValues
+) -> Event:
+    """Return the event that has this action at these times, which may read names that change.
 
-    A time that changes only in steps is still known in advance, between those steps. One that
-    moves continuously has to be found, as the condition `t >= time`.
+    A time that changes only in steps is still known in advance, between those steps. One that moves
+    continuously has to be searched for, so it becomes the condition `t >= time`.
     """
-    place, roles, repeats = f"event.{action.name}.at", start.roles, isinstance(at, Repeats)
-    if isinstance(at, Repeats):
-        at = (at.first, at.every, _FOR_EVER if at.to is None else at.to)
+    place, roles, repeats = f"event.{action.name}.at", start.roles, isinstance(at, RepeatingTimes)
+    if isinstance(at, RepeatingTimes):
+        at = (at.first, at.every, _NO_END if at.to is None else at.to)
     times = [start.followed(place, text) for text in at]
     with about(place):
         times = [time.exactly((), start.strata, "a time") for time in times]
-    if moves := [name for time in times for name in time.names if roles[name].moves]:
+    continuous = [name for time in times for name in time.names if roles[name].moves]
+    if continuous:
+        cause = f"{place}: {continuous[0]} changes continuously"
         if len(times) > 1:
             raise InputError(
-                f"{place}: {moves[0]} changes continuously, which only a single time can follow, "
+                f"{cause}, which only a single time can follow, "
                 f"not {'`every`' if repeats else 'a list'}; give each time an event of its own, or "
                 'use a condition such as when = "t >= TIME"'
             )
         if "t" in start.axes:
             raise InputError(
-                f"{place}: {moves[0]} changes continuously, and the time cannot be compared with "
+                f"{cause}, and the time cannot be compared with "
                 "it while the model has a `t` of its own; rename that"
             )
         reached = Comparison(Formula.named("t"), times[0], strict=False)
@@ -82,11 +96,19 @@ def _timed(action: Action, at: Repeats | Sequence[float | str], start: StartValu
     fixed = [time for time in times if roles.known_at_start(time.names)]
     moving = [time for time in times if not roles.known_at_start(time.names)]
     if repeats and moving:
-        fixed, moving = [], [start.for_running(time) for time in times]
+        fixed, moving = [], [start.as_model_runs(time) for time in times]
     return Event(replace(action, moving_times=tuple(moving)), fixed, repeats)
 
 
-def _sets(event: str, start: StartValues, known: Collection[str]) -> Iterator[tuple[str, Formula]]:
+def _assignments(
+    event: str, start: StartValues, known: Collection[str]
+) -> Iterator[tuple[str, Formula]]:
+    """Yield each name that the event's `set` assigns, with the formula of its new value.
+
+    Raises:
+        InputError: The name is unknown or already changes in another way, or the new value has
+            other strata than the old one.
+    """
     spec, model = start.spec, start.model
     settable = [
         *model.initial,
@@ -94,14 +116,15 @@ def _sets(event: str, start: StartValues, known: Collection[str]) -> Iterator[tu
         *spec.constants,
         *(k for k in start.varied if k.isidentifier()),
     ]
+    over_time = {key for key, control in spec.control.items() if not control.constant}
+    changed_by_tables: dict[str, Collection[str]] = {
+        "define": spec.define,
+        "schedule": spec.schedule,
+        "control": over_time,
+    }
     for name, value in spec.event[event].set.items():
         with about(place := f"event.{event}.set.{name}"):
-            over_time = {key for key, control in spec.control.items() if not control.constant}
-            for table, names in (
-                ("define", spec.define),
-                ("schedule", spec.schedule),
-                ("control", over_time),
-            ):
+            for table, names in changed_by_tables.items():
                 if name in names:
                     raise InputError(
                         f"{name} already changes under [{table}]; let the event set a factor of "
@@ -115,15 +138,8 @@ def _sets(event: str, start: StartValues, known: Collection[str]) -> Iterator[tu
                     f"there is no parameter, constant or compartment {name!r}. "
                     f"{suggest(name, settable)} {hint}"
                 )
-            source = (
-                ArrayEntries.of(value, start.strata, start.files)
-                if isinstance(value, ArrayTable)
-                else Expression.parse(value)
-            )
-            for part in (
-                source.expressions.values() if isinstance(source, ArrayEntries) else [source]
-            ):
-                part.require(known)
+            source = start.read_source(value)
+            require_names(source, dict.fromkeys(known))
             formula = start.bind(source, place, start.axes[name], at_start=False)
             if formula.axes and not start.axes[name]:
                 raise InputError(

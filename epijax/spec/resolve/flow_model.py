@@ -1,4 +1,8 @@
-"""The model that a spec's [model] table describes."""
+"""Building the `Model` that a spec's [model] table writes as flows, like "S -> I: beta*S*I/N".
+
+Its compartments are the names under [initial], and its parameters are the other names that the spec
+gives values to. `setup.load_model` calls this module.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -8,17 +12,22 @@ from epijax.model import flows
 from epijax.model.flows import Flow, Move
 from epijax.model.instance import name_of
 from epijax.model.model import Model
-from epijax.spec.resolve.names import in_scenarios
+from epijax.spec.resolve.names import keys_in_scenarios
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec
 
-MAX_COMPARTMENTS = 200
+MAX_COMPARTMENTS = 200  # As docs/spec.md lists it. Many alike are better written as strata.
 
 
-def build(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
-    """The model, with placeholders for defaults: the spec itself supplies every value."""
-    started = [name_of(key) for key in varied if key != name_of(key)]
-    compartments = tuple(dict.fromkeys([*spec.initial, *started]))
+def model_of_flows(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
+    """Return the model, with placeholders for defaults: the spec itself supplies every value.
+
+    Args:
+        varied: The keys that differ between runs: names of parameters, or like `initial.I`. They
+            need no other value in the spec.
+    """
+    varied_compartments = [name_of(key) for key in varied if key != name_of(key)]
+    compartments = tuple(dict.fromkeys([*spec.initial, *varied_compartments]))
     if not 1 <= len(compartments) <= MAX_COMPARTMENTS:
         raise InputError(
             f"initial: list from 1 to {MAX_COMPARTMENTS} compartments, each with its initial "
@@ -26,11 +35,12 @@ def build(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
         )
     with about("model.by"):
         require_known("compartment", table.by or (), compartments)
-    others = [*spec.constants, *spec.schedule]
-    others += [key for key in (*varied, *in_scenarios(spec)) if key.isidentifier()]
-    known = [*compartments, *spec.parameters, *others, *spec.define, "order", "t"]
+    other_names = [*spec.constants, *spec.schedule]
+    other_names += [key for key in (*varied, *keys_in_scenarios(spec)) if key.isidentifier()]
+    known = [*compartments, *spec.parameters, *other_names, *spec.define, "order", "t"]
 
     def parse(key: str, texts: tuple[str, ...]) -> dict[str, Flow]:
+        """Return the flows of one list of [model], by their places, such as "model.flows[0]"."""
         parsed = {}
         for index, text in enumerate(texts):
             with about(place := f"model.{key}[{index}]"):
@@ -56,9 +66,11 @@ def build(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
     for name, text in spec.define.items():
         with about(f"define.{name}"):
             read.update(Expression.parse(text).names)
-    if strays := [name for name in started if name not in {*spec.initial, *ends, *read}]:
-        raise InputError(f"initial.{strays[0]} is varied, but no flow has such a compartment")
-    used = [name for name in others if name in read and name not in compartments]
+    if unused := [
+        name for name in varied_compartments if name not in {*spec.initial, *ends, *read}
+    ]:
+        raise InputError(f"initial.{unused[0]} is varied, but no flow has such a compartment")
+    used = [name for name in other_names if name in read and name not in compartments]
     with about("model"):
         return Model(
             name="flows",
@@ -74,14 +86,18 @@ def build(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
 def _check_infections(
     infections: Mapping[str, Flow], others: Mapping[str, Flow], infected: Collection[str]
 ) -> None:
-    elsewhere = {(flow.source, flow.target, flow.rate.program) for flow in others.values()}
+    """Raise `InputError` for an infection that leads to no infected compartment, or counts twice.
+
+    It would count twice if the same flow also stood among the `others`.
+    """
+    elsewhere = {(flow.source, flow.target, flow.rate) for flow in others.values()}
     for flow in infections.values():
         source, target = flow.source.name, flow.target.name
         if infected and target not in infected:
             raise InputError(
                 f"model.infections: a flow leads to {target or 'nowhere'}, which is not infected"
             )
-        if (flow.source, flow.target, flow.rate.program) in elsewhere:
+        if (flow.source, flow.target, flow.rate) in elsewhere:
             raise InputError(
                 f"model: {source} -> {target} stands under both infections and flows, "
                 "and would count twice; keep it under infections"

@@ -1,7 +1,12 @@
-"""Keys of a spec that can have no effect on any of its results.
+"""Warnings of the keys of a spec that can have no effect on any of its results.
 
 The spec is read as a graph, in which each value points to those that it is computed from. A key
-that cannot be reached from the results changes none of them, which is seldom what was meant.
+that cannot be reached from the results is *idle*: it changes none of them, which is seldom what was
+meant. The nodes that can be reached are *effective*. `jobs/preparation.py` calls this module.
+
+A name has two nodes: "fixed value of beta" is its value as computed before the run, which is what a
+grid or a scenario sets; "beta" is its value during the run, which a schedule may replace. Each
+event is a node too, and so is each thing that it moves or sets.
 """
 
 from collections import defaultdict
@@ -22,74 +27,88 @@ _NO_EFFECT = "it has no effect on any result"
 
 
 def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[str]) -> list[str]:
-    """A warning for each key of the grid, the sample, a scenario or an event that is idle.
+    """Return a warning for each key of the grid, the sample, a scenario or an event that is idle.
 
     Args:
         needs: What each definition and each derived quantity reads.
-        field_reads: All that the model's rates and new infections read directly.
+        field_reads: The names that the model's rates and new infections read directly.
     """
     instance = setup.instance
-    solving = _graph(instance, needs, field_reads, instance.events)
-    analysing = _graph(instance, needs, field_reads, events=())
+    solving = _dependency_graph(instance, needs, field_reads, instance.events)
+    analysing = _dependency_graph(instance, needs, field_reads, events=())
     whole_model = [*instance.system.rows, *field_reads]
     analysed = [
         name
-        for own in setup.wanted.analysed
-        for name in (whole_model if own in ANALYSES else [own])
+        for output in setup.wanted.analysed
+        for name in (whole_model if output in ANALYSES else [output])
     ]
-    direct = reached(_solved_for(setup), solving) | reached(analysed, analysing)
+    direct = reached(_nodes_integrated(setup), solving) | reached(analysed, analysing)
     effective = set(direct)
     target = instance.target
-    if target and not direct.isdisjoint([_fixed(target.key), response_key(target.key)]):
+    if target and not direct.isdisjoint([_fixed_node(target.key), response_key(target.key)]):
         effective |= reached([*whole_model, *target.r0.names], analysing)
     return [
-        *_of_varied(setup, effective),
-        *_of_scenarios(setup, effective, direct),
-        *_of_events(setup, effective),
+        *_warnings_of_varied(setup, effective),
+        *_warnings_of_scenarios(setup, effective, direct),
+        *_warnings_of_events(setup, effective),
     ]
 
 
 def scenarios_changing_r0(setup: Setup, needs: Needs, field_reads: Collection[str]) -> list[int]:
-    """The positions of the scenarios that set anything which R0 is computed from."""
+    """Return the positions of the scenarios that set anything which R0 is computed from.
+
+    `needs` and `field_reads` are as in `warnings_of_idle_keys`.
+    """
     instance, target = setup.instance, setup.instance.target
-    graph = _graph(instance, needs, field_reads, events=())
+    graph = _dependency_graph(instance, needs, field_reads, events=())
     if target:  # It is what is solved for, so whatever it follows has no say in R0.
         graph[target.key] = []
-    behind_r0 = reached([*instance.system.rows, *field_reads], graph) - {_fixed("order")}
+    behind_r0 = reached([*instance.system.rows, *field_reads], graph) - {_fixed_node("order")}
     return [
         index
         for index, (label, entries) in enumerate(setup.spec.scenarios.items())
-        if any(_entry(instance, label, key) in behind_r0 for key in entries)
+        if any(_entry_node(instance, label, key) in behind_r0 for key in entries)
     ]
 
 
-def _entry(instance: ModelInstance, label: str, key: str) -> str:
-    """The node on which a scenario's entry for `key` acts."""
-    return key if (label, key) in instance.acting_on_schedules else _fixed(key)
+def _entry_node(instance: ModelInstance, label: str, key: str) -> str:
+    """Return the node on which the entry for `key` in the scenario `label` acts.
+
+    That is the fixed value, unless the entry acts on a whole schedule, like `beta = "0.6*beta"`.
+    """
+    return key if (label, key) in instance.acting_on_schedules else _fixed_node(key)
 
 
-def _fixed(key: str) -> str:
-    """The node of a value as it is computed before the run. A plain name is its value in it."""
+def _fixed_node(key: str) -> str:
+    """Return the node of a key's value as it is computed before the run."""
     return f"fixed value of {key}"
 
 
-def _graph(
+def _dependency_graph(
     instance: ModelInstance, needs: Needs, field_reads: Collection[str], events: Iterable[Event]
 ) -> dict[str, list[str]]:
-    """What each value, each event and each thing that an event does is computed from."""
+    """Return, for each node, the nodes that it is computed from.
+
+    Args:
+        events: Those to include. The analyses, such as R0, see none.
+    """
     system = instance.system
     graph: defaultdict[str, list[str]] = defaultdict(list)
     for key, formula in instance.formulas.items():
-        graph[_fixed(key)] += map(_fixed, formula.names)
+        graph[_fixed_node(key)] += map(_fixed_node, formula.names)
     for key in {*instance.fixed, *instance.formulas, *instance.roles.given}:
         if key not in needs and key not in instance.schedules:
-            graph[key].append(_fixed(key))
-    for name, steps in instance.schedules.items():
-        graph[name] += map(_fixed, steps.names)
+            graph[key].append(_fixed_node(key))
+    for name, schedule in instance.schedules.items():
+        graph[name] += map(_fixed_node, schedule.names)
     for name, names in needs.items():
         graph[name] += names
     for name in system.rows:
-        graph[name] += [_fixed(initial_key(name)), "order", *(() if system.flows else field_reads)]
+        graph[name] += [
+            _fixed_node(initial_key(name)),
+            "order",
+            *(() if system.flows else field_reads),
+        ]
     for transfer in system.flows:
         for name, _ in transfer.effects:
             graph[name] += transfer.rate.names
@@ -109,8 +128,8 @@ def _graph(
     return graph
 
 
-def _solved_for(setup: Setup) -> list[str]:
-    """The nodes that the integrated outputs, the objective and the observations read."""
+def _nodes_integrated(setup: Setup) -> list[str]:
+    """Return the nodes that the integrated outputs, the objective and the observations read."""
     nodes = [name for formula in setup.formulas.values() for name in formula.names]
     for output in setup.wanted.integrated:
         of_event = output.kind in OF_EVENTS
@@ -118,31 +137,38 @@ def _solved_for(setup: Setup) -> list[str]:
     return nodes
 
 
-def _of_varied(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+def _warnings_of_varied(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+    """Yield a warning for each swept, sampled or fuzzy key that is idle or always replaced."""
     spec = setup.spec
     for key, table in setup.varied.items():
         if key == SCENARIO_INDEX or table in ("control", "free"):
             continue
-        if _fixed(key) not in effective:
+        if _fixed_node(key) not in effective:
             yield f"{table}.{key}: {_NO_EFFECT}, since none of them depends on {key}."
         elif (
             spec.scenarios
             and all(key in entries for entries in spec.scenarios.values())
             and key not in spec.schedule
-            and _fixed(without_scenario(key)) not in effective
+            and _fixed_node(without_scenario(key)) not in effective
         ):
             yield f"{table}.{key}: {_NO_EFFECT}, since every scenario replaces it."
 
 
-def _of_scenarios(
+def _warnings_of_scenarios(
     setup: Setup, effective: Collection[str], direct: Collection[str]
 ) -> Iterator[str]:
-    """`direct` leaves out what has its effect only through the calibration to R0."""
+    """Yield a warning for each key of a scenario that is idle, once for each key.
+
+    Args:
+        effective: The nodes on which some result depends.
+        direct: Those of them that have an effect other than through the calibration to R0. Only
+            these count in a scenario that takes the calibrated value from another.
+    """
     instance, reported = setup.instance, set()
     held = instance.target.scenario_index if instance.target else None
     for index, (label, entries) in enumerate(setup.spec.scenarios.items()):
         for key in entries:
-            node = _entry(instance, label, key)
+            node = _entry_node(instance, label, key)
             if node in (effective if held in (None, index) else direct) or node in reported:
                 continue
             reported.add(node)
@@ -159,7 +185,8 @@ def _of_scenarios(
             yield f"scenarios.{label}.{key}: {_NO_EFFECT}, since {cause}."
 
 
-def _of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+def _warnings_of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
+    """Yield a warning for each event, or part of one, that is idle or never comes due."""
     for event in setup.instance.events:
         action, place = event.action, f"event.{event.action.name}"
         parts = {f"{place}.set.{name}": name for name, _ in action.sets}
@@ -179,13 +206,18 @@ def _of_events(setup: Setup, effective: Collection[str]) -> Iterator[str]:
 
 
 def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
-    """The end of the runs, if the event's times are the same in all and none comes by then."""
+    """Return the end of the runs if the event is sure not to fire by then; otherwise None.
+
+    That is sure only if its times are the same in all runs, and do not change.
+    """
     instance, time = setup.instance, setup.spec.time
     names = [name for formula in event.times for name in formula.names]
     if not (event.times and time and time.stop) or setup.observations or event.action.moving_times:
         return None
     if instance.roles.of(names) != Role.FIXED or not instance.fixed.keys() >= set(names):
         return None
-    times = np.concatenate([np.ravel(own.evaluate(instance.fixed, np)) for own in event.times])
+    times = np.concatenate(
+        [np.ravel(formula.evaluate(instance.fixed, np)) for formula in event.times]
+    )
     earliest, latest = (times[0], times[2]) if event.repeats else (times, times)
     return time.stop if np.all((earliest > time.stop * (1 + 1e-12)) | (latest < 0)) else None

@@ -1,21 +1,29 @@
-"""A spec's names and expressions, checked against its model."""
+"""Resolving all the names and expressions of a spec against its model, to a `ModelInstance`.
 
-from collections.abc import Mapping
+An *instance* is what all the runs of a job share: the model with its strata, definitions, values,
+schedules and events. An *expression* is parsed text; it becomes a *formula* once the strata of its
+names are matched. A *key* names a value: a parameter or a constant by its own name, and an initial
+value as `initial.I`. `setup.set_up` calls this module.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from epijax.errors import about
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata
-from epijax.model.instance import ModelInstance, ScheduleFormulas
+from epijax.model.events import Event
+from epijax.model.instance import ModelInstance, R0Target, ScheduleFormulas
 from epijax.model.model import Model
 from epijax.model.outputs import RT, has_rt
 from epijax.model.proportional import is_proportional
 from epijax.model.system import System, check_state
-from epijax.spec.resolve import names, start_values
+from epijax.spec.resolve import names
 from epijax.spec.resolve.changing_values import ChangingValues, following_definition
-from epijax.spec.resolve.events import event_of, widen
+from epijax.spec.resolve.events import event_of, give_strata_to_zeros
 from epijax.spec.resolve.roles import check_computed_once, roles_of
+from epijax.spec.resolve.start_values import compute_start_values
 from epijax.spec.resolve.values import StartValues, at_the_start
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.fit import ByLabel
@@ -29,51 +37,38 @@ def instance_of(
     model: Model,
     strata: Strata,
     varied: Mapping[str, str],
-    drawn_by: Mapping[str, Axes],
+    varied_axes: Mapping[str, Axes],
 ) -> tuple[ModelInstance, dict[str, Formula]]:
-    """The scenario, and the formulas of the job's own tables by their place in the spec."""
+    """Return the model with all that the spec gives it, and the formulas of a control job or fit.
+
+    Those formulas are an objective's, the budgets' and the observations', by their place in the
+    spec, such as "objective.running".
+
+    Args:
+        varied: For each key that differs between runs or that the job chooses, its table's name.
+        varied_axes: The strata of those keys whose values come as arrays, such as draws of a fit.
+    """
+    # Parse the expressions that are evaluated as the model runs.
     names.check_given(spec, model, varied)
-    axes = _compartments(spec, model, strata)
+    axes = _compartment_axes(spec, model, strata)
     known = [*axes, *model.declared, *model.derived, *spec.constants, *spec.define, *varied]
-    known += [*spec.schedule, *names.in_scenarios(spec), "t"]
-    measurable = [*known, *[RT] * has_rt(model)]
-    defined = _parsed({f"define.{name}": text for name, text in spec.define.items()}, known)
-    defined = {place.removeprefix("define."): written for place, written in defined.items()}
-    of_job = _parsed(_job_texts(spec), measurable)
+    known += [*spec.schedule, *names.keys_in_scenarios(spec), "t"]
+    measurable = [*known, RT] if has_rt(model) else known
+    defined = {name: _parse(f"define.{name}", text, known) for name, text in spec.define.items()}
+    of_job = {place: _parse(place, text, measurable) for place, text in _job_texts(spec).items()}
 
-    roles, by = roles_of(spec, model, varied, defined), {**_by(spec, strata), **drawn_by}
-    start = StartValues(spec, files, model, strata, axes, varied, by, roles)
-    start_values.compute(start)
-    widen(start)
+    # Resolve the values at the start, and then what changes. `axes` gains each name's strata.
+    roles = roles_of(spec, model, varied, defined)
+    varied_axes = {**_searched_axes(spec, strata), **varied_axes}
+    start = StartValues(spec, files, model, strata, axes, varied, varied_axes, roles)
+    compute_start_values(start)
+    give_strata_to_zeros(start)
     changing = ChangingValues(start, defined)
-    budgets = {f"control.{key}.budget": control.budget for key, control in spec.control.items()}
-    formulas = {
-        place: start.formula(place, budget).exactly((), strata, place)
-        for place, budget in budgets.items()
-        if budget is not None
-    }
-    for place, expression in of_job.items():
-        with about(place):
-            formulas[place] = Formula.of(expression, strata, axes)
+    formulas = _job_formulas(start, of_job)
     events = [event_of(name, start, measurable) for name in spec.event]
+    _check_readers(start, changing, formulas, events)
 
-    readers: list[Formula | ScheduleFormulas] = [*formulas.values(), *changing.definitions.values()]
-    readers += [formula for event in events for formula in (*event.action.formulas, *event.times)]
-    names.check_scheduled(spec, model, {name for reader in readers for name in reader.names})
-    readers += [*changing.schedules.values(), *([changing.target.r0] if changing.target else [])]
-    read = {name for reader in readers for name in reader.names}
-    check_computed_once(spec, start.roles, start.reads, {*read, *model.declared})
-    read |= {name for (_, key), keys in start.reads.items() for name in keys if name != key}
-    read |= {key for key in spec.schedule if at_the_start(key) in start.formulas}
-    names.check_varied(spec, model, varied, read)
-
-    system, target = System.of(model, strata, axes, changing.definitions), changing.target
-    followed = filter(str.isidentifier, changing.definitions.keys() - defined.keys())
-    system = replace(system, followed=frozenset(followed))
-    if target and target.response and is_proportional(system, target.key):
-        target = target._replace(response="proportional")
-        definitions = {**system.definitions, target.key: following_definition(target)}
-        system = replace(system, definitions=definitions)
+    system, target = _system_and_target(start, changing)
     computed = {key: formula.names for key, formula in start.formulas.items()}
     instance = ModelInstance(
         system,
@@ -92,34 +87,42 @@ def instance_of(
     return instance, formulas
 
 
-def _compartments(spec: Spec, model: Model, strata: Strata) -> dict[str, Axes]:
-    by = (spec.model.by if isinstance(spec.model, ModelTable) else None) or {}
+def _compartment_axes(spec: Spec, model: Model, strata: Strata) -> dict[str, Axes]:
+    """Return the strata of each compartment: those under `model.by`, or else all that it can have.
+
+    A Python model is copied for each label of the strata that it does not declare itself.
+    """
+    stated = (spec.model.by if isinstance(spec.model, ModelTable) else None) or {}
     copied = tuple(name for name in strata.all if name not in model.strata)
-    for name, own in by.items():
+    for name, by in stated.items():
         with about(f"model.by.{name}"):
-            strata.ordered(own, most=1)
-    listed = {name: by.get(name, copied + model.axes(name)) for name in model.compartments}
+            strata.ordered(by, most=1)
+    listed = {name: stated.get(name, copied + model.axes(name)) for name in model.compartments}
     check_state(strata, list(listed.values()))
-    return {name: strata.ordered(own) for name, own in listed.items()}
+    return {name: strata.ordered(by) for name, by in listed.items()}
 
 
-def _by(spec: Spec, strata: Strata) -> dict[str, Axes]:
-    tables = {("control", key): control.by for key, control in spec.control.items()}
-    tables |= {("free", key): own.by for key, own in spec.free.items() if isinstance(own, ByLabel)}
-    found = {}
-    for (table, key), by in tables.items():
+def _searched_axes(spec: Spec, strata: Strata) -> dict[str, Axes]:
+    """Return the strata of the controls and free values that have a value for each label."""
+    stated = {("control", key): control.by for key, control in spec.control.items()}
+    for key, entry in spec.free.items():
+        if isinstance(entry, ByLabel):
+            stated["free", key] = entry.by
+    axes = {}
+    for (table, key), by in stated.items():
         if by:
             with about(f"{table}.{key}.by"):
-                found[key] = strata.ordered(by, most=1)
-    return found
+                axes[key] = strata.ordered(by, most=1)
+    return axes
 
 
 def _job_texts(spec: Spec) -> dict[str, float | str]:
+    """Return the expressions under [observe] and [objective], by their places in the spec."""
     texts: dict[str, float | str] = {
-        f"observe.{key}": own.text for key, own in spec.observe.items()
+        f"observe.{column}": observation.text for column, observation in spec.observe.items()
     }
-    for column, own in spec.observe.items():
-        texts |= {f"observe.{column}.{key}": text for key, text in own.arguments.items()}
+    for column, observation in spec.observe.items():
+        texts |= {f"observe.{column}.{key}": text for key, text in observation.arguments.items()}
     if spec.objective:
         texts["objective.running"] = spec.objective.running or 0
         texts["objective.terminal"] = spec.objective.terminal or 0
@@ -128,9 +131,64 @@ def _job_texts(spec: Spec) -> dict[str, float | str]:
     return texts
 
 
-def _parsed(texts: Mapping[str, float | str], known: list[str]) -> dict[str, Expression]:
-    expressions = {}
-    for place, text in texts.items():
+def _parse(place: str, text: float | str, known: Collection[str]) -> Expression:
+    """Return the expression at this place of the spec, which may read only `known` names."""
+    with about(place):
+        return Expression.parse(text).require(known)
+
+
+def _job_formulas(start: StartValues, expressions: Mapping[str, Expression]) -> dict[str, Formula]:
+    """Return the formulas of the controls' budgets and of these expressions, by their places."""
+    formulas = {}
+    for key, control in start.spec.control.items():
+        if control.budget is not None:
+            place = f"control.{key}.budget"
+            formulas[place] = start.formula(place, control.budget).exactly((), start.strata, place)
+    for place, expression in expressions.items():
         with about(place):
-            expressions[place] = Expression.parse(text).require(known)
-    return expressions
+            formulas[place] = Formula.of(expression, start.strata, start.axes)
+    return formulas
+
+
+def _check_readers(
+    start: StartValues,
+    changing: ChangingValues,
+    formulas: Mapping[str, Formula],
+    events: Sequence[Event],
+) -> None:
+    """Raise `InputError` for what can be judged only once every reader of a name is known.
+
+    That is a schedule or a varied key that nothing reads, and a value that is computed once from a
+    name that changes.
+    """
+    spec, model = start.spec, start.model
+    readers: list[Formula | ScheduleFormulas] = [*formulas.values(), *changing.definitions.values()]
+    readers += [formula for event in events for formula in (*event.action.formulas, *event.times)]
+    names.check_scheduled(spec, model, {name for reader in readers for name in reader.names})
+
+    readers += [*changing.schedules.values(), *([changing.target.r0] if changing.target else [])]
+    read = {name for reader in readers for name in reader.names}
+    check_computed_once(spec, start.roles, start.reads, {*read, *model.declared})
+
+    read |= {name for (_, key), keys in start.reads.items() for name in keys if name != key}
+    read |= {key for key in spec.schedule if at_the_start(key) in start.formulas}
+    names.check_varied(spec, model, start.varied, read)
+
+
+def _system_and_target(
+    start: StartValues, changing: ChangingValues
+) -> tuple[System, R0Target | None]:
+    """Return the model with its strata and definitions, and the parameter that R0 gives, if any.
+
+    If that parameter follows a changing R0, and the flows show the two to be proportional, one
+    factor takes the place of a table of R0 against it.
+    """
+    system = System.of(start.model, start.strata, start.axes, changing.definitions)
+    # The user's parameters that became definitions. Made-up names are no identifiers.
+    followed = filter(str.isidentifier, changing.definitions.keys() - changing.written.keys())
+    system, target = replace(system, followed=frozenset(followed)), changing.target
+    if target and target.response and is_proportional(system, target.key):
+        target = target._replace(response="proportional")
+        definitions = {**system.definitions, target.key: following_definition(target)}
+        system = replace(system, definitions=definitions)
+    return system, target

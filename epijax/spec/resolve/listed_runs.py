@@ -1,7 +1,11 @@
-"""Samples whose runs are listed: the rows of a file, or a posterior's draws."""
+"""Samples whose runs are listed one by one: the rows of a file, or the draws of a posterior.
+
+These are `[sample] file = ...` and `[sample] from = ...`. A *run* is one combination of values, and
+a *key* names a value: a parameter or a constant, or an initial value as `initial.I`. `design.py`
+calls this module.
+"""
 
 import json
-import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -10,6 +14,7 @@ import numpy as np
 from epijax.engine.design.design import variable_name
 from epijax.engine.design.sampling import Listed
 from epijax.errors import InputError, about, suggest
+from epijax.expressions.expression import names_in_text
 from epijax.expressions.strata import Strata
 from epijax.model.instance import initial_key
 from epijax.readers.samples import read_runs
@@ -20,21 +25,33 @@ from epijax.spec.schema.spec import Files, Spec, tables_of
 DrawLabels = Mapping[str, Mapping[str, list[str]]]
 """For each drawn key that has strata, the labels of each stratum, in the order of its axes."""
 
-_READ_NAMES = ("model", "parameters", "initial", "constants", "define", "schedule", "event")
+_TABLES_WITH_EXPRESSIONS = (
+    *("model", "parameters", "initial", "constants", "define", "schedule", "event"),
+    *("scenarios", "objective", "observe", "control"),
+)
 
 
 def usable_keys(spec: Spec, declared: Collection[str], compartments: Collection[str]) -> list[str]:
-    """The keys that this spec's model has a use for."""
+    """Return the keys that listed runs may give values to.
+
+    They are the model's parameters and initial values, and any name in the spec's text that is no
+    compartment or definition. The names are not resolved yet, so some may turn out to be unread.
+
+    Args:
+        declared: The model's parameters.
+    """
     tables = tables_of(spec)
-    parts = [
-        tables.get(name) for name in (*_READ_NAMES, "scenarios", "objective", "observe", "control")
-    ]
-    words = dict.fromkeys(re.findall(r"[^\W\d]\w*", " ".join(_texts(parts))))
+    parts = [tables.get(name) for name in _TABLES_WITH_EXPRESSIONS]
+    words = dict.fromkeys(word for text in _texts_within(parts) for word in names_in_text(text))
     names = [name for name in (*declared, *words) if name not in (*compartments, *spec.define)]
     return [*dict.fromkeys(names), *map(initial_key, compartments)]
 
 
 def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Listed:
+    """Return a run for each row of the sample's file, whose columns must name `usable` keys.
+
+    A column may be called `initial.I`, or `initial_I` as in a store.
+    """
     assert sample.file is not None
     keys = {variable_name(key): key for key in usable} | {key: key for key in usable}
     with about(f"sample.file: {sample.file}"), bare_keys():
@@ -53,13 +70,17 @@ def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Lis
 def from_posterior(
     sample: SampleTable, files: Files, usable: Collection[str]
 ) -> tuple[Listed, DrawLabels]:
-    """The joint draws, and the labels of those that have strata."""
+    """Return a run for each draw of a fit's posterior, and the labels of draws with strata.
+
+    The draws are shuffled by the sample's seed, and `n` of them are kept. Fitted keys that are not
+    `usable` are left out, with a note.
+    """
     assert sample.posterior is not None
     with about(f"sample.from: {sample.posterior}"):
         if sample.posterior not in files.contents:  # The draws stand for the store from here on.
-            files.contents[sample.posterior] = _draws(files.path(sample.posterior))
+            files.contents[sample.posterior] = _draws_as_json(files.path(sample.posterior))
         draws = json.loads(files.contents[sample.posterior])
-        kept = {key: own for key, own in draws.items() if key in usable}
+        kept = {key: drawn for key, drawn in draws.items() if key in usable}
         if not kept:
             raise InputError(
                 f"this model has none of the names that were fitted: {', '.join(draws)}"
@@ -67,42 +88,42 @@ def from_posterior(
         count = len(next(iter(kept.values()))["values"])
         if (wanted := sample.n or count) > count:
             raise InputError(f"it has {count:,} draws, so n cannot be {wanted:,}")
-    if left := [key for key in draws if key not in kept]:
+    if unread := [key for key in draws if key not in kept]:
         files.notes.append(
-            f"{sample.posterior}: left out, as nothing reads them: {', '.join(left)}"
+            f"{sample.posterior}: left out, as nothing reads them: {', '.join(unread)}"
         )
     chosen = np.random.default_rng(sample.seed).permutation(count)[:wanted]
-    columns = {key: np.array(own["values"])[chosen] for key, own in kept.items()}
-    return Listed(columns), {key: own["labels"] for key, own in kept.items() if own["labels"]}
+    columns = {key: np.array(drawn["values"])[chosen] for key, drawn in kept.items()}
+    return Listed(columns), {key: drawn["labels"] for key, drawn in kept.items() if drawn["labels"]}
 
 
 def in_model_order(listed: Listed, labels: DrawLabels, strata: Strata) -> Listed:
-    """The draws, with their strata and labels in the order of this spec's."""
+    """Return the draws with their strata and labels in this spec's order, not in the fit's."""
     columns = dict(listed.columns)
-    for key, own in labels.items():
-        for axis, (name, fitted) in enumerate(own.items(), 1):
+    for key, by_stratum in labels.items():
+        for axis, (name, fitted) in enumerate(by_stratum.items(), 1):
             if sorted(fitted) != sorted(strata.labels.get(name, ())):
                 raise InputError(
                     f"sample.from: {key} was fitted by {name} ({', '.join(fitted[:8])}), and this "
                     "spec has no such stratum with just those labels"
                 )
             columns[key] = columns[key].take([fitted.index(x) for x in strata.labels[name]], axis)
-        order = np.argsort([strata.all.index(name) for name in own])
+        order = np.argsort([strata.all.index(name) for name in by_stratum])
         columns[key] = columns[key].transpose(0, *(order + 1))
     return Listed(columns)
 
 
-def _draws(path: Path) -> bytes:
-    from epijax.engine.store.draws import (
-        read_draws,  # It loads xarray, which few specs need so early.
-    )
+def _draws_as_json(path: Path) -> bytes:
+    """Return the draws in a fit's store as JSON, which can be frozen and hashed like a file."""
+    from epijax.engine.store.draws import read_draws  # It loads xarray, which few specs need yet.
 
     return json.dumps(read_draws(path)).encode()
 
 
-def _texts(part: object) -> list[str]:
+def _texts_within(part: object) -> list[str]:
+    """Return all the strings in nested lists, and among the values of nested dicts."""
     if isinstance(part, dict):
         part = list(part.values())
     if isinstance(part, list):
-        return [text for entry in part for text in _texts(entry)]
+        return [text for entry in part for text in _texts_within(entry)]
     return [part] if isinstance(part, str) else []

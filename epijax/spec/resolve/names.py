@@ -1,4 +1,9 @@
-"""Whether each name in a spec stands in a table where it can."""
+"""Checks that each name in a spec stands in a table where it may, called by `instance.py`.
+
+A *key* names a value: a parameter or a constant by its own name, and an initial value as
+`initial.I`. `varied` has the keys that differ between runs, each with the name of its table, such
+as "grid".
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -9,20 +14,27 @@ from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec
 
 
-def in_scenarios(spec: Spec) -> dict[str, str]:
-    """The keys that [scenarios] set, each with the first place that does."""
-    pairs = [(key, f"scenarios.{label}") for label, own in spec.scenarios.items() for key in own]
-    return {key: next(place for k, place in pairs if k == key) for key in dict(pairs)}
+def keys_in_scenarios(spec: Spec) -> dict[str, str]:
+    """Return the keys that [scenarios] set, each with the first scenario's place in the spec."""
+    places: dict[str, str] = {}
+    for label, entries in spec.scenarios.items():
+        for key in entries:
+            places.setdefault(key, f"scenarios.{label}")
+    return places
 
 
 def check_given(spec: Spec, model: Model, varied: Mapping[str, str]) -> None:
+    """Raise `InputError` for a name that the model lacks, that is malformed, or that is taken.
+
+    These checks need no expression to be read, so they come first.
+    """
     for table, names, known, kind in (
         ("parameters", spec.parameters, model.declared, "parameter"),
         ("initial", spec.initial, model.initial, "compartment"),
     ):
         for name in names:
             if name not in known:
-                hint = _computed(name, model) or suggest(name, known)
+                hint = _hint_if_derived(name, model) or suggest(name, known)
                 raise InputError(f"{table}.{name}: the model has no {kind} {name!r}. {hint}")
     for table in ("schedule", "define"):
         if "order" in getattr(spec, table):
@@ -38,45 +50,63 @@ def check_given(spec: Spec, model: Model, varied: Mapping[str, str]) -> None:
         for name in getattr(spec, table):
             if not name.isidentifier():
                 raise InputError(f"{table}: {name!r} cannot be a name; use letters, digits and _")
-    for key, place in (chosen := in_scenarios(spec)).items():
+    in_scenarios = keys_in_scenarios(spec)
+    for key, place in in_scenarios.items():
         if key in model.initial:
             raise InputError(f"{place}.{key}: {key} is a compartment; write {initial_key(key)}")
         if "." in key and name_of(key) not in model.initial:
             hint = suggest(key, map(initial_key, model.initial))
             raise InputError(f"{place}.{key}: there is no such initial value. {hint}")
     for name in spec.define:
-        other = {**chosen, **varied}.get(name) or (name in spec.schedule and "schedule")
-        if other := other or (name in model.initial and "initial"):
+        other = varied.get(name) or in_scenarios.get(name)
+        if not other and name in spec.schedule:
+            other = "schedule"
+        if not other and name in model.initial:
+            other = "initial"
+        if other:
             raise InputError(f"{name} stands in both [define] and [{other}]; keep it in one")
 
 
 def check_scheduled(spec: Spec, model: Model, read_as_it_runs: Collection[str]) -> None:
+    """Raise `InputError` for a schedule of a name that is no parameter, or that nothing reads.
+
+    Args:
+        read_as_it_runs: The names that definitions, events, objectives and observations read.
+    """
     for name in spec.schedule:
         if name not in model.declared and name not in read_as_it_runs:
-            hint = _computed(name, model) or suggest(name, model.declared)
+            hint = _hint_if_derived(name, model) or suggest(name, model.declared)
             if name in spec.constants:
                 hint = "No flow, and nothing under [define], reads this constant."
             raise InputError(f"schedule.{name}: the model has no parameter {name!r}. {hint}")
         if name in model.derived or name in model.initial:
-            raise InputError(f"schedule.{name}: this is no parameter. {_computed(name, model)}")
+            raise InputError(
+                f"schedule.{name}: this is no parameter. {_hint_if_derived(name, model)}"
+            )
 
 
 def check_varied(
     spec: Spec, model: Model, varied: Mapping[str, str], read: Collection[str]
 ) -> None:
+    """Raise `InputError` for a varied key, or a scenario's, that nothing could make use of.
+
+    Args:
+        read: The names that the spec's expressions read. The model's parameters count anyway.
+    """
     usable = {SCENARIO_INDEX, *model.declared, *map(initial_key, model.initial), *read}
-    for key, table in {**in_scenarios(spec), **varied}.items():
+    for key, table in {**keys_in_scenarios(spec), **varied}.items():
         if key in model.initial:
             raise InputError(f"{table}.{key}: {key} is a compartment; write {initial_key(key)}")
         if key in model.derived:
-            raise InputError(f"{table}.{key}: {_computed(key, model)}")
+            raise InputError(f"{table}.{key}: {_hint_if_derived(key, model)}")
         if key in spec.constants and key not in usable:
             raise InputError(f"{table}.{key}: nothing uses this constant, so it has no effect")
         if key not in usable:
-            keys = [own for own in usable - set(model.initial) if name_of(own).isidentifier()]
+            keys = [known for known in usable - set(model.initial) if name_of(known).isidentifier()]
             hint = suggest(key, sorted(keys))
             raise InputError(f"{table}.{key}: there is no parameter or constant {key!r}. {hint}")
 
 
-def _computed(name: str, model: Model) -> str:
+def _hint_if_derived(name: str, model: Model) -> str:
+    """Return a sentence that says so if the model derives this name, and otherwise ""."""
     return f"The model computes {name} from its parameters." if name in model.derived else ""

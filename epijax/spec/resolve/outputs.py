@@ -1,4 +1,7 @@
-"""What a spec's [output] asks for."""
+"""What a spec's [output] asks for, checked against what its model can give.
+
+A *trajectory* is an output along time, and a *summary* is any other, such as `I_peak` or `r0`.
+"""
 
 from dataclasses import dataclass, field
 from typing import Self
@@ -12,7 +15,14 @@ from epijax.spec.schema.spec import Spec, verb_of
 
 @dataclass(frozen=True)
 class RequestedOutputs:
-    """`analysed` holds analyses, and single values that need no integrating."""
+    """The outputs to store, divided by whether they need the model to be integrated.
+
+    Attributes:
+        integrated: The trajectories, and summaries of them such as peaks.
+        analysed: Analyses such as `r0`, derived quantities, and a parameter that is given by R0.
+        digits: How many significant digits of the trajectories to keep, if not all.
+        options: How the analyses are done.
+    """
 
     integrated: tuple[Output, ...]
     analysed: tuple[str, ...]
@@ -21,8 +31,13 @@ class RequestedOutputs:
 
     @classmethod
     def of(cls, spec: Spec, instance: ModelInstance) -> Self:
+        """Return the outputs that the spec lists, or raise `InputError` for one that is unknown.
+
+        Without [output], they are the trajectories of all compartments; for a fit, nothing. A
+        control over time is left out, since its job stores it anyway.
+        """
         system, verb = instance.system, verb_of(spec)
-        controlled = [key for key, own in spec.control.items() if not own.constant]
+        controlled = [key for key, control in spec.control.items() if not control.constant]
         offered = outputs_of(system, instance.changing, list(spec.event))
         if spec.output is None:
             return cls(tuple(offered[name] for name in system.rows if verb != "fit"), ())
@@ -37,31 +52,32 @@ class RequestedOutputs:
                 f"output.digits is for sweeps; a {verb} stores little, so leave it out"
             )
         for name in (*trajectories, *summaries):
-            _explain_absent(name, instance, offered)
+            _refuse_with_reason(name, instance, offered)
         along_time = [name for name, output in offered.items() if output.kind in ALONG_TIME]
         single = [name for name, output in offered.items() if output.kind not in ALONG_TIME]
-        others = [
-            *ANALYSES,
-            *system.model.derived,
-            *([instance.target.key] if instance.target else []),
-        ]
+        without_integrating = [*ANALYSES, *system.model.derived]
+        if instance.target:
+            without_integrating.append(instance.target.key)
         with about("output.trajectories"):
             require_known("compartment or definition", trajectories, along_time)
         with about("output.summaries"):
             if verb == "control":
                 require_known("summary", summaries, single, owner="control job")
-            require_known("summary", summaries, [*single, *others])
+            require_known("summary", summaries, [*single, *without_integrating])
         names = [*trajectories, *(name for name in summaries if name in single)]
         analysed = tuple(name for name in summaries if name not in single)
         with about("output"):
-            options = AnalysisOptions(spec.output.r0_at, spec.output.bifurcation_along).check(
-                analysed
-            )
+            options = AnalysisOptions(spec.output.r0_at, spec.output.bifurcation_along)
+            options.check(analysed)
         integrated = tuple(offered[name] for name in names if name not in controlled)
         return cls(integrated, analysed, digits, options)
 
 
-def _explain_absent(name: str, instance: ModelInstance, offered: dict[str, Output]) -> None:
+def _refuse_with_reason(name: str, instance: ModelInstance, offered: dict[str, Output]) -> None:
+    """Raise `InputError` if the name is a matrix, or is `rt` in a model that cannot give it.
+
+    These deserve a better message than that the name is unknown.
+    """
     axes = instance.system.axes
     if name in axes and doubled(axes[name]):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Loading a user's model from a Python file."""
+"""Loading a user's `Model` from a Python file, for a spec with `model = "file.py:name"`."""
 
 import sys
 from collections.abc import Iterator
@@ -14,8 +14,8 @@ from epijax.user_code import blame_user_code, is_users
 
 
 def load(reference: str, files: Files) -> Model:
-    """The model that `file.py:name` refers to."""
-    file, name = split(reference)
+    """Return the model that `file.py:name` refers to, by running that file as a module."""
+    file, name = file_and_name(reference)
     path, source = files.path(file), decode(files.read(file))
     module = ModuleType("epijax_user_model")
     module.__file__ = str(path)
@@ -28,10 +28,12 @@ def load(reference: str, files: Files) -> Model:
 
 
 def is_file(model: object) -> bool:
+    """Return whether a spec's `model` entry refers to a Python file."""
     return isinstance(model, str) and (model.endswith(".py") or ":" in model)
 
 
-def split(reference: str) -> tuple[str, str]:
+def file_and_name(reference: str) -> tuple[str, str]:
+    """Return the two parts of `file.py:name`. A bare `file.py` means the name `model`."""
     if reference.endswith(".py"):
         return reference, "model"
     file, _, name = reference.rpartition(":")

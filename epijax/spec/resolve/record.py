@@ -12,14 +12,23 @@ from epijax.model.model import Model
 from epijax.spec.resolve import python_model
 from epijax.spec.schema.spec import Files, Spec, tables_of
 
-_USE_FIXED = ("control", "free")  # As the uncontrolled value, and as one of the starts.
+# The tables whose keys still make use of their fixed value: a control as its value without
+# control, and a free value as one of the starts of the search.
+_USE_FIXED = ("control", "free")
 
 
 def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[str, Any]:
-    """The spec's tables with the model's defaults filled in, less overridden values."""
+    """Return the spec's tables as JSON data, with the model's defaults filled in.
+
+    A fixed value that a grid or a sample overrides is left out, since it has no effect.
+
+    Args:
+        varied: For each key that differs between runs or that the job chooses, its table's name.
+    """
     tables: dict[str, Any] = {"model": model.name} | tables_of(spec)
 
     def filled(table: str, defaults: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+        """Return [parameters] or [initial] over its defaults, whose keys in `varied` are `keys`."""
         values = {name: np.asarray(value, float).tolist() for name, value in defaults.items()}
         values |= tables[table]
         return {
@@ -36,11 +45,11 @@ def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[s
 
 
 def fingerprints(spec: Spec, files: Files) -> dict[str, str]:
-    """Digests of the files that the spec refers to."""
-    roles = {spec.data.file: "data file"} if spec.data else {}
+    """Return the SHA-256 digest of each file that has been read, by what a message calls it."""
+    titles = {spec.data.file: "data file"} if spec.data else {}
     if python_model.is_file(spec.model):
-        roles[python_model.split(spec.model)[0]] = "model file"
+        titles[python_model.file_and_name(spec.model)[0]] = "model file"
     return {
-        roles.get(name, f"file {name}"): hashlib.sha256(content).hexdigest()
+        titles.get(name, f"file {name}"): hashlib.sha256(content).hexdigest()
         for name, content in files.contents.items()
     }

@@ -1,4 +1,10 @@
-"""The roles that a spec's tables give to its names, and the places that refuse a changing one."""
+"""The roles that a spec's tables give to its names, and the places that refuse a changing name.
+
+A name's *role* (`model/roles.py`) says what its value depends on: the run, a schedule, time, the
+state or an event. Parameters, constants, initial values and scenarios are computed once, before a
+run starts, so they may not read a name that changes during it. A *key* is such a value's name, or
+`initial.I` for an initial value.
+"""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -14,22 +20,23 @@ from epijax.spec.schema.interventions import ListedSchedule
 from epijax.spec.schema.spec import Spec
 from epijax.spec.schema.strata import ArrayTable, R0Table
 
-_WORDS = {"t": Role.TIME, RT: Role.STATE | Role.TIME}
-"""The names that have a role unless the user has taken them."""
+_BUILT_IN_NAMES = {"t": Role.TIME, RT: Role.STATE | Role.TIME}
+"""The roles of time and of the effective reproduction number, unless the user takes the name."""
 
 
 def roles_of(
     spec: Spec, model: Model, varied: Mapping[str, str], definitions: Mapping[str, Expression]
 ) -> Roles:
-    """The roles of the spec's names, before any value has been computed.
+    """Return the roles of the spec's names, from the tables in which they stand.
 
     Args:
-        varied: For each key that differs between runs or that the job chooses, its table.
-        definitions: Those of [define], by name.
+        varied: For each key that differs between runs or that the job chooses, its table's name.
+        definitions: The expressions of [define], by name.
     """
     given = dict.fromkeys(varied, Role.PER_RUN)
 
     def give(name: str, role: Role) -> None:
+        """Add a role to those that the name already has."""
         given[name] = given.get(name, Role.FIXED) | role
 
     for name, value in {**spec.constants, **spec.parameters}.items():
@@ -42,9 +49,9 @@ def roles_of(
     for event in spec.event.values():
         for name in event.set.keys() - model.initial.keys():
             give(name, Role.EVENT)
-    users_own = {*given, *model.declared, *model.derived, *spec.constants, *definitions}
-    users_own |= {key for entries in spec.scenarios.values() for key in entries}
-    given |= {name: role for name, role in _WORDS.items() if name not in users_own}
+    taken = {*given, *model.declared, *model.derived, *spec.constants, *definitions}
+    taken |= {key for entries in spec.scenarios.values() for key in entries}
+    given |= {name: role for name, role in _BUILT_IN_NAMES.items() if name not in taken}
     given |= dict.fromkeys(model.compartments, Role.STATE)
 
     # What a Python model's derived quantity reads is not known until it is traced.
@@ -59,7 +66,7 @@ def roles_of(
 
 
 def _names_in(value: Any) -> Iterator[str]:
-    """The names that a number, an expression or an array of these reads."""
+    """Yield the names that a number, an expression or an array of these reads."""
     if isinstance(value, str):
         yield from Expression.parse(value).names
     elif isinstance(value, ArrayTable):
@@ -70,7 +77,10 @@ def _names_in(value: Any) -> Iterator[str]:
 
 
 def require_known_at_start(spec: Spec, roles: Roles, names: Iterable[str], remedy: str) -> None:
-    """Refuse a value that is computed once, if any of the `names` that it reads changes."""
+    """Raise `InputError`, with the `remedy`, if any of the `names` changes during a run.
+
+    The names are those that a value reads which is computed only once.
+    """
     for name in names:
         if not roles.known_at_start([name]):
             raise InputError(
@@ -85,10 +95,10 @@ def check_computed_once(
     reads: Mapping[tuple[str, str], Collection[str]],
     read_later: Collection[str],
 ) -> None:
-    """Refuse any parameter, constant, initial value or scenario that reads a changing name.
+    """Refuse a parameter, constant, initial value or scenario that reads a changing name.
 
-    A name that only events change has a first value, which may be read where no later value
-    could matter: by an initial value, or by a value that those same events set anew.
+    A name that only events change has a first value, which may be read where no later value could
+    matter: by an initial value, or by a value that those same events set anew.
 
     Args:
         reads: The keys that each value reads, by its place in the spec and its own key.
@@ -100,7 +110,8 @@ def check_computed_once(
             needs.setdefault(key, set()).update(names)
     kept_for_the_run = reached(read_later, needs) & needs.keys()
 
-    def first_value_will_do(key: str, name: str) -> bool:
+    def may_read_first_value(key: str, name: str) -> bool:
+        """Return whether only events change `name`, and `key` needs just its first value."""
         if roles[name] & ~(Role.PER_RUN | Role.CONTROL) != Role.EVENT or name in roles.followed:
             return False
         set_together = all(key in event.set for event in spec.event.values() if name in event.set)
@@ -116,11 +127,12 @@ def check_computed_once(
         elif place.startswith("scenarios."):
             remedy = f"let the scenario set a factor, and compute {key} from it under [define]"
         with about(place):
-            others = [name for name in names if name != key and not first_value_will_do(key, name)]
+            others = [name for name in names if name != key and not may_read_first_value(key, name)]
             require_known_at_start(spec, roles, others, remedy)
 
 
 def _why_it_changes(spec: Spec, roles: Roles, name: str) -> str:
+    """Return the words that complete "NAME, which ..." with the reason that the name changes."""
     if name in spec.schedule:
         return "has a schedule"
     if name in spec.control and not spec.control[name].constant:

@@ -1,4 +1,8 @@
-"""The entries of [scenarios], and the values without a scenario that they read."""
+"""The entries of [scenarios], and the values without a scenario that they read.
+
+A *scenario* is a named set of *entries* like `beta = "beta/2"`, each of which replaces the value of
+a *key*: a parameter, a constant or `initial.I`. `start_values.py` turns them into formulas.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,12 +13,12 @@ from epijax.model.instance import name_of
 from epijax.model.system import reached
 from epijax.spec.resolve.arrays import ArrayEntries
 
-Source = Expression | ArrayEntries
+WrittenValue = Expression | ArrayEntries
 """A value as the spec writes it, before its strata are matched."""
 
 
 def without_scenario(key: str) -> str:
-    """The name of the value that `key` would have if there were no scenarios."""
+    """Return the made-up name of the value that `key` would have if there were no scenarios."""
     return f"{name_of(key)}, without the scenario"
 
 
@@ -22,30 +26,34 @@ def without_scenario(key: str) -> str:
 class ScenarioEntries:
     """What the scenarios set.
 
-    In an entry, every name means its value without the scenario. A name that any scenario can
-    change therefore has a stand-in there, which is computed from other stand-ins.
+    In an entry, every name means its value without the scenario. If an entry reads a name that some
+    scenario can change, it therefore reads a *stand-in*: a copy of that value, which is computed
+    from other stand-ins and which no scenario touches.
 
     Attributes:
-        by_key: For each key that is set, its source in each scenario that sets it.
+        by_key: For each key that is set, its entry in each scenario that sets it.
         reads: For each of those keys, the keys that its entries read.
         computed: The keys that each parameter, constant and initial value is computed from.
         stated: The keys that have a value outside [scenarios].
         scheduled: The names that have a schedule.
     """
 
-    by_key: Mapping[str, Mapping[str, Source]]
+    by_key: Mapping[str, Mapping[str, WrittenValue]]
     reads: Mapping[str, Collection[str]]
     computed: Mapping[str, Collection[str]]
     stated: Collection[str]
     scheduled: Collection[str]
 
     def acting_on_schedule(self, key: str) -> list[str]:
-        """The scenarios whose entry for a scheduled name reads it, and so acts at every moment."""
+        """Return the scenarios whose entry for `key` acts on its whole schedule.
+
+        Those are the entries for a scheduled name that read that name, like `beta = "0.6*beta"`.
+        """
         entries = self.by_key.get(key, {}) if key in self.scheduled else {}
         return [label for label, source in entries.items() if key in source.names]
 
     def setting_fixed_value(self, key: str) -> list[str]:
-        """The other scenarios that have an entry for `key`."""
+        """Return the scenarios whose entry for `key` sets its fixed value, and not a schedule."""
         acting = set(self.acting_on_schedule(key))
         return [label for label in self.by_key.get(key, {}) if label not in acting]
 
@@ -63,13 +71,18 @@ class ScenarioEntries:
 
     @cached_property
     def stand_ins(self) -> dict[str, str]:
-        """The same stand-ins, by the names that the spec's expressions use."""
+        """For each name in the spec's expressions that has a stand-in, that stand-in's name."""
         return {name_of(key): stand_in for stand_in, key in self.originals.items()}
 
     def needs(self, computed: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
-        """What must be computed before each of the `computed` keys, and before each stand-in."""
+        """Return what must be computed before each key, and before each stand-in.
+
+        Args:
+            computed: For each key, the keys that its value outside [scenarios] reads.
+        """
 
         def in_entry(keys: Iterable[str]) -> list[str]:
+            """Return the keys as an entry reads them: each one's stand-in, if it has one."""
             return [self.stand_ins.get(name_of(key), key) for key in keys]
 
         needs = {key: list(names) for key, names in computed.items()}

@@ -1,4 +1,10 @@
-"""The times and levels of a schedule that is read from a file."""
+"""The times and values of a schedule that is read from a file, for `schedules.py`.
+
+A *schedule* gives a parameter's *level* from each of its times, or *edges*, on. With strata, each
+*label* (such as one region) has rows of its own. A label *waits* until its first row, and has the
+parameter's fixed value meanwhile. `start` is the state of the resolution so far: the spec, its
+files, and the strata and fixed values of its names.
+"""
 
 import datetime as dt
 from dataclasses import replace
@@ -6,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, in_words
 from epijax.readers.cases.series import CaseSeries, read_series
@@ -19,18 +24,20 @@ from epijax.spec.schema.interventions import FileSchedule
 def read_schedule(
     name: str, table: FileSchedule, start: StartValues, *, stated: bool
 ) -> tuple[list[Formula], list[Formula]]:
-    """The times of the file's rows, from t = 0 or before, and the level of `name` at each.
+    """Return the schedule's times, from t = 0 or before, and the level of `name` at each.
 
-    Each label keeps the fixed value of `name` until its own first row. `stated` says whether the
-    spec gives such a value.
+    Args:
+        stated: Whether the spec gives `name` a fixed value. Without one, a label whose rows begin
+            after t = 0 is refused; with one, that causes a warning.
     """
     strata, linear = start.strata, table.between == "linear"
     axes = strata.ordered(list(table.by or {}), most=1)
     series = _read_series(table, axes, start)
-    rows = series.values[0].reshape(-1, len(series.times))
+    rows = series.values[0].reshape(-1, len(series.times))  # By (label, time).
     given = ~np.isnan(rows)
 
     def label(index: np.intp) -> str:
+        """Return, in words, the labels of the series at this flat index."""
         return strata.place(axes, [*map(int, np.unravel_index(index, strata.shape(axes)))])
 
     if not given.any(axis=1).all():
@@ -47,20 +54,21 @@ def read_schedule(
         holds = "for each label until its own first row" if axes else "until then"
         start.files.warnings.append(f"{table.file}: {late}; the fixed {name} holds {holds}.")
 
-    times, waiting = _edges(series.times[given.any(axis=0)], first_times, linear=linear)
+    times, waiting = _times_and_waiting(series.times[given.any(axis=0)], first_times, linear=linear)
 
     def at_edges(row: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return one label's values at the schedule's times, from the rows that are `known`."""
         if linear:
             return np.interp(times, series.times[known], row[known])
         return row[known][np.searchsorted(series.times[known], times, side="right") - 1]
 
     values = np.where(waiting, 0.0, np.stack([*map(at_edges, rows, given)], axis=1))
-    return [Formula((time,)) for time in times.tolist()], _levels(
-        name, values, waiting, axes, start
-    )
+    levels = _level_formulas(name, values, waiting, axes, start)
+    return [Formula.constant(time) for time in times.tolist()], levels
 
 
 def _read_series(table: FileSchedule, axes: Axes, start: StartValues) -> CaseSeries:
+    """Return the file's column of values for each label, with its dates as days of the model."""
     origin, columns = start.spec.origin, table.by or {}
     by = {columns[stratum]: (stratum, start.strata.labels[stratum]) for stratum in axes}
     options = replace(table.options, model_origin=origin, early_rows=True)
@@ -76,16 +84,20 @@ def _read_series(table: FileSchedule, axes: Axes, start: StartValues) -> CaseSer
     return series
 
 
-def _edges(
+def _times_and_waiting(
     row_times: np.ndarray,
     first_times: np.ndarray,
     *,
     linear: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The schedule's times, and by (time, label), whether that label still waits for its first row.
+    """Return the schedule's times, and by (time, label), whether that label still waits.
 
     A linear schedule jumps where a time is repeated, so the time of a late first row stands twice:
     once with the fixed value, and once with the row's.
+
+    Args:
+        row_times: The times at which any label has a value.
+        first_times: The time of each label's first value.
     """
     on_time, late = first_times[first_times <= 0], first_times[first_times > 0]
     times = row_times[row_times >= on_time.max()] if len(on_time) else np.append(0.0, row_times)
@@ -94,39 +106,38 @@ def _edges(
     return times, np.where(before_jump, times[:, None] <= first_times, times[:, None] < first_times)
 
 
-def _levels(
+def _level_formulas(
     name: str,
     values: np.ndarray,
     waiting: np.ndarray,
     axes: Axes,
     start: StartValues,
 ) -> list[Formula]:
-    """A formula for each edge: the file's `values`, or the fixed value where a label is waiting.
+    """Return a formula for each edge: the file's `values`, or the fixed value for waiting labels.
 
-    Both arrays are by (edge, label).
+    Both arrays are by (edge, label). The tables that the formulas read are added to `start.fixed`.
     """
     reads_fixed = waiting.any(axis=1)
     fixed = _fixed_value(name, axes, start) if reads_fixed.any() else None
     if not axes:
         pairs = zip(values[:, 0].tolist(), waiting[:, 0], strict=True)
-        return [fixed if fixed and waits else Formula((value,)) for value, waits in pairs]
+        return [fixed if fixed and waits else Formula.constant(value) for value, waits in pairs]
     shape = (-1, *start.strata.shape(axes), 1)
     start.fixed[values_key := f"{name}, by time"] = values.reshape(shape)
-    levels = [Formula((values_key, Operation("take", 1, (0, i))), axes) for i in range(len(values))]
+    levels = [Formula.call("take", values_key, fixed=(0, i), axes=axes) for i in range(len(values))]
     if fixed and not start.is_zero(name):
         # Once no label waits, none does later, so these are the first edges. Edges with the same
         # labels waiting share a term, which the solver then computes once.
         masks, mask_of_edge = np.unique(waiting[reads_fixed], axis=0, return_inverse=True)
         start.fixed[mask_key := f"{name}, before its first row"] = 1.0 * masks.reshape(shape)
         for edge, index in enumerate(mask_of_edge.ravel().tolist()):
-            mask = (mask_key, Operation("take", 1, (0, index)))
-            held = (*mask, *fixed.program, Operation("multiply", 2))
-            levels[edge] = Formula((*held, *levels[edge].program, Operation("add", 2)), axes)
+            mask = Formula.call("take", mask_key, fixed=(0, index), axes=axes)
+            levels[edge] = mask * fixed + levels[edge]
     return levels
 
 
 def _fixed_value(name: str, axes: Axes, start: StartValues) -> Formula:
-    """The fixed value of `name` with the file's strata. A single number holds for every label."""
+    """Return the fixed value of `name` with the file's strata. One number holds for every label."""
     fixed_axes = start.axes.get(name, ())
     if fixed_axes == axes:
         return Formula.named(name, axes)

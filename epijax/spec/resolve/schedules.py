@@ -1,9 +1,13 @@
-"""From a [schedule] table, or its file, to steps."""
+"""From a [schedule] table, or the file that it names, to formulas for its times and levels.
+
+A *schedule* gives a parameter a new value, or *level*, from each of its times on. `start` is the
+state of the resolution so far: the spec, and the strata and fixed values of its names.
+`changing_values.py` calls this module.
+"""
 
 from dataclasses import replace
 
 from epijax.errors import InputError, about
-from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.model.instance import ScheduleFormulas
 from epijax.spec.resolve.schedule_file import read_schedule
@@ -11,11 +15,17 @@ from epijax.spec.resolve.values import StartValues, at_the_start
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.interventions import FileSchedule
 
-_ZERO = Formula((0.0,), text="0")
+_ZERO = replace(Formula.constant(0), text="0")
 
 
-def steps_of(name: str, start: StartValues) -> ScheduleFormulas:
-    """The schedule of `name`, which keeps its fixed value until the first of the times."""
+def schedule_of(name: str, start: StartValues) -> ScheduleFormulas:
+    """Return the schedule of `name`, made to begin at t = 0 or before.
+
+    Until the first of the times that the spec gives, `name` keeps its fixed value.
+
+    Raises:
+        InputError: That fixed value is needed and missing, or it is varied and never used.
+    """
     spec, strata, place = start.spec, start.strata, f"schedule.{name}"
     table, stated = spec.schedule[name], name in {*spec.parameters, *spec.constants, *start.varied}
     if isinstance(table, FileSchedule):
@@ -24,23 +34,28 @@ def steps_of(name: str, start: StartValues) -> ScheduleFormulas:
     else:
         times = [start.formula(f"{place}.times", time) for time in table.times]
         levels = [
-            start.followed(f"{place}.values[{index}]", value, own=name)
+            start.followed(f"{place}.values[{index}]", value, scheduled=name)
             for index, value in enumerate(table.values)
         ]
     linear = table.between == "linear"
-    match times[0].program:
-        case (float() as first,) if first <= 0:
-            pass
-        case _:
-            nothing = any(level.axes for level in levels) and start.is_zero(name)
-            before = _ZERO if nothing else Formula.named(name, start.axes.get(name, ()))
-            times = [_not_after_zero(times[0]), *times[:linear], *times]
-            levels = [before] * (1 + linear) + levels
-    steps = ScheduleFormulas(times, levels)
+    first_time = times[0].bare_number
+    if first_time is None or first_time > 0:
+        # The fixed value holds until then. A plain 0 takes on the strata of the later levels.
+        gains_strata = any(level.axes for level in levels) and start.is_zero(name)
+        before = _ZERO if gains_strata else Formula.named(name, start.axes.get(name, ()))
+        if linear:  # A time that is repeated makes a jump.
+            times, levels = [times[0], *times], [before, *levels]
+        times, levels = [_not_after_zero(times[0]), *times], [before, *levels]
     has_default = name in start.model.declared and not isinstance(spec.model, ModelTable)
-    reads_fixed_value = not steps.names.isdisjoint((name, at_the_start(name)))
+    fixed_names = (name, at_the_start(name))
+    reads_fixed_value = not ScheduleFormulas(times, levels).names.isdisjoint(fixed_names)
     if reads_fixed_value and not stated and not has_default:
         raise InputError(f"{place}: start it at 0, or give {name} a fixed value")
+    if start.varied.get(name) == "parameters" and not reads_fixed_value:  # From `simulate`.
+        raise InputError(
+            f"the schedule of {name} replaces its value from the start, so parameters= would have "
+            "no effect; give the schedule in schedules=, or pass a name that its values read"
+        )
     if name in start.varied and (not reads_fixed_value or start.varied[name] == "control"):
         raise InputError(
             f"{name} stands in both [schedule] and [{start.varied[name]}]; keep it in one"
@@ -48,15 +63,14 @@ def steps_of(name: str, start: StartValues) -> ScheduleFormulas:
     with about(place):
         axes = start.fit_to_model(name, strata.union({level.axes for level in levels}))
         times = [time.exactly((), strata, "a time") if time.axes else time for time in times]
-        return ScheduleFormulas(
-            times,
-            [own if own.axes == axes else own.exactly(axes, strata, name) for own in levels],
-            linear,
-        )
+        levels = [
+            level if level.axes == axes else level.exactly(axes, strata, name) for level in levels
+        ]
+        return ScheduleFormulas(times, levels, linear)
 
 
 def _not_after_zero(time: Formula) -> Formula:
-    """The earlier of 0 and a schedule's first time, which is a positive number or a formula."""
-    if len(time.program) == 1 and not time.names:
+    """Return the earlier of 0 and a schedule's first time, a positive number or a formula."""
+    if time.bare_number is not None:
         return _ZERO
-    return replace(time, program=(0.0, *time.program, Operation("minimum", 2)))
+    return Formula.call("minimum", 0.0, time, text=time.text)

@@ -24,7 +24,7 @@ from epijax.model.solver_options import SolverOptions
 from epijax.model.system import System
 from epijax.spec.resolve import flow_model, python_model
 from epijax.spec.resolve.arrays import strata_of
-from epijax.spec.resolve.changing_values import POSITION
+from epijax.spec.resolve.changing_values import POSITION_SUFFIX
 from epijax.spec.resolve.design import check_design_size, design_of, sampler_of, varied_keys
 from epijax.spec.resolve.instance import instance_of
 from epijax.spec.resolve.listed_runs import in_model_order
@@ -156,7 +156,7 @@ def load_model(spec: Spec, files: Files, loader: Loader, varied: Collection[str]
         varied: The keys that differ between runs. Flows may read them without another value.
     """
     if isinstance(spec.model, ModelTable):
-        return flow_model.build(spec.model, spec, varied)
+        return flow_model.model_of_flows(spec.model, spec, varied)
     with about("model"):
         if python_model.is_file(spec.model):
             return loader(spec.model, files)
@@ -180,9 +180,10 @@ def check_solver(options: SolverOptions, instance: ModelInstance, varied: Collec
 def _check_caputo(instance: ModelInstance, options: SolverOptions) -> None:
     """Raise `InputError` for a schedule or an event that a Caputo solver cannot follow."""
     for name in instance.schedules if options.has_equal_steps else ():
-        if name.endswith(POSITION):
+        if name.endswith(POSITION_SUFFIX):
+            scheduled = name.removesuffix(POSITION_SUFFIX)
             raise InputError(
-                f"schedule.{name.removesuffix(POSITION)}: equal steps cannot follow values that "
+                f"schedule.{scheduled}: equal steps cannot follow values that "
                 "change; leave out solver.steps and solver.method, or schedule a factor and "
                 "multiply under [define]"
             )

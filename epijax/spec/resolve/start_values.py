@@ -1,4 +1,10 @@
-"""Parameters, constants and initial values, computed in the order in which they need each other."""
+"""Parameters, constants and initial values, resolved in the order in which they need each other.
+
+Each has a *key*: its own name, or `initial.I` for an initial value. A key gets its strata, and
+either a fixed value or a formula that is evaluated before each run starts. Where scenarios set a
+key, its formula picks the entry of the run's scenario. A *varied* key is one for which each run
+brings a value, as from a grid. The results go into a `StartValues` (`values.py`).
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,32 +18,31 @@ from epijax.expressions.operations import spread
 from epijax.expressions.strata import Axes, Value, in_words
 from epijax.model.instance import name_of
 from epijax.model.system import in_order
-from epijax.spec.resolve.scenarios import ScenarioEntries, Source, without_scenario
+from epijax.spec.resolve.scenarios import ScenarioEntries, WrittenValue, without_scenario
 from epijax.spec.resolve.values import StartValues
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.strata import R0Table
 
-_SEARCHED = ("control", "free")
+_SEARCHED_TABLES = ("control", "free")  # Their keys may have a value for each label, with `by`.
 
 
-def compute(start: StartValues) -> None:
+def compute_start_values(start: StartValues) -> None:
     """Give every key of `start` its strata and its value, or the formula for it in each run."""
     _Computation(start).run()
 
 
 class _Computation:
-    """One pass over the keys. It keeps each value as the spec writes it until its turn comes."""
+    """One pass over the keys, which keeps each value as the spec writes it until its turn comes."""
 
     def __init__(self, start: StartValues) -> None:
         self.start = start
         self._stated = {*start.given, *start.varied, "order"}
-        if not isinstance(
-            start.spec.model, ModelTable
-        ):  # The defaults of flows are only placeholders.
+        if not isinstance(start.spec.model, ModelTable):  # Flows have only placeholders.
             self._stated.update(start.defaults)
-        self._sources: dict[str, Source] = {}
+        self._sources: dict[str, WrittenValue] = {}
 
     def run(self) -> None:
+        """Parse all values and scenarios, and then resolve each key after those that it reads."""
         start = self.start
         for key, value in start.given.items():
             if isinstance(value, R0Table):
@@ -45,29 +50,38 @@ class _Computation:
                     self._set_calibrated(key)
             else:
                 self._sources[key] = start.parse(start.place(key), value)
-                if self._keeps(key):
+                if self._uses_stated_value(key):
                     start.reads[start.place(key), key] = self._keys_in(self._sources[key])
         needs = {key: names for (_, key), names in start.reads.items()}
         start.entries = self._scenario_entries(needs)
 
         for key in in_order(start.entries.needs({key: needs.get(key, []) for key in start.keys})):
             if key in start.keys:
-                self._set(key)
+                self._resolve(key)
             else:
                 self._set_without_scenario(start.entries.originals[key])
         computed = {key: formula.names for key, formula in start.formulas.items()}
         start.roles = replace(start.roles, computed_once=computed)
 
-    def _keeps(self, key: str) -> bool:
-        """Whether the spec's own value is used. For a control, it is the uncontrolled value."""
+    def _uses_stated_value(self, key: str) -> bool:
+        """Return whether the spec's own value of `key` is used, as it is unless the key is varied.
+
+        For a control it is used too, as the value without control.
+        """
         return self.start.varied.get(key) in (None, "control")
 
-    def _keys_in(self, source: Source) -> list[str]:
+    def _keys_in(self, source: WrittenValue) -> list[str]:
+        """Return the keys that a value reads. A compartment's name means its initial value."""
         return [self.start.key_of(name) for name in source.names]
 
     def _scenario_entries(self, needs: Mapping[str, list[str]]) -> ScenarioEntries:
+        """Return the parsed entries of all scenarios, and record what each reads in `start.reads`.
+
+        Args:
+            needs: For each key, the keys that its value outside [scenarios] reads.
+        """
         start = self.start
-        by_key: dict[str, dict[str, Source]] = {}
+        by_key: dict[str, dict[str, WrittenValue]] = {}
         reads: dict[str, set[str]] = {}
         for label, entries in start.spec.scenarios.items():
             for key, value in entries.items():
@@ -84,6 +98,7 @@ class _Computation:
         return ScenarioEntries(by_key, reads, computed, self._stated, start.spec.schedule.keys())
 
     def _set_calibrated(self, key: str) -> None:
+        """Record that `key` is given by R0, or raise `InputError` if it cannot be."""
         start = self.start
         if start.calibrated:
             raise InputError(
@@ -96,62 +111,73 @@ class _Computation:
             )
         start.calibrated = key
 
-    def _set(self, key: str) -> None:
+    def _resolve(self, key: str) -> None:
         """Give `key` its strata and its value, which may differ between the scenarios."""
         start = self.start
         name, source = name_of(key), self._sources.get(key)
         with about(start.place(key)):
             # A value that is overridden may read names that come later.
-            if source is not None and (self._keeps(key) or not source.names):
-                start.formulas[key] = self._bound(key, source)
+            if source is not None and (self._uses_stated_value(key) or not source.names):
+                start.formulas[key] = self._stated_formula(key, source)
                 start.axes[name] = start.formulas[key].axes
             else:
-                start.axes[name] = start.fit_to_model(name, start.by.get(key, ()))
+                start.axes[name] = start.fit_to_model(name, start.varied_axes.get(key, ()))
                 if source is None and key in start.defaults and key != start.calibrated:
                     start.fixed[key] = self._default(key, start.axes[name])
         if labels := start.entries.setting_fixed_value(key):
             self._set_in_scenarios(key, labels)
         self._check_varied(key)
 
-    def _bound(
-        self, key: str, source: Source, stand_ins: Mapping[str, str] | None = None
+    def _stated_formula(
+        self, key: str, source: WrittenValue, stand_ins: Mapping[str, str] | None = None
     ) -> Formula:
-        """The value that the spec states for `key`, with just the strata that it must have."""
+        """Return the formula that the spec states for `key`, with just the strata it must have.
+
+        Args:
+            stand_ins: Names to read in the place of some that the source has.
+        """
         start = self.start
         name, each = name_of(key), None
         if name in start.model.initial or name in start.model.declared:
             each = start.fit_to_model(name, start.strata.all)
         formula = start.bind(source, key, each, stand_ins=stand_ins)
-        axes = start.fit_to_model(name, start.by.get(key, formula.axes))
-        if key in start.by and name == key and not formula.axes:
+        axes = start.fit_to_model(name, start.varied_axes.get(key, formula.axes))
+        if key in start.varied_axes and name == key and not formula.axes:
             formula = formula.spread(axes, start.strata)
         return formula.exactly(axes, start.strata, name)
 
     def _default(self, key: str, axes: Axes) -> Value:
+        """Return the model's default for `key`, repeated over any of `axes` that it lacks."""
         start = self.start
         value = start.defaults[key]
         return spread(np, value, start.strata.shape(axes)) if axes else value
 
     def _is_overridden(self, key: str) -> bool:
-        """Whether each run brings its own value for `key`, on which its scenario then acts."""
+        """Return whether each run brings its own value for `key`, on which its scenario acts."""
         return key in self.start.varied or key == self.start.calibrated
 
     def _set_without_scenario(self, key: str) -> None:
         """Give a name to the value that `key` would have if there were no scenarios."""
         start = self.start
         name = without_scenario(key)
-        start.axes[name] = start.fit_to_model(name_of(key), start.by.get(key, ()))
+        start.axes[name] = start.fit_to_model(name_of(key), start.varied_axes.get(key, ()))
         if self._is_overridden(key):
             start.formulas[name] = Formula.named(key, start.axes[name])
         elif key in self._sources:
             with about(start.place(key)):
-                start.formulas[name] = self._bound(key, self._sources[key], start.entries.stand_ins)
+                start.formulas[name] = self._stated_formula(
+                    key, self._sources[key], start.entries.stand_ins
+                )
             start.axes[name] = start.formulas[name].axes
         else:
             start.fixed[name] = self._default(key, start.axes[name])
 
     def _set_in_scenarios(self, key: str, setting: list[str]) -> None:
-        """Make the value of `key` a choice by scenario. Those of `setting` give it one."""
+        """Make the formula of `key` a choice by scenario.
+
+        The scenarios in `setting` take their entries, and the others keep the value that the key
+        had.
+        """
         start = self.start
         name, has_value = name_of(key), key in self._stated
         if self._is_overridden(key):
@@ -164,7 +190,9 @@ class _Computation:
         options = dict.fromkeys(start.spec.scenarios, base)
         options |= {label: start.entry(key, label) for label in setting}
         if may_gain_strata:
-            axes = start.strata.union({start.axes[name], *(own.axes for own in options.values())})
+            axes = start.strata.union(
+                {start.axes[name], *(option.axes for option in options.values())}
+            )
             start.axes[name] = start.fit_to_model(name, axes)
         for label, option in options.items():
             with about(f"scenarios.{label}.{key}"):
@@ -176,12 +204,13 @@ class _Computation:
         start.formulas[key] = start.choice(f"{name}, by scenario", [*options.values(), *unchosen])
 
     def _check_varied(self, key: str) -> None:
+        """Raise `InputError` if `key` is varied as one number, but must have strata."""
         start = self.start
         table, axes = start.varied.get(key), start.axes[name_of(key)]
-        if table is None or axes == start.by.get(key, ()):
+        if table is None or axes == start.varied_axes.get(key, ()):
             return
         by = f'"{axes[0]}"' if len(axes) == 1 else str(list(axes)).replace("'", '"')
         remedy = f"vary a constant in it, as in {name_of(key)} = {quote('x*N/sum(N)')} or 'each(x)'"
-        if table in _SEARCHED:
+        if table in _SEARCHED_TABLES:
             remedy = f"for a value for each label, add by = {by}; or {remedy}"
         raise InputError(f"{table}.{key}: {name_of(key)} is {in_words(axes)}; {remedy}")

@@ -1,14 +1,20 @@
-"""The values that are known before a run starts, and the formulas that read them."""
+"""The values that are known before a run starts, and how expressions become formulas over them.
+
+A *key* names such a value: a parameter or a constant by its own name, and an initial value as
+`initial.I`. An *expression* is parsed text; it becomes a *formula* once the strata of its names are
+matched. A *place* is where something stands in the spec, such as "parameters.beta", for messages.
+The other modules of this package share one `StartValues` as they resolve a spec.
+"""
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epijax.errors import InputError, about
 from epijax.expressions.choice import choice_among
-from epijax.expressions.expression import Expression, Operation
+from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula, doubled
 from epijax.expressions.strata import Axes, Strata, Value
 from epijax.model.instance import SCENARIO_INDEX, initial_key, model_values, name_of
@@ -16,32 +22,37 @@ from epijax.model.model import Model
 from epijax.model.roles import Roles
 from epijax.spec.resolve.arrays import ArrayEntries
 from epijax.spec.resolve.roles import require_known_at_start
-from epijax.spec.resolve.scenarios import ScenarioEntries, Source
+from epijax.spec.resolve.scenarios import ScenarioEntries, WrittenValue
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Files, Spec
 from epijax.spec.schema.strata import ArrayTable
 
 
 def at_the_start(key: str) -> str:
-    """The name that keeps an initial or fixed value for formulas to read as the model runs."""
+    """Return the made-up name under which a key's start value stays readable during the run.
+
+    The plain name cannot serve, since by then it means the present value of a compartment or a
+    schedule.
+    """
     return f"{name_of(key)}, at the start"
 
 
 @dataclass
 class StartValues:
-    """A spec's values at the start of a run, and how its expressions become formulas over them.
+    """The state of a spec's resolution: its values at the start of a run, and their strata.
 
-    `start_values.compute` fills in the values.
+    `start_values.compute_start_values` fills in the values. Schedules, events and definitions then
+    add what they need.
 
     Attributes:
-        axes: By name. It comes with those of the compartments, and gains the others.
-        varied: For each key that differs between runs or that the job chooses, its table.
-        by: The strata over which a key is free or controlled.
-        roles: It gains what these values read.
+        axes: The strata of each name. It begins with the compartments', and gains the others.
+        varied: For each key that differs between runs or that the job chooses, its table's name.
+        varied_axes: The strata of those varied keys that have a value for each label.
+        roles: Whether each name changes, and with what. It gains what these values read.
         fixed: The values that are plain numbers or arrays.
-        formulas: The others, each after those that it reads.
+        formulas: The other values, each after those that it reads.
         reads: The keys that each value reads, by its place in the spec and its own key.
-        arrays: The arrays of numbers that stand in the spec or its files, among the `fixed`.
+        arrays: Those of the `fixed` values that are arrays written in the spec or in its files.
         entries: What the scenarios set.
         calibrated: The parameter that is given by R0, if there is one.
     """
@@ -52,7 +63,7 @@ class StartValues:
     strata: Strata
     axes: dict[str, Axes]
     varied: Mapping[str, str]
-    by: Mapping[str, Axes]
+    varied_axes: Mapping[str, Axes]
     roles: Roles
     fixed: dict[str, Value] = field(default_factory=dict)
     formulas: dict[str, Formula] = field(default_factory=dict)
@@ -63,75 +74,97 @@ class StartValues:
 
     def __post_init__(self) -> None:
         spec = self.spec
+        # By key: the model's defaults, the values that the spec states, and all keys in order.
         self.defaults = model_values(self.model)
         self.given = {**spec.constants, **spec.parameters}
         self.given |= {initial_key(name): value for name, value in spec.initial.items()}
         in_scenarios = [key for entries in spec.scenarios.values() for key in entries]
         self.keys = dict.fromkeys([*self.defaults, *self.given, *self.varied, *in_scenarios])
         names = [*map(name_of, self.keys), *spec.schedule]
+        # The names that have a value before the run starts, and those that have one only in it.
         self._known = dict.fromkeys(name for name in names if name not in spec.define)
-        self._running = dict.fromkeys([*spec.define, *self.model.derived, "t"])
+        self._changing = dict.fromkeys([*spec.define, *self.model.derived, "t"])
 
-    def formula(self, place: str, given: ArrayTable | float | str) -> Formula:
-        """A value for a place that is computed once, and so refuses any name that changes."""
-        source = self.parse(place, given)
+    def formula(self, place: str, written: ArrayTable | float | str) -> Formula:
+        """Return the formula for a place that is computed once, refusing any name that changes."""
+        source = self.parse(place, written)
         with about(place):
             formula = self.bind(source, place)
             remedy = "give it a name that is fixed, or use an event, whose `at` follows changes"
             require_known_at_start(self.spec, self.roles, formula.names, remedy)
         return formula
 
-    def followed(self, place: str, given: ArrayTable | float | str, own: str = "") -> Formula:
-        """A value for a place that follows names as they change.
+    def followed(
+        self, place: str, written: ArrayTable | float | str, scheduled: str = ""
+    ) -> Formula:
+        """Return the formula for a place that follows names as they change.
 
-        A compartment's name means its initial value, and the name `own` its fixed value. If
-        `roles.known_at_start` holds for the formula's other names, it can be computed once, like
-        the `formulas`. If not, it is ready to be evaluated as the model runs.
+        A compartment's name means its initial value. If nothing else in it changes, the formula can
+        be computed once, before the run. If not, it is ready to be evaluated as the model runs.
+
+        Args:
+            scheduled: For one of a schedule's values, that schedule's name, which there means its
+                fixed value.
         """
-        known = ChainMap(self._known, self._running)
+        known = ChainMap(self._known, self._changing)
         with about(place):
-            source = self._source(given)
-            _require(source, known)
+            source = self.read_source(written)
+            require_names(source, known)
             formula = self.bind(source, place)
-        once = self.roles.known_at_start(name for name in formula.names if name != own)
-        return formula if once else self.for_running(formula, own)
+        once = self.roles.known_at_start(name for name in formula.names if name != scheduled)
+        return formula if once else self.as_model_runs(formula, scheduled)
 
-    def for_running(self, formula: Formula, own: str = "") -> Formula:
-        """The formula, with names that last the run for initial values and the fixed `own`."""
-        keys = [key for key in formula.names if key == own or key != name_of(key)]
+    def as_model_runs(self, formula: Formula, scheduled: str = "") -> Formula:
+        """Return a formula of start values in a form that can be evaluated during the run.
+
+        Each initial value in it, and the fixed value of the name `scheduled`, is copied to a name
+        that lasts the run (`at_the_start`), and is read from there.
+        """
+        keys = [key for key in formula.names if key == scheduled or key != name_of(key)]
         lasting = {key: at_the_start(key) for key in keys}
         for key, name in lasting.items():
             self.formulas[name] = Formula.named(key)
         return formula.renamed(lasting)
 
     def choice(self, label: str, options: list[Formula]) -> Formula:
-        """The formula that takes each run's scenario's option."""
+        """Return the formula whose value in each run is the option of that run's scenario.
+
+        Args:
+            label: A unique start for the names of the tables of numbers that this adds.
+            options: One formula for each scenario, in order.
+        """
         formula, entries, tables = choice_among(options, SCENARIO_INDEX, label, self.arrays)
         self.fixed |= tables
         self.formulas |= entries
         return formula
 
-    def entry(self, key: str, label: str, *, own: Formula | None = None) -> Formula:
-        """What a scenario gives for `key`, in terms of values without the scenario.
+    def entry(self, key: str, label: str, *, itself: Formula | None = None) -> Formula:
+        """Return the formula that the scenario `label` gives for `key`.
 
-        `own` is what the key's own name stands for, if that is not its fixed value.
+        Every name in it means its value without the scenario.
+
+        Args:
+            itself: What the key's own name stands for, if that is not its fixed value.
         """
         name, place = name_of(key), f"scenarios.{label}.{key}"
-        stand_ins = self.entries.stand_ins | ({name: name} if own else {})
+        stand_ins = self.entries.stand_ins | ({name: name} if itself else {})
         with about(place):
             source = self.entries.by_key[key][label]
             formula = self.bind(source, place, self.axes[name] or None, stand_ins=stand_ins)
-        return formula.replacing(name, own) if own else formula
+        return formula.replacing(name, itself) if itself else formula
 
     def is_zero(self, key: str) -> bool:
+        """Return whether `key` is plainly 0. Such a value may take on any strata later."""
         if key in self.formulas:
-            return self.formulas[key].program == (0.0,)
+            return self.formulas[key].bare_number == 0
         return key in self.fixed and key not in self.varied and not np.any(self.fixed[key])
 
     def fit_to_model(self, name: str, axes: Axes) -> Axes:
-        """The strata that a parameter must have if it is to have these.
+        """Return the strata that `name` must have, when its value has the strata `axes`.
 
-        A Python model is written for its own strata, and is copied for each label of any others.
+        In a model of flows a parameter may have any. A Python model is written for its own strata,
+        and is copied for each label of any others, so its parameter has the model's strata for it
+        and those others. A compartment's strata are settled already.
         """
         model = self.model
         if name == "order" or (name in model.initial):
@@ -144,23 +177,24 @@ class StartValues:
         return copied + model.axes(name)
 
     def place(self, key: str) -> str:
-        """Where the fixed value of `key` stands in the spec."""
+        """Return where the fixed value of `key` stands in the spec, as in "parameters.beta"."""
         table = "constants" if key in self.spec.constants else "parameters"
         return key if "." in key else f"{table}.{key}"
 
     def bind(
         self,
-        source: Source,
+        source: WrittenValue,
         key: str,
         each: Axes | None = None,
         *,
         at_start: bool = True,
         stand_ins: Mapping[str, str] | None = None,
     ) -> Formula:
-        """The source as a formula.
+        """Return a parsed value as a formula, with its strata matched.
 
         Args:
-            key: Names the source's numbers, if it is an array.
+            key: Names the source's numbers, if it is an array. They are added to the `fixed`
+                values.
             each: The strata over which `each(x)` spreads x.
             at_start: Whether a compartment's name means its initial value.
             stand_ins: The names to read in the place of some of the source's.
@@ -177,23 +211,27 @@ class StartValues:
             for entry in source.expressions.values()
         ]
         entries = [entry.exactly((), self.strata, "an entry") for entry in entries]
-        program = [numbers, *(item for entry in entries for item in entry.program)]
-        joined = [Operation("assemble", 1 + len(entries), (tuple(source.expressions),))]
-        return Formula((*program, *(joined if entries else ())), source.axes, "the values")
+        if not entries:
+            return replace(Formula.named(numbers, source.axes), text="the values")
+        positions = tuple(source.expressions)
+        return Formula.call(
+            "assemble", numbers, *entries, fixed=(positions,), axes=source.axes, text="the values"
+        )
 
     def key_of(self, name: str) -> str:
-        """The key of a name's value at the start, which for a compartment is `initial.X`."""
+        """Return the key of a name's start value, which for a compartment is `initial.X`."""
         return initial_key(name) if name in self.model.initial else name
 
-    def _source(self, given: ArrayTable | float | str) -> Source:
-        if isinstance(given, ArrayTable):
-            return ArrayEntries.of(given, self.strata, self.files)
-        return Expression.parse(given)
+    def read_source(self, written: ArrayTable | float | str) -> WrittenValue:
+        """Return a value of the spec parsed: an expression, or an array with any file read."""
+        if isinstance(written, ArrayTable):
+            return ArrayEntries.of(written, self.strata, self.files)
+        return Expression.parse(written)
 
-    def parse(self, place: str, given: ArrayTable | float | str) -> Source:
-        """A value that is computed once. It may read only names that have a value by then."""
+    def parse(self, place: str, written: ArrayTable | float | str) -> WrittenValue:
+        """Return a value that is computed once, parsed. It may not read `t` or a definition."""
         with about(place):
-            source = self._source(given)
+            source = self.read_source(written)
             if "t" in source.names and "t" not in self._known:
                 raise InputError(
                     "this cannot depend on t; put it under [define], or use a [schedule] or an "
@@ -204,12 +242,12 @@ class StartValues:
                     f"this is computed once, before the run starts, so it cannot read "
                     f"{defined[0]} from [define]. Move this to [define], or that out of it."
                 )
-            _require(source, self._known)
+            require_names(source, self._known)
         return source
 
 
-def _require(source: Source, known: Mapping[str, object]) -> None:
-    """Refuse a source that reads any name but the `known` ones."""
+def require_names(source: WrittenValue, known: Mapping[str, object]) -> None:
+    """Raise `InputError` if the source, or an entry of it, reads a name that is not `known`."""
     for part in source.expressions.values() if isinstance(source, ArrayEntries) else [source]:
         if not all(name in known for name in part.names):
             part.require(known)

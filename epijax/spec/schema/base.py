@@ -1,4 +1,8 @@
-"""The base of every table of a spec, and the kinds of value in them."""
+"""The base class of every table of a spec, and validators for the kinds of value in them.
+
+A spec is a TOML file, and each of its tables is a pydantic model. A validator here takes what the
+user wrote, and returns it in a normal form or raises `InputError` in the words of TOML.
+"""
 
 import datetime
 import math
@@ -18,17 +22,18 @@ _EXPECTED = {
     "string_type": "text in quotes",
     "bool_type": "true or false",
 }
-"""What pydantic wanted, by its name for the error."""
+"""What pydantic expected, in the words of TOML, by pydantic's name for the kind of error."""
 
 
 class Table(pydantic.BaseModel):
-    """Frozen, and refuses unknown keys with a suggestion."""
+    """A table of a spec. It is frozen, and refuses an unknown key with a suggestion."""
 
     model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        """Return the data, or raise `InputError` if it is no table or has an unknown key."""
         known = [field.alias or name for name, field in cls.model_fields.items()]
         if not isinstance(data, Mapping):
             raise InputError(f"expected a table with the keys {', '.join(known)}, not {show(data)}")
@@ -39,7 +44,7 @@ class Table(pydantic.BaseModel):
 
 
 def explain(error: pydantic.ValidationError) -> InputError:
-    """The first thing wrong, by its key."""
+    """Return an `InputError` for the first fault that pydantic found, led by the key's path."""
     first = error.errors()[0]
     parts = [part for part in first["loc"] if part != "[key]"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)
@@ -66,11 +71,15 @@ def explain(error: pydantic.ValidationError) -> InputError:
     return InputError(f"{key.lstrip('.')}: {problem}" if key else problem)
 
 
-Inner = TypeVar("Inner", bound=Table)
+SomeTable = TypeVar("SomeTable", bound=Table)
 
 
-def nested(table: type[Inner], value: Any) -> Inner:
-    """Validate a value as `table`, for a key that takes either a table or something else."""
+def nested(table: type[SomeTable], value: Any) -> SomeTable:
+    """Return the value validated as `table`, or raise `InputError`.
+
+    This is for a key that takes either a table or something else, and so needs a validator of its
+    own.
+    """
     try:
         return table.model_validate(value)
     except pydantic.ValidationError as error:
@@ -78,7 +87,7 @@ def nested(table: type[Inner], value: Any) -> Inner:
 
 
 def show(value: object) -> str:
-    """A value for a message: cut short, and with dates and truth values as TOML writes them."""
+    """Return a value for a message: cut short, with dates and booleans as TOML writes them."""
     if isinstance(value, bool):
         return str(value).lower()
     text = str(value) if isinstance(value, datetime.date | datetime.time) else repr(value)
@@ -86,6 +95,7 @@ def show(value: object) -> str:
 
 
 def number(value: Any) -> float:
+    """Return a finite number, which may be an array of one, as a float. A boolean is refused."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -96,7 +106,7 @@ def number(value: Any) -> float:
 
 
 def whole(low: int, high: float = math.inf) -> BeforeValidator:
-    """A whole number within bounds, which may be written like 1e6."""
+    """Return a validator for a whole number from `low` to `high`, which may be written like 1e6."""
 
     def check(value: Any) -> int:
         if not number(value).is_integer():
@@ -110,12 +120,14 @@ def whole(low: int, high: float = math.inf) -> BeforeValidator:
 
 
 def numbers(value: Any) -> tuple[float, ...]:
+    """Return a list of finite numbers as a tuple of floats."""
     if isinstance(value, str | Mapping) or not np.iterable(value):
         raise InputError(f"expected a list of numbers in [brackets], not {show(value)}")
     return tuple(map(number, value))
 
 
 def bounds(value: Any) -> tuple[float, ...]:
+    """Return `[low, high]` as two floats, or raise `InputError` unless low is below high."""
     ends = numbers(value)
     if len(ends) != 2:
         raise InputError(f"expected the bounds [low, high], not {show(value)}")
@@ -125,8 +137,11 @@ def bounds(value: Any) -> tuple[float, ...]:
     return ends
 
 
-def _dotted(table: Any) -> Any:
-    """TOML reads `initial.I = ...` as a table inside a table; make it one key again."""
+def _flatten_initial(table: Any) -> Any:
+    """Return the table with each `initial.I = ...` as one key.
+
+    TOML reads such a key as a table `initial` within the table.
+    """
     if not isinstance(table, Mapping):
         return table
     flat: dict[str, Any] = {}
@@ -138,32 +153,40 @@ def _dotted(table: Any) -> Any:
     return flat
 
 
-def formula(value: Any) -> float | str:
+def number_or_expression(value: Any) -> float | str:
+    """Return text as it is, to be parsed later, and anything else as a finite number."""
     return value if isinstance(value, str) else number(value)
 
 
-def _names(value: Any) -> Any:
+def _as_names(value: Any) -> Any:
+    """Return a single name as a list of one, and anything else unchanged."""
     return (value,) if isinstance(value, str) else value
 
 
-def _file_name(value: Any) -> str:
+def _as_file_name(value: Any) -> str:
+    """Return a file's name or path as text. A list, a table or a boolean is refused."""
     if isinstance(value, Mapping | list | tuple | bool):
         raise InputError(f"expected the name of one file, in quotes, not {show(value)}")
     return str(value)
 
 
-def _cells(value: Any) -> tuple[str | float, ...]:
-    """One value of a cell, or a list of them."""
+def _as_cells(value: Any) -> tuple[str | float, ...]:
+    """Return one value of a cell, or a list of them, as a tuple. Dates and booleans become text."""
     values = value if isinstance(value, list | tuple) else [value]
     texts = [str(v) if isinstance(v, bool | datetime.date) else v for v in values]
-    return tuple(map(formula, texts))
+    return tuple(map(number_or_expression, texts))
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
-Cells = Annotated[tuple[str | float, ...], BeforeValidator(_cells)]
-FileName = Annotated[str, BeforeValidator(_file_name)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+"""One name, or a list of names."""
+Cells = Annotated[tuple[str | float, ...], BeforeValidator(_as_cells)]
+"""One value that a cell of a data file may have, or a list of them, as in a `where` filter."""
+FileName = Annotated[str, BeforeValidator(_as_file_name)]
 Number = Annotated[float, BeforeValidator(number)]
-Text = Annotated[float | str, BeforeValidator(formula)]
-"""A number or an expression."""
+"""A finite number."""
+Text = Annotated[float | str, BeforeValidator(number_or_expression)]
+"""A number, or the text of an expression."""
 Bounds = Annotated[tuple[float, float], BeforeValidator(bounds)]
-DOTTED = BeforeValidator(_dotted)
+"""`[low, high]`, with low below high."""
+DOTTED = BeforeValidator(_flatten_initial)
+"""Marks a table whose keys may be initial values, written as `initial.I`."""

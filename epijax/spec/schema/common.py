@@ -1,4 +1,8 @@
-"""The tables that all jobs share. docs/spec.md says what each key means."""
+"""The tables that sweeps, control jobs and fits share: the model, the runs, time, solver, output.
+
+They are the fields of `Spec`. A *run* is one combination of values. docs/spec.md says what each key
+means.
+"""
 
 import datetime
 import math
@@ -25,19 +29,37 @@ from epijax.spec.schema.base import (
 )
 from epijax.spec.schema.dates import as_date
 
-MAX_POINTS = 1_000_000
-MAX_SAMPLES = 2**30
-MAX_FLOWS = 5_000
-MAX_FUZZY = 12
+# The limits that docs/spec.md lists. A mistyped size is refused before any memory is taken.
+MAX_POINTS = 1_000_000  # Times at which a run is saved.
+MAX_SAMPLES = 2**30  # Runs in a sample.
+MAX_FLOWS = 5_000  # Flows, infections and moves together.
+MAX_FUZZY = 12  # Keys under [fuzzy].
 
 
 class MoveTable(Table):
+    """One of `model.moves`: people move between the labels of the stratum `along` at `rate`.
+
+    Attributes:
+        compartments: Those in which people move. By default, all that have the stratum.
+    """
+
     along: str
     rate: Text
     compartments: Names | None = None
 
 
 class ModelTable(Table):
+    """[model]: a model that is written as flows, such as "S -> I: beta*S*I/N".
+
+    Attributes:
+        infected: The infected compartments, for R0 and equilibria.
+        infections: The flows that are new infections.
+        flows: All the other flows.
+        by: The strata of each compartment that does not have all of them.
+        moves: Movement between the labels of a stratum, such as ageing.
+        words: What to call a name in pictures and stores.
+    """
+
     infected: tuple[str, ...] = ()
     infections: tuple[str, ...] = ()
     flows: tuple[str, ...] = ()
@@ -46,7 +68,8 @@ class ModelTable(Table):
     words: dict[str, str] | None = None
 
     @model_validator(mode="after")
-    def _sized(self) -> Self:
+    def _check_count(self) -> Self:
+        """Refuse a model with no flows, or with too many."""
         count = len(self.infections + self.flows) + len(self.moves or ())
         if not 1 <= count <= MAX_FLOWS:
             raise InputError(f"give from 1 to {MAX_FLOWS:,} flows, not {count:,}")
@@ -54,13 +77,16 @@ class ModelTable(Table):
 
 
 class RangeTable(Table):
+    """An axis of [grid] with `num` values from `start` to `stop`, evenly spaced on its `scale`."""
+
     start: Number
     stop: Number
     num: Annotated[int, whole(1)]
     scale: Literal["linear", "log"] = "linear"
 
     @model_validator(mode="after")
-    def _spaced(self) -> Self:
+    def _check_spacing(self) -> Self:
+        """Refuse a range whose values would be undefined, or all the same."""
         if self.scale == "log" and min(self.start, self.stop) <= 0:
             raise InputError("a log scale needs a positive start and stop")
         if self.start == self.stop and self.num > 1:
@@ -68,11 +94,13 @@ class RangeTable(Table):
         return self
 
     def values(self) -> np.ndarray:
+        """Return the values, with both ends included."""
         space = np.geomspace if self.scale == "log" else np.linspace
         return space(self.start, self.stop, self.num)
 
 
-def _axis(value: Any) -> RangeTable | tuple[float, ...]:
+def _as_grid_axis(value: Any) -> RangeTable | tuple[float, ...]:
+    """Return an axis of [grid]: a range, or a list of numbers in which none is repeated."""
     if isinstance(value, Mapping):
         return nested(RangeTable, value)
     values = numbers(value)
@@ -84,10 +112,11 @@ def _axis(value: Any) -> RangeTable | tuple[float, ...]:
     return values
 
 
-Axis = Annotated[RangeTable | tuple[float, ...], BeforeValidator(_axis)]
+GridAxis = Annotated[RangeTable | tuple[float, ...], BeforeValidator(_as_grid_axis)]
 
 
-def _triangle(value: Any) -> tuple[float, ...]:
+def _as_triangle(value: Any) -> tuple[float, ...]:
+    """Return the three corners of a triangular fuzzy number, which must be in rising order."""
     corners = numbers(value)
     if len(corners) != 3 or list(corners) != sorted(corners):
         raise InputError(
@@ -96,24 +125,36 @@ def _triangle(value: Any) -> tuple[float, ...]:
     return corners
 
 
-Triangle = Annotated[tuple[float, ...], BeforeValidator(_triangle)]
+FuzzyTriangle = Annotated[tuple[float, ...], BeforeValidator(_as_triangle)]
 
 
-def _range(value: Any) -> tuple[float, ...] | str:
+def _as_sample_range(value: Any) -> tuple[float, ...] | str:
+    """Return the bounds of a uniform range, or a valid distribution like "gamma(2, 1)"."""
     if isinstance(value, str):
         Distribution.parse(value)
         return value
     return bounds(value)
 
 
-Spread = Annotated[tuple[float, float] | str, BeforeValidator(_range)]
+SampleRange = Annotated[tuple[float, float] | str, BeforeValidator(_as_sample_range)]
 
 
 class SampleTable(Table):
+    """[sample]: runs that are drawn from `ranges`, or listed in a `file` or by a `posterior`.
+
+    Attributes:
+        method: How points are placed in the ranges.
+        n: How many runs to draw, from the ranges or from among a posterior's draws.
+        posterior: The store of a fit that has draws. In a spec its key is `from`.
+        sheet: With `encoding` and `decimal`, how to read the `file`.
+    """
+
     method: Literal["sobol", "lhs", "saltelli"] = "sobol"
     n: Annotated[int, whole(1, MAX_SAMPLES)] | None = None
     seed: Annotated[int, whole(0, 2**63)] = 0
-    ranges: Annotated[dict[str, Spread], DOTTED, Field(min_length=1, max_length=1000)] | None = None
+    ranges: (
+        Annotated[dict[str, SampleRange], DOTTED, Field(min_length=1, max_length=1000)] | None
+    ) = None
     posterior: Annotated[FileName | None, Field(alias="from")] = None
     file: FileName | None = None
     sheet: str | None = None
@@ -121,7 +162,8 @@ class SampleTable(Table):
     decimal: Literal[".", ","] | None = None
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_source(self) -> Self:
+        """Refuse anything but one source of runs, and keys that belong to another source."""
         if [self.ranges, self.posterior, self.file].count(None) != 2:
             raise InputError('give one of ranges, file = "RUNS.csv" and from = "FIT.zarr"')
         if self.ranges and self.n is None:
@@ -136,13 +178,21 @@ class SampleTable(Table):
 
 
 class TimeAxisTable(Table):
+    """[time]: the end of the runs, which begin at t = 0, and the times at which they are saved.
+
+    Attributes:
+        origin: The date of t = 0. With it, the spec may give times as dates.
+        points: How many evenly spaced times are saved, unless `step` gives their spacing.
+    """
+
     origin: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     stop: Annotated[Number, Field(gt=0)] | None = None
     points: Annotated[int, whole(2, MAX_POINTS)] = 101
     step: Annotated[Number, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
-    def _spaced(self) -> Self:
+    def _check_spacing(self) -> Self:
+        """Refuse an empty table, `points` beside `step`, and a step that gives too many points."""
         if self.stop is None and self.origin is None:
             raise InputError("stop: this key is required")
         if self.step and self.points != 101:
@@ -152,7 +202,7 @@ class TimeAxisTable(Table):
         return self
 
     def values(self) -> np.ndarray:
-        """With a `step` that does not fit, the last is shorter."""
+        """Return the times from 0 to `stop`. If `step` does not fit, the last gap is shorter."""
         assert self.stop is not None
         if self.step is None:
             return np.linspace(0, self.stop, self.points)
@@ -160,6 +210,8 @@ class TimeAxisTable(Table):
 
 
 class SolverTable(Table):
+    """[solver]: the method of integration and its tolerances. See docs/solver.md."""
+
     method: Annotated[str, BeforeValidator(lambda name: str(name).lower())] = "auto"
     rtol: Number | None = None
     atol: Number | None = None
@@ -169,15 +221,27 @@ class SolverTable(Table):
     dtype: Literal["float64", "float32"] = "float64"
 
     @model_validator(mode="after")
-    def _usable(self) -> Self:
+    def _check_options(self) -> Self:
+        """Refuse an unknown method or a tolerance out of range, as `SolverOptions` does."""
         self.options()
         return self
 
     def options(self) -> SolverOptions:
+        """Return these settings in the form that the solvers take."""
         return SolverOptions(**dict(self))
 
 
 class OutputTable(Table):
+    """[output]: what to store of each run.
+
+    Attributes:
+        trajectories: Outputs along time, such as `I`.
+        summaries: Outputs that are not along time, such as `I_peak` or `r0`.
+        digits: How many significant digits of the trajectories to keep, which saves disk space.
+        r0_at: Whether R0 is taken in the initial population, or once that has come to rest.
+        bifurcation_along: The parameter that is moved to reach R0 = 1.
+    """
+
     trajectories: tuple[str, ...] = ()
     summaries: tuple[str, ...] = ()
     digits: Annotated[int, whole(1, 15)] | None = None

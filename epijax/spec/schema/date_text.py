@@ -1,7 +1,9 @@
-"""Telling dates from arithmetic in the text of an expression.
+"""Telling dates from arithmetic in the text of an expression, for `dates.py`.
 
 `2020-3-21` and `21/3/20` are valid arithmetic, and so is the rate `1/7/24`. Numbers joined without
-spaces are judged by their shape, by their year, and by whether they stand where a time does.
+spaces are judged by their shape, by their year, and by whether they stand where a time is expected.
+They are then read as a date, refused as an unclear date, or left as arithmetic.
+docs/interventions.md has a table of examples. The *origin* is the date of t = 0.
 """
 
 import datetime as dt
@@ -13,44 +15,47 @@ from dataclasses import dataclass
 from epijax.errors import InputError
 from epijax.expressions.expression import QUOTED
 
+# Shapes of text: 12:00:30, 2020-03-21 with any clock, 21/3/2020 or 21/3/20, and 2020-11 or 11/2020.
 _CLOCK = r"[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?Z?"
 _YEAR_FIRST = (
     rf"(?P<year>\d{{3,5}})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?:{_CLOCK})?"
 )
 _YEAR_LAST = r"(?P<one>\d\d?)(?P<joint>[-/.])(?P<two>\d\d?)(?P=joint)(?P<last>\d{4}|\d\d)"
 _MONTH_ONLY = r"(?P<year_of_month>\d{4})[-/](?P<bare_month>\d\d?)|\d\d?[-/](?P<year_after>\d{4})"
+# Any of those, or 20200321. A label in quotes is matched too, so that nothing within it is.
 _CANDIDATE = re.compile(
     rf"{QUOTED}|(?<![\w.])(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_MONTH_ONLY}|(?P<packed>\d{{8}}))(?![\w.])"
 )
 _NAME = re.compile(rf"{QUOTED}|(?<![\w.])(?P<name>[^\W\d][\w]*)")
-# These pass over plain terms between, as in `t > lag + onset`.
+# A comparison or a difference with t, on either side. Plain terms may lie between: t > lag + onset.
 _T_BEFORE = re.compile(r"(?<![\w.])t\s*(<=?|>=?|-)[\s(]*([\w.]+\s*\+\s*)*$")
 _T_AFTER = re.compile(r"(\s*\+\s*[\w.]+){0,4}[\s)]*(<=?|>=?|-)\s*t(?![\w.])")
 
-_USUAL_YEARS = range(1500, 2200)
-_RECENT_YEARS = range(1901, 2100)
+_USUAL_YEARS = range(1500, 2200)  # Taken for years where a time is expected.
+_RECENT_YEARS = range(1901, 2100)  # Taken for years anywhere, apart from 2000.
 
 
 def names_of_times(text: str, *, is_time: bool) -> set[str]:
-    """The names that stand for times in an expression, as `onset` does in `t > onset`.
+    """Return the names that stand for times in an expression, as `onset` does in `t > onset`.
 
-    If the whole expression `is_time`, so is each of its terms that is a bare name.
+    If the whole expression `is_time`, so is each name in it that is no part of a product or a
+    quotient.
     """
     return {
         match["name"]
         for match in _NAME.finditer(text)
-        if match["name"] and (is_time or _meets_t(match)) and not _is_factor(match)
+        if match["name"] and (is_time or _is_beside_t(match)) and not _is_factor(match)
     }
 
 
-def _meets_t(match: re.Match[str]) -> bool:
-    """Whether the matched text is compared with `t`, or the one is subtracted from the other."""
+def _is_beside_t(match: re.Match[str]) -> bool:
+    """Return whether the match is compared with `t`, or one is subtracted from the other."""
     before = _T_BEFORE.search(match.string, max(match.start() - 60, 0), match.start())
     return bool(before or _T_AFTER.match(match.string, match.end()))
 
 
 def _is_factor(match: re.Match[str]) -> bool:
-    """Whether the matched text multiplies or divides something, which no date does."""
+    """Return whether the match is part of a product or a quotient, which no date is."""
     before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
     return before.endswith(("*", "/")) or after.startswith(("*", "/"))
 
@@ -68,9 +73,10 @@ class DateFinder:
     is_time: bool
 
     def replace(self, text: str, days: Callable[[dt.datetime], float]) -> str | float:
-        """The text with the number of `days` for each date; just the number if it is one date.
+        """Return the text with `days(date)` for each date; just that number if it is one date.
 
-        Raises `InputError` for what looks like a date and cannot safely be read as one.
+        Raises:
+            InputError: Something looks like a date, and cannot safely be read as one.
         """
 
         def replacement(match: re.Match[str]) -> str:
@@ -82,15 +88,23 @@ class DateFinder:
         return _CANDIDATE.sub(replacement, text)
 
     def _read(self, match: re.Match[str]) -> dt.datetime | None:
-        """The moment that the match names, or None if it is arithmetic or a label."""
-        is_time = self.is_time or _meets_t(match)
+        """Return the moment that the match names, or None if it is arithmetic or a label."""
+        is_time = self.is_time or _is_beside_t(match)
         if match["year"]:
-            return self._year_first(match, is_time=is_time)
-        if not _is_factor(match) and self._is_other_date(match, is_time=is_time):
-            raise _unclear(match[0])
+            return self._read_year_first(match, is_time=is_time)
+        if not _is_factor(match) and self._is_unclear_date(match, is_time=is_time):
+            raise _unclear_date_error(match[0])
         return None
 
-    def _year_first(self, match: re.Match[str], *, is_time: bool) -> dt.datetime | None:
+    def _read_year_first(self, match: re.Match[str], *, is_time: bool) -> dt.datetime | None:
+        """Return the moment that text like 2020-3-21 names, or None if it is arithmetic.
+
+        It is a date if it has a clock time, or if both its ISO form and its year say so. Where a
+        time is expected, either of those two is enough.
+
+        Raises:
+            InputError: It seems to be meant as a date, but is unclear or names no real day.
+        """
         year, month, day = (int(match[part]) for part in ("year", "month", "day"))
         iso = bool(re.match(r"\d{4}-\d\d-\d\d", match[0]))
         moment = None
@@ -99,60 +113,72 @@ class DateFinder:
                 year, month, day, int(match["hour"] or 0), int(match["minute"] or 0)
             )
             moment += dt.timedelta(seconds=float(match["second"] or 0))
-        plausible = year in _USUAL_YEARS or self._is_near(year, 200)
+        plausible = year in _USUAL_YEARS or self._is_near_origin(year, 200)
         if moment and (match["hour"] or (iso and (plausible or is_time))):
             return moment
         if _is_factor(match):
             return None
         if moment and is_time and plausible:
             return moment
-        mistyped = self._is_near(year, 10) or (0 < month <= 31 and 0 < day < 40)
+        # It is no date that may be read, but it is close enough to one to have been meant so.
+        mistyped = self._is_near_origin(year, 10) or (0 < month <= 31 and 0 < day < 40)
         if is_time and self.origin and year > 9999 and mistyped:
-            raise _unclear(match[0])
-        if mistyped and (plausible if is_time else self._is_telling(year)):
+            raise _unclear_date_error(match[0])
+        if mistyped and (plausible if is_time else self._is_surely_a_year(year)):
             if moment:
-                raise _unclear(match[0], f"{moment:%Y-%m-%d}")
+                raise _unclear_date_error(match[0], f"{moment:%Y-%m-%d}")
             raise InputError(
                 f"{match[0]} looks like a date, but there is no such day; correct it, as "
                 "year-month-day, or if it is arithmetic, put spaces between its parts"
             )
         return None
 
-    def _is_other_date(self, match: re.Match[str], *, is_time: bool) -> bool:
-        """Whether the match is a date whose year comes last, or is short, or that lacks its day."""
+    def _is_unclear_date(self, match: re.Match[str], *, is_time: bool) -> bool:
+        """Return whether the match looks like a date in a form that is refused.
+
+        Those forms are 21/3/2020, 21/3/20, 20200321, 2020-11 and 11/2020. All but the first count
+        only where a time is expected.
+        """
         if match["last"]:
             one, two, last = (int(match[part]) for part in ("one", "two", "last"))
             day_and_month = 0 < min(one, two) <= 12 and max(one, two) <= 31
             if len(match["last"]) == 2:
-                year_first = 0 < two <= 12 and 0 < last <= 31 and self._ends_near(one)
+                year_first = (
+                    0 < two <= 12 and 0 < last <= 31 and self._is_short_year_near_origin(one)
+                )
                 return is_time and (day_and_month or year_first)
-            plausible = last in _USUAL_YEARS or self._is_near(last, 200)
-            return day_and_month and (plausible if is_time else self._is_telling(last))
+            plausible = last in _USUAL_YEARS or self._is_near_origin(last, 200)
+            return day_and_month and (plausible if is_time else self._is_surely_a_year(last))
         if packed := match["packed"]:
             with suppress(ValueError):
-                return is_time and self._is_near(dt.date.fromisoformat(packed).year, 200)
+                return is_time and self._is_near_origin(dt.date.fromisoformat(packed).year, 200)
         elif month := match["bare_month"]:
             year = int(match["year_of_month"])
             if is_time and len(month) == 2 and "-" in match[0] and year in _USUAL_YEARS:
                 return 0 < int(month) <= 12
-            return 0 < int(month) <= 12 and is_time and self._is_near(year, 50)
+            return 0 < int(month) <= 12 and is_time and self._is_near_origin(year, 50)
         elif match["year_after"]:
-            return is_time and self._is_near(int(match["year_after"]), 50)
+            return is_time and self._is_near_origin(int(match["year_after"]), 50)
         return False
 
-    def _is_near(self, year: int, years: int) -> bool:
+    def _is_near_origin(self, year: int, years: int) -> bool:
+        """Return whether there is an origin, and `year` is within so many `years` of it."""
         return self.origin is not None and abs(year - self.origin.year) <= years
 
-    def _ends_near(self, two_digits: int) -> bool:
-        """Whether two digits could be the end of a year near the origin."""
+    def _is_short_year_near_origin(self, two_digits: int) -> bool:
+        """Return whether two digits could end a year within ten years of the origin."""
         return self.origin is not None and (two_digits - self.origin.year + 10) % 100 <= 20
 
-    def _is_telling(self, year: int) -> bool:
-        """Whether a number is a year even where no time is expected. 2000 may be a population."""
-        return self._is_near(year, 10) or (year in _RECENT_YEARS and year != 2000)
+    def _is_surely_a_year(self, year: int) -> bool:
+        """Return whether a number is a year even where no time is expected.
+
+        2000 is not, unless the origin is near it, since it may well be a population.
+        """
+        return self._is_near_origin(year, 10) or (year in _RECENT_YEARS and year != 2000)
 
 
-def _unclear(text: str, example: str = "2020-03-21") -> InputError:
+def _unclear_date_error(text: str, example: str = "2020-03-21") -> InputError:
+    """Return the error for text that looks like a date, with an example of how to write one."""
     remedy = "" if text.isdecimal() else "; or if it is arithmetic, put spaces between its parts"
     return InputError(
         f"{text} looks like a date; write it as year-month-day, like {example}{remedy}"

@@ -1,4 +1,9 @@
-"""Dates in a spec, turned into times since its origin."""
+"""Turning the dates in a spec into days since its origin, before the spec is validated.
+
+The *origin* is the date of t = 0. A date may be a value of its own, or lie within the text of an
+expression. Whether text like `1/7/24` is a date depends on whether a time is expected there, which
+is decided here; `date_text.py` then reads the text.
+"""
 
 import datetime as dt
 from collections import defaultdict
@@ -10,18 +15,19 @@ from typing import Any
 from epijax.errors import InputError, about
 from epijax.spec.schema.date_text import DateFinder, names_of_times
 
-_TABLES = (
+_TABLES_WITH_DATES = (
     *("model", "parameters", "constants", "initial", "define", "grid", "sample", "fuzzy"),
     *("schedule", "event", "scenarios", "time", "control", "objective", "observe", "free", "prior"),
 )
-_DEEPEST = 24
-_LEAST_PACKED_DATE = 10_000_101  # As in 20200321.
+_MAX_NESTING = 24  # Levels of lists and tables. What lies deeper is left for validation to refuse.
+_LEAST_EIGHT_DIGIT_DATE = 10_000_101  # A whole number from here up may be a date, like 20200321.
 
-Place = tuple[str, ...]
+KeyPath = tuple[str, ...]
 """The keys that lead to a value, such as ("event", "lock", "at")."""
 
 
 def as_date(value: Any) -> dt.date:
+    """Return a date that is given as one, as ISO text or as a midnight; or raise `InputError`."""
     if isinstance(value, str):
         with suppress(ValueError):
             return dt.date.fromisoformat(value.strip())
@@ -33,14 +39,16 @@ def as_date(value: Any) -> dt.date:
     return value
 
 
-def undated(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """The tables with a number of days for each date, be it a value or within an expression.
+def with_dates_as_days(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the tables with days since the origin for each date, also within expressions.
 
-    Raises `InputError` for text that looks like a date and cannot be read as one.
+    Raises:
+        InputError: Some text looks like a date and cannot be read as one, or there is no origin.
     """
     origin, time_names = origin_of(tables), _time_names(tables)
 
-    def convert(value: Any, place: Place) -> Any:
+    def convert(value: Any, place: KeyPath) -> Any:
+        """Return one value of the spec with its dates as days."""
         days = partial(_days_at, origin=origin, place=place)
         is_time = _holds_time(place) or _name_at(place) in time_names
         if not (isinstance(value, dt.date | str) or (is_time and type(value) is int)):
@@ -56,7 +64,7 @@ def undated(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def origin_of(tables: Mapping[str, Any]) -> dt.date | None:
-    """The date of t = 0, from [time] or [data]. If both give one, they must agree."""
+    """Return the date of t = 0, from [time] or [data]. If both give one, they must agree."""
     found = {}
     for name in ("time", "data"):
         if isinstance(table := tables.get(name), Mapping) and table.get("origin") is not None:
@@ -73,7 +81,7 @@ def origin_of(tables: Mapping[str, Any]) -> dt.date | None:
     return next(iter(found.values()), None)
 
 
-def _days_at(date: dt.date, origin: dt.date | None, place: Place) -> float:
+def _days_at(date: dt.date, origin: dt.date | None, place: KeyPath) -> float:
     """Return the days from the origin to a date that stands at `place`, if a date may be there."""
     if place[0] == "initial":
         day = date.date() if isinstance(date, dt.datetime) else date
@@ -100,8 +108,8 @@ def days_since(origin: dt.date | None, date: dt.date) -> float:
     return (moment.replace(tzinfo=None) - start) / dt.timedelta(days=1)
 
 
-def _holds_time(place: Place) -> bool:
-    """Whether the value here is a moment, whatever the model. A length of time is none."""
+def _holds_time(place: KeyPath) -> bool:
+    """Return whether the value at this place is a moment in any model, and not a duration."""
     match place:
         case ("time", "stop") | ("schedule", _, "times"):
             return True
@@ -110,8 +118,8 @@ def _holds_time(place: Place) -> bool:
     return False
 
 
-def _name_at(place: Place) -> str | None:
-    """The name whose value, range or prior stands here, if any."""
+def _name_at(place: KeyPath) -> str | None:
+    """Return the name whose value, range or prior stands at this place, if any."""
     match place:
         case ("parameters" | "constants" | "define" | "grid" | "fuzzy", name, *_):
             return name
@@ -125,32 +133,39 @@ def _name_at(place: Place) -> str | None:
 
 
 def _time_names(tables: Mapping[str, Any]) -> set[str]:
-    """The names that the spec uses as times, directly or through other names."""
-    used: set[str] = set()
-    terms: dict[str, set[str]] = defaultdict(set)
+    """Return the names that the spec uses as times, directly or through other names.
 
-    def note(value: Any, place: Place) -> None:
+    With `at = "onset"` and `onset = "first + lag"`, all three names are times.
+    """
+    used: set[str] = set()
+    terms_of: dict[str, set[str]] = defaultdict(set)
+
+    def collect(value: Any, place: KeyPath) -> None:
+        """Note the names that one expression uses as times, and the names that it adds up."""
         if isinstance(value, str):
             used.update(names_of_times(value, is_time=_holds_time(place)))
             if name := _name_at(place):
-                terms[name] |= names_of_times(value, is_time=True)
+                terms_of[name] |= names_of_times(value, is_time=True)
 
-    _map_values(tables, note)
+    _map_values(tables, collect)
     pending = list(used)
     while pending:
-        further = terms[pending.pop()] - used
+        further = terms_of[pending.pop()] - used
         used |= further
         pending += further
     return used
 
 
-def _map_values(tables: Mapping[str, Any], function: Callable[[Any, Place], Any]) -> dict[str, Any]:
-    """The tables, with `function` applied to each single value that may be or hold a date."""
+def _map_values(
+    tables: Mapping[str, Any], function: Callable[[Any, KeyPath], Any]
+) -> dict[str, Any]:
+    """Return the tables with `function(value, place)` for each value that may be or hold a date."""
 
-    def visit(value: Any, place: Place, depth: int) -> Any:
-        if type(value) is float or (type(value) is int and value < _LEAST_PACKED_DATE):
+    def visit(value: Any, place: KeyPath, depth: int) -> Any:
+        """Return a list, a table or a single value with the function applied throughout."""
+        if type(value) is float or (type(value) is int and value < _LEAST_EIGHT_DIGIT_DATE):
             return value  # An array may hold millions.
-        if depth > _DEEPEST or _is_exempt(place):
+        if depth > _MAX_NESTING or _is_exempt(place):
             return value
         if isinstance(value, list | tuple):
             return [visit(entry, place, depth + 1) for entry in value]
@@ -161,16 +176,18 @@ def _map_values(tables: Mapping[str, Any], function: Callable[[Any, Place], Any]
         return {key: visit(entry, (*place, str(key)), depth + 1) for key, entry in value.items()}
 
     return {
-        name: visit(table, (name,), 0) if name in _TABLES and isinstance(table, Mapping) else table
+        name: visit(table, (name,), 0)
+        if name in _TABLES_WITH_DATES and isinstance(table, Mapping)
+        else table
         for name, table in tables.items()
     }
 
 
-def _is_exempt(place: Place) -> bool:
-    """Whether this place holds the origin itself, a path, a label or prose."""
+def _is_exempt(place: KeyPath) -> bool:
+    """Return whether this place holds the origin, a path, a label, prose or an optax object."""
     match place:
         case ("time", "origin") | ("sample", "from") | ("model", "words"):
             return True
-        case ("parameters" | "constants", _, "scenario"):
+        case ("parameters" | "constants", _, "scenario") | ("objective", "optimiser"):
             return True
     return False

@@ -1,4 +1,9 @@
-"""The tables of schedules and events. docs/interventions.md says what each key means."""
+"""The tables of a spec that change a run as it goes on: schedules, events and scenarios.
+
+A *schedule* gives a parameter's values over time. An *event* moves people or sets values, at given
+times or when a condition turns true. A *scenario* is a named set of values that replace the spec's
+own. docs/interventions.md says what each key means.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -6,11 +11,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from epijax.errors import InputError
-from epijax.spec.schema.base import DOTTED, Names, Table, Text, formula, nested
+from epijax.spec.schema.base import DOTTED, Names, Table, Text, nested, number_or_expression
 from epijax.spec.schema.fit import DataTable
-from epijax.spec.schema.strata import Given
+from epijax.spec.schema.strata import ValueEntry
 
-MAX_EDGES = 10_000
+# The limits that docs/interventions.md lists.
+MAX_LISTED_TIMES = 10_000  # In one schedule or one event.
 MAX_EVENTS = 100
 MAX_SCENARIOS = 1_000
 
@@ -18,17 +24,25 @@ Between = Literal["constant", "linear"]
 
 
 def _check_count(times: tuple[float | str, ...]) -> None:
-    if not 1 <= len(times) <= MAX_EDGES:
-        raise InputError(f"give from 1 to {MAX_EDGES:,} times, not {len(times):,}")
+    """Raise `InputError` for a list of times that is empty or too long."""
+    if not 1 <= len(times) <= MAX_LISTED_TIMES:
+        raise InputError(f"give from 1 to {MAX_LISTED_TIMES:,} times, not {len(times):,}")
 
 
 class ListedSchedule(Table):
+    """A schedule that is written out: `values[i]` holds from `times[i]`.
+
+    Attributes:
+        between: "linear" joins the values by straight lines. By default each holds until the next.
+    """
+
     times: tuple[Text, ...]
-    values: tuple[Given, ...]
+    values: tuple[ValueEntry, ...]
     between: Between | None = None
 
     @model_validator(mode="after")
-    def _paired(self) -> Self:
+    def _check_lengths(self) -> Self:
+        """Refuse a schedule that does not have one value for each time."""
         if len(self.times) != len(self.values):
             raise InputError(
                 f"there are {len(self.times)} times but {len(self.values)} values; "
@@ -39,50 +53,71 @@ class ListedSchedule(Table):
 
 
 class FileSchedule(DataTable):
+    """A schedule whose values are a `column` of a file, which is read with the keys of [data]."""
+
     column: str | None = None
     between: Between | None = None
 
     @model_validator(mode="after")
-    def _has_column(self) -> Self:
+    def _check_column(self) -> Self:
+        """Refuse a file with a row for each time, if the column of values is not named."""
         if self.column is None and self.layout == "long":
             raise InputError('say which column holds the values, as in column = "workplaces"')
         return self
 
 
-def _schedule(value: Any) -> ListedSchedule | FileSchedule:
+def _as_schedule(value: Any) -> ListedSchedule | FileSchedule:
+    """Return the table as a `FileSchedule` if it has `file`, or else as a `ListedSchedule`."""
     if isinstance(value, ListedSchedule | FileSchedule):
         return value
     in_file = isinstance(value, Mapping) and "file" in value
     return nested(FileSchedule, value) if in_file else nested(ListedSchedule, value)
 
 
-class Repeats(Table):
+class RepeatingTimes(Table):
+    """An event's `at = { every = ..., from = ..., to = ... }`. `first` is the key `from`."""
+
     every: Text
     first: Annotated[Text, Field(alias="from")] = 0.0
     to: Text | None = None
 
 
-def _at(value: Any) -> Repeats | tuple[float | str, ...]:
+def _as_event_times(value: Any) -> RepeatingTimes | tuple[float | str, ...]:
+    """Return an event's `at`: times that repeat, or a tuple of one or more times."""
     if isinstance(value, Mapping):
-        return nested(Repeats, value)
-    times = tuple(map(formula, value if isinstance(value, list | tuple) else [value]))
+        return nested(RepeatingTimes, value)
+    times = tuple(map(number_or_expression, value if isinstance(value, list | tuple) else [value]))
     _check_count(times)
     return times
 
 
 class EventTable(Table):
-    at: Annotated[Repeats | tuple[float | str, ...], BeforeValidator(_at)] | None = None
+    """[event.NAME]: a change that is made at an instant.
+
+    Attributes:
+        at: The times at which it fires.
+        when: Or a condition: it fires whenever this turns true.
+        once: Whether it fires only the first time.
+        move: Amounts of people, written like flows: "S -> V: 100".
+        set: New values of parameters, constants or compartments.
+    """
+
+    at: (
+        Annotated[RepeatingTimes | tuple[float | str, ...], BeforeValidator(_as_event_times)] | None
+    ) = None
     when: str | None = None
     once: StrictBool = False
     move: Names = ()
-    set: dict[str, Given] = {}
+    set: dict[str, ValueEntry] = {}
 
     @model_validator(mode="after")
-    def _one_trigger(self) -> Self:
+    def _check_trigger(self) -> Self:
+        """Refuse an event unless it has just one of `at` and `when`."""
         if (self.at is None) == (self.when is None):
             raise InputError('give either at = [TIME, ...] or when = "CONDITION"')
         return self
 
 
-Schedule = Annotated[ListedSchedule | FileSchedule, BeforeValidator(_schedule)]
-Variant = Annotated[dict[str, Given], DOTTED]
+ScheduleTable = Annotated[ListedSchedule | FileSchedule, BeforeValidator(_as_schedule)]
+ScenarioTable = Annotated[dict[str, ValueEntry], DOTTED]
+"""One scenario: the parameters, constants and initial values that it sets."""

@@ -1,4 +1,11 @@
-"""The whole spec, and the files it refers to."""
+"""The whole spec, and the files that it refers to.
+
+A spec describes a model and a *job* to do with it: a sweep, an optimal control or a fit. A *frozen*
+spec is one JSON file that holds a spec and the contents of all its files, so that a cluster's tasks
+all run the same one.
+
+`Spec` is public, so what only the package needs of it is in functions, and not in methods.
+"""
 
 import base64
 import datetime
@@ -16,37 +23,42 @@ from epijax.spec.schema import toml
 from epijax.spec.schema.base import DOTTED, Table, Text, explain, nested, show
 from epijax.spec.schema.common import (
     MAX_FUZZY,
-    Axis,
+    FuzzyTriangle,
+    GridAxis,
     ModelTable,
     OutputTable,
     SampleTable,
     SolverTable,
     TimeAxisTable,
-    Triangle,
 )
 from epijax.spec.schema.control import MAX_CONTROLS, ControlTable, ObjectiveTable
-from epijax.spec.schema.dates import undated
+from epijax.spec.schema.dates import with_dates_as_days
 from epijax.spec.schema.fit import MAX_FREE, DataTable, FitTable, Free, Observation
 from epijax.spec.schema.interventions import (
     MAX_EVENTS,
     MAX_SCENARIOS,
     EventTable,
-    Schedule,
-    Variant,
+    ScenarioTable,
+    ScheduleTable,
 )
-from epijax.spec.schema.strata import Given, Labels, Parameter
+from epijax.spec.schema.strata import ParameterEntry, StratumLabels, ValueEntry
 from epijax.text import decode, read_bytes
 
+# The limits that docs/spec.md lists.
 MAX_SPEC_BYTES = 20 * 10**6
-MAX_FILE_BYTES = 500 * 10**6
+MAX_FILE_BYTES = 500 * 10**6  # For each file that a spec names.
 MAX_DEFINITIONS = 5_000
 FROZEN_SUFFIX = ".frozen.json"
+"""The end of the name of a file that `freeze` wrote."""
 
 Verb = Literal["sweep", "control", "fit"]
-_NEEDED = {"control": ("control", "objective"), "fit": ("data", "observe", "free")}
+"""The kind of job that a spec describes, which is also the command that runs it."""
+
+_REQUIRED_TABLES = {"control": ("control", "objective"), "fit": ("data", "observe", "free")}
 
 
-def _model(value: Any) -> Any:
+def _as_model(value: Any) -> Any:
+    """Return the `model` entry: a name or a file as text, a table of flows, or a `Model`."""
     if isinstance(value, str | ModelTable):
         return value
     if isinstance(value, Mapping):
@@ -67,18 +79,18 @@ class Spec(Table):
         101
     """
 
-    model: Annotated[Any, BeforeValidator(_model)]
-    strata: dict[str, Labels] = {}
-    parameters: dict[str, Parameter] = {}
-    initial: dict[str, Given] = {}
-    constants: dict[str, Parameter] = {}
+    model: Annotated[Any, BeforeValidator(_as_model)]
+    strata: dict[str, StratumLabels] = {}
+    parameters: dict[str, ParameterEntry] = {}
+    initial: dict[str, ValueEntry] = {}
+    constants: dict[str, ParameterEntry] = {}
     define: Annotated[dict[str, Text], Field(max_length=MAX_DEFINITIONS)] = {}
-    grid: Annotated[dict[str, Axis], DOTTED] = {}
+    grid: Annotated[dict[str, GridAxis], DOTTED] = {}
     sample: SampleTable | None = None
-    fuzzy: Annotated[dict[str, Triangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
-    schedule: dict[str, Schedule] = {}
+    fuzzy: Annotated[dict[str, FuzzyTriangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
+    schedule: dict[str, ScheduleTable] = {}
     event: Annotated[dict[str, EventTable], Field(max_length=MAX_EVENTS)] = {}
-    scenarios: Annotated[dict[str, Variant], Field(max_length=MAX_SCENARIOS)] = {}
+    scenarios: Annotated[dict[str, ScenarioTable], Field(max_length=MAX_SCENARIOS)] = {}
     time: TimeAxisTable | None = None
     solver: SolverTable = SolverTable()
     output: OutputTable | None = None
@@ -90,27 +102,29 @@ class Spec(Table):
     prior: Annotated[dict[str, str], DOTTED] = {}
     fit: FitTable | None = None
 
+    # Set by `load`: the file's name, its folder, and the files that came with a frozen spec.
     _label: str = PrivateAttr("spec")
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _frozen: dict[str, bytes] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, **tables: Any) -> None:
+        """Validate the tables, after turning their dates into days since the origin."""
         try:
-            super().__init__(**undated(tables))
+            super().__init__(**with_dates_as_days(tables))
         except ValidationError as error:
             raise explain(error) from None
 
     @model_validator(mode="after")
-    def _one_job(self) -> Self:
+    def _check_job(self) -> Self:
+        """Refuse a spec that lacks a table which its job needs, or has one for another job."""
         verb = verb_of(self)
-        for name in _NEEDED.get(verb, ()):
+        for name in _REQUIRED_TABLES.get(verb, ()):
             if not getattr(self, name):
                 raise InputError(
                     f"{name}: a spec for {verb} needs this table, and it is missing or empty"
                 )
-        if verb == "control" and any(
-            getattr(self, name) for name in (*_NEEDED["fit"], "prior", "fit")
-        ):
+        tables_of_fits = (*_REQUIRED_TABLES["fit"], "prior", "fit")
+        if verb == "control" and any(getattr(self, name) for name in tables_of_fits):
             raise InputError("a spec is for control or for a fit; this one has tables of both")
         if verb != "sweep" and self.fuzzy:
             raise InputError(f"fuzzy: this is for sweeps; for {verb}, use a [grid] or a [sample]")
@@ -131,7 +145,7 @@ class Spec(Table):
         content = read_bytes(path, 2 * MAX_FILE_BYTES if _is_frozen(path) else MAX_SPEC_BYTES)
         with about(str(path)):
             if _is_frozen(path):
-                tables, folder, files = _thaw(content)
+                tables, folder, files = _read_frozen(content)
             else:
                 tables, folder, files = toml.parse(decode(content)), path.absolute().parent, {}
             for assignment in overrides:
@@ -156,17 +170,19 @@ def as_spec(spec: Spec | Mapping[str, Any] | str | os.PathLike[str]) -> Spec:
 
 
 def verb_of(spec: Spec) -> Verb:
+    """Return which job the spec describes, judging by the tables that it has."""
     if spec.control or spec.objective:
         return "control"
     return "fit" if spec.data or spec.observe or spec.free or spec.prior or spec.fit else "sweep"
 
 
 def label_of(spec: Spec) -> str:
+    """Return what error messages call the spec: its file's path, or else "spec"."""
     return spec._label
 
 
 def tables_of(spec: Spec) -> dict[str, Any]:
-    """The spec as JSON data, without its model if that is a Python object."""
+    """Return the spec as JSON data, without its model if that is a Python object."""
     tables = spec.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"model"})
     if isinstance(spec.model, ModelTable):
         return {"model": spec.model.model_dump(mode="json", exclude_none=True), **tables}
@@ -177,8 +193,10 @@ class Files:
     """Reads the files that a spec names, once each, and remembers what they held.
 
     Attributes:
-        frozen: The names of those whose contents came with a frozen spec.
-        notes: What was inferred or skipped in reading them.
+        folder: The folder to which the names are relative.
+        contents: The bytes of each file that has been read, by its name in the spec.
+        frozen: The names of the files whose contents came with a frozen spec.
+        notes: What was inferred or skipped in reading the files.
         warnings: What may not be as the user meant.
     """
 
@@ -190,8 +208,8 @@ class Files:
         self.warnings: list[str] = []
 
     def path(self, name: str) -> Path:
-        """Where the file is. A name that is not found as written is taken as a Windows path."""
-        # Unlike these, the methods of Path raise for `~cases.csv` and for a name that is too long.
+        """Return a file's path. A name that is not found as written is taken as a Windows path."""
+        # os.path is used since Path raises for `~cases.csv`, and for a name that is too long.
         as_written, with_slashes = (
             self.folder / os.path.expanduser(text)  # noqa: PTH111
             for text in (name, name.replace("\\", "/"))
@@ -199,23 +217,26 @@ class Files:
         return as_written if os.path.exists(as_written) else with_slashes  # noqa: PTH110
 
     def read(self, name: str) -> bytes:
+        """Return a file's bytes, from the disk only the first time."""
         if name not in self.contents:
             self.contents[name] = read_bytes(self.path(name), MAX_FILE_BYTES)
         return self.contents[name]
 
 
 def freeze(spec: Spec, files: Files) -> str:
-    """One text that `Spec.load` reads as this spec, whatever becomes of its files."""
+    """Return JSON text that `Spec.load` reads as this spec, whatever becomes of its files."""
     contents = {name: base64.b64encode(data).decode() for name, data in files.contents.items()}
     frozen = {"tables": tables_of(spec), "folder": str(files.folder), "files": contents}
     return json.dumps(frozen, indent=1)
 
 
 def _is_frozen(path: Path) -> bool:
+    """Return whether the path names a frozen spec, and not a TOML file."""
     return path.name.endswith(FROZEN_SUFFIX)
 
 
-def _thaw(content: bytes) -> tuple[dict[str, Any], Path, dict[str, bytes]]:
+def _read_frozen(content: bytes) -> tuple[dict[str, Any], Path, dict[str, bytes]]:
+    """Return the tables, the folder and the files' contents that `freeze` wrote."""
     try:
         frozen = json.loads(content)
         files = {name: base64.b64decode(data) for name, data in frozen["files"].items()}

@@ -1,4 +1,8 @@
-"""The tables of strata and of values that have them. docs/strata.md says what each key means."""
+"""What a spec may write under [strata], and as the value of a name.
+
+A *stratum* is a way of dividing the population, such as age, and its *labels* are the groups. A
+value is a number, an expression, or an array over strata. docs/strata.md says what each key means.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -14,16 +18,18 @@ from epijax.spec.schema.base import (
     Number,
     Table,
     Text,
-    formula,
     nested,
+    number_or_expression,
     show,
 )
 
-_DEEPEST = 16
-_OF_FILES = ("labels", "value", "where", "sheet", "encoding", "decimal", "combine")
+_MAX_NESTING = 16  # Levels of lists: a matrix over each of the 8 strata that a spec may have.
+_KEYS_FOR_FILES = ("labels", "value", "where", "sheet", "encoding", "decimal", "combine")
 
 
 class LabelFile(Table):
+    """A stratum whose labels are read from a `column` of a file, in the rows that match `where`."""
+
     file: FileName
     column: str
     where: dict[str, Cells] = {}
@@ -31,7 +37,8 @@ class LabelFile(Table):
     encoding: str | None = None
 
 
-def _labels(value: Any) -> LabelFile | tuple[str, ...]:
+def _as_labels(value: Any) -> LabelFile | tuple[str, ...]:
+    """Return a stratum's labels as text, or the table that says which file has them."""
     if isinstance(value, Mapping):
         return nested(LabelFile, value)
     if isinstance(value, str) or not np.iterable(value):
@@ -42,18 +49,19 @@ def _labels(value: Any) -> LabelFile | tuple[str, ...]:
     return tuple(map(str, labels))
 
 
-def _entries(value: Any, depth: int = 0) -> Any:
-    """Numbers and expressions, in lists or by label."""
-    if depth > _DEEPEST:
-        raise InputError(f"the values are nested more than {_DEEPEST} deep")
+def _as_entries(value: Any, depth: int = 0) -> Any:
+    """Return an array's numbers and expressions, nested in lists or in dicts by label."""
+    if depth > _MAX_NESTING:
+        raise InputError(f"the values are nested more than {_MAX_NESTING} deep")
     if isinstance(value, Mapping):
-        return {str(label): _entries(entry, depth + 1) for label, entry in value.items()}
+        return {str(label): _as_entries(entry, depth + 1) for label, entry in value.items()}
     if isinstance(value, list | tuple) or np.ndim(value):
-        return [_entries(entry, depth + 1) for entry in value]
-    return formula(value)
+        return [_as_entries(entry, depth + 1) for entry in value]
+    return number_or_expression(value)
 
 
-def _columns(value: Any) -> str | tuple[str, ...]:
+def _as_columns(value: Any) -> str | tuple[str, ...]:
+    """Return a column's name, or a list of names as a tuple."""
     if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
         return tuple(value)
     if not isinstance(value, str):
@@ -64,11 +72,21 @@ def _columns(value: Any) -> str | tuple[str, ...]:
 
 
 class ArrayTable(Table):
+    """A value with strata, such as `{ by = "age", values = [1, 2] }`, written out or in a file.
+
+    Attributes:
+        by: Its strata, in the order of its nesting. A matrix has one stratum twice.
+        values: Numbers and expressions, in nested lists or in tables by label.
+        file: A file that has the numbers. The keys from `labels` to `combine` say how to read it.
+        fill: The value of labels that are not given.
+        transpose: Whether a table of two strata is written with its rows and columns swapped.
+    """
+
     by: Names
-    values: Annotated[Any, BeforeValidator(_entries)] = None
+    values: Annotated[Any, BeforeValidator(_as_entries)] = None
     file: FileName | None = None
     labels: Names | None = None
-    value: Annotated[str | tuple[str, ...], BeforeValidator(_columns)] | None = None
+    value: Annotated[str | tuple[str, ...], BeforeValidator(_as_columns)] | None = None
     where: dict[str, Cells] | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -78,12 +96,15 @@ class ArrayTable(Table):
     transpose: StrictBool = False
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_source(self) -> Self:
+        """Refuse anything but one source of values, and keys that do not go with it."""
         if not self.by:
             raise InputError("by: name a stratum; a value without any is written as a plain number")
         if (self.values is None) == (self.file is None):
             raise InputError("give either values or a file")
-        if self.file is None and (given := [k for k in _OF_FILES if getattr(self, k) is not None]):
+        if self.file is None and (
+            given := [k for k in _KEYS_FOR_FILES if getattr(self, k) is not None]
+        ):
             raise InputError(f"{given[0]} is for reading a file, and there is none")
         if self.transpose and len(self.by) != 2:
             raise InputError("transpose is for a table of rows and columns, which is by two strata")
@@ -91,21 +112,35 @@ class ArrayTable(Table):
 
 
 class R0Table(Table):
+    """`beta = { r0 = "R0" }`: the parameter takes the value at which the model has this R0.
+
+    Attributes:
+        at: Whether R0 is taken in the initial population, or once that has come to rest.
+        scenario: The scenario in which the value is found, and from which the others take it.
+    """
+
     r0: Text
     at: Literal["start", "rest"] | None = None
     scenario: str | None = None
 
 
-def _given(value: Any) -> ArrayTable | float | str:
+def _as_value(value: Any) -> ArrayTable | float | str:
+    """Return a number, an expression or an array. A bare list is refused: it names no stratum."""
     if isinstance(value, list | tuple) or np.ndim(value):
         raise InputError('say which stratum a list is by, as in { by = "age", values = [...] }')
-    return nested(ArrayTable, value) if isinstance(value, Mapping) else formula(value)
+    return nested(ArrayTable, value) if isinstance(value, Mapping) else number_or_expression(value)
 
 
-def _parameter(value: Any) -> R0Table | ArrayTable | float | str:
-    return nested(R0Table, value) if isinstance(value, Mapping) and "r0" in value else _given(value)
+def _as_parameter(value: Any) -> R0Table | ArrayTable | float | str:
+    """Return a parameter's entry: a table with `r0`, or else any other value."""
+    return (
+        nested(R0Table, value) if isinstance(value, Mapping) and "r0" in value else _as_value(value)
+    )
 
 
-Labels = Annotated[LabelFile | tuple[str, ...], BeforeValidator(_labels)]
-Given = Annotated[ArrayTable | float | str, BeforeValidator(_given)]
-Parameter = Annotated[R0Table | ArrayTable | float | str, BeforeValidator(_parameter)]
+StratumLabels = Annotated[LabelFile | tuple[str, ...], BeforeValidator(_as_labels)]
+"""The labels of one stratum, or the file that has them."""
+ValueEntry = Annotated[ArrayTable | float | str, BeforeValidator(_as_value)]
+"""A value as a spec writes it: a number, an expression or an array."""
+ParameterEntry = Annotated[R0Table | ArrayTable | float | str, BeforeValidator(_as_parameter)]
+"""A value under [parameters] or [constants], which may also be given by R0."""

@@ -1,4 +1,4 @@
-"""Reading a spec's text, and `--set`."""
+"""Reading a spec's text as TOML, and changing its tables by the command line's `--set`."""
 
 import tomllib
 from typing import Any
@@ -7,6 +7,7 @@ from epijax.errors import InputError
 
 
 def parse(text: str) -> dict[str, Any]:
+    """Return the tables of a TOML text, or raise `InputError` with a hint at the likely cause."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -21,30 +22,38 @@ def parse(text: str) -> dict[str, Any]:
 
 
 def override(tables: dict[str, Any], assignment: str) -> None:
-    """Apply `key.path=value`. A value that is not TOML is taken as text."""
+    """Apply `key.path=value` to the tables, in place. A value that is not TOML is taken as text."""
     key, equals, text = assignment.partition("=")
-    try:
-        nested: Any = parse(f"{key} = 0") if equals and "\n" not in key else None
-    except InputError:
-        nested = None
-    if not nested:
+    path = _key_path(key) if equals else []
+    if not path:
         raise InputError(f"--set {assignment}: write it like --set parameters.beta=0.4")
     try:
         value = parse(f"value = {text}")["value"]
     except InputError:
         value = _number_or_text(text.strip())
     table = tables
-    while True:
-        ((name, nested),) = nested.items()
-        if not isinstance(nested, dict):
-            table[name] = value
-            return
+    for name in path[:-1]:
         table = table.setdefault(name, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {assignment}: {name} is not a table")
+    table[path[-1]] = value
+
+
+def _key_path(key: str) -> list[str]:
+    """Return the parts of a dotted key of TOML, which may be quoted; none if it is no valid key."""
+    try:
+        nested: Any = {} if "\n" in key else parse(f"{key} = 0")
+    except InputError:
+        return []
+    path = []
+    while nested and isinstance(nested, dict):
+        ((name, nested),) = nested.items()
+        path.append(name)
+    return path
 
 
 def _number_or_text(text: str) -> float | str:
+    """Return the text as a float if Python can read it as one, and otherwise unchanged."""
     try:
         return float(text)  # TOML refuses .5 and 5.
     except ValueError:
