@@ -119,6 +119,11 @@ def solve_one_run(
         )
         return outcome, (result_tangents, None)
 
+    def primal_and_residuals(_: PyTree, inputs: PyTree) -> tuple[tuple[Results, Codes], Results]:
+        """Return the primal outputs, and the results again for `backward` to take shapes from."""
+        results, status = primal(inputs)
+        return (results, status), results
+
     def backward(results: Results, cotangents: PyTree, perturbed: PyTree, inputs: PyTree) -> PyTree:
         """Return the gradients in the inputs: the rule for reverse mode."""
         seeds = _with_zeros(cotangents[0], results)
@@ -136,7 +141,7 @@ def solve_one_run(
         function.def_jvp(forward)
     else:
         function = eqx.filter_custom_vjp(primal)
-        function.def_fwd(lambda _, inputs: (outcome := primal(inputs), outcome[0]))
+        function.def_fwd(primal_and_residuals)
         function.def_bwd(backward)
     return function((shared, values))
 
@@ -172,16 +177,12 @@ def _with_vmap_rule(
             runs = jax.tree.map(partial(_merge_into_runs, size), (values, seeds), tuple(mapped[1:]))
             found = jax.tree.map(partial(_split_from_runs, size), call(shared, *runs))
         else:  # As for a Jacobian: one solve serves all the directions.
-            wide = (
-                jax.vmap(solve_pass, (None, None, axes[2], None), (None, 0))
-                if seeds_are_mapped
-                else solve_pass
-            )
+            wide = solve_pass
+            if seeds_are_mapped:
+                wide = jax.vmap(solve_pass, (None, None, axes[2], None), (None, 0))
             found = _with_vmap_rule(wide, blocking)(shared, values, seeds)
-        flags = (
-            shared_is_mapped or values_are_mapped,
-            shared_is_mapped or values_are_mapped or seeds_are_mapped,
-        )
+        results_are_mapped = shared_is_mapped or values_are_mapped
+        flags = (results_are_mapped, results_are_mapped or seeds_are_mapped)
         return found, tuple(map(_flag_every_leaf, flags, found))
 
     batched = custom_vmap(without_rule)

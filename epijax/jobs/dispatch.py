@@ -43,6 +43,7 @@ def plan_of(prepared: Prepared, job: Job) -> Plan:
     descriptions |= {name: text for name, text in model.words.items() if name not in model.initial}
     # The equations' digest catches a changed `Model`, and whatever a model file imports or reads.
     digests = record.fingerprints(spec, setup.files) | {"equations": prepared.equations.fingerprint}
+    digests |= getattr(job, "fingerprints", {})  # As of an optimiser that is a Python object.
     attrs = attributes(verb, record.resolved_spec(spec, model, setup.varied), digests)
     attrs["infected"] = json.dumps(list(model.infected))
     warnings = list(dict.fromkeys([*setup.files.warnings, *prepared.warnings]))

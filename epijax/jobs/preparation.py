@@ -22,9 +22,10 @@ from epijax.compile.compiler import Tuning
 from epijax.dynamics.differentiability import require_slopes
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
+from epijax.dynamics.traits import traits_of
 from epijax.engine.job import Coordinate, Variable
 from epijax.errors import InputError, about
-from epijax.expressions.formula import JUMPING, Formula
+from epijax.expressions.formula import Formula
 from epijax.model.outputs import ALONG_TIME, RT, Output, describe
 from epijax.model.roles import Roles
 from epijax.model.system import MAX_DENSE
@@ -107,22 +108,28 @@ class Prepared:
     def keys_moving_jumps(self, problem: Problem, measured: Sequence[Formula]) -> set[str]:
         """Return the free values and controls that move a schedule's edge, an event or a switch.
 
+        A switch is a comparison or a rounding in the model. A loss may have a kink in such a value.
+
+        Args:
+            problem: The one that the job solves.
+            measured: The formulas that the job's loss or objective reads.
+
         Raises:
             InputError: One of them has an effect that no derivative would show.
         """
         setup, instance = self.setup, self.setup.instance
         searched = {k: table for k, table in setup.varied.items() if table in ("free", "control")}
-        times = [entry for steps in instance.schedules.values() for entry in steps.times]
+        times = [entry for schedule in instance.schedules.values() for entry in schedule.times]
         times += [formula for event in instance.events for formula in event.times]
         times += [formula for event in instance.events for formula in event.action.moving_times]
         compared = [formula for event in instance.events for formula in event.action.compared]
         movers = instance.sources(self.equations.reads([*times, *compared], field=False), searched)
         formulas = [*measured, *instance.formulas.values(), *times]
         formulas += [formula for event in instance.events for formula in event.action.formulas]
-        if self.equations.may_jump or any(formula.functions & JUMPING for formula in formulas):
+        if self.equations.may_jump or traits_of(formulas).may_jump:
             shapes = {key: setup.instance.shape(key) for key in setup.varied}
-            equal = setup.memory and setup.options.has_equal_steps
-            movers |= require_slopes(problem, shapes, searched, measured, equal_steps=equal)
+            equal_steps = setup.memory and setup.options.has_equal_steps
+            movers |= require_slopes(problem, shapes, searched, measured, equal_steps=equal_steps)
         return movers
 
     def attempts(
@@ -247,8 +254,8 @@ class Prepared:
             return
         system, reads = setup.system, equations.reads(quantities)
         formulas = [f for name, f in system.definitions.items() if name in reads]
-        for formula in (*formulas, *quantities, *(rate for rate, _ in system.flows)):
-            if formula.functions & JUMPING and equations.roles.of(formula.names).moves:
+        for formula in (*formulas, *quantities, *(flow.rate for flow in system.flows)):
+            if traits_of([formula]).may_jump and equations.roles.of(formula.names).moves:
                 raise InputError(
                     f"solver: equal steps could step over the switch in {formula.text!r}; leave "
                     "out steps and method, or use a [schedule]"

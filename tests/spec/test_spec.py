@@ -1,3 +1,5 @@
+"""Reading and validating a spec: bad input is refused with its cause, before any solve."""
+
 import codecs
 import json
 

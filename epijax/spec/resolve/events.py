@@ -49,7 +49,7 @@ def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
             flow = Flow.parse(text, start.model.compartments)
             flow.rate.require(known)
             moves.append(flow.transfer(strata, axes))
-    moved = {compartment for transfer in moves for compartment, _ in transfer.effects}
+    moved = {compartment for transfer in moves for compartment in transfer.changed}
     if both := moved & table.set.keys():
         raise InputError(f"{place}: it both moves and sets {both.pop()}; use two events")
     tests, logic = (), None

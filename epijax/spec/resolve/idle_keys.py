@@ -110,7 +110,7 @@ def _dependency_graph(
             *(() if system.flows else field_reads),
         ]
     for transfer in system.flows:
-        for name, _ in transfer.effects:
+        for name in transfer.changed:
             graph[name] += transfer.rate.names
     if RT not in system.axes:
         graph[RT] += [*system.rows, *field_reads]
@@ -123,7 +123,7 @@ def _dependency_graph(
             graph[part] += [place, *value.names]
         for index, transfer in enumerate(action.moves):
             graph[part := f"{place}.move[{index}]"] += [place, *transfer.rate.names]
-            for name, _ in transfer.effects:
+            for name in transfer.changed:
                 graph[name].append(part)
     return graph
 
@@ -191,7 +191,7 @@ def _warnings_of_events(setup: Setup, effective: Collection[str]) -> Iterator[st
         action, place = event.action, f"event.{event.action.name}"
         parts = {f"{place}.set.{name}": name for name, _ in action.sets}
         for index, transfer in enumerate(action.moves):
-            parts[f"{place}.move[{index}]"] = " or ".join(name for name, _ in transfer.effects)
+            parts[f"{place}.move[{index}]"] = " or ".join(transfer.changed)
         for part, changed in parts.items():
             if part not in effective:
                 cause = f"none of them depends on {changed} after the start"
