@@ -1,6 +1,12 @@
-"""What the fit command prints at the end."""
+"""The report that `epijax fit` prints at the end, written from the store.
+
+A store holds one *run*, with a fit of its own, for each combination of the spec's [grid], [sample]
+and [scenarios]. A *key* is a name as the spec writes it, such as `initial.I`; its variable in the
+store is `variable_name(key)`.
+"""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -8,14 +14,14 @@ import xarray as xr
 from epijax.engine.design.design import variable_name
 from epijax.jobs.fit.estimate.uncertainty import Caveat
 from epijax.results.contents import is_firing_time, labelled, spec_of
-from epijax.results.noise import noise_of
+from epijax.results.noise import stored_likelihood
 from epijax.status import KEEP_RESULTS, Status
 from epijax.text import columns
 
-_MOST_SHOWN = 12
-_MOST_LABELS = 50
-_OVERDISPERSED = 2
-_WORDS = {
+_MOST_RUNS = 12  # How many are reported.
+_MOST_LABELS = 50  # A summary with more values than this is not listed.
+_OVERDISPERSED = 2  # The mean squared residual, in variances, above which a warning is given.
+_CAVEAT_WORDS = {
     Caveat.NONE: "",
     Caveat.INTERVAL_REACHES_A_BOUND: "the interval is cut off by a bound",
     Caveat.AT_LOWER_BOUND: "on its lower bound: widen the bounds, or fix it",
@@ -31,114 +37,146 @@ _SAMPLER_FAULTS = {
 
 
 def estimates(data: xr.Dataset) -> str:
+    """Return the report: how the data file was read, and a section for each run shown."""
     status = data["status"]
-    parts = [data["time"].attrs["comment"].replace("\n", "\n  ")]
-    for index, _ in zip(np.ndindex(status.shape), range(_MOST_SHOWN), strict=False):
+    sections = [data["time"].attrs["comment"].replace("\n", "\n  ")]
+    for index in islice(np.ndindex(status.shape), _MOST_RUNS):
         run = data.isel(dict(zip(status.dims, index, strict=True)))
-        label = ", ".join(
-            f"{name} = {c.item():g}" if c.dtype.kind in "fiu" else f"{name} = {c.item()}"
-            for name, c in run["status"].coords.items()
-        )
-        lines = _report(run) if int(run["status"]) in KEEP_RESULTS else _failure(run)
-        parts.append("\n".join([label, *lines, *_sampler_faults(run)]).strip())
-    if status.size > _MOST_SHOWN:
-        parts.append(f"... and {status.size - _MOST_SHOWN:,} more fits in the store")
-    return "\n\n".join(parts)
+        lines = _success_lines(run) if int(run["status"]) in KEEP_RESULTS else _failure_lines(run)
+        sections.append("\n".join([_run_heading(run), *lines, *_sampler_fault_lines(run)]).strip())
+    if status.size > _MOST_RUNS:
+        sections.append(f"... and {status.size - _MOST_RUNS:,} more fits in the store")
+    return "\n\n".join(sections)
 
 
-def _report(run: xr.Dataset) -> list[str]:
+def _run_heading(run: xr.Dataset) -> str:
+    """Return the coordinates that tell this run from the others, or nothing if it is alone."""
+    return ", ".join(
+        f"{name} = {value.item():g}" if value.dtype.kind in "fiu" else f"{name} = {value.item()}"
+        for name, value in run["status"].coords.items()
+    )
+
+
+def _success_lines(run: xr.Dataset) -> list[str]:
+    """Return the table of estimates, the loss, and advice if the fit looks doubtful."""
     loss, agreeing = run["loss"], int(run["starts_agreeing"])
     aic = "" if np.isnan(run["aic"]) else f", AIC {float(run['aic']):.6g}"
     lines = [
-        _table(run),
+        _estimate_table(run),
         f"{loss.attrs['long_name']} {float(loss):.7g}{aic}; starts that reached it: {agreeing}",
     ]
     if agreeing == 1:
         lines.append(
             "Only one start found this fit, so there may be a better one; raise fit.starts."
         )
-    series = [
-        str(name).removesuffix("_observed") for name in run if str(name).endswith("_observed")
-    ]
-    counts = [name for name in series if noise_of(run, name) == "poisson"]
-    if counts and (ratio := _scatter(run, counts)) > _OVERDISPERSED:
-        key = "loss" if spec_of(run).get("fit", {}).get("loss") == "poisson" else "noise"
-        lines.append(
-            f"The data vary {ratio:.3g} times as much as Poisson counts, so the intervals are too "
-            f'narrow; use {key} = "negative_binomial".'
-        )
+    return lines + _overdispersion_lines(run)
+
+
+def _overdispersion_lines(run: xr.Dataset) -> list[str]:
+    """Return a warning for each noise of fixed spread whose series scatter far more widely.
+
+    The measure is the mean squared residual over all the series with that noise, which should be 1.
+    """
+    names = [str(name).removesuffix("_observed") for name in run if str(name).endswith("_observed")]
+    noises = {name: stored_likelihood(run, name) for name in names}
+    lines = []
+    for noise in dict.fromkeys(noises.values()):
+        if noise is None or noise.wider_alternative is None:
+            continue
+        residuals = [
+            noise.residual(run[f"{name}_observed"].values, run[f"{name}_fitted"].values, None)
+            for name in names
+            if noises[name] == noise
+        ]
+        ratio = np.nanmean(np.concatenate(residuals, axis=None) ** 2)
+        if ratio > _OVERDISPERSED:
+            key = "loss" if spec_of(run).get("fit", {}).get("loss") == noise.name else "noise"
+            lines.append(
+                f"The data vary {ratio:.3g} times as much as {noise.name.capitalize()} counts, so "
+                f'the intervals are too narrow; use {key} = "{noise.wider_alternative}".'
+            )
     return lines
 
 
-def _failure(run: xr.Dataset) -> list[str]:
-    """Why a fit failed, with the chains' diagnostics if it got as far as sampling."""
-    keys = [*spec_of(run)["free"], "dispersion"]
-    rows = [
-        (title, *cells)
-        for key in keys
-        if f"{variable_name(key)}_rhat" in run
-        for title, one in _by_label(run, key)
-        if any(cells := _diagnostics(one, variable_name(key)))
-    ]
+def _failure_lines(run: xr.Dataset) -> list[str]:
+    """Return the status of a failed fit, with the chains' diagnostics if it got as far as those."""
+    rows = []
+    for key in [*spec_of(run)["free"], "dispersion"]:
+        name = variable_name(key)
+        for title, at_label in _each_label(run, key) if f"{name}_rhat" in run else ():
+            cells = _diagnostic_cells(at_label, name)
+            if any(cells):
+                rows.append((title, *cells))
     table = [columns([("name", "R-hat", "ESS"), *rows])] if rows else []
     return [f"failed: {Status(int(run['status'])).name.lower()}", *table]
 
 
-def _table(run: xr.Dataset) -> str:
+def _estimate_table(run: xr.Dataset) -> str:
+    """Return a table with a row for each label of each free value, dispersion and summary.
+
+    A summary that has dimensions other than strata is left out.
+    """
     spec = spec_of(run)
-    drawn = bool(spec.get("fit", {}).get("draws"))
-    interval = "95% credible interval" if drawn else "95% interval"
-    rows = [("name", "estimate", interval, *("R-hat", "ESS") * drawn, "")]
+    has_draws = bool(spec.get("fit", {}).get("draws"))
+    diagnostics = ("R-hat", "ESS") if has_draws else ()
+    interval = "95% credible interval" if has_draws else "95% interval"
+    rows = [("name", "estimate", interval, *diagnostics, "")]
     for key in [*spec["free"], "dispersion", *spec.get("output", {}).get("summaries", ())]:
-        if (name := variable_name(key)) not in run or run[name].ndim > len(labelled(run[name])):
+        name, is_free = variable_name(key), key in spec["free"]
+        if name not in run or run[name].ndim > len(labelled(run[name])):
             continue
-        if run[name].size > _MOST_LABELS and key not in spec["free"]:
-            rows.append((key, "", *("", "") * drawn, "", f"{run[name].size:,} values in the store"))
+        if run[name].size > _MOST_LABELS and not is_free:
+            blanks = [""] * (2 + len(diagnostics))
+            rows.append((key, *blanks, f"{run[name].size:,} values in the store"))
             continue
-        for title, one in _by_label(run, key):
-            value, blank = float(one[name]), "never" if is_firing_time(run, name) else "undefined"
-            caveat = _WORDS[Caveat(int(one[f"{name}_caveat"]))] if key in spec["free"] else ""
-            cells = blank if np.isnan(value) else f"{value:.6g}", _interval(one, name)
-            rows.append((title, *cells, *_diagnostics(one, name) * drawn, caveat))
+        word_for_nan = "never" if is_firing_time(run, name) else "undefined"
+        for title, at_label in _each_label(run, key):
+            value = float(at_label[name])
+            cells = [title, word_for_nan if np.isnan(value) else f"{value:.6g}"]
+            cells.append(_interval_cell(at_label, name))
+            cells += _diagnostic_cells(at_label, name) if has_draws else ()
+            cells.append(_CAVEAT_WORDS[Caveat(int(at_label[f"{name}_caveat"]))] if is_free else "")
+            rows.append(tuple(cells))
     return columns(rows)
 
 
-def _by_label(run: xr.Dataset, key: str) -> Iterator[tuple[str, xr.Dataset]]:
-    """The run at each label of this value, with a name for it."""
+def _each_label(run: xr.Dataset, key: str) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield a title such as `beta[adults]` for each label of the key, and the run sliced there."""
     variable = run[variable_name(key)]
     for index in np.ndindex(variable.shape):
-        one = run.isel(dict(zip(variable.dims, index, strict=True)))
-        labels = ", ".join(str(one[dim].item()) for dim in variable.dims)
-        yield f"{key}[{labels}]" if labels else key, one
+        at_label = run.isel(dict(zip(variable.dims, index, strict=True)))
+        labels = ", ".join(str(at_label[dim].item()) for dim in variable.dims)
+        yield f"{key}[{labels}]" if labels else key, at_label
 
 
-def _interval(one: xr.Dataset, name: str) -> str:
-    if f"{name}_caveat" in one:
-        lower, upper = float(one[f"{name}_lower"]), float(one[f"{name}_upper"])
+def _interval_cell(at_label: xr.Dataset, name: str) -> str:
+    """Return the stored interval of a free value, or else the central 95% of any draws."""
+    if f"{name}_caveat" in at_label:
+        lower, upper = float(at_label[f"{name}_lower"]), float(at_label[f"{name}_upper"])
         return "none" if np.isnan(lower) else f"{lower:.6g} to {upper:.6g}"
-    if f"{name}_draws" not in one or not (known := one[f"{name}_draws"].notnull().values).any():
+    draws = at_label.get(f"{name}_draws")
+    if draws is None or draws.isnull().all():
         return ""
-    lower, upper = np.nanquantile(one[f"{name}_draws"], [0.025, 0.975])
-    share = "" if known.all() else f", in the {known.sum():,} draws of {known.size:,} that have one"
-    return f"{lower:.6g} to {upper:.6g}{share}"
-
-
-def _diagnostics(one: xr.Dataset, name: str) -> tuple[str, str]:
-    rhat, size = (float(one.get(f"{name}_{kind}", np.nan)) for kind in ("rhat", "ess"))
-    return "" if np.isnan(rhat) else f"{rhat:.3f}", "" if np.isnan(size) else f"{size:,.0f}"
-
-
-def _sampler_faults(run: xr.Dataset) -> list[str]:
-    counts = {
-        name: float(run[name]) for name in _SAMPLER_FAULTS if name in run and "draw" in run.dims
-    }
-    return [f"{count:,.0f} {_SAMPLER_FAULTS[name]}." for name, count in counts.items() if count > 0]
-
-
-def _scatter(run: xr.Dataset, names: list[str]) -> float:
-    """The mean squared Pearson residual."""
-    observed, fitted = (
-        np.concatenate([run[f"{n}_{side}"].values.ravel() for n in names])
-        for side in ("observed", "fitted")
+    lower, upper = np.nanquantile(draws, [0.025, 0.975])
+    known = int(draws.count())
+    among = (
+        f", in the {known:,} draws of {draws.size:,} that have one" if known < draws.size else ""
     )
-    return float(np.nanmean((observed - fitted) ** 2 / np.maximum(fitted, 1)))
+    return f"{lower:.6g} to {upper:.6g}{among}"
+
+
+def _diagnostic_cells(at_label: xr.Dataset, name: str) -> tuple[str, str]:
+    """Return the R-hat and the effective sample size as text, each empty if there is none."""
+    r_hat, size = (float(at_label.get(f"{name}_{kind}", np.nan)) for kind in ("rhat", "ess"))
+    return "" if np.isnan(r_hat) else f"{r_hat:.3f}", "" if np.isnan(size) else f"{size:,.0f}"
+
+
+def _sampler_fault_lines(run: xr.Dataset) -> list[str]:
+    """Return a line that counts the sampler's divergences, and one its failed solves, if any."""
+    if "draw" not in run.dims:
+        return []
+    return [
+        f"{float(run[name]):,.0f} {consequence}."
+        for name, consequence in _SAMPLER_FAULTS.items()
+        if name in run and float(run[name]) > 0
+    ]

@@ -1,6 +1,10 @@
-"""A fit over its data."""
+"""Draws a fitted series over its data, with any 95% bands, from a fit's store.
 
-from typing import Any
+A *series* is one column of the data. The store has it as `COLUMN_observed` and `COLUMN_fitted`, and
+perhaps as a smooth `COLUMN_curve` with bands. A `Panel` is the part of a store on one axis.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,69 +13,97 @@ from matplotlib.axes import Axes
 from epijax.errors import InputError
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
-from epijax.results import noise
-
-Band = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Its places and its two ends."""
+from epijax.results.noise import noise_interval, stored_likelihood
 
 _SUFFIXES = (
     "_fitted",
     "_observed",
     *(f"_{kind}{side}" for kind in ("curve", "predicted") for side in ("", "_lower", "_upper")),
 )
+_DOTS: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 3, "zorder": 3}
+_CREDIBLE_OPACITY, _NOISE_OPACITY = 0.35, 0.15
+
+
+class _Band(NamedTuple):
+    """A shaded band: its label in the legend, its opacity, and its two ends at each `x`."""
+
+    label: str
+    opacity: float
+    x: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def series_of(data: xr.Dataset, name: str) -> str | None:
-    """The column of data that this variable belongs to."""
-    stems = [name.removesuffix(end) for end in _SUFFIXES if name.endswith(end)]
+    """Return the series that a variable such as `cases_curve` belongs to, or None."""
+    stems = [name.removesuffix(suffix) for suffix in _SUFFIXES if name.endswith(suffix)]
     return next((stem for stem in stems if f"{stem}_fitted" in data), None)
 
 
 def fit(panel: Panel, ax: Axes) -> None:
-    name = series_of(panel.data, panel.name) or panel.name
-    if (fitted := f"{name}_fitted") not in panel.data or "time" not in panel.data.dims:
-        raise InputError(f"the store holds no fit to {name} along time")
-    y = panel.compared(fitted)
-    data = panel.keep(fitted, {"time": 10**6, y: style.MOST_LINES})
-    at, observed = axis.places(data["time"]), data[f"{name}_observed"]
-    dots: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 3, "zorder": 3}
-    shared = slice(0 if y in observed.dims else None)  # Else each label has its own, in colour.
-    ax.plot(at[shared], observed.values.ravel()[shared], "k", label="observed", **dots)
-    shades = {}
-    for part, looks in panel.family(y, alone="fitted"):
-        if y in observed.dims:
-            ax.plot(at, part[observed.name], color=looks["color"], **dots)
-        curve = part.get(f"{name}_curve")
-        curve = curve if curve is not None and _is_path(curve) else part[fitted]
-        ax.plot(axis.places(part[curve.dims[0]]), curve, **looks)
-        for label, band in _bands(part, name, alone=not y).items():
-            shades[label] = alpha = 0.35 if "credible" in label else 0.15
-            _shade(ax, band, color=looks["color"], alpha=alpha, label=None if y else label)
-    for label, alpha in shades.items() if y else ():
-        ax.fill_between(at[:0], [], [], color=style.GREY, alpha=alpha, linewidth=0, label=label)
+    """Draw the data as dots and the fit as a line, or one line for each label or run compared."""
+    series = series_of(panel.data, panel.name) or panel.name
+    fitted = f"{series}_fitted"
+    if fitted not in panel.data or "time" not in panel.data.dims:
+        raise InputError(f"the store holds no fit to {series} along time")
+    compared = panel.compared(fitted)  # The dimension with a line for each value, if any.
+    data = panel.keep(fitted, {"time": 10**6, compared: style.MOST_LINES})
+    times, observed = axis.places(data["time"]), data[f"{series}_observed"]
+    # If each line has its own data, they are drawn in its colour and this only fills the legend.
+    black = slice(0 if compared in observed.dims else None)
+    ax.plot(times[black], observed.values.ravel()[black], "k", label="observed", **_DOTS)
+
+    opacities = {}
+    for run, line_style in panel.family(compared, alone="fitted"):
+        if compared in observed.dims:
+            ax.plot(times, run[observed.name], color=line_style["color"], **_DOTS)
+        curve = run.get(f"{series}_curve")
+        if curve is None or not _is_drawable_line(curve):
+            curve = run[fitted]
+        ax.plot(axis.places(run[curve.dims[0]]), curve, **line_style)
+        for band in _bands(run, series, with_noise=not compared):
+            opacities[band.label] = band.opacity
+            _shade(ax, band, line_style["color"], label=None if compared else band.label)
+    if compared:  # Bands of many colours share one grey entry in the legend.
+        for label, opacity in opacities.items():
+            empty = _Band(label, opacity, times[:0], np.zeros(0), np.zeros(0))
+            _shade(ax, empty, style.GREY, label)
     axis.lay(ax, data["time"])
-    ax.set_ylabel(style.plain(name))
+    ax.set_ylabel(style.plain(series))
 
 
-def _is_path(values: xr.DataArray) -> bool:
+def _is_drawable_line(values: xr.DataArray) -> bool:
+    """Return whether the values have one dimension, and are not all NaN."""
     return values.ndim == 1 and bool(values.notnull().any())
 
 
-def _shade(ax: Axes, band: Band, **looks: Any) -> None:
-    along, lower, upper = band
-    known = np.isfinite(lower) & np.isfinite(upper)
-    ax.fill_between(along[known], lower[known], upper[known], linewidth=0, **looks)
+def _shade(ax: Axes, band: _Band, colour: Any, label: str | None) -> None:
+    """Fill the band, skipping the places where an end is not finite."""
+    known = np.isfinite(band.lower) & np.isfinite(band.upper)
+    x, lower, upper = band.x[known], band.lower[known], band.upper[known]
+    ax.fill_between(x, lower, upper, color=colour, alpha=band.opacity, linewidth=0, label=label)
 
 
-def _bands(run: xr.Dataset, name: str, *, alone: bool) -> dict[str, Band]:
-    """The bands by legend label. Only a fit drawn `alone` gets that of the noise, which is wide."""
-    bands = {}
-    for kind, label in {"curve": "95% credible", "predicted": "95% predictive"}.items():
-        lower, upper = (run.get(f"{name}_{kind}_{side}") for side in ("lower", "upper"))
-        wanted = alone or kind == "curve"
-        if wanted and lower is not None and upper is not None and _is_path(lower):
-            bands[label] = axis.places(run[lower.dims[0]]), lower.values, upper.values
-    if alone and f"{name}_predicted_lower" not in run and (ends := noise.interval(run, name)):
-        counted = noise.noise_of(run, name) in noise.OF_COUNTS
-        bands[f"95% of {'counts' if counted else 'data'}"] = axis.places(run["time"]), *ends
+def _bands(run: xr.Dataset, series: str, *, with_noise: bool) -> list[_Band]:
+    """Return the bands of one run: the credible band of a posterior, and one that includes noise.
+
+    That second band is the posterior's predictive band, or without draws the noise around the
+    estimate. It is wide, so it is only for a fit that is drawn alone.
+    """
+
+    def stored_band(kind: str, label: str, opacity: float) -> list[_Band]:
+        lower, upper = run.get(f"{series}_{kind}_lower"), run.get(f"{series}_{kind}_upper")
+        if lower is None or upper is None or not _is_drawable_line(lower):
+            return []
+        return [_Band(label, opacity, axis.places(run[lower.dims[0]]), lower.values, upper.values)]
+
+    bands = stored_band("curve", "95% credible", _CREDIBLE_OPACITY)
+    if not with_noise:
+        return bands
+    if f"{series}_predicted_lower" in run:
+        return bands + stored_band("predicted", "95% predictive", _NOISE_OPACITY)
+    noise, ends = stored_likelihood(run, series), noise_interval(run, series)
+    if noise and ends:
+        label = f"95% of {'counts' if noise.is_for_counts else 'data'}"
+        bands.append(_Band(label, _NOISE_OPACITY, axis.places(run["time"]), *ends))
     return bands

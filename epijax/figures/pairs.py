@@ -1,4 +1,9 @@
-"""A posterior's draws: each value with its prior, and each pair against each other."""
+"""Draws the pairs plot of a posterior, from a fit's store.
+
+It is a triangle of axes. The diagonal has a histogram of each value's draws, with its prior. Below
+it, the draws of each value are scattered against those of each other. A `Panel` is the slice of a
+store that is to be shown.
+"""
 
 from collections.abc import Sequence
 from textwrap import fill
@@ -14,16 +19,18 @@ from epijax.engine.design.design import variable_name
 from epijax.errors import InputError
 from epijax.figures import style
 from epijax.figures.panel import Panel
-from epijax.probability.distributions import Distribution
+from epijax.probability.distributions import Distribution, Uniform
 from epijax.results.contents import labelled, spec_of
 
-_MOST_VALUES = 8
-_MOST_DOTS = 4000
-_INCHES = 1.9
+_MOST_VALUES = 8  # Along each side of the triangle.
+_MOST_DOTS = 4000  # In one scatter.
+_CELL_INCHES = 1.9
+_HISTOGRAM_BINS = 40
+_MARGIN = 0.08  # Beyond the draws on each side of an axis, as a share of their range.
 
 
-class Marginal(NamedTuple):
-    """The draws of one number. Only what is under [free] has a prior and bounds."""
+class _Marginal(NamedTuple):
+    """The draws of one number, from all chains. Only a free value has a prior and finite bounds."""
 
     title: str
     draws: np.ndarray
@@ -32,116 +39,153 @@ class Marginal(NamedTuple):
 
 
 def drawn(data: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """The variables that hold the draws of these, or by default of the free values."""
-    stored = [str(n) for n, v in data.data_vars.items() if "draw" in v.dims and "chain" in v.dims]
-    if not (stored := [name for name in stored if name.endswith("_draws")]):
+    """Return the variables that hold the draws of these names, or by default of the free values.
+
+    Raises:
+        InputError: The store has no draws at all, or none of one of the names.
+    """
+    stored = [
+        str(name)
+        for name, variable in data.data_vars.items()
+        if {"chain", "draw"} <= set(variable.dims) and str(name).endswith("_draws")
+    ]
+    if not stored:
         raise InputError("pairs need the draws of a posterior; set draws under [fit]")
     free = [*map(variable_name, spec_of(data).get("free", ())), "dispersion"]
-    wanted = [name if name in stored else f"{name}_draws" for name in names or free]
-    if names and (absent := [n for n, own in zip(names, wanted, strict=True) if own not in stored]):
-        raise InputError(f"the store has no draws of {absent[0]}; it has {', '.join(stored)}")
-    return [name for name in wanted if name in stored]
+    variables = []
+    for name in names or free:
+        variable = name if name in stored else f"{name}_draws"
+        if variable in stored:
+            variables.append(variable)
+        elif names:
+            raise InputError(f"the store has no draws of {name}; it has {', '.join(stored)}")
+    return variables
 
 
 def pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
-    own = {dim for name in panel.names for dim in panel.data[name].dims}
-    data = panel.keep(
-        panel.name, dict.fromkeys(map(str, own - {*panel.data["status"].dims}), 10**9)
-    )
-    columns = [column for name in panel.names for column in _columns(data, name)]
-    if not any(np.isfinite(column.draws).any() for column in columns):
+    """Draw the pairs plot of the panel's variables, for one run, and return its figure.
+
+    Args:
+        ax: An axis to draw on instead of a new figure. It can take only a single histogram.
+        log: Whether values whose draws are all positive get a log scale.
+    """
+    dims = {str(dim) for name in panel.names for dim in panel.data[name].dims}
+    within_a_run = dims - set(panel.data["status"].dims)
+    data = panel.keep(panel.name, dict.fromkeys(within_a_run, 10**9))
+    marginals = [marginal for name in panel.names for marginal in _marginals(data, name)]
+    if not any(np.isfinite(marginal.draws).any() for marginal in marginals):
         raise InputError(f"this fit has no draws: {panel.caption() or 'they are NaN'}")
-    if len(columns) > _MOST_VALUES:
-        panel.notes.append(f"{_MOST_VALUES} of {len(columns)} values; choose with --var or --at")
-    count = len(columns := columns[:_MOST_VALUES])
+    if len(marginals) > _MOST_VALUES:
+        panel.notes.append(f"{_MOST_VALUES} of {len(marginals)} values; choose with --var or --at")
+    count = min(len(marginals), _MOST_VALUES)
     if ax is not None and count > 1:
         raise InputError("one axis cannot hold pairs; leave out ax, or name one value")
-    side = max(_INCHES * count + 0.6, 4.2)
+
+    side = max(_CELL_INCHES * count + 0.6, 4.2)
     figure: Any = (
         ax.get_figure(root=True) if ax else Figure((side, side), layout="constrained", dpi=150)
     )
     for row, column in zip(*np.tril_indices(count), strict=True):
         cell = ax or figure.add_subplot(count, count, row * count + column + 1)
-        _cell(cell, columns[column], columns[row], log=log)
-        cell.set_xlabel(columns[column].title * int(row == count - 1))
-        cell.set_ylabel(columns[row].title if row and not column else "" if row else "density")
-        cell.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize="small")
+        _draw_cell(cell, marginals[column], marginals[row], log=log)
+        is_bottom, is_left = row == count - 1, column == 0
+        cell.set_xlabel(marginals[column].title if is_bottom else "")
+        if is_left:
+            cell.set_ylabel(marginals[row].title if row else "density")
+        cell.tick_params(labelbottom=is_bottom, labelleft=is_left, labelsize="small")
     if count == 1:
         style.finish(cell, panel.caption())
         return figure
-    entries = {h.get_label(): h for own in figure.axes for h in own.get_legend_handles_labels()[0]}
+    handles = [handle for cell in figure.axes for handle in cell.get_legend_handles_labels()[0]]
+    one_for_each_label = list({handle.get_label(): handle for handle in handles}.values())
     options = {"title": panel.caption(), "title_fontsize": "small", "frameon": False}
-    figure.legend(handles=[*entries.values()], loc="upper right", **options)
+    figure.legend(handles=one_for_each_label, loc="upper right", **options)
     figure.align_labels()
     return figure
 
 
-def _columns(data: xr.Dataset, name: str) -> list[Marginal]:
-    spec, stem = spec_of(data), name.removesuffix("_draws")
-    key = next((key for key in spec.get("free", ()) if variable_name(key) == stem), None)
-    prior, bounds = None, (-np.inf, np.inf)
-    if key is not None:
-        entry = spec["free"][key]
-        low, high = entry["bounds"] if isinstance(entry, dict) else entry
-        given = spec.get("prior", {}).get(key)
-        prior = Distribution.parse(given) if given else Distribution("uniform", (low, high))
-        bounds = max(low, prior.support[0]), min(high, prior.support[1])
+def _marginals(data: xr.Dataset, name: str) -> list[_Marginal]:
+    """Return a marginal for each label of the variable `name`, which holds draws."""
+    prior, bounds = _prior_and_bounds(spec_of(data), name.removesuffix("_draws"))
     words = style.meaning(data[name]).removeprefix("draws of ").removeprefix("derived quantity ")
-    draws, columns = data[name].transpose(..., "chain", "draw"), []
+    draws = data[name].transpose(..., "chain", "draw")
+    marginals = []
     for index in np.ndindex(draws.shape[:-2]):
-        one = draws[index]
-        places = [
-            str(one[dim].item()) if dim in labelled(draws) else f"{dim} {one[dim].item()}"
+        at_label = draws[index]
+        labels = [
+            str(at_label[dim].item()) if dim in labelled(draws) else f"{dim} {at_label[dim].item()}"
             for dim in draws.dims[:-2]
         ]
-        title = style.plain(fill(", ".join([words, *places]), 22))
-        columns.append(Marginal(title, one.values.ravel(), prior, bounds))
-    return columns
+        title = style.plain(fill(", ".join([words, *labels]), 22))
+        marginals.append(_Marginal(title, at_label.values.ravel(), prior, bounds))
+    return marginals
 
 
-def _cell(ax: Axes, across: Marginal, up: Marginal, *, log: bool) -> None:
+def _prior_and_bounds(
+    spec: dict[str, Any], name: str
+) -> tuple[Distribution | None, tuple[float, float]]:
+    """Return the prior of the value with this name in the store, and its bounds cut to that prior.
+
+    A free value without a prior is uniform. A value that is not free has no prior and no bounds.
+    """
+    key = next((key for key in spec.get("free", ()) if variable_name(key) == name), None)
+    if key is None:
+        return None, (-np.inf, np.inf)
+    entry = spec["free"][key]
+    low, high = entry["bounds"] if isinstance(entry, dict) else entry
+    text = spec.get("prior", {}).get(key)
+    prior = Distribution.parse(text) if text else Uniform(low, high)
+    return prior, (max(low, prior.support[0]), min(high, prior.support[1]))
+
+
+def _draw_cell(ax: Axes, x: _Marginal, y: _Marginal, *, log: bool) -> None:
+    """Draw one cell of the triangle: a histogram if `x` is `y`, and otherwise a scatter."""
     ax.spines[["top", "right"]].set_visible(False)
-    if across is up:
-        _marginal(ax, across, log=log)
+    if x is y:
+        _draw_histogram(ax, x, log=log)
     else:
-        dots = np.linspace(0, len(up.draws) - 1, min(len(up.draws), _MOST_DOTS)).astype(int)
-        x, y = across.draws[dots], up.draws[dots]
-        ax.plot(x, y, "o", color=style.BLUE, ms=2, mew=0, alpha=0.35, rasterized=True)
-    for side, column in {"x": across, **({} if across is up else {"y": up})}.items():
-        span = _span(column, log=log)
-        ax.set(**{f"{side}scale": "log" if _is_log(column, log) else "linear", f"{side}lim": span})
-        if not _is_log(column, log):
+        shown = np.linspace(0, len(y.draws) - 1, min(len(y.draws), _MOST_DOTS)).astype(int)
+        dots = x.draws[shown], y.draws[shown]
+        ax.plot(*dots, "o", color=style.BLUE, ms=2, mew=0, alpha=0.35, rasterized=True)
+    for side, marginal in ({"x": x} if x is y else {"x": x, "y": y}).items():
+        scale = "log" if _has_log_scale(marginal, log) else "linear"
+        ax.set(**{f"{side}scale": scale, f"{side}lim": _axis_limits(marginal, log=log)})
+        if scale == "linear":
             getattr(ax, f"{side}axis").set_major_locator(MaxNLocator(3))
 
 
-def _marginal(ax: Axes, column: Marginal, *, log: bool) -> None:
-    """Both are densities of the value itself, so their heights can be compared."""
-    spaced = np.geomspace if _is_log(column, log) else np.linspace
-    draws, span = column.draws[np.isfinite(column.draws)], _span(column, log=log)
+def _draw_histogram(ax: Axes, marginal: _Marginal, *, log: bool) -> None:
+    """Draw the posterior as a histogram, and any prior, cut to its bounds, as a line.
+
+    Both are densities of the value itself, even on a log scale, so their heights can be compared.
+    """
+    spaced = np.geomspace if _has_log_scale(marginal, log) else np.linspace
+    draws, limits = marginal.draws[np.isfinite(marginal.draws)], _axis_limits(marginal, log=log)
     if len(draws):
-        heights, edges = np.histogram(draws, spaced(*span, 41), density=True)
+        heights, edges = np.histogram(draws, spaced(*limits, _HISTOGRAM_BINS + 1), density=True)
         ax.stairs(heights, edges, fill=True, color=style.BLUE, alpha=0.6, label="posterior")
-    if column.prior:
-        law, (low, high) = column.prior.scipy, column.bounds
-        mass = max(law.cdf(high) - law.cdf(low), law.sf(low) - law.sf(high))
-        at = spaced(*span, 202)[1:-1]
-        top = ax.get_ylim()[1]
-        ax.plot(at, law.pdf(at) / mass, color=style.VERMILION, label="prior")
-        ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * top))  # A prior may be infinite at a bound.
+    if prior := marginal.prior:
+        values = spaced(*limits, 202)[1:-1]
+        density = prior.scipy.pdf(values) / prior.mass_between(*marginal.bounds)
+        histogram_top = ax.get_ylim()[1]
+        ax.plot(values, density, color=style.VERMILION, label="prior")
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * histogram_top))  # A prior may be unbounded.
     ax.set_yticks([])
 
 
-def _is_log(column: Marginal, log: bool) -> bool:
-    return log and not (column.draws <= 0).any()
+def _has_log_scale(marginal: _Marginal, log: bool) -> bool:
+    """Return whether a log scale was asked for, and all the draws can be shown on one."""
+    return log and not (marginal.draws <= 0).any()
 
 
-def _span(column: Marginal, *, log: bool) -> tuple[float, float]:
-    """A little more than the draws cover, within the bounds."""
-    draws = column.draws[np.isfinite(column.draws)]
+def _axis_limits(marginal: _Marginal, *, log: bool) -> tuple[float, float]:
+    """Return limits a little wider than the draws, but within the value's bounds."""
+    draws = marginal.draws[np.isfinite(marginal.draws)]
     low, high = (draws.min(), draws.max()) if len(draws) else (1.0, 2.0)
-    if _is_log(column, log):
-        low, high = low / (factor := max((high / low) ** 0.08, 1.01)), high * factor
+    if _has_log_scale(marginal, log):
+        factor = max((high / low) ** _MARGIN, 1.01)
+        low, high = low / factor, high * factor
     else:
-        margin = 0.08 * (high - low) or 0.01 * abs(high) or 1
+        margin = _MARGIN * (high - low) or 0.01 * abs(high) or 1
         low, high = low - margin, high + margin
-    return max(low, column.bounds[0]), min(high, column.bounds[1])
+    return max(low, marginal.bounds[0]), min(high, marginal.bounds[1])

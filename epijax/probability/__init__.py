@@ -1,1 +1,6 @@
-"""Probability distributions: priors, sampled ranges and the noise of observations."""
+"""Probability distributions, with one class for each family.
+
+`distributions` has those of priors and sampled ranges, and `noise` those of observations. Nothing
+here imports JAX or SciPy until it is used, so a spec can be checked quickly. A function that must
+also run inside a compiled program takes `xp`, which is either `numpy` or `jax.numpy`.
+"""

@@ -1,11 +1,15 @@
-"""The distributions of priors and of sampled ranges, with Stan's arguments."""
+"""The distributions of priors and of sampled ranges, with the names and arguments that Stan uses.
+
+A spec writes one as text, such as `gamma(2, 0.5)`, under [prior] or [sample]. To add a family,
+write a subclass of `Distribution` whose fields are its arguments, and list it in `FAMILIES`.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +17,8 @@ from epijax.errors import InputError, suggest
 from epijax.expressions.expression import Expression, quote
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Strata, Value
+
+_LARGEST_LOG = 700  # The exponential of a little more than this overflows in float64.
 
 
 class WithLogs(NamedTuple):
@@ -23,128 +29,265 @@ class WithLogs(NamedTuple):
     log_complement: Value
 
     @classmethod
-    def of(cls, xp: ModuleType, x: Value) -> Self:
+    def from_value(cls, xp: ModuleType, x: Value) -> Self:
         """Take the logarithms of `x`. One that does not exist is 0, and no density reads it."""
         return cls(x, xp.log(xp.where(x > 0, x, 1)), xp.log1p(-xp.where(x < 1, x, 0)))
 
 
-class _Family(NamedTuple):
-    """A kind of distribution. Each function takes its arguments, after any that are named here.
+@dataclass(frozen=True)
+class Distribution(ABC):
+    """A distribution of one real number. Each subclass is a family, with its arguments as fields.
 
     Attributes:
-        kernel: Of a `WithLogs` within the support, the log density but for a constant.
-        tail_lengths: As in `Distribution`.
+        requirement: What `is_valid` checks, in words for an error message.
     """
 
-    arguments: tuple[str, ...]
-    rule: str
-    allows: Callable[..., bool]
-    kernel: Callable[..., Value]
-    scipy: Callable[..., tuple[str, tuple[float, ...]]]
-    tail_lengths: Callable[..., tuple[float, float]] = lambda *_: (1.0, 1.0)
+    requirement: ClassVar[str]
 
-
-_FAMILIES = {
-    "normal": _Family(
-        ("mean", "sd"),
-        "sd > 0",
-        lambda mean, sd: sd > 0,
-        lambda x, mean, sd: -(((x.value - mean) / sd) ** 2) / 2,
-        lambda mean, sd: ("norm", (mean, sd)),
-    ),
-    "lognormal": _Family(
-        ("mu", "sigma"),
-        "sigma > 0, and mu, the mean of the logarithm, within 700 of 0",
-        lambda mu, sigma: sigma > 0 and abs(mu) <= 700,
-        lambda x, mu, sigma: -x.log - ((x.log - mu) / sigma) ** 2 / 2,
-        lambda mu, sigma: ("lognorm", (sigma, 0, math.exp(mu))),
-        lambda mu, sigma: (sigma, 1.0),
-    ),
-    "gamma": _Family(
-        ("shape", "rate"),
-        "both above 0",
-        lambda shape, rate: shape > 0 and rate > 0,
-        lambda x, shape, rate: (shape - 1) * x.log - rate * x.value,
-        lambda shape, rate: ("gamma", (shape, 0, 1 / rate)),
-        lambda shape, rate: (1 / shape, 1.0),
-    ),
-    "beta": _Family(
-        ("a", "b"),
-        "both above 0",
-        lambda a, b: a > 0 and b > 0,
-        lambda x, a, b: (a - 1) * x.log + (b - 1) * x.log_complement,
-        lambda a, b: ("beta", (a, b)),
-        lambda a, b: (1 / a, 1 / b),
-    ),
-    "exponential": _Family(
-        ("rate",),
-        "rate > 0",
-        lambda rate: rate > 0,
-        lambda x, rate: -rate * x.value,
-        lambda rate: ("expon", (0, 1 / rate)),
-    ),
-    "uniform": _Family(
-        ("a", "b"),
-        "a < b",
-        lambda a, b: a < b,
-        lambda x, a, b: 0 * x.value,
-        lambda a, b: ("uniform", (a, b - a)),
-    ),
-    "loguniform": _Family(
-        ("a", "b"),
-        "0 < a < b",
-        lambda a, b: 0 < a < b,
-        lambda x, a, b: -x.log,
-        lambda a, b: ("loguniform", (a, b)),
-    ),
-}
-
-
-@dataclass(frozen=True)
-class Distribution:
-    family: str
-    arguments: tuple[float, ...]
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        """From text like `normal(2, 1)`. An argument may be arithmetic on numbers."""
+    @staticmethod
+    def parse(text: str) -> "Distribution":
+        """Read text such as `normal(2, 1)`. An argument may be arithmetic on numbers."""
         name, bracket, rest = (part.strip() for part in text.partition("("))
-        if name not in _FAMILIES:
-            raise InputError(f"unknown distribution {quote(name)}. {suggest(name, _FAMILIES)}")
-        family = _FAMILIES[name]
-        usage = f"{name}({', '.join(family.arguments)})"
-        texts = rest.removesuffix(")").split(",")
-        if not (bracket and rest.endswith(")")) or len(texts) != len(family.arguments):
+        if name not in FAMILIES:
+            raise InputError(f"unknown distribution {quote(name)}. {suggest(name, FAMILIES)}")
+        family = FAMILIES[name]
+        argument_names = [field.name for field in fields(family)]
+        usage = f"{name}({', '.join(argument_names)})"
+        argument_texts = rest.removesuffix(")").split(",")
+        if not (bracket and rest.endswith(")")) or len(argument_texts) != len(argument_names):
             raise InputError(f"cannot read {quote(text)}; write it as {usage}")
-        arguments = tuple(map(_number, texts))
-        if not (np.isfinite(arguments).all() and family.allows(*arguments)):
-            raise InputError(f"{quote(text)} is impossible: {usage} needs {family.rule}")
-        return cls(name, arguments)
+        distribution = family(*map(_evaluate_argument, argument_texts))
+        if not (np.isfinite(distribution.arguments).all() and distribution.is_valid()):
+            raise InputError(f"{quote(text)} is impossible: {usage} needs {family.requirement}")
+        return distribution
+
+    @property
+    def arguments(self) -> tuple[float, ...]:
+        """The arguments, in the order in which a spec writes them."""
+        return tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def support(self) -> tuple[float, float]:
-        if self.family.endswith("uniform"):
-            return self.arguments[0], self.arguments[1]
-        return -math.inf if self.family == "normal" else 0, 1 if self.family == "beta" else math.inf
+        """The interval outside which the density is 0."""
+        return 0, math.inf
 
     @property
     def tail_lengths(self) -> tuple[float, float]:
-        """The scales of log(x) as x nears 0, and of log(1 - x) as x nears an end of 1."""
-        return _FAMILIES[self.family].tail_lengths(*self.arguments)
+        """How widely log(x) is spread as x nears 0, and log(1 - x) as x nears an upper end of 1.
+
+        A density like x^(a - 1) near 0 makes log(x) exponential with the scale 1 / a. The sampler
+        stretches its coordinates along a long tail. A length of 1 asks for no stretching.
+        """
+        return 1.0, 1.0
+
+    @property
+    @abstractmethod
+    def scipy(self) -> Any:
+        """The frozen `scipy.stats` distribution. Using it imports that package, which is slow."""
+
+    @abstractmethod
+    def is_valid(self) -> bool:
+        """Return whether the arguments, if they are finite, define a distribution."""
+
+    @abstractmethod
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        """Return the log density up to a constant, at an `x` within the support.
+
+        It uses only arithmetic, so `x` and the arguments may be traced by JAX.
+        """
+
+    def mass_between(self, low: float, high: float) -> float:
+        """Return the probability of the interval, from whichever tail loses less to rounding."""
+        frozen = self.scipy
+        return float(max(frozen.cdf(high) - frozen.cdf(low), frozen.sf(low) - frozen.sf(high)))
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """The normal distribution."""
+
+    requirement = "sd > 0"
+
+    mean: float
+    sd: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
 
     @property
     def scipy(self) -> Any:
-        """As a frozen distribution of `scipy.stats`, which is slow to import."""
-        name, arguments = _FAMILIES[self.family].scipy(*self.arguments)
-        return getattr(import_module("scipy.stats"), name)(*arguments)
+        return _stats().norm(self.mean, self.sd)
+
+    def is_valid(self) -> bool:
+        return self.sd > 0
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return -(((x.value - self.mean) / self.sd) ** 2) / 2
 
 
-def log_kernel(family: str, x: WithLogs, *arguments: Value) -> Value:
-    """The log density, but for a constant, at an `x` within the support."""
-    return _FAMILIES[family].kernel(x, *arguments)
+@dataclass(frozen=True)
+class Lognormal(Distribution):
+    """A value whose logarithm is normal, with the mean `mu` and the standard deviation `sigma`."""
+
+    requirement = f"sigma > 0, and mu, the mean of the logarithm, within {_LARGEST_LOG} of 0"
+
+    mu: float
+    sigma: float
+
+    @property
+    def tail_lengths(self) -> tuple[float, float]:
+        return self.sigma, 1.0
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().lognorm(self.sigma, scale=math.exp(self.mu))
+
+    def is_valid(self) -> bool:
+        return self.sigma > 0 and abs(self.mu) <= _LARGEST_LOG
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return -x.log - ((x.log - self.mu) / self.sigma) ** 2 / 2
 
 
-def _number(text: str) -> float:
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    """The gamma distribution, whose mean is shape / rate."""
+
+    requirement = "both above 0"
+
+    shape: float
+    rate: float
+
+    @property
+    def tail_lengths(self) -> tuple[float, float]:
+        return 1 / self.shape, 1.0
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().gamma(self.shape, scale=1 / self.rate)
+
+    def is_valid(self) -> bool:
+        return self.shape > 0 and self.rate > 0
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return (self.shape - 1) * x.log - self.rate * x.value
+
+
+@dataclass(frozen=True)
+class Beta(Distribution):
+    """The beta distribution, whose mean is a / (a + b)."""
+
+    requirement = "both above 0"
+
+    a: float
+    b: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0, 1
+
+    @property
+    def tail_lengths(self) -> tuple[float, float]:
+        return 1 / self.a, 1 / self.b
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().beta(self.a, self.b)
+
+    def is_valid(self) -> bool:
+        return self.a > 0 and self.b > 0
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return (self.a - 1) * x.log + (self.b - 1) * x.log_complement
+
+
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    """The exponential distribution, whose mean is 1 / rate."""
+
+    requirement = "rate > 0"
+
+    rate: float
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().expon(scale=1 / self.rate)
+
+    def is_valid(self) -> bool:
+        return self.rate > 0
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return -self.rate * x.value
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    """A value that is uniform from `a` to `b`."""
+
+    requirement = "a < b"
+
+    a: float
+    b: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.a, self.b
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().uniform(self.a, self.b - self.a)
+
+    def is_valid(self) -> bool:
+        return self.a < self.b
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return 0 * x.value
+
+
+@dataclass(frozen=True)
+class Loguniform(Distribution):
+    """A value from `a` to `b` whose logarithm is uniform."""
+
+    requirement = "0 < a < b"
+
+    a: float
+    b: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.a, self.b
+
+    @property
+    def scipy(self) -> Any:
+        return _stats().loguniform(self.a, self.b)
+
+    def is_valid(self) -> bool:
+        return 0 < self.a < self.b
+
+    def unnormalised_log_density(self, x: WithLogs) -> Value:
+        return -x.log
+
+
+FAMILIES: dict[str, type[Distribution]] = {
+    "normal": Normal,
+    "lognormal": Lognormal,
+    "gamma": Gamma,
+    "beta": Beta,
+    "exponential": Exponential,
+    "uniform": Uniform,
+    "loguniform": Loguniform,
+}
+"""Each family, by the name that a spec gives it."""
+
+
+def _stats() -> ModuleType:
+    """Import `scipy.stats`, which takes too long to do before it is needed."""
+    return import_module("scipy.stats")
+
+
+def _evaluate_argument(text: str) -> float:
+    """Return the value of arithmetic on numbers, such as `1/7`. Refuse text that reads a name."""
     expression = Expression.parse(text)
     if expression.names:
         raise InputError(f"a distribution's arguments are numbers, not {quote(expression.text)}")

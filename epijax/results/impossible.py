@@ -1,4 +1,8 @@
-"""Warns of the rows of a fit that its model cannot produce."""
+"""Words the warnings about rows of data that a fit's model cannot produce.
+
+Such a row is positive where the model is 0, under a noise that does not allow that. The fit flags
+them in its store, as `COLUMN_impossible`.
+"""
 
 import numpy as np
 import xarray as xr
@@ -6,7 +10,7 @@ import xarray as xr
 from epijax.results.contents import dates_along, text
 from epijax.spec.resolve.noise import Impossible
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # Rows, in one warning.
 _CONSEQUENCES = {
     Impossible.LEFT_OUT: "whatever the free values, so such rows are left out of the fit and of "
     "loss. To use them, seed the model earlier or in what is observed, or add a background rate.",
@@ -16,34 +20,39 @@ _CONSEQUENCES = {
 
 
 def warnings_of_impossible_rows(data: xr.Dataset) -> list[str]:
-    """Return a warning that names them, for each series of a fit's results that has any."""
-    found, runs = [], data["status"].dims
+    """Return a warning for each series and kind of impossible row in a fit's results.
+
+    It names the rows that are flagged in any run, and says in how many runs some are.
+    """
+    warnings, run_dims = [], data["status"].dims
     for name in map(str, data):
         series = name.removesuffix("_impossible")
         if series == name or f"{series}_observed" not in data:
             continue
         for kind, consequence in _CONSEQUENCES.items():
-            marked = data[name] == int(kind)
-            if not (rows := marked.any(runs) if runs else marked).any():
+            flagged = data[name] == int(kind)
+            rows = flagged.any(run_dims) if run_dims else flagged
+            if not rows.any():
                 continue
-            count = int(marked.any(rows.dims).sum())
-            share = f" In {count:,} of {data['status'].size:,} fits, the" if runs else " The"
-            found.append(
-                f"{series} is above 0 at {_named(rows)}.{share} model is 0 there {consequence}"
+            fits = int(flagged.any(rows.dims).sum())
+            opening = f"In {fits:,} of {data['status'].size:,} fits, the" if run_dims else "The"
+            warnings.append(
+                f"{series} is above 0 at {_list_rows(rows)}. {opening} model is 0 there "
+                f"{consequence}"
             )
-    return found
+    return warnings
 
 
-def _named(rows: xr.DataArray) -> str:
-    """Return the times, and any dates and labels, of the rows that are marked."""
-    places, names = np.argwhere(rows.values), []
-    dates = dates_along(rows, "time")
-    for place in places[:_MOST_NAMED]:
-        index = dict(zip(rows.dims, place, strict=True))
-        time = index.pop("time")
+def _list_rows(rows: xr.DataArray) -> str:
+    """Return the flagged rows in words, such as `t = 1 (2020-03-02, adults), t = 2 (...)`."""
+    positions, dates = np.argwhere(rows.values), dates_along(rows, "time")
+    named = []
+    for position in positions[:_MOST_NAMED]:
+        indices = dict(zip(rows.dims, position, strict=True))
+        time = indices.pop("time")
         details = [] if dates is None else [np.datetime_as_string(dates.values[time], "D")]
-        details += [text(rows[dim].values[position]) for dim, position in index.items()]
-        within = f" ({', '.join(details)})" if details else ""
-        names.append(f"t = {rows['time'].values[time]:g}{within}")
-    more = f" and {len(places) - _MOST_NAMED:,} more rows" if len(places) > _MOST_NAMED else ""
-    return ", ".join(names) + more
+        details += [text(rows[dim].values[index]) for dim, index in indices.items()]
+        in_brackets = f" ({', '.join(details)})" if details else ""
+        named.append(f"t = {rows['time'].values[time]:g}{in_brackets}")
+    unnamed = len(positions) - len(named)
+    return ", ".join(named) + (f" and {unnamed:,} more rows" if unnamed else "")

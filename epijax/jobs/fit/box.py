@@ -1,7 +1,12 @@
-"""The free values, as coordinates of the unit box."""
+"""Maps a fit's free values to the unit box, in which the search and the sampler work.
+
+A *key* is a name under [free], such as `beta` or `initial.I`. It has one *coordinate* of the box,
+or one for each label if it has strata. A coordinate runs from 0 at the key's lower bound to 1 at
+its upper bound, evenly in the value or in its logarithm. A *point* `x` holds all the coordinates.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Self
 
@@ -12,12 +17,21 @@ from epijax.expressions.strata import Value
 from epijax.probability.distributions import Distribution
 from epijax.pytree import pytree, static
 
-_LOG_RATIO = 10  # Positive bounds this far apart are searched on a log scale.
+_LOG_RATIO = 10  # Positive bounds that differ by this factor or more are searched on a log scale.
+_START_DECADES = 8  # How far below the upper bound starts are spread, if the lower bound is 0.
 
 
 @pytree
 class Box:
-    """A key has a coordinate for each of its labels. Points have the coordinates last."""
+    """The bounds of the free values. Points and values have the coordinates on their last axis.
+
+    Methods that take `xp` work with either `numpy` or `jax.numpy`.
+
+    Attributes:
+        shapes: Each key with the shape of its strata, in the order of the coordinates.
+        low: The lower bound of each coordinate's value.
+        high: The upper bound of each coordinate's value.
+    """
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()
     low: np.ndarray
@@ -27,49 +41,64 @@ class Box:
     def of(
         cls, bounds: Mapping[str, tuple[float, float]], shapes: Mapping[str, tuple[int, ...]]
     ) -> Self:
-        own = tuple((key, shapes.get(key, ())) for key in bounds)
-        low, high = np.repeat(list(bounds.values()), [math.prod(s) for _, s in own], axis=0).T
-        return cls(own, low.astype(float), high.astype(float))
+        """Build the box from each key's bounds. A key that is not in `shapes` is one number."""
+        key_shapes = tuple((key, shapes.get(key, ())) for key in bounds)
+        sizes = [math.prod(shape) for _, shape in key_shapes]
+        low, high = np.repeat(list(bounds.values()), sizes, axis=0).T
+        return cls(key_shapes, low.astype(float), high.astype(float))
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.low)
 
     @property
     def is_log(self) -> np.ndarray:
+        """Whether each coordinate is even in the logarithm of its value."""
         return (self.low > 0) & (self.high >= _LOG_RATIO * self.low)
 
     def values(self, x: Value, xp: ModuleType = np) -> Value:
-        geometric = self.low * xp.exp(x * self._log_ratio(xp))
+        """Return the free values at the points `x`. Rounding may put one just past its bound."""
+        geometric = self.low * xp.exp(x * self._log_range(xp))
         return xp.where(self.is_log, geometric, self.low * (1 - x) + self.high * x)
 
-    def slopes(self, x: Value, xp: ModuleType = np) -> Value:
-        """The derivative of each value in its coordinate."""
-        return xp.where(self.is_log, self.values(x, xp) * self._log_ratio(xp), self.high - self.low)
-
-    def exact(self, x: np.ndarray) -> np.ndarray:
-        """`values`, with no rounding past a bound."""
+    def values_within_bounds(self, x: np.ndarray) -> np.ndarray:
+        """Return the free values at `x` for storing: never past a bound, and exact on one."""
         return np.where(x >= 1, self.high, np.clip(self.values(x), self.low, self.high))
 
+    def derivatives(self, x: Value, xp: ModuleType = np) -> Value:
+        """Return the derivative of each value with respect to its coordinate, at `x`."""
+        return xp.where(self.is_log, self.values(x, xp) * self._log_range(xp), self.high - self.low)
+
     def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Return the points that have these free values. It is the inverse of `values`."""
         with np.errstate(all="ignore"):
-            geometric = np.log(values / self.low) / self._log_ratio(np)
+            geometric = np.log(values / self.low) / self._log_range(np)
         return np.where(self.is_log, geometric, (values - self.low) / (self.high - self.low))
 
-    def by_key(self, values: Value) -> dict[str, Value]:
-        """From coordinates along the first axis to each key's strata."""
+    def split_by_key(self, array: Value) -> dict[str, Value]:
+        """Split an array by (coordinate, ...) into one for each key, by (*strata, ...)."""
         parts, start = {}, 0
         for key, shape in self.shapes:
-            part = values[start : (start := start + math.prod(shape))]
-            parts[key] = part.reshape((*shape, *part.shape[1:]))
+            stop = start + math.prod(shape)
+            parts[key] = array[start:stop].reshape((*shape, *array.shape[1:]))
+            start = stop
         return parts
 
-    def flat(self, by_key: Mapping[str, float], otherwise: float) -> np.ndarray:
-        """For each coordinate, the number of its key."""
-        numbers = [by_key.get(key, otherwise) for key, _ in self.shapes]
+    def per_coordinate(self, by_key: Mapping[str, float], default: float) -> np.ndarray:
+        """Return for each coordinate the number that `by_key` has for its key, or the default."""
+        numbers = [by_key.get(key, default) for key, _ in self.shapes]
         return np.repeat(numbers, [math.prod(shape) for _, shape in self.shapes])
 
-    def quantiles(self, prior: Distribution, shares: np.ndarray) -> np.ndarray:
-        """As coordinates, those of the prior cut to each one's bounds."""
-        law = prior.scipy
-        least, most = law.cdf(self.low), law.cdf(self.high)
-        values = law.ppf(least + shares * (most - least))
+    def belongs_to(self, keys: Collection[str]) -> np.ndarray:
+        """Return whether each coordinate belongs to one of these keys."""
+        return self.per_coordinate(dict.fromkeys(keys, 1), 0) > 0
+
+    def prior_quantiles(self, prior: Distribution, probabilities: np.ndarray) -> np.ndarray:
+        """Return, as coordinates, the quantiles of a prior cut to each coordinate's bounds."""
+        frozen = prior.scipy
+        at_low, at_high = frozen.cdf(self.low), frozen.cdf(self.high)
+        values = frozen.ppf(at_low + probabilities * (at_high - at_low))
         return self.coordinates(np.clip(values, self.low, self.high))
 
     def starts(
@@ -79,21 +108,31 @@ class Box:
         guess: Mapping[str, Value],
         priors: Mapping[str, Distribution] | None = None,
     ) -> np.ndarray:
-        """A Latin hypercube, by (start, coordinate), whose first point takes on the `guess`.
+        """Return `count` points to start a search from, as a Latin hypercube.
 
-        A value with a prior is spread as that is. For another, a lower bound of 0 says nothing of
-        the scale, so half its starts are spread over decades.
+        A value with a prior is spread as its prior is. Without one, a lower bound of 0 says nothing
+        of the value's scale, so every second start is spread over several decades.
+
+        Args:
+            guess: Values by key. The first point takes those that are strictly within the bounds.
         """
-        ranges = dict.fromkeys(map(str, range(len(self.low))), (0.0, 1.0))
-        x = np.column_stack(list(Sampler("lhs", count, seed, ranges)(np.arange(count)).values()))
-        shares = x.copy()
-        x[1::2] = np.where(self.low == 0, 10 ** (-8 * x[1::2] ** 2), x[1::2])
+        unit_ranges = {str(index): (0.0, 1.0) for index in range(self.size)}
+        columns = Sampler("lhs", count, seed, unit_ranges)(np.arange(count))
+        uniform = np.column_stack(list(columns.values()))
+        x = uniform.copy()
+        x[1::2] = np.where(self.low == 0, 10 ** (-_START_DECADES * x[1::2] ** 2), x[1::2])
         for key, prior in (priors or {}).items():
-            x = np.where(self.flat({key: 1}, 0), self.quantiles(prior, shares), x)
-        given = [np.broadcast_to(guess.get(key, np.nan), (*s, 1)).ravel() for key, s in self.shapes]
-        values = np.concatenate(given)
-        x[0] = np.where((self.low < values) & (values < self.high), self.coordinates(values), x[0])
+            x = np.where(self.belongs_to([key]), self.prior_quantiles(prior, uniform), x)
+        guessed = np.concatenate(
+            [
+                np.broadcast_to(guess.get(key, np.nan), (*shape, 1)).ravel()
+                for key, shape in self.shapes
+            ]
+        )
+        is_inside = (self.low < guessed) & (guessed < self.high)
+        x[0] = np.where(is_inside, self.coordinates(guessed), x[0])
         return x
 
-    def _log_ratio(self, xp: ModuleType) -> Value:
+    def _log_range(self, xp: ModuleType) -> Value:
+        """Return log(high / low) for the coordinates on a log scale, and 0 for the others."""
         return xp.log(xp.where(self.is_log, self.high, 1) / xp.where(self.is_log, self.low, 1))

@@ -1,49 +1,68 @@
-"""The fitted series at enough times for a smooth picture."""
+"""The fitted series at enough times for a smooth picture: the store's `COLUMN_curve`.
+
+A series that is counted over periods has a curve too. At each time of the curve its period has the
+length and the offset that the rows of data have around that time.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from epijax.engine.job import Arrays
-from epijax.jobs.fit.fitting import Fitting, series_of
-from epijax.jobs.fit.problem import Levels, saved_times
+from epijax.jobs.fit.fitting import Fitting
+from epijax.jobs.fit.problem import Trajectories, pad_series, saved_times
 from epijax.pytree import bucket
 from epijax.spec.resolve.observations import ObservedSeries
 
-_POINTS = 201
+_CURVE_POINTS = 201
 
 
 class Curves:
-    """A count's period keeps its place and length beside each of the `times`.
+    """Says at which times to solve for the curves, and reads the curves from that solve.
 
     Attributes:
-        saved: The times at which the levels are needed. The last is that of the fit.
+        times: The curves' evenly spaced times. They start at 0, or at the first row of data if that
+            is more than half way to the last.
+        saved_times: The times at which the model's state is needed. The last is that of the fit.
     """
 
     def __init__(self, fitting: Fitting) -> None:
-        rows, stop = fitting.observations.times, fitting.saved[-1]
-        self.times = np.linspace(rows[0] if rows[0] > rows[-1] / 2 else 0, rows[-1], _POINTS)
+        row_times, stop = fitting.observations.times, fitting.saved_times[-1]
+        first = row_times[0] if row_times[0] > row_times[-1] / 2 else 0
+        self.times = np.linspace(first, row_times[-1], _CURVE_POINTS)
 
-        def between(ends: np.ndarray) -> np.ndarray:
-            return np.minimum(self.times + np.interp(self.times, rows, ends - rows), stop)
+        def along_curve(period_ends: np.ndarray) -> np.ndarray:
+            """Interpolate one end of the rows' periods to the curve's times."""
+            offsets = np.interp(self.times, row_times, period_ends - row_times)
+            return np.minimum(self.times + offsets, stop)
 
-        def smooth(own: ObservedSeries) -> ObservedSeries:
-            blank = np.full((_POINTS, *own.values.shape[1:]), np.nan)
-            return replace(own, values=blank, since=between(own.since), until=between(own.until))
+        def as_curve(series: ObservedSeries) -> ObservedSeries:
+            return replace(
+                series,
+                values=np.full((_CURVE_POINTS, *series.values.shape[1:]), np.nan),
+                since=along_curve(series.since),
+                until=along_curve(series.until),
+            )
 
-        observed = [*map(smooth, fitting.observed)]
-        self.saved = np.union1d(saved_times(observed), stop)
-        self._series = dict(
-            zip([own.name for own in observed], series_of(observed, self.saved), strict=True)
-        )
-        self._length = bucket(len(fitting.saved))
+        curves = [as_curve(series) for series in fitting.observed]
+        self.saved_times = np.union1d(saved_times(curves), stop)
+        names = [curve.name for curve in curves]
+        self._series = dict(zip(names, pad_series(curves, self.saved_times), strict=True))
+        self._piece_length = bucket(len(fitting.saved_times))
 
     def pieces(self) -> np.ndarray:
-        """The `saved` times in rows that the fit's own program takes. Each ends with the last."""
-        saved, each = self.saved, self._length - 1
-        rows = np.pad(saved, (0, -len(saved) % each), mode="edge").reshape(-1, each)
-        return np.column_stack([rows, np.full(len(rows), saved[-1])])
+        """Return the `saved_times` cut into rows as long as the fit's own padded times.
 
-    def __call__(self, levels: Levels) -> Arrays:
-        """Each series by (time, *strata, run), from the levels at the `saved` times."""
-        return {name: series.means(levels)[:_POINTS] for name, series in self._series.items()}
+        The program that was compiled for the search can then solve for the curves, a piece at a
+        time. The fit's last time is added to each piece, so that all solve over the same span.
+        """
+        saved, each = self.saved_times, self._piece_length - 1
+        pieces = np.pad(saved, (0, -len(saved) % each), mode="edge").reshape(-1, each)
+        return np.column_stack([pieces, np.full(len(pieces), saved[-1])])
+
+    def read(self, trajectories: Trajectories) -> Arrays:
+        """Return each series' curve by (time, *strata, run), from a solve at the `saved_times`."""
+        return {
+            name: series.predictions(trajectories)[:_CURVE_POINTS]
+            for name, series in self._series.items()
+        }

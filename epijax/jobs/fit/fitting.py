@@ -1,139 +1,189 @@
-"""What a fit's estimate, curves and draws share: its free values, its series and its kernels."""
+"""Prepares a fit's spec for its kernels. The estimate, the curves and the draws all start here.
 
-from collections.abc import Sequence
+A *kernel* is a compiled function that solves a block of points of the unit box (`box.py`) at once.
+A `Batcher` calls one for any number of points, and hands those that one solver finds too hard to
+the next. A *run* is one combination of the spec's [grid], [sample] and [scenarios], with a fit of
+its own.
+"""
+
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from epijax.compile import widths
 from epijax.compile.batcher import Batcher
 from epijax.compile.compiler import FOR_SLOPES
 from epijax.engine.job import Arrays, Runs
 from epijax.errors import InputError, about
 from epijax.jobs.fit.box import Box
-from epijax.jobs.fit.priors import TINY, Priors
-from epijax.jobs.fit.problem import DISPERSION, FitProblem, Levels, PaddedSeries, saved_times
+from epijax.jobs.fit.priors import JUST_ABOVE_ZERO, Priors
+from epijax.jobs.fit.problem import DISPERSION, FitProblem, Trajectories, pad_series, saved_times
 from epijax.jobs.preparation import Prepared
 from epijax.model.system import reached
+from epijax.optimise.optimiser import Optimiser
 from epijax.pytree import padded
-from epijax.spec.resolve import noise
+from epijax.solve.methods import Method
+from epijax.spec.resolve.noise import require_valid_argument
 from epijax.spec.resolve.observations import Observations, ObservedSeries
-from epijax.spec.resolve.priors import bounds_of, priors_of
+from epijax.spec.resolve.priors import bounds_within_priors, read_priors
 from epijax.spec.schema.fit import FitTable
 
 MAX_COORDINATES = 200
-_WIDTH = 16
+"""The most numbers in one fit, counting each label of a free value that has strata."""
 
-_DISPERSION_BOUNDS = (1e-3, 1e8)
-
-Rows = tuple[np.ndarray, ...]
-"""For each series, a flag by (time, *strata)."""
+RowFlags = tuple[np.ndarray, ...]
+"""For each series, a flag for each row of data, by (time, *strata)."""
 
 
 class Fitting:
-    """A fit's spec, made ready for its kernels.
+    """A fit's free values, priors and series, checked and laid out for its kernels.
 
     Attributes:
-        free: The values under [free]. `box` has any shared dispersion after them.
-        observed: The series, with the numbers in their formulas among the problem's values.
-        noise_keys: The free keys that a noise's argument is computed from.
-        kinked: Whether each coordinate of the `box` moves a jump, which puts kinks in the loss.
+        options: The spec's [fit], or its defaults.
+        optimiser: The spec's choice from optax, or None for the default search.
+        distributions: The prior of each free key that has one.
+        priors: Those priors as the kernels take them, or None if there are none.
+        free: The box of the values under [free].
+        box: The box that is searched: `free`, and then the dispersion if the fit has one.
+        has_dispersion: Whether the fit estimates one noise argument for the series that give none.
+        noise_keys: The free keys from which a noise's argument is computed.
+        moves_a_jump: Whether each coordinate of the `box` moves a jump in the model, such as the
+            day of a step change. That puts kinks in the loss.
+        observed: The series. The numbers in their formulas have been moved among the problem's
+            values, so that editing one compiles nothing.
+        series: The `observed` series as the kernels take them.
+        saved_times: The times at which the series need the model's state.
     """
 
     def __init__(self, prepared: Prepared, observations: Observations) -> None:
         self.prepared, self.observations = prepared, observations
-        setup, series = prepared.setup, observations.series
-        spec, instance = setup.spec, setup.instance
-        self.options, self.distributions = spec.fit or FitTable(), priors_of(spec)
+        spec, instance = prepared.setup.spec, prepared.setup.instance
+        self.options = spec.fit or FitTable()
+        self.distributions = read_priors(spec)
 
-        bounds = bounds_of(spec, self.distributions)
+        bounds = bounds_within_priors(spec, self.distributions)
         shapes = {key: instance.shape(key) for key in bounds}
-        self.dispersed = any(o.noise == "negative_binomial" and not o.argument for o in series)
+        dispersion_bounds = {}
+        for series in observations.series:
+            if series.noise.shared_argument_bounds and not series.argument:
+                dispersion_bounds[DISPERSION] = series.noise.shared_argument_bounds
+        self.has_dispersion = bool(dispersion_bounds)
         self.free = Box.of(bounds, shapes)
-        self.box = Box.of(
-            bounds | ({DISPERSION: _DISPERSION_BOUNDS} if self.dispersed else {}), shapes
-        )
-        self.priors = Priors.of(self.distributions, self.box) if self.distributions else None
-        self._check_count()
+        self.box = Box.of(bounds | dispersion_bounds, shapes)
+        self.priors = Priors.in_box(self.distributions, self.box) if self.distributions else None
+        self._require_fittable_count()
+        self._require_valid_noise_arguments(bounds)
+        with about("fit.optimiser"):
+            self.optimiser = Optimiser.chosen(
+                self.options.optimiser, self.options.learning_rate, self.box.size
+            )
 
-        read: list[str] = []
-        for column, own in zip(spec.observe, series, strict=True):
-            if own.argument:
-                with about(f"observe.{column}"):
-                    cut = {key: np.array(ends) for key, ends in bounds.items()}
-                    noise.check_argument(own.argument, instance, {**setup.spans, **cut})
-                read += own.argument.names
-        self.noise_keys = instance.sources(reached(read, prepared.equations.needs), bounds)
+        arguments = [series.argument for series in observations.series if series.argument]
+        names_read = [name for argument in arguments for name in argument.names]
+        self.noise_keys = instance.sources(reached(names_read, prepared.equations.needs), bounds)
 
-        given = [f for own in series for f in (own.quantity, own.argument) if f]
-        self._problem, self._formulas = prepared.problem.reading(given)
-        movers = prepared.keys_moving_jumps(self._problem, self._formulas)
-        self.kinked = self.box.flat(dict.fromkeys(movers, 1), 0) > 0
-        formulas = iter(self._formulas)
+        formulas = [
+            formula
+            for series in observations.series
+            for formula in (series.quantity, series.argument)
+            if formula
+        ]
+        self._problem, self._formulas = prepared.problem.reading(formulas)
+        jump_keys = prepared.keys_moving_jumps(self._problem, self._formulas)
+        self.moves_a_jump = self.box.belongs_to(jump_keys)
+        rewritten = iter(self._formulas)
         self.observed = tuple(
-            replace(own, quantity=next(formulas), argument=own.argument and next(formulas))
-            for own in series
+            replace(series, quantity=next(rewritten), argument=series.argument and next(rewritten))
+            for series in observations.series
         )
-        self.saved = saved_times(series)
-        self.series = series_of(self.observed, self.saved)
+        self.saved_times = saved_times(observations.series)
+        self.series = pad_series(self.observed, self.saved_times)
 
-    def without(self, rows: Rows) -> Self:
-        """Return this fit with some of its rows missing. It needs no new programs."""
+    def without_rows(self, left_out: RowFlags) -> Self:
+        """Return this fit with the flagged rows of data missing. It needs no new programs."""
 
-        def blanked(series: Sequence[ObservedSeries]) -> tuple[ObservedSeries, ...]:
-            pairs = zip(series, rows, strict=True)
+        def blanked(all_series: Sequence[ObservedSeries]) -> tuple[ObservedSeries, ...]:
             return tuple(
-                replace(own, values=np.where(out, np.nan, own.values)) for own, out in pairs
+                replace(series, values=np.where(flags, np.nan, series.values))
+                for series, flags in zip(all_series, left_out, strict=True)
             )
 
         fewer = copy(self)
         fewer.observations = replace(self.observations, series=blanked(self.observations.series))
         fewer.observed = blanked(self.observed)
-        fewer.series = series_of(fewer.observed, self.saved)
+        fewer.series = pad_series(fewer.observed, self.saved_times)
         return fewer
 
     def batcher(
         self,
-        function: str,
+        kernel: str,
         *,
         runs: int,
         evaluations: int = 1,
-        slopes: bool = True,
+        optimiser: Optimiser | None = None,
+        differentiated: bool = True,
         tight: bool = False,
         times: np.ndarray | None = None,
     ) -> Batcher:
-        """A kernel that takes a `FitProblem`. Given other `times`, it has no data to fit."""
-        box, series = self.box, self.series
+        """Return a batcher for a kernel that takes this fit's `FitProblem`.
+
+        Args:
+            kernel: The kernel's name, as `module:function`.
+            runs: How many points may be solved at once.
+            evaluations: The most evaluations of the loss in one call.
+            optimiser: The fit's `optimiser`, for the kernel that searches. The others go without,
+                so that choosing one does not compile them again.
+            differentiated: Whether the kernel also takes the derivative in each free value.
+            tight: Whether to solve with tighter tolerances than the spec's.
+            times: Times to record in place of the saved times. The data then count as missing, so
+                only the trajectories have a meaning.
+        """
+        box, all_series = self.box, self.series
         if times is None:
-            times = padded(self.saved)
+            times = padded(self.saved_times)
         else:
-            series = tuple(replace(own, values=np.nan * own.values) for own in series)
-        noisy = box.flat(dict.fromkeys(self.noise_keys, 1), 0) > 0
-        least = np.where(noisy & (box.low == 0), TINY, box.low)
-        copies = 1 + slopes * len(self.free.low)
-        rows = sum(len(own.outputs) * own.values[0].size for own in series)
+            all_series = tuple(replace(one, values=np.nan * one.values) for one in all_series)
+        must_be_positive = box.belongs_to(self.noise_keys) & (box.low == 0)
+        lowest = np.where(must_be_positive, JUST_ABOVE_ZERO, box.low)
+
+        def problem_for(method: Method) -> FitProblem:
+            return FitProblem(
+                problem=self._problem,
+                method=method,
+                box=box,
+                lowest=lowest,
+                priors=self.priors,
+                series=all_series,
+                times=times,
+                evaluations=evaluations,
+                optimiser=optimiser,
+            )
+
+        copies = 1 + differentiated * self.free.size  # The solve, and a tangent for each value.
+        recorded = sum(len(series.outputs) * series.values[0].size for series in all_series)
         return self.prepared.batcher(
-            function,
-            lambda method: FitProblem(
-                self._problem, method, box, least, self.priors, series, times, evaluations
-            ),
-            self.prepared.attempts(len(self.saved), differentiated=True, tight=tight),
+            kernel,
+            problem_for,
+            self.prepared.attempts(len(self.saved_times), differentiated=True, tight=tight),
             quantities=self._formulas,
-            results=4 * copies * rows * len(times),
+            results=4 * copies * recorded * len(times),
             copies=copies,
-            widest=_WIDTH if slopes else 64,
+            widest=widths.fit_width(differentiated=differentiated),
             runs=runs,
-            tuning=FOR_SLOPES if slopes else (),
+            tuning=FOR_SLOPES if differentiated else (),
         )
 
-    def levels(self, results: Arrays) -> Levels:
-        """Those among a `Batcher`'s results."""
-        names = [output.name for own in self.series for output in own.outputs]
+    def trajectories_in(self, results: Arrays) -> Trajectories:
+        """Pick the series' trajectories out of a batcher's results, and put their runs last."""
+        names = [output.name for series in self.series for output in series.outputs]
         return {name: np.moveaxis(results[name], 0, -1) for name in names}
 
-    def _check_count(self) -> None:
-        values, observations = len(self.free.low), len(self.observations.values)
+    def _require_fittable_count(self) -> None:
+        """Raise an InputError if there are more free numbers than the limit or the data allow."""
+        values, observations = self.free.size, len(self.observations.values)
         if values > MAX_COORDINATES:
             raise InputError(
                 f"free: there are {values:,} values to fit; the limit is {MAX_COORDINATES}"
@@ -143,12 +193,20 @@ class Fitting:
                 f"free: {observations} observations are too few to fit {values} values"
             )
 
+    def _require_valid_noise_arguments(self, bounds: Mapping[str, tuple[float, float]]) -> None:
+        """Raise an InputError if an sd or size is plainly invalid within the free keys' bounds."""
+        setup = self.prepared.setup
+        spans = {**setup.spans, **{key: np.array(ends) for key, ends in bounds.items()}}
+        for column, series in zip(setup.spec.observe, self.observations.series, strict=True):
+            if series.argument:
+                with about(f"observe.{column}"):
+                    require_valid_argument(series.noise, series.argument, setup.instance, spans)
 
-def series_of(observed: Sequence[ObservedSeries], saved: np.ndarray) -> tuple[PaddedSeries, ...]:
-    return tuple(PaddedSeries.of(own, index, saved) for index, own in enumerate(observed))
 
+def repeat_run(run: Runs, varying: Arrays) -> Runs:
+    """Return copies of a single run, one for each entry along the first axis of `varying`.
 
-def copies_of(run: Runs, own: Arrays) -> Runs:
-    """One run, once for each row of these further values."""
-    count = len(next(iter(own.values())))
-    return Runs(count, {**run.take(np.zeros(count, int)).values, **own})
+    Each copy has the run's values, and its own entry under each key of `varying`.
+    """
+    count = len(next(iter(varying.values())))
+    return Runs(count, {**run.take(np.zeros(count, int)).values, **varying})

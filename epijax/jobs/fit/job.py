@@ -1,156 +1,179 @@
-"""From a spec's [data], [observe], [free], [prior] and [fit] to the job that fits them."""
+"""The fit job: from a spec's [data], [observe], [free], [prior] and [fit] to arrays for the store.
+
+The engine calls a job with some *runs*, each one combination of the spec's [grid], [sample] and
+[scenarios]. Each run is fitted by itself, in these steps:
+
+1. Leave out the rows of data that the model can never produce.
+2. Estimate the free values and their intervals (`estimate/`).
+3. Compute the spec's [output] at the estimate (`outputs.py`).
+4. If draws are asked for, sample the posterior (`posterior/`), and summarise each draw.
+"""
 
 from contextlib import nullcontext
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from epijax.engine.design.design import variable_name
-from epijax.engine.job import Arrays, Coordinate, Runs, distinct
-from epijax.jobs.fit import variables
+from epijax.engine.job import Arrays, Coordinate, Runs, Variable, distinct
+from epijax.jobs.fit import stored_values, variables
 from epijax.jobs.fit.curves import Curves
-from epijax.jobs.fit.estimate.estimator import Estimator, Results
-from epijax.jobs.fit.fitting import Fitting, copies_of
-from epijax.jobs.fit.posterior.sampling import CHAINS
+from epijax.jobs.fit.estimate.estimator import Estimator
+from epijax.jobs.fit.estimate.search import Optimum
+from epijax.jobs.fit.fitting import Fitting
+from epijax.jobs.fit.outputs import FitOutputs
+from epijax.jobs.fit.stored_values import StoredValues
 from epijax.jobs.preparation import Prepared
-from epijax.jobs.sweep.job import build as build_sweep
-from epijax.spec.resolve.noise import Impossible
-from epijax.status import KEEP_RESULTS, Status, among, worst
+from epijax.status import KEEP_RESULTS, Status, among
 
 if TYPE_CHECKING:
-    from epijax.jobs.fit.posterior.posterior import Posterior
+    from epijax.jobs.fit.posterior.posterior import PosteriorSampler
 
-_UNCONVERGED = (
+_CHUNK_FITS = 64  # The most fits in one chunk of the store, all of which an interruption loses.
+_CHUNK_POSTERIORS = 8  # The most if they have draws, and so take longer.
+
+_NOT_CONVERGED_WITH_DRAWS = (
     "the optimiser or the chains did not converge. If NAME_rhat is given, it was the chains: the "
     "posterior may have separate modes, or a ridge too narrow to follow; narrow the bounds, add "
     "priors, or fix a value. Otherwise allow more iterations"
 )
 
 
-class FitJob:
-    """A `Job`. [time] adds its points to the data's, and [output] is taken at the estimate.
+class _RunResult(NamedTuple):
+    """How the fit of one run ended, and what to store. Variables without a value stay NaN."""
 
-    Its trajectories have all of those times, and its summaries end at any `stop`.
+    status: Status
+    values: StoredValues
+
+
+class FitJob:
+    """The `Job` that fits each run. `engine/job.py` describes the attributes of that protocol.
+
+    Attributes:
+        fingerprints: The digest of any optax transformation that was given from Python. The store
+            keeps it, and cannot be resumed with another.
     """
 
     def __init__(self, prepared: Prepared) -> None:
         setup, observations = prepared.setup, prepared.setup.observations
         assert observations is not None
-        fitting, self._free = Fitting(prepared, observations), list(setup.spec.free)
-        curves, draws = Curves(fitting), fitting.options.draws
-        self._estimate = Estimator(fitting, curves)
-        self._fitting, self._curves = fitting, curves
-        self._outputs = outputs = (
-            build_sweep(prepared, observations.times) if setup.spec.output else None
-        )
-        self._until_stop = outputs
-        stop = setup.spec.time and setup.spec.time.stop
-        if outputs and stop and stop < observations.times[-1]:
-            self._until_stop = build_sweep(prepared, np.minimum(observations.times, stop))
-        self.chunk_runs = (1, 8 if draws else 64)
-        self.hints = dict(outputs.hints) if outputs else {}
-        asked = outputs.variables if outputs else {}
-        self._summaries = {name: own for name, own in asked.items() if "time" not in own.dims}
+        self._fitting = Fitting(prepared, observations)
+        self._curves = Curves(self._fitting)
+        self._estimator = Estimator(self._fitting, self._curves)
+        self._outputs = FitOutputs(prepared, observations.times) if setup.spec.output else None
+        self._sampler = _posterior_sampler(self._fitting, self._curves)
 
-        named = [*variables.of_estimate(fitting), *asked.items()]
-        labels = {**(outputs.coordinates if outputs else {}), **dict(variables.labels(fitting))}
-        more = [*variables.observed(fitting)]
-        self._posterior: Posterior | None = None
-        if draws:
-            self._posterior = _posterior_of(fitting, curves)
-            self.hints[Status.NOT_CONVERGED] = _UNCONVERGED
-            named += variables.of_posterior(fitting, self._summaries)
-            sizes = {"chain": CHAINS, "draw": -(-draws // CHAINS)}
-            more += [(dim, Coordinate(dim, np.arange(size))) for dim, size in sizes.items()]
-        labels |= prepared.labels(variable for _, variable in named)
-
-        smooth = dict(variables.of_curves(fitting))
-        axis = {"curve_time": Coordinate("curve_time", curves.times)}
-        axis |= variables.dates(fitting, "curve_date", "curve_time", curves.times)
-        taken = {*dict(named), *labels, *dict(more), *map(variable_name, setup.varied)}
-        if taken.isdisjoint([*smooth, *axis]):  # The user's own names come first.
-            named, labels = [*named, *smooth.items()], labels | axis
-        named += [pair for pair in variables.of_impossible_rows(fitting) if pair[0] not in taken]
-        self.variables, self.coordinates = distinct(named), distinct([*labels.items(), *more])
+        optimiser = self._fitting.optimiser
+        self.fingerprints = optimiser.fingerprints if optimiser else {}
+        self.chunk_runs = (1, _CHUNK_POSTERIORS if self._sampler else _CHUNK_FITS)
+        self.hints = dict(self._outputs.sweep.hints) if self._outputs else {}
+        if self._sampler:
+            self.hints[Status.NOT_CONVERGED] = _NOT_CONVERGED_WITH_DRAWS
+        self.variables, self.coordinates = self._declare_store()
 
     def __call__(self, runs: Runs) -> Arrays:
-        arrays = {
-            name: np.full(
-                [runs.count, *(len(self.coordinates[dim].values) for dim in variable.dims)], np.nan
-            )
-            for name, variable in self.variables.items()
-        }
+        """Fit each run, and return `status` and every variable, with the runs on the first axis."""
+        arrays = {}
+        for name, variable in self.variables.items():
+            sizes = [len(self.coordinates[dim].values) for dim in variable.dims]
+            arrays[name] = np.full([runs.count, *sizes], np.nan)
         status = np.zeros(runs.count, np.uint8)
         for index in range(runs.count):
-            results = self._fit(runs.take(np.array([index])))
-            status[index] = results["status"]
-            for name in arrays.keys() & results:
-                arrays[name][index] = results[name]
+            status[index], values = self._fit(runs.take(np.array([index])))
+            for name in arrays.keys() & values:
+                arrays[name][index] = values[name]
         return arrays | {"status": status}
 
-    def _fit(self, run: Runs) -> Results:
-        """A run that failed has only its status, and the chains' diagnostics if it got so far."""
-        estimator, posterior = self._estimate, self._posterior
-        with posterior.compiling(run) if posterior else nullcontext():
+    def _declare_store(self) -> tuple[dict[str, Variable], dict[str, Coordinate]]:
+        """Return the store's variables and coordinates.
+
+        The curves and the flags of impossible rows are left out if the spec uses one of their names
+        for something of its own. Any other clash of names raises an InputError.
+        """
+        fitting, outputs = self._fitting, self._outputs
+        declared = list(variables.estimate_variables(fitting))
+        coordinates: dict[str, Coordinate] = {}
+        if outputs:
+            declared += outputs.sweep.variables.items()
+            coordinates |= outputs.sweep.coordinates
+        coordinates.update(variables.estimate_coordinates(fitting))
+        shared = list(variables.observed_data(fitting))
+        if draws := fitting.options.draws:
+            declared += variables.posterior_variables(fitting, outputs.summaries if outputs else {})
+            shared += variables.posterior_coordinates(draws)
+        coordinates |= fitting.prepared.labels(variable for _, variable in declared)
+
+        varied = map(variable_name, fitting.prepared.setup.varied)
+        taken = {*dict(declared), *coordinates, *dict(shared), *varied}
+        curves = dict(variables.curve_variables(fitting))
+        curve_coordinates = dict(variables.curve_coordinates(fitting, self._curves.times))
+        if taken.isdisjoint([*curves, *curve_coordinates]):
+            declared += curves.items()
+            coordinates |= curve_coordinates
+        flags = variables.impossible_row_variables(fitting)
+        declared += [(name, variable) for name, variable in flags if name not in taken]
+        return distinct(declared), distinct([*coordinates.items(), *shared])
+
+    def _fit(self, run: Runs) -> _RunResult:
+        """Fit one run. If it fails it has no values, but for the diagnostics of any chains."""
+        fitting, estimator, sampler = self._fitting, self._estimator, self._sampler
+        with sampler.compiling(run) if sampler else nullcontext():
             left_out = estimator.impossible_rows(run)
-            if any(rows.any() for rows in left_out):
-                fewer = self._fitting.without(left_out)
-                estimator = Estimator(fewer, self._curves)
-                posterior = posterior and _posterior_of(fewer, self._curves)
-            results, optimum = estimator(run)
-        if results["status"] == Status.OK:
-            for own, rows in zip(self._fitting.observed, left_out, strict=True):
-                name = f"{own.name}_impossible"
-                results[name] = np.where(rows, Impossible.LEFT_OUT, results[name])
-            results |= self._outputs_at(run, results)
-        if results["status"] not in KEEP_RESULTS:
-            return {"status": results["status"]}
-        if not posterior:
-            return results
-        drawn = posterior(run, optimum)
-        if drawn["status"] != Status.OK:
-            return drawn
-        return results | drawn | {"status": results["status"]} | self._summarise(run, drawn)
+            if any(flags.any() for flags in left_out):
+                fewer_rows = fitting.without_rows(left_out)
+                estimator = Estimator(fewer_rows, self._curves)
+                sampler = _posterior_sampler(fewer_rows, self._curves)
+            estimate = estimator.estimate(run)
+        if isinstance(estimate, Status):
+            return _RunResult(estimate, {})
 
-    def _outputs_at(self, run: Runs, estimates: Results) -> Results:
-        """Return what [output] asks for, with its status."""
-        if not (self._outputs and self._until_stop):
-            return {}
-        values = {key: np.array([estimates[variable_name(key)]]) for key in self._free}
-        outputs = self._until_stop(at_estimate := copies_of(run, values))
-        paths = self._outputs.variables.keys() - self._summaries.keys()
-        if paths and self._until_stop is not self._outputs:
-            longer = self._outputs(at_estimate)
-            outputs |= {name: longer[name] for name in paths}
-            outputs["status"] = worst(np.array([outputs["status"], longer["status"]]))
-        return {name: array[0] for name, array in outputs.items()}
+        status, values = Status.OK, stored_values.estimate_values(fitting, estimate, left_out)
+        if self._outputs:
+            free_values = fitting.box.values_within_bounds(estimate.optimum.x)
+            outputs, status = self._outputs.at_estimate(run, fitting.free.split_by_key(free_values))
+            values |= outputs
+        if status not in KEEP_RESULTS:
+            return _RunResult(status, {})
+        result = _RunResult(status, values)
+        return self._add_posterior(result, run, sampler, estimate.optimum) if sampler else result
 
-    def _summarise(self, run: Runs, drawn: Results) -> Results:
-        """The summaries of each draw. Those of a draw that fails are NaN, and it is counted."""
-        if not (self._until_stop and self._summaries):
-            return {}
-        draws = {key: np.asarray(drawn[f"{variable_name(key)}_draws"]) for key in self._free}
-        rows = {key: np.moveaxis(a.reshape(*a.shape[:-2], -1), -1, 0) for key, a in draws.items()}
-        runs, kept = copies_of(run, rows), [*self._summaries, "status"]
-        parts = []
-        for start in range(0, runs.count, size := self._until_stop.chunk_runs[0]):
-            part = self._until_stop(runs.take(np.arange(runs.count)[start : start + size]))
-            parts.append({name: np.moveaxis(part[name], 0, -1).copy() for name in kept})
-        found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in kept}
-        failed = np.sum(~among(status := found.pop("status"), KEEP_RESULTS))
-        results: Results = {"failed_solves": drawn["failed_solves"] + failed}
-        if (status == Status.UNDEFINED).any():
-            results["status"] = Status.UNDEFINED
-        return results | {
-            f"{n}_draws": a.reshape(*a.shape[:-1], CHAINS, -1) for n, a in found.items()
-        }
+    def _add_posterior(
+        self, estimated: _RunResult, run: Runs, sampler: "PosteriorSampler", optimum: Optimum
+    ) -> _RunResult:
+        """Sample the posterior, and return the `estimated` result with its variables added.
+
+        A draw whose summaries cannot be solved has NaN for them, and counts among `failed_solves`.
+        """
+        fitting, sample = self._fitting, sampler.sample(run, optimum)
+        diagnostics = stored_values.diagnostic_values(fitting.box, sample)
+        if sample.status != Status.OK:
+            return _RunResult(sample.status, diagnostics)
+
+        status = estimated.status
+        values = estimated.values | stored_values.posterior_values(fitting.box, sample, optimum.x)
+        values |= diagnostics
+        if self._outputs and self._outputs.summaries:
+            summaries = self._outputs.at_draws(run, fitting.free.split_by_key(sample.values))
+            values |= {f"{name}_draws": draws for name, draws in summaries.values.items()}
+            values["failed_solves"] += np.sum(~among(summaries.statuses, KEEP_RESULTS))
+            if (summaries.statuses == Status.UNDEFINED).any():
+                status = Status.UNDEFINED
+        return _RunResult(status, values)
 
 
 build = FitJob
+"""What `jobs/dispatch.py` calls to make the job."""
 
 
-def _posterior_of(fitting: Fitting, curves: Curves) -> "Posterior":
-    """It is imported only here, since its diagnostics take a second to import."""
-    kind: type[Posterior] = resolve_name("epijax.jobs.fit.posterior.posterior:Posterior")
-    return kind(fitting, curves, fitting.options.draws or 0)
+def _posterior_sampler(fitting: Fitting, curves: Curves) -> "PosteriorSampler | None":
+    """Return the fit's sampler, or None if it takes no draws.
+
+    The sampler's module is imported only here, since its diagnostics take a second to import.
+    """
+    if not fitting.options.draws:
+        return None
+    sampler: type[PosteriorSampler] = resolve_name(
+        "epijax.jobs.fit.posterior.posterior:PosteriorSampler"
+    )
+    return sampler(fitting, curves, fitting.options.draws)

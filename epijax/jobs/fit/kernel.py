@@ -1,4 +1,9 @@
-"""Descending from a block of starts, and solving at a block of points."""
+"""The compiled functions of a fit: a round of the search, and a plain solve.
+
+Each takes a *block* of points of the unit box (`box.py`), which are solved together as the *runs*
+of the solver; only the `active` ones count. `values` and the results have the runs on their last
+axis. A `Batcher` calls these functions by name, so this file is imported only to compile them.
+"""
 
 from functools import partial
 
@@ -7,72 +12,100 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax.jobs.fit import objective
-from epijax.jobs.fit.objective import Rows
-from epijax.jobs.fit.problem import DISPERSION, HELD, START, FitProblem, Levels
+from epijax.jobs.fit.objective import LossEvaluation, Predictions
+from epijax.jobs.fit.problem import HELD, START, FitProblem, Trajectories, is_least_squares
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Mask, Results
 from epijax.optimise.descend import Evaluated, Points, descend
-from epijax.optimise.marquardt import Curvature, Marquardt
-from epijax.solve.stepping.wrapper import OK
-from epijax.spec.resolve.noise import SQUARES
+from epijax.optimise.gauss_newton import Curvature
+from epijax.optimise.marquardt import Marquardt
+from epijax.optimise.optax_search import OptaxSearch
 from epijax.status import Status
+
+_OK = int(Status.OK)
+_RESOLUTION = 1e-9  # A gain in the loss too small to matter, in units of log-likelihood.
+_ROUNDING = 1e-14  # As a share of the loss.
 
 
 def run(fit: FitProblem, values: Values, active: Mask) -> Results:
-    """Where a round of steps ends, and the last levels. It is no minimum unless `converged`."""
-    x, overrides = values[START].T, {k: v for k, v in values.items() if k not in (START, HELD)}
-    start = partial(Marquardt.start, reach=jnp.asarray(fit.priors.reach) if fit.priors else None)
-    searches = jax.vmap(start)(x, values[HELD].T == 0)
-    evaluate = partial(_evaluate, fit, overrides)
-    end, levels = descend(evaluate, searches, active, jnp.asarray(fit.evaluations))
-    here = end.here
-    status = jnp.where(
-        (here.status == OK) & jnp.isnan(here.value), int(Status.DIVERGED), here.status
-    )
-    # A start that stopped at the edge of what this solver can do goes on to the next one.
-    status = jnp.where((status == OK) & ~end.converged, end.solver_failure, status)
+    """Minimise the loss from each point, for at most `fit.evaluations` evaluations.
+
+    The steps are those of the fit's optimiser, or else Levenberg-Marquardt's. Either starts afresh
+    in each call, and both have the same test of convergence.
+
+    Args:
+        values: The `START` and `HELD` of each point, and the values of the fit's run.
+
+    Returns:
+        The fields of `DescentEnds` in `estimate/search.py`, and the series' trajectories at the
+        last point that was evaluated.
+    """
+    run_values = {key: value for key, value in values.items() if key not in (START, HELD)}
+    x, step_limit = values[START].T, jnp.asarray(fit.priors.step_limit) if fit.priors else None
+    start_search = partial(OptaxSearch.for_fit, fit.optimiser) if fit.optimiser else Marquardt.start
+    searches = jax.vmap(partial(start_search, reach=step_limit))(x, values[HELD].T == 0)
+    evaluate = partial(_evaluate, fit, run_values)
+    ends, trajectories = descend(evaluate, searches, active, jnp.asarray(fit.evaluations))
+    best = ends.best
+    has_no_loss = (best.status == _OK) & jnp.isnan(best.value)
+    status = jnp.where(has_no_loss, int(Status.DIVERGED), best.status)
+    # A start that stopped at the edge of what this solver can do goes on to the next solver.
+    status = jnp.where((status == _OK) & ~ends.converged, ends.solver_failure, status)
     return {
-        **levels,
-        "x": here.x.T,
-        "loss": here.value,
-        "converged": end.converged.astype(float),
-        "left": end.left,
-        "stuck": end.done.astype(float),
-        "information": jnp.moveaxis(here.extra.information, 0, -1),
+        **trajectories,
+        "x": best.x.T,
+        "loss": best.value,
+        "converged": ends.converged.astype(float),
+        "remaining_gain": ends.remaining_gain,
+        "finished": ends.done.astype(float),
+        "information": jnp.moveaxis(best.extra.information, 0, -1),
         "status": status,
     }
 
 
 def predict(fit: FitProblem, values: Values, active: Mask) -> Results:
-    """The levels alone, for when there are too many points to pay for their slopes."""
-    overrides = {key: value for key, value in values.items() if key != START}
-    levels, status = objective.solve_series(fit, overrides, values[START].T, active, "none")
-    return {**levels, "status": status}
+    """Return the series' trajectories at each `START`, without the cost of any derivatives."""
+    run_values = {key: value for key, value in values.items() if key != START}
+    trajectories, status = objective.solve_series(fit, run_values, values[START].T, active, "none")
+    return {**trajectories, "status": status}
 
 
 def _evaluate(
-    fit: FitProblem, overrides: Values, x: Points, active: Mask
-) -> tuple[Evaluated, Levels]:
-    at, rtol, eye = (
-        objective.evaluate_loss(fit, overrides, x, active),
-        fit.method.rtol,
-        jnp.eye(len(x.T)),
-    )
+    fit: FitProblem, run_values: Values, x: Points, active: Mask
+) -> tuple[Evaluated, Trajectories]:
+    """Return the loss at each point in the form that the search takes, and the trajectories."""
+    evaluation = objective.evaluate_loss(fit, run_values, x, active)
+    curvature = _curvature(fit, evaluation)
+    # How far the loss may be off, if each prediction is off by the solver's tolerance.
+    sensitivity = abs(evaluation.prediction_gradient * evaluation.predictions).sum(axis=0)
+    error = fit.method.rtol * sensitivity + _ROUNDING * abs(evaluation.loss)
+    point = Evaluated(x, evaluation.loss, evaluation.gradient, error, evaluation.status, curvature)
+    return point, evaluation.trajectories
 
-    def gram(weights: Rows) -> Float[Array, "runs coordinates coordinates"]:
-        return jnp.moveaxis((at.slopes[:, None] * at.slopes * weights).sum(axis=2), -1, 0)
 
-    matrix, information, unit = gram(at.guiding), gram(at.expected), jnp.ones_like(at.loss)
+def _curvature(fit: FitProblem, evaluation: LossEvaluation) -> Curvature:
+    """Return the Gauss-Newton matrix and the information, with the scales of the loss."""
+    jacobian, prior, identity = evaluation.jacobian, evaluation.prior, jnp.eye(fit.box.size)
+
+    def weighted_gram(weights: Predictions) -> Float[Array, "runs coordinates coordinates"]:
+        """Return J diag(weights) J^T for each run's Jacobian J."""
+        return jnp.moveaxis((jacobian[:, None] * jacobian * weights).sum(axis=2), -1, 0)
+
+    matrix, information = weighted_gram(evaluation.curvature), weighted_gram(evaluation.information)
+    unit = jnp.ones_like(evaluation.loss)
     if fit.priors:
-        matrix += eye * (abs(at.bend) + abs(at.lean))[:, None]
-        information += eye * jnp.maximum(at.bend, 0)[:, None]
-    if DISPERSION in dict(fit.box.shapes):  # Towards Poisson's, the loss levels off exponentially.
+        # A prior may be concave, or straight as the exponential is. The matrix must stay positive,
+        # and with the gradient added a prior alone asks for a step no longer than the box.
+        matrix += identity * (abs(prior.curvature) + abs(prior.gradient))[:, None]
+        information += identity * jnp.maximum(prior.curvature, 0)[:, None]
+    if fit.has_dispersion:
+        # As the counts become Poisson, the loss levels off exponentially in this coordinate. Its
+        # second derivative there is the rate of that decay times its first.
         decay = jnp.log(fit.box.high[-1] / fit.box.low[-1])
-        matrix = matrix.at[:, -1, -1].max(decay * abs(at.gradient[:, -1]))
-    if fit.series[0].noise == SQUARES:
-        unit = at.loss / sum(jnp.sum(~jnp.isnan(series.values)) for series in fit.series)
+        matrix = matrix.at[:, -1, -1].max(decay * abs(evaluation.gradient[:, -1]))
+    if is_least_squares(fit.series):
+        unit = evaluation.loss / sum(jnp.sum(~jnp.isnan(series.values)) for series in fit.series)
     # A gain is negligible beside one unit of log-likelihood, or beside the solver's own error.
-    resolution = 1e-9 * unit + (0.1 * rtol) ** 2 * (at.expected * at.rows**2).sum(axis=0)
-    noise = rtol * abs(at.pull * at.rows).sum(axis=0) + 1e-14 * abs(at.loss)
-    extra = Curvature(matrix, unit, resolution, information)
-    return Evaluated(x, at.loss, at.gradient, noise, at.status, extra), at.levels
+    weighted_squares = (evaluation.information * evaluation.predictions**2).sum(axis=0)
+    resolution = _RESOLUTION * unit + (0.1 * fit.method.rtol) ** 2 * weighted_squares
+    return Curvature(matrix, unit, resolution, information)

@@ -1,4 +1,13 @@
-"""The loss at a block of points, with its slopes. Descents and chains both follow it."""
+"""A fit's loss and its derivatives, traced by JAX for the search and for the sampler.
+
+Every function takes a *block* of points `x` of the unit box (`box.py`), which are solved together.
+Each point is one *run* of the solver, and only the `active` ones are solved. `run_values` are the
+values from the spec's [grid], [sample] and [scenarios].
+
+The loss is computed in two stages. Solving the model gives the *predictions*, whose Jacobian is
+taken in forward mode, since a fit has few coordinates. The noise models then score them against
+the data, and that cheap stage is differentiated in reverse mode.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,112 +19,164 @@ from jaxtyping import Array, Float
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import Differentiation
-from epijax.jobs.fit.likelihood import TERMS
-from epijax.jobs.fit.problem import DISPERSION, FitProblem, Levels
+from epijax.jobs.fit.problem import DISPERSION, FitProblem, Trajectories
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Codes, Mask, PerRun, Scalar
 from epijax.optimise.descend import Points
 from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 
-Rows = Float[Array, "rows runs"]
-"""Series by series: the mean of each observation, then any argument of its noise."""
+Predictions = Float[Array, "predictions runs"]
+"""Series after series: the model's value for each row, then any noise parameter for each row."""
 
 
-class Evaluation(NamedTuple):
-    """The loss includes the priors' part.
+class PriorTerms(NamedTuple):
+    """The priors' part of the loss, with its first and second derivatives along each coordinate."""
+
+    loss: PerRun
+    gradient: Points
+    curvature: Points
+
+
+class LossEvaluation(NamedTuple):
+    """The loss at a block of points, with what a Gauss-Newton step needs.
 
     Attributes:
-        pull: The loss's derivative in the `rows`. `expected` and `guiding` are as in `Terms`.
-        bend: The second derivative of the priors' part along each coordinate, and `lean` its first.
+        loss: The loss of the data and of the priors together.
+        gradient: The derivative of `loss` in each coordinate.
+        status: How each solve ended. Unless it is OK, the other fields mean nothing.
+        jacobian: The derivative of each prediction in each coordinate.
+        prediction_gradient: The derivative of the loss in each prediction.
+        information: The expected second derivative of the loss in each prediction.
+        curvature: A second derivative in each prediction that is safer than that for taking steps.
     """
 
     loss: PerRun
     gradient: Points
     status: Codes
-    levels: Levels
-    rows: Rows
-    slopes: Float[Array, "coordinates rows runs"]
-    pull: Rows
-    expected: Rows
-    guiding: Rows
-    lean: Points
-    bend: Points
+    trajectories: Trajectories
+    predictions: Predictions
+    jacobian: Float[Array, "coordinates predictions runs"]
+    prediction_gradient: Predictions
+    information: Predictions
+    curvature: Predictions
+    prior: PriorTerms
+
+
+class _DataTerms(NamedTuple):
+    """The data's part of the loss, with the second derivatives that `LossEvaluation` describes."""
+
+    loss: PerRun
+    information: Predictions
+    curvature: Predictions
 
 
 def solve_series(
-    fit: FitProblem, overrides: Values, x: Points, active: Mask, mode: Differentiation
-) -> tuple[Levels, Codes]:
-    block = Block.for_derivatives(fit.problem, {**overrides, **_free(fit, x)}, len(active))
+    fit: FitProblem, run_values: Values, x: Points, active: Mask, mode: Differentiation
+) -> tuple[Trajectories, Codes]:
+    """Solve the model at each point, and return the series' trajectories and each run's status."""
+    block = Block.for_derivatives(fit.problem, {**run_values, **_free_values(fit, x)}, len(active))
     outputs = Outputs(tuple(output for series in fit.series for output in series.outputs))
     outcome = integrate(fit.method, block, fit.times, outputs.request(mode), active)
     return outputs.read(block, fit.times[-1], outcome), outcome.status
 
 
-def evaluate_loss(fit: FitProblem, overrides: Values, x: Points, active: Mask) -> Evaluation:
-    def predict(x: Points) -> tuple[Rows, tuple[Levels, Codes]]:
-        levels, status = solve_series(fit, overrides, x, active, "forward")
-        return _rows(fit, levels, x), (levels, status)
+def evaluate_loss(fit: FitProblem, run_values: Values, x: Points, active: Mask) -> LossEvaluation:
+    """Return the loss at each point with its derivatives, from one solve that carries tangents."""
 
-    def along(direction: Points) -> tuple[Rows, Rows, tuple[Levels, Codes]]:
-        return jax.jvp(predict, (x,), (direction,), has_aux=True)
+    def predict(x: Points) -> tuple[Predictions, tuple[Trajectories, Codes]]:
+        trajectories, status = solve_series(fit, run_values, x, active, "forward")
+        return _predictions(fit, trajectories, x), (trajectories, status)
 
-    basis = jnp.broadcast_to(jnp.eye(x.shape[1])[:, None], (x.shape[1], *x.shape))
-    dispersed = DISPERSION in dict(fit.box.shapes)  # No solve depends on it.
-    rows, slopes, (levels, status) = jax.vmap(along, out_axes=(None, 0, None))(
-        basis[: len(basis) - dispersed]
+    def along(tangent: Points) -> tuple[Predictions, Predictions, tuple[Trajectories, Codes]]:
+        return jax.jvp(predict, (x,), (tangent,), has_aux=True)
+
+    size = x.shape[1]
+    basis = jnp.broadcast_to(jnp.eye(size)[:, None], (size, *x.shape))
+    # The model does not depend on the dispersion, so its tangent is kept out of the solve.
+    predictions, jacobian, (trajectories, status) = jax.vmap(along, out_axes=(None, 0, None))(
+        basis[: size - fit.has_dispersion]
     )
-    if dispersed:
-        _, last = jax.jvp(partial(_rows, fit, levels), (x,), (basis[-1],))
-        slopes = jnp.concatenate([slopes, last[None]])
-    pull, (loss, expected, guiding) = jax.grad(partial(_terms, fit), has_aux=True)(rows)
-    prior, lean, bend = _prior(fit, x)
-    gradient = (slopes * pull).sum(axis=1).T + lean
-    return Evaluation(
-        loss + prior, gradient, status, levels, rows, slopes, pull, expected, guiding, lean, bend
+    if fit.has_dispersion:
+        _, in_dispersion = jax.jvp(partial(_predictions, fit, trajectories), (x,), (basis[-1],))
+        jacobian = jnp.concatenate([jacobian, in_dispersion[None]])
+    prediction_gradient, data = jax.grad(partial(_data_terms, fit), has_aux=True)(predictions)
+    prior = _prior_terms(fit, x)
+    gradient = (jacobian * prediction_gradient).sum(axis=1).T + prior.gradient
+    return LossEvaluation(
+        loss=data.loss + prior.loss,
+        gradient=gradient,
+        status=status,
+        trajectories=trajectories,
+        predictions=predictions,
+        jacobian=jacobian,
+        prediction_gradient=prediction_gradient,
+        information=data.information,
+        curvature=data.curvature,
+        prior=prior,
     )
 
 
-def _free(fit: FitProblem, x: Points) -> Values:
-    """Rounding must not make a value on its bound invalid."""
+def _free_values(fit: FitProblem, x: Points) -> Values:
+    """Return the free values at `x` by key, each by (*strata, run).
+
+    They are clipped, so that rounding cannot make a value on its bound invalid. The clipping is
+    hidden from differentiation, or a point on a bound would have no gradient to leave it by.
+    """
     values = fit.box.values(x, jnp)
-    values += lax.stop_gradient(jnp.clip(values, fit.least, fit.box.high) - values)
-    return fit.box.by_key(values.T)
+    values += lax.stop_gradient(jnp.clip(values, fit.lowest, fit.box.high) - values)
+    return fit.box.split_by_key(values.T)
 
 
-def _rows(fit: FitProblem, levels: Levels, x: Points) -> Rows:
-    """They are 1 where nothing was observed."""
-    dispersion, rows = _free(fit, x).get(DISPERSION), []
+def _predictions(fit: FitProblem, trajectories: Trajectories, x: Points) -> Predictions:
+    """Stack the predictions of all series. A row without data gets 1, which any noise can take."""
+    dispersion = _free_values(fit, x).get(DISPERSION)
+    stacked = []
     for series in fit.series:
-        parts = [series.means(levels, jnp)]
-        if (argument := series.arguments(levels, dispersion)) is not None:
-            parts.append(1 / argument if series.noise == "negative_binomial" else argument)
-        absent = jnp.isnan(series.values)[..., None]
-        rows += [jnp.where(absent, 1, part).reshape(-1, len(x)) for part in parts]
-    return jnp.concatenate(rows)
+        parts = [series.predictions(trajectories, jnp)]
+        if series.noise.argument_name:
+            parts.append(series.noise.parameter(series.noise_arguments(trajectories, dispersion)))
+        missing = jnp.isnan(series.values)[..., None]
+        stacked += [jnp.where(missing, 1, part).reshape(-1, len(x)) for part in parts]
+    return jnp.concatenate(stacked)
 
 
-def _terms(fit: FitProblem, rows: Rows) -> tuple[Scalar, tuple[PerRun, Rows, Rows]]:
-    losses, expected, guiding = [], [], []
+def _data_terms(fit: FitProblem, predictions: Predictions) -> tuple[Scalar, _DataTerms]:
+    """Score the predictions against the data. A row without data adds nothing.
+
+    The first result is the sum of the runs' losses, for `jax.grad`. The runs are independent, so
+    its gradient holds that of each.
+    """
+    losses, information, curvature = [], [], []
     for series in fit.series:
         observed = series.values.reshape(-1, 1)
-        count = 2 if series.argument or series.noise == "negative_binomial" else 1
-        own, rows = rows[: count * len(observed)], rows[count * len(observed) :]
-        absent = jnp.isnan(observed)
-        terms = TERMS[series.noise](jnp.where(absent, 1, observed), *jnp.split(own, count))
-        terms = jax.tree.map(partial(jnp.where, absent, 0), terms)
+        parts = 2 if series.noise.argument_name else 1
+        length = parts * len(observed)
+        of_series, predictions = predictions[:length], predictions[length:]
+        missing = jnp.isnan(observed)
+        terms = series.noise.loss_terms(
+            jnp, jnp.where(missing, 1, observed), *jnp.split(of_series, parts)
+        )
+        terms = jax.tree.map(partial(jnp.where, missing, 0), terms)
         losses.append(terms.loss)
-        expected += terms.expected
-        guiding += terms.guiding
+        information += terms.information
+        curvature += terms.curvature
     loss = jnp.concatenate(losses).sum(axis=0)
-    return loss.sum(), (loss, jnp.concatenate(expected), jnp.concatenate(guiding))
+    return loss.sum(), _DataTerms(loss, jnp.concatenate(information), jnp.concatenate(curvature))
 
 
-def _prior(fit: FitProblem, x: Points) -> tuple[PerRun, Points, Points]:
-    """Like Gauss and Newton's, its second derivative leaves out the curve of the box's scale."""
-    if (priors := fit.priors) is None:
-        return jnp.zeros(len(x)), jnp.zeros_like(x), jnp.zeros_like(x)
-    values, scale = priors.inside(fit.box.values(x, jnp), jnp), fit.box.slopes(x, jnp)
+def _prior_terms(fit: FitProblem, x: Points) -> PriorTerms:
+    """Return the priors' part of the loss at `x`, which is 0 in a fit without priors.
+
+    As in a Gauss-Newton step, the second derivative leaves out that of the map from coordinates to
+    values. The priors are independent, so one Hessian-vector product gives the Hessian's diagonal.
+    """
+    priors = fit.priors
+    if priors is None:
+        return PriorTerms(jnp.zeros(len(x)), jnp.zeros_like(x), jnp.zeros_like(x))
+    values = priors.off_the_bounds(fit.box.values(x, jnp), jnp)
+    value_derivatives = fit.box.derivatives(x, jnp)
     loss = partial(priors.loss, fit.box, xp=jnp)
-    lean, bend = jax.jvp(jax.grad(lambda v: loss(v).sum()), (values,), (scale,))
-    return loss(values), lean * scale, bend * scale
+    gradient_in_values = jax.grad(lambda values: loss(values).sum())
+    first, second = jax.jvp(gradient_in_values, (values,), (value_derivatives,))
+    return PriorTerms(loss(values), first * value_derivatives, second * value_derivatives)

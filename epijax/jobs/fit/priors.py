@@ -1,4 +1,8 @@
-"""The priors, as a part of the loss."""
+"""A fit's priors as a pytree, so that their part of the loss can be compiled with the rest.
+
+The families are static and their arguments are leaves: editing a prior's numbers compiles nothing.
+A *coordinate* is one free number, as `box.py` lays them out.
+"""
 
 from collections.abc import Mapping
 from types import ModuleType
@@ -8,57 +12,67 @@ import numpy as np
 
 from epijax.expressions.strata import Value
 from epijax.jobs.fit.box import Box
-from epijax.probability.distributions import Distribution, WithLogs, log_kernel
+from epijax.probability.distributions import Distribution, WithLogs
 from epijax.pytree import pytree, static
 
-TINY = 1e-30
-"""What stands in for a bound of 0 at which a noise is singular, or the density of an estimate."""
+JUST_ABOVE_ZERO = 1e-30
+"""Stands in for a lower bound of 0, at which a prior's density or a noise may be singular."""
 
-_LEAST_REACH = 0.02  # So that one round can cross the box, should the data overrule a prior.
+# In the unit box. It lets one round of steps cross the box, should the data overrule a prior.
+_LEAST_STEP_LIMIT = 0.02
 
 
 @pytree
 class Priors:
-    """Values have the coordinates of the box last.
+    """The priors of the free keys that have one. Values are by (point, coordinate).
 
     Attributes:
-        least: With `most`, the bounds moved just off the ends of each prior's support.
-        reach: The longest step of a descent: half a prior's spread. A leap far beyond what is
-            plausible can take a hundred times as long to solve, and its whole block waits.
+        families: Each such key, with the class of its prior.
+        arguments: The arguments of each key's prior.
+        lowest: Each coordinate's lower bound, moved just off 0.
+        highest: Each coordinate's upper bound, moved just inside.
+        step_limit: The longest step that the search may take along each coordinate of the unit box:
+            about half the prior's standard deviation. A leap far beyond what is plausible can take
+            a hundred times as long to solve, while the starts that are solved with it wait.
     """
 
-    families: tuple[tuple[str, str], ...] = static()
+    families: tuple[tuple[str, type[Distribution]], ...] = static()
     arguments: dict[str, tuple[float, ...]]
-    least: np.ndarray
-    most: np.ndarray
-    reach: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    step_limit: np.ndarray
 
     @classmethod
-    def of(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
-        reach = np.ones_like(box.low)
+    def in_box(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
+        """Lay out the priors, given by key, along the coordinates of the box."""
+        step_limit = np.ones_like(box.low)
         for key, prior in priors.items():
-            lower, upper = box.quantiles(prior, np.array([[0.16], [0.84]]))
-            reach = np.where(box.flat({key: 1}, 0), (upper - lower) / 4, reach)
+            # A normal distribution has these quantiles one standard deviation from its mean.
+            lower, upper = box.prior_quantiles(prior, np.array([[0.16], [0.84]]))
+            step_limit = np.where(box.belongs_to([key]), (upper - lower) / 4, step_limit)
         return cls(
-            tuple((key, prior.family) for key, prior in priors.items()),
-            {key: prior.arguments for key, prior in priors.items()},
-            np.where(box.low == 0, TINY, box.low),
-            np.nextafter(box.high, box.low),
-            np.maximum(reach, _LEAST_REACH),
+            families=tuple((key, type(prior)) for key, prior in priors.items()),
+            arguments={key: prior.arguments for key, prior in priors.items()},
+            lowest=np.where(box.low == 0, JUST_ABOVE_ZERO, box.low),
+            highest=np.nextafter(box.high, box.low),
+            step_limit=np.maximum(step_limit, _LEAST_STEP_LIMIT),
         )
 
-    def inside(self, values: Value, xp: ModuleType = np) -> Value:
-        return xp.clip(values, self.least, self.most)
+    def off_the_bounds(self, values: Value, xp: ModuleType = np) -> Value:
+        """Move the values just off any bound at which a prior's density may be 0 or infinite."""
+        return xp.clip(values, self.lowest, self.highest)
 
     def loss(self, box: Box, values: Value, xp: ModuleType = np) -> Value:
-        """The negative log density but for a constant, for each row of values that are `inside`."""
-        return -self.log_density(box, WithLogs.of(xp, values), xp)
+        """Return each point's negative log density up to a constant, at values `off_the_bounds`."""
+        return -self.log_density(box, WithLogs.from_value(xp, values), xp)
 
     def log_density(self, box: Box, values: WithLogs, xp: ModuleType = np) -> Value:
-        """Return the log density but for a constant, for each row of values."""
-        parts, rows = [box.by_key(part.T) for part in values], len(values.value)
-        total = xp.zeros(rows)
+        """Return each point's log density up to a constant, summed over all the priors."""
+        points = len(values.value)
+        fields_by_key = [box.split_by_key(field.T) for field in values]
+        total = xp.zeros(points)
         for key, family in self.families:
-            own = WithLogs(*(part[key] for part in parts))
-            total += log_kernel(family, own, *self.arguments[key]).reshape(-1, rows).sum(axis=0)
+            of_key = WithLogs(*(field[key] for field in fields_by_key))
+            densities = family(*self.arguments[key]).unnormalised_log_density(of_key)
+            total += densities.reshape(-1, points).sum(axis=0)
         return total

@@ -1,4 +1,8 @@
-"""Which noise model each series has, and whether its data and its argument suit it."""
+"""Chooses the noise model of each observed series, and checks its data and its argument.
+
+The argument is the noise's `sd` or `size`, which a spec gives as an expression. The families
+themselves are in `probability/noise.py`.
+"""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -9,70 +13,89 @@ from epijax.errors import InputError
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata, in_words
 from epijax.model.instance import ModelInstance
+from epijax.probability.noise import NOISE_MODELS, Likelihood, NoiseModel
 from epijax.spec.schema.fit import FitTable
 from epijax.spec.schema.spec import Spec
 
-SQUARES = "least_squares"
-COUNTS = {"poisson", "negative_binomial"}
-ZERO_AT_ZERO = {*COUNTS, "lognormal"}
-"""The noises under which a model's value of 0 cannot give a positive row."""
-
 
 class Impossible(IntEnum):
-    """Whether a row is positive where the model is 0: the values of `COLUMN_impossible`."""
+    """The values of a store's `COLUMN_impossible`: whether a row is positive where the model is 0.
+
+    Attributes:
+        LEFT_OUT: The model is 0 there whatever the free values, so the row was not fitted.
+        AT_THE_ESTIMATE: The model is 0 there at the estimate. The row was fitted all the same.
+    """
 
     NO = 0
     LEFT_OUT = 1
     AT_THE_ESTIMATE = 2
 
 
-def models(spec: Spec) -> dict[str, str]:
-    """By column: its own noise, or else the fit's loss."""
+def noise_models(spec: Spec) -> dict[str, NoiseModel]:
+    """Return the noise model of each column under [observe]: its `noise`, or else `fit.loss`.
+
+    Raises:
+        InputError: A series is left with least squares in a fit that needs a likelihood.
+    """
     fit = spec.fit or FitTable()
-    found: dict[str, str] = {column: own.noise or fit.loss for column, own in spec.observe.items()}
-    needs = {
+    models = {
+        column: NOISE_MODELS[entry.noise or fit.loss] for column, entry in spec.observe.items()
+    }
+    squared = [column for column, noise in models.items() if not isinstance(noise, Likelihood)]
+    needs_likelihood = {
         "[prior]": spec.prior,
         "fit.draws": fit.draws,
-        "the noise of another series": set(found.values()) - {SQUARES},
+        "the noise of another series": len(squared) < len(models),
     }
-    plain = [column for column, noise in found.items() if noise == SQUARES]
-    if plain and (reasons := [reason for reason, given in needs.items() if given]):
+    reasons = [reason for reason, is_given in needs_likelihood.items() if is_given]
+    if squared and reasons:
         raise InputError(
-            f"observe.{plain[0]}: least squares is no likelihood, so it cannot go with "
+            f"observe.{squared[0]}: least squares is no likelihood, so it cannot go with "
             f'{reasons[0]}; give this series a noise, as in {{ value = "I", noise = "normal", '
             'sd = "sigma" } with sigma under [free]'
         )
-    return found
+    return models
 
 
-def check_values(noise: str, values: np.ndarray, times: np.ndarray) -> None:
-    impossible = values <= 0 if noise == "lognormal" else (values < 0) & (noise in COUNTS)
-    if impossible.any():
-        first = tuple(np.argwhere(impossible)[0])
+def require_possible_values(noise: NoiseModel, values: np.ndarray, times: np.ndarray) -> None:
+    """Raise an InputError if the noise cannot give one of the values, by (time, *strata)."""
+    rejected = noise.rejects(values)
+    if rejected.any():
+        first = tuple(np.argwhere(rejected)[0])
         remedy = "data.missing = [0]" if values[first] == 0 else 'data.negative = "skip"'
         raise InputError(
-            f"the value {values[first]:g} at t = {times[first[0]]:g} is impossible under {noise} "
-            f"noise; choose another noise, or leave such values out with {remedy}"
+            f"the value {values[first]:g} at t = {times[first[0]]:g} is impossible under "
+            f"{noise.name} noise; choose another noise, or leave such values out with {remedy}"
         )
 
 
-def for_each(argument: Formula, axes: Axes, strata: Strata) -> Formula:
-    """The argument, for each label of a series."""
+def broadcast_argument(argument: Formula, axes: Axes, strata: Strata) -> Formula:
+    """Return the argument broadcast to the strata `axes` of its series. It may have no others."""
     if any(argument.axes.count(name) > axes.count(name) for name in argument.axes):
         raise InputError(f"it is {in_words(argument.axes)}, but the series is {in_words(axes)}")
     return argument.spread(axes, strata)
 
 
-def check_argument(
-    argument: Formula, instance: ModelInstance, spans: Mapping[str, np.ndarray]
+def require_valid_argument(
+    noise: NoiseModel, argument: Formula, instance: ModelInstance, spans: Mapping[str, np.ndarray]
 ) -> None:
-    """Refuse an sd or size that is plainly not positive. It may be 0 on a bound."""
+    """Raise an InputError if the argument can be seen, without a solve, to leave its valid range.
+
+    It is evaluated with all the varying values that it reads at their lowest, and at their highest.
+    There it may touch the end of its range, as a free sd with a lower bound of 0 does.
+
+    Args:
+        spans: For each key that varies, values that include its lowest and its highest.
+    """
     if not instance.roles.known_at_start(argument.names) or instance.target:
         return
-    sources = instance.sources(argument.names, spans)
-    ends = {key: np.array([spans[key].min(), spans[key].max()]) for key in sources}
+    varying = instance.sources(argument.names, spans)
+    extremes = {key: np.array([spans[key].min(), spans[key].max()]) for key in varying}
     with np.errstate(all="ignore"):
-        values = np.asarray(argument.evaluate(instance.at(argument.names, ends), np))
-    if (values < 0).any() or (not sources and not (values > 0).all()):
-        within = f" within the range of {' and '.join(sorted(sources))}" if sources else ""
-        raise InputError(f"the noise's argument must be above 0, but is {values.min():g}{within}")
+        values = np.asarray(argument.evaluate(instance.at(argument.names, extremes), np))
+    limit = noise.argument_above
+    if (values < limit).any() or (not varying and not (values > limit).all()):
+        within = f" within the range of {' and '.join(sorted(varying))}" if varying else ""
+        raise InputError(
+            f"the noise's argument must be above {limit:g}, but is {values.min():g}{within}"
+        )

@@ -1,7 +1,10 @@
-"""What a fit compares the model with."""
+"""Joins a fit's [observe] table with its data file, to give what the model is compared with.
+
+A *series* is one column of the file, with the model's quantity that it measures. A *row* is its
+value at one time. A row is either observed at a moment or counted over a period.
+"""
 
 import datetime
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,23 +15,27 @@ from epijax.errors import InputError, about
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, in_words
 from epijax.model.system import System
+from epijax.probability.noise import NoiseModel
 from epijax.readers.cases.periods import describe, periods
 from epijax.readers.cases.series import CaseSeries, read_series
-from epijax.spec.resolve import noise
+from epijax.spec.resolve.noise import broadcast_argument, noise_models, require_possible_values
+from epijax.spec.schema.fit import series_name
 from epijax.spec.schema.spec import Files, Spec
+
+_SAME_TIME = 1e-9  # As a share of time.stop: a point of [time] this near a row's time is that time.
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedSeries:
-    """One series. Its arrays are along the fit's times.
+    """One column of data, and how it is compared with the model. Arrays are along the fit's times.
 
     Attributes:
         name: Its name in the store.
-        values: By (time, *strata). NaN where there is none to fit.
-        since: When the period that was counted starts; NaN if it is observed at a moment.
-        until: When the period ends, or the moment.
-        integrated: Whether what is counted is the quantity's integral, and not its increase.
-        noise: The name of its noise model, or "least_squares".
+        quantity: The expression of the model that it measures.
+        values: The data, by (time, *strata). NaN where there is none to fit.
+        since: When each row's period starts; NaN if the series is observed at a moment.
+        until: When each row's period ends, or its moment.
+        integrated: Whether a row is the quantity's integral over the period, and not its increase.
         argument: The noise's sd or size, with the strata of the series, if the spec gives one.
     """
 
@@ -38,13 +45,19 @@ class ObservedSeries:
     since: np.ndarray
     until: np.ndarray
     integrated: bool
-    noise: str
+    noise: NoiseModel
     argument: Formula | None
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`times` are those of the data, with any that [time] adds."""
+    """All the series of a fit, on one axis of time.
+
+    Attributes:
+        times: The times of the data's rows, with any that [time] adds.
+        origin: The date of t = 0, if there is one.
+        notes: Lines that tell the user how the file was read.
+    """
 
     series: tuple[ObservedSeries, ...]
     times: np.ndarray
@@ -53,57 +66,80 @@ class Observations:
 
     @classmethod
     def of(cls, spec: Spec, files: Files, system: System, formulas: Mapping[str, Formula]) -> Self:
-        """Periods that start before t = 0 are left out."""
-        noises = noise.models(spec)
-        read, axes = _read(spec, files, system, counts=set(noises.values()) <= noise.COUNTS)
-        times, series = _times(read, spec), []
-        notes = [f"{spec.data and spec.data.file}: {read.notes[0]}", *read.notes[1:]]
-        for row, (column, entry) in enumerate(spec.observe.items()):
+        """Read the spec's data file, leaving out the rows whose period starts before t = 0.
+
+        Args:
+            formulas: The spec's expressions by their place, such as `observe.cases.sd`.
+        """
+        noises = noise_models(spec)
+        all_counts = all(noise.is_for_counts for noise in noises.values())
+        data, axes = _read_data_file(spec, files, system, counts=all_counts)
+        times = _fit_times(data, spec)
+        notes = [f"{spec.data and spec.data.file}: {data.notes[0]}", *data.notes[1:]]
+        series = []
+        for index, (column, entry) in enumerate(spec.observe.items()):
+            place = f"observe.{column}"
             values = np.full((len(times), *system.strata.shape(axes)), np.nan)
-            values[np.searchsorted(times, read.times)] = np.moveaxis(read.values[row], -1, 0)
+            values[np.searchsorted(times, data.times)] = np.moveaxis(data.values[index], -1, 0)
             since, until = np.full_like(times, np.nan), times
-            with about(place := f"observe.{column}"):
-                _check_strata(formulas[place], axes)
-                if entry.counted:
-                    since, until = periods(read, row, times, entry.period)
+            with about(place):
+                _require_same_strata(formulas[place], axes)
+                if entry.is_over_period:
+                    since, until = periods(data, index, times, entry.period)
                 values[since < 0] = np.nan
-                noise.check_values(noises[column], values, times)
+                require_possible_values(noises[column], values, times)
             argument = None
             for key in entry.arguments:
                 with about(f"{place}.{key}"):
-                    argument = noise.for_each(formulas[f"{place}.{key}"], axes, system.strata)
-            name = re.sub(r'[/\\:*?"<>|\x00-\x1f]', "_", column).lstrip("._ ")
-            kind = entry.integral is not None, noises[column], argument
-            series.append(ObservedSeries(name, formulas[place], values, since, until, *kind))
-            if how := describe(read, entry.period, counted=entry.counted):
-                notes.append(f"{column} is {how}")
-        if early := np.sum(~np.isnan(read.values)) - sum(
-            np.sum(~np.isnan(s.values)) for s in series
-        ):
+                    argument = broadcast_argument(formulas[f"{place}.{key}"], axes, system.strata)
+            series.append(
+                ObservedSeries(
+                    name=series_name(column),
+                    quantity=formulas[place],
+                    values=values,
+                    since=since,
+                    until=until,
+                    integrated=entry.integral is not None,
+                    noise=noises[column],
+                    argument=argument,
+                )
+            )
+            if timing := describe(data, entry.period, counted=entry.is_over_period):
+                notes.append(f"{column} is {timing}")
+        kept = sum(np.sum(~np.isnan(one.values)) for one in series)
+        if early := np.sum(~np.isnan(data.values)) - kept:
             notes.append(f"{early} left out, as the period starts before t = 0; see data.origin")
-        return cls(tuple(series), times, read.origin or spec.origin, tuple(notes))
+        return cls(tuple(series), times, data.origin or spec.origin, tuple(notes))
 
     @property
     def values(self) -> np.ndarray:
         """The values of all series in one flat array, without the missing ones."""
-        return np.concatenate([own.values[~np.isnan(own.values)] for own in self.series])
+        return np.concatenate([series.values[~np.isnan(series.values)] for series in self.series])
 
 
-def _read(spec: Spec, files: Files, system: System, *, counts: bool) -> tuple[CaseSeries, Axes]:
+def _read_data_file(
+    spec: Spec, files: Files, system: System, *, counts: bool
+) -> tuple[CaseSeries, Axes]:
+    """Return the observed columns of the file under [data], and the strata that they are by.
+
+    Args:
+        counts: Whether the values must be counts, so that a negative one is refused.
+    """
     data, strata = spec.data, system.strata
     assert data is not None
     with about("data.by"):
-        columns = data.by or {}
-        axes = strata.ordered(list(columns), most=1)
+        label_columns = data.by or {}
+        axes = strata.ordered(list(label_columns), most=1)
     with about("data.file"):
         content = files.read(data.file)
     with about(data.file):
         options = replace(data.options, model_origin=spec.origin)
-        by = {columns[name]: (name, strata.labels[name]) for name in axes}
+        by = {label_columns[name]: (name, strata.labels[name]) for name in axes}
         return read_series(content, options, list(spec.observe), counts=counts, by=by), axes
 
 
-def _check_strata(quantity: Formula, axes: Axes) -> None:
+def _require_same_strata(quantity: Formula, axes: Axes) -> None:
+    """Raise an InputError unless the observed quantity has exactly the strata of the data."""
     if quantity.axes != axes:
         raise InputError(
             f"it is {in_words(quantity.axes)}, but each time of the data is {in_words(axes)}; "
@@ -111,12 +147,14 @@ def _check_strata(quantity: Formula, axes: Axes) -> None:
         )
 
 
-def _times(series: CaseSeries, spec: Spec) -> np.ndarray:
-    counted = any(entry.counted for entry in spec.observe.values())
-    if (series.ends if counted else series.times)[-1] <= 0:
+def _fit_times(data: CaseSeries, spec: Spec) -> np.ndarray:
+    """Return the times of the data's rows, merged with the points of any [time] table."""
+    any_period = any(entry.is_over_period for entry in spec.observe.values())
+    if (data.ends if any_period else data.times)[-1] <= 0:
         raise InputError("data: there is no row after t = 0 to fit")
     if spec.time is None or spec.time.stop is None:
-        return series.times
+        return data.times
     extra = spec.time.values()
-    nearest = series.times[np.searchsorted((series.times[1:] + series.times[:-1]) / 2, extra)]
-    return np.union1d(series.times, extra[abs(extra - nearest) > 1e-9 * extra[-1]])
+    midpoints = (data.times[1:] + data.times[:-1]) / 2
+    nearest = data.times[np.searchsorted(midpoints, extra)]
+    return np.union1d(data.times, extra[abs(extra - nearest) > _SAME_TIME * extra[-1]])

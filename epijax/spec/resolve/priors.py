@@ -1,14 +1,21 @@
-"""A fit's priors, and the bounds that they leave."""
+"""Reads a fit's [prior], and cuts the bounds under [free] to where the priors have mass."""
+
+from collections.abc import Mapping
 
 from epijax.errors import InputError, about, suggest
 from epijax.probability.distributions import Distribution
 from epijax.spec.schema.fit import free_bounds
 from epijax.spec.schema.spec import Spec
 
-_LEAST_MASS = 1e-12
+_LEAST_MASS = 1e-12  # The probability that a prior must have within the bounds.
 
 
-def priors_of(spec: Spec) -> dict[str, Distribution]:
+def read_priors(spec: Spec) -> dict[str, Distribution]:
+    """Return the prior of each free key that has one.
+
+    Raises:
+        InputError: A prior is for a key that is not free, or has next to no mass within its bounds.
+    """
     priors = {}
     for key, text in spec.prior.items():
         with about(f"prior.{key}"):
@@ -16,18 +23,20 @@ def priors_of(spec: Spec) -> dict[str, Distribution]:
                 raise InputError(
                     f"only a value under [free] has a prior. {suggest(key, spec.free)}"
                 )
-            priors[key] = Distribution.parse(text)
-            law, (low, high) = priors[key].scipy, free_bounds(spec.free[key])
-            if not max(law.cdf(high) - law.cdf(low), law.sf(low) - law.sf(high)) > _LEAST_MASS:
+            priors[key] = prior = Distribution.parse(text)
+            low, high = free_bounds(spec.free[key])
+            if not prior.mass_between(low, high) > _LEAST_MASS:
                 raise InputError(
                     f"{text} has no mass within the bounds [{low:g}, {high:g}]; 95% of it lies "
-                    f"from {law.ppf(0.025):.4g} to {law.ppf(0.975):.4g}"
+                    f"from {prior.scipy.ppf(0.025):.4g} to {prior.scipy.ppf(0.975):.4g}"
                 )
     return priors
 
 
-def bounds_of(spec: Spec, priors: dict[str, Distribution]) -> dict[str, tuple[float, float]]:
-    """The bounds under [free], cut to where each prior has mass."""
+def bounds_within_priors(
+    spec: Spec, priors: Mapping[str, Distribution]
+) -> dict[str, tuple[float, float]]:
+    """Return the bounds of each free key, cut to the support of its prior if it has one."""
     bounds = {key: free_bounds(entry) for key, entry in spec.free.items()}
     for key, prior in priors.items():
         bounds[key] = max(bounds[key][0], prior.support[0]), min(bounds[key][1], prior.support[1])

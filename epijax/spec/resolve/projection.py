@@ -1,4 +1,8 @@
-"""Whether a spec that takes a posterior's draws agrees with the fit that made them."""
+"""Checks a projection against the fit whose draws it uses.
+
+A *projection* is a spec with `[sample] from = "fit.zarr"`, which runs the model at draws of that
+fit's posterior. The draws suit the data only with the t = 0 and the fixed values of the fit.
+"""
 
 import datetime as dt
 import hashlib
@@ -20,7 +24,7 @@ from epijax.spec.resolve.record import resolved_spec
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Files, Spec
 
-_MOST_LISTED = 8
+_MOST_LISTED = 8  # Changed values, in the warning.
 
 
 def check_against_fit(
@@ -28,30 +32,39 @@ def check_against_fit(
 ) -> None:
     """Refuse draws from a fit with another t = 0, and warn of fixed values that differ from its.
 
-    `origin` is this spec's, be it stated or taken from its data. A spec without one counts its
-    times from the fit's. A frozen spec was checked when it was submitted.
+    Nothing is checked for a spec that is no projection, nor for one that was frozen for a cluster,
+    which was checked when it was submitted. The warning is added to `files.warnings`.
+
+    Args:
+        varied: For each key that differs between runs, the table that varies it.
+        origin: This spec's date of t = 0, be it stated or taken from its data. A spec without one
+            counts its times from the fit's.
     """
-    if not (spec.sample and (name := spec.sample.posterior)) or name in files.frozen:
+    name = spec.sample.posterior if spec.sample else None
+    if not name or name in files.frozen:
         return
-    from epijax.engine.store.draws import (
-        read_fit_record,  # It loads xarray, as the draws already have.
-    )
+    # Imported late since it loads xarray, as reading the draws has already done.
+    from epijax.engine.store.draws import read_fit_record
 
     fit = read_fit_record(files.path(name))
-    own_origin = origin or (spec.data.origin if spec.data else None)
-    if own_origin is not None and type(fit.origin) is type(own_origin) and fit.origin != own_origin:
-        key = "time.origin" if isinstance(own_origin, dt.date) else "data.origin"
+    our_origin = origin or (spec.data.origin if spec.data else None)
+    if our_origin is not None and type(fit.origin) is type(our_origin) and fit.origin != our_origin:
+        key = "time.origin" if isinstance(our_origin, dt.date) else "data.origin"
         raise InputError(
             f"sample.from: {name}: that fit's t = 0 is {fit.origin}, and this spec's is "
-            f"{own_origin}, so its times and initial values would hold for other days. Set "
-            f"{key} = {fit.origin}, or fit again with origin = {own_origin}."
+            f"{our_origin}, so its times and initial values would hold for other days. Set "
+            f"{key} = {fit.origin}, or fit again with origin = {our_origin}."
         )
-    digests = {f"file {n}": hashlib.sha256(data).hexdigest() for n, data in files.contents.items()}
+    digests = {
+        f"file {file}": hashlib.sha256(content).hexdigest()
+        for file, content in files.contents.items()
+    }
     ours = _fixed_values(resolved_spec(spec, model, varied), digests)
-    if isinstance(spec.model, ModelTable):  # The others are only placeholders.
+    if isinstance(spec.model, ModelTable):  # Its defaults are only placeholders.
         stated = {*spec.parameters, *spec.constants, *map(initial_key, spec.initial), "order"}
         ours = {key: value for key, value in ours.items() if key in stated}
-    if changes := list(_changes(_fixed_values(fit.spec, fit.fingerprints), ours, fit.spec)):
+    changes = list(_describe_changes(_fixed_values(fit.spec, fit.fingerprints), ours, fit.spec))
+    if changes:
         more = f"; and {len(changes) - _MOST_LISTED} more" if changes[_MOST_LISTED:] else ""
         files.warnings.append(
             f"{name}: the draws were fitted with other fixed values, and may not fit the data with "
@@ -61,7 +74,10 @@ def check_against_fit(
 
 
 def _fixed_values(tables: Mapping[str, Any], digests: Mapping[str, str]) -> dict[str, Any]:
-    """What a resolved spec gives for each key that is not free. A file stands as its digest."""
+    """Return the parameters, constants and initial values of a spec's tables that are not free.
+
+    The name of a file is replaced by its digest, so that files are compared by their contents.
+    """
     given = {**tables.get("parameters", {}), **tables.get("constants", {})}
     given |= {initial_key(name): value for name, value in tables.get("initial", {}).items()}
     for key, value in given.items():
@@ -70,17 +86,23 @@ def _fixed_values(tables: Mapping[str, Any], digests: Mapping[str, str]) -> dict
     return {key: value for key, value in given.items() if key not in tables.get("free", ())}
 
 
-def _changes(
+def _describe_changes(
     fitted: Mapping[str, Any], ours: Mapping[str, Any], fit_spec: Mapping[str, Any]
 ) -> Iterator[str]:
-    """In words, each value that both specs give, and that is not the same in the two."""
+    """Yield, in words, each fixed value that both specs give and that differs between them.
+
+    Args:
+        fitted: The fit's fixed values, by key.
+        ours: The projection's fixed values, by key.
+        fit_spec: All the tables of the fit's spec.
+    """
     # A fit with draws to give has just one run, so its grid and its scenarios fix values too.
     grid = {
         key: axis[0] if isinstance(axis, list) else axis["start"]
         for key, axis in fit_spec.get("grid", {}).items()
     }
     fitted = {**fitted, **grid, **next(iter(fit_spec.get("scenarios", {}).values()), {})}
-    old_numbers, new_numbers = _numbers(fitted), _numbers(ours)
+    old_numbers, new_numbers = _evaluate_scalars(fitted), _evaluate_scalars(ours)
     for key, new in ours.items():
         if key not in fitted or key in fit_spec.get("schedule", ()) or fitted[key] == new:
             continue
@@ -89,12 +111,12 @@ def _changes(
                 yield f"{key} was {old_numbers[key]:.10g} and is {new_numbers[key]:.10g} here"
         elif isinstance(new, dict | list) or isinstance(fitted[key], dict | list):
             yield f"{key} is given otherwise here"
-        elif Expression.parse(fitted[key]).program != Expression.parse(new).program:
+        elif Expression.parse(fitted[key]) != Expression.parse(new):
             yield f"{key} was {fitted[key]!r} and is {new!r} here"
 
 
-def _numbers(given: Mapping[str, Any]) -> dict[str, float]:
-    """The values that are single numbers, or are computed from such alone."""
+def _evaluate_scalars(given: Mapping[str, Any]) -> dict[str, float]:
+    """Return the values that are single numbers, or are expressions of such values alone."""
     expressions = {
         key: Expression.parse(value)
         for key, value in given.items()
@@ -102,7 +124,7 @@ def _numbers(given: Mapping[str, Any]) -> dict[str, float]:
     }
     numbers: dict[str, float] = {}
     with suppress(InputError):  # A scenario's entry may read its own name.
-        for key in in_order({key: own.names for key, own in expressions.items()}):
+        for key in in_order({key: parsed.names for key, parsed in expressions.items()}):
             if all(name in numbers for name in expressions[key].names):
                 with np.errstate(all="ignore"), suppress(InputError):
                     formula = Formula.of(expressions[key], Strata({}), {})

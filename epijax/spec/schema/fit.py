@@ -1,6 +1,11 @@
-"""The tables of a fit. docs/fit.md and docs/data.md say what each key means."""
+"""What a spec may write under [data], [observe], [free] and [fit].
+
+Each table is checked here by itself, without the model or the data file. `spec/resolve/` then works
+out what it means. docs/fit.md, docs/posterior.md and docs/data.md describe every key.
+"""
 
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Annotated, Any, Literal, Self
@@ -8,6 +13,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from epijax.errors import InputError
+from epijax.probability.noise import NOISE_MODELS, LeastSquares, Likelihood
 from epijax.readers.sheets.options import CaseFile
 from epijax.spec.schema.base import (
     Bounds,
@@ -23,13 +29,42 @@ from epijax.spec.schema.base import (
     show,
     whole,
 )
+from epijax.spec.schema.optimiser import OptimiserKeys
 
 MAX_FREE = 50
+"""The most keys under [free]."""
 
-_NOISE_ARGUMENTS = {"normal": "sd", "lognormal": "sd", "negative_binomial": "size"}
+_NOISES = [name for name, noise in NOISE_MODELS.items() if isinstance(noise, Likelihood)]
+# `loss` has nowhere to give an argument, so its noise must have none, or one that a fit estimates.
+_LOSSES = [
+    name
+    for name, noise in NOISE_MODELS.items()
+    if not noise.argument_name or noise.shared_argument_bounds
+]
+_ARGUMENT_KEYS = list(
+    dict.fromkeys(noise.argument_name for noise in NOISE_MODELS.values() if noise.argument_name)
+)
 
 
-def _moment(value: Any) -> datetime.date | float:
+def series_name(column: str) -> str:
+    """Return the store's name for a column under [observe], which must be valid for a folder."""
+    return re.sub(r'[/\\:*?"<>|\x00-\x1f]', "_", column).lstrip("._ ")
+
+
+def _one_of(names: list[str]) -> BeforeValidator:
+    """Return a validator that accepts only these names, as a `Literal` of them would."""
+
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in names:
+            listed = f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
+            raise InputError(f"expected {listed}, not {show(value)}")
+        return value
+
+    return BeforeValidator(check)
+
+
+def _date_or_number(value: Any) -> datetime.date | float:
+    """Return a date, from ISO text or from a date with or without a time, or else a number."""
     if isinstance(value, str):
         try:
             return datetime.date.fromisoformat(value.strip())
@@ -42,10 +77,13 @@ def _moment(value: Any) -> datetime.date | float:
     return value if isinstance(value, datetime.date) else number(value)
 
 
-Moment = Annotated[datetime.date | float, BeforeValidator(_moment)]
+Moment = Annotated[datetime.date | float, BeforeValidator(_date_or_number)]
+"""A date, or a time in the units of the file."""
 
 
 class DataTable(Table):
+    """[data]: a file of observations, and how to read it. A schedule's file has these keys too."""
+
     file: FileName
     layout: Literal["long", "wide", "linelist"] = "long"
     time: Annotated[Names, Field(max_length=3)] = ()
@@ -63,7 +101,8 @@ class DataTable(Table):
     encoding: str | None = None
 
     @model_validator(mode="after")
-    def _has_times(self) -> Self:
+    def _require_consistent_layout(self) -> Self:
+        """Refuse keys that contradict the `layout`, and two strata that share a column."""
         if bool(self.time) == (self.layout == "wide"):
             raise InputError(
                 'give either time = "COLUMN", or layout = "wide" if dates head the columns'
@@ -76,30 +115,41 @@ class DataTable(Table):
 
     @property
     def options(self) -> CaseFile:
-        return CaseFile(
-            **{
-                key.name: getattr(self, key.name)
-                for key in fields(CaseFile)
-                if hasattr(self, key.name)
-            }
-        )
+        """The keys that the reader of case files takes."""
+        keys = [field.name for field in fields(CaseFile) if hasattr(self, field.name)]
+        return CaseFile(**{key: getattr(self, key) for key in keys})
 
 
 class ObserveTable(Table):
+    """An entry under [observe]: what one column of the data measures, and with what noise.
+
+    Attributes:
+        value: An expression that each row measures at its time.
+        increase: In place of that, one whose rise over the row's period is measured.
+        integral: In place of that, one whose integral over the row's period is measured.
+        period: The length of every row's period, if it is not to follow from the rows' times.
+        noise: The name of a family in `probability/noise.py`. Without it, `fit.loss` applies.
+        sd: With `size`, the keys for a noise's argument. Each family takes at most one of them.
+    """
+
     value: str | None = None
     increase: str | None = None
     integral: str | None = None
     period: Annotated[Number, Field(gt=0)] | None = None
-    noise: Literal["normal", "lognormal", "poisson", "negative_binomial"] | None = None
+    noise: Annotated[str, _one_of(_NOISES)] | None = None
     sd: Text | None = None
     size: Text | None = None
 
     @model_validator(mode="after")
-    def _whole_noise(self) -> Self:
-        needed = _NOISE_ARGUMENTS.get(self.noise or "")
-        for key in self.arguments.keys() - {needed}:
-            owners = " or ".join(f'"{n}"' for n, own in _NOISE_ARGUMENTS.items() if own == key)
-            raise InputError(f"{key} goes with noise = {owners}")
+    def _require_matching_argument(self) -> Self:
+        """Refuse an argument that the noise does not take, and a noise that lacks its argument."""
+        needed = NOISE_MODELS[self.noise].argument_name if self.noise else None
+        for key in self.arguments:
+            if key != needed:
+                takers = [
+                    f'"{name}"' for name in _NOISES if NOISE_MODELS[name].argument_name == key
+                ]
+                raise InputError(f"{key} goes with noise = {' or '.join(takers)}")
         if needed and not self.arguments:
             raise InputError(
                 f'{self.noise} noise needs {needed}: a number, or an expression such as "spread" '
@@ -109,13 +159,14 @@ class ObserveTable(Table):
 
     @property
     def arguments(self) -> dict[str, float | str]:
-        """The noise's `sd` or `size`, whichever is given."""
-        return {key: own for key in ("sd", "size") if (own := getattr(self, key)) is not None}
+        """The noise's `sd` or `size`, whichever is given, by its key."""
+        return {key: getattr(self, key) for key in _ARGUMENT_KEYS if getattr(self, key) is not None}
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_one_expression(self) -> Self:
+        """Refuse all but exactly one expression, and a `period` for a value at a moment."""
         given = [text for text in (self.value, self.increase, self.integral) if text is not None]
-        if len(given) != 1 or (self.period and not self.counted):
+        if len(given) != 1 or (self.period and not self.is_over_period):
             raise InputError(
                 'write "EXPRESSION"; or { increase = "EXPRESSION" } or { integral = "EXPRESSION" }'
                 " with or without a period"
@@ -123,39 +174,60 @@ class ObserveTable(Table):
         return self
 
     @property
-    def counted(self) -> bool:
-        """Whether it is taken over a period, and not at a moment."""
+    def is_over_period(self) -> bool:
+        """Whether each row is taken over a period, and not at a moment."""
         return self.value is None
 
     @property
     def text(self) -> str:
+        """The expression that is measured, under whichever key it is given."""
         return self.value or self.increase or self.integral or ""
 
 
 class ByLabel(Table):
-    """Free values with the same bounds, one for each label."""
+    """An entry under [free] that fits one value for each label of the strata `by`."""
 
     bounds: Bounds
     by: Names = ()
 
 
 def free_bounds(entry: ByLabel | tuple[float, float]) -> tuple[float, float]:
-    """The bounds of an entry under [free], whichever way it is written."""
+    """Return the bounds of an entry under [free], whichever way it is written."""
     return entry.bounds if isinstance(entry, ByLabel) else entry
 
 
-Free = Annotated[
-    ByLabel | tuple[float, float],
-    BeforeValidator(lambda v: nested(ByLabel, v) if isinstance(v, Mapping) else bounds(v)),
-]
-Observation = Annotated[
-    ObserveTable,
-    BeforeValidator(lambda v: v if isinstance(v, Mapping | ObserveTable) else {"value": v}),
-]
+def _free_entry(value: Any) -> ByLabel | tuple[float, ...]:
+    """Validate an entry under [free], which is a table or just `[low, high]`."""
+    return nested(ByLabel, value) if isinstance(value, Mapping) else bounds(value)
 
 
-class FitTable(Table):
-    loss: Literal["least_squares", "poisson", "negative_binomial"] = "least_squares"
+def _observe_entry(value: Any) -> Any:
+    """Expand a bare expression under [observe] to the table `{ value = ... }`."""
+    return value if isinstance(value, Mapping | ObserveTable) else {"value": value}
+
+
+Free = Annotated[ByLabel | tuple[float, float], BeforeValidator(_free_entry)]
+"""An entry under [free]."""
+
+Observation = Annotated[ObserveTable, BeforeValidator(_observe_entry)]
+"""An entry under [observe]."""
+
+
+class FitTable(OptimiserKeys):
+    """[fit]: how the estimate is searched for, and what is computed beside it.
+
+    The base class adds the keys `optimiser` and `learning_rate`.
+
+    Attributes:
+        loss: The noise model of the series that name none of their own.
+        starts: How many points the search starts from. The default depends on the solver.
+        seed: The seed of the starts and of the draws.
+        iterations: About the most steps that the search may take from one start.
+        profile: Whether the intervals come from profile likelihoods.
+        draws: How many draws of the posterior to take, if any.
+    """
+
+    loss: Annotated[str, _one_of(_LOSSES)] = LeastSquares.name
     starts: Annotated[int, whole(1, 100_000)] | None = None
     seed: Annotated[int, whole(0, 2**63)] = 0
     iterations: Annotated[int, whole(1, 10**6)] = 1000

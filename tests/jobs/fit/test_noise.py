@@ -1,21 +1,23 @@
-"""Noise models and priors against SciPy's densities, and what a fit refuses."""
+"""A fit with noise models and priors against SciPy's densities, and what a fit refuses."""
 
-import jax
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import optimize, stats
 
 import epijax
-from epijax.jobs.fit.estimate.loss_scale import LossScale
-from epijax.jobs.fit.likelihood import TERMS
 from epijax.jobs.planning import plan_for
+from epijax.results.noise import noise_interval
 
 DAYS = np.arange(1.0, 9)
 SEEN = np.array([31.0, 17, 16, 6, 7, 2, 3, 1])
 
 
 def decay(folder, observe, seen=SEEN, **tables):
+    """Return a spec that fits the rate of an exponential decay to the columns x and y."""
     pd.DataFrame({"day": DAYS, "x": seen, "y": SEEN}).to_csv(folder / "seen.csv", index=False)
     return {
         "model": {"flows": ["X ->: k*X"]},
@@ -24,23 +26,6 @@ def decay(folder, observe, seen=SEEN, **tables):
         "observe": observe,
         "free": {"k": [0, 3]},
     } | tables
-
-
-@pytest.mark.parametrize("size", [0.001, 0.5, 3, 400, 1e5])
-def test_the_negative_binomial(size):
-    counts = np.array([0.0, 1, 7, 900])
-    loss = jax.jit(TERMS["negative_binomial"])(counts, np.full(4, 6.0), np.full(4, 1 / size)).loss
-    np.testing.assert_allclose(loss, -stats.nbinom.logpmf(counts, size, size / (size + 6)), 1e-9)
-
-
-def test_the_slope_of_the_negative_binomial_where_it_is_poissons():
-    slope = jax.grad(lambda excess: TERMS["negative_binomial"](11.0, 6.0, excess).loss)
-    assert jax.jit(slope)(1e-30) == pytest.approx(-((11 - 6) ** 2 - 11) / 2)
-
-
-@pytest.mark.parametrize("freedom", [1, 2, 12, 300, 10**6, np.inf])
-def test_students_quantile(freedom):
-    assert LossScale(True, freedom, 0).critical == pytest.approx(stats.t.ppf(0.975, freedom), 1e-6)
 
 
 def test_the_mode_of_two_series_with_noises_of_their_own(tmp_path):
@@ -74,6 +59,7 @@ def test_the_mode_of_two_series_with_noises_of_their_own(tmp_path):
 
 
 def noisy(noise, **arguments):
+    """Return an [observe] table that gives the column x this noise."""
     return {"x": {"value": "X", "noise": noise, **arguments}}
 
 
@@ -106,3 +92,12 @@ def test_bad_input(tmp_path, observe, tables, words):
 def test_a_name_of_the_users_takes_the_place_of_the_curves(tmp_path):
     spec = decay(tmp_path, {"x": "X + curve_time"}, grid={"curve_time": [0, 1]})
     assert "x_curve" not in plan_for(epijax.Spec(**spec))[0].results
+
+
+def test_a_column_that_the_store_renames_keeps_its_noise():
+    observe = {"new / week": {"value": "X", "noise": "normal", "sd": 2}}
+    fitted = {"new _ week_fitted": ("time", [10.0])}
+    run = xr.Dataset(fitted, attrs={"spec": json.dumps({"observe": observe})})
+    np.testing.assert_allclose(
+        noise_interval(run, "new _ week"), stats.norm.interval(0.95, [10], 2)
+    )

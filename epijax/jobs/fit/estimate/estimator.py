@@ -1,133 +1,237 @@
-"""The estimate of one run."""
+"""Estimates the free values of one run, with their intervals and the fitted series.
 
+A *run* is one combination of the spec's [grid], [sample] and [scenarios], with a fit of its own.
+The steps are: search from many starts (`search.py`, `kinks.py`), find the intervals
+(`uncertainty.py`, `profiles.py`), and solve once more at the estimate with a tighter tolerance.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from epijax.compile.batcher import Batcher
-from epijax.engine.design.design import variable_name
 from epijax.engine.job import Arrays, Runs
 from epijax.jobs.fit.curves import Curves
-from epijax.jobs.fit.estimate import impossible, uncertainty
+from epijax.jobs.fit.estimate import impossible
 from epijax.jobs.fit.estimate.kinks import KinkSearch
 from epijax.jobs.fit.estimate.loss_scale import LossScale
-from epijax.jobs.fit.estimate.search import ROUND, Held, Optimum, Points, converge, multistart
-from epijax.jobs.fit.fitting import Fitting, Rows, copies_of
-from epijax.jobs.fit.problem import HELD, START
+from epijax.jobs.fit.estimate.profiles import Profiles, trace_profiles
+from epijax.jobs.fit.estimate.search import (
+    BoxPoints,
+    DescentEnds,
+    Held,
+    Optimum,
+    RoundLengths,
+    descend_in_rounds,
+    multistart,
+)
+from epijax.jobs.fit.estimate.uncertainty import ReportedIntervals, report_intervals, wald_intervals
+from epijax.jobs.fit.fitting import Fitting, RowFlags, repeat_run
+from epijax.jobs.fit.problem import HELD, START, is_least_squares
 from epijax.solve.methods import tolerance
-from epijax.spec.resolve.noise import SQUARES, Impossible
 from epijax.status import Status
 
-Results = dict[str, np.ndarray | float]
+_STARTS = 64  # By default.
+_STARTS_WITH_CAPUTO_MEMORY = 16  # Its solves are slower.
+_STARTING_DISPERSION = 10  # With a much smaller size, a poor start explains everything as noise.
+_PROBED_FOR_KINKS = 4  # How many of the lowest starts go on by the pattern search.
+_MOST_SEARCHES = 3  # The search is repeated whenever a profile finds a better fit.
 
-_PROBED = 4  # The lowest starts, whose ends are probed for kinks.
+
+@dataclass(frozen=True)
+class Estimate:
+    """The best fit of one run. The optimum, intervals and profiles are in the unit box.
+
+    Attributes:
+        profiles: None unless the spec asks for them.
+        loss: The loss at the optimum, from the solve with a tighter tolerance.
+        aic: Akaike's information criterion.
+        starts_agreeing: How many starts ended with as good a loss.
+        fitted: The model's value for each row, by series name, each by (time, *strata).
+        curves: The smooth curves, by series name, each by (curve time, *strata).
+        zero_rows: The positive rows of data at which the fitted model is 0.
+    """
+
+    optimum: Optimum
+    intervals: ReportedIntervals
+    profiles: Profiles | None
+    loss: float
+    aic: float
+    starts_agreeing: int
+    fitted: Arrays
+    curves: Arrays
+    zero_rows: RowFlags
 
 
 class Estimator:
+    """Holds what all the runs of a fit share: the starts, the loss's scale and the kernels."""
+
     def __init__(self, fitting: Fitting, curves: Curves) -> None:
         self._fitting, self._curves = fitting, curves
-        setup, fit, box = fitting.prepared.setup, fitting.options, fitting.box
-        count = fit.starts or (16 if setup.memory else 64)
-        self._starts = box.starts(count, fit.seed, setup.given, fitting.distributions)
-        if fitting.dispersed:  # With much less, a poor start explains everything as noise.
-            self._starts[:, -1] = box.coordinates(np.full_like(box.low, 10))[-1]
-
-        observed, squares = fitting.observations.values, fitting.series[0].noise == SQUARES
-        freedom: float = len(observed) - len(fitting.free.low)
-        if fitting.priors or fit.draws or not (squares or fitting.dispersed or fitting.noise_keys):
-            freedom = np.inf
-        rtol = tolerance(setup.options, memory=setup.memory)
-        size = np.sum(observed**2) / max(len(observed), 1)
-        self._scale = LossScale(squares, freedom, rtol**2 * size + 1e-300)
-
-        batcher = partial(fitting.batcher, "epijax.jobs.fit.kernel:run", runs=len(self._starts))
-        self._descents, self._checks = batcher(evaluations=ROUND), batcher(tight=True)
-        self._evaluations = batcher()
-        self._pieces = [batcher(times=times) for times in curves.pieces()]
-
-    def impossible_rows(self, run: Runs) -> Rows:
-        """Return the rows that this run's model cannot produce, whatever the free values."""
-        evaluate = partial(_from, self._evaluations, run)
-        return impossible.rows_always_zero(self._fitting, evaluate, self._starts)
-
-    def __call__(self, run: Runs) -> tuple[Results, Optimum]:
-        """The results of one run, or just its `status` if it failed."""
-        fit, scale, free = self._fitting.options, self._scale, self._fitting.free
-        minimise, starts, count = partial(self._minimise, run), self._starts, len(free.low)
-
-        tables: dict[str, np.ndarray] = {}
-        for _ in range(3):
-            optimum = multistart(partial(minimise, probed=_PROBED), starts, scale)
-            if optimum.status != Status.OK:
-                return {"status": optimum.status}, optimum
-            intervals = uncertainty.wald(optimum, count, scale)
-            if not fit.profile:
-                break
-            profiles = uncertainty.profile(minimise, optimum, intervals, scale)
-            intervals = profiles.intervals
-            tables = {"_profile": profiles.loss, "_profile_at": free.exact(profiles.at.T).T}
-            if np.nanmin(profiles.loss) >= optimum.loss - scale.margin(optimum.loss):
-                break
-            starts = np.vstack([starts, profiles.lowest])  # A profile found a better fit.
-        else:
-            return {"status": Status.NOT_CONVERGED}, optimum
-
-        lower, upper, tables["_caveat"] = uncertainty.judge(optimum, intervals, scale)
-        tables[""], tables["_lower"], tables["_upper"] = free.exact(
-            np.array([optimum.x[:count], lower, upper])
+        self._starts, self._scale = _starts(fitting), _loss_scale(fitting)
+        self._round_lengths = RoundLengths.for_search(
+            fitting.options.iterations, by_optax=fitting.optimiser is not None
         )
-        results: Results = {
-            variable_name(key) + suffix: part
-            for suffix, table in tables.items()
-            for key, part in free.by_key(table).items()
-        }
-        agreeing = int(np.sum(optimum.losses <= optimum.loss + scale.margin(optimum.loss)))
-        return results | self._at(run, optimum.x[None]) | {"starts_agreeing": agreeing}, optimum
+        # All of these are one compiled program, with different numbers.
+        batcher = partial(
+            fitting.batcher,
+            "epijax.jobs.fit.kernel:run",
+            runs=len(self._starts),
+            optimiser=fitting.optimiser,
+        )
+        self._first_round = self._later_round = batcher(evaluations=self._round_lengths.first)
+        if self._round_lengths.later != self._round_lengths.first:
+            self._later_round = batcher(evaluations=self._round_lengths.later)
+        self._evaluation = batcher()
+        self._tight_evaluation = batcher(tight=True)
+        self._curve_pieces = [batcher(times=times) for times in curves.pieces()]
+
+    def impossible_rows(self, run: Runs) -> RowFlags:
+        """Return the rows that this run's model cannot produce, whatever the free values."""
+        solve = partial(_call_kernel, self._evaluation, run)
+        return impossible.rows_always_zero(self._fitting, solve, self._starts)
+
+    def estimate(self, run: Runs) -> Estimate | Status:
+        """Return the best fit of one run, or else the status with which it failed."""
+        scale, starts = self._scale, self._starts
+        minimise = partial(self._minimise, run)
+        for _ in range(_MOST_SEARCHES):
+            optimum = multistart(partial(minimise, probed=_PROBED_FOR_KINKS), starts, scale)
+            if optimum.status != Status.OK:
+                return optimum.status
+            wald = wald_intervals(optimum, self._fitting.free.size, scale)
+            if not self._fitting.options.profile:
+                return self._complete(run, optimum, report_intervals(optimum, wald, scale), None)
+            profiles = trace_profiles(minimise, optimum, wald, scale)
+            if np.nanmin(profiles.loss) >= optimum.loss - scale.margin(optimum.loss):
+                intervals = report_intervals(optimum, profiles.intervals, scale)
+                return self._complete(run, optimum, intervals, profiles)
+            starts = np.vstack([starts, profiles.best_point])
+        return Status.NOT_CONVERGED
 
     def _minimise(
-        self, run: Runs, starts: Points, held: Held, most: int, probed: int | None = None
-    ) -> Arrays:
-        """A `Minimise`. If the loss has kinks, the `probed` lowest ends are searched on from."""
-        fitting, descend = self._fitting, partial(_from, self._descents, run)
+        self, run: Runs, starts: BoxPoints, held: Held, finalists: int, probed: int | None = None
+    ) -> DescentEnds:
+        """Descend from each start, and follow the lowest to a minimum.
 
-        def settle(starts: Points, held: Held, most: int | None = None) -> Arrays:
-            iterations = fitting.options.iterations
-            return converge(descend, starts, held, iterations, most or len(starts), self._scale)
-
-        found = settle(starts, held, most)
-        if fitting.kinked.any():
-            evaluate = partial(_from, self._evaluations, run)
-            search = KinkSearch(evaluate, descend, settle, fitting.box, fitting.kinked, self._scale)
-            search(found, held, np.argsort(found["loss"], kind="stable")[:probed])
-        return found
-
-    def _at(self, run: Runs, x: np.ndarray) -> Results:
-        """What is evaluated once more at the estimate."""
+        Args:
+            finalists: How many of the lowest get more than one round of steps.
+            probed: If the loss has kinks, how many of the lowest go on by the pattern search. By
+                default all do.
+        """
         fitting = self._fitting
-        check = _from(self._checks, run, x)
-        loss, levels = float(check["loss"][0]), fitting.levels(check)
-        results: Results = {"loss": loss, "aic": self._aic(loss, x), "status": check["status"][0]}
-        if fitting.dispersed:
-            results["dispersion"] = fitting.box.exact(x)[0, -1]
-        zeros = impossible.rows_zero_at(fitting, levels)
-        for own, series, zero in zip(fitting.observed, fitting.series, zeros, strict=True):
-            results[f"{own.name}_impossible"] = np.where(zero, Impossible.AT_THE_ESTIMATE, 0)
-            results[f"{own.name}_fitted"] = series.means(levels)[: len(own.values), ..., 0]
-        pieces = [fitting.levels(_from(piece, run, x)) for piece in self._pieces]
-        levels = {name: np.concatenate([piece[name][:-1] for piece in pieces]) for name in levels}
-        return results | {f"{n}_curve": own[..., 0] for n, own in self._curves(levels).items()}
+        first_round = partial(_descend, self._first_round, run)
+        later_rounds = [
+            partial(_descend, self._later_round, run)
+        ] * self._round_lengths.later_rounds
 
-    def _aic(self, loss: float, x: np.ndarray) -> float:
-        """For least squares, that of normal errors with one unknown variance."""
+        def all_rounds(starts: BoxPoints, held: Held, finalists: int | None = None) -> DescentEnds:
+            finalists = finalists or len(starts)
+            return descend_in_rounds(
+                first_round, later_rounds, starts, held, finalists, self._scale
+            )
+
+        ends = all_rounds(starts, held, finalists)
+        if fitting.moves_a_jump.any():
+            evaluate = partial(_descend, self._evaluation, run)
+            search = KinkSearch(
+                evaluate, first_round, all_rounds, fitting.box, fitting.moves_a_jump, self._scale
+            )
+            search.improve(ends, held, np.argsort(ends.loss, kind="stable")[:probed])
+        return ends
+
+    def _complete(
+        self, run: Runs, optimum: Optimum, intervals: ReportedIntervals, profiles: Profiles | None
+    ) -> Estimate | Status:
+        """Solve at the optimum with a tighter tolerance, for the loss and the fitted series.
+
+        If that solve fails, return its status.
+        """
+        fitting, x = self._fitting, optimum.x[None]
+        results = _call_kernel(self._tight_evaluation, run, x)
+        if results["status"][0] != Status.OK:
+            return Status(int(results["status"][0]))
+        loss, trajectories = float(results["loss"][0]), fitting.trajectories_in(results)
+        fitted = {
+            observed.name: series.predictions(trajectories)[: len(observed.values), ..., 0]
+            for observed, series in zip(fitting.observed, fitting.series, strict=True)
+        }
+        as_good = optimum.loss + self._scale.margin(optimum.loss)
+        return Estimate(
+            optimum=optimum,
+            intervals=intervals,
+            profiles=profiles,
+            loss=loss,
+            aic=self._aic(loss, x),
+            starts_agreeing=int(np.sum(optimum.ends.loss <= as_good)),
+            fitted=fitted,
+            curves=self._curves_at(run, x),
+            zero_rows=impossible.rows_zero_at(fitting, trajectories),
+        )
+
+    def _curves_at(self, run: Runs, x: BoxPoints) -> Arrays:
+        """Return each series' smooth curve at the single point `x`, solved piece by piece."""
+        pieces = [
+            self._fitting.trajectories_in(_call_kernel(batcher, run, x))
+            for batcher in self._curve_pieces
+        ]
+        # The last time of each piece is not one of the curve's.
+        joined = {
+            name: np.concatenate([piece[name][:-1] for piece in pieces]) for name in pieces[0]
+        }
+        return {name: curve[..., 0] for name, curve in self._curves.read(joined).items()}
+
+    def _aic(self, loss: float, x: BoxPoints) -> float:
+        """Return Akaike's criterion for the `loss` at the single point `x`, without the priors.
+
+        Least squares counts as normal errors with one unknown variance, and gives NaN if it is 0.
+        """
         box, priors = self._fitting.box, self._fitting.priors
-        n, values = len(self._fitting.observations.values), len(box.low)
         if priors:
-            loss -= priors.loss(box, priors.inside(box.values(x)))[0]
-        if not self._scale.squares:
-            return 2 * loss + 2 * values
-        return n * (np.log(2 * np.pi * loss / n) + 1) + 2 * (values + 1) if loss > 0 else np.nan
+            loss -= priors.loss(box, priors.off_the_bounds(box.values(x)))[0]
+        if not self._scale.is_least_squares:
+            return 2 * loss + 2 * box.size
+        if not loss > 0:
+            return np.nan
+        rows = len(self._fitting.observations.values)
+        return rows * (np.log(2 * np.pi * loss / rows) + 1) + 2 * (box.size + 1)
 
 
-def _from(batcher: Batcher, run: Runs, points: Points, held: Held | None = None) -> Arrays:
+def _starts(fitting: Fitting) -> BoxPoints:
+    """Return the points from which the search starts. All have the same shared dispersion."""
+    setup, options, box = fitting.prepared.setup, fitting.options, fitting.box
+    count = options.starts or (_STARTS_WITH_CAPUTO_MEMORY if setup.memory else _STARTS)
+    starts = box.starts(count, options.seed, setup.given, fitting.distributions)
+    if fitting.has_dispersion:
+        starts[:, -1] = box.coordinates(np.full_like(box.low, _STARTING_DISPERSION))[-1]
+    return starts
+
+
+def _loss_scale(fitting: Fitting) -> LossScale:
+    """Return the scale of this fit's loss.
+
+    Student's correction applies where the data also give the noise's spread, unless the fit has
+    priors or draws.
+    """
+    setup, observed = fitting.prepared.setup, fitting.observations.values
+    least_squares = is_least_squares(fitting.series)
+    estimates_spread = least_squares or fitting.has_dispersion or fitting.noise_keys
+    is_bayesian = fitting.priors or fitting.options.draws
+    freedom = len(observed) - fitting.free.size if estimates_spread and not is_bayesian else np.inf
+    rtol = tolerance(setup.options, memory=setup.memory)
+    mean_square = np.sum(observed**2) / max(len(observed), 1)
+    return LossScale(least_squares, freedom, least_variance=rtol**2 * mean_square + 1e-300)
+
+
+def _call_kernel(
+    batcher: Batcher, run: Runs, points: BoxPoints, held: Held | None = None
+) -> Arrays:
+    """Return the kernel's results for one run, from each of the points."""
     flags = np.zeros(points.shape) if held is None else held.astype(float)
-    return batcher(copies_of(run, {START: points, HELD: flags}))
+    return batcher(repeat_run(run, {START: points, HELD: flags}))
+
+
+def _descend(batcher: Batcher, run: Runs, points: BoxPoints, held: Held) -> DescentEnds:
+    """Return where one call of the kernel takes each of the points, for one run."""
+    return DescentEnds.from_results(_call_kernel(batcher, run, points, held))

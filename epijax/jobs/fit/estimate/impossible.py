@@ -1,4 +1,4 @@
-"""Finds the rows that the model cannot produce: positive ones, where the model is 0.
+"""Finds the rows of data that the model cannot produce: positive ones, where the model is 0.
 
 Under any noise but the normal such a row has no likelihood. The floor that the noise puts under the
 model's value would give it a huge loss, and a free dispersion or sd would grow to explain it.
@@ -9,61 +9,74 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from epijax.engine.job import Arrays
-from epijax.jobs.fit.estimate.search import Points
-from epijax.jobs.fit.fitting import Fitting, Rows
-from epijax.jobs.fit.problem import Levels, PaddedSeries
-from epijax.spec.resolve.noise import ZERO_AT_ZERO
+from epijax.jobs.fit.estimate.search import BoxPoints
+from epijax.jobs.fit.fitting import Fitting, RowFlags
+from epijax.jobs.fit.problem import PaddedSeries, Trajectories
 from epijax.status import Status
 
-_FIRST_PROBES = 16  # One block.
+_FIRST_PROBES = 16  # As many points as are solved together in one block.
 _MORE_PROBES = 64
-# A located switch is an instant long, which leaks a little of the rows beside it into an empty one.
+# As a share of the neighbouring rows. The solver locates a switch only to within an instant, which
+# leaks a little of them into a row that should be empty.
 _LEAK = 1e-7
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # As a share of the trajectory, of which a row over a period is a difference.
 
 
 def rows_always_zero(
-    fitting: Fitting, evaluate: Callable[[Points], Arrays], starts: Points
-) -> Rows:
+    fitting: Fitting, solve: Callable[[BoxPoints], Arrays], starts: BoxPoints
+) -> RowFlags:
     """Return the positive rows at which the model is 0 whatever the free values.
 
-    They are probed at the `starts`, which nearly always shows that there is none. A row that is 0
-    there is probed all over the box and on each of its faces as well.
+    The model is solved at some of the search's `starts`, which nearly always shows that there is no
+    such row. A row that is 0 at all of them is then probed all over the box and on each of its
+    faces. If no probe can be solved, no row is flagged.
+
+    Args:
+        solve: Gives the status and the trajectories at each of some points of the unit box.
     """
-    rows, any_solved = _positive_rows(fitting), False
+    suspects, any_solved = _rows_needing_positive_model(fitting), False
     for points in _probes(fitting, starts):
-        if not any(own.any() for own in rows):
+        if not any(flags.any() for flags in suspects):
             break
-        found = evaluate(points)
-        solved, levels = found["status"] == Status.OK, fitting.levels(found)
-        zeros = [_is_zero(series, levels)[..., solved] for series in fitting.series]
-        pairs = zip(rows, zeros, strict=True)
-        rows = tuple(own & zero[: len(own)].all(axis=-1) for own, zero in pairs)
+        results = solve(points)
+        solved, trajectories = results["status"] == Status.OK, fitting.trajectories_in(results)
+        suspects = tuple(
+            flags & _is_zero(series, trajectories)[: len(flags), ..., solved].all(axis=-1)
+            for flags, series in zip(suspects, fitting.series, strict=True)
+        )
         any_solved |= bool(solved.any())
-    return tuple(own & any_solved for own in rows)
+    return tuple(flags & any_solved for flags in suspects)
 
 
-def rows_zero_at(fitting: Fitting, levels: Levels) -> Rows:
-    """Return the positive rows at which the model is 0, given the levels of one point."""
-    pairs = zip(_positive_rows(fitting), fitting.series, strict=True)
-    return tuple(own & _is_zero(series, levels)[: len(own), ..., 0] for own, series in pairs)
+def rows_zero_at(fitting: Fitting, trajectories: Trajectories) -> RowFlags:
+    """Return the positive rows at which the model is 0, given the trajectories of one point."""
+    return tuple(
+        flags & _is_zero(series, trajectories)[: len(flags), ..., 0]
+        for flags, series in zip(_rows_needing_positive_model(fitting), fitting.series, strict=True)
+    )
 
 
-def _positive_rows(fitting: Fitting) -> Rows:
-    return tuple((own.values > 0) & (own.noise in ZERO_AT_ZERO) for own in fitting.observed)
+def _rows_needing_positive_model(fitting: Fitting) -> RowFlags:
+    """Return the rows that their noise could not give if the model were 0 there."""
+    return tuple(
+        (series.values > 0) & series.noise.needs_positive_prediction for series in fitting.observed
+    )
 
 
-def _probes(fitting: Fitting, starts: Points) -> Iterator[Points]:
+def _probes(fitting: Fitting, starts: BoxPoints) -> Iterator[BoxPoints]:
+    """Yield the first few starts; then points all over the box, on each face and at two corners."""
     yield starts[:_FIRST_PROBES]
-    inside, eye = fitting.box.starts(_MORE_PROBES, 0, {}), np.eye(starts.shape[1])
-    faces = [np.where(eye, end, inside[0]) for end in (0, 1)]
-    yield np.vstack([inside, *faces, 0 * eye[0], 1 + 0 * eye[0]])
+    size = starts.shape[1]
+    inside = fitting.box.starts(_MORE_PROBES, 0, {})
+    faces = [np.where(np.eye(size), end, inside[0]) for end in (0, 1)]
+    yield np.vstack([inside, *faces, np.zeros(size), np.ones(size)])
 
 
-def _is_zero(series: PaddedSeries, levels: Levels) -> np.ndarray:
+def _is_zero(series: PaddedSeries, trajectories: Trajectories) -> np.ndarray:
     """Return, by (time, *strata, run), where the model is not above 0 by more than its error."""
-    means = series.means(levels)
-    sizes = np.nan_to_num(abs(means), posinf=0)
+    predictions = series.predictions(trajectories)
+    sizes = np.nan_to_num(abs(predictions), posinf=0)
     sizes = np.concatenate([sizes[:1], sizes, sizes[-1:]])
-    beside = np.maximum(sizes[:-2], sizes[2:])
-    return means <= _LEAK * beside + _ROUNDING * abs(levels[series.output.name][series.until])
+    larger_neighbour = np.maximum(sizes[:-2], sizes[2:])
+    trajectory = abs(trajectories[series.output.name][series.until])
+    return predictions <= _LEAK * larger_neighbour + _ROUNDING * trajectory

@@ -1,28 +1,44 @@
 """Finishes a descent whose loss has kinks, by a pattern search (Kolda, Lewis and Torczon 2003).
 
 A free value that moves a jump in the model, such as the day of a step change, is felt only by the
-row within whose period the jump falls. The loss therefore has a kink at each row's time. A descent
-cannot converge on a minimum that lies on a kink, and it can stop on the terrace before one though
-the loss falls further on. So the loss is also probed at a distance, along each such value.
+row of data within whose period the jump falls. The loss therefore has a kink at each row's time. A
+descent by gradients cannot converge on a minimum that lies on a kink, and it can stop on a level
+stretch before one though the loss falls further on.
+
+So the loss is also evaluated at *probes*, which lie at a range of distances along *rays* from the
+end of a descent. A *dip* is a probe that is lower than its neighbours on its ray. The descent goes
+on from the best dips. All points are in the unit box (`../box.py`).
 """
 
 from dataclasses import dataclass
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from epijax.engine.job import Arrays
 from epijax.jobs.fit.box import Box
 from epijax.jobs.fit.estimate.loss_scale import LossScale
-from epijax.jobs.fit.estimate.search import NEGLIGIBLE, Descend, Held, Points
+from epijax.jobs.fit.estimate.search import NEGLIGIBLE_GAIN, BoxPoints, Descend, DescentEnds, Held
 from epijax.status import Status
 
-# In the unit box, from the nearest to the furthest.
+# The probes' distances in the unit box, from a ten-millionth to a half.
 _DISTANCES = 2.0 ** -np.concatenate([[23, 20, 17], np.arange(14, 10, -1), np.arange(10, 0.9, -0.5)])
-_DIPS = 3  # The most that are descended from, beside the lowest probe.
-_PROMISING = 5.0  # In units of log-likelihood above the point's own loss.
-_ALL_PAIRS = 4  # With more values than this, only neighbours are traded against each other.
-_MOST_ROUNDS = 30
+_MOST_DIPS = 3  # How many are descended from, beside the lowest probe.
+_PROMISING = 5.0  # In units of log-likelihood: a dip this far above the end is not worth a descent.
+_ALL_PAIRS = 4  # With more coordinates than this, only neighbours are traded against each other.
+_MOST_PASSES = 30  # Of probing and descending. An end that still gains then has not converged.
+
+
+class _Probing(NamedTuple):
+    """What the probes around one point showed.
+
+    Attributes:
+        starts: The probes that are worth descending from.
+        is_beside_failure: Whether one of the nearest probes could not be solved.
+    """
+
+    starts: list[np.ndarray]
+    is_beside_failure: bool
 
 
 @dataclass(frozen=True)
@@ -30,96 +46,105 @@ class KinkSearch:
     """Improves the ends of descents, and says which of them are minima.
 
     Attributes:
-        evaluate: Takes no step.
-        descend: Takes one round of steps.
-        converge: Takes as many rounds as the fit allows.
-        kinked: Whether each coordinate moves a jump.
+        evaluate: Evaluates the loss at some points, and takes no step.
+        one_round: Takes one round of steps from some points.
+        all_rounds: Takes as many rounds as the fit allows.
+        moves_a_jump: Whether each coordinate moves a jump. The loss is smooth in the others.
     """
 
     evaluate: Descend
-    descend: Descend
-    converge: Descend
+    one_round: Descend
+    all_rounds: Descend
     box: Box
-    kinked: np.ndarray
+    moves_a_jump: np.ndarray
     scale: LossScale
 
-    def __call__(self, found: Arrays, held: Held, rows: np.ndarray) -> None:
-        """Replace these `rows` of the results of a descent by better ones, where there are any.
+    def improve(self, ends: DescentEnds, held: Held, chosen: np.ndarray) -> None:
+        """Replace the ends with the `chosen` indices by better ones, in place, where there are any.
 
-        A point is converged if no probe is lower, and the other coordinates have converged.
+        An end has converged if no probe is lower, and the smooth coordinates have converged.
         """
-        rows = rows[np.isfinite(found["loss"][rows]) & (self.kinked & ~held[rows]).any(axis=1)]
-        for _ in range(_MOST_ROUNDS):
-            if not len(rows):
+        can_move_a_jump = (self.moves_a_jump & ~held[chosen]).any(axis=1)
+        chosen = chosen[np.isfinite(ends.loss[chosen]) & can_move_a_jump]
+        for _ in range(_MOST_PASSES):
+            if not len(chosen):
                 return
-            rows = self._round(found, held, rows)
-        found["converged"][rows] = 0
+            chosen = self._improve_once(ends, held, chosen)
+        ends.converged[chosen] = False
 
-    def _round(self, found: Arrays, held: Held, rows: np.ndarray) -> np.ndarray:
-        """Probe around each row's point and descend; return the rows that gained by it."""
-        candidates, is_blocked = [], {}
-        for row in rows:
-            points, is_blocked[row] = self._candidates(found["x"][row], held[row])
-            itself = [] if found["converged"][row] == 1 else [found["x"][row]]
-            candidates += [(row, point) for point in (*itself, *points)]
-        if not candidates:
-            return rows[:0]
-        owners, starts = (np.array(column) for column in zip(*candidates, strict=True))
-        ends = self._descend(starts, held[owners], np.array([is_blocked[row] for row in owners]))
+    def _improve_once(self, ends: DescentEnds, held: Held, chosen: np.ndarray) -> np.ndarray:
+        """Probe around each chosen end and descend, in place; return the indices that gained."""
+        starts, parents, beside_failure = [], [], []
+        for index in chosen:
+            probing = self._probe(ends.x[index], held[index])
+            itself = [] if ends.converged[index] else [ends.x[index]]
+            for start in (*itself, *probing.starts):
+                starts.append(start)
+                parents.append(index)
+                beside_failure.append(probing.is_beside_failure)
+        if not starts:
+            return chosen[:0]
+        further = self._descend(np.array(starts), held[parents], np.array(beside_failure))
+        further_losses = np.nan_to_num(further.loss, nan=np.inf)
+
         gained = []
-        for row in np.unique(owners):
-            loss, own = float(found["loss"][row]), np.flatnonzero(owners == row)
-            negligible = NEGLIGIBLE * self.scale.unit(loss)
-            # Of two that are as low, the one that has converged is the better.
-            ranks = np.nan_to_num(ends["loss"], nan=np.inf) + negligible * (ends["converged"] != 1)
-            best = own[ranks[own].argmin()]
-            if ranks[best] < loss + negligible * (found["converged"][row] != 1):
-                for name, array in ends.items():
-                    found[name][row] = array[best]
-                if ends["loss"][best] < loss - negligible:
-                    gained.append(row)
+        for index in np.unique(parents):
+            loss = float(ends.loss[index])
+            negligible = NEGLIGIBLE_GAIN * self.scale.unit(loss)
+            # Of two ends that are as low, the one that has converged is the better.
+            ranks = further_losses + negligible * ~further.converged
+            children = np.flatnonzero(np.array(parents) == index)
+            best = children[ranks[children].argmin()]
+            if ranks[best] < loss + negligible * (not ends.converged[index]):
+                ends.overwrite(index, further, best)
+                if further.loss[best] < loss - negligible:
+                    gained.append(index)
         return np.array(gained, int)
 
-    def _descend(self, starts: Points, held: Held, is_blocked: np.ndarray) -> Arrays:
-        """Descend in all coordinates; where that ends on a kink, go on in the smooth ones.
+    def _descend(self, starts: BoxPoints, held: Held, beside_failure: np.ndarray) -> DescentEnds:
+        """Descend in all coordinates; where that stalls on a kink, go on in the smooth ones.
 
-        A point that `is_blocked`, beside values that cannot be solved, is not shown to be a minimum
-        by its probes.
+        Args:
+            beside_failure: Whether each start came from a point beside values that cannot be
+                solved. Probes cannot show that such a point is a minimum, so if its descent stalls
+                it is not counted as converged.
         """
-        ends = self.descend(starts, held)
-        stuck = np.flatnonzero((ends["status"] == Status.OK) & (ends["converged"] != 1))
-        if len(stuck):
-            further = self.converge(ends["x"][stuck], held[stuck] | self.kinked)
-            further["converged"][is_blocked[stuck]] = 0
-            solved = further["status"] == Status.OK
-            for name, array in further.items():
-                ends[name][stuck[solved]] = array[solved]
+        ends = self.one_round(starts, held)
+        stalled = np.flatnonzero((ends.status == Status.OK) & ~ends.converged)
+        if len(stalled):
+            further = self.all_rounds(ends.x[stalled], held[stalled] | self.moves_a_jump)
+            further.converged[beside_failure[stalled]] = False
+            solved = further.status == Status.OK
+            ends.overwrite(stalled[solved], further, solved)
         return ends
 
-    def _candidates(self, x: np.ndarray, held: np.ndarray) -> tuple[list[np.ndarray], bool]:
-        """Return the probes around `x` worth descending from, and whether a nearest one failed."""
-        rays = self._rays(x, np.flatnonzero(self.kinked & ~held))
+    def _probe(self, x: np.ndarray, held: np.ndarray) -> _Probing:
+        """Evaluate the probes around the point `x`, and choose the best dips and the lowest."""
+        rays = self._rays(x, np.flatnonzero(self.moves_a_jump & ~held))
         points = np.vstack([x, rays.reshape(-1, len(x))])
-        probed = self.evaluate(points, np.broadcast_to(held | self.kinked, points.shape))
-        losses = np.nan_to_num(probed["loss"], nan=np.inf)
-        # What each would come to, were the smooth coordinates fitted again.
-        hopes = np.nan_to_num(probed["loss"] - probed["left"], nan=np.inf)
-        unit, along = self.scale.unit(losses[0]), hopes[1:].reshape(rays.shape[:2])
-        nearer = np.column_stack([np.full(len(along), hopes[0]), along[:, :-1]])
-        further = np.column_stack([along[:, 1:], np.full(len(along), np.inf)])
-        is_dip = (along < nearer) & (along <= further) & (along < hopes[0] + _PROMISING * unit)
-        is_dip &= abs(along - hopes[0]) > NEGLIGIBLE * unit
+        probed = self.evaluate(points, np.broadcast_to(held | self.moves_a_jump, points.shape))
+        losses = np.nan_to_num(probed.loss, nan=np.inf)
+        unit = self.scale.unit(losses[0])
+        # The loss that each point would come to, were the smooth coordinates fitted again.
+        refitted = np.nan_to_num(probed.loss - probed.remaining_gain, nan=np.inf)
+        at_x, on_rays = refitted[0], refitted[1:].reshape(rays.shape[:2])
+
+        nearer = np.column_stack([np.full(len(on_rays), at_x), on_rays[:, :-1]])
+        further = np.column_stack([on_rays[:, 1:], np.full(len(on_rays), np.inf)])
+        is_dip = (on_rays < nearer) & (on_rays <= further) & (on_rays < at_x + _PROMISING * unit)
+        is_dip &= abs(on_rays - at_x) > NEGLIGIBLE_GAIN * unit
         dips = 1 + np.flatnonzero(is_dip)
-        chosen = set(dips[np.argsort(hopes[dips], kind="stable")[:_DIPS]].tolist())
-        if losses.min() < losses[0] - NEGLIGIBLE * unit:
+        chosen = set(dips[np.argsort(refitted[dips], kind="stable")[:_MOST_DIPS]].tolist())
+        if losses.min() < losses[0] - NEGLIGIBLE_GAIN * unit:
             chosen.add(int(losses.argmin()))
-        return [points[index] for index in sorted(chosen)], bool(np.isinf(along[:, 0]).any())
+        starts = [points[index] for index in sorted(chosen)]
+        return _Probing(starts, is_beside_failure=bool(np.isinf(on_rays[:, 0]).any()))
 
     def _rays(self, x: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """Return points by (ray, distance, coordinate), each way along each of the `coordinates`.
+        """Return probes by (ray, distance, coordinate), each way along each of the `coordinates`.
 
-        Further rays trade one value against another, as a start against a length, which keeps
-        their sum on its kink.
+        Further rays trade one value against another, keeping their sum. So the start of a window
+        and its length can change while its end stays on a kink.
         """
         steps, values = np.array([-_DISTANCES, _DISTANCES]), self.box.values(x)
         rays = {}

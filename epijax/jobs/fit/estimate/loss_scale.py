@@ -1,47 +1,63 @@
-"""What a change in the loss means statistically."""
+"""What a change in a fit's loss means statistically.
+
+The search and the intervals measure every change in *units of log-likelihood*. If the loss is a
+negative log density, one unit is 1. If it is a sum of squares, the unit comes from the variance of
+the residuals.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+_EQUALLY_GOOD = 0.01  # In units of log-likelihood.
+_NORMAL_QUANTILE = 1.959963984540054  # At 97.5%.
+
 
 @dataclass(frozen=True)
 class LossScale:
-    """Turns a rise in the loss into standard errors.
+    """Converts changes in the loss to units of log-likelihood and to standard errors.
 
     Attributes:
-        squares: Whether the loss is a sum of squares, and not a negative log density.
-        freedom: Observations less free values; infinite if the spread is not estimated.
-        least_variance: What the solver's own error allows, for data that fit exactly.
+        is_least_squares: Whether the loss is a sum of squares, and not a negative log density.
+        degrees_of_freedom: The observations less the free values. Infinite where Student's
+            correction does not apply, as when the noise's spread is known.
+        least_variance: The variance of the solver's own error. It is used for data that fit
+            exactly, whose residuals have none.
     """
 
-    squares: bool
-    freedom: float
+    is_least_squares: bool
+    degrees_of_freedom: float
     least_variance: float
 
     def unit(self, loss: float) -> float:
-        """The rise in the loss that is one unit of log-likelihood."""
-        if not self.squares:
+        """Return the rise in the loss that is one unit of log-likelihood, near a fit with `loss`.
+
+        For least squares it is twice the variance of the residuals.
+        """
+        if not self.is_least_squares:
             return 1.0
-        return 2 * max(loss / max(self.freedom, 1), self.least_variance)
+        return 2 * max(loss / max(self.degrees_of_freedom, 1), self.least_variance)
 
     def margin(self, loss: float) -> float:
-        """Two fits whose losses differ by less are as good as each other."""
-        return 0.01 * self.unit(loss)
+        """Return how far another fit's loss may be from `loss` for the two to be equally good."""
+        return _EQUALLY_GOOD * self.unit(loss)
+
+    def standard_errors(self, losses: np.ndarray, best: float) -> np.ndarray:
+        """Return how many standard errors from the `best` fit a point with each loss lies.
+
+        This is the root of the likelihood-ratio statistic, sqrt(2 (loss - best) / unit).
+        """
+        return np.sqrt(2 * np.maximum(losses - best, 0) / self.unit(best))
 
     @cached_property
-    def critical(self) -> float:
-        """Student's 97.5% quantile. SciPy's would add a tenth to the time of a small, cached fit.
+    def critical_value(self) -> float:
+        """The standard errors to each side in a 95% interval: Student's 97.5% quantile.
 
-        The angle arctan(t / sqrt(n)) has the density cos^(n - 1).
+        It is NaN if there are no degrees of freedom.
         """
-        if not self.freedom >= 1:
-            return np.nan
-        n = min(self.freedom, 1e8)
-        angles = np.linspace(0, min(np.pi / 2, 8 / np.sqrt(n)), 10_001)
-        mass = np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (n - 1))
-        return float(np.sqrt(n) * np.tan(np.interp(0.95 * mass[-1], mass, angles[1:])))
+        if np.isinf(self.degrees_of_freedom):
+            return _NORMAL_QUANTILE
+        from scipy.special import stdtrit  # A fit whose programs are cached has not yet loaded it.
 
-    def distance(self, losses: np.ndarray, best: float) -> np.ndarray:
-        return np.sqrt(2 * np.maximum(losses - best, 0) / self.unit(best))
+        return float(stdtrit(self.degrees_of_freedom, 0.975))

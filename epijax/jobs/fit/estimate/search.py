@@ -1,7 +1,13 @@
-"""The best of many starts, for one run."""
+"""Minimises a fit's loss from many starts, and picks the best of them.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A *descent* is the optimiser's path from one start in the unit box (`../box.py`). The compiled
+kernel advances a block of descents by one *round* of steps, and the block waits for its slowest.
+So every start gets one round, and only the most promising get more. Gains in the loss are measured
+in units of log-likelihood (`loss_scale.py`).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,71 +15,142 @@ from epijax.engine.job import Arrays
 from epijax.jobs.fit.estimate.loss_scale import LossScale
 from epijax.status import Status
 
-Points = np.ndarray
-"""By (point, coordinate of the box)."""
-Held = np.ndarray
-"""For each of some `Points`, whether each coordinate is to stay as it is."""
-Descend = Callable[[Points, Held], Arrays]
-"""The results of the fit's kernel after steps from each of some points."""
-Minimise = Callable[[Points, Held, int], Arrays]
-"""A `Descend` that goes on to a minimum, for so many of the lowest points."""
+BoxPoints = np.ndarray
+"""Points of the unit box, by (point, coordinate)."""
 
-ROUND = 60  # Evaluations in one descent. A block waits for its slowest start.
-_FINALISTS = 16
-NEGLIGIBLE = 1e-3  # Of a unit of log-likelihood.
+Held = np.ndarray
+"""By (point, coordinate): whether the search must leave that coordinate as it is."""
+
+NEGLIGIBLE_GAIN = 1e-3
+"""A fall in the loss that is too small to pursue, in units of log-likelihood."""
+
+_ROUND_EVALUATIONS = 60  # Of the loss, in one round of the default search.
+_FINALISTS = 16  # How many of the lowest starts get more than one round.
+
+
+class DescentEnds(NamedTuple):
+    """Where some descents have got to. Each array has the descents on its first axis.
+
+    Attributes:
+        status: How the solves ended. Unless it is OK, the numbers are NaN.
+        x: The best point so far.
+        loss: The loss at `x`.
+        information: The expected Hessian of the loss at `x`, by (coordinate, coordinate).
+        remaining_gain: How much further the loss would fall if it were quadratic.
+        converged: Whether `x` is a minimum.
+        finished: Whether another round is of no use: the descent converged, stalled or failed.
+    """
+
+    status: np.ndarray
+    x: BoxPoints
+    loss: np.ndarray
+    information: np.ndarray
+    remaining_gain: np.ndarray
+    converged: np.ndarray
+    finished: np.ndarray
+
+    @classmethod
+    def from_results(cls, results: Arrays) -> Self:
+        """Read the kernel's results, in which a flag is 0 or 1, or NaN if the solve failed."""
+        arrays = {name: results[name] for name in cls._fields}
+        flags = {"converged": results["converged"] == 1, "finished": results["finished"] != 0}
+        return cls(**arrays | flags)
+
+    def overwrite(self, rows: np.ndarray | int, other: Self, chosen: np.ndarray | int) -> None:
+        """Replace the descents at `rows`, in place, by the `chosen` ones of `other`."""
+        for array, replacement in zip(self, other, strict=True):
+            array[rows] = replacement[chosen]
+
+
+Descend = Callable[[BoxPoints, Held], DescentEnds]
+"""Takes steps from each of some points."""
+
+Minimise = Callable[[BoxPoints, Held, int], DescentEnds]
+"""Takes steps from each of some points, and follows the given number of the lowest to a minimum."""
 
 
 class Optimum(NamedTuple):
-    """The best point, and where all the starts ended."""
+    """The best of many descents.
+
+    Attributes:
+        status: OK if `x` is a minimum and no descent found a clearly lower loss.
+        information: The expected Hessian of the loss at `x`.
+        ends: Where all the descents ended. The loss of one that failed is infinite.
+    """
 
     status: Status
     x: np.ndarray
     loss: float
     information: np.ndarray
-    ends: np.ndarray
-    losses: np.ndarray
-    informations: np.ndarray
+    ends: DescentEnds
 
 
-def converge(
-    descend: Descend,
-    starts: Points,
+class RoundLengths(NamedTuple):
+    """The most evaluations of the loss in the first round, and in each of the `later_rounds`."""
+
+    first: int
+    later: int
+    later_rounds: int
+
+    @classmethod
+    def for_search(cls, iterations: int, *, by_optax: bool) -> Self:
+        """Share out the spec's `iterations` among the rounds.
+
+        Each round starts its optimiser afresh. That costs Levenberg-Marquardt little, but would
+        reset the moments and schedules of optax, which therefore takes all its steps in the first.
+        One short round follows, to recognise a flat valley.
+        """
+        if by_optax:
+            return cls(1 + iterations, _ROUND_EVALUATIONS, 1)
+        return cls(_ROUND_EVALUATIONS, _ROUND_EVALUATIONS, iterations // _ROUND_EVALUATIONS)
+
+
+def descend_in_rounds(
+    first_round: Descend,
+    later_rounds: Sequence[Descend],
+    starts: BoxPoints,
     held: Held,
-    iterations: int,
-    most: int,
+    finalists: int,
     scale: LossScale,
-) -> Arrays:
-    """One round for every start, and more for those of the `most` lowest that are still going.
+) -> DescentEnds:
+    """Give every start the first round, and the later ones to the unfinished among the lowest.
 
-    The floor of a flat valley may have no lowest point that the solver can resolve. There a start
-    has converged once a whole round gained next to nothing, and the slope promises no more.
+    The floor of a flat valley may have no lowest point that the solver can resolve. There a descent
+    has converged once a whole round gained next to nothing, and its gradient promises no more.
+
+    Args:
+        finalists: How many of the lowest descents are considered for each later round.
     """
-    found = descend(starts, held)
-    for _ in range(iterations // ROUND):
-        lowest = np.argsort(found["loss"], kind="stable")[:most]
-        going = lowest[found["stuck"][lowest] == 0]
+    ends = first_round(starts, held)
+    for later_round in later_rounds:
+        lowest = np.argsort(ends.loss, kind="stable")[:finalists]
+        going = lowest[~ends.finished[lowest]]
         if not len(going):
             break
-        further = descend(found["x"][going], held[going])
-        ok = further["status"] == Status.OK
-        gain = np.maximum(found["loss"][going] - further["loss"], further["left"])
-        flat = ok & (gain <= NEGLIGIBLE * np.array([*map(scale.unit, further["loss"])]))
-        found["stuck"][going] = 1
-        for name, array in further.items():
-            found[name][going[ok]] = array[ok]
-        found["converged"][going[flat]] = found["stuck"][going[flat]] = 1
-    return found
+        further = later_round(ends.x[going], held[going])
+        solved = further.status == Status.OK
+        gain = np.maximum(ends.loss[going] - further.loss, further.remaining_gain)
+        units = np.array([scale.unit(loss) for loss in further.loss])
+        is_flat = solved & (gain <= NEGLIGIBLE_GAIN * units)
+        ends.finished[going] = True  # One whose round failed stays where it was.
+        ends.overwrite(going[solved], further, solved)
+        ends.converged[going[is_flat]] = ends.finished[going[is_flat]] = True
+    return ends
 
 
-def multistart(minimise: Minimise, starts: Points, scale: LossScale) -> Optimum:
-    """The best converged start, unless an unconverged one is clearly lower."""
-    found = minimise(starts, np.zeros(starts.shape, bool), _FINALISTS)
-    losses = np.nan_to_num(found["loss"], nan=np.inf, posinf=np.inf)
-    settled = np.where(found["converged"] == 1, losses, np.inf)
-    best, status = int(settled.argmin()), Status.OK
+def multistart(minimise: Minimise, starts: BoxPoints, scale: LossScale) -> Optimum:
+    """Minimise from all the starts, and return the lowest end that has converged.
+
+    Its status is NOT_CONVERGED if there is none, or if an end that has not converged is clearly
+    lower. If every start failed, it is the commonest of their statuses.
+    """
+    ends = minimise(starts, np.zeros(starts.shape, bool), _FINALISTS)
+    losses = np.nan_to_num(ends.loss, nan=np.inf, posinf=np.inf)
+    converged_losses = np.where(ends.converged, losses, np.inf)
+    best, status = int(converged_losses.argmin()), Status.OK
     if np.isinf(losses).all():
-        status = Status(int(np.bincount(found["status"]).argmax()))
-    elif not settled[best] - losses.min() <= scale.margin(losses.min()):
+        status = Status(int(np.bincount(ends.status).argmax()))
+    elif not converged_losses[best] - losses.min() <= scale.margin(losses.min()):
         status = Status.NOT_CONVERGED
-    ends, informations = found["x"], found["information"]
-    return Optimum(status, ends[best], losses[best], informations[best], ends, losses, informations)
+    ends = ends._replace(loss=losses)
+    return Optimum(status, ends.x[best], losses[best], ends.information[best], ends)

@@ -1,41 +1,80 @@
-"""Tuning the chains of one posterior, and running them until they agree."""
+"""Warms up the Markov chains of one posterior, and runs them until they agree.
 
-from collections.abc import Callable
+This code runs on NumPy. It asks the compiled kernel in `hamiltonian.py` for one *segment* of
+transitions at a time. Positions are in the unbounded coordinates of `logits.py`.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 from epijax.engine.job import Arrays
-from epijax.jobs.fit.posterior.sampling import STRETCH, chain_values
+from epijax.jobs.fit.posterior.sampling import SEGMENT_TRANSITIONS, SegmentInputs
 from epijax.status import Status
 
-MOST_RHAT = 1.01
-LEAST_ESS = 400
-MOST_LOST = 0.01
-"""The share of transitions that may diverge, and the share that may meet a failed solve."""
+# The chains pass if they meet these three.
+_LARGEST_R_HAT = 1.01
+_LEAST_EFFECTIVE_SIZE = 400
+_MOST_LOST = 0.01  # The share of transitions that may diverge, and that may meet a failed solve.
 
-_LEAST_JUDGED = 250  # Draws in each chain.
-# In standard deviations, at the full step. A third of a turn on average: means gain from going
-# further, but spreads lose.
-_PATHS = (2.0, 3.8)
-_MOST_STEPS = 256
-_LONGEST_STEP = 0.9  # What suits the bulk beyond that leaves a chain stuck in the tails.
-_WINDOWS = (6, 8, 12, 24)  # Transitions between estimates of the covariance.
+_LEAST_JUDGED = 250  # Draws in each chain. With fewer, R-hat is too noisy to judge by.
+# The range of a path's length, in standard deviations, at the full step size. That is a third of an
+# orbit on average: estimates of means gain from going further, but those of spreads lose.
+_PATH_LENGTHS = (2.0, 3.8)
+_MOST_LEAPFROG_STEPS = 256  # In one transition.
+_LARGEST_STEP_SIZE = 0.9  # A larger one may suit the bulk, but leaves a chain stuck in the tails.
+_WINDOWS = (6, 8, 12, 24)  # The transitions between estimates of the covariance during warm-up.
 
 
 class _Effort(NamedTuple):
-    acceptance: float
-    warm_up: int
+    """How hard one attempt at sampling tries.
+
+    Attributes:
+        target_acceptance: The rate of acceptance that the step size is adapted to.
+        warm_up_factor: The least factor by which the `_WINDOWS` are lengthened.
+        most_thinning: The largest factor by which the chains may be lengthened and thinned.
+    """
+
+    target_acceptance: float
+    warm_up_factor: int
     most_thinning: int
 
 
 _EFFORTS = (_Effort(0.9, 1, 4), _Effort(0.97, 10, 16))
 
 
-class Draws(NamedTuple):
-    """`positions` is by (coordinate, chain, draw). The counts are of transitions after tuning."""
+class Segment(NamedTuple):
+    """Some transitions of every chain. Each array has the chains on its first axis.
+
+    Attributes:
+        positions: The position after each transition, by (chain, transition, coordinate).
+        divergences: How many transitions diverged.
+        failures: How many transitions met a failed solve, by (chain, status of that solve).
+        log_density: The log density at the last position, or -inf if it could not be solved.
+        step_size: The step size that each chain has adapted to.
+    """
+
+    positions: np.ndarray
+    divergences: np.ndarray
+    failures: np.ndarray
+    log_density: np.ndarray
+    step_size: np.ndarray
+
+
+class ChainDraws(NamedTuple):
+    """The draws of all chains after warm-up.
+
+    Attributes:
+        status: OK if the chains passed. Otherwise NOT_CONVERGED, or the commonest status of their
+            failed solves if there were too many of those.
+        positions: By (coordinate, chain, draw).
+        failures: How many transitions met a failed solve.
+        divergences: How many transitions diverged.
+    """
 
     status: Status
     positions: np.ndarray
@@ -45,98 +84,132 @@ class Draws(NamedTuple):
 
 @dataclass
 class Chains:
-    """They share one scale, step and length of path, so that none waits for another.
+    """The chains of one posterior.
+
+    They share one covariance, step size and length of path, so that none waits for another.
 
     Attributes:
-        stretch: Runs the kernel, given the values of each chain.
-        positions: By (chain, coordinate).
+        run_kernel: Makes one segment, and returns arrays named as the fields of `Segment`.
+        positions: Where each chain is now, by (chain, coordinate).
+        covariance_root: A square root of the posterior's covariance, as estimated so far.
+        step_size: The leapfrog step, in standard deviations of that covariance.
     """
 
-    stretch: Callable[[Arrays], Arrays]
+    run_kernel: Callable[[SegmentInputs], Arrays]
     rng: np.random.Generator
     positions: np.ndarray
-    scale: np.ndarray
-    step: float = 0.5
+    covariance_root: np.ndarray
+    step_size: float = 0.5
 
-    def draw(self, count: int) -> Draws:
-        """`count` from each chain. If they do not agree, they are tuned again with more care."""
+    def draw(self, count: int) -> ChainDraws:
+        """Warm up and take `count` draws from each chain. If they fail, retry with more care."""
         for effort in _EFFORTS:
-            self._tune(effort)
+            self._warm_up(effort)
             draws = self._sample(count, effort.most_thinning)
             if draws.status == Status.OK:
                 break
         return draws
 
-    def _tune(self, effort: _Effort) -> None:
-        windows = np.array(_WINDOWS) * max(effort.warm_up, -(-len(self.scale) // 8))
+    def _warm_up(self, effort: _Effort) -> None:
+        """Adapt the step size, and estimate the covariance from all chains after each window."""
+        size = len(self.covariance_root)
+        windows = np.array(_WINDOWS) * max(effort.warm_up_factor, ceil(size / 8))
         for window in windows:
-            positions = self._advance(window, effort.acceptance)["positions"]
-            recent = positions[:, window // 4 :].reshape(-1, len(self.scale))
-            # In the old scale's units, so that it stays well conditioned, and shrunk towards it.
-            white = np.linalg.solve(self.scale, (recent - recent.mean(axis=0)).T)
-            weight = len(white)
-            covariance = (white @ white.T + weight * np.eye(weight)) / (len(recent) + weight)
-            self.scale = self.scale @ np.linalg.cholesky(covariance)
-        self._advance(windows[2], effort.acceptance)
+            positions = self._advance(window, effort.target_acceptance).positions
+            recent = positions[:, window // 4 :].reshape(-1, size)
+            # The new covariance is taken in units of the old one, so that it stays well
+            # conditioned. It is shrunk towards the old, which counts as `size` draws.
+            whitened = np.linalg.solve(self.covariance_root, (recent - recent.mean(axis=0)).T)
+            covariance = (whitened @ whitened.T + size * np.eye(size)) / (len(recent) + size)
+            self.covariance_root = self.covariance_root @ np.linalg.cholesky(covariance)
+        self._advance(windows[2], effort.target_acceptance)  # For the last covariance's step size.
 
-    def _sample(self, count: int, most_thinning: int) -> Draws:
-        """The run is doubled in length, and thinned, for as long as that may make it pass."""
-        spacing = -(-_LEAST_JUDGED // count)
-        parts, thinning = [self._advance(count * spacing)], 1
+    def _sample(self, count: int, most_thinning: int) -> ChainDraws:
+        """Take `count` draws from each chain, and judge them.
+
+        The chains are doubled in length, and thinned, for as long as that may make them pass.
+        """
+        judged_per_kept = ceil(_LEAST_JUDGED / count)
+        whole, thinning = self._advance(count * judged_per_kept), 1
         while True:
-            whole = _joined(parts)
-            judged = np.moveaxis(whole["positions"][:, thinning - 1 :: thinning], -1, 0)
-            rhat, transitions = np.max(r_hat(judged)), thinning * judged[0].size
-            failures, divergences = whole["failures"].sum(axis=0), whole["divergences"].sum()
+            judged = np.moveaxis(whole.positions[:, thinning - 1 :: thinning], -1, 0)
+            worst_r_hat = np.max(r_hat(judged))
+            most_lost = _MOST_LOST * (thinning * judged[0].size)
+            failures, divergences = whole.failures.sum(axis=0), whole.divergences.sum()
             # Outside its valid range a value has no density. Any other failure hides some.
-            hidden = np.where(np.arange(len(failures)) == Status.INVALID, 0, failures)
+            hiding = np.where(np.arange(len(failures)) == Status.INVALID, 0, failures)
             status = Status.NOT_CONVERGED
-            if hidden.sum() > MOST_LOST * transitions:
-                status = Status(int(hidden.argmax()))
-            elif divergences <= MOST_LOST * transitions:
-                if rhat <= MOST_RHAT and np.min(effective_size(judged)) >= LEAST_ESS:
+            if hiding.sum() > most_lost:
+                status = Status(int(hiding.argmax()))
+            elif divergences <= most_lost:
+                agree = worst_r_hat <= _LARGEST_R_HAT
+                within_reach = worst_r_hat < 1 + 0.03 * most_thinning / thinning
+                if agree and np.min(effective_size(judged)) >= _LEAST_EFFECTIVE_SIZE:
                     status = Status.OK
-                elif thinning < most_thinning and rhat < 1 + 0.03 * most_thinning / thinning:
-                    parts.append(self._advance(count * spacing * thinning))
+                elif thinning < most_thinning and within_reach:
+                    whole = _joined([whole, self._advance(count * judged_per_kept * thinning)])
                     thinning *= 2
                     continue
-            kept = judged[..., spacing - 1 :: spacing]
-            return Draws(status, kept, int(failures.sum()), int(divergences))
+            kept = judged[..., judged_per_kept - 1 :: judged_per_kept]
+            return ChainDraws(status, kept, int(failures.sum()), int(divergences))
 
-    def _advance(self, transitions: int, acceptance: float = 0.0) -> Arrays:
-        """With a rate of `acceptance` to aim at, this is tuning."""
-        parts, chains = [], len(self.positions)
-        for done in range(0, transitions, STRETCH):
-            count = min(STRETCH, transitions - done)
-            paths = self.rng.uniform(*_PATHS, count) / max(self.step, _PATHS[1] / _MOST_STEPS)
-            lengths = np.maximum(paths + self.rng.random(count), 1).astype(int)
-            keys = self.rng.integers(2**32, size=(chains, 2), dtype="u4")
-            found = self.stretch(
-                chain_values(self.positions, keys, self.scale, self.step, acceptance, lengths)
+    def _advance(self, transitions: int, target_acceptance: float = 0.0) -> Segment:
+        """Make so many transitions of every chain. With a target acceptance, they are a warm-up."""
+        segments = []
+        for done in range(0, transitions, SEGMENT_TRANSITIONS):
+            segment = self._run_segment(
+                min(SEGMENT_TRANSITIONS, transitions - done), target_acceptance
             )
-            parts.append(found | {"positions": found["positions"][:, :count]})
-            self.positions = found["positions"][:, count - 1].copy()
-            if acceptance:
-                self.step = float(np.median(np.minimum(found["step"], _LONGEST_STEP)))
-                if found["failures"].sum() > chains * count / 2:  # These teach the step nothing.
-                    self.step /= 4
-                if (solved := np.isfinite(found["density"])).any():
-                    self.positions[~solved] = self.rng.choice(self.positions[solved], sum(~solved))
-        return _joined(parts)
+            segments.append(segment)
+            self.positions = segment.positions[:, -1].copy()
+            if target_acceptance:
+                self._adapt_to(segment)
+        return _joined(segments)
+
+    def _run_segment(self, transitions: int, target_acceptance: float) -> Segment:
+        """Call the kernel once, with a random length of path for each transition."""
+        least_step_size = _PATH_LENGTHS[1] / _MOST_LEAPFROG_STEPS
+        steps = self.rng.uniform(*_PATH_LENGTHS, transitions) / max(self.step_size, least_step_size)
+        whole_steps = np.maximum(steps + self.rng.random(transitions), 1).astype(int)
+        inputs = SegmentInputs(
+            position=self.positions,
+            key=self.rng.integers(2**32, size=(len(self.positions), 2), dtype="u4"),
+            covariance_root=self.covariance_root,
+            step_size=self.step_size,
+            target_acceptance=target_acceptance,
+            leapfrog_steps=whole_steps,
+        )
+        results = self.run_kernel(inputs)
+        segment = Segment(*(results[name] for name in Segment._fields))
+        return segment._replace(positions=segment.positions[:, :transitions])
+
+    def _adapt_to(self, segment: Segment) -> None:
+        """Pool the step sizes of a warm-up segment, and move unsolved chains to solved ones."""
+        self.step_size = float(np.median(np.minimum(segment.step_size, _LARGEST_STEP_SIZE)))
+        chains, transitions, _ = segment.positions.shape
+        if segment.failures.sum() > chains * transitions / 2:
+            self.step_size /= 4  # The kernel's adaptation ignores failed transitions.
+        solved = np.isfinite(segment.log_density)
+        if solved.any():
+            self.positions[~solved] = self.rng.choice(self.positions[solved], sum(~solved))
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """Rank-normalised, over the last two axes. NaN if no chain has moved."""
+    """Return the rank-normalised R-hat of draws by (..., chain, draw); NaN if none has moved."""
     with np.errstate(all="ignore"):
         return np.asarray(array_stats.rhat(draws))
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """Of the bulk, rank-normalised, over the last two axes."""
+    """Return the rank-normalised bulk effective sample size of draws by (..., chain, draw)."""
     with np.errstate(all="ignore"):
         return np.asarray(array_stats.ess(draws))
 
 
-def _joined(parts: list[Arrays]) -> Arrays:
-    counts = {key: np.sum([p[key] for p in parts], axis=0) for key in ("failures", "divergences")}
-    return counts | {"positions": np.concatenate([part["positions"] for part in parts], axis=1)}
+def _joined(segments: Sequence[Segment]) -> Segment:
+    """Return consecutive segments as one."""
+    return segments[-1]._replace(
+        positions=np.concatenate([segment.positions for segment in segments], axis=1),
+        divergences=np.sum([segment.divergences for segment in segments], axis=0),
+        failures=np.sum([segment.failures for segment in segments], axis=0),
+    )

@@ -1,166 +1,258 @@
-"""BlackJAX's Hamiltonian Monte Carlo, on chains that are solved together as one block."""
+"""The sampler's kernel: BlackJAX's Hamiltonian Monte Carlo, for chains that are solved together.
+
+One call makes a *segment* of transitions of every chain; `chains.py` decides what to ask for. A
+transition is written for one chain and mapped over all with `vmap`. Only the solve is not mapped:
+there the chains become the runs of one *block*, which share the solver's steps.
+
+A chain moves in *whitened* coordinates: its offset from the segment's start, in units of the
+posterior's estimated covariance. The mass matrix is therefore the identity.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
-from blackjax.mcmc import hmc, integrators
+from blackjax.mcmc import hmc
+from blackjax.mcmc.integrators import IntegratorState
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from epijax.jobs.fit import objective
-from epijax.jobs.fit.posterior.sampling import (
-    KEY,
-    LENGTHS,
-    POSITION,
-    SCALE,
-    STEP,
-    STRETCH,
-    TARGET,
-    Sampling,
-)
+from epijax.jobs.fit.posterior.sampling import SEGMENT_TRANSITIONS, SamplingProblem, SegmentInputs
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Count, Flag, Mask, PerRun, Results, Scalar, Vector
 from epijax.optimise.descend import Points, prefer
-from epijax.solve.stepping.wrapper import OK
 from epijax.status import Status
 
-_DIVERGENT = 1000.0  # The error in energy at which a path is given up.
-_UNKNOWN = -1e200  # The log density at a start, which any move improves on.
-_FAILED = -1e300  # Times its status, that of a failed solve: BlackJAX passes on nothing else.
-# Nearer than this to a bound of 0, the likelihood is taken as it is here. The value itself could
-# underflow to 0, at which a model may be invalid.
+_OK = int(Status.OK)
+_DIVERGENT = 1000.0  # The error in energy at which a path has diverged, and is given up.
+# Nearer than this to a bound of 0, in the unit box, the likelihood is taken as it is here. The
+# value itself could underflow to 0, at which a model may be invalid.
 _LEAST_COORDINATE = 1e-100
 
-# Gentler than by default: a wild step would only find what is slow to solve.
-_adaptation = partial(dual_averaging_adaptation, gamma=0.2)
+# Gentler than by default: a wild step would only find values that are slow to solve.
+_step_size_adaptation = partial(dual_averaging_adaptation, gamma=0.2)
+
+
+class _Solved(NamedTuple):
+    """What a solve gives beside the log density.
+
+    BlackJAX keeps this in its states as `logdensity_grad`, a pytree that only the integrator looks
+    into. That is how the status of the last solve on a path comes back in `info.proposal`.
+
+    Attributes:
+        gradient: The gradient of the log density, or 0 if the solve failed.
+        status: OK, or how the solve failed.
+    """
+
+    gradient: Float[Array, "*runs size"]
+    status: Int[Array, "*runs"]
+
+
+_Evaluate = Callable[[Vector, Flag], tuple[Scalar, _Solved]]
+"""Gives the log density at a whitened position. With the flag false it skips the solve."""
 
 
 class _Chain(NamedTuple):
-    """`failures` counts by status. A chain stops once its own `status` is not OK."""
+    """One chain between two transitions.
+
+    Attributes:
+        status: OK, until the chain meets a solve that a later solver is to take over. It then
+            stops, and the batcher repeats its whole segment with that solver.
+        failures: How many transitions met a failed solve, indexed by its status.
+    """
 
     state: hmc.HMCState
-    tuning: DualAveragingAdaptationState
+    adaptation: DualAveragingAdaptationState
     key: PRNGKeyArray
-    status: Int[Array, ""]
-    failures: Float[Array, " statuses"]
+    status: Int[Array, "*runs"]
+    failures: Float[Array, "*runs statuses"]
 
 
-def run(sampling: Sampling, values: Values, active: Mask) -> Results:
-    """The position after each transition, and whether that diverged."""
-    keys = (POSITION, SCALE, STEP, TARGET, KEY)
-    own = {key: jnp.moveaxis(values[key], -1, 0) for key in keys}
-    overrides = {key: value for key, value in values.items() if key not in (*keys, LENGTHS)}
-    # A first move of no length finds the density at the start, so the solver is compiled once.
-    lengths = jnp.append(1, values[LENGTHS][:, 0])
-    move = jax.vmap(partial(_move, sampling, overrides), in_axes=(0, 0, None, None))
+class _Draw(NamedTuple):
+    """The position after a transition, no longer whitened, and 1 if it diverged or else 0."""
 
-    def advance(index: Scalar, carry: tuple[_Chain, PyTree]) -> tuple[_Chain, PyTree]:
-        chains, news = move(own, carry[0], lengths[index], index == 0)
-        return chains, jax.tree.map(lambda all, new: all.at[index].set(new), carry[1], news)
+    position: Float[Array, "*draws size"]
+    diverged: Float[Array, "*draws"]
 
-    blank = jnp.zeros((STRETCH + 1, *own[POSITION].shape)), jnp.zeros((STRETCH + 1, len(active)))
-    start = jax.vmap(_start)(own, active), blank
-    chains, (positions, divergent) = lax.fori_loop(0, jnp.sum(lengths > 0), advance, start)
+
+def run(sampling: SamplingProblem, values: Values, active: Mask) -> Results:
+    """Make one segment of transitions of each `active` chain.
+
+    Args:
+        values: The `SegmentInputs`, and the values of the fit's run, all with the chains last.
+
+    Returns:
+        The fields of `Segment` in `chains.py`, and each chain's `status`, with the chains last.
+    """
+    inputs, run_values = SegmentInputs.split_from(values)
+    inputs = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), inputs)
+    # An extra first transition, with a step of size 0, finds the density at the start. The solver
+    # is thus called in only one place, and compiled once.
+    leapfrog_steps = jnp.append(1, inputs.leapfrog_steps[0])
+    transition = jax.vmap(partial(_transition, sampling, run_values), (0, 0, 0, None, None))
+
+    def advance(index: Count, carry: tuple[_Chain, _Draw]) -> tuple[_Chain, _Draw]:
+        chains, draws = carry
+        chains, draw = transition(inputs, chains, active, leapfrog_steps[index], index == 0)
+        return chains, jax.tree.map(lambda kept, new: kept.at[index].set(new), draws, draw)
+
+    length = SEGMENT_TRANSITIONS + 1
+    no_draws = _Draw(jnp.zeros((length, *inputs.position.shape)), jnp.zeros((length, len(active))))
+    start = jax.vmap(_start_chain)(inputs), no_draws
+    chains, draws = lax.fori_loop(0, jnp.sum(leapfrog_steps > 0), advance, start)
     return {
-        "positions": jnp.moveaxis(positions[1:], 1, -1),
-        "divergences": divergent.sum(axis=0),
-        "density": jnp.where(chains.state.logdensity > _UNKNOWN, chains.state.logdensity, -jnp.inf),
-        "step": jnp.exp(chains.tuning.log_step_size_avg),
+        "positions": jnp.moveaxis(draws.position[1:], 1, -1),
+        "divergences": draws.diverged.sum(axis=0),
         "failures": chains.failures.T,
+        "log_density": chains.state.logdensity,
+        "step_size": jnp.exp(chains.adaptation.log_step_size_avg),
         "status": chains.status,
     }
 
 
-def _start(own: Values, active: Flag) -> _Chain:
-    zeros = jnp.zeros_like(own[POSITION])
-    tuning = _adaptation(own[TARGET])[0](own[STEP])
+def _start_chain(inputs: SegmentInputs) -> _Chain:
+    """Return a chain at its start, with a log density of -inf, which any solve improves on."""
+    origin, ok = jnp.zeros_like(inputs.position), jnp.int32(_OK)
+    start_adaptation, _, _ = _step_size_adaptation(inputs.target_acceptance)
+    adaptation = start_adaptation(inputs.step_size)
+    # The step size is about right already, so the adaptation is centred on it.
+    log_step_size = adaptation.log_step_size
     return _Chain(
-        hmc.HMCState(zeros, jnp.asarray(_UNKNOWN, float), zeros),
-        # The step is about right already.
-        tuning._replace(mu=tuning.log_step_size, log_step_size_avg=tuning.log_step_size),
-        jax.random.wrap_key_data(own[KEY], impl="threefry2x32"),
-        jnp.where(active, OK, int(Status.NOT_RUN)).astype(jnp.int32),
-        jnp.zeros(max(Status) + 1),
+        state=hmc.HMCState(origin, jnp.asarray(-jnp.inf, float), _Solved(origin, ok)),
+        adaptation=adaptation._replace(mu=log_step_size, log_step_size_avg=log_step_size),
+        key=jax.random.wrap_key_data(inputs.key, impl="threefry2x32"),
+        status=ok,
+        failures=jnp.zeros(max(Status) + 1),
     )
 
 
-def _move(
-    sampling: Sampling, overrides: Values, own: Values, chain: _Chain, length: Count, first: Flag
-) -> tuple[_Chain, tuple[Vector, Scalar]]:
-    """One transition of one chain, whose state is in units of its scale, from its start."""
+def _transition(
+    sampling: SamplingProblem,
+    run_values: Values,
+    inputs: SegmentInputs,
+    chain: _Chain,
+    active: Flag,
+    leapfrog_steps: Count,
+    is_first: Flag,
+) -> tuple[_Chain, _Draw]:
+    """Make one transition of one chain, and adapt its step size if the segment is a warm-up.
 
-    def position(white: Vector) -> Vector:
-        return own[POSITION] + (own[SCALE] * white).sum(axis=1)
+    A path that meets a failed solve is rejected. It is counted as a failure and not as a
+    divergence, and the step size does not adapt to it.
+    """
+    is_moving = active & (chain.status == _OK)
 
-    def log_density(white: Vector) -> Scalar:
-        return _log_density((sampling, overrides), position(white))
+    def unwhiten(whitened: Vector) -> Vector:
+        return inputs.position + (inputs.covariance_root * whitened).sum(axis=1)
 
-    key, for_step, for_move = jax.random.split(chain.key, 3)
+    def evaluate(whitened: Vector, wanted: Flag) -> tuple[Scalar, _Solved]:
+        position, pull_back = jax.vjp(unwhiten, whitened)
+        log_density, solved = _log_density((sampling, run_values), position, wanted & is_moving)
+        return log_density, solved._replace(gradient=pull_back(solved.gradient)[0])
+
+    key, step_key, transition_key = jax.random.split(chain.key, 3)
     # A step that is sometimes shorter gets a chain out of the narrow places.
-    step = jnp.exp(chain.tuning.log_step_size) * jax.random.uniform(for_step, minval=0.5)
-    step = jnp.where(chain.status == OK, jnp.where(first, 0, step), jnp.nan)
-    kernel = hmc.build_kernel(partial(_leapfrog, chain.state.logdensity - _DIVERGENT), _DIVERGENT)
-    metric = jnp.ones_like(own[POSITION])
-    state, info = kernel(for_move, chain.state, log_density, step, metric, length)
+    step_size = jnp.exp(chain.adaptation.log_step_size) * jax.random.uniform(step_key, minval=0.5)
+    step_size = jnp.where(is_first, 0, step_size)
+    lowest_density = chain.state.logdensity - _DIVERGENT
 
-    failure = jnp.round(info.proposal.logdensity / _FAILED).astype(jnp.int32)
-    adapted = _adaptation(own[TARGET])[1](chain.tuning, info.acceptance_rate)
-    chain = _Chain(
-        state,
-        prefer((own[TARGET] > 0) & ~first & (failure == 0), adapted, chain.tuning),
-        key,
-        jnp.where((chain.status == OK) & sampling.handed_on[failure], failure, chain.status),
-        chain.failures + ((failure > 0) & (jnp.arange(len(chain.failures)) == failure)),
+    def integrator(evaluate: _Evaluate, _kinetic_energy: object) -> Callable[..., IntegratorState]:
+        return partial(_leapfrog_step, evaluate, lowest_density)
+
+    kernel = hmc.build_kernel(integrator, _DIVERGENT)
+    unit_mass = jnp.ones_like(inputs.position)
+    state, info = kernel(
+        transition_key, chain.state, evaluate, step_size, unit_mass, leapfrog_steps
     )
-    return chain, (position(state.position), (info.is_divergent & (failure == 0)).astype(float))
+
+    status = info.proposal.logdensity_grad.status
+    failed = status != _OK
+    _, adapt, _ = _step_size_adaptation(inputs.target_acceptance)
+    adapts = (inputs.target_acceptance > 0) & ~is_first & ~failed
+    chain = _Chain(
+        state=state,
+        adaptation=prefer(adapts, adapt(chain.adaptation, info.acceptance_rate), chain.adaptation),
+        key=key,
+        status=jnp.where(is_moving & sampling.has_fallback[status], status, chain.status),
+        failures=chain.failures + (failed & (jnp.arange(len(chain.failures)) == status)),
+    )
+    return chain, _Draw(unwhiten(state.position), (info.is_divergent & ~failed).astype(float))
 
 
-def _leapfrog(lowest: Scalar, *arguments: Any) -> Callable[..., integrators.IntegratorState]:
-    """A path that falls below the `lowest` density stays there. It is not solved again."""
-    step = integrators.velocity_verlet(*arguments)
+def _leapfrog_step(
+    evaluate: _Evaluate, lowest_density: Scalar, state: IntegratorState, step_size: Scalar
+) -> IntegratorState:
+    """Take one leapfrog step with a unit mass, unless the path has been given up.
 
-    def careful(state: integrators.IntegratorState, size: Scalar) -> integrators.IntegratorState:
-        lost = state.logdensity < lowest
-        return prefer(lost, state, step(state, jnp.where(lost, jnp.nan, size)))
-
-    return careful
-
-
-@jax.custom_vjp
-def _log_density(shared: tuple[Sampling, Values], z: Vector) -> Scalar:
-    return _with_slope(shared, z)[0]
+    A path is given up once a solve fails or its log density falls below the lowest. It then stays
+    where it is, to be rejected, and is not solved again. BlackJAX's own integrator can neither skip
+    a solve nor report how one ended.
+    """
+    given_up = (state.logdensity_grad.status != _OK) | (state.logdensity < lowest_density)
+    momentum = state.momentum + step_size * 0.5 * state.logdensity_grad.gradient
+    position = state.position + step_size * momentum
+    log_density, solved = evaluate(position, ~given_up)
+    momentum = momentum + step_size * 0.5 * solved.gradient
+    return prefer(given_up, state, IntegratorState(position, momentum, log_density, solved))
 
 
 @custom_vmap
-def _with_slope(shared: tuple[Sampling, Values], z: Vector) -> tuple[Scalar, Vector]:
-    """Only its shapes are used. Chains are always mapped over, and then `_of_block` serves."""
-    return jnp.nan * z[0], jnp.nan * z
+def _log_density(
+    shared: tuple[SamplingProblem, Values], position: Vector, wanted: Flag
+) -> tuple[Scalar, _Solved]:
+    """Stand for the log density of one chain, which `vmap` turns into `_log_density_of_block`.
+
+    Chains are always mapped over, so this body only tells JAX the shapes of the results.
+    """
+    return jnp.nan * position[0], _Solved(jnp.nan * position, jnp.int32(_OK))
+
+
+@_log_density.def_vmap
+def _solve_chains_together(
+    _chains: int,
+    _is_mapped: object,
+    shared: tuple[SamplingProblem, Values],
+    positions: Points,
+    wanted: Mask,
+) -> tuple[tuple[PerRun, _Solved], object]:
+    """Return the results of `_log_density` for all chains, and that each has an axis of chains."""
+    results = _log_density_of_block(*shared, positions, wanted)
+    return results, jax.tree.map(lambda _: True, results)
 
 
 @jax.jit
-def _of_block(sampling: Sampling, overrides: Values, z: Points) -> tuple[PerRun, Points]:
+def _log_density_of_block(
+    sampling: SamplingProblem, run_values: Values, positions: Points, wanted: Mask
+) -> tuple[PerRun, _Solved]:
+    """Return the log posterior density, up to a constant, at each chain's position.
+
+    It is -inf where the solve fails. It is -inf too, but with the status OK, for a chain that is
+    not solved: one that is not `wanted`, or whose path has overflowed to NaN.
+    """
     fit, logits = sampling.fit, sampling.logits
 
-    def placed(z: Points) -> tuple[Points, PerRun]:
-        """The points of the box, and their log prior density."""
-        x = jnp.maximum(jax.nn.sigmoid(logits.at(z, jnp)), _LEAST_COORDINATE)
-        return x, logits.log_prior(z, fit.box, fit.priors, jnp)
+    def points_and_log_prior(positions: Points) -> tuple[Points, PerRun]:
+        x = jnp.maximum(jax.nn.sigmoid(logits.from_position(positions, jnp)), _LEAST_COORDINATE)
+        return x, logits.log_prior(positions, fit.box, fit.priors, jnp)
 
-    (x, prior), pull_back = jax.vjp(placed, z)
-    at = objective.evaluate_loss(replace(fit, priors=None), overrides, x, ~jnp.isnan(z).any(axis=1))
-    density, (slope,) = prior - at.loss, pull_back((-at.gradient, jnp.ones_like(prior)))
-    sound = jnp.isfinite(density) & jnp.isfinite(slope).all(axis=1)
-    status = jnp.where((at.status == OK) & ~sound, int(Status.DIVERGED), at.status)
-    failed = jnp.where(status == int(Status.NOT_RUN), 2 * _UNKNOWN, _FAILED * status)
-    ok = status == OK
-    return jnp.where(ok, jnp.maximum(density, _UNKNOWN), failed), jnp.where(ok[:, None], slope, 0)
+    (x, log_prior), pull_back = jax.vjp(points_and_log_prior, positions)
+    attempted = wanted & ~jnp.isnan(positions).any(axis=1)
+    likelihood = objective.evaluate_loss(replace(fit, priors=None), run_values, x, attempted)
+    log_density = log_prior - likelihood.loss
+    (gradient,) = pull_back((-likelihood.gradient, jnp.ones_like(log_prior)))
 
-
-_log_density.defvjp(_with_slope, lambda slope, cotangent: (None, cotangent * slope))
-_with_slope.def_vmap(lambda size, mapped, shared, z: (_of_block(*shared, z), (True, True)))
+    is_finite = jnp.isfinite(log_density) & jnp.isfinite(gradient).all(axis=1)
+    overflowed = (likelihood.status == _OK) & ~is_finite
+    status = jnp.where(overflowed, int(Status.DIVERGED), likelihood.status)
+    usable = attempted & (status == _OK)
+    solved = _Solved(
+        gradient=jnp.where(usable[:, None], gradient, 0),
+        status=jnp.where(attempted, status, _OK).astype(jnp.int32),
+    )
+    return jnp.where(usable, log_density, -jnp.inf), solved

@@ -1,9 +1,12 @@
-"""The unbounded coordinates on which the chains move, and the priors' density in them.
+"""The unbounded coordinates in which the chains move, and the priors' density in them.
 
-They are the logits of the box's coordinates, but for a prior with a long tail towards a bound.
-Half of gamma(0.001, 0.001) lies under 1e-298, so the density is computed from logarithms, which
-reach where values underflow. And such a tail is hundreds of logits long beside a wall one logit
-thick, which no one step size suits, so the chains' coordinate is stretched along it.
+A chain's *position* is the logit, log(x / (1 - x)), of a point x of the unit box (`../box.py`),
+except where a prior has a long tail towards a bound. Such a prior needs two things:
+
+- Half of gamma(0.001, 0.001) lies under 1e-298. So the density is computed from logarithms, which
+  are still accurate where the values underflow.
+- Its density in the logit falls over hundreds of units on one side, and within one unit on the
+  other. No one step size suits both, so a unit of position covers many logits along the tail.
 """
 
 from collections.abc import Mapping
@@ -29,63 +32,75 @@ class Logits:
     """Maps a chain's position, with the coordinates last, to the logits of a point of the box.
 
     Attributes:
-        lower: For each coordinate, the logits in one unit of position, far towards its lower bound.
-        upper: The same towards its upper bound.
+        lower_stretch: For each coordinate, the logits in one unit of position, far towards its
+            lower bound. It is 1 without a long tail.
+        upper_stretch: For each coordinate, the logits in one unit far towards its upper bound.
     """
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower_stretch: np.ndarray
+    upper_stretch: np.ndarray
 
     @classmethod
-    def of(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
-        lower, upper = (
-            box.flat({key: prior.tail_lengths[side] for key, prior in priors.items()}, 1.0)
-            for side in (0, 1)
-        )
+    def for_priors(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
+        """Stretch each coordinate whose prior has a long tail towards a bound of 0 or of 1."""
+        tails = {key: prior.tail_lengths for key, prior in priors.items()}
+        lower = box.per_coordinate({key: lengths[0] for key, lengths in tails.items()}, 1.0)
+        upper = box.per_coordinate({key: lengths[1] for key, lengths in tails.items()}, 1.0)
         return cls(
             np.where((box.low == 0) & (lower > _LONG_TAIL), lower, 1.0),
             np.where((box.high == 1) & (upper > _LONG_TAIL), upper, 1.0),
         )
 
-    def at(self, position: Value, xp: ModuleType = np) -> Value:
+    def from_position(self, position: Value, xp: ModuleType = np) -> Value:
+        """Return the logits at a position. The stretch changes smoothly around position 0."""
         upwards, downwards = xp.logaddexp(0, position), xp.logaddexp(0, -position)
-        return position + (self.upper - 1) * upwards - (self.lower - 1) * downwards
+        return position + (self.upper_stretch - 1) * upwards - (self.lower_stretch - 1) * downwards
 
-    def position(self, logits: np.ndarray) -> np.ndarray:
-        """Return the inverse of `at`, by bisection."""
-        reach = abs(logits) + np.log(np.maximum(self.lower, self.upper)) + 1
-        low, high = -reach, reach
+    def to_position(self, logits: np.ndarray) -> np.ndarray:
+        """Return the position that has these logits, by bisection of `from_position`."""
+        furthest = abs(logits) + np.log(np.maximum(self.lower_stretch, self.upper_stretch)) + 1
+        low, high = -furthest, furthest
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            over = self.at(middle) > logits
-            low, high = np.where(over, low, middle), np.where(over, middle, high)
-        return np.where((self.lower == 1) & (self.upper == 1), logits, low)
+            is_over = self.from_position(middle) > logits
+            low, high = np.where(is_over, low, middle), np.where(is_over, middle, high)
+        return np.where((self.lower_stretch == 1) & (self.upper_stretch == 1), logits, low)
 
     def log_prior(self, position: Value, box: Box, priors: Priors | None, xp: ModuleType) -> Value:
-        """Return the log prior density of each row of positions, but for a constant.
+        """Return the log prior density, up to a constant, of positions by (chain, coordinate).
 
-        A value without a prior is uniform, and a shared dispersion is uniform in its logarithm.
+        It includes the log Jacobian of the map from positions to values. A value without a prior is
+        uniform, and a shared dispersion is uniform in its logarithm.
         """
-        logits = self.at(position, xp)
-        log_x, log_rest = -xp.logaddexp(0, -logits), -xp.logaddexp(0, logits)
+        logits = self.from_position(position, xp)
+        log_x, log_complement = -xp.logaddexp(0, -logits), -xp.logaddexp(0, logits)
         x = xp.exp(log_x)
-        log_slopes = xp.log(box.slopes(x, xp))
+        # The derivatives of the value in x, of x in the logit, and of the logit in the position.
+        log_derivatives = xp.log(box.derivatives(x, xp))
         upward_share = xp.exp(-xp.logaddexp(0, -position))
-        stretch = self.lower + (self.upper - self.lower) * upward_share
-        volume = log_slopes * box.flat({DISPERSION: 0}, 1) + log_x + log_rest + xp.log(stretch)
+        stretch = self.lower_stretch + (self.upper_stretch - self.lower_stretch) * upward_share
+        is_value = box.per_coordinate({DISPERSION: 0}, 1)
+        log_jacobian = log_derivatives * is_value + log_x + log_complement + xp.log(stretch)
         if priors is None:
-            return volume.sum(axis=1)
+            return log_jacobian.sum(axis=1)
+
         values = box.values(x, xp)
         near_zero = (box.low == 0) & (log_x < np.log(_NEAR))
-        near_one = (box.high == 1) & (log_rest < np.log(_NEAR))
+        near_one = (box.high == 1) & (log_complement < np.log(_NEAR))
         precise = WithLogs(
-            values,
-            xp.where(near_zero, log_slopes + log_x, _log(xp, xp.where(near_zero, 1, values))),
-            xp.where(near_one, log_slopes + log_rest, _log(xp, xp.where(near_one, 1, 1 - values))),
+            value=values,
+            log=xp.where(
+                near_zero, log_derivatives + log_x, _safe_log(xp, xp.where(near_zero, 1, values))
+            ),
+            log_complement=xp.where(
+                near_one,
+                log_derivatives + log_complement,
+                _safe_log(xp, xp.where(near_one, 1, 1 - values)),
+            ),
         )
-        return volume.sum(axis=1) + priors.log_density(box, precise, xp)
+        return log_jacobian.sum(axis=1) + priors.log_density(box, precise, xp)
 
 
-def _log(xp: ModuleType, x: Value) -> Value:
-    """Return log(x), or 0 with no derivative where it has none, and so no prior reads it."""
+def _safe_log(xp: ModuleType, x: Value) -> Value:
+    """Return log(x), or 0 with no derivative where x <= 0. No prior reads it there."""
     return xp.log(xp.where(x > 0, x, 1))

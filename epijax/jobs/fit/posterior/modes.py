@@ -1,81 +1,112 @@
-"""Where the chains start: around each of the optima that may hold a share of the posterior."""
+"""Places the chains around each of the optima that may hold a share of the posterior.
+
+The search for the estimate leaves many ends in the unit box (`../box.py`). Each distinct one is
+taken as a normal distribution, with the inverse of its information as the covariance. That is
+Laplace's approximation, and it gives each such *mode* a mass.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
 from epijax.jobs.fit.box import Box
-from epijax.jobs.fit.estimate.search import Optimum
+from epijax.jobs.fit.estimate.search import DescentEnds
 from epijax.jobs.fit.posterior.logits import Logits
 from epijax.jobs.fit.priors import Priors
 from epijax.jobs.fit.problem import DISPERSION
 
-_LEAST_SHARE = 1e-3  # Of the largest mode's mass.
-_SAME, _APART = 0.1, 3.0  # Standard deviations.
-_UNIFORM = 12.0  # The precision of a coordinate about which nothing is known.
-_TRIALS = 1000
+_LEAST_SHARE = 1e-3  # Of the largest mode's mass. A smaller mode gets no chain.
+_SAME = 0.1  # In standard deviations: an end this near to an earlier one is the same optimum.
+_SEPARATE = 3.0  # In standard deviations: a mode this far from the larger ones gets its own chains.
+_UNIFORM_PRECISION = 12.0  # One over the variance of a coordinate about which nothing is known.
+_START_SPREAD = 0.5  # Of the chains about their modes, in standard deviations.
+_COVARIANCE_DRAWS = 1000  # At least so many carry a mode's covariance into the chains' coordinates.
 
 
-def scatter(
-    optimum: Optimum,
+class _Mode(NamedTuple):
+    """A normal approximation to the posterior around one optimum, in the unit box."""
+
+    log_mass: float
+    centre: np.ndarray
+    covariance_root: np.ndarray
+
+    def distance_to(self, x: np.ndarray) -> float:
+        """Return how many standard deviations the point `x` is from the centre."""
+        return float(np.linalg.norm(np.linalg.solve(self.covariance_root, x - self.centre)))
+
+    def draw_logits(self, spread: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the logits of draws, `spread` times as wide as the mode, folded into the box."""
+        normal = rng.normal(size=(count, len(self.centre)))
+        folded = abs(self.centre + spread * normal @ self.covariance_root.T) % 2
+        return logit(np.clip(np.minimum(folded, 2 - folded), 1e-300, 1 - 1e-15))
+
+
+def place_chains(
+    ends: DescentEnds,
     box: Box,
     priors: Priors | None,
     logits: Logits,
     chains: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chains' positions, and a square root of their covariance within the largest mode.
+    """Return the chains' first positions, and a square root of the largest mode's covariance.
 
-    Each mode gets its chains whatever its mass. If they cannot pass from one to another, they
-    disagree and the run is marked.
+    Both are in the unbounded coordinates of `logits`. The modes take turns to get a chain, whatever
+    their masses. If the chains cannot pass from one to another, they disagree and the run fails.
     """
-    modes = _modes(optimum, box, priors, logits)[:chains]
-    starts = [_around(*modes[chain % len(modes)], 0.5, 1, rng)[0] for chain in range(chains)]
-    cloud = logits.position(_around(*modes[0], 1, _TRIALS + 10 * len(box.low), rng))
-    root = np.linalg.qr(cloud - cloud.mean(axis=0)).R.T / np.sqrt(len(cloud))
-    return logits.position(np.array(starts)), root
+    modes = _separate_modes(ends, box, priors, logits)[:chains]
+    starts = [
+        modes[chain % len(modes)].draw_logits(_START_SPREAD, 1, rng)[0] for chain in range(chains)
+    ]
+    cloud = logits.to_position(modes[0].draw_logits(1, _COVARIANCE_DRAWS + 10 * box.size, rng))
+    covariance_root = np.linalg.qr(cloud - cloud.mean(axis=0)).R.T / np.sqrt(len(cloud))
+    return logits.to_position(np.array(starts)), covariance_root
 
 
-def _modes(
-    optimum: Optimum, box: Box, priors: Priors | None, logits: Logits
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each one's place and a square root of its covariance, by falling mass after Laplace."""
-    found: list[tuple[float, np.ndarray, np.ndarray]] = []
-    for index in np.flatnonzero(np.isfinite(optimum.losses)):
-        x = optimum.ends[index]
-        if any(_distance(x, *mode) < _SAME for _, *mode in found):
-            continue
-        precision = optimum.informations[index] + _UNIFORM * np.eye(len(x))
-        size = np.sqrt(np.diag(precision))
-        strengths, directions = np.linalg.eigh(precision / size / size[:, None])
-        strengths = np.maximum(strengths, 1e-14)
-        volume = np.log(box.slopes(x)) @ box.flat({DISPERSION: 0}, 1)
-        volume -= np.log(size * np.sqrt(strengths)).sum()
-        root = directions / np.sqrt(strengths) / size[:, None]
-        if priors:  # One that is infinite on a bound is taken a standard deviation further in.
-            sd = np.minimum(np.linalg.norm(root, axis=1), 0.5)
-            inner = np.select([x <= 0, x >= 1], [sd, 1 - sd], x)
-            on, off = priors.loss(box, priors.inside(box.values(np.array([x, inner]))))
-            tails = np.select([x <= 0, x >= 1], [logits.lower, logits.upper], 1)
-            volume += on - off + np.log(tails).sum()
-        found.append((volume - optimum.losses[index], x, root))
-    found.sort(key=lambda mode: -mode[0])
-    modes: list[tuple[np.ndarray, np.ndarray]] = []
-    for mass, x, root in found:
-        if mass < found[0][0] + np.log(_LEAST_SHARE):
+def _separate_modes(
+    ends: DescentEnds, box: Box, priors: Priors | None, logits: Logits
+) -> list[_Mode]:
+    """Return the modes that are well apart and have enough mass, the largest first."""
+    distinct: list[_Mode] = []
+    for x, loss, information in zip(ends.x, ends.loss, ends.information, strict=True):
+        if np.isfinite(loss) and not any(mode.distance_to(x) < _SAME for mode in distinct):
+            distinct.append(_laplace_approximation(x, loss, information, box, priors, logits))
+    distinct.sort(key=lambda mode: -mode.log_mass)
+    separate: list[_Mode] = []
+    for mode in distinct:
+        if mode.log_mass < distinct[0].log_mass + np.log(_LEAST_SHARE):
             break
-        if all(_distance(x, *mode) > _APART for mode in modes):
-            modes.append((x, root))
-    return modes
+        if all(larger.distance_to(mode.centre) > _SEPARATE for larger in separate):
+            separate.append(mode)
+    return separate
 
 
-def _distance(x: np.ndarray, centre: np.ndarray, root: np.ndarray) -> float:
-    return float(np.linalg.norm(np.linalg.solve(root, x - centre)))
-
-
-def _around(
-    x: np.ndarray, root: np.ndarray, spread: float, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The logits of points that are normal about `x`, and reflected into the box."""
-    points = x + spread * rng.normal(size=(count, len(x))) @ root.T
-    folded = abs(points) % 2
-    return logit(np.clip(np.minimum(folded, 2 - folded), 1e-300, 1 - 1e-15))
+def _laplace_approximation(
+    x: np.ndarray,
+    loss: float,
+    information: np.ndarray,
+    box: Box,
+    priors: Priors | None,
+    logits: Logits,
+) -> _Mode:
+    """Return the mode at `x`. Its mass is the density there times its volume in the free values."""
+    precision = information + _UNIFORM_PRECISION * np.eye(len(x))
+    norms = np.sqrt(np.diag(precision))
+    eigenvalues, eigenvectors = np.linalg.eigh(precision / norms / norms[:, None])
+    eigenvalues = np.maximum(eigenvalues, 1e-14)
+    covariance_root = eigenvectors / np.sqrt(eigenvalues) / norms[:, None]
+    # A shared dispersion is uniform in its coordinate, and the others in their values.
+    log_volume = np.log(box.derivatives(x)) @ box.per_coordinate({DISPERSION: 0}, 1)
+    log_volume -= np.log(norms * np.sqrt(eigenvalues)).sum()
+    if priors:
+        # A prior may be infinite on a bound. So there it is taken a standard deviation further in,
+        # and the length of its tail counts towards the volume.
+        on_bounds = [x <= 0, x >= 1]
+        sd = np.minimum(np.linalg.norm(covariance_root, axis=1), 0.5)
+        further_in = np.select(on_bounds, [sd, 1 - sd], x)
+        values = priors.off_the_bounds(box.values(np.array([x, further_in])))
+        loss_on_bound, loss_further_in = priors.loss(box, values)
+        tails = np.select(on_bounds, [logits.lower_stretch, logits.upper_stretch], 1)
+        log_volume += loss_on_bound - loss_further_in + np.log(tails).sum()
+    return _Mode(log_volume - loss, x, covariance_root)

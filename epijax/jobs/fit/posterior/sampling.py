@@ -1,44 +1,85 @@
-"""A stretch of the chains, as its kernel takes it."""
+"""The arguments of the sampler's kernel, the compiled function in `hamiltonian.py`.
+
+They are in a file of their own so that a fit whose program is cached need not import BlackJAX. One
+call of the kernel is a *segment*: up to `SEGMENT_TRANSITIONS` transitions of every chain.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from epijax.engine.job import Arrays
+from epijax.expressions.strata import Value
 from epijax.jobs.fit.posterior.logits import Logits
 from epijax.jobs.fit.problem import FitProblem
 from epijax.pytree import pytree
 
 CHAINS = 16
-STRETCH = 64
-"""The most transitions in one call."""
+"""The number of chains. They are solved together, as the runs of one block."""
 
-# Among the values of a chain. `Logits` maps its position to the box.
-POSITION = "chain.position"
-SCALE = "chain.scale"  # A square root of the covariance that it is to expect.
-STEP = "chain.step"
-LENGTHS = "chain.lengths"  # The leapfrog steps in each transition, and then zeros.
-TARGET = "chain.target"  # The rate of acceptance that the step adapts to, or 0 to keep it.
-KEY = "chain.key"
+SEGMENT_TRANSITIONS = 64
+"""The most transitions in one call of the kernel."""
 
 
 @pytree
-class Sampling:
-    """`handed_on` says for each status whether a later method takes a chain that meets it."""
+class SamplingProblem:
+    """What is the same for all chains and segments.
+
+    Attributes:
+        logits: The map from a chain's position to a point of the fit's unit box.
+        has_fallback: Indexed by status: whether a later solver takes over a chain whose solve ends
+            with it, as the implicit solver does for a stiff one.
+    """
 
     fit: FitProblem
     logits: Logits
-    handed_on: np.ndarray
+    has_fallback: np.ndarray
 
 
-def chain_values(
-    positions: np.ndarray,
-    keys: np.ndarray,
-    scale: np.ndarray,
-    step: float,
-    target: float,
-    lengths: np.ndarray,
-) -> Arrays:
-    """Each chain has its own position and key, and shares the rest."""
-    lengths = np.pad(lengths, (0, STRETCH - len(lengths)))
-    shared = {SCALE: scale, STEP: np.array(step), TARGET: np.array(target), LENGTHS: lengths}
-    each = {name: np.broadcast_to(own, (len(keys), *own.shape)) for name, own in shared.items()}
-    return each | {POSITION: positions, KEY: keys}
+class SegmentInputs(NamedTuple):
+    """What a chain needs for one segment. Each array may have a first axis of chains.
+
+    Attributes:
+        position: Where it starts, in the unbounded coordinates of `Logits`.
+        key: The data of its random key.
+        covariance_root: A square root of the covariance that the posterior is thought to have.
+        step_size: The leapfrog step, in standard deviations of that covariance.
+        target_acceptance: The rate of acceptance that the step size adapts to, or 0 to keep it.
+        leapfrog_steps: The number of steps in each transition, and then zeros.
+    """
+
+    position: Value
+    key: Value
+    covariance_root: Value
+    step_size: Value
+    target_acceptance: Value
+    leapfrog_steps: Value
+
+    def as_run_values(self) -> Arrays:
+        """Return the inputs as a batcher takes them: by key, each with a first axis of chains.
+
+        `position` and `key` must have that axis already. The other fields are shared by all chains,
+        and `leapfrog_steps` is padded here.
+        """
+
+        def for_each_chain(shared: Value) -> np.ndarray:
+            return np.broadcast_to(shared, (len(self.key), *np.shape(shared)))
+
+        padding = SEGMENT_TRANSITIONS - len(self.leapfrog_steps)
+        each = self._replace(
+            covariance_root=for_each_chain(self.covariance_root),
+            step_size=for_each_chain(self.step_size),
+            target_acceptance=for_each_chain(self.target_acceptance),
+            leapfrog_steps=for_each_chain(np.pad(self.leapfrog_steps, (0, padding))),
+        )
+        return dict(zip(_KEYS, each, strict=True))
+
+    @classmethod
+    def split_from(cls, values: Mapping[str, Value]) -> tuple[Self, dict[str, Value]]:
+        """Undo `as_run_values` within the kernel: return the inputs, and the run's other values."""
+        others = {key: value for key, value in values.items() if key not in _KEYS}
+        return cls(*(values[key] for key in _KEYS)), others
+
+
+_KEYS = tuple(f"chain.{name}" for name in SegmentInputs._fields)

@@ -30,11 +30,12 @@ def fit(folder, cases, *parts):
 
 
 def share_after(onset):
+    """Return the share of each row's day that lies after the onset."""
     return np.clip(DAYS - onset, 0, 1)
 
 
 def least_loss(cases, onset):
-    """The sum of squares over 2 sd^2, at the best level after the onset."""
+    """Return the sum of squares over 2 sd^2 at the best level after the onset, and that level."""
     share = share_after(onset)
     rise = share @ (cases - 10) / (share @ share)
     return np.sum((cases - 10 - rise * share) ** 2) / 8, 10 + rise

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import epijax
 from epijax import Status
@@ -15,12 +15,13 @@ slow = pytest.mark.slow
 
 
 def data_in(folder, **columns):
+    """Write the columns to a file, and return the [data] table that reads it."""
     pd.DataFrame({"day": DAYS} | columns).to_csv(folder / "seen.csv", index=False)
     return {"file": folder / "seen.csv", "time": "day"}
 
 
 def decay(folder, seen, sd=1.0, k=(0, 2), start=(1, 100), fold=0, drain=0, **tables):
-    """The tests that use this share their compiled programs."""
+    """Return a spec that fits a decay, observed as |X - fold|. Its uses share their programs."""
     return {
         "model": {"flows": ["X ->: k*X + drain"]},
         "parameters": {"drain": drain},
@@ -33,16 +34,18 @@ def decay(folder, seen, sd=1.0, k=(0, 2), start=(1, 100), fold=0, drain=0, **tab
 
 
 def grid(*ranges, points=600):
+    """Return the midpoints of a grid over the ranges, as one column for each range."""
     axes = [low + (high - low) * (np.arange(points) + 0.5) / points for low, high in ranges]
     return [axis.reshape(-1, 1) for axis in np.meshgrid(*axes)]
 
 
 def weights(log_densities):
+    """Return each grid point's posterior mass, from log densities by (grid point, row)."""
     return special.softmax(np.nansum(log_densities, axis=1))
 
 
 def assert_follows(draws, values, weights):
-    """The draws' distribution function, within four standard errors of 1,000 independent ones."""
+    """Check the draws' quantiles, to four standard errors of 1,000 independent draws."""
     shares = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
     exact = [weights[values.ravel() <= end].sum() for end in np.quantile(draws, shares)]
     np.testing.assert_array_less(abs(exact - shares), 4 * np.sqrt(shares * (1 - shares) / 1000))
@@ -64,6 +67,16 @@ def test_draws_intervals_and_bands(tmp_path):
         curve = fit[f"x_curve_{side}"][::40]
         below = start * np.exp(-k * curve.curve_time.values) < curve.values
         np.testing.assert_allclose(mass @ below, share, atol=0.012)
+
+
+def test_the_chains_can_start_from_an_optimum_that_adam_found(tmp_path):
+    seen = np.array([13.0, 9.5, 5.2, 4.4, 1.9, 2.1])
+    options = {"draws": 4000, "optimiser": "adam", "learning_rate": 0.02, "starts": 16}
+    fit = epijax.run(decay(tmp_path, seen, fit=options))
+    best, _ = optimize.curve_fit(lambda t, k, start: start * np.exp(-k * t), DAYS, seen, [0.4, 20])
+    assert [fit.k, fit.initial_X] == pytest.approx(best, rel=1e-4)
+    k, start = grid((0.2, 0.7), (12, 30))
+    assert_follows(fit.k_draws, k, weights(stats.norm.logpdf(seen, start * np.exp(-k * DAYS))))
 
 
 def test_a_mode_on_a_bound(tmp_path):
@@ -169,7 +182,7 @@ def test_twenty_values_by_label_from_counts_over_periods(tmp_path):
     assert fit.rate_draws.dims == ("town", "chain", "draw")
     np.testing.assert_allclose(fit.rate, (counts.sum(0) + 0.5) / 6.01, rtol=1e-3)
     ranks = stats.gamma(counts.sum(0) + 1.5, scale=1 / 6.01).cdf(fit.rate_draws.values.T)
-    assert max(stats.kstest(own.ravel(), "uniform").statistic for own in ranks.T) < 0.05
+    assert max(stats.kstest(column.ravel(), "uniform").statistic for column in ranks.T) < 0.05
     assert (fit.n_predicted_lower <= fit.n_fitted + 1).all()
 
 
@@ -254,7 +267,7 @@ def test_calibration(tmp_path):
         for beta, gamma in zip(truths["beta"], truths["gamma"], strict=True)
     ]
     seen = infected * np.exp(truths["sd"][:, None] * rng.normal(size=(count, 6)))
-    pd.DataFrame({f"y{i}": own for i, own in enumerate(seen.T)}).to_csv(
+    pd.DataFrame({f"y{i}": column for i, column in enumerate(seen.T)}).to_csv(
         tmp_path / "sets.csv", index=False
     )
     fits = epijax.run(
