@@ -1,5 +1,7 @@
 """Run a spec on dask workers that are SLURM jobs. It needs the `slurm` extra.
 
+This is a script to adapt. The scheduler runs here, so this process must last as long as the job:
+
 python slurm/dask_jobqueue_sweep.py SPEC.toml RUN.zarr --jobs 8 --interface ib0
 """
 

@@ -1,4 +1,7 @@
-"""A dimension laid along an axis, be it of numbers, dates or labels."""
+"""Laying a dimension of the results along an axis, whether it has numbers, dates or labels.
+
+A *label* is text, such as an age group or a scenario. Every kind of picture uses these functions.
+"""
 
 from textwrap import fill
 from typing import Any, Literal
@@ -12,9 +15,10 @@ from epijax.figures import style
 from epijax.results.contents import dates_along, is_text
 from epijax.status import Status
 
-_MOST_TICKS = {"x": 30, "y": 18}
-_LETTERS_ACROSS = 36
-_DATES: dict[str, Any] = {  # For ticks that are years, months, days, hours, minutes or seconds.
+_MOST_TICKS = {"x": 30, "y": 18}  # Labels along each axis. Beyond these, only some are named.
+_LETTERS_ACROSS = 36  # Letters of tick labels that fit side by side along a horizontal axis.
+# Each list has a format for ticks that are years, months, days, hours, minutes and seconds.
+_DATE_FORMATS: dict[str, Any] = {
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
     "zero_formats": ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
     "offset_formats": ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"],
@@ -22,7 +26,7 @@ _DATES: dict[str, Any] = {  # For ticks that are years, months, days, hours, min
 
 
 def places(coordinate: xr.DataArray) -> np.ndarray:
-    """Where each value lies on an axis: at itself, at its date, or for a label at its index."""
+    """Return each value's place on an axis: at itself, at its date, or if a label at its index."""
     if is_text(coordinate):
         return np.arange(coordinate.size)
     dates = dates_along(coordinate, coordinate.name)
@@ -30,14 +34,17 @@ def places(coordinate: xr.DataArray) -> np.ndarray:
 
 
 def can_show_dates(dates: xr.DataArray) -> bool:
-    """Whether an axis of these dates, with room around it, lies in matplotlib's years 1 to 9999."""
+    """Return whether these dates, with a margin, lie within matplotlib's years 1 to 9999."""
     years = dates.values.astype("datetime64[Y]").astype(int) + 1970
     margin = 2 + np.ptp(years) / 2
     return bool(years.min() - margin / 10 > 1 and years.max() + margin < 9999)
 
 
-def edges(coordinate: xr.DataArray) -> np.ndarray:
-    """The edges of a map's cells along this dimension."""
+def cell_edges(coordinate: xr.DataArray) -> np.ndarray:
+    """Return the edges of a heat map's cells along this dimension, one more than it has values.
+
+    They lie half-way between the values, on a log scale if the axis gets one.
+    """
     centres, geometric = places(coordinate), _is_geometric(coordinate)
     middles = date2num(centres) if centres.dtype.kind == "M" else centres.astype(float)
     if len(middles) == 1:
@@ -48,34 +55,37 @@ def edges(coordinate: xr.DataArray) -> np.ndarray:
 
 
 def lay(ax: Axes, coordinate: xr.DataArray, side: Literal["x", "y"] = "x") -> None:
-    """Set the axis's title, scale and ticks."""
-    axis, dated = ax.xaxis if side == "x" else ax.yaxis, places(coordinate).dtype.kind == "M"
-    axis.set_label_text("date" if dated else style.label(coordinate))
+    """Set the title, scale and ticks of one side of `ax` to suit the coordinate."""
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    dated = places(coordinate).dtype.kind == "M"
+    axis.set_label_text("date" if dated else style.axis_title(coordinate))
     if side == "x":
         ax.margins(x=0.01)
     if is_text(coordinate):
-        _name_ticks(ax, coordinate.values, side)
+        _put_labels_on_ticks(ax, coordinate.values, side)
     elif dated:
-        axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
-        axis.set_major_formatter(ConciseDateFormatter(locator, **_DATES))
+        locator = AutoDateLocator(minticks=3, maxticks=6)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))
     elif _is_geometric(coordinate):
         ax.set(**{f"{side}scale": "log"})
 
 
 def side_by_side(index: int, count: int) -> tuple[float, float]:
-    """The shift from its label, and the width, of one of so many bars."""
+    """Return the offset from its tick, and the width, of bar `index` in a group of `count` bars."""
     return 0.8 * ((index + 0.5) / count - 0.5), 0.8 / count
 
 
 def mark_failures(ax: Axes, data: xr.Dataset, x: str) -> None:
-    """Crosses along the foot of the axis, at the places of `x` where any run failed."""
+    """Draw crosses along the foot of the axis, at the values of `x` where any run failed."""
     status, (dim,) = data["status"], data[x].dims
     if dim in status.dims:
-        bad = (status > Status.OK).any([other for other in status.dims if other != dim]).values
-        mark(ax, places(data[x])[bad], "failed")
+        failed = (status > Status.OK).any([other for other in status.dims if other != dim]).values
+        mark_at_foot(ax, places(data[x])[failed], "failed")
 
 
-def mark(ax: Axes, at: np.ndarray, word: str) -> None:
+def mark_at_foot(ax: Axes, at: np.ndarray, word: str) -> None:
+    """Mark these places along the foot of the axis, with `word` in the legend."""
     if len(at):
         marker, colour = ("x", style.VERMILION) if word == "failed" else ("o", style.GREY)
         foot, frame = np.full(len(at), 0.02), ax.get_xaxis_transform()
@@ -83,21 +93,22 @@ def mark(ax: Axes, at: np.ndarray, word: str) -> None:
 
 
 def _is_geometric(coordinate: xr.DataArray) -> bool:
-    """Whether its values are better spread on a log scale."""
+    """Return whether the values span a factor of ten and are more evenly spaced on a log scale."""
     values = coordinate.values
     if coordinate.name == "time" or is_text(coordinate):
         return False
     if len(values) < 3 or not values.min() > 0 or values.max() < 10 * values.min():
         return False
-    gaps = [np.diff(np.sort(v)) for v in (np.log(values), values)]
-    return bool(gaps[0].std() / gaps[0].mean() < gaps[1].std() / gaps[1].mean())
+    log_gaps, gaps = np.diff(np.sort(np.log(values))), np.diff(np.sort(values))
+    return bool(log_gaps.std() / log_gaps.mean() < gaps.std() / gaps.mean())
 
 
-def _name_ticks(ax: Axes, labels: np.ndarray, side: Literal["x", "y"]) -> None:
+def _put_labels_on_ticks(ax: Axes, labels: np.ndarray, side: Literal["x", "y"]) -> None:
+    """Name the ticks after the labels, wrapping, turning or skipping them so that they fit."""
     at = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS[side]))
-    room = _LETTERS_ACROSS // len(at)
-    upright = all(len(word) <= room for label in labels[at] for word in label.split())
-    width = room if upright and side == "x" else 18
+    letters_per_tick = _LETTERS_ACROSS // len(at)
+    upright = all(len(word) <= letters_per_tick for label in labels[at] for word in label.split())
+    width = letters_per_tick if upright and side == "x" else 18
     texts = [style.plain(fill(label, width, break_on_hyphens=False)) for label in labels[at]]
     size = "small" if len(at) > 8 else "medium"
     if side == "y":

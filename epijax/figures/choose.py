@@ -1,4 +1,8 @@
-"""Which kind of picture suits a variable, and which labels get panels of their own."""
+"""Which kind of picture suits a variable, and which labels get panels of their own.
+
+A *panel* is the part of the results that one axis is to show, and a *label* names a scenario or one
+member of a stratum, such as an age group. `plot.py` calls this. docs/pictures.md lists the kinds.
+"""
 
 import itertools
 import math
@@ -11,32 +15,33 @@ from epijax.figures.fits import series_of
 from epijax.figures.panel import FEW, Panel
 from epijax.results.contents import spec_of
 
-MOST_VARIABLES = 9
-MOST_PANELS = 16
+MOST_VARIABLES = 9  # Panels of variables in a figure for which the user names none.
+MOST_PANELS = 16  # A figure's labels get panels of their own only up to this many in all.
 
 
-def kind_of(panel: Panel) -> str:
+def choose_kind(panel: Panel) -> str:
+    """Return the kind of picture, such as "lines" or "map", that suits the panel's dimensions."""
     data, name = panel.data, panel.name
     dims, sample = data[name].dims, spec_of(data).get("sample", {})
     if len(panel.names) > 1:
         return "lines"
-    timed = "time" in data.dims and not {"time", "curve_time"}.isdisjoint(dims)
-    if data.attrs.get("job") == "fit" and timed and series_of(data, name):
+    along_time = "time" in data.dims and not {"time", "curve_time"}.isdisjoint(dims)
+    if data.attrs.get("job") == "fit" and along_time and series_of(data, name):
         return "fit"
     if "level" in dims:
         return "bands"
-    if "branch" in dims and (panel.grid or not panel.labelled(name)):
+    if "branch" in dims and (panel.grid_dims or not panel.label_dims(name)):
         return "bifurcation"
     if "parameter" in dims:
         return "sensitivity"
     if "sample" in dims and not panel.x and "time" not in dims:
         if sample.get("method") == "saltelli":
             return "sensitivity"
-        if not panel.grid and panel.labelled(name) in ([], [panel.y]):
+        if not panel.grid_dims and panel.label_dims(name) in ([], [panel.y]):
             return "scatter"
     if "sample" in dims and panel.x and (panel.x == "sample" or panel.x not in data.dims):
         return "scatter"
-    x, y = panel.axes(name)
+    x, y = panel.choose_axes(name)
     if x is None:
         raise InputError(f"{name} is a single number here, so there is nothing to draw")
     lines = data.sizes[y] if y else 1
@@ -51,31 +56,42 @@ def kind_of(panel: Panel) -> str:
     return "control" if f"{name}_uncontrolled" in data else "lines"
 
 
-def split(panels: Sequence[Panel], kinds: Sequence[str]) -> list[list[Panel]]:
-    """A panel for each label of the dimensions that a picture cannot show, while there is room."""
-    room, result = MOST_PANELS - len(panels), []
+def split_by_labels(panels: Sequence[Panel], kinds: Sequence[str]) -> list[list[Panel]]:
+    """Return for each panel a list of panels: one for each label that its picture cannot show.
+
+    Where that would make more than `MOST_PANELS` in all, the longest dimensions are not split.
+
+    Args:
+        panels: One panel for each variable, or group of variables.
+        kinds: The kind of picture that each is to be drawn as.
+    """
+    spare_panels, groups = MOST_PANELS - len(panels), []
     for panel, kind in zip(panels, kinds, strict=True):
-        hidden, sizes = _hidden(panel, kind), panel.data.sizes
-        while math.prod(sizes[dim] for dim in hidden) - 1 > room:
+        hidden, sizes = _dims_not_shown(panel, kind), panel.data.sizes
+        while math.prod(sizes[dim] for dim in hidden) - 1 > spare_panels:
             hidden.remove(max(hidden, key=sizes.__getitem__))
         places = list(itertools.product(*(range(sizes[dim]) for dim in hidden)))
-        room -= len(places) - 1
+        spare_panels -= len(places) - 1
         parts = [panel.data.isel(dict(zip(hidden, place, strict=True))) for place in places]
-        result.append([replace(panel, data=part, notes=[*panel.notes], among={}) for part in parts])
-    return result
+        groups.append(
+            [replace(panel, data=part, notes=[*panel.notes], sliced_sizes={}) for part in parts]
+        )
+    return groups
 
 
-def _hidden(panel: Panel, kind: str) -> list[str]:
-    labels = list(dict.fromkeys(dim for name in panel.names for dim in panel.labelled(name)))
+def _dims_not_shown(panel: Panel, kind: str) -> list[str]:
+    """Return the dimensions, of labels or of a short grid, that this kind has no axis for."""
+    labels = list(dict.fromkeys(dim for name in panel.names for dim in panel.label_dims(name)))
     shown: Sequence[str | None]
     if kind in ("sensitivity", "bifurcation"):
         shown = []
-    elif kind == "fit":  # Each label of a stratum has data of its own.
+    elif kind == "fit":  # Each label of a stratum has data of its own, so only scenarios share.
         shown = [panel.y or next((dim for dim in labels if dim in panel.data["status"].dims), None)]
     elif kind in ("phase", "scatter"):
         shown = [panel.y or next(iter(labels), None)]
     else:
-        shown = panel.axes(panel.name)[: 1 if len(panel.names) > 1 else 2]
-    if labels and kind in ("lines", "bars", "map", "control"):  # Labels have taken a grid's place.
-        labels += [dim for dim in panel.grid if panel.data.sizes[dim] <= FEW]
+        shown = panel.choose_axes(panel.name)[: 1 if len(panel.names) > 1 else 2]
+    if labels and kind in ("lines", "bars", "map", "control"):
+        # The labels have taken the place of a short grid, so that is split over panels too.
+        labels += [dim for dim in panel.grid_dims if panel.data.sizes[dim] <= FEW]
     return [dim for dim in labels if dim not in shown]

@@ -1,4 +1,7 @@
-"""The results of control."""
+"""Pictures of an optimal control's effect: a variable with the control and without it.
+
+`plot.py` calls this with a `Panel`: the part of the results that one axis is to show.
+"""
 
 from typing import Any
 
@@ -8,27 +11,34 @@ from epijax.errors import InputError
 from epijax.figures import axis, limits, style
 from epijax.figures.panel import Panel
 
-_MOST_VALUES = 4
+_MOST_GRID_VALUES = 4  # Values of a grid that get lines, of which each may have two.
 
 
-def control(panel: Panel, ax: Axes) -> None:
-    """A variable with the optimal control, dashed without it, and its limits."""
-    name, idle = panel.name, f"{panel.name}_uncontrolled"
-    x, y = panel.axes(name)
-    if idle not in panel.data or x is None:
-        raise InputError(f"the store has no {idle} along time or a grid to compare {name} with")
-    most = style.MOST_LINES if panel.has_labels(y) else _MOST_VALUES
+def draw_control(panel: Panel, ax: Axes) -> None:
+    """Draw a variable under the optimal control, dashed without it, and any limits on it.
+
+    Lines that have the same curve without control share one grey dashed line.
+    """
+    name, uncontrolled = panel.name, f"{panel.name}_uncontrolled"
+    x, y = panel.choose_axes(name)
+    if uncontrolled not in panel.data or x is None:
+        raise InputError(
+            f"the store has no {uncontrolled} along time or a grid to compare {name} with"
+        )
+    most = style.MOST_LINES if panel.has_labels(y) else _MOST_GRID_VALUES
     panel.keep(name, {x: style.MOST_POINTS, y: most})
-    data = panel.order(x)
-    at, shared = axis.places(data[x]), limits.common(data[idle], y, 1e-3)
-    marker = style.marker(data[x])
-    for part, looks in panel.family(y, alone="controlled"):
-        ax.plot(at, part[name], marker=marker, **looks)
+    data = panel.sort(x)
+    at = axis.places(data[x])
+    shared = limits.shared_curve(data[uncontrolled], y, 1e-3)
+    marker = style.marker_for(data[x])
+    for part, line_style in panel.family(y, alone="controlled"):
+        ax.plot(at, part[name], marker=marker, **line_style)
         if shared is None:
-            ax.plot(at, part[idle], "--", color=looks["color"], linewidth=1)
+            ax.plot(at, part[uncontrolled], "--", color=line_style["color"], linewidth=1)
+    # Without a shared curve, an empty line still gives the legend its entry.
     without: Any = ([], []) if shared is None else (at, shared)
     ax.plot(*without, "--", color=style.GREY, linewidth=1, label="uncontrolled")
-    limits.draw(panel, ax, x, y)
+    limits.draw_limits(panel, ax, x, y)
     axis.mark_failures(ax, data, x)
     axis.lay(ax, data[x])
-    ax.set_ylabel(style.label(data[name]))
+    ax.set_ylabel(style.axis_title(data[name]))

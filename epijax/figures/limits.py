@@ -1,8 +1,13 @@
-"""The limits of a control problem, drawn on the trajectories that they hold back."""
+"""The limits of a control problem, drawn on the trajectories that they hold back.
+
+A *limit* is an inequality under `subject_to`, such as `I <= 0.1`. The results hold its two sides
+over time as `limit_N_value` and `limit_N_bound`, where N is its index in that list. A `Panel` is
+the part of the results that one axis is to show.
+"""
 
 import re
 from textwrap import fill
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,41 +18,56 @@ from epijax.figures.panel import Panel
 from epijax.results.contents import spec_of
 
 
-def sides(data: xr.Dataset) -> list[tuple[str, str]]:
-    """The variables that hold each limit's value and its bound; `a <= X <= b` has two pairs."""
+class LimitVariables(NamedTuple):
+    """The names of the two trajectories that are stored for one inequality."""
+
+    value: str
+    bound: str
+
+
+def limit_variables(data: xr.Dataset) -> list[LimitVariables]:
+    """Return the stored value and bound of each limit. `a <= X <= b` has two such pairs."""
     values = [str(name) for name in data if re.fullmatch(r"limit_\d+_value(_\d+)?", str(name))]
     pairs = [(value, value.replace("value", "bound")) for value in sorted(values)]
-    return [(value, bound) for value, bound in pairs if bound in data]
+    return [LimitVariables(value, bound) for value, bound in pairs if bound in data]
 
 
-def trajectories(data: xr.Dataset) -> list[str]:
-    """For each limit, the stored trajectory that is its value, or else the value itself."""
-    return [_stored(data, value) for value, _ in sides(data)]
+def limited_trajectories(data: xr.Dataset) -> list[str]:
+    """Return, for each limit, the variable on which to draw its bound."""
+    return [_trajectory_named_by(data, value) for value, _ in limit_variables(data)]
 
 
-def on(data: xr.Dataset, name: str) -> list[str]:
-    """The bounds of this trajectory."""
-    return [bound for value, bound in sides(data) if name in (value, _stored(data, value))]
+def bounds_on(data: xr.Dataset, name: str) -> list[str]:
+    """Return the variables that hold the bounds on the trajectory `name`."""
+    return [
+        bound
+        for value, bound in limit_variables(data)
+        if name in (value, _trajectory_named_by(data, value))
+    ]
 
 
-def draw(panel: Panel, ax: Axes, x: str, y: str | None) -> None:
-    """Draw the bounds in black, or in each line's colour where the lines have different ones."""
+def draw_limits(panel: Panel, ax: Axes, x: str, y: str | None) -> None:
+    """Draw the bounds on the panel's variables along the dimension `x`.
+
+    A bound is black; or, if it differs between the lines for the values of `y`, in their colours.
+    """
     data, at = panel.data, axis.places(panel.data[x])
-    bounds = [bound for name in panel.names for bound in on(data, name)]
+    bounds = [bound for name in panel.names for bound in bounds_on(data, name)]
     for index, bound in enumerate(bounds):
-        looks: dict[str, Any] = {"ls": ("-.", ":")[index % 2], "linewidth": 1.2, "zorder": 1.9}
+        dashes: dict[str, Any] = {"ls": ("-.", ":")[index % 2], "linewidth": 1.2, "zorder": 1.9}
         written = spec_of(data)["objective"]["subject_to"][int(bound.split("_")[1])]
         label = style.plain(fill(f"limit: {written}", 22))
-        if (shared := common(data[bound], y, 1e-9)) is not None:
-            ax.plot(at, shared, color="black", label=label, **looks)
+        shared = shared_curve(data[bound], y, 1e-9)
+        if shared is not None:
+            ax.plot(at, shared, color="black", label=label, **dashes)
             continue
-        for part, own in panel.family(y):
-            ax.plot(at, part[bound], color=own["color"], **looks)
-        ax.plot([], [], color="black", label=label, **looks)
+        for part, line_style in panel.family(y):
+            ax.plot(at, part[bound], color=line_style["color"], **dashes)
+        ax.plot([], [], color="black", label=label, **dashes)
 
 
-def common(values: xr.DataArray, dim: str | None, rtol: float) -> xr.DataArray | None:
-    """The one curve that all values of `dim` have, if they do."""
+def shared_curve(values: xr.DataArray, dim: str | None, rtol: float) -> xr.DataArray | None:
+    """Return the one curve that all values of `dim` have to within `rtol`; None if they differ."""
     if dim not in values.dims:
         return values
     least, most = values.min(dim), values.max(dim)
@@ -55,6 +75,7 @@ def common(values: xr.DataArray, dim: str | None, rtol: float) -> xr.DataArray |
     return most if np.allclose(least, most, rtol=rtol, atol=tiny, equal_nan=True) else None
 
 
-def _stored(data: xr.Dataset, side: str) -> str:
-    name: str = data[side].attrs["long_name"].strip()
-    return name if name in data.data_vars and data[name].dims == data[side].dims else side
+def _trajectory_named_by(data: xr.Dataset, value: str) -> str:
+    """Return the stored trajectory, such as `I`, that a limit's value is; else `value` itself."""
+    name: str = data[value].attrs["long_name"].strip()
+    return name if name in data.data_vars and data[name].dims == data[value].dims else value

@@ -1,4 +1,11 @@
-"""What one axis is to show, cut down to what a picture can hold before anything is read."""
+"""What one axis of a figure is to show, cut down to what a picture can hold before it is read.
+
+The results are a lazy xarray dataset. Its *runs*, each with a `status`, lie along the dimensions of
+the *grid* (numbers), the scenarios and the *sample*. A variable may also vary along time, along
+*strata* such as age, along the `level` of fuzzy inputs, or along the `branch` of equilibria.
+Scenarios and strata have *labels*, which are text. `plot.py` makes a `Panel` for each axis, and the
+function that draws it narrows it down.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,18 +22,27 @@ from epijax.results.slicing import iso
 from epijax.status import Status
 
 FEW = 5
-"""So many values of a dimension are compared one by one; more make an axis."""
+"""Up to so many values of a dimension are compared side by side; more are laid along an axis."""
+
+ALL = 2**62
+"""As a limit for `Panel.keep`: every value of the dimension."""
+
+_CAPTION_LETTERS = 64  # In one line of a caption.
 
 
 @dataclass
 class Panel:
-    """`names` are variables, less any suffix that the kind of picture adds.
+    """The data and the choices for one axis. Methods that narrow or sort the data replace `data`.
 
     Attributes:
-        x: With `y`, the dimensions that the user chose.
-        notes: What the caption is to say of what is left out.
-        key: The legend's title.
-        among: The size of each dimension that `keep` took one value of.
+        data: The results, or the slice of them that is still in question.
+        names: The variables to draw, less any suffix that the kind of picture adds.
+        x: The dimension that the user chose for the horizontal axis, if any.
+        y: The one that the user chose for the vertical axis, or to have a line for each value.
+        log: Whether to put the values on a log scale.
+        notes: What the caption is to say about what is left out.
+        legend_title: The meaning of the dimension that has a line for each value.
+        sliced_sizes: The former length of each dimension that `keep` took just one value of.
     """
 
     data: xr.Dataset
@@ -35,15 +51,16 @@ class Panel:
     y: str | None = None
     log: bool = False
     notes: list[str] = field(default_factory=list)
-    key: str | None = None
-    among: dict[str, int] = field(default_factory=dict)
+    legend_title: str | None = None
+    sliced_sizes: dict[str, int] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
+        """The first variable to draw, which is usually the only one."""
         return self.names[0]
 
     @property
-    def grid(self) -> list[str]:
+    def grid_dims(self) -> list[str]:
         """The grid's dimensions that have more than one value."""
         return [
             str(dim)
@@ -52,78 +69,103 @@ class Panel:
         ]
 
     def has_labels(self, dim: str | None) -> bool:
+        """Return whether `dim` is a dimension of text, such as a stratum or the scenarios."""
         return dim is not None and is_text(self.data[dim])
 
-    def labelled(self, variable: str) -> list[str]:
-        """The variable's scenarios and strata that have more than one label."""
+    def label_dims(self, variable: str) -> list[str]:
+        """Return the variable's scenarios and strata that have more than one label."""
         return [dim for dim in labelled(self.data[variable]) if self.data.sizes[dim] > 1]
 
     def compared(self, variable: str) -> str | None:
-        """The dimension with a line for each value, where the axes are not for choosing."""
+        """Return the dimension that gets a line for each value, in a picture with fixed axes.
+
+        It is the user's `y`, or else the first with labels, or else the first of the grid.
+        """
         if self.y == "time":
             raise InputError("this picture follows time, so it cannot have a line for each time")
         if self.y and self.y not in self.data[variable].dims:
             raise InputError(f"{variable} does not vary along {self.y}")
-        return self.y or next(iter(self.labelled(variable) + self.grid), None)
+        return self.y or next(iter(self.label_dims(variable) + self.grid_dims), None)
 
-    def axes(self, variable: str) -> tuple[str | None, str | None]:
-        """The dimensions to lay the variable out along: the user's, then the most telling."""
-        dims, sizes, labels = self.data[variable].dims, self.data.sizes, self.labelled(variable)
-        spread = "sample" in dims or "level" in dims
+    def choose_axes(self, variable: str) -> tuple[str | None, str | None]:
+        """Return the dimensions (x, y) to lay the variable out along; None where it has too few.
+
+        The user's choices come first. Then come time, or without it a long grid or the longest
+        stratum; then the other labels, the rest of the grid, and the branches.
+        """
+        dims, sizes, labels = self.data[variable].dims, self.data.sizes, self.label_dims(variable)
+        has_bands = "sample" in dims or "level" in dims
         first = ["time"] if "time" in dims else []
         if labels and not first:
-            long = [dim for dim in self.grid if sizes[dim] > FEW][: 1 if spread else 2]
+            long_grids = [dim for dim in self.grid_dims if sizes[dim] > FEW]
             strata = [dim for dim in labels if dim not in self.data["status"].dims]
-            first = long or sorted(strata, key=lambda dim: -sizes[dim])[:1]
-        order = dict.fromkeys([*first, *labels, *self.grid, *["branch"] * ("branch" in dims)])
-        spare = iter([dim for dim in order if dim not in (self.x, self.y)])
+            longest_stratum = sorted(strata, key=lambda dim: -sizes[dim])[:1]
+            first = long_grids[: 1 if has_bands else 2] or longest_stratum
+        last = ["branch"] if "branch" in dims else []
+        preferred = dict.fromkeys([*first, *labels, *self.grid_dims, *last])
+        spare = iter([dim for dim in preferred if dim not in (self.x, self.y)])
         x = self.x or next(spare, None)
         y = self.y or next(spare, None)
         for dim in (x, y):
             if dim is not None and dim not in dims:
                 raise InputError(f"{variable} does not vary along {dim}")
-        if spread and y and not (self.y or self.has_labels(y)):
+        if has_bands and y and not (self.y or self.has_labels(y)):
+            # Bands at several values of a grid would overlap, unless they stand beside labels.
             y = y if self.has_labels(x) and sizes[y] <= FEW else None
         return x, y
 
     def keep(self, variable: str, most: dict[str | None, int]) -> xr.Dataset:
-        """The data with at most so many evenly spread values of these dimensions, and one of each
-        other: the first label, the last time, or else the middle. `status` becomes the variable's.
+        """Cut `data` down to what will be drawn of a variable, and return it.
+
+        `status` becomes that of the variables shown: a run whose other outputs are undefined has
+        not failed.
+
+        Args:
+            variable: The variable whose dimensions are cut, with those of any further `names`.
+            most: The most values to keep of each dimension that is shown. They are evenly spread,
+                or for the sample the first. Any other dimension is taken at one value: its first
+                label, its last time, or else its middle.
         """
         data = self.data
         shown = [variable, *(name for name in self.names[1:] if name in data)]
-        places: dict[str, int | np.ndarray | slice] = {}
+        indices: dict[str, int | np.ndarray | slice] = {}
         for dim in dict.fromkeys(str(dim) for name in shown for dim in data[name].dims):
             size, has_labels = data.sizes[dim], self.has_labels(dim)
             if dim not in most:
-                places[dim] = 0 if has_labels else size - 1 if dim == "time" else size // 2
-                self.among |= {dim: size} if size > 1 else {}
+                indices[dim] = 0 if has_labels else size - 1 if dim == "time" else size // 2
+                if size > 1:
+                    self.sliced_sizes[dim] = size
             elif dim == "sample":  # The start of a sample is a sample, and lies in few chunks.
-                places["sample"] = slice(most["sample"])
+                indices["sample"] = slice(most["sample"])
             elif size > most[dim]:
-                places[dim] = np.linspace(0, size - 1, most[dim]).round().astype(int)
-                self.notes += [f"{most[dim]:,} of {size:,} labels of {dim}"] * has_labels
-        data = data.isel(places)
+                indices[dim] = np.linspace(0, size - 1, most[dim]).round().astype(int)
+                if has_labels:
+                    self.notes.append(f"{most[dim]:,} of {size:,} labels of {dim}")
+        data = data.isel(indices)
         statuses = [status_of(data, name) for name in shown]
         self.data = data.assign(status=statuses[0].copy(data=np.max(statuses, axis=0)))
         return self.data
 
-    def order(self, *dims: str | None) -> xr.Dataset:
-        """The data with these dimensions rising; labels stay in their own order."""
-        if numeric := [dim for dim in dims if dim and not self.has_labels(dim)]:
+    def sort(self, *dims: str | None) -> xr.Dataset:
+        """Sort `data` so that these dimensions rise, and return it. Labels keep their order."""
+        numeric = [dim for dim in dims if dim and not self.has_labels(dim)]
+        if numeric:
             self.data = self.data.sortby(numeric)
         return self.data
 
     def family(
         self, dim: str | None, alone: str | None = None
     ) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
-        """The data at each value of `dim`, with a colour and a label; without one, `alone`."""
+        """Yield the data at each value of `dim`, with the `color` and `label` to draw it in.
+
+        If `dim` is None, the whole data is yielded once, with the legend label `alone`.
+        """
         if dim is None:
             yield self.data, {"color": style.BLUE, "label": alone}
             return
         meaning = self.data[dim].attrs.get("long_name")
-        self.key = style.plain(fill(meaning, 20)) if meaning else None
-        for index, colour in enumerate(style.colours(self.data[dim])):
+        self.legend_title = style.plain(fill(meaning, 20)) if meaning else None
+        for index, colour in enumerate(style.colours_for(self.data[dim])):
             part = self.data.isel({dim: index})
             value, status = text(self.data[dim][index].item()), part["status"].values
             # A legend leaves out what starts with an underscore.
@@ -134,24 +176,35 @@ class Panel:
             yield part, {"color": colour, "label": style.plain(fill(label, 28))}
 
     def caption(self) -> str:
-        """Where the slice was taken, and how many of the runs shown have no result."""
-        fixed = [
-            f"{name} = {iso(c.values) if c.dtype.kind == 'M' else text(c.item())}"
-            + (f" (1 of {self.among[str(name)]:,})" if name in self.among else "")
-            for name, c in self.data.coords.items()
-            if not c.dims
-        ]
+        """Return the text above the axis: the slice shown, the notes, and runs without results."""
+        sections = (self._describe_slice(), self.notes, self._describe_gaps())
+        lines = [", ".join(phrases) for phrases in sections if phrases]
+        return style.plain("\n".join(fill(line, _CAPTION_LETTERS) for line in lines))
+
+    def _describe_slice(self) -> list[str]:
+        """Return a phrase such as "age = 0-4 (1 of 85)" for each coordinate held at one value."""
+        phrases = []
+        for name, coordinate in self.data.coords.items():
+            if coordinate.dims:
+                continue
+            is_date = coordinate.dtype.kind == "M"
+            phrase = f"{name} = {iso(coordinate.values) if is_date else text(coordinate.item())}"
+            if name in self.sliced_sizes:
+                phrase += f" (1 of {self.sliced_sizes[str(name)]:,})"
+            phrases.append(phrase)
+        return phrases
+
+    def _describe_gaps(self) -> list[str]:
+        """Return phrases that count the runs that failed, were not run, or never had the event."""
         status = self.data["status"].values
         reasons = np.unique(status[status > Status.OK])
         names = {int(code): f" ({code.name.lower().replace('_', ' ')})" for code in Status}
         why = names.get(int(reasons[0]), "") if len(reasons) == 1 else ""
-        counts = {f"failed{why}": status > Status.OK, "not run": status == Status.NOT_RUN}
+        gaps = {f"failed{why}": status > Status.OK, "not run": status == Status.NOT_RUN}
         if is_firing_time(self.data, self.name):
-            counts["never fired"] = self.data[self.name].isnull().values & (status == Status.OK)
-        gaps = [
+            gaps["never fired"] = self.data[self.name].isnull().values & (status == Status.OK)
+        return [
             f"{where.sum():,} of {status.size:,} runs {word}"
-            for word, where in counts.items()
+            for word, where in gaps.items()
             if where.any()
         ]
-        lines = [", ".join(parts) for parts in (fixed, self.notes, gaps) if parts]
-        return style.plain("\n".join(fill(line, 64) for line in lines))

@@ -1,4 +1,9 @@
-"""`epijax.plot`."""
+"""`epijax.plot`: from a store of results to a matplotlib figure.
+
+It takes the slice that the user asks for, groups the variables by the axis that they will share,
+and makes a `Panel` of each group. It then picks a *kind* of picture for each panel, and hands it to
+the function in `KINDS`. A *label* names a scenario or one member of a stratum, such as age.
+"""
 
 import math
 import os
@@ -21,6 +26,7 @@ from epijax.figures import (
     grids,
     limits,
     pairs,
+    sensitivity,
     spreads,
     style,
 )
@@ -28,27 +34,28 @@ from epijax.figures.axis import can_show_dates
 from epijax.figures.panel import Panel
 from epijax.figures.variables import (
     default_groups,
+    groups_of_one_run,
     is_compartment,
     needs_own_panel,
-    resolve,
-    sharing,
+    stored_names,
 )
 from epijax.results.contents import dates_along, labelled
 from epijax.results.slicing import Place, dimension, take
 
+# The function that draws each kind of picture on one axis. "pairs" takes a whole figure.
 KINDS: dict[str, Callable[[Panel, Axes], None]] = {
-    "lines": grids.lines,
-    "bars": bars.bars,
-    "map": grids.heat_map,
-    "phase": grids.phase,
-    "bands": spreads.bands,
-    "scatter": spreads.scatter,
-    "sensitivity": spreads.indices,
-    "bifurcation": branches.bifurcation,
-    "control": control.control,
+    "lines": grids.draw_lines,
+    "bars": bars.draw_bars,
+    "map": grids.draw_map,
+    "phase": grids.draw_phase_portrait,
+    "bands": spreads.draw_bands,
+    "scatter": spreads.draw_scatter,
+    "sensitivity": sensitivity.draw_sensitivity,
+    "bifurcation": branches.draw_bifurcation,
+    "control": control.draw_control,
     "fit": fits.fit,
 }
-PANEL_INCHES = (5.2, 3.3)
+PANEL_INCHES = (5.2, 3.3)  # The width and height of each panel, in a figure that has several.
 
 
 def plot(
@@ -82,49 +89,65 @@ def plot(
     whole = open_store(store)
     data = take(whole, at or {})
     require_known("kind of picture", [kind] if kind else [], [*KINDS, "pairs"], owner="plot")
-    names = resolve(data, [variables] if isinstance(variables, str) else variables)
+    names = stored_names(data, [variables] if isinstance(variables, str) else variables)
     if kind == "pairs" or (not kind and names and all(_are_draws(data, n) for n in names)):
         if x or y:
             raise InputError("pairs have the values on both axes, so leave out -x and -y")
         names = pairs.drawn(data, names)
-        return pairs.pairs(Panel(_about(whole, data, names), names), ax, log=log)
-    dates = [along for dim in data.dims if (along := dates_along(data, dim)) is not None]
-    if "time" in (x, y) or not all(map(can_show_dates, dates)):  # Then times are shown as numbers.
-        data = data.drop_vars([str(own.name) for own in dates])
-    x, y = x and _horizontal(data, x), y and dimension(data, y)
+        panel = Panel(_without_unrelated_coordinates(whole, data, names), names)
+        return pairs.pairs(panel, ax, log=log)
+    data = _without_unusable_dates(data, wants_numbers="time" in (x, y))
+    x, y = x and _resolve_x(data, x), y and dimension(data, y)
     if x and x == y:
         raise InputError(f"-x and -y are both {x}")
-    groups = _groups(data, names, kind, one_axis=ax is not None)
-    if ax is None and kind != "phase":  # What has strata and what has none are not alike.
-        groups = [
-            [name for name in group if whole[name].dims == dims]
-            for group in groups
-            for dims in dict.fromkeys(whole[name].dims for name in group)
-        ]
-    if not names and (chosen := {x, y} & set(data.dims)):
-        groups = [g for g in groups if chosen <= set(data[g[0]].dims)] or groups
-    groups = groups if names else groups[: 1 if ax is not None else choose.MOST_VARIABLES]
+    groups = _group_variables(data, names, kind, one_axis=ax is not None)
+    if ax is None and kind != "phase":
+        groups = [part for group in groups for part in _split_by_dimensions(whole, group)]
+    if not names:
+        # Of the default variables, prefer those that vary along the dimensions that were chosen.
+        chosen = {x, y} & set(data.dims)
+        groups = [group for group in groups if chosen <= set(data[group[0]].dims)] or groups
+        groups = groups[: 1 if ax is not None else choose.MOST_VARIABLES]
     if not groups:
         raise InputError("the store holds single numbers only, so there is nothing to draw")
     if ax is not None and len(groups) > 1:
         raise InputError(f"one axis cannot hold {', '.join(names)}; draw each on its own")
-    panels = [Panel(_about(whole, data, g), g, x, y, log, _totals(whole, g)) for g in groups]
-    kinds = [kind or choose.kind_of(panel) for panel in panels]
-    rows = [panels] if ax is not None else choose.split(panels, kinds)
-    axes = iter([ax] if ax is not None else new_axes(sum(map(len, rows)), len(rows[0])))
-    for row, suited in zip(rows, kinds, strict=True):
-        own = [next(axes) for _ in row]
-        for panel, axis in zip(row, own, strict=True):
-            _draw(panel, suited, axis)
-        if len(row) > 1 and suited not in ("fit", "sensitivity"):
-            style.one_scale(own, maps=suited == "map")
-    figure: Any = axis.get_figure(root=True)
+    panels = []
+    for group in groups:
+        related = _without_unrelated_coordinates(whole, data, group)
+        panels.append(Panel(related, group, x, y, log, _notes_on_totals(whole, group)))
+    return _draw_figure(panels, [kind or choose.choose_kind(panel) for panel in panels], ax)
+
+
+def _draw_figure(panels: list[Panel], kinds: list[str], ax: Axes | None) -> Figure:
+    """Draw each panel as its kind of picture, on a new figure or on the one axis `ax`.
+
+    On a new figure a panel may be split into one for each label, and these then share a scale.
+    """
+    splits = [panels] if ax is not None else choose.split_by_labels(panels, kinds)
+    axes = [ax] if ax is not None else _new_axes(sum(map(len, splits)), len(splits[0]))
+    unused_axes = iter(axes)
+    for parts, kind in zip(splits, kinds, strict=True):
+        their_axes = [next(unused_axes) for _ in parts]
+        for panel, axis in zip(parts, their_axes, strict=True):
+            _draw_panel(panel, kind, axis)
+        if len(parts) > 1 and kind not in ("fit", "sensitivity"):
+            style.share_scale(their_axes, maps=kind == "map")
+    figure: Any = axes[0].get_figure(root=True)
     return figure
 
 
-def new_axes(count: int, alike: int = 1) -> list[Axes]:
-    """A new figure's axes. The first `alike` show one variable, and get a row if they fill it."""
-    columns = 4 if count > 12 else 2 if count == 4 or (alike == 2 and count <= 8) else min(count, 3)
+def _new_axes(count: int, alike: int = 1) -> list[Axes]:
+    """Return the `count` axes of a new figure, row by row.
+
+    The first `alike` show one variable. If they are a pair, a small figure gets two columns.
+    """
+    if count > 12:
+        columns = 4
+    elif count == 4 or (alike == 2 and count <= 8):
+        columns = 2
+    else:
+        columns = min(count, 3)
     rows = math.ceil(count / columns)
     size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
     figure = Figure(figsize=(6.5, 4.2) if count == 1 else size, layout="constrained", dpi=150)
@@ -132,19 +155,41 @@ def new_axes(count: int, alike: int = 1) -> list[Axes]:
 
 
 def _are_draws(data: xr.Dataset, name: str) -> bool:
+    """Return whether the variable holds a posterior's draws."""
     return name.endswith("_draws") and "draw" in data[name].dims
 
 
-def _horizontal(data: xr.Dataset, x: str) -> str:
+def _without_unusable_dates(data: xr.Dataset, *, wants_numbers: bool) -> xr.Dataset:
+    """Drop the dates, so that times are shown as numbers, if asked to or if matplotlib must."""
+    along_each_dim = (dates_along(data, dim) for dim in data.dims)
+    dates = [coordinate for coordinate in along_each_dim if coordinate is not None]
+    if wants_numbers or not all(map(can_show_dates, dates)):
+        return data.drop_vars([str(coordinate.name) for coordinate in dates])
+    return data
+
+
+def _split_by_dimensions(whole: xr.Dataset, group: list[str]) -> list[list[str]]:
+    """Split a group of variables by their dimensions before slicing, as a total from one age."""
+    parts: dict[object, list[str]] = {}
+    for name in group:
+        parts.setdefault(whole[name].dims, []).append(name)
+    return list(parts.values())
+
+
+def _resolve_x(data: xr.Dataset, x: str) -> str:
+    """Return the stored name of the user's `x`: a sampled input, `r0`, or else a dimension."""
     name = variable_name(x)
-    sampled = name in data.coords and data[name].dims == ("sample",)
-    return name if sampled or (x == "r0" and x in data) else dimension(data, x)
+    is_sampled = name in data.coords and data[name].dims == ("sample",)
+    return name if is_sampled or (x == "r0" and x in data) else dimension(data, x)
 
 
-def _groups(
+def _group_variables(
     data: xr.Dataset, names: list[str], kind: str | None, *, one_axis: bool
 ) -> list[list[str]]:
-    """The variables of each panel."""
+    """Return the variables of each panel: those named, grouped if they may share, or the defaults.
+
+    With `one_axis`, the user gave a single axis, so variables are grouped wherever they are alike.
+    """
     if not names:
         return default_groups(data)
     if kind == "phase" or (kind == "lines" and one_axis):
@@ -154,24 +199,30 @@ def _groups(
         if alike and not any(needs_own_panel(data, n) or labelled(data[n]) for n in names):
             return [names]
     elif data["status"].size == 1 and kind in (None, "lines"):
-        return sharing(data, names)
+        return groups_of_one_run(data, names)
     return [[name] for name in names]
 
 
-def _about(whole: xr.Dataset, data: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    """The slice, without the places that do not bear on these: a total is not that of one age."""
+def _without_unrelated_coordinates(
+    whole: xr.Dataset, data: xr.Dataset, names: Sequence[str]
+) -> xr.Dataset:
+    """Return the slice `data` of `whole`, less the fixed coordinates that do not bear on `names`.
+
+    The caption lists the fixed coordinates, and must not say of a total that it is for one age.
+    """
     dims = {dim for name in (*names, "status") for dim in whole[name].dims}
     fixed = [name for name, coordinate in data.coords.items() if not coordinate.dims]
     return data.drop_vars([name for name in fixed if not set(whole[name].dims) <= dims])
 
 
-def _totals(whole: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """Caption notes on the variables that lack a stratum that another on their axis has."""
+def _notes_on_totals(whole: xr.Dataset, names: Sequence[str]) -> list[str]:
+    """Return caption notes on the variables that lack a stratum that another on their axis has."""
     strata = dict.fromkeys(dim for name in names for dim in labelled(whole[name]))
     return [f"{n} is not by {dim}" for n in names for dim in strata if dim not in whole[n].dims]
 
 
-def _draw(panel: Panel, kind: str, ax: Axes) -> None:
+def _draw_panel(panel: Panel, kind: str, ax: Axes) -> None:
+    """Draw one panel as this kind of picture, with any line at R = 1, its scale and its caption."""
     if kind == "bands" and "level" in panel.data[panel.name].dims:
         panel.names = [panel.name.removesuffix("_lower").removesuffix("_upper")]
     KINDS[kind](panel, ax)
@@ -179,8 +230,8 @@ def _draw(panel: Panel, kind: str, ax: Axes) -> None:
         low, high = ax.dataLim.intervaly
         if "rt" in panel.names or (panel.name == "r0" and low < 1 < high):
             ax.axhline(1, label="R0 = 1" if panel.name == "r0" else "Rt = 1", **style.THRESHOLD)
-    if kind not in ("lines", "control") and limits.on(panel.data, panel.name):
+    if kind not in ("lines", "control") and limits.bounds_on(panel.data, panel.name):
         panel.notes.append("its limit is drawn only with lines")
     if panel.log and kind not in ("map", "sensitivity"):
         ax.set_yscale("log", nonpositive="clip" if kind == "bars" else "mask")
-    style.finish(ax, panel.caption(), panel.key)
+    style.finish(ax, panel.caption(), panel.legend_title)

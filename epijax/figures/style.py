@@ -1,4 +1,4 @@
-"""Colours that colour-blind readers can tell apart, and labels."""
+"""What all pictures share: colours that colour-blind readers can tell apart, titles and legends."""
 
 from collections.abc import Sequence
 from textwrap import fill
@@ -16,31 +16,33 @@ from epijax.results.contents import is_text
 # Okabe and Ito's palette.
 CATEGORIES = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 BLUE, VERMILION, GREY = CATEGORIES[0], CATEGORIES[2], "#777777"
-ORDERED = "viridis"
-MOST_POINTS = 1500
-MOST_LINES = len(CATEGORIES)
+COLOUR_MAP = "viridis"  # For values that have an order.
+MOST_POINTS = 1500  # Along one line.
+MOST_LINES = len(CATEGORIES)  # On one axis, so that each can have a colour of its own.
+# The style of a line at a threshold, such as R0 = 1.
 THRESHOLD: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
 
-_IN_A_COLUMN = 12
-_MOST_DOTTED = 12
+_MOST_ROOMY_ENTRIES = 12  # A legend with more entries gets smaller type and tighter lines.
+_MOST_POINTS_WITH_DOTS = 12  # A line with more points is drawn without dots.
 
 
-def category(index: int) -> dict[str, Any]:
-    turn, place = divmod(index, len(CATEGORIES))
-    return {"color": CATEGORIES[place], "linestyle": ("-", "--", ":", "-.")[turn % 4]}
+def line_style(index: int) -> dict[str, Any]:
+    """Return the colour and dashes of line number `index`. Dashes change once colours run out."""
+    cycle, index_in_cycle = divmod(index, len(CATEGORIES))
+    return {"color": CATEGORIES[index_in_cycle], "linestyle": ("-", "--", ":", "-.")[cycle % 4]}
 
 
-def marker(coordinate: xr.DataArray) -> str | None:
-    """Dots on a line that has only a few points, unless it runs along time."""
-    return "o" if coordinate.size <= _MOST_DOTTED and coordinate.name != "time" else None
+def marker_for(coordinate: xr.DataArray) -> str | None:
+    """Return the marker for a line along this coordinate: dots if it is short and is not time."""
+    return "o" if coordinate.size <= _MOST_POINTS_WITH_DOTS and coordinate.name != "time" else None
 
 
-def colours(coordinate: xr.DataArray) -> list[Any]:
-    """A colour for each of the coordinate's values."""
+def colours_for(coordinate: xr.DataArray) -> list[Any]:
+    """Return a colour for each value: distinct ones for a few labels, and else a gradient."""
     count = coordinate.size
     if count == 1 or (is_text(coordinate) and count <= len(CATEGORIES)):
         return list(CATEGORIES[:count])
-    return list(matplotlib.colormaps[ORDERED](np.linspace(0, 0.85, count)))
+    return list(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 0.85, count)))
 
 
 def plain(words: str) -> str:
@@ -49,23 +51,27 @@ def plain(words: str) -> str:
 
 
 def meaning(variable: xr.DataArray) -> str:
-    """A result in words, or else its name."""
+    """Return what a variable is, from its `long_name`, or else its name."""
     words: str = variable.attrs.get("long_name", "")
-    return words.removeprefix("derived quantity ").removeprefix("compartment ") or str(
-        variable.name
-    )
+    words = words.removeprefix("derived quantity ").removeprefix("compartment ")
+    return words or str(variable.name)
 
 
-def label(variable: xr.DataArray, width: int = 34) -> str:
-    """An input's words are followed by its name, which captions and legends use."""
+def axis_title(variable: xr.DataArray, width: int = 34) -> str:
+    """Return a variable's meaning as a title, wrapped to at most `width` letters a line.
+
+    For an input, or R0, the name follows the meaning, since captions and legends use the name.
+    """
     name, words = str(variable.name), meaning(variable)
     if (name in variable.coords or name == "r0") and words != name and "initial" not in name:
         words = f"{words}, {'R0' if name == 'r0' else name}"
-    return plain(fill(words, width if len(words) <= width else min(width, len(words) * 2 // 3)))
+    if len(words) > width:  # Lines of similar lengths look better than one with a word left over.
+        width = min(width, len(words) * 2 // 3)
+    return plain(fill(words, width))
 
 
-def one_scale(axes: Sequence[Axes], *, maps: bool) -> None:
-    """Gives the values on these axes the same range, so that they can be compared."""
+def share_scale(axes: Sequence[Axes], *, maps: bool) -> None:
+    """Give these axes one range of values, vertical or for `maps` in colour, for comparison."""
     if maps:
         meshes: list[Any] = [ax.collections[0] for ax in axes]
         scales = [(m.get_clim(), m.set_clim) for m in meshes if m.get_array().count()]
@@ -76,26 +82,32 @@ def one_scale(axes: Sequence[Axes], *, maps: bool) -> None:
         set_range(min(ends), max(ends))
 
 
-def stand_up(ax: Axes) -> None:
+def turn_short_title_upright(ax: Axes) -> None:
     """Turn a short vertical title upright: on its side, an I reads as a dash."""
     if 0 < len(ax.get_ylabel()) <= 2:
         ax.yaxis.label.set(rotation=0, verticalalignment="center")
         ax.yaxis.labelpad = 10
 
 
-def finish(ax: Axes, caption: str, key: str | None = None) -> None:
+def finish(ax: Axes, caption: str, legend_title: str | None = None) -> None:
+    """Give a drawn axis its frame, ticks and caption, and a legend unless it has one."""
     ax.spines[["top", "right"]].set_visible(False)
-    if type(ticks := ax.xaxis.get_major_locator()) is AutoLocator:
+    ticks = ax.xaxis.get_major_locator()
+    if type(ticks) is AutoLocator:
         ticks.set_params(nbins=5, steps=[1, 2, 5, 10])  # Room for populations of six digits.
-    stand_up(ax)
+    turn_short_title_upright(ax)
     ax.set_title(caption, loc="right", fontsize="small", color="#444444")
     if ax.get_legend() is None:
-        legend(ax, title=key)
+        add_legend(ax, title=legend_title)
 
 
-def legend(ax: Axes, *first: Any, title: str | None = None) -> None:
-    """Beside the axis, where it hides nothing; a map has its colour bar there."""
-    entries = {own.get_label(): own for own in (*first, *ax.get_legend_handles_labels()[0])}
+def add_legend(ax: Axes, *first: Any, title: str | None = None) -> None:
+    """Add a legend with the handles `first` and then the axis's own, each label once.
+
+    It goes beside the axis, where it hides nothing; but inside a map, whose colour bar is there.
+    """
+    handles = (*first, *ax.get_legend_handles_labels()[0])
+    entries = {handle.get_label(): handle for handle in handles}
     if not entries:
         return
     options: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
@@ -103,8 +115,8 @@ def legend(ax: Axes, *first: Any, title: str | None = None) -> None:
         options = {"loc": "upper right", "edgecolor": "none", "framealpha": 0.85}
     ax.legend(
         handles=list(entries.values()),
-        fontsize="small" if len(entries) <= _IN_A_COLUMN else "x-small",
-        labelspacing=0.5 if len(entries) <= _IN_A_COLUMN else 0.15,
+        fontsize="small" if len(entries) <= _MOST_ROOMY_ENTRIES else "x-small",
+        labelspacing=0.5 if len(entries) <= _MOST_ROOMY_ENTRIES else 0.15,
         title=title,
         title_fontsize="small",
         alignment="left",

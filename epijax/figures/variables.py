@@ -1,4 +1,9 @@
-"""Which variables to show, and which of them may share an axis."""
+"""Which variables of the results to show, and which of them may share an axis.
+
+`plot.py` calls this. A *group* is a list of the variables that go on one axis. A *trajectory* is a
+variable along time, and a *label* names a scenario or one member of a stratum, such as an age
+group. The *spec* is the user's description of the job, which the results carry in an attribute.
+"""
 
 import json
 from collections.abc import Sequence
@@ -11,7 +16,9 @@ from epijax.figures import limits
 from epijax.figures.panel import Panel
 from epijax.results.contents import is_fit_detail, labelled, spec_of
 
-_SUFFIXES = ("_lower", "_fitted", "_endemic")
+# The endings that the user may leave off a variable's name.
+_OPTIONAL_SUFFIXES = ("_lower", "_fitted", "_endemic")
+# The endings of variables that get no panel by default. Most are drawn as a part of another.
 _DETAILS = (
     "_upper",
     "_uncontrolled",
@@ -23,11 +30,17 @@ _DETAILS = (
 )
 
 
-def resolve(data: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """A fuzzy, fitted or endemic variable may be named without its suffix."""
+def stored_names(data: xr.Dataset, names: Sequence[str]) -> list[str]:
+    """Return the variables that the user means by `names`, or raise an `InputError`.
+
+    A fuzzy, fitted or endemic variable may be named without its suffix.
+    """
     stored = [str(name) for name in data.data_vars]
     stems = {
-        name.removesuffix(end): name for end in _SUFFIXES for name in stored if name.endswith(end)
+        name.removesuffix(suffix): name
+        for suffix in _OPTIONAL_SUFFIXES
+        for name in stored
+        if name.endswith(suffix)
     }
     known = stems | {name: name for name in stored}
     require_known("variable", map(variable_name, names), known, owner="store")
@@ -35,7 +48,7 @@ def resolve(data: xr.Dataset, names: Sequence[str]) -> list[str]:
 
 
 def is_compartment(data: xr.Dataset, name: str) -> bool:
-    """Whether it is a compartment's trajectory."""
+    """Return whether the variable is a compartment's trajectory."""
     return (
         name in spec_of(data).get("initial", ())
         or f"initial_{name}" in data.variables
@@ -43,66 +56,80 @@ def is_compartment(data: xr.Dataset, name: str) -> bool:
     )
 
 
-def sharing(data: xr.Dataset, names: Sequence[str]) -> list[list[str]]:
-    """One run's variables by axis: compartments, controls, costates, and each other alone."""
+def groups_of_one_run(data: xr.Dataset, names: Sequence[str]) -> list[list[str]]:
+    """Group a single run's variables: compartments, controls, costates, and each other alone."""
     controls = [variable_name(key) for key in spec_of(data).get("control", ())]
     groups: dict[object, list[str]] = {}
     for name in names:
-        sorts = is_compartment(data, name), name in controls, name.endswith("_costate")
-        shares = any(sorts) and not (needs_own_panel(data, name) or labelled(data[name]))
-        groups.setdefault((sorts, data[name].dims) if shares else name, []).append(name)
+        category = is_compartment(data, name), name in controls, name.endswith("_costate")
+        shares = any(category) and not (needs_own_panel(data, name) or labelled(data[name]))
+        groups.setdefault((category, data[name].dims) if shares else name, []).append(name)
     return list(groups.values())
 
 
 def needs_own_panel(data: xr.Dataset, name: str) -> bool:
-    plain = set(data[name].dims).isdisjoint(("level", "branch", "parameter", "sample"))
-    fitted = name.endswith(("_fitted", "_observed")) or is_fit_detail(data, name)
-    return not plain or fitted or f"{name}_uncontrolled" in data
+    """Return whether the variable's picture is more than one line, so that it fills an axis."""
+    is_plain = set(data[name].dims).isdisjoint(("level", "branch", "parameter", "sample"))
+    is_fitted = name.endswith(("_fitted", "_observed")) or is_fit_detail(data, name)
+    return not is_plain or is_fitted or f"{name}_uncontrolled" in data
 
 
 def default_groups(data: xr.Dataset) -> list[list[str]]:
-    """The variables of each panel."""
-    names = [str(name) for name in data.data_vars if name != "status"]
+    """Return the groups to draw if the user names no variables, the most telling first."""
     spec, job = spec_of(data), data.attrs.get("job")
     listed = [*spec.get("output", {}).get("summaries", ()), *spec.get("initial", ())]
-    names.sort(
-        key=lambda name: next(
-            (i for i, first in enumerate(listed) if name.removesuffix("_lower") == first),
-            len(listed),
-        )
-    )
+
+    def place_in_spec(name: str) -> int:
+        stem = name.removesuffix("_lower")
+        return listed.index(stem) if stem in listed else len(listed)
+
+    names = sorted((str(name) for name in data.data_vars if name != "status"), key=place_in_spec)
     if job == "fit":
-        free = [n for n in map(variable_name, spec.get("free", ())) if n in data]
-        by_label = [name for name in free if Panel(data, [name]).labelled(name)]
-        return [[name] for name in [*(n for n in names if n.endswith("_fitted")), *by_label]]
-    varies = data["status"].size > 1
-    names = [n for n in names if not n.endswith(_DETAILS) and (varies or data[n].size > 1)]
-    paths = [name for name in names if "time" in data[name].dims]
+        return [[name] for name in _defaults_of_fit(data, names)]
+    has_many_runs = data["status"].size > 1
+    names = [
+        name
+        for name in names
+        if not name.endswith(_DETAILS) and (has_many_runs or data[name].size > 1)
+    ]
+    trajectories = [name for name in names if "time" in data[name].dims]
     if job == "control":
-        return [[name] for name in _of_control(data, names, paths)]
-    scalars = [name for name in names if name not in paths and "branch" not in data[name].dims]
-    if not varies and "level" not in data.dims:
-        by_label = [name for name in names if name not in paths and labelled(data[name])]
-        others = [name for name in scalars if "parameter" in data[name].dims]
-        infected = [f"{name}_endemic" for name in _infected(data)]
-        by_label = [n for n in by_label if n in scalars or n in infected]
-        return sharing(data, [*paths, *by_label, *others])
-    if "endemic_count" in names and (grid := Panel(data, names).grid):
-        many = len(grid) > 1 or data.sizes.get("sample", 1) > 1
-        scalars = [f"{_infected(data)[0]}_endemic", *(n for n in scalars if many or n in listed)]
-    return [[name] for name in scalars + paths]
+        return [[name] for name in _defaults_of_control(data, names, trajectories)]
+    others = [name for name in names if name not in trajectories]
+    summaries = [name for name in others if "branch" not in data[name].dims]
+    if not has_many_runs and "level" not in data.dims:
+        endemic = [f"{name}_endemic" for name in _main_infected(data)]
+        by_label = [
+            name for name in others if labelled(data[name]) and name in (*summaries, *endemic)
+        ]
+        by_parameter = [name for name in summaries if "parameter" in data[name].dims]
+        return groups_of_one_run(data, [*trajectories, *by_label, *by_parameter])
+    if "endemic_count" in names and (grid := Panel(data, names).grid_dims):
+        # A bifurcation diagram comes first. Along a single axis, only listed summaries follow.
+        if len(grid) == 1 and data.sizes.get("sample", 1) <= 1:
+            summaries = [name for name in summaries if name in listed]
+        summaries = [f"{_main_infected(data)[0]}_endemic", *summaries]
+    return [[name] for name in summaries + trajectories]
 
 
-def _infected(data: xr.Dataset) -> list[str]:
-    """The one compartment that stands for the infected, if the model names them."""
+def _main_infected(data: xr.Dataset) -> list[str]:
+    """Return the one compartment that stands for the infected, or none if the model names none."""
     infected: list[str] = json.loads(data.attrs.get("infected", "[]"))
     return ["I"] if "I" in infected else infected[:1]
 
 
-def _of_control(data: xr.Dataset, names: list[str], paths: list[str]) -> list[str]:
-    """The controls, what is limited and at what price, and the other trajectories."""
+def _defaults_of_fit(data: xr.Dataset, names: list[str]) -> list[str]:
+    """Return the fitted series among `names`, and then the estimates that vary by label."""
+    estimates = [variable_name(key) for key in spec_of(data).get("free", ())]
+    by_label = [name for name in estimates if name in data and Panel(data, [name]).label_dims(name)]
+    return [name for name in names if name.endswith("_fitted")] + by_label
+
+
+def _defaults_of_control(data: xr.Dataset, names: list[str], trajectories: list[str]) -> list[str]:
+    """Return the controls, then what is limited and the cost of that, then other trajectories."""
     controls = [name for name in map(variable_name, spec_of(data)["control"]) if name in names]
-    limited = [name for name in limits.trajectories(data) if name in names]
-    price = ["objective"] if "violation" in data and "objective" in names else []
-    sides = [side for pair in limits.sides(data) for side in pair]
-    return list(dict.fromkeys([*controls, *limited, *price, *(n for n in paths if n not in sides)]))
+    limited = [name for name in limits.limited_trajectories(data) if name in names]
+    cost = ["objective"] if "violation" in data and "objective" in names else []
+    of_limits = [name for pair in limits.limit_variables(data) for name in pair]
+    others = [name for name in trajectories if name not in of_limits]
+    return list(dict.fromkeys([*controls, *limited, *cost, *others]))

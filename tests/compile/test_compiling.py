@@ -37,7 +37,7 @@ def compiled(monkeypatch):
 
 @pytest.fixture
 def new_process(monkeypatch, tmp_path):
-    """Calling it forgets the programs in memory. The cache starts empty."""
+    """A function that forgets the programs in memory. The cache on disk starts empty."""
     monkeypatch.setenv("EPIJAX_CACHE", str(tmp_path))
 
     def forget():
@@ -87,6 +87,7 @@ def test_a_sweep_with_other_numbers(compiled, first, edit, exact):
 
 
 def decay_fit(folder, k, rows):
+    """Write data of exp(-k t), and return the tables of a spec that fits to them."""
     t, file = np.arange(1, rows + 1) / 4, folder / f"{k}.csv"
     np.savetxt(file, np.c_[t, np.exp(-k * t)], delimiter=",", header="t,A", comments="")
     return {"data": {"file": str(file), "time": "t"}, "observe": {"A": "A"}}

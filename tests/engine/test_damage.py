@@ -38,17 +38,21 @@ def spec(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(spec):
+    """An undamaged store of the spec."""
     epijax.run(spec, spec.with_suffix(".zarr"))
     return spec.with_suffix(".zarr")
 
 
 @pytest.fixture
 def store(expected, tmp_path):
+    """A copy of that store to damage, at a path that a shell would misread without quotes."""
     return shutil.copytree(expected, tmp_path / "it's $(touch pwned).zarr")
 
 
 @pytest.fixture
 def check(store, capsys):
+    """A function that runs `epijax status` on the copy, and returns its exit code and output."""
+
     def run(*, verify=False):
         return status.run(Namespace(store=store, verify=verify)), capsys.readouterr().out
 
@@ -56,6 +60,7 @@ def check(store, capsys):
 
 
 def follow(advice, folder):
+    """Run the `rm` lines that `epijax status --verify` printed."""
     lines = [line for line in advice.splitlines() if line.startswith("  rm ")]
     subprocess.run(["sh", "-e", "-c", "\n".join(lines)], cwd=folder, check=True)
 

@@ -1,3 +1,5 @@
+"""Samples against SciPy and their defining properties, and the cut of a design into chunks."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,6 +16,7 @@ UNIT = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
 
 
 def points(sampler, index):
+    """Return the sample's points at these indices, one in each row."""
     return np.column_stack(list(sampler(np.asarray(index)).values()))
 
 

@@ -22,6 +22,7 @@ SCRIPTS = Path(__file__).parents[2] / "slurm"
 
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
+    """The store that a plain sweep makes of the long spec."""
     spec = long_sweep.write(tmp_path_factory.mktemp("expected"))
     epijax("sweep", spec, "--out", spec.with_suffix(".zarr"))
     return spec.with_suffix(".zarr")
@@ -71,7 +72,7 @@ def test_every_file_is_frozen_with_the_spec(tmp_path):
 
 @pytest.fixture
 def held(tmp_path):
-    """Submits a small sweep whose tasks wait, and gives the command's output and SLURM's jobs."""
+    """A function that submits a small sweep on hold, and returns its output and SLURM's jobs."""
     (tmp_path / "sir.toml").write_text(SIR)
 
     def submit(*flags, **variables):

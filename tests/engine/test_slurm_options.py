@@ -16,6 +16,7 @@ def _no_variables(monkeypatch):
 
 
 def script(**resources):
+    """Return the batch script of an array of one task that asks for these resources."""
     return slurm.shard_array(["work"], [0], 1, Resources(**resources)).script
 
 

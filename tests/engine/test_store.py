@@ -28,11 +28,13 @@ def out(tmp_path):
 
 
 def write(store, index):
+    """Compute a chunk and write its drafts, and return the function that commits them."""
     region = store.chunks.region(index)
     return store.write(region, store.plan.compute(region))
 
 
 def loopback(workers):
+    """Return a dask cluster in this process, with so many workers of one thread each."""
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,

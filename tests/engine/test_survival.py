@@ -27,6 +27,7 @@ def spec(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(spec):
+    """The store that one undisturbed worker makes of the spec."""
     run("sweep", spec, "--out", spec.parent / "expected.zarr", "--workers", 1)
     return spec.parent / "expected.zarr"
 
@@ -37,6 +38,7 @@ def out(tmp_path):
 
 
 def start(spec, out, *more):
+    """Start a sweep in another process, without waiting for it."""
     return subprocess.Popen(
         command("sweep", spec, "--out", out, *more), stderr=subprocess.PIPE, text=True
     )

@@ -28,10 +28,12 @@ AXIS = {"start": -0.25, "stop": 2, "num": 10}
 
 
 def sweep(*names, out=None, **tables):
+    """Run `MODEL` for these summaries, with further tables of a spec."""
     return epijax.run({"model": MODEL, "output": {"summaries": names}} | tables, out)
 
 
 def store(variables, coords, job="sweep", spec=None):
+    """Return a made-up store of these variables, in which every run is ok."""
     data = xr.Dataset(
         variables, coords, {"job": job, "spec": json.dumps(spec or {}), "infected": '["I"]'}
     )
@@ -69,6 +71,12 @@ def test_quantile_bands_and_a_scatter():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [0.5, 1], atol=0.01)
     assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1.95, abs=0.01)
     assert epijax.plot(data, at={"a": 1}).axes[0].get_xlabel() == "b"
+
+
+def test_a_sample_without_scalar_inputs_is_scattered_against_its_index():
+    ax = epijax.plot(store({"size": ("sample", [5.0, 7.0, 6.0])}, {})).axes[0]
+    assert ax.get_xlabel() == "sample"
+    assert ax.lines[0].get_xydata().tolist() == [[0, 5], [1, 7], [2, 6]]
 
 
 def test_a_membership_function_and_sensitivity_bars():
