@@ -1,17 +1,19 @@
-"""A table with a row for each run and a column for each name."""
+"""Reading the file of `[sample]`: a row for each run of a sweep, and a column for each name."""
 
-import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.sheets.cells import is_comment, plain, require_readable
-from epijax.readers.sheets.numbers import Numbers, as_number, may_be_number
-from epijax.readers.sheets.sheet import open_sheet
+from epijax.readers.sheets.cells import cell_text, require_readable
+from epijax.readers.sheets.numbers import NumberFormat, may_be_number
+from epijax.readers.sheets.packed_cells import PackedCells
+from epijax.readers.sheets.row_filter import RowFilter
+from epijax.readers.sheets.sheet import Sheet, open_sheet
 
 MAX_RUNS = 2_000_000
+"""The most rows that a file of runs may have."""
 
 
 def read_runs(
@@ -21,48 +23,72 @@ def read_runs(
     encoding: str | None,
     decimal: Literal[".", ","] | None,
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each column by its heading, and notes. The header is the row with most of the `known` names.
+    """Return each column of numbers by its heading, and notes on how the file was read.
 
-    A first column with no heading, which is how pandas and R number their rows, is left out.
+    A first column with no heading, which is how pandas and R number their rows, is left out. If
+    some heading is not `known`, the columns come back empty, for the caller to refuse by name.
+
+    Args:
+        content: The file's bytes.
+        known: The names that a run may set. The header is the row with the largest share of them.
+        sheet: The worksheet, if the spec names one.
+        encoding: The code page, if the spec names one.
+        decimal: The decimal mark, or None to infer it.
     """
 
-    def is_header(cells: Collection[object]) -> float:
-        names = [name for name in map(plain, cells) if name]
+    def header_score(cells: Collection[object]) -> float:
+        names = [name for name in map(cell_text, cells) if name]
         return sum(name in known for name in names) / max(len(names), 1)
 
-    table = open_sheet(content, is_header, texts=list(known), sheet=sheet, encoding=encoding)
-    places = {name: index for index, name in enumerate(table.names) if name}
-    if len(places) < sum(map(bool, table.names)):
+    table = open_sheet(content, header_score, texts=list(known), sheet=sheet, encoding=encoding)
+    names = [name for name in table.names if name]
+    if len(set(names)) < len(names):
         raise InputError(f"row {table.header[0]}: two columns have the same heading; keep one")
-    rows = []
-    for row in table.rows():
-        if is_comment(row[1][0]):
-            continue
-        rows.append((row[0], table.padded(row)))
-        if any(plain(cell) for i, cell in enumerate(row[1]) if i and i not in places.values()):
-            raise InputError(f"row {row[0]}: it has a cell under no heading; check its delimiters")
+    rows, cells = _collect(table, [index for index, name in enumerate(table.names) if name])
+    if not names or set(names) - set(known):
+        return {name: np.empty(0) for name in names}, []
+
+    def row_of(index: int) -> int:
+        return rows[index // len(names)]
+
+    number_format = (
+        NumberFormat(decimal)
+        if decimal
+        else NumberFormat.infer(cells.blocks(), row_of, table.delimiter)
+    )
+    values = np.concatenate([number_format.convert(block) for block in cells.blocks()])
+    if not (finite := np.isfinite(values)).all():
+        index = int(finite.argmin())
+        raise _no_number_error(cells[index], row_of(index), names[index % len(names)])
+    columns = np.ascontiguousarray(values.reshape(len(rows), len(names)).T)
+    notes = [*table.notes, *filter(None, [number_format.note])]
+    return dict(zip(names, columns, strict=True)), notes
+
+
+def _collect(table: Sheet, columns: Sequence[int]) -> tuple[list[int], PackedCells]:
+    """Return the number of each run's row, and the cells in `columns`, row after row."""
+    rows: list[int] = []
+    cells = PackedCells()
+    # A stray cell is refused here, by a stricter rule than the filter's own.
+    for block in RowFilter(table, {}, is_data=lambda _: False).blocks():
+        unheaded = set(range(1, max(map(len, block.cells)))).difference(columns)
+        for number, row in block if unheaded else ():
+            if any(cell_text(row[index]) for index in unheaded if index < len(row)):
+                raise InputError(
+                    f"row {number}: it has a cell under no heading; check its delimiters"
+                )
+        rows += block.numbers
+        cells.extend(block.cells_under(columns))
         if len(rows) > MAX_RUNS:
             raise InputError(f"it has more than {MAX_RUNS:,} rows; split it")
-    if not rows:
-        raise InputError("it has no rows")
-    if places.keys() - set(known):  # The caller refuses these headings, so no value is read.
-        return {name: np.empty(0) for name in places}, []
-    used = [(number, cells[index]) for number, cells in rows for index in places.values()]
-    numbers = Numbers(decimal, ()) if decimal else Numbers.infer(used, (), table.delimiter, ())
-    columns = {}
-    for name, index in places.items():
-        values = [_value(cells[index], numbers.decimal, row, name) for row, cells in rows]
-        columns[name] = np.array(values)
-    return columns, [*table.notes, *filter(None, [numbers.note])]
+    return rows, cells
 
 
-def _value(cell: object, decimal: str, row: int, name: str) -> float:
-    """The number in a cell. Every run needs one for every name, so none may be missing."""
+def _no_number_error(cell: object, row: int, name: str) -> InputError:
+    """Return the error for a cell without a finite number. A run needs one for every name."""
     require_readable(cell)
-    if (value := as_number(cell, decimal)) is not None and math.isfinite(value):
-        return value
-    text = plain(cell)[:60]
+    text = cell_text(cell)[:60]
     if not text:
-        raise InputError(f"row {row}: it has no value for {name}; fill that in, or remove the row")
+        return InputError(f"row {row}: it has no value for {name}; fill that in, or remove the row")
     remedy = "set decimal if that is why" if may_be_number(cell) else "remove the row"
-    raise InputError(f"row {row}: {text!r} under {name} is not a number; correct it, or {remedy}")
+    return InputError(f"row {row}: {text!r} under {name} is not a number; correct it, or {remedy}")

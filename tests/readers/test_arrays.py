@@ -34,8 +34,8 @@ def read(content, by=(AGE, AGE), **keys):
 def _either_way(request, monkeypatch):
     """Small long files can take the path of large ones."""
     if request.param == "quick":
-        monkeypatch.setattr(bulk, "LEAST", 1)
-        monkeypatch.setattr(bulk, "_PIECE", 50)
+        monkeypatch.setattr(bulk, "MIN_CHARACTERS", 1)
+        monkeypatch.setattr(bulk, "_PIECE_CHARACTERS", 50)
 
 
 def indexed(head, names):

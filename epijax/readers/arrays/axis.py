@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from epijax.errors import InputError, about
-from epijax.readers.labels.age_bands import Band, band, undated
-from epijax.readers.labels.matching import Labels, date_hint, listed
-from epijax.readers.sheets.cells import is_footer, plain, require_no_error
+from epijax.readers.labels.age_bands import Band, parse_band, undated
+from epijax.readers.labels.matching import Labels, date_hint, quoted_list
+from epijax.readers.sheets.cells import cell_text, is_footer, require_no_spreadsheet_error
 from epijax.readers.sheets.options import ArrayFile
 
 
@@ -69,23 +69,25 @@ class Axis:
         absent, partial = _lacking(named, stratum)
         if absent or options.combine or options.fill is not None:  # Then a lost row would not show.
             for label, row in skipped:
-                require_no_error(label, f"row {row}: the label {place}")
+                require_no_spreadsheet_error(label, f"row {row}: the label {place}")
         if absent or partial:
             _explain(absent, partial, skipped, stratum, place, options)
         order = sorted([*named, *map(_Part, absent)], key=lambda p: (p.target, p.finer or ()))
         index = {part: i for i, part in enumerate(order)}
         notes = [
-            f"the date {plain(entry.label)!r} in row {entry.row} is taken as a band of "
+            f"the date {cell_text(entry.label)!r} in row {entry.row} is taken as a band of "
             f"{stratum.labels[part.target]!r} that a spreadsheet changed"
             for part, entry in named.items()
-            if plain(entry.label) != stratum.labels[part.target] and undated(entry.label)
+            if cell_text(entry.label) != stratum.labels[part.target] and undated(entry.label)
         ]
         if respelt:
-            notes.append(f"{listed(respelt)} {place}: taken as {listed(respelt.values())}")
+            notes.append(
+                f"{quoted_list(respelt)} {place}: taken as {quoted_list(respelt.values())}"
+            )
         if skipped and options.combine:
             _require_bands(skipped, stratum)
         if skipped:
-            labels = listed(entry.label for entry in skipped)
+            labels = quoted_list(entry.label for entry in skipped)
             notes.append(f"skipped {place}, as {stratum.name} has no such label: {labels}")
         if any(part.finer for part in named):
             notes.append(f"{len(named):,} bands {place} are summed into those of {stratum.name}")
@@ -93,11 +95,11 @@ class Axis:
         return cls(
             np.array([index[part] if part else -1 for part in parts], int),
             np.array([part.target for part in order]),
-            [plain(named[p].label) if p.finer else stratum.labels[p.target] for p in order],
+            [cell_text(named[p].label) if p.finer else stratum.labels[p.target] for p in order],
             notes,
         )
 
-    def combined(self, values: np.ndarray, axis: int) -> np.ndarray:
+    def sum_parts(self, values: np.ndarray, axis: int) -> np.ndarray:
         starts = np.flatnonzero(np.diff(self.targets, prepend=-1))
         return values if len(starts) == len(self.targets) else np.add.reduceat(values, starts, axis)
 
@@ -109,7 +111,7 @@ def _part(entry: FoundLabel, stratum: Stratum, options: ArrayFile) -> _Part | No
     if not options.combine:
         return None
     dated = undated(entry.label)
-    span = band(entry.label) or (dated.pop() if len(dated) == 1 else None)
+    span = parse_band(entry.label) or (dated.pop() if len(dated) == 1 else None)
     if span and len(near := stratum.overlapping(span)) == 1:
         return _Part(near[0], span) if span.within(stratum.bands[near[0]] or span) else None
     return None
@@ -121,9 +123,9 @@ def _require_bands(skipped: Sequence[FoundLabel], stratum: Stratum) -> None:
     if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
         return
     for label, row in skipped:
-        if (span := band(label)) and span.high <= ages[-1]:
+        if (span := parse_band(label)) and span.high <= ages[-1]:
             raise InputError(
-                f"row {row}: {plain(label)!r} would be left out of the sum, since the labels of "
+                f"row {row}: {cell_text(label)!r} would be left out of the sum, since the labels of "
                 f"{stratum.name} are single numbers; write them as bands, like 0-4 and 75+, or "
                 "keep only the rows you want with where"
             )
@@ -144,8 +146,8 @@ def _lacking(
         for (a, first), (b, second) in pairwise(ordered):
             if a.overlaps(b):
                 raise InputError(
-                    f"rows {first.row} and {second.row}: {plain(first.label)!r} and "
-                    f"{plain(second.label)!r} overlap, so a sum would count people twice; keep "
+                    f"rows {first.row} and {second.row}: {cell_text(first.label)!r} and "
+                    f"{cell_text(second.label)!r} overlap, so a sum would count people twice; keep "
                     "one set of bands, with where or by removing the other"
                 )
         reached = whole.low
@@ -169,9 +171,11 @@ def _open_ends(
         if not (oldest and whole and oldest.high < whole.high == np.inf):
             continue
         for label, row in skipped:
-            if any(map(str.isdigit, plain(label))) and not (band(label) or is_footer(label)):
+            if any(map(str.isdigit, cell_text(label))) and not (
+                parse_band(label) or is_footer(label)
+            ):
                 raise InputError(
-                    f"row {row}: cannot read {plain(label)[:60]!r} as a band, which "
+                    f"row {row}: cannot read {cell_text(label)[:60]!r} as a band, which "
                     f"{stratum.labels[target]!r} may need; write it like 90+, or remove the row"
                 )
         notes.append(f"{stratum.labels[target]!r} has no ages above {oldest.high - 1:g}")
@@ -191,22 +195,22 @@ def _explain(
     wide = [(i, own) for i, own in lacking if own.high - own.low > 1]
     finer = None
     for entry in skipped:
-        if not (span := band(entry.label)):
+        if not (span := parse_band(entry.label)):
             continue
         for _, own in lacking if span.high - span.low > 1 else wide:
             if span.within(own) and len(stratum.overlapping(span)) == 1:
                 finer = finer or entry
             elif span.overlaps(own) and not (span.low == 0 and span.high == np.inf):
-                near = listed(stratum.labels[i] for i in stratum.overlapping(span))
+                near = quoted_list(stratum.labels[i] for i in stratum.overlapping(span))
                 raise InputError(
-                    f"row {entry.row}: the band {plain(entry.label)!r} straddles the edge of "
+                    f"row {entry.row}: the band {cell_text(entry.label)!r} straddles the edge of "
                     f"{near} in {stratum.name}, and cannot be split; give {stratum.name} bands "
                     "that the file's fit into"
                 )
     if finer:
         raise InputError(
-            f"row {finer.row}: {plain(finer.label)!r} is finer than the bands of {stratum.name}, "
-            f'which are {listed(stratum.labels)}; set combine = "sum" to add such bands up'
+            f"row {finer.row}: {cell_text(finer.label)!r} is finer than the bands of {stratum.name}, "
+            f'which are {quoted_list(stratum.labels)}; set combine = "sum" to add such bands up'
         )
     others = [entry.label for entry in skipped if not is_footer(entry.label)]
     hint = date_hint(others)
@@ -217,9 +221,9 @@ def _explain(
             f"{stratum.name}; add it, or set fill = 0 if there are none.{hint}"
         )
     if absent and (options.fill is None or others):
-        labels = listed(stratum.labels[index] for index in absent)
+        labels = quoted_list(stratum.labels[index] for index in absent)
         remedy = (
-            f"It has {listed(others)}, which {stratum.name} lacks; spell the labels alike"
+            f"It has {quoted_list(others)}, which {stratum.name} lacks; spell the labels alike"
             + (
                 ""
                 if options.fill is None

@@ -1,9 +1,11 @@
-"""The numbers of an array file, which may be millions."""
+"""The numbers of an array file, from their cells to a checked array by the strata's labels.
+
+`grid.py` and `long.py` convert cells with an `EntryConverter`, and return `FileEntries`. A faulty
+cell is only marked at first, since it does no harm in a row or column that is skipped.
+"""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,63 +13,63 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers import MAX_ENTRIES
 from epijax.readers.arrays.axis import Axis
-from epijax.readers.sheets.cells import folded, plain, require_readable
-from epijax.readers.sheets.numbers import MISSING, Numbers, as_number
+from epijax.readers.sheets.cells import cell_text, folded_text, require_readable
+from epijax.readers.sheets.numbers import MISSING, NumberFormat, is_number
 
-_EVIDENCE = 5000  # Cells from which the decimal mark is inferred.
-_EMPTY = ("", "-", "\u2013", "\u2014")
-_PLAIN = str.maketrans("", "", "0123456789eE+-. ")
+NOT_A_NUMBER = -np.inf
+"""Marks an entry whose cell has text but no number. NaN marks one that is empty or absent."""
+
+_EMPTY = ("", "-", "\u2013", "\u2014")  # The texts of a cell that `fill` may stand in for.
 
 
-class Converter:
-    """Turns cells into numbers, a block at a time. NaN is empty, and -inf is no number."""
+class EntryConverter:
+    """Converts a file's cells some at a time. The first cells that show a decimal mark settle it.
+
+    Attributes:
+        decimal: The decimal mark, or None while all numbers so far have been whole.
+        notes: What to tell the user about how the mark was inferred.
+    """
 
     def __init__(self, decimal: str | None, delimiter: str | None) -> None:
         self.decimal, self._delimiter = decimal, delimiter
         self.notes: list[str] = []
 
-    def __call__(self, cells: Sequence[Any], rows: Sequence[int]) -> np.ndarray:
-        text = "".join(cells if self._delimiter else filter(lambda c: isinstance(c, str), cells))
-        if self.decimal is None and ("." in text or "," in text):
-            self._infer(cells, rows)
-        rest = text.translate(_PLAIN)
-        if self._delimiter:
-            with suppress(ValueError):
-                if self.decimal != "," and not rest:
-                    return np.fromiter(map(float, cells), float, len(cells))
-                if self.decimal == "," and "." not in text and not rest.strip(","):
-                    return np.array([float(cell.replace(",", ".")) for cell in cells])
-            known = {cell: self._one(cell) for cell in set(cells)}
-            return np.fromiter(map(known.__getitem__, cells), float, len(cells))
-        return np.array(list(map(self._one, cells)), float)
+    def convert(self, cells: Sequence[Any], rows: Sequence[int]) -> np.ndarray:
+        """Return each cell's number, NaN if it is empty, or `NOT_A_NUMBER`.
 
-    def _one(self, cell: object) -> float:
-        if isinstance(cell, str) and self.decimal != "," and not cell.translate(_PLAIN):
-            with suppress(ValueError):
-                return float(cell)
-        if (value := as_number(cell, self.decimal or ".")) is not None:
-            return value
-        return np.nan if plain(cell) in _EMPTY else -np.inf
+        `rows` has the row number of each cell, for messages.
+        """
+        if self.decimal is None and self._shows_decimal_mark(cells):
+            inferred = NumberFormat.infer([cells], rows.__getitem__, self._delimiter)
+            self.decimal = inferred.decimal
+            self.notes += [inferred.note] if inferred.note else []
+        values = NumberFormat(self.decimal or ".").convert(cells)
+        failed = np.flatnonzero(np.isnan(values))
+        failed_cells = list(map(cells.__getitem__, failed.tolist()))
+        empty_cells = {cell for cell in set(failed_cells) if cell_text(cell) in _EMPTY}
+        is_empty = np.fromiter(map(empty_cells.__contains__, failed_cells), bool, len(failed))
+        values[failed[~is_empty]] = NOT_A_NUMBER
+        return values
 
-    def _infer(self, cells: Sequence[Any], rows: Sequence[int]) -> None:
-        def marked(cell: object) -> bool:
-            return isinstance(cell, str) and ("." in cell or "," in cell)
-
-        pairs = list(zip(rows, cells, strict=True))
-        used = [*islice((p for p in pairs if marked(p[1])), _EVIDENCE), *pairs[:_EVIDENCE]]
-        if any(marked(c) and as_number(c, m) is not None for _, c in used for m in ".,"):
-            numbers = Numbers.infer(used, (), self._delimiter, ())
-            self.decimal = numbers.decimal
-            self.notes += [numbers.note] if numbers.note else []
+    def _shows_decimal_mark(self, cells: Sequence[Any]) -> bool:
+        """Return whether some cell is a number written with a point or a comma."""
+        texts = cells if self._delimiter else [cell for cell in cells if isinstance(cell, str)]
+        joined = "".join(texts)
+        if "." not in joined and "," not in joined:
+            return False
+        return any(is_number(text) for text in texts if "." in text or "," in text)
 
 
 @dataclass(frozen=True)
 class FileEntries:
-    """What `read_grid` or `read_long` found in a file.
+    """What `read_grid` or `read_long` found in a file, not yet checked.
 
     Attributes:
-        values: By the parts of the `axes`, as a `Converter` gives them. NaN if absent.
-        source: For an index of `values`, its row and cell, if the file has one.
+        values: The entries, as `EntryConverter` gives them, and NaN where the file has none. Each
+            axis has the file's own labels, which may be finer age bands than the stratum's.
+        axes: For each axis of `values`, how its labels add up to those of its stratum.
+        source: Gives the row number and cell for an index of `values`, or None if it has no cell.
+        notes: For the user, on how the file was read.
     """
 
     values: np.ndarray
@@ -75,30 +77,38 @@ class FileEntries:
     source: Callable[[tuple[int, ...]], tuple[int, object] | None]
     notes: Sequence[str]
 
-    def array(self, fill: float | None) -> tuple[np.ndarray, list[str]]:
-        """By the strata's labels, with all the notes."""
-        values, notes = self.values, [*self.notes, *(n for axis in self.axes for n in axis.notes)]
+    def to_array(self, fill: float | None) -> tuple[np.ndarray, list[str]]:
+        """Return the array by the strata's labels, with finer bands summed, and all the notes.
+
+        `fill` stands in for entries that are empty or absent. Raises `InputError` for an entry that
+        is negative or no number, or that is lacking when there is no `fill`.
+        """
+        values = self.values
+        notes = [*self.notes, *(note for axis in self.axes for note in axis.notes)]
         lacking = np.isnan(values)
-        wrong = (values < 0) | (values == np.inf)
-        if wrong.any():
-            raise self._refusal(wrong)
+        invalid = (values < 0) | (values == np.inf)
+        if invalid.any():
+            raise self._entry_error(invalid)
         if lacking.any():
             if fill is None:
-                raise self._refusal(lacking)
+                raise self._entry_error(lacking)
             values[lacking] = fill
             notes.append(f"{lacking.sum():,} of {values.size:,} entries are filled with {fill:g}")
-        for number, axis in enumerate(self.axes):
-            values = axis.combined(values, number)
+        for dimension, axis in enumerate(self.axes):
+            values = axis.sum_parts(values, dimension)
         if values.ndim > 1 and values.shape != lacking.shape:
             notes.append("summing suits counts; rates for each person would need an average")
         return values, list(dict.fromkeys(notes))
 
-    def _refusal(self, faulty: np.ndarray) -> InputError:
+    def _entry_error(self, faulty: np.ndarray) -> InputError:
+        """Return the error for the first entry that the boolean mask `faulty` marks."""
         index = tuple(map(int, np.unravel_index(faulty.argmax(), faulty.shape)))
         labels = ", ".join(repr(axis.names[i]) for axis, i in zip(self.axes, index, strict=True))
         more = f" (and {faulty.sum() - 1:,} more)" if faulty.sum() > 1 else ""
-        if (source := self.source(index)) is None:
-            skipped = "".join(f" ({n})" for a in self.axes for n in a.notes if n.startswith("skip"))
+        source = self.source(index)
+        if source is None:
+            notes = [note for axis in self.axes for note in axis.notes]
+            skipped = "".join(f" ({note})" for note in notes if note.startswith("skipped"))
             return InputError(
                 f"there is no entry for {labels}{more}; add it, or give its value, as in fill = 0"
                 + skipped
@@ -107,16 +117,18 @@ class FileEntries:
         require_readable(cell)
         if np.isnan(value):
             problem = "is missing; type it in, or give its value, as in fill = 0"
-        elif folded(cell) in MISSING:
+        elif folded_text(cell) in MISSING:
             problem = "is missing; type it in, since fill is only for entries that are left out"
         elif np.isinf(value):
             problem = "is not a number; correct it, or set decimal if that is why"
         else:
             problem = "is negative, which no count or rate can be; correct it"
-        return InputError(f"row {row}: the entry {plain(cell)[:60]!r} for {labels}{more} {problem}")
+        text = cell_text(cell)[:60]
+        return InputError(f"row {row}: the entry {text!r} for {labels}{more} {problem}")
 
 
-def blank(axes: Sequence[Axis]) -> np.ndarray:
+def empty_entries(axes: Sequence[Axis]) -> np.ndarray:
+    """Return an array of NaN for `FileEntries.values`, or raise `InputError` if it is too large."""
     shape = [len(axis.targets) for axis in axes]
     if np.prod(shape, dtype=float) > MAX_ENTRIES:
         size = " x ".join(f"{n:,}" for n in shape)

@@ -7,10 +7,10 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
-from epijax.readers.arrays.entries import Converter, FileEntries, blank
+from epijax.readers.arrays.entries import EntryConverter, FileEntries, empty_entries
 from epijax.readers.arrays.margins import Margins, of_matrix, of_vector
 from epijax.readers.arrays.number_block import NumberBlock, find_block
-from epijax.readers.labels.matching import listed
+from epijax.readers.labels.matching import quoted_list
 from epijax.readers.sheets.cells import Row
 from epijax.readers.sheets.options import ArrayFile
 from epijax.readers.sheets.sheet import Sheet
@@ -29,8 +29,8 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
         pair = [Stratum("", [""]), strata[0]] if lying else [strata[0], Stratum("", [""])]
         _require_size(margins, pair, options)
         down, across = _axes(margins, pair, options)
-    convert = Converter(options.decimal, block.sheet.delimiter)
-    values = blank([down, across])
+    converter = EntryConverter(options.decimal, block.sheet.delimiter)
+    values = empty_entries([down, across])
     used = np.flatnonzero(across.parts >= 0)
     lines = [line for line, part in zip(margins.lines, down.parts, strict=True) if part >= 0]
     rows, parts = block.rows(lines), down.parts[down.parts >= 0]
@@ -38,7 +38,9 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     for start in range(0, len(lines), step):
         some = list(islice(rows, step))
         cells = list(chain.from_iterable(_values(block, margins, row) for row in some))
-        numbers = convert(cells, np.repeat([row[0] for row in some], margins.width).tolist())
+        numbers = converter.convert(
+            cells, np.repeat([row[0] for row in some], margins.width).tolist()
+        )
         places = np.ix_(parts[start : start + step], across.parts[used])
         values[places] = numbers.reshape(len(some), -1)[:, used]
 
@@ -51,7 +53,7 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
         row = next(block.rows([margins.lines[down.parts.tolist().index(i)]]))
         return row[0], _values(block, margins, row)[across.parts.tolist().index(j)]
 
-    notes = [*block.sheet.notes, *margins.notes, *convert.notes]
+    notes = [*block.sheet.notes, *margins.notes, *converter.notes]
     if block.below:
         notes.append(f"skipped as no data: {len(block.below)} rows from row {block.below[0]}")
     return FileEntries(values.reshape([len(axis.targets) for axis in axes]), axes, source, notes)
@@ -84,7 +86,7 @@ def _require_size(margins: Margins, strata: Sequence[Stratum], options: ArrayFil
         remedy = _turn(options)
     elif not any(sides) and options.combine:
         remedy += "; combine needs labels in the file"
-    labels = "; ".join(dict.fromkeys(f"{s.name} is {listed(s.labels)}" for s in named))
+    labels = "; ".join(dict.fromkeys(f"{s.name} is {quoted_list(s.labels)}" for s in named))
     raise InputError(
         f"it has {has} numbers in rows {margins.lines[0].number} to {margins.lines[-1].number}, "
         f"but {' by '.join(s.name for s in named)} needs {' x '.join(f'{s.size:,}' for s in named)}"
@@ -105,7 +107,7 @@ def _axes(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> li
         for side, own, other in ((down, rows, columns), (across, columns, rows)):
             if side and not _any_of(side, own) and _any_of(side, other):
                 raise InputError(
-                    f"row {side[0].row}: {listed(entry.label for entry in side)} are labels of "
+                    f"row {side[0].row}: {quoted_list(entry.label for entry in side)} are labels of "
                     f"{other.name}, where those of {own.name} should be; {_turn(options)}"
                 )
     axes = []

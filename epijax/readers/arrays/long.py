@@ -1,182 +1,164 @@
-"""Array files with a row for each entry: a column of labels for each stratum, and one of values."""
+"""Reading array files in the long layout, which has a row for each entry of the array.
 
-from collections.abc import Iterator, Sequence
+There is a column of labels for each stratum (a dimension of the model, such as age), and one column
+of values. The spec names them with `labels` and `value`.
+"""
+
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import compress, islice, starmap
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
 from epijax.errors import InputError
 from epijax.readers.arrays import bulk
 from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
-from epijax.readers.arrays.entries import Converter, FileEntries, blank
-from epijax.readers.sheets.cells import Row, folded, is_comment, is_footer, plain, require_readable
-from epijax.readers.sheets.numbers import may_be_number
+from epijax.readers.arrays.entries import NOT_A_NUMBER, EntryConverter, FileEntries, empty_entries
+from epijax.readers.arrays.long_rows import LongRows, LongRowsBuilder
+from epijax.readers.sheets.cells import cell_text, folded_text, is_footer, require_readable
+from epijax.readers.sheets.coded_column import CodedColumn
 from epijax.readers.sheets.options import ArrayFile
+from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import Sheet, open_sheet
-from epijax.readers.sheets.where import Filter
-
-_BLOCK = 500  # Rows. More would outlive the garbage collector's cheapest pass.
-_EVIDENCE = 5000  # Rows of the first block, which settles the decimal mark.
-
-
-class _Codes(dict[object, int]):
-    """Numbers the cells in the order in which they are first looked up."""
-
-    def __missing__(self, cell: object) -> int:
-        self[cell] = len(self)
-        return self[cell]
 
 
 def open_columns(
     content: bytes, names: Sequence[str], options: ArrayFile, labels: Sequence[str] = ()
 ) -> Sheet:
-    needed = {folded(name).removeprefix("# ") for name in (*names, *options.where)}
+    """Return the table whose header has the columns `names` and those of the spec's `where`.
+
+    `labels` are further texts that the file should hold, which help to find its code page.
+    """
+    needed = {folded_text(name).removeprefix("# ") for name in (*names, *options.where)}
+    wanted_values = [str(value) for values in options.where.values() for value in values]
     return open_sheet(
         content,
-        lambda cells: len(needed.intersection(map(folded, cells))) / len(needed),
-        texts=[*needed, *(str(v) for values in options.where.values() for v in values), *labels],
+        lambda cells: len(needed.intersection(map(folded_text, cells))) / len(needed),
+        texts=[*needed, *wanted_values, *labels],
         sheet=options.sheet,
         encoding=options.encoding,
     )
 
 
-def blocks(sheet: Sheet, options: ArrayFile) -> Iterator[list[Row]]:
-    """The rows that `where` keeps, less comments, each with a cell for every heading."""
-    where, rows, width = Filter(sheet, options.where), sheet.rows(), len(sheet.header[1])
-    size, kept = _EVIDENCE, 0
-    while block := list(islice(rows, size)):
-        cells = list(map(itemgetter(1), block))
-        regular = set(map(len, cells)) == {width}
-        if not regular:
-            block = [(row[0], sheet.padded(row)) for row in block]
-        if not sheet.delimiter or "#" in "".join(map(itemgetter(0), cells)):
-            block = [row for row in block if not is_comment(row[1][0])]
-        if options.where:
-            block = list(compress(block, starmap(where.keeps, block)))
-        for row in () if regular else block:
-            if sheet.spills(row[1]) and any(map(may_be_number, row[1])):
-                raise sheet.spill_error(row)
-        if block:
-            size, kept = _BLOCK, kept + len(block)
-            yield block
-    where.require_all_seen()
-    if not kept:
-        raise InputError("no row meets all of where" if options.where else "it has no rows")
-
-
 def open_long(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Sheet:
-    """The table that has the columns of `labels`, `value` and `where`."""
+    """Return the table that has the columns of the spec's `labels`, `value` and `where`."""
     assert isinstance(options.value, str)
-    every = [label for stratum in strata for label in stratum.labels]
-    return open_columns(content, [*options.labels, options.value], options, every)
+    labels = [label for stratum in strata for label in stratum.labels]
+    return open_columns(content, [*options.labels, options.value], options, labels)
 
 
 def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> FileEntries:
+    """Return the entries in a long table, each placed by its labels. Repeats are refused."""
     assert isinstance(options.value, str)
-    *columns, column = (sheet.column(name) for name in (*options.labels, options.value))
-    if len({*columns, column}) <= len(columns):
+    label_columns = [sheet.column(name) for name in options.labels]
+    value_column = sheet.column(options.value)
+    if len({*label_columns, value_column}) <= len(label_columns):
         raise InputError("labels and value must all name different columns")
-    convert = Converter(options.decimal, sheet.delimiter)
-    seen, pieces = _gather(sheet, columns, column, convert, options)
-    lines, values, *codes = map(np.concatenate, zip(*pieces, strict=True))
-    pieces.clear()
-    values[np.isnan(values)] = -np.inf  # A row with no value is not an entry left out.
+    converter = EntryConverter(options.decimal, sheet.delimiter)
+    rows = _collect(sheet, label_columns, value_column, converter, options)
+    numbers, values = rows.numbers, rows.values
+    values[np.isnan(values)] = NOT_A_NUMBER  # A row with no value is not an entry left out.
 
-    axes, places, kept = [], np.zeros(len(lines), np.int64), np.ones(len(lines), bool)
-    for name, stratum, known, code in zip(options.labels, strata, seen, codes, strict=True):
-        found = _found(list(known), code, lines, values, stratum)
-        for entry in found.values() if options.fill is not None else ():
-            if not plain(entry.label) and not is_footer(_row(sheet, entry.row)[1][0]):
-                raise InputError(f"row {entry.row}: it has no label under {name}; fill that in")
+    axes = []
+    flat_indices, kept = np.zeros(len(numbers), np.int64), np.ones(len(numbers), bool)
+    for name, stratum, column in zip(options.labels, strata, rows.labels, strict=True):
+        found = _labels_of_data(column, rows, stratum)
+        if options.fill is not None:
+            _require_labelled(list(found.values()), name, sheet)
         axis = Axis.match(list(found.values()), stratum, f"under {name}", options)
-        parts = np.full(len(known), -1, np.int32)
-        parts[list(found)] = axis.parts
+        part_of_code = np.full(len(column.cells), -1, np.int32)
+        part_of_code[list(found)] = axis.parts
         axes.append(axis)
-        places *= len(axis.targets)
-        places += parts[code]
-        kept &= (parts >= 0)[code]
-    array = blank(axes)
+        flat_indices *= len(axis.targets)
+        flat_indices += column.spread(part_of_code)
+        kept &= column.spread(part_of_code >= 0)
+    array = empty_entries(axes)
     if not kept.all():
-        places, lines, values = places[kept], lines[kept], values[kept]
-    _require_once(places, lines, array.size, sheet, columns, column)
-    array.reshape(-1)[places] = values
+        flat_indices, numbers, values = flat_indices[kept], numbers[kept], values[kept]
+    if repeated := _first_repeat(flat_indices, array.size):
+        raise _repeat_error(numbers[repeated].tolist(), sheet, label_columns, value_column)
+    array.reshape(-1)[flat_indices] = values
 
     def source(index: tuple[int, ...]) -> tuple[int, object] | None:
-        for line in lines[places == np.ravel_multi_index(index, array.shape)]:
-            return int(line), sheet.value(_row(sheet, line), column)
+        for number in numbers[flat_indices == np.ravel_multi_index(index, array.shape)].tolist():
+            return number, sheet.value((number, sheet.cells_of(number)), value_column)
         return None
 
-    return FileEntries(array, axes, source, [*sheet.notes, *convert.notes])
+    return FileEntries(array, axes, source, [*sheet.notes, *converter.notes])
 
 
-def _gather(
-    sheet: Sheet, columns: Sequence[int], value: int, convert: Converter, options: ArrayFile
-) -> tuple[list[_Codes], list[list[np.ndarray]]]:
-    """Each column's labels; and piece by piece, row numbers, values and each column's codes."""
-    seen = [_Codes() for _ in columns]
-    pieces: list[list[np.ndarray]] = []
-    for block in blocks(sheet, options):
-        numbers, rows = list(map(itemgetter(0), block)), list(map(itemgetter(1), block))
-        cells: list[Any] = list(map(itemgetter(value), rows))
-        cells = [sheet.value(row, value) for row in block] if sheet.merged else cells
-        coded = (
-            np.fromiter(map(known.__getitem__, map(itemgetter(i), rows)), np.int32, len(rows))
-            for i, known in zip(columns, seen, strict=True)
-        )
-        pieces.append([np.array(numbers, np.int32), convert(cells, numbers), *coded])
-        if len(pieces) == 1 and len(sheet.text) >= bulk.LEAST:
-            coders = {column: _Codes() for column in columns}
-            with suppress(bulk.UntidyError):
-                quick = list(bulk.tidy_pieces(sheet, coders, value, options.where, convert.decimal))
-                return list(coders.values()), quick
-    return seen, pieces
+def _collect(
+    sheet: Sheet,
+    label_columns: Sequence[int],
+    value_column: int,
+    converter: EntryConverter,
+    options: ArrayFile,
+) -> LongRows:
+    """Return the labels and values of the rows that `where` keeps.
+
+    A large text is handed to pandas once its first block of rows has settled the decimal mark.
+    """
+    rows = LongRowsBuilder(len(label_columns))
+    for count, block in enumerate(RowFilter(sheet, options.where).blocks()):
+        values = converter.convert(block.values_under([value_column], sheet), block.numbers)
+        if count == 0 and len(sheet.text) >= bulk.MIN_CHARACTERS:
+            with suppress(bulk.IrregularTextError):
+                return bulk.read_in_bulk(
+                    sheet, label_columns, value_column, options.where, converter.decimal
+                )
+        rows.extend(np.array(block.numbers, np.int32), values)
+        for labels, column in zip(rows.labels, label_columns, strict=True):
+            labels.extend(block.column(column))
+    return rows.finish()
 
 
-def _found(
-    labels: Sequence[object],
-    codes: np.ndarray,
-    lines: np.ndarray,
-    values: np.ndarray,
-    stratum: Stratum,
-) -> dict[int, FoundLabel]:
-    """The labels of one column, by code, less its units and footnotes."""
-    # Codes first appear in order, so the running maximum finds their rows.
-    firsts = lines[np.searchsorted(np.maximum.accumulate(codes), np.arange(len(labels)))]
-    valued = np.zeros(len(labels), bool)
-    valued[codes[np.isfinite(values)]] = True
+def _labels_of_data(column: CodedColumn, rows: LongRows, stratum: Stratum) -> dict[int, FoundLabel]:
+    """Return a column's distinct labels by their codes, without its units and footnotes.
+
+    A cell is a label if some row has it beside a number, the stratum has it, or it starts with a
+    digit.
+    """
+    has_value = np.zeros(len(column.cells), bool)
+    has_value[column.codes[np.isfinite(rows.values)]] = True
     found = {}
-    for code, label in enumerate(labels):
+    for code, (index, label) in enumerate(column.first_appearances()):
         require_readable(label)
-        if valued[code] or stratum.find(label) is not None or plain(label)[:1].isdigit():
-            found[code] = FoundLabel(label, int(firsts[code]))
+        if has_value[code] or stratum.find(label) is not None or cell_text(label)[:1].isdigit():
+            found[code] = FoundLabel(label, int(rows.numbers[index]))
     return found
 
 
-def _row(sheet: Sheet, number: int) -> Row:
-    return number, sheet.padded(next(row for row in sheet.rows() if row[0] == number))
+def _require_labelled(found: Sequence[FoundLabel], heading: str, sheet: Sheet) -> None:
+    """Raise `InputError` for a value with no label, other than a total. `fill` would hide it."""
+    for label, row in found:
+        if not cell_text(label) and not is_footer(sheet.cells_of(row)[0]):
+            raise InputError(f"row {row}: it has no label under {heading}; fill that in")
 
 
-def _require_once(
-    places: np.ndarray, lines: np.ndarray, size: int, sheet: Sheet, columns: list[int], value: int
-) -> None:
-    taken = np.zeros(size, bool)
-    taken[places] = True
-    if taken.sum() == len(places):
-        return
-    repeated = places[(np.bincount(places) > 1)[places].argmax()]
-    (first, one), (second, other) = (_row(sheet, int(n)) for n in lines[places == repeated][:2])
+def _first_repeat(flat_indices: np.ndarray, size: int) -> list[int]:
+    """Return the first two positions of the first index that is repeated, or [] if none is."""
+    occupied = np.zeros(size, bool)
+    occupied[flat_indices] = True
+    if occupied.sum() == len(flat_indices):
+        return []
+    is_repeated = (np.bincount(flat_indices) > 1)[flat_indices]
+    return np.flatnonzero(flat_indices == flat_indices[is_repeated.argmax()])[:2].tolist()
+
+
+def _repeat_error(
+    numbers: Sequence[int], sheet: Sheet, label_columns: Sequence[int], value_column: int
+) -> InputError:
+    """Return the error for the two rows with these `numbers`, which are for the same entry.
+
+    If they differ in some other column, that is offered as an example for `where`.
+    """
+    first, second = (list(map(cell_text, sheet.cells_of(number))) for number in numbers)
     remedy = "remove the repeated one, or keep one set of rows with where"
-    for i, (name, a, b) in enumerate(zip(sheet.names, one, other, strict=False)):
-        if name and i not in (*columns, value) and plain(a) != plain(b):
+    for index, (name, one, other) in enumerate(zip(sheet.names, first, second, strict=False)):
+        if name and index not in (*label_columns, value_column) and one != other:
             remedy += (
-                f', as in where = {{ "{name}" = "{plain(a)}" }}. To add sets up, list them, as in '
-                f'where = {{ "{name}" = ["{plain(a)}", "{plain(b)}"] }}, and set combine = "sum"'
+                f', as in where = {{ "{name}" = "{one}" }}. To add sets up, list them, as in '
+                f'where = {{ "{name}" = ["{one}", "{other}"] }}, and set combine = "sum"'
             )
             break
-    raise InputError(
-        f"rows {first} and {second} are both for {', '.join(repr(plain(one[i])) for i in columns)}"
-        f"; {remedy}"
-    )
+    labels = ", ".join(repr(first[column]) for column in label_columns)
+    return InputError(f"rows {numbers[0]} and {numbers[1]} are both for {labels}; {remedy}")

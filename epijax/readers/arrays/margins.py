@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from epijax.errors import InputError
 from epijax.readers.arrays.axis import FoundLabel, Stratum
 from epijax.readers.arrays.number_block import Line, NumberBlock, is_text
-from epijax.readers.labels.age_bands import band
-from epijax.readers.labels.matching import listed
-from epijax.readers.sheets.cells import Row, Unreadable, folded, plain
+from epijax.readers.labels.age_bands import parse_band
+from epijax.readers.labels.matching import quoted_list
+from epijax.readers.sheets.cells import Row, Unreadable, cell_text, folded_text
 from epijax.readers.sheets.numbers import may_be_number
 from epijax.readers.sheets.options import ArrayFile
 
@@ -41,7 +41,7 @@ def of_matrix(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
     side, width = [line.start[0] for line in lines], max(line.width for line in lines)
     headings = _trimmed(header[1]) if header else []
     # The top left cell is empty or left out, as it is above a column of labels.
-    cornered = bool(headings) and (not plain(headings[0]) or len(headings) == width - 1)
+    cornered = bool(headings) and (not cell_text(headings[0]) or len(headings) == width - 1)
     left = int(
         cornered
         or 2 * sum(map(is_text, side)) > len(side)
@@ -76,7 +76,7 @@ def of_matrix(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
         )
     notes = []
     if header and not across:
-        notes.append(f"the headings in row {header[0]} are not labels: {listed(headings, 3)}")
+        notes.append(f"the headings in row {header[0]} are not labels: {quoted_list(headings, 3)}")
     if not (down or across):
         notes.append(_in_order(rows, columns))
     elif not (down and across):
@@ -91,13 +91,15 @@ def of_vector(block: NumberBlock, stratum: Stratum, options: ArrayFile) -> tuple
     lines, width = block.lines, max(line.width for line in block.lines)
     header, unlabelled = _heading(block, stratum), [_in_order(stratum)]
     top = _trimmed(block.cells(lines[0])) if len(lines) == 2 and width > 2 else []
-    finer = options.combine and not header and all(map(band, top[1:]))
+    finer = options.combine and not header and all(map(parse_band, top[1:]))
     if top and (finer or _known(top, stratum) >= width - 1):
         lines, header = lines[1:], (lines[0].number, top)
-    elif len(lines) > 1 and width == 2 and not header and not plain(lines[0].start[0]):
+    elif len(lines) > 1 and width == 2 and not header and not cell_text(lines[0].start[0]):
         lines, header = lines[1:], (lines[0].number, block.cells(lines[0]))
     headings = _trimmed(header[1]) if header else []
-    left = int(is_text(lines[0].start[0]) or (len(headings) == width and not plain(headings[0])))
+    left = int(
+        is_text(lines[0].start[0]) or (len(headings) == width and not cell_text(headings[0]))
+    )
     if len(lines) == 1 and (width - left > 1 or _known(headings, stratum)):
         headings = headings if len(headings) < width else headings[left:]
         width = max(width - left, len(headings))
@@ -121,16 +123,16 @@ def of_vector(block: NumberBlock, stratum: Stratum, options: ArrayFile) -> tuple
     side = [line.start[0] for line in lines]
     if width == 1 and block.sheet.delimiter not in (None, ",") and not options.decimal:
         for line in lines:
-            if "," in plain(line.start[0]):
+            if "," in cell_text(line.start[0]):
                 raise InputError(
-                    f"row {line.number}: {plain(line.start[0])!r} could be one number or two; set "
+                    f"row {line.number}: {cell_text(line.start[0])!r} could be one number or two; set "
                     'decimal to "," or "."'
                 )
     if width == 1 and _known(side, stratum) == len(side) > 3:
         raise InputError(
             f"it has the labels of {stratum.name}, but no values; add a column of them"
         )
-    indexed = bool(headings) and (len(headings) == 1 or not plain(headings[0]))
+    indexed = bool(headings) and (len(headings) == 1 or not cell_text(headings[0]))
     if width == 1 or (indexed and _counts(side, stratum)):
         return Margins(lines, width - 1, 1, notes=unlabelled), False
     return Margins(lines, 1, 1, [FoundLabel(line.start[0], line.number) for line in lines]), False
@@ -170,7 +172,7 @@ def _is_header(
         return False
     side = [line.start[0] for line in lines[1:]]
     return (
-        not plain(cells[0])
+        not cell_text(cells[0])
         or (len(cells) == width - 1 and _same(cells, side))
         or (not may_be_number(cells[0]) and _same(cells[1:], side))
         or (is_text(cells[0]) and not any(map(is_text, side)))
@@ -193,31 +195,31 @@ def _require_even(block: NumberBlock, lines: Sequence[Line], width: int) -> None
 
 def _trimmed(cells: Sequence[object]) -> list[object]:
     kept = list(cells)
-    while kept and not plain(kept[-1]):
+    while kept and not cell_text(kept[-1]):
         kept.pop()
     return kept
 
 
 def _known(cells: Sequence[object], stratum: Stratum) -> int:
     """How many different labels of the stratum are among the cells."""
-    readable = [cell for cell in cells if plain(cell) and not isinstance(cell, Unreadable)]
+    readable = [cell for cell in cells if cell_text(cell) and not isinstance(cell, Unreadable)]
     respelt = stratum.respell(readable)
     return len({stratum.find(respelt.get(cell, cell)) for cell in readable} - {None})
 
 
 def _is_label(cell: object, stratum: Stratum) -> bool:
-    return bool(_known([cell], stratum) or band(cell))
+    return bool(_known([cell], stratum) or parse_band(cell))
 
 
 def _same(these: Sequence[object], those: Sequence[object]) -> bool:
     """Whether two sides have the same labels, each once."""
-    a, b = ({band(cell) or folded(cell) for cell in cells} for cells in (these, those))
+    a, b = ({parse_band(cell) or folded_text(cell) for cell in cells} for cells in (these, those))
     return a == b and len(a) == len(these) == len(those) > 1
 
 
 def _counts(cells: Sequence[object], stratum: Stratum) -> bool:
     """Whether the cells only number the places, like X1, X2, X3, and are none of the labels."""
-    found = [re.fullmatch(r"([xv]?)(\d+)", folded(cell)) for cell in cells]
+    found = [re.fullmatch(r"([xv]?)(\d+)", folded_text(cell)) for cell in cells]
     numbers = [int(match[2]) for match in found if match]
     counting = numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
     return bool(cells) and counting and not _known(cells, stratum)
@@ -225,5 +227,7 @@ def _counts(cells: Sequence[object], stratum: Stratum) -> bool:
 
 def _are_mangled(headings: Sequence[object], side: Sequence[object], stratum: Stratum) -> bool:
     """Whether the headings are the rows' labels as R leaves them: `X0.4`, `X75.`."""
-    mangled = [re.sub(r"^(?=[\W\d])", "x", re.sub(r"[^\w.]", ".", folded(label))) for label in side]
-    return list(map(folded, headings)) == mangled and _known(headings, stratum) < len(headings)
+    mangled = [
+        re.sub(r"^(?=[\W\d])", "x", re.sub(r"[^\w.]", ".", folded_text(label))) for label in side
+    ]
+    return list(map(folded_text, headings)) == mangled and _known(headings, stratum) < len(headings)

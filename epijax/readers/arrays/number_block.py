@@ -9,11 +9,18 @@ from typing import NamedTuple
 
 from epijax.errors import InputError
 from epijax.readers.arrays.axis import Stratum
-from epijax.readers.arrays.long import blocks, open_columns
-from epijax.readers.labels.age_bands import band
-from epijax.readers.sheets.cells import Row, folded, is_comment, plain, uncommented
+from epijax.readers.arrays.long import open_columns
+from epijax.readers.labels.age_bands import parse_band
+from epijax.readers.sheets.cells import (
+    Row,
+    cell_text,
+    folded_text,
+    is_comment,
+    without_comment_mark,
+)
 from epijax.readers.sheets.numbers import MISSING, may_be_number
 from epijax.readers.sheets.options import ArrayFile
+from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import (
     MAX_PREAMBLE,
     Sheet,
@@ -63,7 +70,7 @@ class NumberBlock:
 
 def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> NumberBlock:
     if options.where:
-        kept = [sheet.header, *(row for block in blocks(sheet, options) for row in block)]
+        kept = [sheet.header, *RowFilter(sheet, options.where).rows()]
         sheet = replace(sheet, rows=kept.__iter__)
     unwanted = {sheet.column(name) for name in options.where}
     above: list[Row] = []
@@ -82,7 +89,7 @@ def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> N
         if not is_comment(cells[0]) and (lines or _has_numbers(cells[left:])):
             lines.append(Line(number, cells[: left + _GLANCE], _width(cells)))
         elif not lines:
-            above = [*above[-MAX_PREAMBLE:], (number, [*uncommented(whole)])]
+            above = [*above[-MAX_PREAMBLE:], (number, [*without_comment_mark(whole)])]
         widest = max(widest, len(whole))
     if not lines:
         raise InputError("there is no table of numbers in it")
@@ -111,15 +118,15 @@ def _pick(cells: Sequence[object], columns: Sequence[int]) -> Sequence[object]:
 
 
 def _margin(cells: Sequence[object]) -> int:
-    return next((i for i, cell in enumerate(cells) if plain(cell)), 0)
+    return next((i for i, cell in enumerate(cells) if cell_text(cell)), 0)
 
 
 def _width(cells: Sequence[object]) -> int:
-    return next((i for i in range(len(cells), 0, -1) if plain(cells[i - 1])), 0)
+    return next((i for i in range(len(cells), 0, -1) if cell_text(cells[i - 1])), 0)
 
 
 def is_text(cell: object) -> bool:
-    return folded(cell) not in MISSING and not may_be_number(cell)
+    return folded_text(cell) not in MISSING and not may_be_number(cell)
 
 
 def _has_numbers(cells: Sequence[object]) -> bool:
@@ -131,7 +138,7 @@ def _has_numbers(cells: Sequence[object]) -> bool:
 def _is_data(line: Line, stratum: Stratum, usual: int) -> bool:
     """Whether a row at either end is no title or footnote, though those may hold a year."""
     start = line.start[_margin(line.start) :]
-    if may_be_number(start[0]) or band(start[0]) or stratum.find(start[0]) is not None:
+    if may_be_number(start[0]) or parse_band(start[0]) or stratum.find(start[0]) is not None:
         return True
     return _has_numbers(start) and (line.width >= usual or not is_text(start[0]))
 
@@ -139,8 +146,8 @@ def _is_data(line: Line, stratum: Stratum, usual: int) -> bool:
 def _is_labelled(cells: Sequence[object], strata: Sequence[Stratum]) -> bool:
     return (
         len(cells) > 1
-        and (band(cells[0]) or strata[0].find(cells[0])) is not None
-        and not any(map(band, cells[1:_GLANCE]))
+        and (parse_band(cells[0]) or strata[0].find(cells[0])) is not None
+        and not any(map(parse_band, cells[1:_GLANCE]))
         and all(stratum.find(cell) is None for stratum in strata for cell in cells[1:_GLANCE])
     )
 

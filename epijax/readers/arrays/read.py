@@ -12,8 +12,8 @@ from epijax.readers.arrays.label_column import labels_in
 from epijax.readers.arrays.long import open_columns, open_long, read_long
 from epijax.readers.arrays.number_block import open_grid
 from epijax.readers.arrays.subsets import subsets, summed_columns
-from epijax.readers.labels.matching import listed
-from epijax.readers.sheets.cells import folded
+from epijax.readers.labels.matching import quoted_list
+from epijax.readers.sheets.cells import folded_text
 from epijax.readers.sheets.options import ArrayFile, Where
 from epijax.readers.sheets.sheet import Sheet
 from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
@@ -54,10 +54,10 @@ def _read_columns(
         return _read_rows(content, strata, options)
     if len(options.value) > 1 and not options.combine:
         raise InputError('value lists several columns; set combine = "sum" to add them up')
-    if not options.value or len(set(map(folded, options.value))) < len(options.value):
+    if not options.value or len(set(map(folded_text, options.value))) < len(options.value):
         raise InputError("value: name each column to be added once")
     parts = [_read_rows(content, strata, replace(options, value=name)) for name in options.value]
-    return _sum(parts, f"the columns {listed(options.value)} are added up")
+    return _sum(parts, f"the columns {quoted_list(options.value)} are added up")
 
 
 def _read_rows(
@@ -68,7 +68,7 @@ def _read_rows(
     sheet = (open_long if long else open_grid)(content, strata, options)
 
     def read(sheet: Sheet, options: ArrayFile) -> tuple[np.ndarray, list[str]]:
-        return (read_long if long else read_grid)(sheet, strata, options).array(options.fill)
+        return (read_long if long else read_grid)(sheet, strata, options).to_array(options.fill)
 
     try:  # The sets may be the parts of one array, such as the young and the old.
         return read(sheet, options)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from epijax.errors import InputError
-from epijax.readers.arrays.long import blocks
-from epijax.readers.sheets.cells import Row, folded, is_footer, plain
+from epijax.readers.sheets.cells import Row, cell_text, folded_text, is_footer
 from epijax.readers.sheets.options import ArrayFile
+from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import Sheet
 
 _WHOLE = ("all", "both", "both sexes", "persons", "all persons", "insgesamt", "ensemble")
@@ -24,11 +24,11 @@ class Subset(NamedTuple):
 
 def summed_columns(options: ArrayFile) -> list[str]:
     """The columns for which `where` lists several values, and that hold no stratum's labels."""
-    labels = set(map(folded, options.labels))
+    labels = set(map(folded_text, options.labels))
     return [
         name
         for name, values in options.where.items()
-        if options.combine and len(values) > 1 and folded(name) not in labels
+        if options.combine and len(values) > 1 and folded_text(name) not in labels
     ]
 
 
@@ -36,21 +36,20 @@ def subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
     """The rows that `where` keeps, split by their values in the `summed_columns`."""
     columns = {name: sheet.column(name) for name in summed_columns(options)}
     groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
-    for block in blocks(sheet, options):
-        for row in block:
-            groups[tuple(folded(row[1][column]) for column in columns.values())].append(row)
+    for row in RowFilter(sheet, options.where).rows():
+        groups[tuple(folded_text(row[1][column]) for column in columns.values())].append(row)
     for rows in groups.values():
         cells = rows[0][1]
-        values = {name: plain(cells[column]) for name, column in columns.items()}
+        values = {name: cell_text(cells[column]) for name, column in columns.items()}
         for name, value in values.items():
-            if is_footer(value) or folded(value) in _WHOLE:
+            if is_footer(value) or folded_text(value) in _WHOLE:
                 raise InputError(
                     f"where lists {value!r} under {name} beside its parts, so a sum would count "
                     "people twice; keep either"
                 )
         # The rows are already chosen. `where` now only says which columns hold no values.
         where = {
-            name: (plain(cells[sheet.column(name)]),)
+            name: (cell_text(cells[sheet.column(name)]),)
             for name in options.where
             if name in columns or len(options.where[name]) == 1
         }

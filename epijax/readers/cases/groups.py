@@ -1,96 +1,147 @@
-"""Sorting the rows of a case file by their labels, for a quantity that has strata."""
+"""Sorting the records of a case file by their labels, for observations that have strata.
 
-from collections.abc import Iterable, Mapping, Sequence
+A *stratum* is a dimension of the model, such as age, with labels such as "0-4". A *group* is one
+label of each stratum that the spec's `by` names, and has a series of its own. A *record* is one
+time with its observed cells.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from epijax.errors import InputError, about
-from epijax.readers.labels.age_bands import band
-from epijax.readers.labels.matching import Labels, date_hint, listed
-from epijax.readers.sheets.cells import NOT_AVAILABLE, folded, plain, require_no_error
-from epijax.readers.sheets.numbers import as_number
-from epijax.readers.sheets.sheet import Sheet
+from epijax.readers.cases.records import Records
+from epijax.readers.labels.age_bands import parse_band
+from epijax.readers.labels.matching import Labels, date_hint, quoted_list
+from epijax.readers.sheets.cells import (
+    NOT_AVAILABLE,
+    cell_text,
+    folded_text,
+    require_no_spreadsheet_error,
+)
+from epijax.readers.sheets.numbers import parse_number
 
 By = Mapping[str, tuple[str, Sequence[str]]]
-"""For each column of labels, its stratum's name and labels."""
+"""For the heading of each column of labels, its stratum's name and labels."""
 
 
-class Groups:
-    """A group is one label of each stratum. They are numbered as in a flattened array.
+class _LabelColumn:
+    """One column of labels, matched with its stratum.
 
-    With `cases`, a row is one person, whose age counts towards the band that holds it.
+    Attributes:
+        respelt: Plain spellings, like `5-9`, for cells whose meaning depends on the other cells.
+        indices: For each distinct cell, the index of the stratum's label, or None if it has none.
     """
 
     def __init__(
-        self, sheet: Sheet, by: By, rows: Sequence[Sequence[object]], *, cases: bool
+        self,
+        heading: str,
+        stratum: str,
+        labels: Sequence[str],
+        cells: Sequence[object],
+        *,
+        line_list: bool,
     ) -> None:
-        self._by, self._cases = by, cases
-        self._labels = {name: Labels(labels) for name, (_, labels) in by.items()}
-        self._seen: dict[str, dict[object, int | None]] = {name: {} for name in by}
-        self.columns = {name: sheet.column(name) for name in by}
-        self._respelt = {
-            name: self._labels[name].respell(
-                list(dict.fromkeys(cells[column] for cells in rows)), name, lower_limits=not cases
-            )
-            for name, column in self.columns.items()
-        }
-        self.shape = tuple(len(labels) for _, labels in by.values())
+        self.heading, self.stratum, self.labels = heading, stratum, Labels(labels)
+        self._line_list = line_list
+        self.respelt = self.labels.respell(cells, heading, lower_limits=not line_list)
+        self.indices: dict[object, int | None] = {}
 
-    def of(self, row: int, cells: Sequence[object]) -> int | None:
-        """A row's group, or None if it has some other label."""
-        group: int | None = 0
-        for (name, column), size in zip(self.columns.items(), self.shape, strict=True):
-            seen, cell = self._seen[name], cells[column]
-            if cell not in seen:
-                with about(f"row {row}"):
-                    seen[cell] = self._find(name, self._respelt[name].get(cell, cell))
-            index = seen[cell]
-            group = None if group is None or index is None else group * size + index
-        return group
+    def match(self, cell: object) -> None:
+        """Find a cell's label, and note it in `indices`."""
+        self.indices[cell] = self._find(self.respelt.get(cell, cell))
 
-    def _find(self, name: str, cell: object) -> int | None:
-        labels = self._labels[name]
-        if (index := labels.find(cell)) is None and folded(cell) not in NOT_AVAILABLE:
-            require_no_error(cell, f"its {name}")
-        if index is not None or not self._cases:
+    def unmatched(self) -> list[object]:
+        """Return the cells that are none of the stratum's labels, such as a total."""
+        return [cell for cell, index in self.indices.items() if index is None]
+
+    def _find(self, cell: object) -> int | None:
+        """Return the index of a cell's label; in a line list, also of the band that holds it."""
+        labels = self.labels
+        index = labels.find(cell)
+        if index is None and folded_text(cell) not in NOT_AVAILABLE:
+            require_no_spreadsheet_error(cell, f"its {self.heading}")
+        if index is not None or not self._line_list:
             return index
-        age = as_number(cell, ".") or as_number(cell, ",")
-        if not (span := band(cell) or (age and band(age // 1))):
+        age = parse_number(cell, ".") or parse_number(cell, ",")
+        band = parse_band(cell) or (parse_band(age // 1) if age else None)
+        if not band:
             return None
-        found = labels.overlapping(span)
-        if len(found) > 1 or not all(span.within(labels.bands[i] or span) for i in found):
+        found = labels.overlapping(band)
+        if len(found) > 1 or not all(band.within(labels.bands[i] or band) for i in found):
             raise InputError(
-                f"{plain(cell)!r} under {name} straddles the edge of "
-                f"{listed(labels.labels[i] for i in found)}; give {self._by[name][0]} bands that "
+                f"{cell_text(cell)!r} under {self.heading} straddles the edge of "
+                f"{quoted_list(labels.labels[i] for i in found)}; give {self.stratum} bands that "
                 "the file's fit into"
             )
         return found[0] if found else None
 
-    def _others(self, name: str) -> list[object]:
-        return [cell for cell, index in self._seen[name].items() if index is None]
 
-    def require_all(self, groups: Iterable[int]) -> None:
-        """Refuse a label that none of these groups has."""
-        if not self._by:
-            return
-        indices = np.unravel_index(np.fromiter(set(groups), int), self.shape)
-        for (name, (stratum, labels)), used in zip(self._by.items(), indices, strict=True):
-            if len(absent := np.setdiff1d(np.arange(len(labels)), used)):
-                others = self._others(name)
+class Groups:
+    """The groups of a file's records. They are numbered as in a flattened array of this `shape`.
+
+    Attributes:
+        shape: The number of labels of each stratum; empty if there are no strata.
+        size: The number of groups, which is 1 if there are no strata.
+    """
+
+    def __init__(self, by: By, records: Records, *, line_list: bool) -> None:
+        """Match the records' labels with the strata of `by`.
+
+        In a `line_list` a record is one person, whose age counts towards the band that holds it.
+        """
+        self.shape = tuple(len(labels) for _, labels in by.values())
+        self.size = math.prod(self.shape)
+        self._columns: list[_LabelColumn] = []
+        first_appearances: list[tuple[int, _LabelColumn, object]] = []
+        for (heading, (stratum, labels)), coded in zip(by.items(), records.labels, strict=True):
+            column = _LabelColumn(heading, stratum, labels, coded.cells, line_list=line_list)
+            self._columns.append(column)
+            first_appearances += [(i, column, cell) for i, cell in coded.first_appearances()]
+        # In the order of the file, so that the first faulty row is the one reported.
+        for index, column, cell in sorted(first_appearances, key=lambda entry: entry[0]):
+            with about(f"row {records.rows[index]}"):
+                column.match(cell)
+
+    def numbers(self, records: Records) -> np.ndarray:
+        """Return the number of each record's group, or -1 if it has a label that no group has."""
+        numbers, unmatched = np.zeros(len(records), int), np.zeros(len(records), bool)
+        for column, coded, size in zip(self._columns, records.labels, self.shape, strict=True):
+            by_cell = [column.indices[cell] for cell in coded.cells]
+            indices = coded.spread(np.array([-1 if i is None else i for i in by_cell], np.int32))
+            numbers *= size
+            numbers += indices
+            unmatched |= indices < 0
+        numbers[unmatched] = -1
+        return numbers
+
+    def require_every_label(self, records: Records) -> None:
+        """Raise `InputError` if some label of a stratum is in none of the `records`."""
+        for column, coded in zip(self._columns, records.labels, strict=True):
+            present = {column.indices[cell] for cell in coded.cells}
+            absent = [label for i, label in enumerate(column.labels.labels) if i not in present]
+            if absent:
+                others = column.unmatched()
+                also = f", which also has {quoted_list(others)}" if others else ""
                 raise InputError(
-                    f"data.by: no row that is kept has {listed(labels[i] for i in absent)} under "
-                    f"{name}{f', which also has {listed(others)}' if others else ''}; give "
-                    f"{stratum} the file's labels, or keep more rows.{date_hint(others)}"
+                    f"data.by: no row that is kept has {quoted_list(absent)} under "
+                    f"{column.heading}{also}; give {column.stratum} the file's labels, or keep "
+                    f"more rows.{date_hint(others)}"
                 )
 
     def notes(self) -> list[str]:
+        """Return notes on the labels that were respelt, and on those whose rows were skipped."""
         respelt = [
-            f"{listed(spellings)} under {name}: taken as {listed(spellings.values())}"
-            for name, spellings in self._respelt.items()
-            if spellings
+            f"{quoted_list(column.respelt)} under {column.heading}: taken as "
+            f"{quoted_list(column.respelt.values())}"
+            for column in self._columns
+            if column.respelt
         ]
-        return respelt + [
-            f"rows with {listed(others)} under {name} are skipped, as {stratum} has no such label"
-            for name, (stratum, _) in self._by.items()
-            if (others := self._others(name))
+        skipped = [
+            f"rows with {quoted_list(column.unmatched())} under {column.heading} are skipped, as "
+            f"{column.stratum} has no such label"
+            for column in self._columns
+            if column.unmatched()
         ]
+        return respelt + skipped

@@ -1,62 +1,91 @@
-"""From a row for each case to a count for each day."""
+"""Counting the cases of a line list, which has a row for each case, by day, week or month.
+
+A *moment* is a time as the file gives it: a date, or a number. A *group* is one combination of
+labels, such as an age band and a sex. `series.py` calls this in place of reading values.
+"""
 
 import datetime as dt
-from collections import Counter
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.cases.records import Record
+from epijax.readers.cases.groups import Groups
+from epijax.readers.cases.records import Records
+from epijax.readers.cases.times import Moment, Moments, Span, most_times
 from epijax.readers.dates.spellings import Unit, days_in
-from epijax.readers.sheets.cells import plain
-
-Moment = TypeVar("Moment", dt.date, float)
+from epijax.readers.sheets.cells import cell_text
 
 
-def count_cases(
-    cases: Sequence[tuple[Moment, Record]],
-    unit: Unit | None,
-    span: tuple[Moment, Moment],
-    groups: int,
-    most: int,
-) -> list[tuple[Moment, Record]]:
-    """A record for each group and each time from the first case to the last, within `span`."""
-    for moment, record in cases:
+class CaseCounts(NamedTuple):
+    """The cases of a line list, counted.
+
+    Attributes:
+        moments: Every day, week or month that is counted, in order. There may be none.
+        counts: The number of cases, by (group, moment).
+        first_row: For messages, the row of a case at the first moment, or else just before it.
+    """
+
+    moments: list[Moment]
+    counts: np.ndarray
+    first_row: int
+
+
+def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) -> CaseCounts:
+    """Return the counts at each time from the first case to the last that lies within `span`.
+
+    A time at which there is no case counts 0.
+    """
+    cell_moments = moments.distinct_in(cases)
+    first_rows: dict[Moment, int] = {}
+    for (index, cell), moment in zip(cases.times.first_appearances(), cell_moments, strict=True):
         if isinstance(moment, float) and not moment.is_integer():
             raise InputError(
-                f"row {record.row}: cases are counted by day, but {plain(record.time)!r} is not a "
-                "whole number; round the times down"
+                f"row {cases.rows[index]}: cases are counted by day, but {cell_text(cell)!r} is "
+                "not a whole number; round the times down"
             )
-    counts = Counter((moment, record.group) for moment, record in cases)
-    examples = dict(reversed(cases))
-    first, last = min(examples), max(examples)
-    moment = first
-    if not isinstance(moment, dt.date) and not isinstance(span[0], dt.date):
-        moment = max(moment, span[0] // 1)
-    counted: list[tuple[Moment, Record]] = []
-    record = examples[first]
-    while moment <= min(last, span[1]):
-        record = examples.get(moment, record)
-        if moment >= span[0]:
-            counted += [
-                (moment, record._replace(cells=[counts[moment, group]], group=group))
-                for group in range(groups)
-            ]
-        if len(counted) > most * groups:
+        first_rows.setdefault(moment, int(cases.rows[index]))
+    timeline = _timeline(first_rows, moments.unit, span, most_times(groups.size))
+    if not timeline:
+        return CaseCounts([], np.zeros((groups.size, 0)), 0)
+
+    position_of = {moment: position for position, moment in enumerate(timeline)}
+    positions = cases.times.spread([position_of.get(moment, -1) for moment in cell_moments])
+    slots = (groups.numbers(cases) * len(timeline) + positions)[positions >= 0]
+    counts = np.bincount(slots, minlength=groups.size * len(timeline)).astype(float)
+    first_row = first_rows[max(moment for moment in first_rows if moment <= timeline[0])]
+    return CaseCounts(timeline, counts.reshape(groups.size, -1), first_row)
+
+
+def _timeline(
+    first_rows: Mapping[Moment, int], unit: Unit | None, span: Span, limit: int
+) -> list[Moment]:
+    """Return each day or `unit` within `span`, from the first case to the last.
+
+    `first_rows` has the row of the first case at each moment. Raises `InputError` if there are
+    more than `limit` times, as happens with a mistyped year.
+    """
+    first, last = min(first_rows), max(first_rows)
+    moment = first if isinstance(first, dt.date) else max(first, span.first // 1)
+    timeline = []
+    while moment <= min(last, span.last):
+        if moment >= span.first:
+            timeline.append(moment)
+        if len(timeline) > limit:
             raise InputError(
-                f"the cases run from {first} (row {examples[first].row}) to {last} "
-                f"(row {examples[last].row}), over the limit of {most:,} times; correct them, or "
+                f"the cases run from {first} (row {first_rows[first]}) to {last} "
+                f"(row {first_rows[last]}), over the limit of {limit:,} times; correct them, or "
                 "use data.from and data.to"
             )
-        if moment == last:
+        if moment == last:  # There may be no later date.
             break
-        moment = _next(moment, unit)
-    return counted
+        moment = _next_moment(moment, unit)
+    return timeline
 
 
-def _next(moment: Moment, unit: Unit | None) -> Moment:
+def _next_moment(moment: Moment, unit: Unit | None) -> Moment:
+    """Return the next number or day, or the first day of the next `unit`."""
     if not isinstance(moment, dt.date):
         return moment + 1
     return moment + dt.timedelta(int(days_in(unit, np.array(moment, "M8[D]"))) if unit else 1)

@@ -1,108 +1,170 @@
-"""The values of a case file's records, and one of them for each time."""
+"""Converting the observed cells of a case file to numbers, and placing them by group and time.
+
+A *record* is one time with a cell for each observed series. A *group* is one combination of labels,
+such as an age band and a sex. Missing values are NaN.
+"""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.cases.records import Record, Selection
-from epijax.readers.sheets.cells import plain
-from epijax.readers.sheets.numbers import Numbers, as_number
+from epijax.readers.cases.records import Records
+from epijax.readers.cases.selection import Selection
+from epijax.readers.sheets.cells import cell_text, require_readable
+from epijax.readers.sheets.numbers import (
+    DECIMAL_MARKS,
+    NumberFormat,
+    is_missing,
+    is_number,
+    parse_number,
+)
 from epijax.readers.sheets.options import CaseFile
+from epijax.readers.sheets.packed_cells import PackedCells
+from epijax.readers.sheets.sheet import Sheet
 
-_SENTINELS = (-99, -999, -9999, -99999)
-_ROWS_FOR_EVIDENCE = 2000
+_SENTINELS = (-99, -999, -9999, -99999)  # Numbers that agencies often write for "no value".
+_ROWS_FOR_EVIDENCE = 2000  # The first rows, all of whose cells may settle the decimal mark.
 
 
-def numbers_of(selection: Selection, used: Sequence[tuple[int, Any]], data: CaseFile) -> Numbers:
-    if data.decimal:
-        return Numbers(data.decimal, data.missing)
-    rows = islice(selection.sheet.rows(), _ROWS_FOR_EVIDENCE)
-    others = (cell for _, cells in rows for cell in cells)
-    return Numbers.infer(used, others, selection.sheet.delimiter, data.missing)
+def convert_cells(
+    cells: PackedCells, rows: np.ndarray, names: Sequence[str], sheet: Sheet, options: CaseFile
+) -> tuple[np.ndarray, NumberFormat]:
+    """Return the numbers in some columns by (row, column), and the format they were read in.
+
+    A missing value becomes NaN. Any other cell that is not a finite number raises `InputError`.
+
+    Args:
+        cells: The cells of the first row, then those of the second, and so on.
+        rows: The number of each row in the file, for messages.
+        names: The heading of each column, for messages.
+        sheet: The table that the cells come from, whose other cells may settle the decimal mark.
+        options: The spec's `decimal` and `missing` are used.
+    """
+
+    def row_of(index: int) -> int:
+        return int(rows[index // len(names)])
+
+    if options.decimal:
+        number_format = NumberFormat(options.decimal)
+    else:
+        others = (cell for _, row in islice(sheet.rows(), _ROWS_FOR_EVIDENCE) for cell in row)
+        number_format = NumberFormat.infer(cells.blocks(), row_of, sheet.delimiter, others)
+    decimal = number_format.decimal
+    parsed_markers = (parse_number(marker, decimal) for marker in options.missing)
+    marker_values = [value for value in parsed_markers if value is not None]
+    means_no_value = lru_cache(lambda cell: is_missing(cell, options.missing, decimal))
+
+    values, start = np.empty(len(cells)), 0
+    for block in cells.blocks():
+        numbers = number_format.convert(block)
+        doubtful = ~np.isfinite(numbers) | np.isin(numbers, marker_values)
+        for index in np.flatnonzero(doubtful).tolist():
+            if means_no_value(block[index]):
+                numbers[index] = np.nan
+            elif not np.isfinite(numbers[index]):
+                name = names[(start + index) % len(names)]
+                raise _no_number_error(block[index], row_of(start + index), name, decimal)
+        values[start : start + len(block)] = numbers
+        start += len(block)
+    return values.reshape(len(rows), len(names)), number_format
+
+
+def _no_number_error(cell: Any, row: int, name: str, decimal: str) -> InputError:
+    """Return the error for a cell under `name` that is neither a number nor marked as missing."""
+    require_readable(cell)
+    text = cell_text(cell)[:60]
+    return InputError(
+        f"row {row}: {text!r} under {name} is not a number with {DECIMAL_MARKS[decimal]}; "
+        f'correct it, or if it means no value, add it to data.missing = ["{text}"]'
+    )
 
 
 def read_values(
-    selection: Selection,
-    records: Sequence[Record],
-    data: CaseFile,
-    names: Sequence[str],
-    *,
-    counts: bool,
+    records: Records, names: Sequence[str], sheet: Sheet, options: CaseFile, *, counts: bool
 ) -> tuple[np.ndarray, list[str]]:
-    numbers = numbers_of(selection, [(r.row, cell) for r in records for cell in r.cells], data)
-    values = np.array(
-        [
-            [numbers.read(cell, r.row, name) for cell, name in zip(r.cells, names, strict=True)]
-            for r in records
-        ]
-    )
-    notes = [numbers.note] if numbers.note else []
-    suspect = values < 0 if counts else np.isin(values, _SENTINELS) & (data.negative != "keep")
-    if data.negative == "skip":
-        notes += [f"{(values < 0).sum():,} negative values are taken as missing"]
+    """Return the values by (record, series), and notes on how they were read.
+
+    `names` are the headings of the series. With `counts`, the values are counts of events, so a
+    negative one is refused unless the spec says to skip it.
+    """
+    values, number_format = convert_cells(records.values, records.rows, names, sheet, options)
+    notes = [number_format.note] if number_format.note else []
+    if options.negative == "skip":
+        notes.append(f"{(values < 0).sum():,} negative values are taken as missing")
         values[values < 0] = np.nan
-    elif suspect.any():
-        index, column = np.argwhere(suspect)[0]
-        value, record = values[index, column], records[index]
-        remedy = (
-            'cannot be a count; set data.negative = "skip", or use least_squares'
-            if counts
-            else f'may mean no value; set data.missing = [{value:g}], or data.negative = "keep"'
+    elif counts or options.negative != "keep":
+        _require_no_suspect_negative(values, records, names, counts=counts)
+    if counts and (np.floor(values) < values).any():
+        notes.append(
+            "some values are not whole numbers, so a likelihood for counts may not suit them"
         )
-        raise InputError(
-            f"row {record.row}: the negative {value:g} under {names[column]}, "
-            f"at {plain(record.time)}, {remedy}"
-        )
-    if counts and (np.nan_to_num(values) % 1).any():
-        notes += ["some values are not whole numbers, so a likelihood for counts may not suit them"]
     for name, column in zip(names, values.T, strict=True):
         if np.isnan(column).all():
             raise InputError(f"the rows kept have no value under {name}")
     return values, notes
 
 
-def one_row_each(
-    places: np.ndarray,
-    values: np.ndarray,
-    selection: Selection,
-    records: Sequence[Record],
-    data: CaseFile,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct `places`, each a time of a group, and their values by (place, series)."""
-    distinct, firsts, slots = np.unique(places, return_index=True, return_inverse=True)
-    if len(distinct) == len(places):
-        return distinct, values[firsts]
-    if data.duplicates:
-        merged = [_merged(slots, column, data.duplicates) for column in values.T]
-        return distinct, np.stack(merged, axis=1)
-    again = int(np.argmax(firsts[slots] != np.arange(len(places))))
-    first, second = records[firsts[slots[again]]], records[again]
-    labels = [
-        f'"{name}" = "{plain(a)}"'
-        for i, (name, a, b) in enumerate(
-            zip(selection.sheet.names, first.whole, second.whole, strict=False)
-        )
-        if plain(a) != plain(b)
-        and i not in selection.time_columns
-        and as_number(a, ".") is None
-        and as_number(a, ",") is None
-    ]
-    example = f", as in where = {{ {labels[0]} }}" if labels else ""
+def _require_no_suspect_negative(
+    values: np.ndarray, records: Records, names: Sequence[str], *, counts: bool
+) -> None:
+    """Raise `InputError` for a negative count, or for a value like -999 that may mean none."""
+    suspect = values < 0 if counts else np.isin(values, _SENTINELS)
+    if not suspect.any():
+        return
+    index, series = divmod(int(suspect.argmax()), len(names))
+    value = values[index, series]
+    remedy = (
+        'cannot be a count; set data.negative = "skip", or use least_squares'
+        if counts
+        else f'may mean no value; set data.missing = [{value:g}], or data.negative = "keep"'
+    )
     raise InputError(
-        f"rows {first.row} and {second.row} are both for {plain(second.time)}; "
-        "pick one series with "
-        f'data.where{example}, or set data.duplicates to "sum", "mean", "first" or "last"'
+        f"row {records.rows[index]}: the negative {value:g} under {names[series]}, "
+        f"at {cell_text(records.times[index])}, {remedy}"
     )
 
 
-def _merged(slots: np.ndarray, values: np.ndarray, how: str) -> np.ndarray:
-    """One value for each slot."""
-    if how == "sum":  # With a part missing, the sum is not known.
-        return np.bincount(slots, values)
-    merged = np.full(slots.max() + 1, np.nan)
+def place_values(
+    values: np.ndarray,
+    slots: np.ndarray,
+    slot_count: int,
+    records: Records,
+    selection: Selection,
+    options: CaseFile,
+) -> np.ndarray:
+    """Return the values by (series, slot), with NaN in a slot that no record has.
+
+    A slot is one time of one group; `slots` has that of each record, and `values` are by (record,
+    series). Records that share a slot are merged as the spec's `duplicates` says, or else refused.
+    """
+    table = np.full((values.shape[1], slot_count), np.nan)
+    occupied = np.zeros(slot_count, bool)
+    occupied[slots] = True
+    if occupied.sum() == len(slots):
+        table[:, slots] = values.T
+    elif options.duplicates:
+        for series, column in enumerate(values.T):
+            merged = _merge_duplicates(slots, column, slot_count, options.duplicates)
+            table[series, occupied] = merged[occupied]
+    else:
+        raise _duplicate_error(slots, records, selection)
+    return table
+
+
+def _merge_duplicates(
+    slots: np.ndarray, values: np.ndarray, slot_count: int, how: str
+) -> np.ndarray:
+    """Return the "sum", "mean", "first" or "last" of the values in each slot.
+
+    A sum with a part missing is missing. The other three pass over missing values.
+    """
+    if how == "sum":
+        return np.bincount(slots, values, slot_count)
+    merged = np.full(slot_count, np.nan)
     known = np.flatnonzero(~np.isnan(values))[:: -1 if how == "last" else 1]
     filled, firsts, counts = np.unique(slots[known], return_index=True, return_counts=True)
     if how == "mean":
@@ -110,3 +172,27 @@ def _merged(slots: np.ndarray, values: np.ndarray, how: str) -> np.ndarray:
     else:
         merged[filled] = values[known[firsts]]
     return merged
+
+
+def _duplicate_error(slots: np.ndarray, records: Records, selection: Selection) -> InputError:
+    """Return the error for the first record that repeats the slot of an earlier one.
+
+    If their rows differ in a column of text, that is offered as an example for `where`.
+    """
+    is_repeat = np.ones(len(slots), bool)
+    is_repeat[np.unique(slots, return_index=True)[1]] = False
+    repeat = int(is_repeat.argmax())
+    original = int((slots == slots[repeat]).argmax())
+    first_row, second_row = int(records.rows[original]), int(records.rows[repeat])
+    sheet, example = selection.sheet, ""
+    columns = zip(sheet.names, sheet.cells_of(first_row), sheet.cells_of(second_row), strict=False)
+    for index, (name, first, second) in enumerate(columns):
+        differs = cell_text(first) != cell_text(second)
+        if differs and index not in selection.time_columns and not is_number(first):
+            example = f', as in where = {{ "{name}" = "{cell_text(first)}" }}'
+            break
+    return InputError(
+        f"rows {first_row} and {second_row} are both for {cell_text(records.times[repeat])}; "
+        f'pick one series with data.where{example}, or set data.duplicates to "sum", "mean", '
+        '"first" or "last"'
+    )

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,8 +13,8 @@ from epijax.readers.dates.numbered_periods import (
     require_calendar_columns,
     require_known_period,
 )
-from epijax.readers.dates.spellings import Unit, try_date, unit_of
-from epijax.readers.sheets.cells import Month, folded, plain
+from epijax.readers.dates.spellings import Unit, parse_date, unit_of
+from epijax.readers.sheets.cells import Month, cell_text, folded_text
 
 _DAYS = ["day_first", "month_first", "year_first"]
 _NUMBERED: dict[Period | None, list[str]] = {
@@ -35,12 +35,12 @@ _NOTES = {
 
 def looks_like_date(cell: Any, date_format: str | None = None) -> bool:
     forms = [date_format] if date_format else _forms([cell], None)
-    return isinstance(cell, dt.date) or any(try_date(form, cell) for form in forms)
+    return isinstance(cell, dt.date) or any(parse_date(form, cell) for form in forms)
 
 
 def _forms(cells: Iterable[Any], named: Period | None) -> list[str]:
     """The readers to try on these cells, whose heading may have `named` a period."""
-    first = folded(next(iter(cells)))
+    first = folded_text(next(iter(cells)))
     if re.fullmatch(r"\d{4}\W*[qt][1-4]|[qt][1-4]\W+\d{4}", first):
         return ["quarter"]
     if re.fullmatch(r"\d{4}-\d{3}", first):
@@ -53,7 +53,7 @@ def _forms(cells: Iterable[Any], named: Period | None) -> list[str]:
 
 def read_dates(
     used: Mapping[Any, int],
-    others: Mapping[Any, int],
+    others: Collection[Any],
     headings: Sequence[str],
     date_format: str | None,
 ) -> tuple[dict[Any, dt.date], Unit | None, str]:
@@ -67,22 +67,24 @@ def read_dates(
         require_calendar_columns(headings)
     named = named_period(headings)
     forms = [date_format] if date_format else _forms(used, named)
-    readings = {name: {cell: try_date(name, cell) for cell in used} for name in forms}
+    readings = {name: {cell: parse_date(name, cell) for cell in used} for name in forms}
     fitting = {name: dates for name, dates in readings.items() if all(dates.values())}
     if not fitting:
         nearest = max(readings.values(), key=lambda dates: sum(map(bool, dates.values())))
         cell = next(cell for cell, date in nearest.items() if date is None)
         raise InputError(
-            f"row {used[cell]}: cannot read {plain(cell)[:60]!r} as a date"
+            f"row {used[cell]}: cannot read {cell_text(cell)[:60]!r} as a date"
             f"{' like the others' if any(nearest.values()) else ''}; correct it, or give its "
             'pattern, as in data.date_format = "%d/%m/%Y"'
         )
     if _disagree(fitting):
-        scores = {name: sum(bool(try_date(name, c)) for c in others) for name in fitting}
+        scores = {name: sum(bool(parse_date(name, c)) for c in others) for name in fitting}
         fitting = {
             name: dates for name, dates in fitting.items() if scores[name] == max(scores.values())
         }
-    fitting = _by_convention(fitting, plain(next(iter(used))), " ".join(headings).casefold(), named)
+    fitting = _by_convention(
+        fitting, cell_text(next(iter(used))), " ".join(headings).casefold(), named
+    )
     if not date_format and (named == "other" or not _disagree(fitting)):
         first_row = next(iter(used.values()))
         require_known_period(
@@ -91,7 +93,7 @@ def read_dates(
     if cell := _disagree(fitting):
         options = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
         raise InputError(
-            f"row {used[cell]}: {plain(cell)!r} is ambiguous; set data.date_format to {options}"
+            f"row {used[cell]}: {cell_text(cell)!r} is ambiguous; set data.date_format to {options}"
         )
     name, dates = next(iter(fitting.items()))
     order_mattered = not date_format and readings.get("day_first") != readings.get("month_first")

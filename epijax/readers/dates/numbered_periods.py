@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from epijax.errors import InputError
-from epijax.readers.sheets.cells import folded, plain
+from epijax.readers.sheets.cells import cell_text, folded_text
 
 Period = Literal["other", "quarter", "week", "month", "day"]
 """`other` is a period with no agreed first day, such as a fortnight."""
@@ -44,7 +44,7 @@ def named_period(headings: Sequence[str]) -> Period | None:
 
 def _period_of(heading: str) -> Period | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
-    bare = unicodedata.normalize("NFKD", folded(spaced)).encode("ascii", "ignore").decode()
+    bare = unicodedata.normalize("NFKD", folded_text(spaced)).encode("ascii", "ignore").decode()
     words = re.sub(r"[\W_]+", " ", bare)
     return next((period for period, names in _HEADINGS.items() if re.search(names, words)), None)
 
@@ -67,7 +67,7 @@ def require_known_period(
 
     They are trusted if the headings name that `unit`, or the cells do, as in `2020-W03`.
     """
-    texts = list(map(plain, cells))
+    texts = list(map(cell_text, cells))
     found = [re.fullmatch(r"(\d{4})[-/. _]*(\d\d?)", text) for text in texts]
     named = named_period(headings)
     if unit not in _OTHERS_IN_A_YEAR or named == unit or not found[0]:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.sheets.cells import folded
+from epijax.readers.sheets.cells import folded_text
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = [
@@ -195,13 +195,13 @@ def _starts(date_format: str, date: dt.date) -> bool:
     return True
 
 
-def try_date(date_format: str, cell: Any) -> dt.date | None:
+def parse_date(date_format: str, cell: Any) -> dt.date | None:
     """The first day that a cell names in this format, or None if it does not fit."""
     reader = _reader(date_format)
     if isinstance(cell, dt.date):
         date = dt.date(cell.year, cell.month, cell.day)
         return date if _starts(date_format, date) else None
-    text = folded(cell)
+    text = folded_text(cell)
     for form in (_WEEKDAY.sub("", _CLOCK.sub("", text)), text):
         with suppress(ValueError, OverflowError):
             return reader(form)

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from epijax.readers.dates.spellings import month_number
-from epijax.readers.sheets.cells import folded
+from epijax.readers.sheets.cells import folded_text
 
 
 class Band(NamedTuple):
@@ -58,10 +58,10 @@ _INTERVAL = re.compile(r"([\[(]) ?(\d+)(?:\.0)? ?[,;] ?(\d+|\+?inf|∞)(?:\.0)? 
 
 def _bare(label: object) -> str:
     """A label in lower case, with plain hyphens, and without words like `aged` and `years`."""
-    return _AROUND.sub("", re.sub("[\u2010-\u2015\u2212]", "-", folded(label))).strip()
+    return _AROUND.sub("", re.sub("[\u2010-\u2015\u2212]", "-", folded_text(label))).strip()
 
 
-def band(label: object) -> Band | None:
+def parse_band(label: object) -> Band | None:
     """The ages that a label stands for, taken by itself. See also `bands_among`."""
     text = _bare(label)
     found = None
@@ -88,7 +88,7 @@ def bands_among(labels: Sequence[object]) -> list[Band | None]:
     >>> [bands_among([before, "over 65"])[1].low for before in ("60-64", "61-65")]
     [65, 66]
     """
-    spans = list(map(band, labels))
+    spans = list(map(parse_band, labels))
     ends = {span.high for span in spans if span}
     for index, span in enumerate(spans):
         if span and span.high == math.inf and (match := _OVER.fullmatch(_bare(labels[index]))):
@@ -128,7 +128,7 @@ def from_lower_limits(
 
 def undated(label: object) -> set[Band]:
     """The bands that a spreadsheet may have turned into this date, as it does `5-9` and `10-14`."""
-    text, pairs = folded(label).removesuffix(" 00:00:00"), []
+    text, pairs = folded_text(label).removesuffix(" 00:00:00"), []
     dates = [label] if isinstance(label, dt.date) else []
     for pattern in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%y"):
         with suppress(ValueError):

@@ -6,8 +6,14 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from epijax.errors import InputError
-from epijax.readers.labels.age_bands import Band, band, bands_among, from_lower_limits, undated
-from epijax.readers.sheets.cells import folded, plain, require_readable
+from epijax.readers.labels.age_bands import (
+    Band,
+    bands_among,
+    from_lower_limits,
+    parse_band,
+    undated,
+)
+from epijax.readers.sheets.cells import cell_text, folded_text, require_readable
 
 _LOWER_LIMIT = re.compile(r"lower|start|from|(?<![a-z])(min|low)(?![a-z])")
 
@@ -27,7 +33,7 @@ class Labels:
     def _alike(self) -> dict[str | Band | None, list[int]]:
         alike: dict[str | Band | None, list[int]] = defaultdict(list)
         for index, label in enumerate(self.labels):
-            alike[folded(label)].append(index)
+            alike[folded_text(label)].append(index)
             if self.bands[index]:
                 alike[self.bands[index]].append(index)
         return dict(alike)
@@ -41,14 +47,14 @@ class Labels:
         [1, 2, None]
         """
         require_readable(label)
-        for text in (label, plain(label)):
+        for text in (label, cell_text(label)):
             if isinstance(text, str) and text in self._exact:
                 return self._exact[text]
-        found = self._alike.get(folded(label)) or self._alike.get(band(label))
+        found = self._alike.get(folded_text(label)) or self._alike.get(parse_band(label))
         found = found or [i for each in undated(label) for i in self._alike.get(each, ())]
         if len(found) > 1:
             options = " or ".join(repr(self.labels[index]) for index in sorted(found))
-            raise InputError(f"{plain(label)!r} could be {options}; write it as one of them")
+            raise InputError(f"{cell_text(label)!r} could be {options}; write it as one of them")
         return found[0] if found else None
 
     def respell(
@@ -71,15 +77,15 @@ class Labels:
         return {
             cell: str(span)
             for cell, span in zip(cells, spans, strict=True)
-            if span != band(cell) and folded(cell) not in self._alike
+            if span != parse_band(cell) and folded_text(cell) not in self._alike
         }
 
     def overlapping(self, span: Band) -> list[int]:
         return [index for index, own in enumerate(self.bands) if own and own.overlaps(span)]
 
 
-def listed(labels: Iterable[object], most: int = 8) -> str:
-    texts = [repr(plain(label)[:40]) for label in labels]
+def quoted_list(labels: Iterable[object], most: int = 8) -> str:
+    texts = [repr(cell_text(label)[:40]) for label in labels]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if texts[most:] else "")
 
 
@@ -87,7 +93,7 @@ def date_hint(labels: Iterable[object]) -> str:
     """A sentence on the first label that a spreadsheet may have made a date of, if any."""
     for label in filter(undated, labels):
         return (
-            f" A spreadsheet may have turned a band into the date {plain(label)!r}; format the "
+            f" A spreadsheet may have turned a band into the date {cell_text(label)!r}; format the "
             "cells as text, and type it again."
         )
     return ""

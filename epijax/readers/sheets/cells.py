@@ -46,12 +46,12 @@ def require_readable(*cells: object) -> None:
             raise InputError(cell.problem)
 
 
-def require_few_rows(count: int) -> None:
+def require_within_row_limit(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(f"it has more than {MAX_ROWS:,} rows; keep only those you need")
 
 
-def plain(cell: object) -> str:
+def cell_text(cell: object) -> str:
     """A cell's text, with its spaces tidied."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
@@ -62,11 +62,11 @@ def plain(cell: object) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
-def folded(cell: object) -> str:
-    return plain(cell).casefold()
+def folded_text(cell: object) -> str:
+    return cell_text(cell).casefold()
 
 
-def uncommented(cells: Sequence[Any]) -> list[Any]:
+def without_comment_mark(cells: Sequence[Any]) -> list[Any]:
     """A header less the `# ` that `numpy.savetxt` and others put before it."""
     first, *rest = cells
     return [first.removeprefix("# ") if isinstance(first, str) else first, *rest]
@@ -76,15 +76,15 @@ def is_spreadsheet_error(cell: object) -> bool:
     """Whether a cell is one like `#NAME?`, `#¡VALOR!` or `#N/D`, in any language."""
     if not (isinstance(cell, str) and "#" in cell):
         return False
-    text = folded(cell)
+    text = folded_text(cell)
     return text in NOT_AVAILABLE or bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
-def require_no_error(cell: object, what: str) -> None:
+def require_no_spreadsheet_error(cell: object, what: str) -> None:
     """Refuse a spreadsheet's error in a cell that says `what` its row is for."""
     if is_spreadsheet_error(cell):
         raise InputError(
-            f"{what} is the spreadsheet's error {plain(cell)!r}; correct it, or remove the row"
+            f"{what} is the spreadsheet's error {cell_text(cell)!r}; correct it, or remove the row"
         )
 
 
@@ -95,4 +95,6 @@ def is_comment(first: object) -> bool:
 
 def is_footer(first: object) -> bool:
     """Whether a row that starts with this cell is a total or a note."""
-    return bool(re.match(r"((grand )?totals?|sum(me)?|gesamt|sources?|notes?)\b", folded(first)))
+    return bool(
+        re.match(r"((grand )?totals?|sum(me)?|gesamt|sources?|notes?)\b", folded_text(first))
+    )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, compress, islice
 
 from epijax.errors import InputError
-from epijax.readers.sheets.cells import Row, Rows, is_comment, require_few_rows
+from epijax.readers.sheets.cells import Row, Rows, is_comment, require_within_row_limit
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 _BLOCK = 2**14  # Characters handled at once, so that little is done row by row.
@@ -43,7 +43,7 @@ def _blocks(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:
             rows.extend(islice(reader, size))
         except csv.Error as error:
             problem = error
-        require_few_rows(reader.line_num)
+        require_within_row_limit(reader.line_num)
         if problem is None and reader.line_num + 1 - start == len(rows):
             yield compress(enumerate(rows, start), map(str.strip, map("".join, rows)))
         else:

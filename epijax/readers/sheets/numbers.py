@@ -1,129 +1,225 @@
-"""Numbers with decimal points or commas, thousands separators and missing markers."""
+"""Converting cells to numbers, with decimal points or commas and with thousands separators.
+
+Every reader converts its values with `NumberFormat`, and then decides for itself what to do about
+cells that hold no number.
+"""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from epijax.errors import InputError
-from epijax.readers.sheets.cells import NOT_AVAILABLE, Unreadable, folded, plain, require_readable
+from epijax.readers.sheets.cells import NOT_AVAILABLE, Unreadable, cell_text, folded_text
+from epijax.readers.sheets.packed_cells import pack, unpack
 
 _WORDS = r"na n/a n.a. n.a n/d n.d. nd nr k.a. nan <na> null none nil missing unknown x xx \n"
 _SIGNS = "? * : . .. ... - -- --- \u2013 \u2014 \u2212"
 _SPREADSHEET = "#null! #value! #div/0! #num! #ref!"
 MISSING = frozenset(["", *f"{_WORDS} {_SIGNS} {_SPREADSHEET}".split(), *NOT_AVAILABLE])
+"""The texts, in lower case, that mean "no value" in any file."""
+
+DECIMAL_MARKS = {".": "a decimal point", ",": "a decimal comma"}
+"""The two decimal marks, and what messages call them."""
 
 
-def _pattern(decimal: str, group: str) -> re.Pattern[str]:
-    mark, apart = re.escape(decimal), f"[{re.escape(group)} '\u2019]"
-    grouped = rf"[1-9]\d{{0,2}}(?:{apart}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?!,)"
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number with these marks. A space or `'` may mark thousands too."""
+    mark, separator = re.escape(decimal), f"[{re.escape(thousands)} '\u2019]"
+    grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+"
+    if thousands == ",":
+        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # As in India: 12,34,567.
     return re.compile(
         rf"[-+]?(?:(?:{grouped}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?", re.ASCII
     )
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_NAMES = {".": "a decimal point", ",": "a decimal comma"}
+_NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_DROP_SIMPLE_CHARACTERS = {
+    mark: str.maketrans("", "", f"0123456789eE+- {mark}") for mark in DECIMAL_MARKS
+}
+"""Text of these characters alone has no `nan`, `inf` or `1_000`, which `float` would accept."""
+_DIGITS_TO_ONES = str.maketrans("23456789", "11111111")
 
 
-def as_number(cell: Any, decimal: str) -> float | None:
+def parse_number(cell: Any, decimal: str) -> float | None:
+    """Return the number in a cell that is written with this decimal mark, or None if it has none.
+
+    >>> parse_number("1.234,5", ","), parse_number("1.234,5", ".")
+    (1234.5, None)
+    """
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return float(cell)
-    text = folded(cell).replace("\u2212", "-")
-    if not _PATTERNS[decimal].fullmatch(text):
+    text = folded_text(cell).replace("\u2212", "-")
+    if not _NUMBER_PATTERNS[decimal].fullmatch(text):
         return None
     return float(re.sub(rf"[^\de+\-{decimal}]", "", text).replace(decimal, "."))
 
 
+def is_number(cell: object) -> bool:
+    """Return whether a cell is a number with either decimal mark."""
+    return any(parse_number(cell, mark) is not None for mark in DECIMAL_MARKS)
+
+
 def may_be_number(cell: object) -> bool:
-    return isinstance(cell, Unreadable) or any(as_number(cell, mark) is not None for mark in ".,")
+    """Return whether a cell is a number, or is a workbook's unreadable cell, which might be one."""
+    return isinstance(cell, Unreadable) or is_number(cell)
+
+
+def is_missing(cell: object, markers: Sequence[str | float], decimal: str) -> bool:
+    """Return whether a cell means "no value": it is in `MISSING`, or one of the user's markers."""
+    text = folded_text(cell)
+    return text in MISSING or any(
+        text == folded_text(marker) or parse_number(cell, decimal) == marker for marker in markers
+    )
+
+
+class _Example(NamedTuple):
+    """A cell that serves as evidence of the decimal mark, and its index among the cells read."""
+
+    position: int
+    cell: Any
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """How a file writes its numbers, and a `note` if that took some inference."""
+class NumberFormat:
+    """How a file writes its numbers.
+
+    Attributes:
+        decimal: The decimal mark, "." or ",".
+        note: What to tell the user, if a cell such as `1,234` could have been read either way.
+    """
 
     decimal: str
-    missing: Sequence[str | float]
     note: str = ""
 
     @classmethod
     def infer(
         cls,
-        used: Sequence[tuple[int, Any]],
-        others: Iterable[Any],
+        blocks: Iterable[Sequence[Any]],
+        row_of: Callable[[int], int],
         delimiter: str | None,
-        missing: Sequence[str | float],
+        other_cells: Iterable[Any] = (),
     ) -> Self:
-        """From the (row, cell) pairs that are `used`, or if they leave doubt, the `others`."""
-        telling = _telling(cell for _, cell in used)
-        doubtful = [(row, plain(c)) for row, c in used if _reads_two_ways(c)]
-        if len(telling) == 2:
-            row = next(row for row, cell in used if cell is telling[","])
-            raise InputError(
-                f"row {row}: {plain(telling[','])!r} has {_NAMES[',']}, but "
-                f"{plain(telling['.'])!r} has {_NAMES['.']}; write them alike, or set data.decimal"
-            )
-        if telling or not doubtful:
-            return cls(next(iter(telling), "."), missing)
+        """Return the format of some cells, or raise `InputError` if it is mixed or unclear.
 
-        row, text = doubtful[0]
-        mark, other = (",", ".") if "," in text else (".", ",")
-        # Counts from under 1,000 upwards have some with no mark; measurements have none.
-        counts = any(re.fullmatch(r"-?[1-9]\d{0,2}", plain(cell)) for _, cell in used)
-        usual = {",": ".", ";": ","}.get(delimiter or "")
-        if len(telling := _telling(others)) == 1:
-            decimal = next(iter(telling))
-        elif any(re.fullmatch(r"-?\d{4,}", plain(cell)) for _, cell in used) and mark == (
-            usual or "."
-        ):
-            decimal = mark
-        elif usual == other and (counts or mark == ","):
-            decimal = other
-        elif not counts and mark == (usual or "."):
-            decimal = mark
+        Args:
+            blocks: The cells that are to be converted, some at a time.
+            row_of: Gives the row number, for messages, of the cell with an index among them all.
+            delimiter: The file's delimiter, or None for a workbook.
+            other_cells: Further cells of the file, which are read only if `blocks` leave doubt.
+        """
+        examples = _one_of_each_shape(blocks)
+        decisive = _decisive_examples(examples)
+        if len(decisive) == 2:
+            comma, point = decisive[","], decisive["."]
+            raise InputError(
+                f"row {row_of(comma.position)}: {cell_text(comma.cell)!r} has a decimal comma, but "
+                f"{cell_text(point.cell)!r} has a decimal point; write them alike, or set "
+                "data.decimal"
+            )
+        if decisive:
+            return cls(next(iter(decisive)))
+        ambiguous = next((example for example in examples if _is_ambiguous(example.cell)), None)
+        if ambiguous is None:
+            return cls(".")
+
+        row, text = row_of(ambiguous.position), cell_text(ambiguous.cell)
+        mark, other_mark = (",", ".") if "," in text else (".", ",")
+        decisive = _decisive_examples(_one_of_each_shape([list(other_cells)]))
+        if len(decisive) == 1:
+            decimal = next(iter(decisive))
+        elif (is_decimal := _is_likely_decimal(mark, examples, delimiter)) is not None:
+            decimal = mark if is_decimal else other_mark
         else:
             raise InputError(
-                f"row {row}: {text!r} could be {as_number(text, mark):g} or "
-                f'{as_number(text, other):g}; set data.decimal to "{mark}" or "{other}"'
+                f"row {row}: {text!r} could be {parse_number(text, mark):g} or "
+                f'{parse_number(text, other_mark):g}; set data.decimal to "{mark}" or '
+                f'"{other_mark}"'
             )
-        note = f"{text!r} in row {row} is read as {as_number(text, decimal):g} (see data.decimal)"
-        return cls(decimal, missing, note)
+        value = parse_number(text, decimal)
+        return cls(decimal, f"{text!r} in row {row} is read as {value:g} (see data.decimal)")
 
-    def is_missing(self, cell: Any) -> bool:
-        text = folded(cell)
-        return text in MISSING or any(
-            text == folded(marker) or as_number(cell, self.decimal) == marker
-            for marker in self.missing
-        )
+    def convert(self, cells: Sequence[Any]) -> np.ndarray:
+        """Return the number in each cell, with NaN for a cell that holds none.
 
-    def read(self, cell: Any, row: int, column: str) -> float:
-        """NaN if the cell is missing."""
-        require_readable(cell)
-        if self.is_missing(cell):
-            return math.nan
-        value = as_number(cell, self.decimal)
-        if value is None or not math.isfinite(value):
-            text = plain(cell)[:60]
-            raise InputError(
-                f"row {row}: {text!r} under {column} is not a number with {_NAMES[self.decimal]}; "
-                f'correct it, or if it means no value, add it to data.missing = ["{text}"]'
-            )
-        return value
+        >>> NumberFormat(",").convert(["1,5", "1.000", "NA"]).tolist()
+        [1.5, 1000.0, nan]
+        """
+        with suppress(TypeError, ValueError):  # Some cell is not text, or not a simple number.
+            if not "".join(cells).translate(_DROP_SIMPLE_CHARACTERS[self.decimal]):
+                texts = cells if self.decimal == "." else [c.replace(",", ".") for c in cells]
+                return np.fromiter(map(float, texts), float, len(cells))
+        value_of = {cell: self._convert_one(cell) for cell in set(cells)}
+        return np.fromiter(map(value_of.__getitem__, cells), float, len(cells))
+
+    def _convert_one(self, cell: object) -> float:
+        """Return the number in one cell, or NaN. `float` is tried first only for its speed."""
+        if isinstance(cell, str) and not cell.translate(_DROP_SIMPLE_CHARACTERS[self.decimal]):
+            with suppress(ValueError):
+                return float(cell.replace(",", "."))
+        value = parse_number(cell, self.decimal)
+        return math.nan if value is None else value
 
 
-def _reads_two_ways(cell: Any) -> bool:
-    readings = {as_number(cell, decimal) for decimal in _PATTERNS}
+def _one_of_each_shape(blocks: Iterable[Sequence[Any]]) -> list[_Example]:
+    """Return the first cell of each shape, in order.
+
+    A cell's shape is its text with 1 for each digit from 2 to 9. Cells of one shape give the same
+    evidence about the decimal mark, and millions of different numbers have few shapes.
+    """
+    examples: dict[object, _Example] = {}
+    start = 0
+    for cells in blocks:
+        text = pack(cells)
+        shapes = cells if text is None else unpack(text.translate(_DIGITS_TO_ONES))
+        if not all(map(examples.__contains__, shapes)):
+            for index, shape in enumerate(shapes):
+                if shape not in examples:
+                    examples[shape] = _Example(start + index, cells[index])
+        start += len(cells)
+    return list(examples.values())
+
+
+def _decisive_examples(examples: Iterable[_Example]) -> dict[str, _Example]:
+    """Return, for each decimal mark, the first cell that is a number only with that mark."""
+    decisive: dict[str, _Example] = {}
+    for example in examples:
+        cell = example.cell
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = [mark for mark in DECIMAL_MARKS if parse_number(cell, mark) is not None]
+            if len(marks) == 1:
+                decisive.setdefault(marks[0], example)
+    return decisive
+
+
+def _is_ambiguous(cell: Any) -> bool:
+    """Return whether a cell is a different number with each decimal mark, as `1,234` is."""
+    readings = {parse_number(cell, mark) for mark in DECIMAL_MARKS}
     return len(readings) == 2 and None not in readings
 
 
-def _telling(cells: Iterable[Any]) -> dict[str, Any]:
-    """For each decimal mark, a cell that is a number only with that mark."""
-    found: dict[str, Any] = {}
-    for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            fits = [decimal for decimal in _PATTERNS if as_number(cell, decimal) is not None]
-            if len(fits) == 1:
-                found.setdefault(fits[0], cell)
-    return found
+def _is_likely_decimal(
+    mark: str, examples: Sequence[_Example], delimiter: str | None
+) -> bool | None:
+    """Return whether the `mark` in a cell like `1,234` is decimal, or None if nothing tells.
+
+    The evidence is the delimiter, which usually goes with one decimal mark, and the whole numbers
+    among the other cells.
+    """
+    texts = [cell_text(example.cell) for example in examples]
+    usual_mark = {",": ".", ";": ","}.get(delimiter or "")
+    is_usual = mark == (usual_mark or ".")
+    # A file that writes 12345 does not mark its thousands.
+    has_unmarked_thousands = any(re.fullmatch(r"-?\d{4,}", text) for text in texts)
+    # Counts that grow from under 1,000 have some cells with no mark; measurements have none.
+    has_small_counts = any(re.fullmatch(r"-?[1-9]\d{0,2}", text) for text in texts)
+    if is_usual and (has_unmarked_thousands or not has_small_counts):
+        return True
+    if usual_mark not in (None, mark) and (has_small_counts or mark == ","):
+        return False
+    return None

@@ -1,14 +1,21 @@
 """From a file's bytes to a header and rows of cells."""
 
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
 from epijax.errors import InputError, suggest
-from epijax.readers.sheets.cells import Row, Rows, Unreadable, folded, plain, uncommented
+from epijax.readers.sheets.cells import (
+    Row,
+    Rows,
+    Unreadable,
+    cell_text,
+    folded_text,
+    without_comment_mark,
+)
 from epijax.readers.sheets.delimited import DELIMITERS, has_row_names, split
 from epijax.readers.sheets.numbers import may_be_number
 from epijax.readers.sheets.workbook import is_workbook, worksheets
@@ -36,12 +43,14 @@ class Sheet:
 
     @property
     def names(self) -> list[str]:
-        return list(map(plain, uncommented(self.header[1])))
+        return list(map(cell_text, without_comment_mark(self.header[1])))
 
     def column(self, name: str) -> int:
         names, name = self.names, name.removeprefix("# ")
-        exact = [i for i, other in enumerate(names) if other == plain(name)]
-        found = exact or [i for i, other in enumerate(names) if other.casefold() == folded(name)]
+        exact = [i for i, other in enumerate(names) if other == cell_text(name)]
+        found = exact or [
+            i for i, other in enumerate(names) if other.casefold() == folded_text(name)
+        ]
         if not found:
             raise InputError(f"there is no column {name!r}. {suggest(name, filter(None, names))}")
         if len(found) > 1:
@@ -57,7 +66,7 @@ class Sheet:
         if span and may_be_number(shared):
             return Unreadable(
                 f"the cells {span} are merged, so it is unclear which of them the value "
-                f"{plain(shared)} is for; unmerge them, and give each its own"
+                f"{cell_text(shared)} is for; unmerge them, and give each its own"
             )
         return cells[column] if column < len(cells) else None
 
@@ -65,10 +74,14 @@ class Sheet:
         """A row's cells, with one for each heading."""
         return [*row[1], *["" if self.delimiter else None] * (len(self.header[1]) - len(row[1]))]
 
-    def spills(self, cells: Sequence[object]) -> bool:
-        return bool(self.delimiter) and any(map(plain, cells[len(self.header[1]) :]))
+    def cells_of(self, number: int) -> list[Any]:
+        """Return the padded cells of the row with this number. This reads the file again."""
+        return self.padded(next(row for row in self.rows() if row[0] == number))
 
-    def spill_error(self, row: Row) -> InputError:
+    def has_extra_cells(self, cells: Sequence[object]) -> bool:
+        return bool(self.delimiter) and any(map(cell_text, cells[len(self.header[1]) :]))
+
+    def extra_cells_error(self, row: Row) -> InputError:
         return InputError(
             f"row {row[0]}: it has {len(row[1])} cells under {len(self.header[1])} headings; put "
             f"quotes around any number or text with {self.delimiter!r} in it, or give every column "
@@ -78,7 +91,7 @@ class Sheet:
 
 def open_sheet(
     content: bytes,
-    is_header: Callable[[Sequence[Any]], float],
+    header_score: Callable[[Sequence[Any]], float],
     *,
     texts: Sequence[str],
     sheet: str | None,
@@ -91,7 +104,7 @@ def open_sheet(
     """
     text = "" if is_workbook(content) else read_text(content, texts, encoding)
     readings = worksheet_readings(content, sheet) if is_workbook(content) else text_readings(text)
-    candidates = {name: _below_header(whole, is_header) for name, whole in readings.items()}
+    candidates = {name: _below_header(whole, header_score) for name, whole in readings.items()}
     full = [name for name, (score, _) in candidates.items() if score >= 1]
     if is_workbook(content) and len(full) > 1:
         raise InputError(f"the worksheets {', '.join(full)} all fit; name one with data.sheet")
@@ -101,7 +114,7 @@ def open_sheet(
     number, names = best.header
     if best.delimiter and has_row_names(text, best.delimiter, names, best.rows):
         note = "the first column has no heading, and is taken as row names"
-        return replace(best, header=(number, ["", *uncommented(names)]), notes=(note,))
+        return replace(best, header=(number, ["", *without_comment_mark(names)]), notes=(note,))
     return best
 
 
@@ -124,25 +137,38 @@ def worksheet_readings(content: bytes, name: str | None) -> dict[str, Sheet]:
 
 
 def _below_header(
-    whole: Sheet, is_header: Callable[[Sequence[Any]], float]
+    whole: Sheet, header_score: Callable[[Sequence[Any]], float]
 ) -> tuple[float, Sheet | None]:
-    rows, delimiter = whole.rows, whole.delimiter
-    top: list[Row] = []
-    with suppress(InputError):  # Under the wrong delimiter, the quotes may not pair up.
-        top.extend(islice(rows(), MAX_PREAMBLE + 1))
-    if not top:
-        return -1, None
-    # A space splits titles too, so it is a delimiter only if the whole header then appears.
-    scores = [is_header(uncommented(cells)) + 1e-6 * min(len(cells), 3) for _, cells in top]
-    scores = [min(score, 1) if score >= 1 or delimiter != " " else -0.5 for score in scores]
-    index = scores.index(max(scores))
-    return scores[index], replace(
-        whole, header=top[index], rows=lambda: islice(rows(), index + 1, None)
+    """Return the best score of the first rows as a header, and the table under that row.
+
+    The first full match wins, with a score of 1. There is no table if `whole` has no rows.
+    """
+    best_score, best_index, header = -1.0, 0, None
+    for index, row in enumerate(_first_rows(whole)):
+        # Of rows that score alike, one that is split into several cells is the likelier header.
+        score = header_score(without_comment_mark(row[1])) + 1e-6 * min(len(row[1]), 3)
+        # A space splits titles too, so it is a delimiter only if the whole header then appears.
+        if score < 1 and whole.delimiter == " ":
+            score = -0.5
+        if score > best_score:
+            best_score, best_index, header = min(score, 1), index, row
+        if score >= 1:
+            break
+    if header is None:
+        return best_score, None
+    return best_score, replace(
+        whole, header=header, rows=lambda: islice(whole.rows(), best_index + 1, None)
     )
 
 
+def _first_rows(whole: Sheet) -> Iterator[Row]:
+    """Yield the rows that may be the header, as far as they can be read."""
+    with suppress(InputError):  # Under the wrong delimiter, the quotes may not pair up.
+        yield from islice(whole.rows(), MAX_PREAMBLE + 1)
+
+
 def _code_page(content: bytes, texts: Sequence[str]) -> str | None:
-    wanted = [folded(text) for text in texts if not text.isascii()]
+    wanted = [folded_text(text) for text in texts if not text.isascii()]
     if wanted and not has_known_encoding(content):
         for name in _CODE_PAGES:
             text = unicodedata.normalize("NFKC", content.decode(name, "replace")).casefold()

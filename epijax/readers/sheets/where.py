@@ -1,71 +1,117 @@
-"""Keeping the rows that have given values in given columns."""
+"""Testing rows against a spec's `where`, such as `{ location = "Pakistan" }`.
 
-from collections.abc import Sequence
+`where` names columns, and for each the values to keep. A row matches if it has one of the wanted
+values in every such column. `RowFilter` applies this test to a sheet.
+"""
+
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
 
 from epijax.errors import InputError, suggest
 from epijax.readers.sheets.cells import (
     NOT_AVAILABLE,
     Unreadable,
-    folded,
+    cell_text,
+    folded_text,
     is_spreadsheet_error,
-    plain,
-    require_no_error,
+    require_no_spreadsheet_error,
     require_readable,
 )
-from epijax.readers.sheets.numbers import as_number
+from epijax.readers.sheets.numbers import parse_number
 from epijax.readers.sheets.options import Where
 from epijax.readers.sheets.sheet import Sheet
 
-_MOST_CHOICES = 5000
+_MOST_SUGGESTED_FROM = 5000  # Distinct cells that are searched for a likely misspelling.
 
 
-class _Verdicts(dict[object, bool]):
-    """Whether each cell seen so far is one of `values`. An unreadable or broken one might be."""
+class _Match(IntEnum):
+    """Whether a cell has a wanted value. A row's match is the least of its cells' matches."""
 
-    def __init__(self, name: str, values: Sequence[str | float]) -> None:
-        self.name, self.wanted = name, values
-
-    def __missing__(self, cell: object) -> bool:
-        self[cell] = (
-            isinstance(cell, Unreadable)
-            or _is_broken(cell)
-            or any(_is(cell, v) for v in self.wanted)
-        )
-        return self[cell]
+    NO = 0
+    UNKNOWN = 1  # The cell's formula failed or was never calculated.
+    YES = 2
 
 
-class Filter:
+class _ColumnMatches(dict[object, _Match]):
+    """The match of each distinct cell seen in one column. Looking up a new cell tests it."""
+
+    def __init__(self, name: str, wanted: Sequence[str | float]) -> None:
+        self.name, self.wanted = name, wanted
+
+    def __missing__(self, cell: object) -> _Match:
+        if isinstance(cell, Unreadable):
+            match = _Match.UNKNOWN
+        elif any(_has_value(cell, value) for value in self.wanted):
+            match = _Match.YES
+        else:
+            match = _Match.UNKNOWN if _is_failed_formula(cell) else _Match.NO
+        self[cell] = match
+        return match
+
+
+class WhereMatcher:
+    """Tests the rows of one sheet against `where`, and remembers the cells that it has seen.
+
+    Attributes:
+        columns: The indices of the columns that `where` names.
+    """
+
     def __init__(self, sheet: Sheet, where: Where) -> None:
-        self.columns = {sheet.column(name): _Verdicts(name, where[name]) for name in where}
+        self._known = {sheet.column(name): _ColumnMatches(name, where[name]) for name in where}
+        self.columns = list(self._known)
 
-    def keeps(self, number: int, cells: Sequence[object]) -> bool:
-        verdicts = [known[cells[column]] for column, known in self.columns.items()]
-        if kept := all(verdicts):
-            for column, known in self.columns.items():
-                require_readable(cell := cells[column])
-                if _is_broken(cell) and not any(_is(cell, value) for value in known.wanted):
-                    require_no_error(cell, f"row {number}: its {known.name}")
-        return kept
+    def matches(
+        self, numbers: Sequence[int] | np.ndarray, cells_in: Callable[[int], Any]
+    ) -> np.ndarray:
+        """Return the boolean mask of those rows that match.
+
+        Raises `InputError` for a row that matches or not depending on a cell that cannot be read.
+
+        Args:
+            numbers: The rows' numbers in the file.
+            cells_in: Gives the rows' cells in the column with a given index.
+        """
+        matches = np.full(len(numbers), _Match.YES.value, np.uint8)
+        for column, known in self._known.items():
+            in_column = bytes(map(known.__getitem__, cells_in(column)))
+            matches = np.minimum(matches, np.frombuffer(in_column, np.uint8))
+        for index in np.flatnonzero(matches == _Match.UNKNOWN.value)[:1].tolist():
+            for column, known in self._known.items():
+                cell = cells_in(column)[index]
+                if known[cell] is _Match.UNKNOWN:
+                    require_readable(cell)
+                    require_no_spreadsheet_error(cell, f"row {numbers[index]}: its {known.name}")
+        return matches == _Match.YES.value
 
     def require_all_seen(self) -> None:
-        for known in self.columns.values():
+        """Raise `InputError` for a wanted value that no row had, since it may be misspelt."""
+        for known in self._known.values():
             for value in known.wanted:
-                if known and not any(_is(cell, value) for cell in known):
-                    choices = [plain(cell) for cell in known if plain(cell)][:_MOST_CHOICES]
+                if known and not any(_has_value(cell, value) for cell in known):
+                    choices = list(filter(None, map(cell_text, known)))[:_MOST_SUGGESTED_FROM]
                     raise InputError(
-                        f"data.where: no row has {known.name} = {plain(value)!r}. "
-                        f"{suggest(plain(value), choices)}"
+                        f"data.where: no row has {known.name} = {cell_text(value)!r}. "
+                        f"{suggest(cell_text(value), choices)}"
                     )
 
 
-def _is_broken(cell: object) -> bool:
-    """Whether a formula failed here. `#N/A` rather says that the row has no such label."""
-    return is_spreadsheet_error(cell) and folded(cell) not in NOT_AVAILABLE
+def _is_failed_formula(cell: object) -> bool:
+    """Return whether a cell is a spreadsheet's error other than `#N/A`, which means "no label"."""
+    return is_spreadsheet_error(cell) and folded_text(cell) not in NOT_AVAILABLE
 
 
-def _is(cell: object, value: str | float) -> bool:
-    """Text is compared as text, but a spreadsheet may have turned `00` into 0."""
+def _has_value(cell: object, value: str | float) -> bool:
+    """Return whether a cell equals one value of `where`, in any case and spacing.
+
+    Two texts are compared as text. If either side is a number they are also compared as numbers,
+    since a spreadsheet may have turned `00` into 0.
+    """
+    if folded_text(cell) == folded_text(value):
+        return True
     if isinstance(cell, str) and isinstance(value, str):
-        return folded(cell) == folded(value)
-    number = as_number(cell, ".")
-    return folded(cell) == folded(value) or (number is not None and number == as_number(value, "."))
+        return False
+    number = parse_number(cell, ".")
+    return number is not None and number == parse_number(value, ".")

@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING
 from xml.etree.ElementTree import iterparse
 
 from epijax.errors import InputError, suggest
-from epijax.readers.sheets.cells import Month, Row, Unreadable, folded, require_few_rows
+from epijax.readers.sheets.cells import (
+    Month,
+    Row,
+    Unreadable,
+    folded_text,
+    require_within_row_limit,
+)
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -65,7 +71,7 @@ def worksheets(content: bytes, name: str | None) -> dict[str, Worksheet]:
             found = {
                 sheet.title: _read(sheet, archive.read(sheet._worksheet_path), stale=stale)
                 for sheet in book.worksheets
-                if name is None or folded(sheet.title) == folded(name)
+                if name is None or folded_text(sheet.title) == folded_text(name)
             }
     except Exception as error:  # A damaged workbook can raise nearly anything.
         raise InputError(f"cannot read it as an .xlsx workbook: {error}") from None
@@ -80,7 +86,7 @@ def _read(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> Worksheet:
     sheet.reset_dimensions()
     rows: _Cells = {}
     for number, row in enumerate(sheet.iter_rows(), 1):
-        require_few_rows(number)
+        require_within_row_limit(number)
         if row:
             rows[number] = list(map(_value, row))
     for span in _uncalculated(xml, stale=stale):
@@ -105,6 +111,8 @@ def _read(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> Worksheet:
 
 def _value(cell: "ReadOnlyCell") -> object:
     value = cell.value
+    if isinstance(value, bool):  # As keys of a dict, TRUE and FALSE would equal 1 and 0.
+        return str(value)
     if isinstance(value, dt.date) and value.day == 1:
         shown = re.sub(r'\[.*?\]|".*?"|\\.', "", cell.number_format).lower()
         if "m" in shown and "y" in shown and "d" not in shown:

@@ -1,0 +1,159 @@
+"""From the time cells of a case file to dates or numbers, and from those to the model's time.
+
+A *moment* is a time as the file gives it: a date, or a number. Model time is the number of days, or
+of the file's units, since the *origin*, which is the moment of t = 0.
+"""
+
+import datetime as dt
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.errors import InputError
+from epijax.readers.cases.records import Records
+from epijax.readers.cases.selection import Selection
+from epijax.readers.cases.values import convert_cells
+from epijax.readers.dates.column import looks_like_date, read_dates
+from epijax.readers.dates.spellings import Unit
+from epijax.readers.sheets.cells import cell_text
+from epijax.readers.sheets.numbers import is_number
+from epijax.readers.sheets.options import CaseFile
+from epijax.readers.sheets.packed_cells import PackedCells
+
+MAX_TIMES = 100_000
+"""The most distinct times that may be kept from a case file."""
+MAX_VALUES = 20_000_000
+"""The most values of one series, over all its times and labels."""
+
+_FROM_1900_TO_1904 = dt.date(1904, 1, 1) - dt.date(1899, 12, 30)  # Between the two day zeros.
+_DAY_NUMBERS = (10_000, 80_000)  # Spreadsheet day numbers that are plausible: 1927 to 2119.
+
+Moment = Any
+"""A `datetime.date` or a float. All the moments of one file are of the same type."""
+
+
+class Span(NamedTuple):
+    """The first and the last moment to keep."""
+
+    first: Moment
+    last: Moment
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the time cells of a file mean.
+
+    Attributes:
+        by_cell: The moment of each distinct time cell. For a week or a month, its first day.
+        unit: The period that each cell names, if that is longer than a day.
+        note: How the dates were read, if that needs saying.
+    """
+
+    by_cell: Mapping[Any, Moment]
+    unit: Unit | None = None
+    note: str = ""
+
+    def distinct_in(self, records: Records) -> list[Moment]:
+        """Return the moment of each of `records.times.cells`. Two cells may have the same."""
+        return [self.by_cell[cell] for cell in records.times.cells]
+
+
+def most_times(group_count: int) -> int:
+    """Return the limit on times for a series that has this many combinations of labels."""
+    return min(MAX_TIMES, MAX_VALUES // group_count)
+
+
+def read_moments(records: Records, selection: Selection, options: CaseFile) -> Moments:
+    """Return the moments of the records' time cells, which are all numbers or all dates."""
+    sheet, cells = selection.sheet, records.times.cells
+    if options.layout == "wide":
+        rows = [sheet.header[0]] * len(cells)
+    else:
+        rows = records.rows[records.times.first_indices()].tolist()
+    heading, date_format = " ".join(options.time), options.date_format
+    if not date_format and len(options.time) < 2 and _are_mostly_numbers(cells):
+        packed = PackedCells()
+        packed.extend(cells)
+        numbers, _ = convert_cells(packed, np.array(rows), [heading], sheet, options)
+        times = numbers.ravel().tolist()
+        if not _are_day_numbers(times, heading, options):
+            return Moments(dict(zip(cells, times, strict=True)))
+        date_format = "excel"
+    first_rows = dict(zip(cells, rows, strict=True))
+    dates, unit, note = read_dates(first_rows, selection.other_times, options.time, date_format)
+    if date_format == "excel" and sheet.from_1904:
+        for cell in cells:
+            if not isinstance(cell, dt.date):
+                dates[cell] += _FROM_1900_TO_1904
+        note += ", from 1904"
+    return Moments(dates, unit, note)
+
+
+def _are_mostly_numbers(cells: Collection[Any]) -> bool:
+    """Return whether most cells are numbers, unless all of those are dates like `20200317`."""
+    numbers = list(filter(is_number, cells))
+    are_dates = all(
+        re.fullmatch(r"\d{6}|\d{8}", cell_text(cell)) and looks_like_date(cell) for cell in numbers
+    )
+    return 2 * len(numbers) > len(cells) and not are_dates
+
+
+def _are_day_numbers(times: Collection[float], heading: str, options: CaseFile) -> bool:
+    """Return whether numeric times are a spreadsheet's day numbers, and so stand for dates.
+
+    They must be plausible as such, and the spec or the column's heading must speak of dates.
+    """
+    spec_has_dates = any(
+        isinstance(value, dt.date) for value in (options.origin, options.first, options.to)
+    )
+    headed_as_dates = options.origin is None and "dat" in heading.casefold()
+    plausible = min(times) > _DAY_NUMBERS[0] and max(times) < _DAY_NUMBERS[1]
+    return plausible and (spec_has_dates or headed_as_dates)
+
+
+def span_to_keep(moments: Moments, options: CaseFile) -> Span:
+    """Return the span from the spec's `from` to its `to`, which default to the file's own ends."""
+    every = moments.by_cell.values()
+    dated = isinstance(next(iter(every)), dt.date)
+    for key, value in (("from", options.first), ("to", options.to), ("origin", options.origin)):
+        if value is not None and isinstance(value, dt.date) != dated:
+            kind = "dates, so give one like 2020-03-17" if dated else "numbers, so give a number"
+            raise InputError(f"data.{key}: the file's times are {kind}")
+    return Span(
+        min(every) if options.first is None else options.first,
+        max(every) if options.to is None else options.to,
+    )
+
+
+def choose_origin(kept: Span, first_row: int, options: CaseFile) -> Moment:
+    """Return the moment of t = 0, for data that cover the span `kept` and begin in `first_row`.
+
+    It is the spec's `origin`; or else for dates the model's origin or the first date, and for
+    numbers 0. Raises `InputError` if the data begin before it, or implausibly long after 0.
+    """
+    first, last = kept
+    origin: Moment = options.origin
+    if origin is None and isinstance(first, dt.date):
+        origin = options.model_origin or first
+    if origin is None and first > max(1000, 10 * (last - first)):
+        raise InputError(
+            f"row {first_row}: the times start at {first:g}, far from t = 0; set data.origin to "
+            "the start of the model, or data.date_format if they are dates"
+        )
+    origin = origin or 0.0
+    if first < origin and not options.early_rows:
+        raise InputError(
+            f"row {first_row}: {first} is before t = 0, which is {origin}; move data.origin "
+            "back, or leave such rows out with data.from"
+        )
+    return origin
+
+
+def model_times(moments: Collection[Moment], origin: Moment) -> np.ndarray:
+    """Return the time since `origin` of each moment, in whole days if they are dates."""
+    if isinstance(origin, dt.date):
+        return np.array([(moment - origin).days for moment in moments], float)
+    return np.array([moment - origin for moment in moments], float)
