@@ -1,4 +1,4 @@
-"""Text files, however they were saved, and figures as text."""
+"""Reading text files however they were saved, and formatting sizes and tables for people."""
 
 import codecs
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from epijax.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -16,6 +16,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's content, or raise `InputError` if it is unreadable or over `limit` bytes."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -29,9 +30,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """The text, with plain newlines. Unmarked text that is not Unicode is read as Windows-1252."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    encoding = marked or encoding or _guess(content)
+    """Return a file's text, with every kind of line ending as a plain newline.
+
+    A byte order mark decides the encoding, then `encoding`. Without either, text that is neither
+    UTF-8 nor UTF-16 is read as Windows-1252.
+    """
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    encoding = marked or encoding or _guess_encoding(content)
     try:
         text = content.decode(encoding, errors="replace" if encoding == "cp1252" else "strict")
     except (UnicodeError, LookupError) as error:
@@ -42,10 +47,18 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 
 
 def has_known_encoding(content: bytes) -> bool:
-    return content.startswith(tuple(mark for mark, _ in _MARKS)) or _guess(content) != "cp1252"
+    """Return whether the content is marked or recognised as Unicode, and so needs no code page."""
+    return (
+        content.startswith(tuple(mark for mark, _ in _BYTE_ORDER_MARKS))
+        or _guess_encoding(content) != "cp1252"
+    )
 
 
-def _guess(content: bytes) -> str:
+def _guess_encoding(content: bytes) -> str:
+    """Return the likely encoding of content that has no byte order mark.
+
+    In UTF-16, Latin letters and digits have a zero for every other byte.
+    """
     even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
     if abs(even - odd) > len(content[:2000]) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -57,7 +70,7 @@ def _guess(content: bytes) -> str:
 
 
 def in_bytes(size: float) -> str:
-    """A number of bytes in the unit that suits it, as in `1.5 MB`."""
+    """Return a number of bytes as text in the unit that suits it, as in `1.5 MB`."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -66,6 +79,6 @@ def in_bytes(size: float) -> str:
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
-    """The rows as lines of text, with their cells aligned in columns."""
+    """Return the rows as lines of text, with their cells aligned in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -148,6 +148,7 @@ def test_what_is_ambiguous_or_wrong_is_refused_by_row_and_key(content, keys, wor
             [np.nan, np.nan, 0],
         ),
         ("date;cases\n0,5;980\n1;1.234\n", {}, [0.5, 1], [980, 1234]),
+        ('date,cases\n1,"1,23,456"\n2,7\n', {}, [1, 2], [123456, 7]),
         ("date,cases\n1,1.234\n2,2.345\n", {}, [1, 2], [1.234, 2.345]),
         ("date,cases,id\n1,2,NA\n2,3,NO\n", {"where": {"id": "NA"}}, [1], [2]),
         (
@@ -174,6 +175,21 @@ def test_keys_and_evidence_settle_it(content, keys, times, values):
     series = read(content, **keys)
     assert series.times.tolist() == times
     np.testing.assert_array_equal(series.values[0], values)
+
+
+def test_a_file_of_many_blocks_is_read_as_one():
+    """Only the last row kept shows that the commas are decimal. A comment lies in a later block."""
+    rows = [f"{t}\t{area}\t{1 + t % 7},500\n" for t in range(4000) for area in "abc"]
+    rows[9000:9000] = ["# revised\n"]
+    content = "date\tarea\tcases\n" + "".join(rows) + "4000\ta\t0,5\n"
+    strata = {"area": ("area", ["b", "a"])}
+    series = read(content, strata=strata, where={"area": ["a", "b"]}, **{"from": 300})
+    values = 1.5 + np.arange(300, 4000) % 7
+    np.testing.assert_array_equal(series.values, [[[*values, np.nan], [*values, 0.5]]])
+    skipped = "skipped: 4,000 by where, 600 outside from and to, 1 as no data (first: row 9002)"
+    assert series.notes[1] == skipped
+    with pytest.raises(InputError, match="row 12003: 'some' under cases"):
+        read(content.replace("0,5", "some"), strata=strata, decimal=",", **{"from": 300})
 
 
 def test_weeks_start_where_their_calendars_say():
@@ -207,6 +223,7 @@ Source: a register of 2022
         (LINE_LIST, {"from": "2022-04-01", "to": "2022-05-03"}, range(2), [1, 0]),
         ("onset\n3\n1\npending\n3\n", {"missing": "pending"}, [1, 2, 3], [1, 0, 2]),
         ("id,onset\na,1\n,2\nTotal,2\n", {}, [1, 2], [1, 1]),
+        ("onset\n3\n1\n0\n3\n", {"missing": [0, 2]}, [1, 2, 3], [1, 0, 2]),
         ("onset\n2020-W52\n2021-W01\n2021-W01\n", {}, [0, 7, 14], [1, 0, 2]),
         ("onset\n2020-01\n2020-03\n", {}, [0, 31, 60], [1, 0, 1]),
     ],

@@ -1,1 +1,1 @@
-"""Files of values by strata, such as populations and contact matrices."""
+"""Reading files of values by strata, such as populations and contact matrices. See `read.py`."""

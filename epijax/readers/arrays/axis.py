@@ -1,7 +1,13 @@
-"""How the labels along one side of an array file fall into a stratum's."""
+"""Matching the labels along one side of an array file with those of a stratum.
+
+A *stratum* is a dimension of the model, such as age, with labels such as "0-19". A file's label may
+be one of the stratum's; or with `combine = "sum"` a finer age band inside one, such as "0-4". Each
+of these is a *part*: one position along that side of the array as it is read. The parts are then
+summed into the stratum's labels, which are their *targets*. Any other label is skipped.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -9,27 +15,29 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from epijax.errors import InputError, about
-from epijax.readers.labels.age_bands import Band, parse_band, undated
+from epijax.readers.labels.age_bands import Band, bands_mistaken_for_date, parse_band
 from epijax.readers.labels.matching import Labels, date_hint, quoted_list
 from epijax.readers.sheets.cells import cell_text, is_footer, require_no_spreadsheet_error
 from epijax.readers.sheets.options import ArrayFile
 
 
 class Stratum(Labels):
+    """A stratum's labels, with its `name` and their number, `size`."""
+
     def __init__(self, name: str, labels: Sequence[str]) -> None:
         super().__init__(labels)
         self.name, self.size = name, len(labels)
 
 
 class FoundLabel(NamedTuple):
-    """A label of the file, and the row where it first stands."""
+    """A label of the file, and the number of the row where it first stands."""
 
     label: object
     row: int
 
 
 class _Part(NamedTuple):
-    """One of the stratum's labels, or a finer band within it."""
+    """The stratum's label with the index `target`, or a `finer` band inside that label."""
 
     target: int
     finer: Band | None = None
@@ -37,12 +45,14 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
-    """The file's labels name parts, and the parts add up to the stratum's labels.
+    """How the labels along one side of a file become those of a stratum.
 
     Attributes:
-        parts: For each of the file's labels, its part, or -1 if it is skipped.
-        targets: For each part, the index of the stratum's label; in order, and none is left out.
-        names: For each part, its label.
+        parts: For each of the file's labels, the index of its part, or -1 if it is skipped.
+        targets: For each part, the index of the stratum's label. They are sorted, and every label
+            has a part, even one that the file lacks.
+        names: For each part, its label, for messages.
+        notes: For the user, on what was skipped, respelt or summed.
     """
 
     parts: np.ndarray
@@ -52,184 +62,219 @@ class Axis:
 
     @classmethod
     def in_order(cls, stratum: Stratum) -> Self:
+        """Return the axis of a side without labels, which is taken in the stratum's order."""
         return cls(np.arange(stratum.size), np.arange(stratum.size), stratum.labels)
 
     @classmethod
     def match(
         cls, found: Sequence[FoundLabel], stratum: Stratum, place: str, options: ArrayFile
     ) -> Self:
-        """`place` says where the labels stand, as in "under age"."""
+        """Return the axis of a side with the labels `found`.
+
+        Raises `InputError` if they leave out some of the stratum and `fill` is not meant for that.
+        `place` tells messages where the labels stand, as in "under age".
+        """
         # With a sum and a fill, single ages with gaps add up to the same, and need no guess.
         sparse = options.combine and options.fill is not None
         respelt = stratum.respell([entry.label for entry in found], place, lower_limits=not sparse)
         found = [FoundLabel(respelt.get(label, label), row) for label, row in found]
-        parts = [_part(entry, stratum, options) for entry in found]
-        named = {part: entry for part, entry in zip(parts, found, strict=True) if part}
+        parts = [_find_part(entry, stratum, options) for entry in found]
+        matched = {part: entry for part, entry in zip(parts, found, strict=True) if part}
         skipped = [entry for part, entry in zip(parts, found, strict=True) if not part]
-        absent, partial = _lacking(named, stratum)
+        absent, gaps = _uncovered(matched, stratum)
         if absent or options.combine or options.fill is not None:  # Then a lost row would not show.
             for label, row in skipped:
                 require_no_spreadsheet_error(label, f"row {row}: the label {place}")
-        if absent or partial:
-            _explain(absent, partial, skipped, stratum, place, options)
-        order = sorted([*named, *map(_Part, absent)], key=lambda p: (p.target, p.finer or ()))
-        index = {part: i for i, part in enumerate(order)}
-        notes = [
-            f"the date {cell_text(entry.label)!r} in row {entry.row} is taken as a band of "
-            f"{stratum.labels[part.target]!r} that a spreadsheet changed"
-            for part, entry in named.items()
-            if cell_text(entry.label) != stratum.labels[part.target] and undated(entry.label)
-        ]
-        if respelt:
-            notes.append(
-                f"{quoted_list(respelt)} {place}: taken as {quoted_list(respelt.values())}"
-            )
+        if absent or gaps:
+            _require_no_unfit_band([*absent, *gaps], skipped, stratum)
+            _require_fill_applies(absent, gaps, skipped, stratum, place, options)
         if skipped and options.combine:
-            _require_bands(skipped, stratum)
+            _require_no_ages_between_labels(skipped, stratum)
+
+        order = sorted([*matched, *map(_Part, absent)], key=lambda p: (p.target, p.finer or ()))
+        notes = _notes_on_dates(matched, stratum)
+        if respelt:
+            spellings = quoted_list(respelt.values())
+            notes.append(f"{quoted_list(respelt)} {place}: taken as {spellings}")
         if skipped:
             labels = quoted_list(entry.label for entry in skipped)
             notes.append(f"skipped {place}, as {stratum.name} has no such label: {labels}")
-        if any(part.finer for part in named):
-            notes.append(f"{len(named):,} bands {place} are summed into those of {stratum.name}")
-            notes += _open_ends(order, skipped, stratum)
+        if any(part.finer for part in matched):
+            notes.append(f"{len(matched):,} bands {place} are summed into those of {stratum.name}")
+            notes += _notes_on_oldest_band(order, skipped, stratum)
+        index_of = {part: index for index, part in enumerate(order)}
         return cls(
-            np.array([index[part] if part else -1 for part in parts], int),
-            np.array([part.target for part in order]),
-            [cell_text(named[p].label) if p.finer else stratum.labels[p.target] for p in order],
-            notes,
+            parts=np.array([index_of[part] if part else -1 for part in parts], int),
+            targets=np.array([part.target for part in order]),
+            names=[
+                cell_text(matched[part].label) if part.finer else stratum.labels[part.target]
+                for part in order
+            ],
+            notes=notes,
         )
 
     def sum_parts(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Return `values` with the parts along `axis` added up into the stratum's labels."""
         starts = np.flatnonzero(np.diff(self.targets, prepend=-1))
         return values if len(starts) == len(self.targets) else np.add.reduceat(values, starts, axis)
 
 
-def _part(entry: FoundLabel, stratum: Stratum, options: ArrayFile) -> _Part | None:
+def _find_part(entry: FoundLabel, stratum: Stratum, options: ArrayFile) -> _Part | None:
+    """Return the part that a label of the file stands for, or None if it is to be skipped."""
     with about(f"row {entry.row}"):
         if (index := stratum.find(entry.label)) is not None:
             return _Part(index)
     if not options.combine:
         return None
-    dated = undated(entry.label)
-    span = parse_band(entry.label) or (dated.pop() if len(dated) == 1 else None)
-    if span and len(near := stratum.overlapping(span)) == 1:
-        return _Part(near[0], span) if span.within(stratum.bands[near[0]] or span) else None
+    from_date = bands_mistaken_for_date(entry.label)
+    band = parse_band(entry.label) or (from_date.pop() if len(from_date) == 1 else None)
+    if band and len(targets := stratum.overlapping(band)) == 1:
+        return _Part(targets[0], band) if band.within(stratum.bands[targets[0]] or band) else None
     return None
 
 
-def _require_bands(skipped: Sequence[FoundLabel], stratum: Stratum) -> None:
-    """Refuse to skip the ages between labels like 0, 5 and 10, which are meant as lower limits."""
-    ages = [span.low for span in stratum.bands if span and span.high - span.low == 1]
-    if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
-        return
-    for label, row in skipped:
-        if (span := parse_band(label)) and span.high <= ages[-1]:
-            raise InputError(
-                f"row {row}: {cell_text(label)!r} would be left out of the sum, since the labels of "
-                f"{stratum.name} are single numbers; write them as bands, like 0-4 and 75+, or "
-                "keep only the rows you want with where"
-            )
-
-
-def _lacking(
-    named: dict[_Part, FoundLabel], stratum: Stratum
+def _uncovered(
+    matched: Mapping[_Part, FoundLabel], stratum: Stratum
 ) -> tuple[list[int], dict[int, float]]:
-    """The labels that have no part; and for those with a gap, the first age that is left out."""
-    pieces = defaultdict(list)
-    for part, entry in named.items():
-        pieces[part.target].append((part.finer or stratum.bands[part.target], entry))
-    partial = {}
-    for target in {part.target for part in named if part.finer}:
+    """Return the targets that have no part, and the first age left out of each that has a gap.
+
+    Raises `InputError` if two parts of a target overlap.
+    """
+    by_target = defaultdict(list)
+    for part, entry in matched.items():
+        by_target[part.target].append((part.finer or stratum.bands[part.target], entry))
+    gaps = {}
+    for target in {part.target for part in matched if part.finer}:
         whole = stratum.bands[target]
-        ordered = sorted(((span, e) for span, e in pieces[target] if span), key=lambda p: p[0])
         assert whole is not None
-        for (a, first), (b, second) in pairwise(ordered):
-            if a.overlaps(b):
+        pieces = [(band, entry) for band, entry in by_target[target] if band]
+        pieces.sort(key=lambda piece: piece[0])
+        for (younger, first), (older, second) in pairwise(pieces):
+            if younger.overlaps(older):
                 raise InputError(
                     f"rows {first.row} and {second.row}: {cell_text(first.label)!r} and "
                     f"{cell_text(second.label)!r} overlap, so a sum would count people twice; keep "
                     "one set of bands, with where or by removing the other"
                 )
-        reached = whole.low
-        for span, _ in ordered:
-            reached = span.high if span.low == reached else reached
+        covered_to = whole.low
+        for band, _ in pieces:
+            covered_to = band.high if band.low == covered_to else covered_to
         # The oldest band of a file may be closed though the stratum's is open.
-        if reached < min(whole.high, max(ordered[-1][0].high, whole.low)) or (
-            reached < whole.high < np.inf
-        ):
-            partial[target] = reached
-    return [index for index in range(stratum.size) if index not in pieces], partial
+        needed_to = whole.high if whole.high < np.inf else pieces[-1][0].high
+        if covered_to < needed_to:
+            gaps[target] = covered_to
+    return [index for index in range(stratum.size) if index not in by_target], gaps
 
 
-def _open_ends(
-    order: Sequence[_Part], skipped: Sequence[FoundLabel], stratum: Stratum
-) -> list[str]:
-    """A note if the file's oldest band is closed. Then no skipped label may look like an age."""
-    notes = []
-    for target, oldest in {part.target: part.finer for part in order}.items():
-        whole = stratum.bands[target]
-        if not (oldest and whole and oldest.high < whole.high == np.inf):
+def _require_no_unfit_band(
+    targets: Sequence[int], skipped: Sequence[FoundLabel], stratum: Stratum
+) -> None:
+    """Raise `InputError` if a skipped band holds ages of the `targets`, which the file lacks.
+
+    Such a band either straddles the edge of a label, or is finer and needs `combine`.
+    """
+    lacking = list(filter(None, (stratum.bands[target] for target in targets)))
+    lacking_wide = [whole for whole in lacking if whole.high - whole.low > 1]
+    finer = None
+    for entry in skipped:
+        if not (band := parse_band(entry.label)):
             continue
-        for label, row in skipped:
-            if any(map(str.isdigit, cell_text(label))) and not (
-                parse_band(label) or is_footer(label)
-            ):
+        is_all_ages = band.low == 0 and band.high == np.inf
+        for whole in lacking if band.high - band.low > 1 else lacking_wide:
+            if band.within(whole) and len(stratum.overlapping(band)) == 1:
+                finer = finer or entry
+            elif band.overlaps(whole) and not is_all_ages:
+                labels = quoted_list(stratum.labels[i] for i in stratum.overlapping(band))
                 raise InputError(
-                    f"row {row}: cannot read {cell_text(label)[:60]!r} as a band, which "
-                    f"{stratum.labels[target]!r} may need; write it like 90+, or remove the row"
+                    f"row {entry.row}: the band {cell_text(entry.label)!r} straddles the edge of "
+                    f"{labels} in {stratum.name}, and cannot be split; give {stratum.name} bands "
+                    "that the file's fit into"
                 )
-        notes.append(f"{stratum.labels[target]!r} has no ages above {oldest.high - 1:g}")
-    return notes
+    if finer:
+        raise InputError(
+            f"row {finer.row}: {cell_text(finer.label)!r} is finer than the bands of "
+            f'{stratum.name}, which are {quoted_list(stratum.labels)}; set combine = "sum" to add '
+            "such bands up"
+        )
 
 
-def _explain(
+def _require_fill_applies(
     absent: Sequence[int],
-    partial: dict[int, float],
+    gaps: Mapping[int, float],
     skipped: Sequence[FoundLabel],
     stratum: Stratum,
     place: str,
     options: ArrayFile,
 ) -> None:
-    """Refuse the labels that are lacking, unless `fill` is plainly meant for them."""
-    lacking = [(i, own) for i in (*absent, *partial) if (own := stratum.bands[i])]
-    wide = [(i, own) for i, own in lacking if own.high - own.low > 1]
-    finer = None
-    for entry in skipped:
-        if not (span := parse_band(entry.label)):
-            continue
-        for _, own in lacking if span.high - span.low > 1 else wide:
-            if span.within(own) and len(stratum.overlapping(span)) == 1:
-                finer = finer or entry
-            elif span.overlaps(own) and not (span.low == 0 and span.high == np.inf):
-                near = quoted_list(stratum.labels[i] for i in stratum.overlapping(span))
-                raise InputError(
-                    f"row {entry.row}: the band {cell_text(entry.label)!r} straddles the edge of "
-                    f"{near} in {stratum.name}, and cannot be split; give {stratum.name} bands "
-                    "that the file's fit into"
-                )
-    if finer:
-        raise InputError(
-            f"row {finer.row}: {cell_text(finer.label)!r} is finer than the bands of {stratum.name}, "
-            f'which are {quoted_list(stratum.labels)}; set combine = "sum" to add such bands up'
-        )
-    others = [entry.label for entry in skipped if not is_footer(entry.label)]
-    hint = date_hint(others)
-    if partial and (options.fill != 0 or others):
-        target, age = min(partial.items())
+    """Raise `InputError` for the `absent` targets and the `gaps`, unless `fill` is meant for them.
+
+    It is not taken to be if the file has an unknown label, since that could be a misspelling.
+    """
+    unknown = [entry.label for entry in skipped if not is_footer(entry.label)]
+    hint = date_hint(unknown)
+    if gaps and (options.fill != 0 or unknown):
+        target, age = min(gaps.items())
         raise InputError(
             f"the bands {place} leave out {age:g}, which is part of {stratum.labels[target]!r} in "
             f"{stratum.name}; add it, or set fill = 0 if there are none.{hint}"
         )
-    if absent and (options.fill is None or others):
+    if absent and (options.fill is None or unknown):
         labels = quoted_list(stratum.labels[index] for index in absent)
-        remedy = (
-            f"It has {quoted_list(others)}, which {stratum.name} lacks; spell the labels alike"
-            + (
-                ""
-                if options.fill is None
-                else ", or leave those out with where, so that fill applies"
+        remedy = "Add what is absent, or give its value with fill"
+        if unknown:
+            remedy = (
+                f"It has {quoted_list(unknown)}, which {stratum.name} lacks; spell the labels alike"
             )
-            if others
-            else "Add what is absent, or give its value with fill"
-        )
+            if options.fill is not None:
+                remedy += ", or leave those out with where, so that fill applies"
         raise InputError(f"the file has no {labels} of {stratum.name} {place}. {remedy}.{hint}")
+
+
+def _require_no_ages_between_labels(skipped: Sequence[FoundLabel], stratum: Stratum) -> None:
+    """Raise `InputError` if a sum would skip the ages between a stratum's labels like 0, 5 and 10.
+
+    The user means such labels as the lower limits of bands, but they stand for single years.
+    """
+    ages = [band.low for band in stratum.bands if band and band.high - band.low == 1]
+    if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
+        return
+    for label, row in skipped:
+        if (band := parse_band(label)) and band.high <= ages[-1]:
+            raise InputError(
+                f"row {row}: {cell_text(label)!r} would be left out of the sum, since the labels "
+                f"of {stratum.name} are single numbers; write them as bands, like 0-4 and 75+, or "
+                "keep only the rows you want with where"
+            )
+
+
+def _notes_on_dates(matched: Mapping[_Part, FoundLabel], stratum: Stratum) -> list[str]:
+    """Return a note for each label that was a date, such as `9-May`, and is taken as a band."""
+    return [
+        f"the date {cell_text(label)!r} in row {row} is taken as a band of "
+        f"{stratum.labels[part.target]!r} that a spreadsheet changed"
+        for part, (label, row) in matched.items()
+        if cell_text(label) != stratum.labels[part.target] and bands_mistaken_for_date(label)
+    ]
+
+
+def _notes_on_oldest_band(
+    parts: Sequence[_Part], skipped: Sequence[FoundLabel], stratum: Stratum
+) -> list[str]:
+    """Return a note if the last of the sorted `parts` of an open band, like 75+, is closed.
+
+    A skipped label with a digit may then be the missing oldest band, so it raises `InputError`.
+    """
+    notes = []
+    for target, oldest in {part.target: part.finer for part in parts}.items():
+        whole = stratum.bands[target]
+        if not (oldest and whole and oldest.high < whole.high == np.inf):
+            continue
+        for label, row in skipped:
+            text = cell_text(label)
+            if any(map(str.isdigit, text)) and not (parse_band(label) or is_footer(label)):
+                raise InputError(
+                    f"row {row}: cannot read {text[:60]!r} as a band, which "
+                    f"{stratum.labels[target]!r} may need; write it like 90+, or remove the row"
+                )
+        notes.append(f"{stratum.labels[target]!r} has no ages above {oldest.high - 1:g}")
+    return notes

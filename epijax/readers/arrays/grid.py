@@ -1,4 +1,9 @@
-"""Array files that look like the array: bare numbers, or with labels down the side or on top."""
+"""Reading array files that look like the array: a *grid* of numbers, with or without labels.
+
+The spec names no columns of such a file. `number_block.py` finds the numbers, and `margins.py`
+tells which of their first row and column are labels. This module matches those labels with the
+strata (the model's dimensions, such as age) and converts the numbers.
+"""
 
 from collections.abc import Sequence
 from itertools import chain, islice
@@ -8,121 +13,136 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
 from epijax.readers.arrays.entries import EntryConverter, FileEntries, empty_entries
-from epijax.readers.arrays.margins import Margins, of_matrix, of_vector
+from epijax.readers.arrays.margins import Margins, matrix_margins, vector_margins
 from epijax.readers.arrays.number_block import NumberBlock, find_block
 from epijax.readers.labels.matching import quoted_list
 from epijax.readers.sheets.cells import Row
 from epijax.readers.sheets.options import ArrayFile
 from epijax.readers.sheets.sheet import Sheet
 
-_BLOCK = 20_000  # Cells converted at once.
+_CELLS_AT_ONCE = 20_000  # How many are converted together, so that few are held as text.
 
 
 def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> FileEntries:
+    """Return the entries of a matrix for two `strata`, or of a vector for one."""
     block = find_block(sheet, strata, options)
+    # A vector is read as a matrix whose other side is a nameless stratum of one label.
     if len(strata) == 2:
-        margins = of_matrix(block, *strata)
-        _require_size(margins, strata, options)
-        down, across = _axes(margins, strata, options)
+        margins, sides = matrix_margins(block, *strata), list(strata)
     else:
-        margins, lying = of_vector(block, strata[0], options)
-        pair = [Stratum("", [""]), strata[0]] if lying else [strata[0], Stratum("", [""])]
-        _require_size(margins, pair, options)
-        down, across = _axes(margins, pair, options)
+        margins, is_row = vector_margins(block, strata[0], options)
+        sides = [Stratum("", [""]), strata[0]] if is_row else [strata[0], Stratum("", [""])]
+    _require_size(margins, sides, options)
+    down, across = _match_axes(margins, sides, options)
     converter = EntryConverter(options.decimal, block.sheet.delimiter)
-    values = empty_entries([down, across])
-    used = np.flatnonzero(across.parts >= 0)
-    lines = [line for line, part in zip(margins.lines, down.parts, strict=True) if part >= 0]
-    rows, parts = block.rows(lines), down.parts[down.parts >= 0]
-    step = 1 + _BLOCK // margins.width
-    for start in range(0, len(lines), step):
-        some = list(islice(rows, step))
-        cells = list(chain.from_iterable(_values(block, margins, row) for row in some))
-        numbers = converter.convert(
-            cells, np.repeat([row[0] for row in some], margins.width).tolist()
-        )
-        places = np.ix_(parts[start : start + step], across.parts[used])
-        values[places] = numbers.reshape(len(some), -1)[:, used]
-
-    axes = [down, across] if len(strata) == 2 else [across if lying else down]
+    matrix = _read_matrix(block, margins, down, across, converter)
+    axes = [axis for axis, side in zip((down, across), sides, strict=True) if side in strata]
+    shape = [len(axis.targets) for axis in axes]
 
     def source(index: tuple[int, ...]) -> tuple[int, object] | None:
-        i, j = index if len(index) == 2 else (0, *index) if lying else (*index, 0)
+        i, j = divmod(int(np.ravel_multi_index(index, shape)), matrix.shape[1])
         if i not in down.parts or j not in across.parts:
             return None
         row = next(block.rows([margins.lines[down.parts.tolist().index(i)]]))
-        return row[0], _values(block, margins, row)[across.parts.tolist().index(j)]
+        return row[0], _value_cells(block, margins, row)[across.parts.tolist().index(j)]
 
     notes = [*block.sheet.notes, *margins.notes, *converter.notes]
     if block.below:
         notes.append(f"skipped as no data: {len(block.below)} rows from row {block.below[0]}")
-    return FileEntries(values.reshape([len(axis.targets) for axis in axes]), axes, source, notes)
+    return FileEntries(matrix.reshape(shape), axes, source, notes)
 
 
-def _values(block: NumberBlock, margins: Margins, row: Row) -> Sequence[object]:
+def _read_matrix(
+    block: NumberBlock, margins: Margins, down: Axis, across: Axis, converter: EntryConverter
+) -> np.ndarray:
+    """Return the block's numbers, with rows and columns placed as `down` and `across` say."""
+    matrix = empty_entries([down, across])
+    used_columns = np.flatnonzero(across.parts >= 0)
+    lines = [line for line, part in zip(margins.lines, down.parts, strict=True) if part >= 0]
+    rows, row_parts = block.rows(lines), down.parts[down.parts >= 0]
+    step = 1 + _CELLS_AT_ONCE // margins.width
+    for start in range(0, len(lines), step):
+        some = list(islice(rows, step))
+        cells = list(chain.from_iterable(_value_cells(block, margins, row) for row in some))
+        row_numbers = np.repeat([number for number, _ in some], margins.width).tolist()
+        values = converter.convert(cells, row_numbers).reshape(len(some), -1)
+        places = np.ix_(row_parts[start : start + step], across.parts[used_columns])
+        matrix[places] = values[:, used_columns]
+    return matrix
+
+
+def _value_cells(block: NumberBlock, margins: Margins, row: Row) -> Sequence[object]:
+    """Return a row's cells without its label, padded to the width. Merged numbers are marked."""
     number, cells = row
     values = list(cells[margins.left : margins.left + margins.width])
     values += [""] * (margins.width - len(values))
-    for j, column in enumerate(
-        block.columns[margins.left :][: len(values)] if block.sheet.merged else ()
-    ):
-        if (number, column) in block.sheet.merged:
-            values[j] = block.sheet.value((number, ()), column)
+    if block.sheet.merged:
+        for index, column in enumerate(block.columns[margins.left :][: margins.width]):
+            if (number, column) in block.sheet.merged:
+                values[index] = block.sheet.value((number, ()), column)
     return values
 
 
 def _require_size(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> None:
-    """A side without labels must be as long as its stratum."""
-    size, wanted = (len(margins.lines), margins.width), tuple(s.size for s in strata)
-    sides = (margins.down, margins.across)
-    if strata[0].labels == strata[1].labels and any(sides) and size[0] == size[1]:
+    """Raise `InputError` unless each side without labels is as long as its stratum.
+
+    A square matrix over one set of labels needs them on only one of its sides.
+    """
+    size, wanted = (len(margins.lines), margins.width), tuple(stratum.size for stratum in strata)
+    labelled = (bool(margins.down), bool(margins.across))
+    if strata[0].labels == strata[1].labels and any(labelled) and size[0] == size[1]:
         return
-    if all(side or a == b for side, a, b in zip(sides, size, wanted, strict=True)):
+    if all(labelled[side] or size[side] == wanted[side] for side in (0, 1)):
         return
     named = [stratum for stratum in strata if stratum.name]
     has = " x ".join(f"{n:,}" for n, stratum in zip(size, strata, strict=True) if stratum.name)
+    needs = " x ".join(f"{stratum.size:,}" for stratum in named)
     remedy = "give the strata the file's labels, or use a file that has theirs"
     if len(named) == 2 and size == wanted[::-1]:
-        remedy = _turn(options)
-    elif not any(sides) and options.combine:
+        remedy = _transpose_remedy(options)
+    elif not any(labelled) and options.combine:
         remedy += "; combine needs labels in the file"
     labels = "; ".join(dict.fromkeys(f"{s.name} is {quoted_list(s.labels)}" for s in named))
     raise InputError(
         f"it has {has} numbers in rows {margins.lines[0].number} to {margins.lines[-1].number}, "
-        f"but {' by '.join(s.name for s in named)} needs {' x '.join(f'{s.size:,}' for s in named)}"
-        f" ({labels}); {remedy}"
+        f"but {' by '.join(stratum.name for stratum in named)} needs {needs} ({labels}); {remedy}"
     )
 
 
-def _turn(options: ArrayFile) -> str:
+def _transpose_remedy(options: ArrayFile) -> str:
+    """Return the advice for a matrix that seems to be the wrong way round."""
     change = "leave out transpose" if options.transpose else "set transpose = true"
     return f"if its rows and columns are the other way round, {change}"
 
 
-def _axes(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> list[Axis]:
+def _match_axes(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> list[Axis]:
+    """Return the axes of the rows and of the columns, from their labels or else in order."""
     (rows, columns), down, across = strata, margins.down, margins.across
     if rows.labels == columns.labels and len(margins.lines) == margins.width:
         down, across = down or across, across or down
     elif rows.name and columns.name:
-        for side, own, other in ((down, rows, columns), (across, columns, rows)):
-            if side and not _any_of(side, own) and _any_of(side, other):
+        for side, expected, other in ((down, rows, columns), (across, columns, rows)):
+            if side and not _has_label_of(side, expected) and _has_label_of(side, other):
                 raise InputError(
-                    f"row {side[0].row}: {quoted_list(entry.label for entry in side)} are labels of "
-                    f"{other.name}, where those of {own.name} should be; {_turn(options)}"
+                    f"row {side[0].row}: {quoted_list(entry.label for entry in side)} are labels "
+                    f"of {other.name}, where those of {expected.name} should be; "
+                    f"{_transpose_remedy(options)}"
                 )
     axes = []
     for side, stratum in ((down, rows), (across, columns)):
         place = "in the first column" if side is margins.down else "in the headings"
         axes.append(Axis.match(side, stratum, place, options) if side else Axis.in_order(stratum))
-        _require_once(side, axes[-1])
+        _require_no_repeat(side, axes[-1])
     return axes
 
 
-def _any_of(side: Sequence[FoundLabel], stratum: Stratum) -> bool:
+def _has_label_of(side: Sequence[FoundLabel], stratum: Stratum) -> bool:
+    """Return whether any label along a side is one of the stratum's."""
     return any(stratum.find(entry.label) is not None for entry in side)
 
 
-def _require_once(side: Sequence[FoundLabel], axis: Axis) -> None:
+def _require_no_repeat(side: Sequence[FoundLabel], axis: Axis) -> None:
+    """Raise `InputError` if two labels along a side mean the same, however they are spelt."""
     seen: dict[int, FoundLabel] = {}
     for entry, part in zip(side, axis.parts, strict=False):
         if part >= 0 and (first := seen.setdefault(part, entry)) is not entry:

@@ -1,11 +1,11 @@
-"""A stratum's labels from a column of a file."""
+"""Taking the labels of a stratum, such as a model's regions, from a column of a file."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 from epijax.errors import InputError
 from epijax.readers.arrays.number_block import is_text
-from epijax.readers.labels.age_bands import parse_band, undated
+from epijax.readers.labels.age_bands import bands_mistaken_for_date, parse_band
 from epijax.readers.labels.matching import date_hint, quoted_list
 from epijax.readers.sheets.cells import (
     Row,
@@ -21,7 +21,11 @@ from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import Sheet
 
 
-def labels_in(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, ...]:
+def labels_in_column(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, ...]:
+    """Return the distinct labels under the heading `name`, in the rows that `where` keeps.
+
+    Raises `InputError` for a label that is empty, broken, wrongly repeated or turned into a date.
+    """
     column = sheet.column(name)
     rows = _without_remarks(list(RowFilter(sheet, options.where).rows()), column)
     texts: dict[object, str] = {}
@@ -34,32 +38,36 @@ def labels_in(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, ...]:
                 raise InputError(f"row {number}: it has no label under {name}; fill that in")
     if not texts:
         raise InputError(f"there are no labels under {name}")
-    if any(map(parse_band, texts)) and any(map(undated, texts)):
-        row = next(number for number, cells in rows if undated(cells[column]))
+    if any(map(parse_band, texts)) and any(map(bands_mistaken_for_date, texts)):
+        row = next(number for number, cells in rows if bands_mistaken_for_date(cells[column]))
         raise InputError(f"row {row}: there is a date among the labels.{date_hint(texts)}")
     labels = [texts[cells[column]] for _, cells in rows]
-    _check_repeats(rows, labels, column)
+    _require_distinct(rows, labels, column)
     return tuple(dict.fromkeys(labels))
 
 
 def _without_remarks(rows: list[Row], column: int) -> list[Row]:
-    """Less a row of units under the header, and totals and footnotes at the end."""
+    """Return the rows without one of units at their top, or totals and footnotes at their end."""
 
-    def numbers(row: Row) -> int:
+    def number_count(row: Row) -> int:
         return sum(map(may_be_number, row[1]))
 
-    def alone(row: Row) -> bool:
+    def has_one_cell(row: Row) -> bool:
         return sum(bool(cell_text(cell)) for cell in row[1]) == 1
 
-    sample = rows[len(rows) // 2]
+    typical = rows[len(rows) // 2]
     while rows:
         last = rows[-1]
-        total = is_footer(last[1][0]) or is_footer(last[1][column])
-        note = alone(last) and not alone(sample) and len(cell_text(last[1][0]).split()) > 3
-        if not (total or note):
+        is_total = is_footer(last[1][0]) or is_footer(last[1][column])
+        is_note = (
+            has_one_cell(last)
+            and not has_one_cell(typical)
+            and len(cell_text(last[1][0]).split()) > 3
+        )
+        if not (is_total or is_note):
             break
         rows.pop()
-    if len(rows) < 3 or numbers(rows[0]) or not all(map(numbers, rows[1:50])):
+    if len(rows) < 3 or number_count(rows[0]) or not all(map(number_count, rows[1:50])):
         return rows
     # A row of missing values is a label's; units are words.
     if not cell_text(rows[0][1][column]):
@@ -68,8 +76,12 @@ def _without_remarks(rows: list[Row], column: int) -> list[Row]:
     return rows[1:] if any(is_text(top) and may_be_number(cell) for top, cell in pairs) else rows
 
 
-def _check_repeats(rows: Sequence[Row], labels: Sequence[str], column: int) -> None:
-    """Labels may repeat only as in a long file: most of them, and in rows that differ."""
+def _require_distinct(rows: Sequence[Row], labels: Sequence[str], column: int) -> None:
+    """Raise `InputError` if labels differ only in case, or repeat by mistake.
+
+    Repeats are expected in a file with a row for each label and year, say. The sign of one is that
+    most labels repeat, in rows that differ.
+    """
     counts = Counter(map(folded_text, set(labels)))
     if alike := [label for label in dict.fromkeys(labels) if counts[folded_text(label)] > 1]:
         raise InputError(f"the labels {quoted_list(alike)} differ only in case; spell them alike")

@@ -1,4 +1,10 @@
-"""Telling labels from numbers at the edges of a block. Labels may be numbers too."""
+"""Telling which edges of a block of numbers are labels, in a file that looks like its array.
+
+The *margins* are the labels down the first column and along the top; either may be absent. Labels
+can be numbers themselves, such as ages, and R and pandas add row numbers and headings like `X1`
+that are no labels. So the evidence is the block's size, and the labels that the model's strata
+(its dimensions, such as age) have. `grid.py` calls this, and then reads the values.
+"""
 
 import re
 from collections.abc import Sequence
@@ -16,9 +22,15 @@ from epijax.readers.sheets.options import ArrayFile
 
 @dataclass(frozen=True)
 class Margins:
-    """The values fill `width` columns of `lines`, after `left` columns of labels.
+    """Where a block's values stand, and the labels beside them.
 
-    `down` and `across` are the labels of the rows and of the columns, or empty if there are none.
+    Attributes:
+        lines: The rows that hold values.
+        left: How many columns, 0 or 1, stand before the values and hold labels or row numbers.
+        width: How many columns of values there are.
+        down: The label of each row, or nothing if the rows have none.
+        across: The label of each column, or nothing if the columns have none.
+        notes: For the user, on what was assumed.
     """
 
     lines: Sequence[Line]
@@ -29,46 +41,27 @@ class Margins:
     notes: Sequence[str] = ()
 
 
-def of_matrix(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
-    lines, header = block.lines, _heading(block, columns)
-    named = header and _known(header[1], columns)
-    if (
-        len(lines) > 1
-        and not named
-        and _is_header(top := block.cells(lines[0]), lines, rows, columns)
-    ):
-        lines, header = lines[1:], (lines[0].number, top)
-    side, width = [line.start[0] for line in lines], max(line.width for line in lines)
-    headings = _trimmed(header[1]) if header else []
+def matrix_margins(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
+    """Return the margins of a matrix that is by the strata `rows` and `columns`."""
+    lines, header = block.lines, _header_above(block, columns)
+    if len(lines) > 1 and not (header and _count_labels(header[1], columns)):
+        top = block.cells(lines[0])
+        if _is_header(top, lines, rows, columns):
+            lines, header = lines[1:], (lines[0].number, top)
+    first_column, width = [line.start[0] for line in lines], max(line.width for line in lines)
+    headings = _without_trailing_blanks(header[1]) if header else []
     # The top left cell is empty or left out, as it is above a column of labels.
-    cornered = bool(headings) and (not cell_text(headings[0]) or len(headings) == width - 1)
-    left = int(
-        cornered
-        or 2 * sum(map(is_text, side)) > len(side)
-        or (width > columns.size and _known(side, rows) == len(side))
-        or (bool(headings) and _same(headings[1:], side))
-        or (
-            _known(headings[1:], columns) > 0
-            and is_text(headings[0])
-            and not _is_label(headings[0], columns)
-        )
-    )
+    has_corner = bool(headings) and (not cell_text(headings[0]) or len(headings) == width - 1)
+    left = int(has_corner or _is_label_column(first_column, headings, width, rows, columns))
     headings = headings if len(headings) < width else headings[left:]
     width = max(width - left, len(headings))
-    _require_even(block, lines, left + width)
+    _require_full_rows(block, lines, left + width)
 
-    down = [FoundLabel(line.start[0], line.number) for line in lines] if left else []
-    down = [] if cornered and _counts(side, rows) else down
-    across = [FoundLabel(cell, header[0]) for cell in headings] if header else []
-    if (
-        _counts(headings, columns)
-        or (down and _are_mangled(headings, side, columns))
-        or (
-            not down
-            and not any(_is_label(cell, columns) or _known([cell], rows) for cell in headings)
-        )
-    ):
-        across = []
+    down, across = [], []
+    if left and not (has_corner and _are_serial_numbers(first_column, rows)):
+        down = [FoundLabel(line.start[0], line.number) for line in lines]
+    if header and _are_column_labels(headings, down, rows, columns):
+        across = [FoundLabel(cell, header[0]) for cell in headings]
     if across and len(across) != width:
         raise InputError(
             f"row {across[0].row}: it has {len(across)} labels above {width} columns of numbers; "
@@ -78,110 +71,157 @@ def of_matrix(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
     if header and not across:
         notes.append(f"the headings in row {header[0]} are not labels: {quoted_list(headings, 3)}")
     if not (down or across):
-        notes.append(_in_order(rows, columns))
+        notes.append(_note_on_no_labels(rows, columns))
     elif not (down and across):
-        what, own = ("columns", columns) if down else ("rows", rows)
-        order = "the other side's" if rows.labels == columns.labels else own.name
-        notes.append(f"the {what} have no labels, so they are taken in the order of {order}")
+        side, stratum = ("columns", columns) if down else ("rows", rows)
+        order = "the other side's" if rows.labels == columns.labels else stratum.name
+        notes.append(f"the {side} have no labels, so they are taken in the order of {order}")
     return Margins(lines, left, width, down, across, notes)
 
 
-def of_vector(block: NumberBlock, stratum: Stratum, options: ArrayFile) -> tuple[Margins, bool]:
-    """The margins, and whether the values lie in a row."""
-    lines, width = block.lines, max(line.width for line in block.lines)
-    header, unlabelled = _heading(block, stratum), [_in_order(stratum)]
-    top = _trimmed(block.cells(lines[0])) if len(lines) == 2 and width > 2 else []
-    finer = options.combine and not header and all(map(parse_band, top[1:]))
-    if top and (finer or _known(top, stratum) >= width - 1):
-        lines, header = lines[1:], (lines[0].number, top)
-    elif len(lines) > 1 and width == 2 and not header and not cell_text(lines[0].start[0]):
-        lines, header = lines[1:], (lines[0].number, block.cells(lines[0]))
-    headings = _trimmed(header[1]) if header else []
-    left = int(
-        is_text(lines[0].start[0]) or (len(headings) == width and not cell_text(headings[0]))
+def _is_label_column(
+    cells: Sequence[object], headings: Sequence[object], width: int, rows: Stratum, columns: Stratum
+) -> bool:
+    """Return whether the `cells` of a matrix's first column, one of `width`, are not values."""
+    if 2 * sum(map(is_text, cells)) > len(cells):
+        return True
+    if width > columns.size and _count_labels(cells, rows) == len(cells):
+        return True
+    if headings and _have_same_labels(headings[1:], cells):
+        return True
+    # A word such as "age" heads this column, and labels head the others.
+    return (
+        _count_labels(headings[1:], columns) > 0
+        and is_text(headings[0])
+        and not _may_be_label(headings[0], columns)
     )
-    if len(lines) == 1 and (width - left > 1 or _known(headings, stratum)):
+
+
+def _are_column_labels(
+    headings: Sequence[object], down: Sequence[FoundLabel], rows: Stratum, columns: Stratum
+) -> bool:
+    """Return whether the headings of a matrix's values are labels, given the rows' (`down`)."""
+    if _are_serial_numbers(headings, columns):
+        return False
+    if down:
+        return not _are_mangled_by_r(headings, [entry.label for entry in down], columns)
+    return any(_may_be_label(cell, columns) or _count_labels([cell], rows) for cell in headings)
+
+
+def vector_margins(
+    block: NumberBlock, stratum: Stratum, options: ArrayFile
+) -> tuple[Margins, bool]:
+    """Return the margins of a vector by one stratum, and whether its values lie in a row."""
+    width = max(line.width for line in block.lines)
+    lines, header = _split_vector_header(block, width, stratum, options)
+    headings = _without_trailing_blanks(header[1]) if header else []
+    has_corner = len(headings) == width and not cell_text(headings[0])
+    left = int(is_text(lines[0].start[0]) or has_corner)
+    if len(lines) == 1 and (width - left > 1 or _count_labels(headings, stratum)):
         headings = headings if len(headings) < width else headings[left:]
         width = max(width - left, len(headings))
-        if (
-            header
-            and any(_is_label(cell, stratum) for cell in headings)
-            and not _counts(headings, stratum)
-        ):
-            across = [
-                FoundLabel(cell, header[0]) for cell in headings + [""] * (width - len(headings))
-            ]
+        has_labels = any(_may_be_label(cell, stratum) for cell in headings)
+        if header and has_labels and not _are_serial_numbers(headings, stratum):
+            padded = headings + [""] * (width - len(headings))
+            across = [FoundLabel(cell, header[0]) for cell in padded]
             return Margins(lines, left, width, across=across), True
-        if width != 2 or stratum.size != 1:
-            return Margins(lines, left, width, notes=unlabelled), True
+        if width != 2 or stratum.size != 1:  # Otherwise the two cells are a label and its value.
+            return Margins(lines, left, width, notes=[_note_on_no_labels(stratum)]), True
+    _require_column_vector(block, lines, width, stratum, options)
+    first_column = [line.start[0] for line in lines]
+    is_unheaded = bool(headings) and (len(headings) == 1 or not cell_text(headings[0]))
+    if width == 1 or (is_unheaded and _are_serial_numbers(first_column, stratum)):
+        return Margins(lines, width - 1, 1, notes=[_note_on_no_labels(stratum)]), False
+    return Margins(lines, 1, 1, [FoundLabel(line.start[0], line.number) for line in lines]), False
+
+
+def _split_vector_header(
+    block: NumberBlock, width: int, stratum: Stratum, options: ArrayFile
+) -> tuple[Sequence[Line], Row | None]:
+    """Return a vector's lines of values and its header, which may be the first line of numbers."""
+    lines, header = block.lines, _header_above(block, stratum)
+    top = _without_trailing_blanks(block.cells(lines[0])) if len(lines) == 2 and width > 2 else []
+    are_finer_bands = options.combine and not header and all(map(parse_band, top[1:]))
+    if top and (are_finer_bands or _count_labels(top, stratum) >= width - 1):
+        return lines[1:], (lines[0].number, top)
+    if len(lines) > 1 and width == 2 and not header and not cell_text(lines[0].start[0]):
+        return lines[1:], (lines[0].number, block.cells(lines[0]))  # As pandas writes: `,0`.
+    return lines, header
+
+
+def _require_column_vector(
+    block: NumberBlock, lines: Sequence[Line], width: int, stratum: Stratum, options: ArrayFile
+) -> None:
+    """Raise `InputError` unless the lines are clearly one column of values, perhaps labelled."""
     if width > 2:
         wide = next(line for line in lines if line.width > 2)
         raise InputError(
             f"row {wide.number}: it has {wide.width} columns, but an array by {stratum.name} "
             'needs two at most; name them, as in labels = ["age"], value = "people"'
         )
-    side = [line.start[0] for line in lines]
     if width == 1 and block.sheet.delimiter not in (None, ",") and not options.decimal:
         for line in lines:
-            if "," in cell_text(line.start[0]):
+            if "," in (text := cell_text(line.start[0])):
                 raise InputError(
-                    f"row {line.number}: {cell_text(line.start[0])!r} could be one number or two; set "
-                    'decimal to "," or "."'
+                    f"row {line.number}: {text!r} could be one number or two; set decimal to "
+                    '"," or "."'
                 )
-    if width == 1 and _known(side, stratum) == len(side) > 3:
+    if width == 1 and _count_labels([line.start[0] for line in lines], stratum) == len(lines) > 3:
         raise InputError(
             f"it has the labels of {stratum.name}, but no values; add a column of them"
         )
-    indexed = bool(headings) and (len(headings) == 1 or not cell_text(headings[0]))
-    if width == 1 or (indexed and _counts(side, stratum)):
-        return Margins(lines, width - 1, 1, notes=unlabelled), False
-    return Margins(lines, 1, 1, [FoundLabel(line.start[0], line.number) for line in lines]), False
 
 
-def _in_order(*strata: Stratum) -> str:
+def _note_on_no_labels(*strata: Stratum) -> str:
+    """Return the note for a file of bare numbers."""
     names = " and ".join(dict.fromkeys(stratum.name for stratum in strata))
     return f"it has no labels, so it is taken in the order of {names}"
 
 
-def _heading(block: NumberBlock, stratum: Stratum) -> Row | None:
-    """The row of text with the most labels; or else the last one that is too long for a title."""
+def _header_above(block: NumberBlock, stratum: Stratum) -> Row | None:
+    """Return the row of text above the numbers that heads their columns, if there is one.
+
+    That is the row with the most of the stratum's labels, or else the last row that has too many
+    cells to be a title.
+    """
     width = max(line.width for line in block.lines)
     # R leaves out the heading of a column of labels.
-    enough = width - (width > max(stratum.size, 2))
-    most, best = 0, None
+    least_cells = width - (width > max(stratum.size, 2))
+    most_labels, header = 0, None
     for row in block.above:
-        known, length = _known(row[1], stratum), len(_trimmed(row[1]))
-        if known >= most and (known or length >= enough):
-            most, best = known, row
-    return best
+        labels, cells = _count_labels(row[1], stratum), len(_without_trailing_blanks(row[1]))
+        if labels >= most_labels and (labels or cells >= least_cells):
+            most_labels, header = labels, row
+    return header
 
 
 def _is_header(
     top: Sequence[object], lines: Sequence[Line], rows: Stratum, columns: Stratum
 ) -> bool:
-    """Whether the first row of numbers is one of labels, or numbers the columns."""
-    cells, width = _trimmed(top), max(line.width for line in lines)
-    fits = (len(lines), width) == (rows.size, columns.size)
-    labels = cells[1:] if len(cells) == width and not _is_label(cells[0], columns) else cells
-    if len(labels) >= width - 1 > 0 and _known(labels, columns) == len(labels):
-        if fits:
+    """Return whether `top`, the cells of a matrix's first line, label or number its columns."""
+    cells, width = _without_trailing_blanks(top), max(line.width for line in lines)
+    has_exact_size = (len(lines), width) == (rows.size, columns.size)
+    labels = cells[1:] if len(cells) == width and not _may_be_label(cells[0], columns) else cells
+    if len(labels) >= width - 1 > 0 and _count_labels(labels, columns) == len(labels):
+        if has_exact_size:  # A few values may equal the labels by chance.
             return len(labels) > 3 or not may_be_number(cells[0])
         if len(lines) != rows.size:
             return True
-    if fits:
+    if has_exact_size:
         return False
-    side = [line.start[0] for line in lines[1:]]
+    first_column = [line.start[0] for line in lines[1:]]
+    has_one_row_more = (len(lines), width) == (rows.size + 1, columns.size)
     return (
         not cell_text(cells[0])
-        or (len(cells) == width - 1 and _same(cells, side))
-        or (not may_be_number(cells[0]) and _same(cells[1:], side))
-        or (is_text(cells[0]) and not any(map(is_text, side)))
-        or ((len(lines), width) == (rows.size + 1, columns.size) and _counts(cells, columns))
+        or (len(cells) == width - 1 and _have_same_labels(cells, first_column))
+        or (not may_be_number(cells[0]) and _have_same_labels(cells[1:], first_column))
+        or (is_text(cells[0]) and not any(map(is_text, first_column)))
+        or (has_one_row_more and _are_serial_numbers(cells, columns))
     )
 
 
-def _require_even(block: NumberBlock, lines: Sequence[Line], width: int) -> None:
-    """In text, a row that is short may have lost any of its cells, not only the last."""
+def _require_full_rows(block: NumberBlock, lines: Sequence[Line], width: int) -> None:
+    """Raise `InputError` for a line of text with under `width` cells, since any may be lost."""
     short = [line for line in lines if line.width < width] if block.sheet.delimiter else []
     for number, cells in block.rows(short):
         if len(cells) < width:
@@ -193,41 +233,46 @@ def _require_even(block: NumberBlock, lines: Sequence[Line], width: int) -> None
             )
 
 
-def _trimmed(cells: Sequence[object]) -> list[object]:
+def _without_trailing_blanks(cells: Sequence[object]) -> list[object]:
+    """Return the cells up to the last one that is not empty."""
     kept = list(cells)
     while kept and not cell_text(kept[-1]):
         kept.pop()
     return kept
 
 
-def _known(cells: Sequence[object], stratum: Stratum) -> int:
-    """How many different labels of the stratum are among the cells."""
+def _count_labels(cells: Sequence[object], stratum: Stratum) -> int:
+    """Return how many different labels of the stratum are among the cells."""
     readable = [cell for cell in cells if cell_text(cell) and not isinstance(cell, Unreadable)]
     respelt = stratum.respell(readable)
     return len({stratum.find(respelt.get(cell, cell)) for cell in readable} - {None})
 
 
-def _is_label(cell: object, stratum: Stratum) -> bool:
-    return bool(_known([cell], stratum) or parse_band(cell))
+def _may_be_label(cell: object, stratum: Stratum) -> bool:
+    """Return whether a cell is one of the stratum's labels, or any age or band of ages."""
+    return bool(_count_labels([cell], stratum) or parse_band(cell))
 
 
-def _same(these: Sequence[object], those: Sequence[object]) -> bool:
-    """Whether two sides have the same labels, each once."""
-    a, b = ({parse_band(cell) or folded_text(cell) for cell in cells} for cells in (these, those))
-    return a == b and len(a) == len(these) == len(those) > 1
+def _have_same_labels(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Return whether two sides have the same two or more labels, each once and in any order."""
+    first_labels = {parse_band(cell) or folded_text(cell) for cell in first}
+    second_labels = {parse_band(cell) or folded_text(cell) for cell in second}
+    return first_labels == second_labels and len(first_labels) == len(first) == len(second) > 1
 
 
-def _counts(cells: Sequence[object], stratum: Stratum) -> bool:
-    """Whether the cells only number the places, like X1, X2, X3, and are none of the labels."""
-    found = [re.fullmatch(r"([xv]?)(\d+)", folded_text(cell)) for cell in cells]
-    numbers = [int(match[2]) for match in found if match]
+def _are_serial_numbers(cells: Sequence[object], stratum: Stratum) -> bool:
+    """Return whether the cells only count from 0 or 1, like X1, X2, X3, and none is a label."""
+    matches = [re.fullmatch(r"[xv]?(\d+)", folded_text(cell)) for cell in cells]
+    numbers = [int(match[1]) for match in matches if match]
     counting = numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
-    return bool(cells) and counting and not _known(cells, stratum)
+    return bool(cells) and counting and not _count_labels(cells, stratum)
 
 
-def _are_mangled(headings: Sequence[object], side: Sequence[object], stratum: Stratum) -> bool:
-    """Whether the headings are the rows' labels as R leaves them: `X0.4`, `X75.`."""
-    mangled = [
-        re.sub(r"^(?=[\W\d])", "x", re.sub(r"[^\w.]", ".", folded_text(label))) for label in side
-    ]
-    return list(map(folded_text, headings)) == mangled and _known(headings, stratum) < len(headings)
+def _are_mangled_by_r(
+    headings: Sequence[object], row_labels: Sequence[object], stratum: Stratum
+) -> bool:
+    """Return whether the headings are the row labels as R's `make.names` leaves them: `X0.4`."""
+    dotted = [re.sub(r"[^\w.]", ".", folded_text(label)) for label in row_labels]
+    mangled = [re.sub(r"^(?=[\W\d])", "x", label) for label in dotted]
+    are_same = list(map(folded_text, headings)) == mangled
+    return are_same and _count_labels(headings, stratum) < len(headings)

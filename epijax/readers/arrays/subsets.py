@@ -1,4 +1,8 @@
-"""Adding up the sets of rows that `where` lists, such as the women and the men of a population."""
+"""Splitting an array file into the sets of rows that `where` lists, so that they can be added up.
+
+With `where = { sex = ["F", "M"] }` and `combine = "sum"`, the women's rows and the men's are each a
+*subset*. `read.py` reads a complete array from each, and adds them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,11 +15,17 @@ from epijax.readers.sheets.options import ArrayFile
 from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import Sheet
 
-_WHOLE = ("all", "both", "both sexes", "persons", "all persons", "insgesamt", "ensemble")
+_NAMES_OF_TOTALS = ("all", "both", "both sexes", "persons", "all persons", "insgesamt", "ensemble")
 
 
 class Subset(NamedTuple):
-    """The rows that have one of the listed values, and the options that select just those."""
+    """The rows that have one of the listed values, as a table of their own.
+
+    Attributes:
+        description: For messages, as in `sex = 'F'`.
+        sheet: The table of just these rows.
+        options: The spec's options, with a `where` that lists only this value.
+    """
 
     description: str
     sheet: Sheet
@@ -23,7 +33,7 @@ class Subset(NamedTuple):
 
 
 def summed_columns(options: ArrayFile) -> list[str]:
-    """The columns for which `where` lists several values, and that hold no stratum's labels."""
+    """Return the columns to sum over: `where` lists several values, and they hold no labels."""
     labels = set(map(folded_text, options.labels))
     return [
         name
@@ -32,8 +42,11 @@ def summed_columns(options: ArrayFile) -> list[str]:
     ]
 
 
-def subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
-    """The rows that `where` keeps, split by their values in the `summed_columns`."""
+def split_into_subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
+    """Yield a subset for each combination of values that the kept rows have in `summed_columns`.
+
+    Raises `InputError` if one of them is a total, such as "both sexes".
+    """
     columns = {name: sheet.column(name) for name in summed_columns(options)}
     groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
     for row in RowFilter(sheet, options.where).rows():
@@ -42,7 +55,7 @@ def subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
         cells = rows[0][1]
         values = {name: cell_text(cells[column]) for name, column in columns.items()}
         for name, value in values.items():
-            if is_footer(value) or folded_text(value) in _WHOLE:
+            if is_footer(value) or folded_text(value) in _NAMES_OF_TOTALS:
                 raise InputError(
                     f"where lists {value!r} under {name} beside its parts, so a sum would count "
                     "people twice; keep either"

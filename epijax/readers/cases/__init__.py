@@ -1,1 +1,1 @@
-"""Case files: from a sheet to observed series on the model's time axis."""
+"""Reading case files, which hold observed time series. `series.py` lists the stages."""

@@ -1,4 +1,8 @@
-"""The stretch of time over which each observation was counted."""
+"""The period over which each observation of a case file was counted.
+
+A fit compares a count, such as new cases, with the model's increase over this period. A row that
+names a week or a month covers just that. A row with a day or a number covers the time up to it.
+"""
 
 import datetime as dt
 
@@ -10,16 +14,22 @@ from epijax.readers.dates.spellings import days_in
 
 
 def periods(
-    series: CaseSeries, row: int, times: np.ndarray, length: float | None = None
+    series: CaseSeries, series_index: int, times: np.ndarray, length: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """When the period of one series starts and ends, for each of `times`.
+    """Return the model times at which the period of each of `times` starts, and ends.
 
     A week or a month starts at its time. The period of a day or a number ends at its time, and is
-    as long as the file's usual spacing. A given `length` moves the start, never the end.
+    as long as the file's usual spacing. A start within rounding of t = 0 is exactly 0.
+
+    Args:
+        series: What was read from the file.
+        series_index: Which of its series is meant.
+        times: The model times of the rows.
+        length: The spec's `period`, if any. It moves the start, never the end.
     """
     if series.unit is None:
         ends = times
-        starts = times - (length or _spacing(series, row, times))
+        starts = times - (length or _reporting_period(series, series_index, times))
     else:
         assert series.origin is not None
         ends = times + days_in(series.unit, _dates(series.origin, times))
@@ -28,9 +38,10 @@ def periods(
 
 
 def describe(series: CaseSeries, length: float | None, *, counted: bool) -> str:
-    """How a week's or a month's row is compared with the model; nothing for other rows.
+    """Return a note on how rows of weeks or months are compared with the model; '' for others.
 
-    `counted` says that the quantity is taken over a period, not at a moment.
+    `length` is the spec's `period`, if any. `counted` says that the quantity is taken over a
+    period, and not at a moment.
     """
     if (unit := series.unit) is None:
         return ""
@@ -45,14 +56,21 @@ def describe(series: CaseSeries, length: float | None, *, counted: bool) -> str:
 
 
 def _dates(origin: dt.date, times: np.ndarray) -> np.ndarray:
+    """Return the date on which each model time falls, if t = 0 is `origin`."""
     return np.datetime64(origin, "D") + np.floor(times).astype(int)
 
 
-def _spacing(series: CaseSeries, row: int, times: np.ndarray) -> np.ndarray | float:
-    """The file's usual spacing, which for monthly dates is the month that has just ended."""
-    valued = ~np.isnan(series.values[row]).reshape(-1, len(series.times)).all(axis=0)
-    usual, own = _usual_gap(series.times), _usual_gap(series.times[valued])
-    if series.origin is not None and 28 <= usual <= 31:
+def _reporting_period(
+    series: CaseSeries, series_index: int, times: np.ndarray
+) -> np.ndarray | float:
+    """Return the length of the period up to each of `times`, which is the rows' usual spacing.
+
+    For dates a month apart, it is the length of the month that has just ended. Raises `InputError`
+    if there is only one row, or if this series has values much less often than the file has rows.
+    """
+    has_value = ~np.isnan(series.values[series_index]).reshape(-1, len(series.times)).all(axis=0)
+    of_rows, of_values = _usual_gap(series.times), _usual_gap(series.times[has_value])
+    if series.origin is not None and 28 <= of_rows <= 31:
         dates = _dates(series.origin, series.times)
         months = dates.astype("datetime64[M]")
         day = (dates - months).astype(int) + 1
@@ -60,15 +78,16 @@ def _spacing(series: CaseSeries, row: int, times: np.ndarray) -> np.ndarray | fl
             return np.interp(times, series.times, day)
         if (day == day[0]).all():
             return np.interp(times, series.times, np.maximum(days_in("month", months - 1), day))
-    if np.isnan(usual) or own > 1.5 * usual:
+    if np.isnan(of_rows) or of_values > 1.5 * of_rows:
         raise InputError(
             "its values do not follow the spacing of the rows, so the reporting "
             'period is unclear; give it, as in { increase = "...", period = 7 }'
         )
-    return usual
+    return of_rows
 
 
 def _usual_gap(times: np.ndarray) -> float:
+    """Return the commonest gap between successive times, or NaN if there are fewer than two."""
     if len(times) < 2:
         return np.nan
     gaps = np.diff(times)

@@ -180,8 +180,9 @@ def _count(
         raise _empty_span_error(moments)
     counted_span = Span(timeline[0], timeline[-1])
     origin = choose_origin(counted_span, first_row, options)
-    note = f"each row is one case, counted by {moments.unit or 'day'}"
-    return _Table(counted_span, origin, model_times(timeline, origin), counts, 0, [note])
+    notes = ["0 negative values are taken as missing"] if options.negative == "skip" else []
+    notes.append(f"each row is one case, counted by {moments.unit or 'day'}")
+    return _Table(counted_span, origin, model_times(timeline, origin), counts, 0, notes)
 
 
 def _empty_span_error(moments: Moments) -> InputError:

@@ -1,1 +1,1 @@
-"""Cells that name a day, a week, a month or a quarter."""
+"""Reading cells that name a day, a week, a month, a quarter or a year, for case files."""

@@ -1,4 +1,9 @@
-"""A column of dates is read in the one way that fits all of its cells."""
+"""Reading a column of dates in the one format that fits all of its cells.
+
+A *format* is a name such as "day_first" or "iso_week", or a `strptime` pattern; `spellings.py`
+reads one cell in one format. A *reading* is the date of every cell under one format. Where several
+readings fit, the rest of the file and then convention decide, or else the column is refused.
+"""
 
 import datetime as dt
 import re
@@ -16,14 +21,14 @@ from epijax.readers.dates.numbered_periods import (
 from epijax.readers.dates.spellings import Unit, parse_date, unit_of
 from epijax.readers.sheets.cells import Month, cell_text, folded_text
 
-_DAYS = ["day_first", "month_first", "year_first"]
-_NUMBERED: dict[Period | None, list[str]] = {
+_DAY_FORMATS = ["day_first", "month_first", "year_first"]
+_FORMATS_BY_PERIOD: dict[Period | None, list[str]] = {
     "week": ["iso_week", "mmwr_week"],
     "month": ["month"],
     "quarter": ["quarter"],
     "day": ["day_of_year"],
 }
-"""The readers of a year and a number, by the period that the heading names."""
+"""The formats of a year with a number, by the period that the column's heading names."""
 _NOTES = {
     "iso_week": "ISO weeks, each dated by its Monday",
     "mmwr_week": "MMWR weeks, each dated by its Sunday",
@@ -31,24 +36,27 @@ _NOTES = {
     "day_of_year": "days of the year, with 1 January as day 1",
     "excel": "spreadsheet day numbers",
 }
+"""What the user is told about dates in these formats."""
 
 
 def looks_like_date(cell: Any, date_format: str | None = None) -> bool:
-    forms = [date_format] if date_format else _forms([cell], None)
-    return isinstance(cell, dt.date) or any(parse_date(form, cell) for form in forms)
+    """Return whether a cell is a date in `date_format`, or without one, in any usual format."""
+    formats = [date_format] if date_format else _candidate_formats([cell], None)
+    return isinstance(cell, dt.date) or any(parse_date(form, cell) for form in formats)
 
 
-def _forms(cells: Iterable[Any], named: Period | None) -> list[str]:
-    """The readers to try on these cells, whose heading may have `named` a period."""
+def _candidate_formats(cells: Iterable[Any], named: Period | None) -> list[str]:
+    """Return the formats to try, judging by the first cell and by the period `named` above it."""
     first = folded_text(next(iter(cells)))
     if re.fullmatch(r"\d{4}\W*[qt][1-4]|[qt][1-4]\W+\d{4}", first):
         return ["quarter"]
     if re.fullmatch(r"\d{4}-\d{3}", first):
         return ["day_of_year"]
     # A cell like `2020-W03` says itself what it is, and so does `2020-03` under `day`.
-    if named in _NUMBERED and re.fullmatch(r"\d+ \d+" if named == "day" else r"[-/. _\d]+", first):
-        return _DAYS + _NUMBERED[named]
-    return _DAYS + _NUMBERED["week"] + _NUMBERED["month"]
+    bare_numbers = r"\d+ \d+" if named == "day" else r"[-/. _\d]+"
+    if named in _FORMATS_BY_PERIOD and re.fullmatch(bare_numbers, first):
+        return _DAY_FORMATS + _FORMATS_BY_PERIOD[named]
+    return _DAY_FORMATS + _FORMATS_BY_PERIOD["week"] + _FORMATS_BY_PERIOD["month"]
 
 
 def read_dates(
@@ -57,17 +65,24 @@ def read_dates(
     headings: Sequence[str],
     date_format: str | None,
 ) -> tuple[dict[Any, dt.date], Unit | None, str]:
-    """The first day of each `used` cell, what the cells name, and a note on how they were read.
+    """Return the first day of each cell, the period that the cells name, and a note for the user.
 
-    Both mappings give a cell's first row. The `others`, from rows left out, only settle doubts.
+    The period is None for single days. Raises `InputError` if no format fits, or if the formats
+    that fit give different dates.
+
+    Args:
+        used: The distinct cells to read, each with the number of its first row.
+        others: The time cells of the rows that were left out, which only help to settle doubts.
+        headings: The headings of the columns of time, which may name a period such as "week".
+        date_format: The spec's format, or None to infer it.
     """
     if not date_format and all(isinstance(cell, dt.date) for cell in used):
         date_format = "month" if all(isinstance(cell, Month) for cell in used) else "day_first"
     if not date_format:
         require_calendar_columns(headings)
     named = named_period(headings)
-    forms = [date_format] if date_format else _forms(used, named)
-    readings = {name: {cell: parse_date(name, cell) for cell in used} for name in forms}
+    formats = [date_format] if date_format else _candidate_formats(used, named)
+    readings = {name: {cell: parse_date(name, cell) for cell in used} for name in formats}
     fitting = {name: dates for name, dates in readings.items() if all(dates.values())}
     if not fitting:
         nearest = max(readings.values(), key=lambda dates: sum(map(bool, dates.values())))
@@ -77,20 +92,20 @@ def read_dates(
             f"{' like the others' if any(nearest.values()) else ''}; correct it, or give its "
             'pattern, as in data.date_format = "%d/%m/%Y"'
         )
-    if _disagree(fitting):
+    if _disputed_cell(fitting):
         scores = {name: sum(bool(parse_date(name, c)) for c in others) for name in fitting}
         fitting = {
             name: dates for name, dates in fitting.items() if scores[name] == max(scores.values())
         }
-    fitting = _by_convention(
+    fitting = _conventional_readings(
         fitting, cell_text(next(iter(used))), " ".join(headings).casefold(), named
     )
-    if not date_format and (named == "other" or not _disagree(fitting)):
+    if not date_format and (named == "other" or not _disputed_cell(fitting)):
         first_row = next(iter(used.values()))
         require_known_period(
             unit_of(next(iter(fitting))) or "day", headings, [*used, *others], first_row
         )
-    if cell := _disagree(fitting):
+    if cell := _disputed_cell(fitting):
         options = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
         raise InputError(
             f"row {used[cell]}: {cell_text(cell)!r} is ambiguous; set data.date_format to {options}"
@@ -103,18 +118,29 @@ def read_dates(
     return {cell: date for cell, date in dates.items() if date}, unit, _NOTES.get(name, note)
 
 
-def _disagree(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
-    """A cell that the readings differ on, if there is one."""
+def _disputed_cell(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
+    """Return a cell on which the readings differ, in its date or its period; or None."""
     first, *rest = readings.values()
     if len(set(map(unit_of, readings))) > 1:
         return next(iter(first))
     return next((cell for cell in first if any(other[cell] != first[cell] for other in rest)), None)
 
 
-def _by_convention(
+def _conventional_readings(
     fitting: dict[str, Any], sample: str, heading: str, named: Period | None
 ) -> dict[str, Any]:
-    """Leave out readings that fit the digits but that nobody means."""
+    """Return the `fitting` readings without those that fit the digits but that nobody means.
+
+    `17.03.2020` is day-first, and `2020-03` is a month unless it is headed as a week. Weeks are
+    MMWR weeks if the heading says so; otherwise of the kind that leaves fewer gaps, and ISO in a
+    tie.
+
+    Args:
+        fitting: The date of each cell, by format.
+        sample: The text of one cell.
+        heading: The headings of the columns of time, in lower case.
+        named: The period that those headings name, if any.
+    """
     weeks = [name for name in fitting if name.endswith("_week")]
     if "day_first" in fitting and re.match(r"\d\d?\. ?\d\d?\.", sample):
         return {"day_first": fitting["day_first"]}
@@ -125,8 +151,10 @@ def _by_convention(
         weeks = ["mmwr_week"]
     if weeks:
 
-        def gaps(name: str) -> int:
+        def gap_count(name: str) -> int:
+            """Return how often successive dates in this format are not a week apart."""
             return sum((b - a).days != 7 for a, b in pairwise(sorted(set(fitting[name].values()))))
 
-        return {(best := min(weeks, key=gaps)): fitting[best]}
+        best = min(weeks, key=gap_count)
+        return {best: fitting[best]}
     return fitting

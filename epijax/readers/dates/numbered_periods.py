@@ -1,4 +1,8 @@
-"""Which period of the year a number stands for: `1950, 3` may be a week, a month or a fortnight."""
+"""Deciding which period of the year a bare number stands for, for `column.py`.
+
+`1950, 3` may be the third week, month, quarter or fortnight of 1950. The evidence is the heading of
+its column, and the number at which the file's years end.
+"""
 
 import re
 import unicodedata
@@ -10,9 +14,10 @@ from epijax.errors import InputError
 from epijax.readers.sheets.cells import cell_text, folded_text
 
 Period = Literal["other", "quarter", "week", "month", "day"]
-"""`other` is a period with no agreed first day, such as a fortnight."""
+"""What a heading can name. "other" is a period with no agreed first day, such as a fortnight."""
 
-# In the order in which they are tried, since `biweek` holds `week`, and `trimestre` holds `mes`.
+# The words for each period in several languages. They are tried in this order, since `biweek` holds
+# `week`, and `trimestre` holds `mes`.
 _HEADINGS: dict[Period, str] = {
     "other": (
         r"bi ?(week|wk|month|mest|seman)|fortnight|quincena|quinzaine|quinzena|de[kc]ad|pentad"
@@ -26,9 +31,9 @@ _HEADINGS: dict[Period, str] = {
     "month": r"month|monat|mois|maand|\b(mes|mese|mon|mo|mth|mm)\b",
     "day": r"\b(doy|yday|jday|julian|day|dayofyear|tag|jour|dia|giorno|dag)\b",
 }
-_MOST_FORTNIGHTS = 27
+_MOST_FORTNIGHTS = 27  # In a year. Any higher number shows that the numbers are not fortnights.
 _OTHERS_IN_A_YEAR = {"week": (13, 24, 26, 27, 36), "month": (2, 3, 4, 6)}
-"""How many a year has of the other periods whose numbers could be taken for weeks or months."""
+"""Last numbers of a year that suggest some other period, such as 26 for fortnights."""
 _REMEDY = (
     "give a column with the date on which each period ends, or with its time as a number; or if "
     'they are weeks or months, set data.date_format to "iso_week", "mmwr_week" or "month"'
@@ -36,13 +41,14 @@ _REMEDY = (
 
 
 def named_period(headings: Sequence[str]) -> Period | None:
-    """The period that the headings of a file's time columns name, if they name one."""
+    """Return the period that the headings of a file's time columns name, or None."""
     if len(headings) == 3:  # A year, a month and a day.
         return None
-    return next(filter(None, map(_period_of, reversed(headings))), None)
+    return next(filter(None, map(_period_in_heading, reversed(headings))), None)
 
 
-def _period_of(heading: str) -> Period | None:
+def _period_in_heading(heading: str) -> Period | None:
+    """Return the period that a heading such as `EpiWeek` or `Monat` names, or None."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
     bare = unicodedata.normalize("NFKD", folded_text(spaced)).encode("ascii", "ignore").decode()
     words = re.sub(r"[\W_]+", " ", bare)
@@ -50,9 +56,9 @@ def _period_of(heading: str) -> Period | None:
 
 
 def require_calendar_columns(headings: Sequence[str]) -> None:
-    """Refuse three time columns that are not a year, a month and a day."""
+    """Raise `InputError` if there are three time columns and one names a week or the like."""
     for heading in headings if len(headings) == 3 else ():
-        if _period_of(heading) in ("other", "quarter", "week"):
+        if _period_in_heading(heading) in ("other", "quarter", "week"):
             raise InputError(
                 f"three columns of time are read as a year, a month and a day, which {heading} is "
                 'not; give their pattern, as in data.date_format = "%G %V %u" for a year, an ISO '
@@ -63,9 +69,15 @@ def require_calendar_columns(headings: Sequence[str]) -> None:
 def require_known_period(
     unit: str, headings: Sequence[str], cells: Iterable[object], first_row: int
 ) -> None:
-    """Refuse a year and a number that were read as a week or a month, and may be neither.
+    """Raise `InputError` for years with numbers that were read as weeks or months but may not be.
 
-    They are trusted if the headings name that `unit`, or the cells do, as in `2020-W03`.
+    They are trusted if the headings name that `unit`, or if the cells do, as in `2020-W03`.
+
+    Args:
+        unit: The period that the cells were read as.
+        headings: The headings of the columns of time.
+        cells: The file's distinct time cells, beginning with the first that is used.
+        first_row: The row of that first cell, for the message.
     """
     texts = list(map(cell_text, cells))
     found = [re.fullmatch(r"(\d{4})[-/. _]*(\d\d?)", text) for text in texts]
@@ -75,7 +87,9 @@ def require_known_period(
     numbers: dict[int, list[int]] = defaultdict(list)
     for match in filter(None, found):
         numbers[int(match[1])].append(int(match[2]))
-    year_ends = [max(own) for year, own in numbers.items() if 1 in numbers.get(year + 1, ())]
+    year_ends = [
+        max(in_year) for year, in_year in numbers.items() if 1 in numbers.get(year + 1, ())
+    ]
     highest = max(map(max, numbers.values()))
     if named == "other":
         doubt = "periods such as fortnights have no agreed first day"

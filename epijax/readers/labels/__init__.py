@@ -1,1 +1,1 @@
-"""Matching a file's labels, such as age bands, with those of a stratum."""
+"""Matching a file's labels with those of a stratum, which is a model's dimension such as age."""

@@ -1,4 +1,8 @@
-"""Labels that stand for a range of ages, however they are spelt."""
+"""Reading labels that stand for a range of ages, however they are spelt.
+
+`0-4`, `0 to 4 years`, `[0,5)` and `<5` are all one *band*. Ages are whole years. Any whole number
+is a band of one year, which also makes the codes `06000` and `6000.0` one label.
+"""
 
 import datetime as dt
 import math
@@ -13,7 +17,7 @@ from epijax.readers.sheets.cells import folded_text
 
 
 class Band(NamedTuple):
-    """From `low` up to but not including `high`, so `0-4` is (0, 5), and `7` is (7, 8)."""
+    """The ages from `low` up to but not including `high`: `0-4` is (0, 5), and `7` is (7, 8)."""
 
     low: float
     high: float
@@ -22,13 +26,15 @@ class Band(NamedTuple):
         return f"{self.low:g}+" if self.high == math.inf else f"{self.low:g}-{self.high - 1:g}"
 
     def within(self, other: "Band") -> bool:
+        """Return whether all the ages of this band are in `other`."""
         return other.low <= self.low and self.high <= other.high
 
     def overlaps(self, other: "Band") -> bool:
+        """Return whether this band and `other` share any age."""
         return self.low < other.high and other.low < self.high
 
 
-_AROUND = re.compile(
+_AGE_WORDS = re.compile(
     r"^(aged?s?|alter)[ _:]*|[ _]*(years?|yrs?|jahren?|ans|años|anos|anni|jaar)([ _]old)?(?![a-z])"
     r"|(?<=\d) ?y\b(?! m[aá]s)"
 )
@@ -52,18 +58,22 @@ _FORMS = (
     (rf"(?:<=|≤|(?:y_)?lt?e)[ _]?{_AGE}", lambda a: Band(0, a + 1)),
     (rf"{_AGE}[ _]?{_DOWNWARDS}", lambda a: Band(0, a + 1)),
 )
-"""The last form that fits a label counts."""
+"""Patterns of labels, each with the band that its numbers give. The last that fits counts."""
+# An interval as R's `cut` and pandas write it: `[0,5)`, `(4, 9]`, `[75,Inf)`.
 _INTERVAL = re.compile(r"([\[(]) ?(\d+)(?:\.0)? ?[,;] ?(\d+|\+?inf|∞)(?:\.0)? ?([\])\[])")
 
 
-def _bare(label: object) -> str:
-    """A label in lower case, with plain hyphens, and without words like `aged` and `years`."""
-    return _AROUND.sub("", re.sub("[\u2010-\u2015\u2212]", "-", folded_text(label))).strip()
+def _without_age_words(label: object) -> str:
+    """Return a label in lower case, with plain hyphens, and without `aged`, `years` and so on."""
+    return _AGE_WORDS.sub("", re.sub("[\u2010-\u2015\u2212]", "-", folded_text(label))).strip()
 
 
 def parse_band(label: object) -> Band | None:
-    """The ages that a label stands for, taken by itself. See also `bands_among`."""
-    text = _bare(label)
+    """Return the band that a label stands for by itself, or None if it is no age or band.
+
+    `bands_among` also takes a label's neighbours into account.
+    """
+    text = _without_age_words(label)
     found = None
     # `6,000` may be six thousand; `6,0` and `6,0000` are six.
     if re.fullmatch(r"\d{1,15}(\.0*(?!\d)|,0(0|000+)?)?|\d([.,]\d+)?e[-+]?\d\d?", text):
@@ -74,60 +84,71 @@ def parse_band(label: object) -> Band | None:
         top = float(high) if high.isdecimal() else math.inf
         found = Band(int(low) + (opening == "("), top + (closing == "]"))
     else:
-        for pattern, make in _FORMS:
+        for pattern, to_band in _FORMS:
             if match := re.fullmatch(pattern, text):
-                found = make(*map(int, match.groups()))
+                found = to_band(*map(int, match.groups()))
     return found if found and found.low < found.high else None
 
 
 def bands_among(labels: Sequence[object]) -> list[Band | None]:
-    """The band of each label, where the others settle what `over 65` or `>65` means.
+    """Return the band of each label, letting the others settle what `over 65` or `>65` means.
 
     People write it both after `60-64` and after `61-65`. It begins where the band before it ends.
 
     >>> [bands_among([before, "over 65"])[1].low for before in ("60-64", "61-65")]
     [65, 66]
     """
-    spans = list(map(parse_band, labels))
-    ends = {span.high for span in spans if span}
-    for index, span in enumerate(spans):
-        if span and span.high == math.inf and (match := _OVER.fullmatch(_bare(labels[index]))):
+    bands = list(map(parse_band, labels))
+    ends = {band.high for band in bands if band}
+    for index, band in enumerate(bands):
+        if (
+            band
+            and band.high == math.inf
+            and (match := _OVER.fullmatch(_without_age_words(labels[index])))
+        ):
             age = int(match[1])
             if starts := [start for start in (age + 1, age) if start in ends]:
-                spans[index] = Band(starts[0], math.inf)
-    return spans
+                bands[index] = Band(starts[0], math.inf)
+    return bands
 
 
 def from_lower_limits(
-    spans: Sequence[Band | None], wanted: Sequence[Band | None], *, declared: bool
+    bands: Sequence[Band | None], wanted: Sequence[Band | None], *, declared: bool
 ) -> list[Band | None] | None:
-    """The bands that begin at each of these single ages, if the ages are bands' lower limits.
+    """Return the bands that begin at single ages like 0, 5 and 10; None if they are just ages.
 
-    Each of the `wanted` bands must begin at one of them. So that a gap in single years is never
-    taken for a band, the limits must also be just those of the `wanted` bands, or evenly spaced, or
-    be `declared` as limits by their heading. The last band is open.
+    The ages are taken as lower limits only if each `wanted` band begins at one of them. So that a
+    gap in single years is never taken for a band, they must also be exactly the limits of the
+    `wanted` bands, or be evenly spaced, or be `declared` as limits. The last band is open.
+
+    Args:
+        bands: The band of each of a file's labels by itself, or None where it has none.
+        wanted: The bands of the stratum's labels.
+        declared: Whether the column's heading calls the ages lower limits.
     """
-    known = [span for span in spans if span]
-    limits = sorted({span.low for span in known})
-    if not all(wanted) or any(
-        s.high - s.low > 1 and s != Band(limits[-1], math.inf) for s in known
-    ):
+    known = [band for band in bands if band]
+    limits = sorted({band.low for band in known})
+    wide = [band for band in known if band.high - band.low > 1]
+    if not all(wanted) or any(band != Band(limits[-1], math.inf) for band in wide):
         return None
-    starts = {span.low for span in wanted if span}
+    starts = {band.low for band in wanted if band}
     steps = [after - before for before, after in pairwise(limits)]
     if max(steps, default=1) == 1 or not starts <= set(limits):
         return None
-    if all(span.high - span.low == 1 for span in wanted if span):
+    if all(band.high - band.low == 1 for band in wanted if band):
         return None
     even = len(set(steps[2:] if limits[:3] == [0, 1, 5] else steps)) <= 1  # As in a life table.
     if not (declared or even or starts == set(limits)):
         return None
     ends = dict(pairwise([*limits, math.inf]))
-    return [span and Band(span.low, ends[span.low]) for span in spans]
+    return [band and Band(band.low, ends[band.low]) for band in bands]
 
 
-def undated(label: object) -> set[Band]:
-    """The bands that a spreadsheet may have turned into this date, as it does `5-9` and `10-14`."""
+def bands_mistaken_for_date(label: object) -> set[Band]:
+    """Return the bands that a spreadsheet may have turned into this label, if it is a date.
+
+    Typed into a cell, `5-9` becomes 9 May or 5 September, and `10-14` may become October 2014.
+    """
     text, pairs = folded_text(label).removesuffix(" 00:00:00"), []
     dates = [label] if isinstance(label, dt.date) else []
     for pattern in ("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%y"):

@@ -1,4 +1,7 @@
-"""Finding a label among a stratum's, however a file or a person spells it."""
+"""Finding a label among those of a stratum, however a file or a person spells it.
+
+A *stratum* is a dimension of the model, such as age or region. A *band* is a range of ages.
+"""
 
 import re
 from collections import defaultdict
@@ -9,17 +12,18 @@ from epijax.errors import InputError
 from epijax.readers.labels.age_bands import (
     Band,
     bands_among,
+    bands_mistaken_for_date,
     from_lower_limits,
     parse_band,
-    undated,
 )
 from epijax.readers.sheets.cells import cell_text, folded_text, require_readable
 
+# Words by which a heading says that its ages are the lower limits of bands.
 _LOWER_LIMIT = re.compile(r"lower|start|from|(?<![a-z])(min|low)(?![a-z])")
 
 
 class Labels:
-    """A stratum's labels, indexed for finding many."""
+    """A stratum's labels, indexed so that many cells can be looked up among them quickly."""
 
     def __init__(self, labels: Sequence[str]) -> None:
         self.labels = labels
@@ -27,31 +31,37 @@ class Labels:
 
     @cached_property
     def bands(self) -> list[Band | None]:
+        """The band of ages that each label stands for, or None where it is no band."""
         return bands_among(self.labels)
 
     @cached_property
-    def _alike(self) -> dict[str | Band | None, list[int]]:
-        alike: dict[str | Band | None, list[int]] = defaultdict(list)
+    def _indices_by_meaning(self) -> dict[str | Band | None, list[int]]:
+        """The indices of the labels, by their text in lower case and also by their band."""
+        indices: dict[str | Band | None, list[int]] = defaultdict(list)
         for index, label in enumerate(self.labels):
-            alike[folded_text(label)].append(index)
+            indices[folded_text(label)].append(index)
             if self.bands[index]:
-                alike[self.bands[index]].append(index)
-        return dict(alike)
+                indices[self.bands[index]].append(index)
+        return dict(indices)
 
     def find(self, label: object) -> int | None:
-        """The index of the same text; else of it in another case; else of the same band or number.
+        """Return the index of the label that a cell stands for, or None if there is none.
 
-        Raises `InputError` if the label could be either of two.
+        The very same text matches first, then the same in another case, then the same band or
+        number, then a band that a spreadsheet turned into a date. Raises `InputError` if the cell
+        could be either of two labels.
 
-        >>> [Labels(["0-4", "5-9", "06000"]).find(own) for own in ("[5,10)", 6000, "5-14")]
+        >>> [Labels(["0-4", "5-9", "06000"]).find(cell) for cell in ("[5,10)", 6000, "5-14")]
         [1, 2, None]
         """
         require_readable(label)
         for text in (label, cell_text(label)):
             if isinstance(text, str) and text in self._exact:
                 return self._exact[text]
-        found = self._alike.get(folded_text(label)) or self._alike.get(parse_band(label))
-        found = found or [i for each in undated(label) for i in self._alike.get(each, ())]
+        indices = self._indices_by_meaning
+        found = indices.get(folded_text(label)) or indices.get(parse_band(label))
+        if not found:
+            found = [i for band in bands_mistaken_for_date(label) for i in indices.get(band, ())]
         if len(found) > 1:
             options = " or ".join(repr(self.labels[index]) for index in sorted(found))
             raise InputError(f"{cell_text(label)!r} could be {options}; write it as one of them")
@@ -60,38 +70,45 @@ class Labels:
     def respell(
         self, cells: Sequence[object], heading: str = "", *, lower_limits: bool = True
     ) -> dict[object, str]:
-        """Plain spellings, like `5-9`, for those of a file's labels that depend on the others.
+        """Return plain spellings, like `5-9`, for those `cells` whose band depends on the others.
 
-        These are `over 65`, and with `lower_limits`, ages that each begin a band. A cell that is
-        the very text of one of this stratum's labels is left as it is.
+        Such cells are `over 65`, and if `lower_limits` allows it, single ages that each begin a
+        band; their `heading` may say that they do. A cell that has the text of one of these labels
+        is left as it is.
 
         >>> Labels(["0-4", "5+"]).respell(["0", "5"])
         {'0': '0-4', '5': '5+'}
         """
-        if not any(span and span.high - span.low > 1 for span in self.bands):
+        if not any(band and band.high - band.low > 1 for band in self.bands):
             return {}
-        spans = bands_among(cells)
+        bands = bands_among(cells)
         if lower_limits:
             declared = bool(_LOWER_LIMIT.search(heading.casefold()))
-            spans = from_lower_limits(spans, self.bands, declared=declared) or spans
+            bands = from_lower_limits(bands, self.bands, declared=declared) or bands
         return {
-            cell: str(span)
-            for cell, span in zip(cells, spans, strict=True)
-            if span != parse_band(cell) and folded_text(cell) not in self._alike
+            cell: str(band)
+            for cell, band in zip(cells, bands, strict=True)
+            if band != parse_band(cell) and folded_text(cell) not in self._indices_by_meaning
         }
 
-    def overlapping(self, span: Band) -> list[int]:
-        return [index for index, own in enumerate(self.bands) if own and own.overlaps(span)]
+    def overlapping(self, band: Band) -> list[int]:
+        """Return the indices of the labels that share any age with `band`."""
+        return [
+            index
+            for index, candidate in enumerate(self.bands)
+            if candidate and candidate.overlaps(band)
+        ]
 
 
 def quoted_list(labels: Iterable[object], most: int = 8) -> str:
+    """Return the first `most` labels, quoted for a message, and a count of the rest."""
     texts = [repr(cell_text(label)[:40]) for label in labels]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if texts[most:] else "")
 
 
 def date_hint(labels: Iterable[object]) -> str:
-    """A sentence on the first label that a spreadsheet may have made a date of, if any."""
-    for label in filter(undated, labels):
+    """Return a sentence for a message if some label may be a band turned into a date, or ''."""
+    for label in filter(bands_mistaken_for_date, labels):
         return (
             f" A spreadsheet may have turned a band into the date {cell_text(label)!r}; format the "
             "cells as text, and type it again."

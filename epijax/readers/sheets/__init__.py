@@ -1,1 +1,1 @@
-"""From a CSV file or a workbook to rows of cells, and from cells to numbers."""
+"""From a CSV file or a workbook to a *sheet* (a header and rows of cells), and on to numbers."""

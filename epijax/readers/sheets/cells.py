@@ -1,4 +1,8 @@
-"""Rows and cells, whatever kind of file they came from."""
+"""Rows and cells, whatever kind of file they came from, and what their text means.
+
+A cell of delimited text is a string. A cell of a workbook may also be a number, a date, None or
+`Unreadable`. Every reader compares cells by `cell_text` or `folded_text`.
+"""
 
 import datetime as dt
 import re
@@ -10,6 +14,7 @@ from typing import Any
 from epijax.errors import InputError
 
 MAX_ROWS = 20_000_000
+"""The most rows that any file may have, counting its header and empty rows."""
 
 _NOT_AVAILABLE = (
     "#N/A #NA #NV #N/V #N/D #N/D! #N/B #I/T #SAKNAS! #PUUTTUU! #YOK #HIÁNYZIK #NENÍ_K_DISPOZICI "
@@ -23,16 +28,19 @@ Row = tuple[int, Sequence[Any]]
 """A row's number as an editor shows it, and its cells: text, or a workbook's numbers and dates."""
 
 Rows = Callable[[], Iterator[Row]]
-"""Gives the rows that are not empty, afresh each time."""
+"""A function that starts a new pass over the rows of a file, leaving out the empty ones."""
 
 
 class Month(dt.date):
-    """The first of a month, which a workbook shows without its day."""
+    """The first day of a month, from a workbook's cell that is shown without its day: `Mar-20`."""
 
 
 @dataclass(frozen=True)
 class Unreadable:
-    """A workbook's cell that has no value to trust. It does no harm unless it is needed."""
+    """A workbook's cell that has no value to trust, such as a formula that was never calculated.
+
+    It does no harm unless it is needed. Then `problem` is the message of the error.
+    """
 
     problem: str
 
@@ -41,18 +49,23 @@ class Unreadable:
 
 
 def require_readable(*cells: object) -> None:
+    """Raise `InputError` if any of the cells is `Unreadable`."""
     for cell in cells:
         if isinstance(cell, Unreadable):
             raise InputError(cell.problem)
 
 
 def require_within_row_limit(count: int) -> None:
+    """Raise `InputError` if a file has been found to have more than `MAX_ROWS` rows."""
     if count > MAX_ROWS:
         raise InputError(f"it has more than {MAX_ROWS:,} rows; keep only those you need")
 
 
 def cell_text(cell: object) -> str:
-    """A cell's text, with its spaces tidied."""
+    """Return a cell as text, with its spaces tidied and its Unicode normalised.
+
+    A whole float loses its `.0`. The `="007"` by which exports protect leading zeros gives `007`.
+    """
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text = "" if cell is None else str(cell)
@@ -63,17 +76,18 @@ def cell_text(cell: object) -> str:
 
 
 def folded_text(cell: object) -> str:
+    """Return `cell_text` in lower case, for comparing cells regardless of case."""
     return cell_text(cell).casefold()
 
 
 def without_comment_mark(cells: Sequence[Any]) -> list[Any]:
-    """A header less the `# ` that `numpy.savetxt` and others put before it."""
+    """Return a header's cells without the `# ` that `numpy.savetxt` and others put before them."""
     first, *rest = cells
     return [first.removeprefix("# ") if isinstance(first, str) else first, *rest]
 
 
 def is_spreadsheet_error(cell: object) -> bool:
-    """Whether a cell is one like `#NAME?`, `#¡VALOR!` or `#N/D`, in any language."""
+    """Return whether a cell is an error like `#NAME?`, `#¡VALOR!` or `#N/D`, in any language."""
     if not (isinstance(cell, str) and "#" in cell):
         return False
     text = folded_text(cell)
@@ -81,7 +95,10 @@ def is_spreadsheet_error(cell: object) -> bool:
 
 
 def require_no_spreadsheet_error(cell: object, what: str) -> None:
-    """Refuse a spreadsheet's error in a cell that says `what` its row is for."""
+    """Raise `InputError` if a cell is a spreadsheet's error, such as `#NAME?`.
+
+    `what` names the cell in the message, as in "row 3: its time".
+    """
     if is_spreadsheet_error(cell):
         raise InputError(
             f"{what} is the spreadsheet's error {cell_text(cell)!r}; correct it, or remove the row"
@@ -89,12 +106,12 @@ def require_no_spreadsheet_error(cell: object, what: str) -> None:
 
 
 def is_comment(first: object) -> bool:
-    """Whether a row that starts with this cell is a comment. `#N/A` and the like are values."""
+    """Return whether a row with this `first` cell is a comment. `#N/A` and the like are values."""
     return str(first).startswith("#") and not is_spreadsheet_error(first)
 
 
 def is_footer(first: object) -> bool:
-    """Whether a row that starts with this cell is a total or a note."""
+    """Return whether a row with this `first` cell is a total, a source or a note."""
     return bool(
         re.match(r"((grand )?totals?|sum(me)?|gesamt|sources?|notes?)\b", folded_text(first))
     )

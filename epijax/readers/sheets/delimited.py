@@ -1,4 +1,4 @@
-"""The rows of CSV and other delimited text."""
+"""Splitting CSV and other delimited text into numbered rows of cells, for `sheet.py`."""
 
 import csv
 import io
@@ -10,18 +10,23 @@ from epijax.errors import InputError
 from epijax.readers.sheets.cells import Row, Rows, is_comment, require_within_row_limit
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-_BLOCK = 2**14  # Characters handled at once, so that little is done row by row.
+"""The delimiters that are tried. Of two that fit a file equally well, the earlier wins."""
+_PIECE_CHARACTERS = 2**14  # Handled at once, so that little is done row by row.
 
 
-def split(text: str, delimiter: str) -> Rows:
-    size = 1 + _BLOCK * text.count("\n", 0, 64 * _BLOCK) // min(len(text) + 1, 64 * _BLOCK)
-    return lambda: chain.from_iterable(_blocks(text, delimiter, size))
+def delimited_rows(text: str, delimiter: str) -> Rows:
+    """Return a function that starts a pass over the rows of `text`, leaving out the empty ones."""
+    # A batch has about as many rows as fit in one piece of text, judging by the first 64 pieces.
+    sample = min(len(text) + 1, 64 * _PIECE_CHARACTERS)
+    size = 1 + _PIECE_CHARACTERS * text.count("\n", 0, sample) // sample
+    return lambda: chain.from_iterable(_row_batches(text, delimiter, size))
 
 
-def _lines(text: str) -> Iterator[list[str]]:
+def _line_batches(text: str) -> Iterator[list[str]]:
+    """Yield the lines of `text` some at a time, with any quotes taken out of its comments."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start + _BLOCK) + 1 or len(text)
+        end = text.find("\n", start + _PIECE_CHARACTERS) + 1 or len(text)
         piece, start = text[start:end], end
         lines = io.StringIO(piece).readlines()
         if "#" in piece:  # A comment may hold a lone quote, which would swallow the lines after it.
@@ -30,11 +35,16 @@ def _lines(text: str) -> Iterator[list[str]]:
 
 
 def _is_comment_line(line: str) -> bool:
+    """Return whether a line is a comment, whatever the delimiter is."""
     return line.startswith("#") and is_comment(re.split(r"[,;|\s]", line, maxsplit=1)[0])
 
 
-def _blocks(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:
-    lines = chain.from_iterable(_lines(text))
+def _row_batches(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:
+    """Yield the rows that are not empty, `size` at a time, each numbered by its first line.
+
+    A quoted cell may span lines. Raises `InputError` at a quote that is never closed.
+    """
+    lines = chain.from_iterable(_line_batches(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     while True:
         rows: list[list[str]] = []
@@ -44,15 +54,15 @@ def _blocks(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:
         except csv.Error as error:
             problem = error
         require_within_row_limit(reader.line_num)
-        if problem is None and reader.line_num + 1 - start == len(rows):
+        if problem is None and reader.line_num + 1 - start == len(rows):  # One line for each row.
             yield compress(enumerate(rows, start), map(str.strip, map("".join, rows)))
         else:
             for cells in rows:
-                whole = "".join(cells)
-                if whole.count("\n") > 1 and cells[-1].endswith("\n"):
+                joined = "".join(cells)
+                if joined.count("\n") > 1 and cells[-1].endswith("\n"):
                     raise InputError(f"row {start}: a quote is opened and never closed")
-                yield [(start, cells)] if whole.strip() else []
-                start += 1 + whole.count("\n")
+                yield [(start, cells)] if joined.strip() else []
+                start += 1 + joined.count("\n")
         if problem:
             raise InputError(f"row {start}: cannot read it as delimited text ({problem})")
         if len(rows) < size:
@@ -60,33 +70,39 @@ def _blocks(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]]:
 
 
 def has_row_names(text: str, delimiter: str, header: Sequence[str], rows: Rows) -> bool:
-    """Whether each row starts with a name that has no heading, as R's `write.table` has it.
+    """Return whether each row starts with a name that has no heading, as R's `write.table` writes.
 
-    A last column with no heading, or a delimiter inside a number, also makes rows one cell longer.
-    So the names must be distinct, and be quoted or count the rows.
+    A last column with no heading, or a delimiter inside a number, also makes the rows one cell
+    longer than the `header`. So the names must be distinct, and be quoted or whole numbers. Bare
+    numbers might be times, so they count only where the delimiter or the second column, which
+    should then hold the times, bears it out.
     """
     names: dict[str, int] = {}
-    seconds, spilt = [], False
+    second_cells, last_is_filled = [], False
     for number, cells in rows():
         if is_comment(cells[0]):
             continue
         if len(cells) != len(header) + 1 or cells[0] in names:
             return False
         names[cells[0]] = number
-        seconds.append(cells[1])
-        spilt = spilt or bool(cells[-1].strip())
-    if not spilt:
+        second_cells.append(cells[1])
+        last_is_filled = last_is_filled or bool(cells[-1].strip())
+    if not last_is_filled:
         return False
-    line = next(islice(chain.from_iterable(_lines(text)), min(names.values()) - 1, None))
-    whole = all(name.isdecimal() for name in names)
-    if line.startswith('"'):
-        return whole or delimiter != ","
-    if not whole:
+    first_line = next(
+        islice(chain.from_iterable(_line_batches(text)), min(names.values()) - 1, None)
+    )
+    are_numbers = all(name.isdecimal() for name in names)
+    if first_line.startswith('"'):
+        return are_numbers or delimiter != ","
+    if not are_numbers:
         return False
-    if all(re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-W?\d\d", cell) for cell in seconds):
+    if all(
+        re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-W?\d\d", cell) for cell in second_cells
+    ):
         return True
     try:
-        times = [float(cell) for cell in seconds]
+        times = [float(cell) for cell in second_cells]
     except ValueError:
         return delimiter == " "
     return delimiter == " " or (delimiter == "\t" and times == sorted(times))

@@ -1,4 +1,4 @@
-"""What a spec can say about a file. docs/data.md and docs/arrays.md say what each key means."""
+"""What a spec can say about a file. docs/data.md and docs/arrays.md have each key in full."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -6,15 +6,33 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Where = Mapping[str, tuple[str | float, ...]]
-"""For each column, the values of the rows to keep."""
+"""For the heading of each column, the values there of the rows to keep."""
 
 ONLY_SERIES = {"wide": "value", "linelist": "count"}
-"""The layouts that hold just one series, and its name."""
+"""The layouts that hold just one series, and the name that a spec must call it."""
 
 
 @dataclass(frozen=True)
 class CaseFile:
-    """`model_origin` is t = 0 for dates if there is no `origin`. `early_rows` may precede it."""
+    """The keys of `[data]`, which say how to read a file of observed series.
+
+    Attributes:
+        layout: A row for each time ("long"), a column for each ("wide"), or a row for each case.
+        time: The headings of the columns that give a row's time, such as a year and a week.
+        where: Which rows to keep.
+        first: The first time to keep, which the spec calls `from`.
+        to: The last time to keep.
+        origin: The date or number that is t = 0.
+        date_format: A `strptime` pattern, or a name such as "day_first". None infers it.
+        decimal: The decimal mark. None infers it.
+        missing: Further markers of no value, such as -999.
+        duplicates: How to merge the rows of one time. None refuses them.
+        negative: "skip" takes negative values as missing; "keep" accepts -999 and the like.
+        sheet: The worksheet. None finds it.
+        encoding: The code page. None finds it.
+        model_origin: The date of t = 0 in `[time]`, which holds for dates if `origin` is None.
+        early_rows: Whether rows before t = 0 are allowed, as they are for a schedule.
+    """
 
     layout: Literal["long", "wide", "linelist"] = "long"
     time: tuple[str, ...] = ()
@@ -35,6 +53,20 @@ class CaseFile:
 
 @dataclass(frozen=True)
 class ArrayFile:
+    """The keys that say how to read a file of values by strata, such as a contact matrix.
+
+    Attributes:
+        labels: For a file with a row for each entry, the heading of each stratum's labels.
+        value: For such a file, the heading of the values, or several whose columns are added up.
+        where: Which rows to keep.
+        sheet: The worksheet. None finds it.
+        encoding: The code page. None finds it.
+        decimal: The decimal mark. None infers it.
+        combine: "sum" adds up finer age bands, and the sets of rows that `where` lists.
+        fill: The value of an entry that the file leaves out. None refuses such a file.
+        transpose: Whether the file's columns, and not its rows, are the first stratum.
+    """
+
     labels: tuple[str, ...] = ()
     value: str | tuple[str, ...] | None = None
     where: Where = field(default_factory=dict)

@@ -1,4 +1,9 @@
-"""From a file's bytes to a header and rows of cells."""
+"""Opening a file as a *sheet*: a header and the rows of cells under it.
+
+Every reader starts here. A file does not say what its delimiter, code page, worksheet or header row
+is. But the spec names the columns that it needs, so the right choice is the one under which those
+names appear.
+"""
 
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,13 +21,14 @@ from epijax.readers.sheets.cells import (
     folded_text,
     without_comment_mark,
 )
-from epijax.readers.sheets.delimited import DELIMITERS, has_row_names, split
+from epijax.readers.sheets.delimited import DELIMITERS, delimited_rows, has_row_names
 from epijax.readers.sheets.numbers import may_be_number
 from epijax.readers.sheets.workbook import is_workbook, worksheets
 from epijax.text import decode, has_known_encoding
 
-MAX_PREAMBLE = 200  # Rows above the header.
+MAX_PREAMBLE = 200  # The most rows of titles and notes above the header.
 
+# Tried in this order on text that is not Unicode.
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp1253", "cp1254", "cp1256"),
     *("cp932", "gb18030", "cp949", "big5", "iso8859_2", "koi8_r"),
@@ -31,7 +37,18 @@ _CODE_PAGES = (
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` are those under the header. A workbook has no `delimiter`; see also `Worksheet`."""
+    """One table in a file of delimited text or in a workbook.
+
+    Attributes:
+        header: The row of headings, or `(0, ())` if none has been chosen.
+        rows: Starts a pass over the rows under the header, leaving out the empty ones.
+        delimiter: What separates the cells of text; None for a workbook.
+        merged: For each (row number, column index) that a merged cell covers, other than its
+            first, that cell's range and value.
+        from_1904: Whether a workbook's day numbers count from 1904, as on old Macs.
+        notes: For the user, on how the file was read.
+        text: The whole decoded text, which lets pandas read a large file; empty for a workbook.
+    """
 
     header: Row
     rows: Rows
@@ -43,9 +60,11 @@ class Sheet:
 
     @property
     def names(self) -> list[str]:
+        """The text of each heading."""
         return list(map(cell_text, without_comment_mark(self.header[1])))
 
     def column(self, name: str) -> int:
+        """Return the index of the one column with this heading; failing that, in another case."""
         names, name = self.names, name.removeprefix("# ")
         exact = [i for i, other in enumerate(names) if other == cell_text(name)]
         found = exact or [
@@ -60,7 +79,11 @@ class Sheet:
         return found[0]
 
     def value(self, row: Row, column: int) -> object:
-        """A cell that should hold a number. Unlike a label, that cannot be shared by merging."""
+        """Return a row's cell in a column of numbers, or None if the row ends before it.
+
+        A merged label holds for all of its rows, but a merged number cannot be shared out, so it
+        comes back as `Unreadable`.
+        """
         number, cells = row
         span, shared = self.merged.get((number, column), ("", None))
         if span and may_be_number(shared):
@@ -71,7 +94,7 @@ class Sheet:
         return cells[column] if column < len(cells) else None
 
     def padded(self, row: Row) -> list[Any]:
-        """A row's cells, with one for each heading."""
+        """Return a row's cells, with empty ones added until there is one for each heading."""
         return [*row[1], *["" if self.delimiter else None] * (len(self.header[1]) - len(row[1]))]
 
     def cells_of(self, number: int) -> list[Any]:
@@ -79,9 +102,11 @@ class Sheet:
         return self.padded(next(row for row in self.rows() if row[0] == number))
 
     def has_extra_cells(self, cells: Sequence[object]) -> bool:
+        """Return whether a row of delimited text has anything beyond the last heading."""
         return bool(self.delimiter) and any(map(cell_text, cells[len(self.header[1]) :]))
 
     def extra_cells_error(self, row: Row) -> InputError:
+        """Return the error for a row that `has_extra_cells`."""
         return InputError(
             f"row {row[0]}: it has {len(row[1])} cells under {len(self.header[1])} headings; put "
             f"quotes around any number or text with {self.delimiter!r} in it, or give every column "
@@ -97,14 +122,20 @@ def open_sheet(
     sheet: str | None,
     encoding: str | None,
 ) -> Sheet:
-    """The table whose header `is_header` scores highest; 1 or more is a full match.
+    """Return the table in a file whose header fits best, or raise `InputError` if it has none.
 
-    The spec names the columns it needs, so the delimiter, the header's row, the worksheet and the
-    code page are those under which these, and the other `texts`, appear.
+    Args:
+        content: The file's bytes.
+        header_score: Rates a row's cells as the header, from 0 up. 1 or more is a full match.
+        texts: Headings and labels that the file should hold, by which its code page is found.
+        sheet: The worksheet, if the spec names one.
+        encoding: The code page, if the spec names one.
     """
     text = "" if is_workbook(content) else read_text(content, texts, encoding)
-    readings = worksheet_readings(content, sheet) if is_workbook(content) else text_readings(text)
-    candidates = {name: _below_header(whole, header_score) for name, whole in readings.items()}
+    readings = (
+        sheets_by_worksheet(content, sheet) if is_workbook(content) else sheets_by_delimiter(text)
+    )
+    candidates = {name: _find_header(whole, header_score) for name, whole in readings.items()}
     full = [name for name, (score, _) in candidates.items() if score >= 1]
     if is_workbook(content) and len(full) > 1:
         raise InputError(f"the worksheets {', '.join(full)} all fit; name one with data.sheet")
@@ -119,24 +150,26 @@ def open_sheet(
 
 
 def read_text(content: bytes, texts: Sequence[str], encoding: str | None) -> str:
-    """In the code page under which `texts` appear, if nothing else says which."""
-    return decode(content, encoding or _code_page(content, texts))
+    """Return a file's text. If nothing says what its encoding is, use one that shows `texts`."""
+    return decode(content, encoding or _find_code_page(content, texts))
 
 
-def text_readings(text: str) -> dict[str, Sheet]:
-    """All the rows under each delimiter, with no header yet."""
-    return {mark: Sheet((0, ()), split(text, mark), mark, text=text) for mark in DELIMITERS}
+def sheets_by_delimiter(text: str) -> dict[str, Sheet]:
+    """Return a sheet of all the text's rows, with no header yet, for each possible delimiter."""
+    return {
+        mark: Sheet((0, ()), delimited_rows(text, mark), mark, text=text) for mark in DELIMITERS
+    }
 
 
-def worksheet_readings(content: bytes, name: str | None) -> dict[str, Sheet]:
-    """All the rows of each worksheet, with no header yet."""
+def sheets_by_worksheet(content: bytes, name: str | None) -> dict[str, Sheet]:
+    """Return a sheet with no header yet for each worksheet, or just for the one called `name`."""
     return {
         title: Sheet((0, ()), found.rows.__iter__, None, found.merged, found.from_1904)
         for title, found in worksheets(content, name).items()
     }
 
 
-def _below_header(
+def _find_header(
     whole: Sheet, header_score: Callable[[Sequence[Any]], float]
 ) -> tuple[float, Sheet | None]:
     """Return the best score of the first rows as a header, and the table under that row.
@@ -167,7 +200,8 @@ def _first_rows(whole: Sheet) -> Iterator[Row]:
         yield from islice(whole.rows(), MAX_PREAMBLE + 1)
 
 
-def _code_page(content: bytes, texts: Sequence[str]) -> str | None:
+def _find_code_page(content: bytes, texts: Sequence[str]) -> str | None:
+    """Return the first code page under which all `texts` appear; None if unknown or unneeded."""
     wanted = [folded_text(text) for text in texts if not text.isascii()]
     if wanted and not has_known_encoding(content):
         for name in _CODE_PAGES:

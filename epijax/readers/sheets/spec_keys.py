@@ -1,4 +1,8 @@
-"""The readers' messages name the keys of [data]. Other tables have the same keys of their own."""
+"""Adapting the readers' messages to the table of the spec that named the file.
+
+The readers suggest remedies by the keys of `[data]`, as in "set data.decimal". A schedule, an array
+or `[sample]` has the same keys in a table of its own, so there the prefix is dropped.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,13 +15,13 @@ _PREFIX = re.compile(rf"(?<![\w/'])data\.(?=({_KEYS})\b)")
 
 
 def with_bare_keys(message: str) -> str:
-    """The message with `decimal` for `data.decimal`, and so on."""
+    """Return the message with `decimal` in place of `data.decimal`, and so on for other keys."""
     return _PREFIX.sub("", message)
 
 
 @contextmanager
 def bare_keys() -> Iterator[None]:
-    """Apply `with_bare_keys` to any `InputError` raised inside."""
+    """Apply `with_bare_keys` to the message of any `InputError` raised inside this context."""
     try:
         yield
     except InputError as error:

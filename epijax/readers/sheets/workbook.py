@@ -1,4 +1,8 @@
-"""The worksheets of an .xlsx workbook, as a person sees them."""
+"""Reading the worksheets of an .xlsx workbook as a person sees them, for `sheet.py`.
+
+openpyxl gives the cells' values. In its fast mode it tells nothing of merged cells, or of formulas
+that were never calculated, so those are found in each worksheet's XML.
+"""
 
 import datetime as dt
 import io
@@ -24,18 +28,20 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_UNPACKED_BYTES = 2 * 10**9
+"""A workbook is a zip archive, so a small file may unpack to any size."""
 
 _Cells = dict[int, list[object]]
-"""By row number."""
+"""The cells of each row, by its number."""
 
 
 @dataclass(frozen=True)
 class Worksheet:
-    """What a worksheet holds.
+    """The cells of one worksheet.
 
     Attributes:
-        rows: A merged cell's value stands in each of its rows.
-        merged: For each (row number, column index) under another cell, its range and value.
+        rows: The rows that are not empty. A merged cell's value stands in each of its rows.
+        merged: For each (row number, column index) that a merged cell covers, other than its
+            first, that cell's range and value.
         from_1904: Whether day numbers count from 1904, as on old Macs.
     """
 
@@ -45,13 +51,14 @@ class Worksheet:
 
 
 def is_workbook(content: bytes) -> bool:
+    """Return whether a file is a zip archive, as .xlsx is. An old .xls raises `InputError`."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old .xls or a locked workbook; save it as .xlsx or CSV")
     return content.startswith(b"PK\x03\x04")
 
 
 def worksheets(content: bytes, name: str | None) -> dict[str, Worksheet]:
-    """The one that has this name, or all."""
+    """Return a workbook's worksheets by title: the one called `name`, or all if that is None."""
     import openpyxl
 
     try:
@@ -69,7 +76,9 @@ def worksheets(content: bytes, name: str | None) -> dict[str, Worksheet]:
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             found = {
-                sheet.title: _read(sheet, archive.read(sheet._worksheet_path), stale=stale)
+                sheet.title: _read_worksheet(
+                    sheet, archive.read(sheet._worksheet_path), stale=stale
+                )
                 for sheet in book.worksheets
                 if name is None or folded_text(sheet.title) == folded_text(name)
             }
@@ -80,7 +89,11 @@ def worksheets(content: bytes, name: str | None) -> dict[str, Worksheet]:
     return found
 
 
-def _read(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> Worksheet:
+def _read_worksheet(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> Worksheet:
+    """Return the cells of a worksheet, with `Unreadable` for each formula that has no result.
+
+    `stale` says that the workbook asks to be recalculated, so a stored 0 is only a placeholder.
+    """
     from openpyxl.utils import get_column_letter
 
     sheet.reset_dimensions()
@@ -88,28 +101,38 @@ def _read(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> Worksheet:
     for number, row in enumerate(sheet.iter_rows(), 1):
         require_within_row_limit(number)
         if row:
-            rows[number] = list(map(_value, row))
-    for span in _uncalculated(xml, stale=stale):
-        for number, column in _places(span, rows):
+            rows[number] = list(map(_cell_value, row))
+    for cell_range in _uncalculated_ranges(xml, stale=stale):
+        for number, column in _cells_in_range(cell_range, rows):
             problem = (
                 f"the formula in cell {get_column_letter(column + 1)}{number} was never "
                 "calculated; open the workbook in a spreadsheet, recalculate it and save it"
             )
-            _put(rows[number], column, Unreadable(problem))
+            _set_cell(rows[number], column, Unreadable(problem))
     rows = {n: row for n, row in rows.items() if any(c is not None and str(c).strip() for c in row)}
-    merged = {}
-    for found in re.findall(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z\d:]+)", xml):
-        places = _places(span := found.decode(), rows)
-        top, left = next(places, (0, 0))
-        if top and span.startswith(f"{get_column_letter(left + 1)}{top}:"):
-            value = rows[top][left] if left < len(rows[top]) else None
-            for number, column in places:
-                _put(rows[number], column, value if column == left else None)
-                merged[number, column] = span, value
+    merged = _spread_merged_cells(rows, xml)
     return Worksheet(list(rows.items()), merged, sheet.parent.epoch.year == 1904)
 
 
-def _value(cell: "ReadOnlyCell") -> object:
+def _spread_merged_cells(rows: _Cells, xml: bytes) -> dict[tuple[int, int], tuple[str, object]]:
+    """Copy each merged cell's value down its first column in `rows`; return `Worksheet.merged`."""
+    from openpyxl.utils import get_column_letter
+
+    merged = {}
+    for found in re.findall(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z\d:]+)", xml):
+        cell_range = found.decode()
+        places = _cells_in_range(cell_range, rows)
+        top, left = next(places, (0, 0))
+        if top and cell_range.startswith(f"{get_column_letter(left + 1)}{top}:"):
+            value = rows[top][left] if left < len(rows[top]) else None
+            for number, column in places:
+                _set_cell(rows[number], column, value if column == left else None)
+                merged[number, column] = cell_range, value
+    return merged
+
+
+def _cell_value(cell: "ReadOnlyCell") -> object:
+    """Return a cell's value. The first of a month that is shown without its day is a `Month`."""
     value = cell.value
     if isinstance(value, bool):  # As keys of a dict, TRUE and FALSE would equal 1 and 0.
         return str(value)
@@ -120,8 +143,8 @@ def _value(cell: "ReadOnlyCell") -> object:
     return value
 
 
-def _uncalculated(xml: bytes, *, stale: bool) -> Iterator[str]:
-    """The ranges of formulas that have no result, or only a placeholder."""
+def _uncalculated_ranges(xml: bytes, *, stale: bool) -> Iterator[str]:
+    """Yield the range of each formula that has no result, or in a `stale` workbook just a 0."""
     if not re.search(rb"<(\w+:)?f[\s>/]", xml):
         return
     from openpyxl.utils import coordinate_to_tuple, get_column_letter
@@ -136,21 +159,26 @@ def _uncalculated(xml: bytes, *, stale: bool) -> Iterator[str]:
             if (formula := cell.find("{*}f")) is None:
                 continue
             result = cell.findtext("{*}v")
-            if result in (None, "", "0", "0.0") if stale else not result and cell.get("t") != "str":
-                own = f"{get_column_letter(column)}{number}"
-                yield formula.get("ref", own) if formula.get("t") == "array" else own
+            if stale:
+                is_uncalculated = result in (None, "", "0", "0.0")
+            else:  # A formula of type "str" may rightly give an empty text.
+                is_uncalculated = not result and cell.get("t") != "str"
+            if is_uncalculated:
+                address = f"{get_column_letter(column)}{number}"
+                yield formula.get("ref", address) if formula.get("t") == "array" else address
         row.clear()
 
 
-def _places(span: str, rows: _Cells) -> Iterator[tuple[int, int]]:
-    """The (row number, column index) of a range's cells, in the rows that hold anything."""
+def _cells_in_range(cell_range: str, rows: _Cells) -> Iterator[tuple[int, int]]:
+    """Yield the (row number, column index) of each cell in a range like `A1:B3`, within `rows`."""
     from openpyxl.utils import range_boundaries
 
-    left, top, right, bottom = range_boundaries(span)
+    left, top, right, bottom = range_boundaries(cell_range)
     for number in filter(rows.__contains__, range(top, bottom + 1)):
         yield from ((number, column) for column in range(left - 1, right))
 
 
-def _put(row: list[object], column: int, value: object) -> None:
+def _set_cell(row: list[object], column: int, value: object) -> None:
+    """Set a row's cell in this column, lengthening the row if need be."""
     row.extend([None] * (column + 1 - len(row)))
     row[column] = value
