@@ -1,4 +1,8 @@
-"""The events of a model as its file has them, and the order in which they act."""
+"""Reading the events of an SBML model, with their formulas as terms, and putting them in order.
+
+A *term* is a formula as a tree. `triggers.py` and `simultaneous.py` then turn these events into
+those of a spec.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,83 +12,101 @@ import libsbml
 from epijax.errors import InputError, about
 from epijax.sbml.draft import Entry
 from epijax.sbml.quantities import Quantities
-from epijax.sbml.symbols import Symbols, describe, has_formula, title
+from epijax.sbml.symbols import Symbols, describe_element, has_formula, informative_name
 from epijax.sbml.terms import Term
 
 
 class Assignment(NamedTuple):
-    """A new value. `size` is that of its compartment if the spec keeps the amount, and else 1."""
+    """A value that an event sets. The spec is to set `value` times `size`.
+
+    `size` is 1, unless the file sets a concentration where the spec integrates the amount. Then it
+    is the size of the species' compartment.
+    """
 
     value: Entry
     size: Term = 1.0
 
 
-class Source(NamedTuple):
-    """An event as the file has it.
+class SbmlEvent(NamedTuple):
+    """An event with the meaning that SBML gives it.
 
     Attributes:
-        at_start: Whether it fires at t = 0 if its trigger is true then.
-        early: Whether it takes its values from before any event at the same moment.
-        persistent: Whether it fires though such an event has made its trigger false again.
+        name: Its name in the spec.
+        trigger: The condition. The event fires when this turns from false to true.
+        sets: What it assigns, by name in the spec.
+        priority: Of the events at one moment, the highest goes first. None if it has none.
+        fires_at_start: Whether it fires at t = 0 if its trigger is true then.
+        uses_trigger_values: Whether its values are computed when it is triggered, before any other
+            event of that moment acts.
+        persistent: Whether it still fires if such an event has made its trigger false again.
     """
 
     name: str
     trigger: Entry
     sets: dict[str, Assignment]
     priority: Term | None
-    at_start: bool
-    early: bool
+    fires_at_start: bool
+    uses_trigger_values: bool
     persistent: bool
 
 
-def read_events(symbols: Symbols, quantities: Quantities) -> Iterator[Source]:
+def read_events(symbols: Symbols, quantities: Quantities) -> Iterator[SbmlEvent]:
+    """Yield the model's events in the file's order. One with a delay raises `InputError`."""
     for event in symbols.model.getListOfEvents():
         if not event.isSetTrigger() and (event.getLevel(), event.getVersion()) < (3, 2):
-            raise InputError(f"{describe(event)}: it has no trigger")
+            raise InputError(f"{describe_element(event)}: it has no trigger")
         if has_formula(trigger := event.getTrigger()):
-            with about(origin := describe(event)):
+            with about(origin := describe_element(event)):
                 if has_formula(delay := event.getDelay()) and symbols.term(delay) != 0.0:
                     raise InputError("an event with a delay cannot be translated")
-                name, priority = _name(event, symbols), event.getPriority()
-                yield Source(
+                name, priority = _event_name(event, symbols), event.getPriority()
+                yield SbmlEvent(
                     name=name,
-                    trigger=Entry(symbols.term(trigger), origin, title(event, name)),
-                    sets=dict(_sets(event, symbols, quantities)),
+                    trigger=Entry(symbols.term(trigger), origin, informative_name(event, name)),
+                    sets=dict(_assignments(event, symbols, quantities)),
                     priority=symbols.term(priority) if has_formula(priority) else None,
-                    at_start=event.getLevel() > 2 and not trigger.getInitialValue(),
-                    early=event.getUseValuesFromTriggerTime(),
+                    fires_at_start=event.getLevel() > 2 and not trigger.getInitialValue(),
+                    uses_trigger_values=event.getUseValuesFromTriggerTime(),
                     persistent=event.getLevel() < 3 or trigger.getPersistent(),
                 )
 
 
-def _name(event: libsbml.Event, symbols: Symbols) -> str:
-    """`X_peak` is avoided, since `X_peak_time` is a summary of X."""
-    wish = event.getId() or event.getName()[:40] or "event"
-    return symbols.names.fresh(wish + "_" * wish.endswith("_peak"), ("_time", "_count"))
+def _event_name(event: libsbml.Event, symbols: Symbols) -> str:
+    """Return a free name for an event, such that its outputs `NAME_time` and `NAME_count` are too.
+
+    A name like `X_peak` is avoided, since `X_peak_time` is already an output about X.
+    """
+    preferred = event.getId() or event.getName()[:40] or "event"
+    return symbols.names.fresh(preferred + "_" * preferred.endswith("_peak"), ("_time", "_count"))
 
 
-def _sets(
+def _assignments(
     event: libsbml.Event, symbols: Symbols, quantities: Quantities
 ) -> Iterator[tuple[str, Assignment]]:
-    given = [own for own in event.getListOfEventAssignments() if own.isSetMath()]
-    targets = [symbols.names.of(assignment.getVariable()) for assignment in given]
+    """Yield each name in the spec that an event sets, with its new value."""
+    given = [item for item in event.getListOfEventAssignments() if item.isSetMath()]
+    targets = [symbols.names.spec_name(assignment.getVariable()) for assignment in given]
     if len(set(targets)) < len(targets):
         raise InputError("it sets one variable twice")
     for name, assignment in zip(targets, given, strict=True):
-        own, entry = assignment.getVariable(), symbols.entry(assignment)
-        if own in quantities.amounts:
-            if not symbols.draft.reads([size := quantities.size(own)]).isdisjoint(targets):
+        sbml_id, entry = assignment.getVariable(), symbols.entry(assignment)
+        if sbml_id in quantities.amounts:
+            size = quantities.size(sbml_id)
+            if not symbols.draft.names_read([size]).isdisjoint(targets):
                 raise InputError(
-                    f"it sets both the concentration {own!r} and the size of its compartment, "
+                    f"it sets both the concentration {sbml_id!r} and the size of its compartment, "
                     "which cannot be translated"
                 )
-            yield quantities.amounts[own], Assignment(entry, size)
+            yield quantities.amounts[sbml_id], Assignment(entry, size)
         else:
             yield name, Assignment(entry)
 
 
-def in_turn(events: list[Source]) -> list[Source]:
-    """In the order in which they act at one moment."""
+def in_firing_order(events: list[SbmlEvent]) -> list[SbmlEvent]:
+    """Return the events in the order in which they act at one moment: highest priority first.
+
+    An event with no priority counts as 0, and ties keep the file's order.
+    """
     ranked = [event for event in events if event.priority is not None]
     if len(ranked) < 2:
         return events

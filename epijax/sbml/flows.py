@@ -1,77 +1,107 @@
-"""Reactions and rate rules as arrows."""
+"""Turning the reactions and rate rules of an SBML model into the flows of a spec.
+
+A *flow* moves something from a source to a target at a rate, as in `S -> I: beta*S*I`. A reaction
+may need several. They are added to the *draft*, which is the spec being built, with their rates as
+*terms*, which are formulas as trees.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 import libsbml
 
 from epijax.errors import InputError, about
 from epijax.sbml import terms
 from epijax.sbml.draft import DraftFlow, Entry
-from epijax.sbml.printing import number, text_of
+from epijax.sbml.printing import number_text, term_text
 from epijax.sbml.quantities import Quantities
-from epijax.sbml.symbols import Symbols, describe, references, title
+from epijax.sbml.symbols import Symbols, describe_element, informative_name, signed_references
 from epijax.sbml.terms import Term, multiply
 
-_SHORT = 30
+_LONGEST_REPEATED_RATE = 30  # Characters. A longer rate that several flows share is defined once.
+
+
+class _Arrow(NamedTuple):
+    """One flow of a reaction. Its rate is the reaction's, times `factor`, divided by `size`.
+
+    `factor` is the stoichiometry with any conversion factor. `size` is that of the SBML compartment
+    if the ends are concentrations, and otherwise 1.
+    """
+
+    source: str
+    target: str
+    factor: Term
+    size: Term
 
 
 def add_reactions(symbols: Symbols, quantities: Quantities) -> dict[str, Entry]:
-    """Add each reaction's arrows to the draft, and return the rates by the reactions' ids."""
+    """Add each reaction's flows to the draft, and return the reactions' rates by their ids."""
     rates = {}
     for reaction in symbols.model.getListOfReactions():
-        with about(origin := describe(reaction)):
+        with about(origin := describe_element(reaction)):
             if reaction.isSetFast() and reaction.getFast():
                 raise InputError("a fast reaction cannot be translated; give it a finite rate")
-            own, rate = reaction.getId(), symbols.law(reaction)
-            rates[own] = Entry(rate, origin, title(reaction, own))
+            sbml_id, rate = reaction.getId(), symbols.reaction_rate(reaction)
+            rates[sbml_id] = Entry(rate, origin, informative_name(reaction, sbml_id))
             arrows = list(_arrows(reaction, symbols, quantities))
-            if len(arrows) > 1 and len(text_of(rate)) > _SHORT:
-                rate = symbols.value(own)
+            if len(arrows) > 1 and len(term_text(rate)) > _LONGEST_REPEATED_RATE:
+                rate = symbols.value(sbml_id)
             for source, target, factor, size in arrows:
-                entry = Entry(terms.cancel(multiply(factor, rate), size), origin)
-                comment = _comment(reaction, source, target)
-                symbols.draft.flows.append(
-                    DraftFlow(source, target, entry._replace(comment=comment))
-                )
+                term = terms.divide_cancelling(multiply(factor, rate), size)
+                entry = Entry(term, origin, _comment(reaction, source, target))
+                symbols.draft.flows.append(DraftFlow(source, target, entry))
     return rates
 
 
 def _comment(reaction: libsbml.Reaction, source: str, target: str) -> str:
-    """Its name, unless that only repeats the arrow."""
-    said = title(reaction, f"{source} to {target}") and title(reaction, source + target)
-    return said if reaction.isSetName() else reaction.getId()
+    """Return the comment on a flow: the reaction's name or id, but not a name like `S to I`."""
+    name = informative_name(reaction, f"{source} to {target}") and informative_name(
+        reaction, source + target
+    )
+    return name if reaction.isSetName() else reaction.getId()
 
 
 def _arrows(
     reaction: libsbml.Reaction, symbols: Symbols, quantities: Quantities
-) -> Iterator[tuple[str, str, Term, Term]]:
-    """Each source and target, with what the reaction's rate is multiplied and divided by."""
-    alike: dict[tuple[Term, Term], dict[str, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
-    for sign, reference in references(reaction):
-        if (species := symbols.model.getSpecies(own := reference.getSpecies())) is None:
-            raise InputError(f"the model has no species {own[:80]!r}")
+) -> Iterator[_Arrow]:
+    """Yield the flows that make a reaction's net change. Boundary species are not changed."""
+    # The net change of each species, grouped by (factor, size). Only within a group is one's loss
+    # another's gain.
+    grouped: dict[tuple[Term, Term], dict[str, Fraction]] = defaultdict(
+        lambda: defaultdict(Fraction)
+    )
+    for sign, reference in signed_references(reaction):
+        sbml_id = reference.getSpecies()
+        if (species := symbols.model.getSpecies(sbml_id)) is None:
+            raise InputError(f"the model has no species {sbml_id[:80]!r}")
         if species.getBoundaryCondition():
             continue
-        if species.getConstant() or own in symbols.assigned or own in symbols.rated:
+        if (
+            species.getConstant()
+            or sbml_id in symbols.assignment_rules
+            or sbml_id in symbols.rate_rules
+        ):
             raise InputError(
-                f"it changes {own!r}, which is constant or set by a rule, and so should be a "
+                f"it changes {sbml_id!r}, which is constant or set by a rule, and so should be a "
                 "boundary species"
             )
         count, factor = Fraction(1), _stoichiometry(reference, symbols)
         if isinstance(factor, float):
-            count, factor = Fraction(number(factor)), 1.0
+            count, factor = Fraction(number_text(factor)), 1.0
         if conversion := species.getConversionFactor() or symbols.model.getConversionFactor():
             factor = multiply(factor, symbols.value(conversion))
-        size = 1.0 if own in quantities.amounts else quantities.size(own)
-        alike[factor, size][quantities.amounts.get(own, symbols.names.of(own))] += sign * count
-    for (factor, size), changes in alike.items():
-        for source, target, count in _paired(changes):
-            yield source, target, multiply(float(count), factor), size
+        size = 1.0 if sbml_id in quantities.amounts else quantities.size(sbml_id)
+        name = quantities.amounts.get(sbml_id, symbols.names.spec_name(sbml_id))
+        grouped[factor, size][name] += sign * count
+    for (factor, size), changes in grouped.items():
+        for source, target, count in _transfers(changes):
+            yield _Arrow(source, target, multiply(float(count), factor), size)
 
 
 def _stoichiometry(reference: libsbml.SpeciesReference, symbols: Symbols) -> Term:
+    """Return how many of a species one reaction takes or makes, as a number or a formula."""
     if reference.isSetStoichiometryMath():
         return symbols.term(reference.getStoichiometryMath())
     if reference.getLevel() > 2 and reference.isSetId():
@@ -81,8 +111,11 @@ def _stoichiometry(reference: libsbml.SpeciesReference, symbols: Symbols) -> Ter
     return terms.divide(reference.getStoichiometry(), float(reference.getDenominator()))
 
 
-def _paired(changes: dict[str, Fraction]) -> Iterator[tuple[str, str, Fraction]]:
-    """What is lost goes to what gains, and the rest to or from the world outside."""
+def _transfers(changes: dict[str, Fraction]) -> Iterator[tuple[str, str, Fraction]]:
+    """Yield (source, target, amount) that together make these net changes.
+
+    Losses are paired with gains in order. What is left over goes to or comes from "", the outside.
+    """
     gains = {name: change for name, change in changes.items() if change > 0}
     for source, loss in ((name, -change) for name, change in changes.items() if change < 0):
         for target, gain in gains.items():
@@ -95,37 +128,49 @@ def _paired(changes: dict[str, Fraction]) -> Iterator[tuple[str, str, Fraction]]
 
 
 def add_rate_rules(symbols: Symbols) -> None:
-    """A term that one rule subtracts and another adds becomes an arrow between the two."""
-    alike: dict[tuple[str, ...], tuple[Entry, dict[str, Fraction]]] = {}
-    for own, rule in symbols.rated.items():
+    """Add flows to the draft for the rate rules, each of which gives a derivative as a sum.
+
+    A summand that one rule subtracts and another adds becomes one flow between the two.
+    """
+    # For each product, whatever the order of its factors: its entry, and its count in each rule.
+    grouped: dict[tuple[str, ...], tuple[Entry, dict[str, Fraction]]] = {}
+    for sbml_id, rule in symbols.rate_rules.items():
         entry = symbols.entry(rule)
         with about(entry.origin):
             for sign, term in _summands(entry.term):
-                key = tuple(sorted(map(text_of, terms.operands("*", term))))
-                first = entry._replace(term=term), defaultdict[str, Fraction](Fraction)
-                alike.setdefault(key, first)[1][symbols.names.of(own)] += sign
-    for entry, changes in alike.values():
-        for source, target, count in _paired(changes):
+                key = tuple(sorted(map(term_text, terms.operands("*", term))))
+                if key not in grouped:
+                    grouped[key] = entry._replace(term=term), defaultdict(Fraction)
+                _, changes = grouped[key]
+                changes[symbols.names.spec_name(sbml_id)] += sign
+    for entry, changes in grouped.values():
+        for source, target, count in _transfers(changes):
             rate = entry._replace(term=multiply(float(count), entry.term))
             symbols.draft.flows.append(DraftFlow(source, target, rate))
 
 
-def _summands(term: Term, outer: int = 1) -> Iterator[tuple[int, Term]]:
-    for sign, part in map(terms.signed, terms.operands("+", term)):
+def _summands(term: Term, outer_sign: int = 1) -> Iterator[tuple[int, Term]]:
+    """Yield the sign and the unsigned term of each summand, with nested sums opened out."""
+    for sign, part in map(terms.split_sign, terms.operands("+", term)):
         if len(terms.operands("+", part)) > 1:
-            yield from _summands(part, outer * sign)
+            yield from _summands(part, outer_sign * sign)
         elif part != 0.0:
-            yield outer * sign, part
+            yield outer_sign * sign, part
 
 
-def add_rates(symbols: Symbols, rates: dict[str, Entry]) -> None:
-    """Define the rates of reactions, and the derivatives, that formulas read."""
+def define_rates(symbols: Symbols, rates: dict[str, Entry]) -> None:
+    """Add a definition for each reaction's rate, and each `rateOf`, that some formula reads.
+
+    `rates` has every reaction's rate by its id. A derivative is its inflows less its outflows.
+    """
     draft = symbols.draft
-    draft.define |= {name: rates[own] for own, name in symbols.rates.items()}
-    for own, name in symbols.derivatives.items():
-        with about(origin := f"rateOf({own})"):
-            if own in draft.define:
+    draft.define |= {name: rates[sbml_id] for sbml_id, name in symbols.rate_names.items()}
+    for sbml_id, name in symbols.derivative_names.items():
+        with about(origin := f"rateOf({sbml_id})"):
+            if sbml_id in draft.define:
                 raise InputError("this cannot be translated for what is computed from others")
-            gains = [flow.rate.term for flow in draft.flows if flow.target == own]
-            losses = [terms.negate(flow.rate.term) for flow in draft.flows if flow.source == own]
-            draft.define[name] = Entry(terms.add(*gains, *losses), origin, f"d{own}/dt")
+            gains = [flow.rate.term for flow in draft.flows if flow.target == sbml_id]
+            losses = [
+                terms.negate(flow.rate.term) for flow in draft.flows if flow.source == sbml_id
+            ]
+            draft.define[name] = Entry(terms.add(*gains, *losses), origin, f"d{sbml_id}/dt")

@@ -1,4 +1,7 @@
-"""From libsbml's formulas to terms, with function definitions written out."""
+"""Converting libsbml's formulas to *terms*, the trees from which a spec's formulas are printed.
+
+A spec cannot define functions, so each call of one that the model defines is replaced by its body.
+"""
 
 import inspect
 import math
@@ -10,10 +13,11 @@ from functools import cache
 import libsbml
 
 from epijax.errors import InputError, about
-from epijax.sbml.functions import FUNCTIONS, UNDEFINED
-from epijax.sbml.terms import TIME, Term, divide, size_of, substitute
+from epijax.sbml.mathml_functions import FUNCTIONS, UNDEFINED
+from epijax.sbml.terms import TIME, Term, divide, substitute, term_size
 
-MAX_WORK = 1_000_000
+MAX_TOTAL_SIZE = 1_000_000
+"""The most nodes in all of a model's formulas. Nested function calls can grow exponentially."""
 
 _OPERATORS = {
     libsbml.AST_PLUS: "plus",
@@ -22,33 +26,37 @@ _OPERATORS = {
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
 }
-# A tool that needs more than core SBML gives a function a dummy body, and marks it so.
-_DERIVATIVE = "wikipedia.org/wiki/Derivative"
-_RANDOM = "sbml.org/annotations/distribution"
+# A tool that needs more than core SBML gives a function a dummy body, and one of these marks.
+_DERIVATIVE_MARK = "wikipedia.org/wiki/Derivative"
+_RANDOM_MARK = "sbml.org/annotations/distribution"
 
 _signature = cache(inspect.signature)
 
 
 @dataclass
-class Reader:
-    """Reads a model's formulas.
+class FormulaReader:
+    """Converts the formulas of one model, and limits their total size.
 
     Attributes:
-        rate_of: The derivative of a term.
-        pi: What stands for that number.
-        bodies: Of the functions read so far, with "0", "1" and so on for their arguments.
+        model: The model, for its function definitions.
+        rate_of: Gives the term for the time derivative of a term.
+        pi: Gives the term that stands for the number pi.
+        bodies: The body of each function read so far, with the placeholders "0", "1" and so on for
+            its arguments. It is None while it is being read, which reveals recursion.
+        total_size: The number of nodes read or written out so far.
     """
 
     model: libsbml.Model
     rate_of: Callable[[Term], Term]
     pi: Callable[[], Term]
     bodies: dict[str, Term | None] = field(default_factory=dict)
-    work: int = 0
+    total_size: int = 0
 
     def read(self, node: libsbml.ASTNode | None, value_of: Callable[[str], Term]) -> Term:
+        """Return the term for a formula. `value_of` gives the term for each id that it reads."""
         if node is None:
             raise InputError("it has no formula")
-        self._count(1)
+        self._add_to_size(1)
         match kind := node.getType():
             case libsbml.AST_NAME:
                 return value_of(node.getName())
@@ -66,58 +74,65 @@ class Reader:
                     "E1 -> E2 -> E3"
                 )
         if node.isNumber():
-            return _number(node)
+            return _number_term(node)
         args = [self.read(child, value_of) for child in _children(node)]
         if kind == libsbml.AST_FUNCTION_RATE_OF:
             return _apply("rateOf", self.rate_of, args)
         name = _OPERATORS.get(kind) or node.getName()
         if kind == libsbml.AST_FUNCTION:
-            return self._call(name, args)
+            return self._expand_call(name, args)
         if kind == libsbml.AST_CSYMBOL_FUNCTION or name not in FUNCTIONS:
             raise InputError(f"the function {name!r} cannot be translated; a spec has none like it")
         return _apply(name, FUNCTIONS[name], args)
 
-    def _call(self, name: str, args: list[Term]) -> Term:
+    def _expand_call(self, name: str, args: list[Term]) -> Term:
+        """Return the body of the model's function `name`, with `args` for its arguments."""
         function = self.model.getFunctionDefinition(name)
         if function is None:
             raise InputError(f"it calls {name!r}, which the model does not define")
-        if _DERIVATIVE in (annotation := function.getAnnotationString()):
+        if _DERIVATIVE_MARK in (annotation := function.getAnnotationString()):
             return _apply(name, self.rate_of, args)
-        if _RANDOM in annotation:
+        if _RANDOM_MARK in annotation:
             raise InputError(f"the function {name!r} draws random numbers and cannot be translated")
         if len(args) != (count := function.getNumArguments()):
             raise InputError(f"{name!r} takes {count} arguments, not {len(args)}")
-        places = {str(index): arg for index, arg in enumerate(args)}
-        self._count(size_of(body := self._body(name, function)))
-        self._count(size_of(result := substitute(body, lambda own: places.get(own, own))))
+        values = {str(index): arg for index, arg in enumerate(args)}
+        body = self._function_body(name, function)
+        self._add_to_size(term_size(body))
+        result = substitute(body, lambda placeholder: values.get(placeholder, placeholder))
+        self._add_to_size(term_size(result))
         return result
 
-    def _body(self, name: str, function: libsbml.FunctionDefinition) -> Term:
+    def _function_body(self, name: str, function: libsbml.FunctionDefinition) -> Term:
+        """Return a function's body with placeholders for its arguments, reading it only once."""
         arguments = map(function.getArgument, range(function.getNumArguments()))
-        places = {argument.getName(): str(index) for index, argument in enumerate(arguments)}
+        placeholders = {argument.getName(): str(index) for index, argument in enumerate(arguments)}
 
-        def place(own: str) -> Term:
-            if own not in places:
-                raise InputError(f"it reads {own!r}, which is none of its arguments")
-            return places[own]
+        def placeholder(sbml_id: str) -> Term:
+            if sbml_id not in placeholders:
+                raise InputError(f"it reads {sbml_id!r}, which is none of its arguments")
+            return placeholders[sbml_id]
 
         if name not in self.bodies:
             self.bodies[name] = None
             with about(f"function {name!r}"):
-                self.bodies[name] = self.read(function.getBody(), place)
+                self.bodies[name] = self.read(function.getBody(), placeholder)
         if (body := self.bodies[name]) is None:
             raise InputError(f"the function {name!r} calls itself")
         return body
 
-    def _count(self, parts: int) -> None:
-        self.work += parts
-        if self.work > MAX_WORK:
+    def _add_to_size(self, parts: int) -> None:
+        """Count so many more nodes, and raise `InputError` past `MAX_TOTAL_SIZE`."""
+        self.total_size += parts
+        if self.total_size > MAX_TOTAL_SIZE:
             raise InputError(
-                f"written out, the model's formulas are past the limit on size, {MAX_WORK:,} parts"
+                f"written out, the model's formulas are past the limit on size, "
+                f"{MAX_TOTAL_SIZE:,} parts"
             )
 
 
-def _number(node: libsbml.ASTNode) -> Term:
+def _number_term(node: libsbml.ASTNode) -> Term:
+    """Return the term for a number in a formula."""
     if node.getType() == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
         # libsbml's own product can be a digit off.
         return float(f"{Decimal(repr(node.getMantissa())):f}e{node.getExponent()}")
@@ -125,7 +140,10 @@ def _number(node: libsbml.ASTNode) -> Term:
 
 
 def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
-    """libsbml nests a long sum or product to the left, which is undone here."""
+    """Return the operands of a node, with a long sum or product as one flat list.
+
+    libsbml nests these to the left, so that they would otherwise pass the limit on depth.
+    """
     kind = node.getType()
     later: list[libsbml.ASTNode] = []
     while True:
@@ -138,6 +156,7 @@ def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
 
 
 def _apply(name: str, function: Callable[..., Term], args: list[Term]) -> Term:
+    """Return `function(*args)`, or raise `InputError` if it takes another number of arguments."""
     try:
         _signature(function).bind(*args)
     except TypeError:

@@ -1,36 +1,49 @@
-"""The names in the spec: the file's ids, unless a spec cannot have them."""
+"""Choosing the names in an imported spec. They are the SBML ids wherever a spec allows that."""
 
 import re
 from collections.abc import Iterable
 
 from epijax.errors import InputError
 
-_OURS = ("t", "order", "time", "status")
+_RESERVED = ("t", "order", "time", "status")  # These mean something else in a spec or its results.
 
 
 class SpecNames:
-    """`renamed` has the ids that had to change, and their new names."""
+    """All the names that are taken in the spec, so that new ones cannot clash with them.
+
+    Attributes:
+        renamed: The new name of each id that is reserved or that starts with two underscores.
+    """
 
     def __init__(self, ids: Iterable[str]) -> None:
+        """Take the model's `ids`. Raises `InputError` if one is invalid or repeated."""
         self._taken: set[str] = set()
-        for own in (ids := list(ids)):
-            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", own):
-                raise InputError(f"{own[:60]!r} is not a valid SBML id")
-            if own in self._taken:
-                raise InputError(f"the id {own!r} is given to two things")
-            self._taken.add(own)
-        self._taken.update(_OURS)
-        self.renamed = {own: self.fresh(own) for own in ids if own in _OURS or own[:2] == "__"}
+        for sbml_id in (ids := list(ids)):
+            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", sbml_id):
+                raise InputError(f"{sbml_id[:60]!r} is not a valid SBML id")
+            if sbml_id in self._taken:
+                raise InputError(f"the id {sbml_id!r} is given to two things")
+            self._taken.add(sbml_id)
+        self._taken.update(_RESERVED)
+        self.renamed = {
+            sbml_id: self.fresh(sbml_id)
+            for sbml_id in ids
+            if sbml_id in _RESERVED or sbml_id[:2] == "__"
+        }
 
-    def of(self, own: str) -> str:
-        return self.renamed.get(own, own)
+    def spec_name(self, sbml_id: str) -> str:
+        """Return the name in the spec for an id of the model."""
+        return self.renamed.get(sbml_id, sbml_id)
 
     def __contains__(self, name: str) -> bool:
         return name in self._taken
 
-    def fresh(self, wish: str, suffixes: Iterable[str] = ()) -> str:
-        """A name that is free, as is each that it makes with one of the `suffixes`."""
-        stem = re.sub(r"(?a)\W+", "_", wish).lstrip("_") or "unnamed"
+    def fresh(self, preferred: str, suffixes: Iterable[str] = ()) -> str:
+        """Take and return a valid free name that is as close as can be to `preferred`.
+
+        The name with each of the `suffixes` is free too, and is taken with it.
+        """
+        stem = re.sub(r"(?a)\W+", "_", preferred).lstrip("_") or "unnamed"
         stem, endings = "_" * stem[0].isdigit() + stem, ["", *suffixes]
         name, count = stem, 0
         while any(name + ending in self._taken for ending in endings):

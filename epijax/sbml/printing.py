@@ -1,71 +1,78 @@
-"""A term as an expression of the spec, with only the brackets that it needs."""
+"""Printing a *term*, which is a formula as a tree, in a spec's syntax with few brackets."""
 
 import math
 import re
 
 from epijax.errors import InputError
-from epijax.sbml.terms import OPPOSITES, Node, Term, call, signed
+from epijax.sbml.terms import OPPOSITES, Node, Term, call, split_sign
 
-_OR, _AND, _NOT, _TEST, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
+# The levels of precedence, from the loosest to the tightest.
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
 
 
-def number(value: float) -> str:
+def number_text(value: float) -> str:
+    """Return a short text that reads back as exactly this finite number, such as `2` or `1e-9`."""
     if not math.isfinite(value):
         raise InputError(f"the number {value} cannot be translated; a spec's numbers are finite")
-    plain = repr(value + 0.0).removesuffix(".0")
-    return re.sub(
-        r"e\+?(-?)0*", r"e\1", f"{value:.0e}" if re.search("^-?.0{6,}$", plain) else plain
-    )
+    text = repr(value + 0.0).removesuffix(".0")  # Adding 0 turns -0 into 0.
+    if re.search("^-?.0{6,}$", text):  # One digit and many zeros.
+        text = f"{value:.0e}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
-def text_of(term: Term) -> str:
-    return _ranked(term)[0]
+def term_text(term: Term) -> str:
+    """Return a term as an expression of the spec."""
+    return _text_and_precedence(term)[0]
 
 
-def _at_least(rank: int, term: Term) -> str:
-    text, own = _ranked(term)
-    return text if own >= rank else f"({text})"
+def _operand_text(needed: int, term: Term) -> str:
+    """Return a term's text, in brackets if its precedence is lower than `needed`."""
+    text, precedence = _text_and_precedence(term)
+    return text if precedence >= needed else f"({text})"
 
 
-def _ranked(term: Term) -> tuple[str, int]:
-    """The text, and how tightly it holds together."""
+def _text_and_precedence(term: Term) -> tuple[str, int]:
+    """Return a term's text, and the precedence of its outermost operator."""
     if isinstance(term, str):
         return term, _ATOM
     if not isinstance(term, Node):
-        return number(term), _SUM if term < 0 else _ATOM
+        return number_text(term), _SUM if term < 0 else _ATOM
     op, args = term.op, term.args
     match op:
         case "+":
-            rest = [f" {'-+'[s > 0]} {_at_least(_PRODUCT, t)}" for s, t in map(signed, args[1:])]
-            return _at_least(_SUM, args[0]) + "".join(rest), _SUM
+            text = _operand_text(_SUM, args[0])
+            for sign, summand in map(split_sign, args[1:]):
+                text += f" {'+' if sign > 0 else '-'} {_operand_text(_PRODUCT, summand)}"
+            return text, _SUM
         case "-":
-            return f"-{_at_least(_PRODUCT, args[0])}", _SUM
+            return f"-{_operand_text(_PRODUCT, args[0])}", _SUM
         case "*" | "/":
-            return _product(args if op == "*" else (term,)), _PRODUCT
+            return _product_text(args if op == "*" else (term,)), _PRODUCT
         case "**":
-            return f"{_at_least(_ATOM, args[0])}**{_at_least(_ATOM, args[1])}", _POWER
+            return f"{_operand_text(_ATOM, args[0])}**{_operand_text(_ATOM, args[1])}", _POWER
         case "and" | "or":
-            parts = [_at_least(_NOT, arg) for arg in args]
+            parts = [_operand_text(_NOT, arg) for arg in args]
             # A user's `not` would read as the operator before `and` or `or`.
             parts = [f"({part})" if re.search(r"\bnot$", part) else part for part in parts]
             return f" {op} ".join(parts), _AND if op == "and" else _OR
         case "==" if args[1] == 0.0:
-            return f"not {_at_least(_ATOM, args[0])}", _NOT
-        case "==":
-            middle, ends = (_at_least(_SUM, arg) for arg in args)
-            return f"{ends} <= {middle} <= {ends}", _TEST
+            return f"not {_operand_text(_ATOM, args[0])}", _NOT
+        case "==":  # A spec has neither == nor !=.
+            left, right = (_operand_text(_SUM, arg) for arg in args)
+            return f"{right} <= {left} <= {right}", _COMPARISON
         case "!=":
-            return _ranked(call("or", call("<", *args), call(">", *args)))
+            return _text_and_precedence(call("or", call("<", *args), call(">", *args)))
         case _ if op in OPPOSITES:
-            return f" {op} ".join(_at_least(_SUM, arg) for arg in args), _TEST
-    return f"{op}({', '.join(map(text_of, args))})", _ATOM
+            return f" {op} ".join(_operand_text(_SUM, arg) for arg in args), _COMPARISON
+    return f"{op}({', '.join(map(term_text, args))})", _ATOM
 
 
-def _product(factors: tuple[Term, ...]) -> str:
+def _product_text(factors: tuple[Term, ...]) -> str:
+    """Return the text of a product, in which each reciprocal is written as a division."""
     text = "".join(
-        f"/{_at_least(_POWER, factor.args[0])}"
+        f"/{_operand_text(_POWER, factor.args[0])}"
         if isinstance(factor, Node) and factor.op == "/"
-        else f"*{_at_least(_POWER, factor)}"
+        else f"*{_operand_text(_POWER, factor)}"
         for factor in factors
     )
     return text[1:] if text.startswith("*") else f"1{text}"

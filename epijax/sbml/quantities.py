@@ -1,6 +1,11 @@
-"""Species, compartments and parameters, each put in the table that suits it.
+"""Putting each species, compartment and parameter of an SBML model in the right table of the spec.
 
-As in SBML's own formulas, a species' id means its concentration unless it has only substance units.
+What an assignment rule sets goes under `[define]`. Other species, and what a rate rule sets, are
+integrated, and go under `[initial]`. The rest go under `[parameters]`. The tables are those of the
+*draft*, which is the spec being built.
+
+A *compartment* here is SBML's: a container with a size. As in SBML's own formulas, a species' id
+means its concentration in its compartment, unless it has only substance units.
 """
 
 import math
@@ -10,17 +15,20 @@ import libsbml
 
 from epijax.errors import InputError, about
 from epijax.sbml.draft import Entry
-from epijax.sbml.symbols import Symbols, describe, title
+from epijax.sbml.symbols import Symbols, describe_element, informative_name
 from epijax.sbml.terms import Term, divide, multiply
 
 
 @dataclass
 class Quantities:
-    """Making one fills the draft's tables.
+    """The quantities of a model. Creating this object adds them to `symbols.draft`.
 
     Attributes:
-        amounts: For a concentration in a compartment whose size changes, the name of its amount.
-        unset: By name, the elements that have no value. They do no harm unless they are read.
+        symbols: The model's ids and rules.
+        amounts: By the id of a concentration whose compartment changes size, the name of its
+            amount. The spec integrates the amount, and defines the concentration from it.
+        unset: By name, a description of each element that has no value. Such an element does no
+            harm unless a formula reads it.
     """
 
     symbols: Symbols
@@ -29,80 +37,103 @@ class Quantities:
 
     def __post_init__(self) -> None:
         symbols = self.symbols
-        for own, element in symbols.elements.items():
-            if own not in symbols.aliases and symbols.literal(own) is None:
-                self._place(own, element)
+        for sbml_id, element in symbols.elements.items():
+            if sbml_id not in symbols.aliases and symbols.inline_value(sbml_id) is None:
+                self._add_to_draft(sbml_id, element)
 
-    def size(self, own: str) -> Term:
-        """What the id's value is multiplied by to give an amount."""
-        symbols, species = self.symbols, self.symbols.elements[own]
+    def size(self, sbml_id: str) -> Term:
+        """Return the compartment's size if this id is a concentration, and otherwise 1."""
+        symbols, species = self.symbols, self.symbols.elements[sbml_id]
         if not isinstance(species, libsbml.Species) or species.getHasOnlySubstanceUnits():
             return 1.0
-        room = self._room(species)
-        name = room.getId()
+        compartment = self._compartment(species)
+        name = compartment.getId()
         # Only from level 3 can a compartment without dimensions have a size.
-        has_size = room.isSetSize() or name in symbols.started or name in symbols.assigned
-        if room.getSpatialDimensionsAsDouble() == 0 and not (room.getLevel() > 2 and has_size):
+        has_size = (
+            compartment.isSetSize()
+            or name in symbols.initial_assignments
+            or name in symbols.assignment_rules
+        )
+        if compartment.getSpatialDimensionsAsDouble() == 0 and not (
+            compartment.getLevel() > 2 and has_size
+        ):
             return 1.0
         return symbols.value(name)
 
-    def _room(self, species: libsbml.Species) -> libsbml.Compartment:
-        if (room := self.symbols.model.getCompartment(species.getCompartment())) is None:
-            raise InputError(f"{describe(species)}: the model does not define its compartment")
-        return room
+    def _compartment(self, species: libsbml.Species) -> libsbml.Compartment:
+        """Return a species' compartment, or raise `InputError` if the model lacks it."""
+        if (compartment := self.symbols.model.getCompartment(species.getCompartment())) is None:
+            raise InputError(
+                f"{describe_element(species)}: the model does not define its compartment"
+            )
+        return compartment
 
-    def _place(self, own: str, element: libsbml.SBase) -> None:
-        symbols, draft, name = self.symbols, self.symbols.draft, self.symbols.names.of(own)
-        comment, is_species = title(element, name), isinstance(element, libsbml.Species)
+    def _add_to_draft(self, sbml_id: str, element: libsbml.SBase) -> None:
+        """Add one quantity to the draft's definitions, initial values or parameters."""
+        symbols, draft, name = (
+            self.symbols,
+            self.symbols.draft,
+            self.symbols.names.spec_name(sbml_id),
+        )
+        comment, is_species = informative_name(element, name), isinstance(element, libsbml.Species)
         if isinstance(element, libsbml.Compartment):
             comment = f"the size of {comment or 'an SBML compartment'}"
-        if is_species or own in symbols.rated:
-            draft.shown.append(name)
-        if own in symbols.assigned:
-            draft.define[name] = symbols.entry(symbols.assigned[own], comment)
+        if is_species or sbml_id in symbols.rate_rules:
+            draft.trajectories.append(name)
+        if sbml_id in symbols.assignment_rules:
+            draft.define[name] = symbols.entry(symbols.assignment_rules[sbml_id], comment)
             return
-        if (start := self._start(own, element, comment)) is None:
-            if is_species or symbols.changes(own):
-                raise InputError(f"{describe(element)}: it has no initial value")
-            self.unset[name] = describe(element)
-        elif is_species and self._is_diluted(own, element):
-            amount = self.amounts[own] = symbols.names.fresh(f"{name}_amount")
-            draft.define[name] = start._replace(term=divide(amount, self.size(own)))
-            given = element.isSetInitialAmount() and own not in symbols.started
-            first = element.getInitialAmount() if given else multiply(start.term, self.size(own))
-            draft.initial[amount] = Entry(first, start.origin)
+        if (start := self._initial_entry(sbml_id, element, comment)) is None:
+            if is_species or symbols.changes(sbml_id):
+                raise InputError(f"{describe_element(element)}: it has no initial value")
+            self.unset[name] = describe_element(element)
+        elif is_species and self._is_diluted(sbml_id, element):
+            amount = self.amounts[sbml_id] = symbols.names.fresh(f"{name}_amount")
+            draft.define[name] = start._replace(term=divide(amount, self.size(sbml_id)))
+            has_amount = element.isSetInitialAmount() and sbml_id not in symbols.initial_assignments
+            initial_amount = (
+                element.getInitialAmount()
+                if has_amount
+                else multiply(start.term, self.size(sbml_id))
+            )
+            draft.initial[amount] = Entry(initial_amount, start.origin)
         else:
-            (draft.initial if is_species or own in symbols.rated else draft.parameters)[name] = (
-                start
-            )
+            is_integrated = is_species or sbml_id in symbols.rate_rules
+            (draft.initial if is_integrated else draft.parameters)[name] = start
 
-    def _is_diluted(self, own: str, species: libsbml.Species) -> bool:
-        symbols, room = self.symbols, species.getCompartment()
-        if self.size(own) == 1.0 or not symbols.changes(room):
+    def _is_diluted(self, sbml_id: str, species: libsbml.Species) -> bool:
+        """Return whether a species is a concentration that changes with its compartment's size.
+
+        One with a rate rule does not, since the rule gives the concentration's whole derivative.
+        """
+        symbols, compartment = self.symbols, species.getCompartment()
+        if self.size(sbml_id) == 1.0 or not symbols.changes(compartment):
             return False
-        if own in symbols.rated and room in symbols.jumping:
+        if sbml_id in symbols.rate_rules and compartment in symbols.event_targets:
             raise InputError(
-                f"{describe(species)}: a rate rule for a concentration cannot be translated when "
-                f"an event changes the size of its compartment, {room!r}"
+                f"{describe_element(species)}: a rate rule for a concentration cannot be "
+                f"translated when an event changes the size of its compartment, {compartment!r}"
             )
-        return own not in symbols.rated
+        return sbml_id not in symbols.rate_rules
 
-    def _start(self, own: str, element: libsbml.SBase, comment: str) -> Entry | None:
-        if own in self.symbols.started:
-            return self.symbols.entry(self.symbols.started[own], comment)
-        with about(describe(element)):
-            value = self._stated(own, element)
-        return None if value is None else Entry(value, describe(element), comment)
+    def _initial_entry(self, sbml_id: str, element: libsbml.SBase, comment: str) -> Entry | None:
+        """Return a quantity's initial assignment, or else its stated value, or else None."""
+        if sbml_id in self.symbols.initial_assignments:
+            return self.symbols.entry(self.symbols.initial_assignments[sbml_id], comment)
+        with about(describe_element(element)):
+            value = self._stated_value(sbml_id, element)
+        return None if value is None else Entry(value, describe_element(element), comment)
 
-    def _stated(self, own: str, element: libsbml.SBase) -> Term | None:
+    def _stated_value(self, sbml_id: str, element: libsbml.SBase) -> Term | None:
+        """Return the value in an element's attributes, in the units that its id means; or None."""
         match element:
             case libsbml.Species() if element.isSetInitialAmount():
                 amount = element.getInitialAmount()
-                return amount and divide(amount, self.size(own))
+                return amount and divide(amount, self.size(sbml_id))
             case libsbml.Species() if element.isSetInitialConcentration():
                 value = element.getInitialConcentration()
                 if value and element.getHasOnlySubstanceUnits():
-                    return multiply(value, self.symbols.value(self._room(element).getId()))
+                    return multiply(value, self.symbols.value(self._compartment(element).getId()))
                 return value
             case libsbml.Compartment() if element.isSetSize():
                 return element.getSize()

@@ -1,11 +1,12 @@
-"""Writing events so that those of one moment follow SBML's rules.
+"""Adding a model's events to the spec so that those of one moment follow SBML's rules.
 
 In a spec, the first event that is due goes next. It reads the state as it is then, and is dropped
-if its condition no longer holds. That is an SBML event which is not persistent and does not use
-values from its trigger time, if the events stand in order of priority.
+if its condition no longer holds. If the events stand in order of priority, that is the same as an
+SBML event which is not persistent and does not use values from its trigger time.
 
-Where the difference could matter, a second event *notes* the trigger and the values. All of those
-stand before all the others, so that they see the state after each assignment.
+Where the difference could matter, the SBML event becomes two. A *recording* event saves the fact of
+the trigger, and the values to assign, in parameters. An *acting* event then makes the assignments.
+All recording events stand before all acting ones, so that they see the state after each assignment.
 """
 
 from dataclasses import dataclass
@@ -13,55 +14,60 @@ from dataclasses import dataclass
 from epijax.errors import InputError, about
 from epijax.sbml import terms
 from epijax.sbml.draft import DraftEvent, Entry
-from epijax.sbml.events import Source
+from epijax.sbml.events import SbmlEvent
 from epijax.sbml.terms import Term, call
-from epijax.sbml.triggers import Trigger, Triggers
+from epijax.sbml.triggers import Trigger, TriggerTranslator
+
+_SAME_TIME = 2e-13  # Two times that differ by less than this share may be one moment.
 
 
-def add_events(triggers: Triggers) -> None:
-    """Write the events into the draft. They come in the order in which they act at one moment."""
+def add_events(translator: TriggerTranslator) -> None:
+    """Add `translator.events`, which are in firing order, to the draft of the spec."""
     translated = {}
-    for event in triggers.events:
+    for event in translator.events:
         with about(event.trigger.origin):
-            translated[event.name] = triggers.of(event)
-    writer, acting = _Writer(triggers, translated), {}
-    for index, event in enumerate(triggers.events):
+            translated[event.name] = translator.translate(event)
+    writer, acting = _EventWriter(translator, translated), {}
+    for index, event in enumerate(translator.events):
         with about(event.trigger.origin):
-            acting[event.name] = writer.acting(event, triggers.events[:index])
-    triggers.draft.events |= acting
+            acting[event.name] = writer.acting_event(event, translator.events[:index])
+    translator.draft.events |= acting
 
 
 @dataclass
-class _Writer:
-    """`translated` has each event's trigger, by its name."""
+class _EventWriter:
+    """Builds the spec's events. `translated` has each one's trigger in the spec, by its name."""
 
-    triggers: Triggers
+    translator: TriggerTranslator
     translated: dict[str, Trigger]
 
-    def acting(self, event: Source, earlier: list[Source]) -> DraftEvent:
-        """The event that makes the assignments. Any that notes its trigger joins the draft.
+    def acting_event(self, event: SbmlEvent, earlier: list[SbmlEvent]) -> DraftEvent:
+        """Return the acting event for `event`, and add to the draft any others that it needs.
 
-        `earlier` are the events that would go first.
+        `earlier` are the events that would go before it at the same moment.
         """
         trigger, origin = self.translated[event.name], event.trigger.origin
-        rivals = [other for other in earlier if self._can_meet(other, event)]
-        for rival in rivals:
-            self._check_order(rival, event)
-        noted, sets = {}, {}
+        concurrent = [other for other in earlier if self._can_coincide(other, event)]
+        for other in concurrent:
+            self._require_order_irrelevant(other, event)
+        # What the recording event sets, and what the acting event sets.
+        recorded, sets = {}, {}
         for name, (value, size) in event.sets.items():
-            if event.early and self._setting(rivals, value.term):
-                noted[kept := self._parameter(f"{event.name}_{name}", origin)] = value
-                value = value._replace(term=kept)
+            if event.uses_trigger_values and self._events_affecting(concurrent, value.term):
+                holder = self._add_parameter(f"{event.name}_{name}", origin)
+                recorded[holder] = value
+                value = value._replace(term=holder)
             sets[name] = value._replace(term=terms.multiply(value.term, size))
 
         key, condition = trigger.key, trigger.entry
-        if event.persistent and (undoing := self._setting(rivals, event.trigger.term)):
-            due = self._parameter(f"{event.name}_due", origin)
+        undoing = self._events_affecting(concurrent, event.trigger.term)
+        if event.persistent and undoing:  # It waits on a flag, which the others cannot undo.
+            due = self._add_parameter(f"{event.name}_due", origin)
             key, condition = "when", Entry(call(">", due, 0.0), origin)
-            noted[due], sets[due] = Entry(1.0, origin), Entry(0.0, origin)
-            if len(undoing) > 1 or self._setting(earlier, undoing[0].trigger.term):
+            recorded[due], sets[due] = Entry(1.0, origin), Entry(0.0, origin)
+            if len(undoing) > 1 or self._events_affecting(earlier, undoing[0].trigger.term):
                 # It may be triggered again while it waits. A negative count lets it fire anew.
-                noted[due] = Entry(terms.add(due, 1.0), origin)
+                recorded[due] = Entry(terms.add(due, 1.0), origin)
                 sets[due] = Entry(terms.subtract(1.0, due), origin)
                 again = DraftEvent(
                     "when",
@@ -69,36 +75,39 @@ class _Writer:
                     {due: Entry(terms.negate(due), origin)},
                     f"{event.name} was triggered more than once at this moment",
                 )
-                self._add(f"{event.name}_again", again)
-        if noted:
+                self._add_event(f"{event.name}_again", again)
+        if recorded:
             comment = f"notes the trigger of {event.name}, before other events of that moment act"
-            self._add(
-                f"{event.name}_triggered", DraftEvent(trigger.key, trigger.entry, noted, comment)
+            self._add_event(
+                f"{event.name}_triggered", DraftEvent(trigger.key, trigger.entry, recorded, comment)
             )
         return DraftEvent(key, condition, sets, event.trigger.comment)
 
-    def _can_meet(self, earlier: Source, later: Source) -> bool:
-        """Whether the `earlier` event may act while the `later` one waits its turn."""
+    def _can_coincide(self, earlier: SbmlEvent, later: SbmlEvent) -> bool:
+        """Return whether the `earlier` event may act while the `later` one waits its turn."""
         times = [self.translated[event.name].time for event in (earlier, later)]
         if times[0] is not None and times[1] is not None:
-            return abs(times[0] - times[1]) <= 2e-13 * times[0]
+            return abs(times[0] - times[1]) <= _SAME_TIME * times[0]
         first, second = earlier.trigger.term, later.trigger.term
-        apart = self.triggers.exclude_each_other
-        if not (apart(first, second) or apart(second, first)):
+        are_exclusive = self.translator.exclude_each_other
+        if not (are_exclusive(first, second) or are_exclusive(second, first)):
             return True
         # They are never triggered together, but a third event may take one's place in between.
-        others = [e for e in self.triggers.events if e is not earlier and e is not later]
-        return bool(self._setting(others, first) or self._setting(others, second))
+        others = [e for e in self.translator.events if e is not earlier and e is not later]
+        return bool(self._events_affecting(others, first) or self._events_affecting(others, second))
 
-    def _check_order(self, earlier: Source, later: Source) -> None:
-        """Refuse two events of equal priority, which SBML runs in a random order, if it matters."""
+    def _require_order_irrelevant(self, earlier: SbmlEvent, later: SbmlEvent) -> None:
+        """Raise `InputError` if two events have equal priority and their order matters.
+
+        SBML runs such events in a random order.
+        """
         if later.priority is None or earlier.priority != later.priority:
             return
         shared = earlier.sets.keys() & later.sets.keys()
         for one, other in ((earlier, later), (later, earlier)):
-            read = [value.term for value, _ in other.sets.values() if not other.early]
+            read = [value.term for value, _ in other.sets.values() if not other.uses_trigger_values]
             read += [] if other.persistent else [other.trigger.term]
-            shared |= self.triggers.draft.reads(read) & one.sets.keys()
+            shared |= self.translator.draft.names_read(read) & one.sets.keys()
         if shared:
             raise InputError(
                 f"it can fire together with {earlier.trigger.origin}, which has the same priority, "
@@ -106,15 +115,18 @@ class _Writer:
                 "them different priorities."
             )
 
-    def _setting(self, events: list[Source], term: Term) -> list[Source]:
-        """The `events` that set anything which the term reads."""
-        read = self.triggers.draft.reads([term])
+    def _events_affecting(self, events: list[SbmlEvent], term: Term) -> list[SbmlEvent]:
+        """Return those of `events` that set anything which the term reads."""
+        read = self.translator.draft.names_read([term])
         return [event for event in events if not read.isdisjoint(event.sets)]
 
-    def _parameter(self, wish: str, origin: str) -> str:
-        name = self.triggers.names.fresh(wish)
-        self.triggers.draft.parameters[name] = Entry(0.0, origin, "for the events' own use")
+    def _add_parameter(self, preferred: str, origin: str) -> str:
+        """Add a parameter that starts at 0 to the draft, and return the name that it got."""
+        name = self.translator.names.fresh(preferred)
+        self.translator.draft.parameters[name] = Entry(0.0, origin, "for the events' own use")
         return name
 
-    def _add(self, wish: str, event: DraftEvent) -> None:
-        self.triggers.draft.events[self.triggers.names.fresh(wish, ("_time", "_count"))] = event
+    def _add_event(self, preferred: str, event: DraftEvent) -> None:
+        """Add an event to the draft, under a free name close to `preferred`."""
+        name = self.translator.names.fresh(preferred, ("_time", "_count"))
+        self.translator.draft.events[name] = event

@@ -1,4 +1,8 @@
-"""The ids that a model's formulas can read, and what changes each of them."""
+"""The ids of an SBML model: what sets each of them, and what each becomes in a formula of the spec.
+
+Every step of the import reads its formulas through `Symbols`. A *term* is a formula as a tree, and
+the *draft* is the spec being built.
+"""
 
 import math
 import re
@@ -10,180 +14,237 @@ import libsbml
 
 from epijax.errors import InputError, about
 from epijax.sbml.draft import Draft, Entry
-from epijax.sbml.mathml import Reader
+from epijax.sbml.mathml import FormulaReader
 from epijax.sbml.names import SpecNames
 from epijax.sbml.terms import TIME, Term
 
+# The ids that COPASI gives to parameters which only hold another quantity's initial value.
 _ALIAS = re.compile(r"(ModelValue|Metabolite|Compartment)_\d+")
 
 
-def describe(element: libsbml.SBase) -> str:
-    """As in "reaction 'infection'"."""
+def describe_element(element: libsbml.SBase) -> str:
+    """Return a phrase for messages that identifies an element, such as "reaction 'infection'"."""
     kind = re.sub("[A-Z]", lambda capital: f" {capital[0].lower()}", element.getElementName())
-    own = element.getId() or element.getName()
-    return f"{kind} {own[:80]!r}" if own else f"{kind} at line {element.getLine()}"
+    label = element.getId() or element.getName()
+    return f"{kind} {label[:80]!r}" if label else f"{kind} at line {element.getLine()}"
 
 
-def title(element: libsbml.SBase, name: str) -> str:
-    """The element's name, if it says more than `name` does."""
+def informative_name(element: libsbml.SBase, name: str) -> str:
+    """Return the element's name for people, or "" if it has just the letters of `name`."""
     letters = partial(re.sub, r"[\W_]", "")
     return "" if letters(element.getName()).lower() == letters(name).lower() else element.getName()
 
 
 def has_formula(element: libsbml.SBase | None) -> bool:
-    """Only from level 3 version 2 may an element lack its formula, and then it does nothing."""
+    """Return whether an element is present and has a formula.
+
+    From level 3 version 2 an element may lack its formula, and then does nothing. In an older file
+    that raises `InputError`.
+    """
     if element is None:
         return False
     if not element.isSetMath() and (element.getLevel(), element.getVersion()) < (3, 2):
-        raise InputError(f"{describe(element)}: it has no formula")
+        raise InputError(f"{describe_element(element)}: it has no formula")
     return element.isSetMath()
 
 
-def references(reaction: libsbml.Reaction) -> Iterator[tuple[int, libsbml.SpeciesReference]]:
-    yield from ((-1, own) for own in reaction.getListOfReactants())
-    yield from ((1, own) for own in reaction.getListOfProducts())
+def signed_references(reaction: libsbml.Reaction) -> Iterator[tuple[int, libsbml.SpeciesReference]]:
+    """Yield -1 with each of a reaction's reactants, and then 1 with each of its products."""
+    yield from ((-1, reference) for reference in reaction.getListOfReactants())
+    yield from ((1, reference) for reference in reaction.getListOfProducts())
 
 
 class Symbols:
-    """Turns formulas into terms in the spec's names, adding to the draft what they need.
+    """Converts a model's formulas to terms in the spec's names.
 
     Attributes:
+        model: The SBML model.
+        draft: The spec being built. Local parameters and pi are added to it as formulas read them.
+        names: The names that are taken in the spec.
         elements: The species, compartments, parameters and named stoichiometries, by id.
-        assigned, rated, started: By id, its assignment rule, rate rule or initial assignment.
-        jumping: The ids that events set.
-        aliases: COPASI's names for the initial value of another id.
-        starts, derivatives, rates: The names made so far for the initial value or the derivative
-            of a name, or for the rate of a reaction. Their entries are still to be written.
+        assignment_rules: By id, the rule that gives its value at all times.
+        rate_rules: By id, the rule that gives its derivative.
+        initial_assignments: By id, the formula that gives its value at t = 0.
+        event_targets: The ids that events set.
+        aliases: For each of COPASI's ids like `ModelValue_3`, the id whose initial value it holds.
+        initial_names: By name, the name made for its value at t = 0. This and the next two list
+            what formulas have read so far; later steps add their entries to the draft.
+        derivative_names: By name, the name made for its derivative.
+        rate_names: By a reaction's id, the name of its rate.
     """
 
     def __init__(self, model: libsbml.Model, draft: Draft) -> None:
         self.model, self.draft = model, draft
         reactions = list(model.getListOfReactions())
+        references = [item for reaction in reactions for _, item in signed_references(reaction)]
         elements = [
             *model.getListOfSpecies(),
             *model.getListOfParameters(),
             *model.getListOfCompartments(),
-            *(own for reaction in reactions for _, own in references(reaction) if own.isSetId()),
+            *(reference for reference in references if reference.isSetId()),
         ]
         self.names = SpecNames(element.getId() for element in (*elements, *reactions))
         self.elements = {element.getId(): element for element in elements}
-        self.assigned, self.rated, self.started = self._rules()
-        sets = [own for e in model.getListOfEvents() for own in e.getListOfEventAssignments()]
-        self.jumping = {self._target(own, self.assigned) for own in sets if has_formula(own)}
-        self.aliases = {
-            own: rule.getMath().getName()
-            for own, rule in self.started.items()
-            if self._is_alias(own, rule.getMath())
+        self.assignment_rules, self.rate_rules, self.initial_assignments = self._read_rules()
+        self.event_targets = {
+            self._target(assignment, self.assignment_rules)
+            for event in model.getListOfEvents()
+            for assignment in event.getListOfEventAssignments()
+            if has_formula(assignment)
         }
-        self.starts: dict[str, str] = {}
-        self.derivatives: dict[str, str] = {}
-        self.rates: dict[str, str] = {}
-        self._reader, self._pi = Reader(model, self._derivative, self._name_pi), ""
+        self.aliases = {
+            sbml_id: rule.getMath().getName()
+            for sbml_id, rule in self.initial_assignments.items()
+            if self._is_alias(sbml_id, rule.getMath())
+        }
+        self.initial_names: dict[str, str] = {}
+        self.derivative_names: dict[str, str] = {}
+        self.rate_names: dict[str, str] = {}
+        self._reader, self._pi = FormulaReader(model, self._derivative, self._pi_parameter), ""
         laws = [reaction.getKineticLaw() for reaction in reactions if reaction.isSetKineticLaw()]
-        self._locals = Counter(own.getId() for law in laws for own in _local_parameters(law))
+        self._local_id_counts = Counter(
+            local.getId() for law in laws for local in _local_parameters(law)
+        )
 
-    def changes(self, own: str) -> bool:
-        return own in self.assigned or own in self.rated or own in self.jumping
+    def changes(self, sbml_id: str) -> bool:
+        """Return whether a rule or an event sets this id. Reactions are not considered."""
+        return (
+            sbml_id in self.assignment_rules
+            or sbml_id in self.rate_rules
+            or sbml_id in self.event_targets
+        )
 
-    def literal(self, own: str) -> float | None:
-        """The spec has no name for a size that stays 1, nor for a fixed stoichiometry."""
-        if self.changes(own) or own in self.started:
+    def inline_value(self, sbml_id: str) -> float | None:
+        """Return the number to write in place of an id that gets no name in the spec, or None.
+
+        Such ids are compartments whose size is always 1, and fixed stoichiometries.
+        """
+        if self.changes(sbml_id) or sbml_id in self.initial_assignments:
             return None
-        match element := self.elements[own]:
+        match element := self.elements[sbml_id]:
             case libsbml.Compartment() if element.isSetSize() and element.getSize() == 1:
                 return 1.0
             case libsbml.SpeciesReference() if element.getLevel() > 2:
                 return element.getStoichiometry() if element.isSetStoichiometry() else None
         return None
 
-    def value(self, own: str) -> Term:
-        if own in self.aliases:
-            other = self.aliases[own]
+    def value(self, sbml_id: str) -> Term:
+        """Return the term that stands for an id in a formula. A reaction's id means its rate."""
+        if sbml_id in self.aliases:
+            other = self.aliases[sbml_id]
             fixed = not (self.changes(other) or isinstance(self.elements[other], libsbml.Species))
-            return self.value(other) if fixed else self.start_of(self.names.of(other))
-        if own in self.elements:
-            return self.names.of(own) if (number := self.literal(own)) is None else number
-        if self.model.getReaction(own) is None:
-            raise InputError(f"it reads {own[:80]!r}, which the model does not define")
-        return self.rates.setdefault(own, self.names.of(own))
+            return self.value(other) if fixed else self.initial_name(self.names.spec_name(other))
+        if sbml_id in self.elements:
+            return (
+                self.names.spec_name(sbml_id)
+                if (number := self.inline_value(sbml_id)) is None
+                else number
+            )
+        if self.model.getReaction(sbml_id) is None:
+            raise InputError(f"it reads {sbml_id[:80]!r}, which the model does not define")
+        return self.rate_names.setdefault(sbml_id, self.names.spec_name(sbml_id))
 
-    def start_of(self, name: str) -> str:
-        if name not in self.starts:
-            self.starts[name] = self.names.fresh(f"{name}_initial")
-        return self.starts[name]
+    def initial_name(self, name: str) -> str:
+        """Return the name of the parameter for the value of `name` at t = 0, making it if new."""
+        if name not in self.initial_names:
+            self.initial_names[name] = self.names.fresh(f"{name}_initial")
+        return self.initial_names[name]
 
     def term(self, element: libsbml.SBase) -> Term:
-        """The formula of a rule, a trigger or the like."""
+        """Return the formula of a rule, a trigger or a similar element as a term."""
         return self._reader.read(element.getMath(), self.value)
 
     def entry(self, element: libsbml.SBase, comment: str = "") -> Entry:
-        with about(origin := describe(element)):
+        """Return an element's formula as an entry for the draft. Errors name the element."""
+        with about(origin := describe_element(element)):
             return Entry(self.term(element), origin, comment)
 
-    def law(self, reaction: libsbml.Reaction) -> Term:
-        """A reaction's rate. Its local parameters join the spec's."""
+    def reaction_rate(self, reaction: libsbml.Reaction) -> Term:
+        """Return a reaction's kinetic law, and add the local parameters it reads to the draft."""
         if (law := reaction.getKineticLaw()) is None:
             raise InputError("it has no kinetic law, so its rate is not known")
-        local, named = {own.getId(): own for own in _local_parameters(law)}, {}
+        local = {parameter.getId(): parameter for parameter in _local_parameters(law)}
+        named: dict[str, str] = {}  # The name in the spec of each local parameter read so far.
 
-        def value(own: str) -> Term:
-            if own in local and own not in named:
-                if not local[own].isSetValue():
-                    raise InputError(f"its parameter {own!r} has no value")
-                shared = own in self.names or self._locals[own] > 1
-                name = named[own] = self.names.fresh(f"{own}_{reaction.getId()}" if shared else own)
-                origin = f"{describe(reaction)}: {describe(local[own])}"
-                entry = Entry(local[own].getValue(), origin, title(local[own], own))
+        def value(sbml_id: str) -> Term:
+            if sbml_id in local and sbml_id not in named:
+                if not local[sbml_id].isSetValue():
+                    raise InputError(f"its parameter {sbml_id!r} has no value")
+                shared = sbml_id in self.names or self._local_id_counts[sbml_id] > 1
+                name = named[sbml_id] = self.names.fresh(
+                    f"{sbml_id}_{reaction.getId()}" if shared else sbml_id
+                )
+                origin = f"{describe_element(reaction)}: {describe_element(local[sbml_id])}"
+                entry = Entry(
+                    local[sbml_id].getValue(), origin, informative_name(local[sbml_id], sbml_id)
+                )
                 self.draft.parameters[name] = entry
-            return named[own] if own in local else self.value(own)
+            return named[sbml_id] if sbml_id in local else self.value(sbml_id)
 
         return self._reader.read(law.getMath(), value)
 
     def _derivative(self, term: Term) -> Term:
+        """Return the term for SBML's `rateOf`, whose argument is a name, a number or time."""
         if isinstance(term, float) or term == TIME:
             return float(term == TIME)
         if not isinstance(term, str) or term.isdigit():
             raise InputError("rateOf cannot be translated for a formula or a function's argument")
-        if term not in self.derivatives:
-            self.derivatives[term] = self.names.fresh(f"{term}_rate")
-        return self.derivatives[term]
+        if term not in self.derivative_names:
+            self.derivative_names[term] = self.names.fresh(f"{term}_rate")
+        return self.derivative_names[term]
 
-    def _name_pi(self) -> str:
+    def _pi_parameter(self) -> str:
+        """Return the name of a parameter that holds pi, which a spec has no word for."""
         self._pi = self._pi or self.names.fresh("pi")
         self.draft.parameters[self._pi] = Entry(math.pi, "pi")
         return self._pi
 
-    def _is_alias(self, own: str, formula: libsbml.ASTNode) -> bool:
+    def _is_alias(self, sbml_id: str, formula: libsbml.ASTNode) -> bool:
+        """Return whether an id with this initial assignment is one of COPASI's `aliases`."""
         other = formula.getName() if formula.getType() == libsbml.AST_NAME else ""
-        plain = isinstance(self.elements[own], libsbml.Parameter) and not self.changes(own)
-        named = bool(_ALIAS.fullmatch(own)) and not _ALIAS.fullmatch(other)
-        return plain and named and other in self.elements
+        is_fixed = isinstance(self.elements[sbml_id], libsbml.Parameter) and not self.changes(
+            sbml_id
+        )
+        has_alias_id = bool(_ALIAS.fullmatch(sbml_id)) and not _ALIAS.fullmatch(other)
+        return is_fixed and has_alias_id and other in self.elements
 
-    def _rules(self) -> tuple[dict[str, libsbml.SBase], ...]:
-        assigned: dict[str, libsbml.SBase] = {}
-        rated: dict[str, libsbml.SBase] = {}
-        started: dict[str, libsbml.SBase] = {}
+    def _read_rules(self) -> tuple[dict[str, libsbml.SBase], ...]:
+        """Return the assignment rules, rate rules and initial assignments, each by its target."""
+        assignment_rules: dict[str, libsbml.SBase] = {}
+        rate_rules: dict[str, libsbml.SBase] = {}
+        initial_assignments: dict[str, libsbml.SBase] = {}
         for rule in self.model.getListOfRules():
             if rule.isAlgebraic():
                 raise InputError(
-                    f"{describe(rule)}: an algebraic rule (algebraicRule) cannot be translated; "
-                    "solve it for one variable, as an assignment rule"
+                    f"{describe_element(rule)}: an algebraic rule (algebraicRule) cannot be "
+                    "translated; solve it for one variable, as an assignment rule"
                 )
             if has_formula(rule):
-                (rated if rule.isRate() else assigned)[self._target(rule, assigned, rated)] = rule
+                (rate_rules if rule.isRate() else assignment_rules)[
+                    self._target(rule, assignment_rules, rate_rules)
+                ] = rule
         for rule in self.model.getListOfInitialAssignments():
             if has_formula(rule):
-                started[self._target(rule, assigned, started)] = rule
-        return assigned, rated, started
+                initial_assignments[self._target(rule, assignment_rules, initial_assignments)] = (
+                    rule
+                )
+        return assignment_rules, rate_rules, initial_assignments
 
-    def _target(self, rule: libsbml.SBase, *rivals: dict[str, libsbml.SBase]) -> str:
-        if (own := rule.getId()) not in self.elements:
-            raise InputError(f"{describe(rule)}: the model has no such species or parameter")
-        for others in rivals:
-            if own in others:
-                raise InputError(f"{describe(rule)}: it is also set by the {describe(others[own])}")
-        return own
+    def _target(self, rule: libsbml.SBase, *conflicting: dict[str, libsbml.SBase]) -> str:
+        """Return the id that a rule sets, which must exist and be in none of `conflicting`."""
+        if (sbml_id := rule.getId()) not in self.elements:
+            raise InputError(
+                f"{describe_element(rule)}: the model has no such species or parameter"
+            )
+        for others in conflicting:
+            if sbml_id in others:
+                raise InputError(
+                    f"{describe_element(rule)}: it is also set by the "
+                    f"{describe_element(others[sbml_id])}"
+                )
+        return sbml_id
 
 
 def _local_parameters(law: libsbml.KineticLaw) -> list[libsbml.Parameter]:
+    """Return the parameters that only this kinetic law can read, at any level of SBML."""
     return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())

@@ -1,19 +1,23 @@
-"""The steps from an SBML file to a spec that is known to load."""
+"""The steps from an SBML file to the text of a spec, for `epijax import`.
+
+The file is parsed, each kind of element is added to a *draft* of the spec, and the draft is written
+as TOML. The text is then loaded like any user's spec, so that it is known to work.
+"""
 
 from pathlib import Path
 
 import libsbml
 
 from epijax.errors import InputError, about
-from epijax.sbml import document, flows, heading
+from epijax.sbml import document, flows, preamble
 from epijax.sbml.draft import Draft, DraftFlow, Entry
-from epijax.sbml.events import Source, in_turn, read_events
+from epijax.sbml.events import SbmlEvent, in_firing_order, read_events
+from epijax.sbml.initial_values import StartEvaluator, resolve_initial_values
 from epijax.sbml.quantities import Quantities
 from epijax.sbml.simultaneous import add_events
-from epijax.sbml.start import StartEvaluator, settle
 from epijax.sbml.symbols import Symbols
-from epijax.sbml.triggers import Triggers
-from epijax.sbml.writing import toml_of
+from epijax.sbml.toml_text import draft_to_toml
+from epijax.sbml.triggers import TriggerTranslator
 from epijax.spec.resolve import python_model
 from epijax.spec.resolve.flow_model import MAX_COMPARTMENTS
 from epijax.spec.resolve.setup import set_up
@@ -23,16 +27,16 @@ from epijax.spec.schema.interventions import MAX_EVENTS
 from epijax.spec.schema.spec import MAX_DEFINITIONS, Spec
 from epijax.text import read_bytes
 
-MAX_PARAMETERS = 10_000
+MAX_PARAMETERS = 10_000  # Of an SBML model, not counting those local to its reactions.
 
 
 def translate(path: Path) -> str:
-    """The text of a spec for the model in an SBML file."""
+    """Return the text of a spec for the model in an SBML file, or raise `InputError`."""
     content = read_bytes(path, document.MAX_BYTES)
     with about(str(path)):
-        parsed = document.read(content)  # It owns the model, and must outlive it.
+        parsed = document.read_document(content)  # It owns the model, and must outlive it.
         try:
-            text = toml_of(_draft(parsed.getModel(), path.name))
+            text = draft_to_toml(_build_draft(parsed.getModel(), path.name))
         except RecursionError:
             raise InputError("its functions call each other past the limit on depth") from None
         with about("as a spec"):
@@ -40,28 +44,31 @@ def translate(path: Path) -> str:
     return text
 
 
-def _draft(model: libsbml.Model, file: str) -> Draft:
-    _check_size(model)
-    symbols = Symbols(model, draft := Draft(time_unit=heading.time_unit(model)))
-    quantities = Quantities(symbols)
+def _build_draft(model: libsbml.Model, file: str) -> Draft:
+    """Return the draft of the spec for a model. `file` is the name to cite in its comments."""
+    _require_within_limits(model)
+    draft = Draft(time_unit=preamble.time_unit(model))
+    symbols = Symbols(model, draft)
+    quantities = Quantities(symbols)  # Fills the definitions, parameters and initial values.
     rates = flows.add_reactions(symbols, quantities)
     flows.add_rate_rules(symbols)
-    events = in_turn(list(read_events(symbols, quantities)))
-    flows.add_rates(symbols, rates)
-    settle(symbols)
-    _check_set(draft, events, quantities.unset)
+    events = in_firing_order(list(read_events(symbols, quantities)))
+    flows.define_rates(symbols, rates)
+    resolve_initial_values(symbols)
+    _require_values(draft, events, quantities.unset)
     start = StartEvaluator(draft)
-    _check_state(draft, start)
-    add_events(Triggers(draft, symbols.names, start, events))
-    if not draft.flows:
+    _require_valid_state(draft, start)
+    add_events(TriggerTranslator(draft, symbols.names, start, events))
+    if not draft.flows:  # A spec needs at least one.
         draft.flows.append(
             DraftFlow("", next(iter(draft.initial)), Entry(0.0, "", "nothing flows"))
         )
-    draft.remarks += heading.remarks(symbols, file)
+    draft.preamble += preamble.preamble_lines(symbols, file)
     return draft
 
 
-def _check_size(model: libsbml.Model) -> None:
+def _require_within_limits(model: libsbml.Model) -> None:
+    """Raise `InputError` at once for a model that has more elements than a spec could hold."""
     for kind, count, limit in (
         ("species", model.getNumSpecies(), MAX_COMPARTMENTS + MAX_DEFINITIONS),
         ("reactions", model.getNumReactions(), MAX_FLOWS),
@@ -73,18 +80,20 @@ def _check_size(model: libsbml.Model) -> None:
             raise InputError(f"the model has {count:,} {kind}; the limit is {limit:,}")
 
 
-def _check_set(draft: Draft, events: list[Source], unset: dict[str, str]) -> None:
+def _require_values(draft: Draft, events: list[SbmlEvent], unset: dict[str, str]) -> None:
+    """Raise `InputError` if a formula reads a name in `unset`, which describes each by name."""
     entries = [
         *(flow.rate for flow in draft.flows),
         *(draft.parameters | draft.initial | draft.define).values(),
         *(event.trigger for event in events),
         *(value for event in events for value, _ in event.sets.values()),
     ]
-    if missing := sorted(draft.reads(entry.term for entry in entries) & unset.keys()):
+    if missing := sorted(draft.names_read(entry.term for entry in entries) & unset.keys()):
         raise InputError(f"{unset[missing[0]]}: it is needed, but has no finite value")
 
 
-def _check_state(draft: Draft, start: StartEvaluator) -> None:
+def _require_valid_state(draft: Draft, start: StartEvaluator) -> None:
+    """Raise `InputError` if nothing or too much is integrated, or if any of it starts below 0."""
     if not 1 <= len(draft.initial) <= MAX_COMPARTMENTS:
         raise InputError(
             f"the model has {len(draft.initial):,} species and rate rules to integrate; a spec "

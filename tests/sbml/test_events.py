@@ -54,7 +54,7 @@ def test_events_that_cannot_meet_are_written_plainly(tmp_path):
         event("never", "time == 0", k="2"),
     ]
     spec = imported(tmp_path, document(species={"X": 1}, parameters={"k": 1}, events=events))
-    assert {name: own["at"] for name, own in spec["event"].items()} == {
+    assert {name: table["at"] for name, table in spec["event"].items()} == {
         "dose": 1,
         "next": 2,
         "never": -1,

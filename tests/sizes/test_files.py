@@ -56,7 +56,7 @@ def test_a_case_file_of_which_20_million_values_are_kept(folder):
     spec = {
         "strata": {"region": [f"region_{i:06}" for i in range(200)]},
         "model": {"flows": ["X ->: k*X"], "by": {"X": ["region"]}},
-        "initial": {"X": 1},
+        "initial": {"X": "each(1)"},
         "data": {"file": "cases.csv", "time": "day", "by": {"region": "region"}},
         "observe": {"ill": "X"},
         "free": {"k": [0, 1]},

@@ -4,15 +4,20 @@ import libsbml
 
 
 def math(formula):
+    """Return a formula as MathML."""
     return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2]
 
 
 def listed(name, items):
+    """Return the XML `items` inside <listOfNAME>, or nothing if there are none."""
     return f"<listOf{name}>{''.join(items)}</listOf{name}>" if items else ""
 
 
 def reaction(arrow, rate, name="r", **local):
-    """The arrow is like "S + I -> 2 I". A count that is no number is the id of the reference."""
+    """Return the XML of a reaction such as "S + I -> 2 I", with `local` as its local parameters.
+
+    A stoichiometry that is a word becomes the id of that reference to the species.
+    """
 
     def reference(text):
         count, _, species = text.strip().rpartition(" ")
@@ -31,6 +36,7 @@ def reaction(arrow, rate, name="r", **local):
 
 
 def rule(kind, target, formula):
+    """Return the XML of a rule whose `kind` is "assignment", "rate" or "algebraic"."""
     variable = f' variable="{target}"' if target else ""
     return f"<{kind}Rule{variable}>{math(formula)}</{kind}Rule>"
 
@@ -38,6 +44,10 @@ def rule(kind, target, formula):
 def event(
     name, trigger, *, delay=None, priority=None, at_start=False, early=True, persistent=True, **sets
 ):
+    """Return the XML of an event that assigns the formulas in `sets`.
+
+    `at_start` lets it fire at t = 0, and `early` makes it use values from its trigger time.
+    """
     sets = [f'<eventAssignment variable="{k}">{math(v)}</eventAssignment>' for k, v in sets.items()]
     more = {"priority": priority, "delay": delay}
     return (
@@ -52,9 +62,13 @@ def event(
 def document(
     species, parameters=(), sizes=(), reactions=(), rules=(), starts=(), functions=(), events=()
 ):
-    """A species is an initial concentration, or a dict of attributes. `c` is the compartment."""
+    """Return a document of level 3 version 1, whose species are in the compartment `c`.
 
-    def one(name, given):
+    Each of `species` is an initial concentration, or a dict of attributes. `sizes` are those of
+    compartments, and `starts` are initial assignments.
+    """
+
+    def species_element(name, given):
         attributes = {
             "compartment": "c",
             **dict.fromkeys(("hasOnlySubstanceUnits", "boundaryCondition", "constant"), "false"),
@@ -66,13 +80,13 @@ def document(
     def each(template, table, show=str):
         return [template.format(key, show(value)) for key, value in dict(table).items()]
 
-    room = '<compartment id="{}" size="{}" spatialDimensions="3" constant="false"/>'
+    compartment = '<compartment id="{}" size="{}" spatialDimensions="3" constant="false"/>'
     lists = {
         "FunctionDefinitions": each(
             '<functionDefinition id="{}">{}</functionDefinition>', functions, math
         ),
-        "Compartments": each(room, {"c": 1} | dict(sizes)),
-        "Species": [one(*item) for item in species.items()],
+        "Compartments": each(compartment, {"c": 1} | dict(sizes)),
+        "Species": [species_element(*item) for item in species.items()],
         "Parameters": each('<parameter id="{}" value="{}" constant="false"/>', parameters),
         "InitialAssignments": each(
             '<initialAssignment symbol="{}">{}</initialAssignment>', starts, math

@@ -8,17 +8,19 @@ import pytest
 import epijax
 from epijax import InputError
 from epijax.readers.cases.periods import describe, periods
-from tests.readers.test_case_files import read, workbook
+from tests.readers.cases.test_series import read, workbook
 
 WEEKS = (dt.date(2020, 12, 21), [0, 7, 21], [7, 14, 28])  # 2020-W52, 2020-W53 and 2021-W02.
 MONTHS = (dt.date(2020, 1, 1), [0, 31, 91], [31, 60, 121])  # January, February and April.
 
 
 def rows(labels, head="date"):
+    """Return a file with a row for each of the time `labels`, which are separated by `|`."""
     return f"{head},cases\n" + "".join(f"{label},1\n" for label in labels.split("|"))
 
 
 def covered(series, length=None):
+    """Return the starts and the ends of the rows' periods, as two lists."""
     return [part.tolist() for part in periods(series, 0, series.times, length)]
 
 
@@ -55,7 +57,7 @@ def test_a_week_or_month_covers_itself(labels, keys, expected, layout):
     ("unit", "labels", "expected"),
     [("week", "2020,52|2020,53|2021,2", WEEKS), ("month", "2020,1|2020,2|2020,4", MONTHS)],
 )
-def test_so_does_one_in_two_columns(unit, labels, expected):
+def test_a_week_or_month_in_two_columns_covers_itself(unit, labels, expected):
     series = read(rows(labels, f"year,{unit}"), time=["year", unit])
     assert (series.origin, *covered(series)) == expected
     assert describe(series, None, counted=True) == f"taken over the {unit} that each row names"

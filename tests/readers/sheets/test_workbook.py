@@ -9,13 +9,16 @@ import pytest
 from openpyxl.utils.datetime import MAC_EPOCH
 
 from epijax import InputError
-from tests.readers.test_case_files import read
+from tests.readers.cases.test_series import read
 
 DAYS = [dt.date(2020, 3, day) for day in (10, 11, 12)]
 
 
 def book(rows, merge=(), epoch=None, shown=None, edits=()):
-    """`shown` is the format of the first column, and `edits` replace text in the XML."""
+    """Return the bytes of a workbook with these rows, and with the ranges in `merge` merged.
+
+    `shown` is the number format of the first column, and `edits` replace text in the XML.
+    """
     made, saved, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
     made.epoch = epoch or made.epoch
     for row in rows:

@@ -11,8 +11,8 @@ from epijax import InputError
 from epijax.readers.arrays import bulk
 from epijax.readers.arrays.read import ArrayFile, read_array, read_labels
 from epijax.readers.labels.matching import Labels
-from tests.readers.test_case_files import workbook
-from tests.readers.test_workbooks import book
+from tests.readers.cases.test_series import workbook
+from tests.readers.sheets.test_workbook import book
 
 AGE, RISK = ("age", ["0-4", "5-9", "10+"]), ("risk", ["low", "high"])
 MATRIX = [[1.5, 2, 3], [4, 5.25, 6], [7, 8, 0]]
@@ -30,10 +30,10 @@ def read(content, by=(AGE, AGE), **keys):
     return read_array(content, by, ArrayFile(**keys))
 
 
-@pytest.fixture(params=["careful", "quick"])
-def _either_way(request, monkeypatch):
-    """Small long files can take the path of large ones."""
-    if request.param == "quick":
+@pytest.fixture(params=["row by row", "pandas"])
+def _with_and_without_pandas(request, monkeypatch):
+    """Run a test twice, the second time with its long files read by pandas, as large ones are."""
+    if request.param == "pandas":
         monkeypatch.setattr(bulk, "MIN_CHARACTERS", 1)
         monkeypatch.setattr(bulk, "_PIECE_CHARACTERS", 50)
 
@@ -93,7 +93,7 @@ SAME = {
 
 
 @pytest.mark.parametrize(("content", "keys"), SAME.values(), ids=SAME)
-@pytest.mark.usefixtures("_either_way")
+@pytest.mark.usefixtures("_with_and_without_pandas")
 def test_every_form_of_a_matrix_reads_the_same(content, keys):
     values, _ = read(content, **keys)
     assert (values.tolist(), values.dtype) == (MATRIX, np.float64)
@@ -217,7 +217,7 @@ ONE = {"by": [AGE]}
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "",
 )
-@pytest.mark.usefixtures("_either_way")
+@pytest.mark.usefixtures("_with_and_without_pandas")
 def test_what_is_wrong_is_refused_with_its_labels_and_row(content, keys, words):
     with pytest.raises(InputError, match=words):
         read(content, **keys)
@@ -291,7 +291,7 @@ def test_labels_are_text_in_the_files_order(content, keys, labels):
         ("id\n0-4\n9-May\n", "row 3.*'9-May'"),
     ],
 )
-def test_a_slip_among_labels_is_refused(content, words):
+def test_a_mistake_among_labels_is_refused(content, words):
     with pytest.raises(InputError, match=words):
         read_labels(content.encode(), "id")
 

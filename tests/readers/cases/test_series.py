@@ -18,11 +18,13 @@ VALUES = [7.5, 980, np.nan, 1234, 1234567.25]
 def table(
     dates="%Y-%m-%d", cells=("7.5", "980", "", "1234", "1234567.25"), by=",", head=("date", "cases")
 ):
+    """Return the text of a file of `DATES` in the pattern `dates`, with the delimiter `by`."""
     rows = [head, *((date.strftime(dates), cell) for date, cell in zip(DATES, cells, strict=True))]
     return "".join(by.join(row) + "\n" for row in rows)
 
 
 def workbook(*sheets):
+    """Return the bytes of a workbook with a worksheet for each list of rows."""
     book, file = openpyxl.Workbook(), io.BytesIO()
     for index, rows in enumerate(sheets):
         sheet = book.create_sheet(f"s{index}")
@@ -33,6 +35,7 @@ def workbook(*sheets):
 
 
 def read(content, names=("cases",), counts=False, strata=None, **keys):
+    """Return the series in a file. `keys` are those of `[data]`."""
     content = content.encode() if isinstance(content, str) else content
     keys = keys if "layout" in keys else {"time": "date"} | keys
     return read_series(
@@ -200,6 +203,7 @@ def test_weeks_start_where_their_calendars_say():
 
 
 def cases(content, **keys):
+    """Return the counts of a line list whose times are under `onset`."""
     return read(content, ["count"], layout="linelist", time="onset", **keys)
 
 

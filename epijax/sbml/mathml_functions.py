@@ -1,4 +1,8 @@
-"""The operators and functions of MathML, in terms of those that a spec has."""
+"""The operators and functions of MathML, written with the fewer that a spec has.
+
+Each takes and returns *terms*, which are formulas as trees (`terms.py`). `mathml.py` looks them up
+in `FUNCTIONS`.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -8,33 +12,43 @@ from epijax.sbml import terms
 from epijax.sbml.terms import Term, add, all_of, any_of, call, divide, multiply, negate, subtract
 
 UNDEFINED = divide(0.0, 0.0)
+"""NaN, for which a spec has no word. A run that evaluates it fails."""
 
 
 def _minus(first: Term, second: Term | None = None) -> Term:
+    """Return `-first`, or `first - second` if there are two arguments."""
     return negate(first) if second is None else subtract(first, second)
 
 
 def _root(degree: Term, x: Term) -> Term:
+    """Return `x ** (1 / degree)`."""
     return terms.power(x, 0.5 if degree == 2.0 else divide(1.0, degree))
 
 
 def _chain(op: str, first: Term, second: Term, *others: Term) -> Term:
+    """Return a chained comparison such as `a < b < c`, as `a < b and b < c`."""
     return all_of(*(call(op, *pair) for pair in pairwise((first, second, *others))))
 
 
 def _extreme(op: str, first: Term, *others: Term) -> Term:
+    """Return the "min" or "max" of the arguments; of just one, that argument."""
     return call(op, first, *others) if others else first
 
 
 def _xor(a: Term, b: Term) -> Term:
-    return any_of(all_of(a, terms.opposite(b)), all_of(terms.opposite(a), b))
+    """Return the condition that exactly one of `a` and `b` holds."""
+    return any_of(all_of(a, terms.logical_not(b)), all_of(terms.logical_not(a), b))
 
 
 def _piecewise(*args: Term) -> Term:
-    """Values and their conditions in turn, then perhaps the value otherwise."""
+    """Return nested `where`s, from values and conditions in turn and perhaps a last default value.
+
+    With no default the rest is `UNDEFINED`, unless the last condition negates an earlier one and so
+    covers all that is left.
+    """
     pieces = list(zip(args[::2], args[1::2], strict=False))
     result = args[-1] if len(args) % 2 else UNDEFINED
-    if not len(args) % 2 and pieces and terms.opposite(args[-1]) in args[1:-1:2]:
+    if not len(args) % 2 and pieces and terms.logical_not(args[-1]) in args[1:-1:2]:
         result = pieces.pop()[0]
     for value, condition in reversed(pieces):
         result = terms.where(condition, value, result)
@@ -42,20 +56,23 @@ def _piecewise(*args: Term) -> Term:
 
 
 def _ceiling(x: Term) -> Term:
+    """Return `x` rounded up, as `-floor(-x)`."""
     return negate(call("floor", negate(x)))
 
 
 def _quotient(a: Term, b: Term) -> Term:
+    """Return `a / b` rounded towards zero."""
     ratio = divide(a, b)
     return terms.where(call("<", ratio, 0.0), _ceiling(ratio), call("floor", ratio))
 
 
 def _cosh(x: Term) -> Term:
+    """Return `(exp(x) + exp(-x)) / 2`."""
     return divide(add(call("exp", x), call("exp", negate(x))), 2.0)
 
 
 def _sinh(x: Term) -> Term:
-    """Unlike a difference of exponentials, this keeps its digits near 0."""
+    """Return `tanh(x) * cosh(x)`, which unlike a difference of exponentials is accurate near 0."""
     return multiply(call("tanh", x), _cosh(x))
 
 
@@ -97,10 +114,11 @@ FUNCTIONS: dict[str, Callable[..., Term]] = {
     "and": all_of,
     "or": any_of,
     "xor": lambda *args: reduce(_xor, args) if args else 0.0,
-    "not": terms.opposite,
-    "implies": lambda a, b: any_of(terms.opposite(a), b),
+    "not": terms.logical_not,
+    "implies": lambda a, b: any_of(terms.logical_not(a), b),
     "piecewise": _piecewise,
     "true": lambda: 1.0,
     "false": lambda: 0.0,
     "exponentiale": lambda: call("exp", 1.0),
 }
+"""For each name in MathML, the function that builds its term from those of its arguments."""
