@@ -190,6 +190,7 @@ def run_blocks(kernel: Kernel, values: KernelInputs, active: Array) -> dict[str,
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def run_block(block: tuple[KernelInputs, Array]) -> dict[str, Array]:
+        """Call the kernel on one block, moving the runs to the last axis and back to the first."""
         block_values, block_active = block
         runs_last = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), block_values)
         results = function(kernel.problem, runs_last.by_key(), block_active)
@@ -200,6 +201,7 @@ def run_blocks(kernel: Kernel, values: KernelInputs, active: Array) -> dict[str,
         return runs_first | {"status": status}
 
     def add_block(index: Array, results: dict[str, Array]) -> dict[str, Array]:
+        """Compute the block at `index`, and write its results into their place."""
         found = run_block(jax.tree.map(lambda array: array[index], (values, active)))
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),

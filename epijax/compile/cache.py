@@ -37,7 +37,7 @@ _JAX_SETTINGS = (  # The settings of JAX that change what is traced.
 )
 
 
-class Program(NamedTuple):
+class SizedProgram(NamedTuple):
     """A compiled program, with its size, which XLA is slow to work out and so is kept beside it.
 
     Attributes:
@@ -66,7 +66,7 @@ def key_for(device: jax.Device, description: str) -> str:
     return _digest(everything.encode()).hex()
 
 
-def load(key: str, device: jax.Device) -> Program | None:
+def load(key: str, device: jax.Device) -> SizedProgram | None:
     """Return the program filed under `key`, or None if it is absent, damaged or does not load."""
     folder = _cache_folder()
     if folder is None:
@@ -84,11 +84,11 @@ def load(key: str, device: jax.Device) -> Program | None:
             compiled = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
-            return Program(compiled, memory_bytes)
+            return SizedProgram(compiled, memory_bytes)
     return None
 
 
-def save(key: str, program: Program, lowered_text: str) -> None:
+def save(key: str, program: SizedProgram, lowered_text: str) -> None:
     """File the program under `key` in one atomic step, if that is possible.
 
     A program whose StableHLO, `lowered_text`, calls back into Python is not saved, since the

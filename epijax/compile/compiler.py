@@ -4,7 +4,7 @@ A *kernel* is a JAX function whose first argument is a *problem*: a pytree whose
 compiled in and whose numbers are arguments, so that other numbers need no new program. Every job
 compiles its kernels through `bind`, most by way of `compile/batcher.py`.
 
-A kernel is named like `epijax.jobs.sweep.kernel:run`, and imported only if it has to be compiled. A
+A kernel is named by a string, "module:function", and imported only if it has to be compiled. A
 job that finds its programs in the cache thus saves the second that diffrax and optax take to load.
 """
 
@@ -26,7 +26,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 
 from epijax.compile import cache
-from epijax.compile.cache import Program
+from epijax.compile.cache import SizedProgram
 from epijax.compile.devices import current_device
 from epijax.compile.signature import structure_digest
 from epijax.engine.machine import require_memory
@@ -54,7 +54,7 @@ FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _NO
 """Options for a differentiated solve. Every derivative reads the solve's Runge-Kutta stages, which
 XLA would otherwise compute again for each derivative. A plain solve is quicker without them."""
 
-_programs: OrderedDict[str, Program] = OrderedDict()  # By key, the most recently used last.
+_programs: OrderedDict[str, SizedProgram] = OrderedDict()  # By key, the most recently used last.
 _key_locks: dict[str, Lock] = {}  # Threads that need the same program wait for one to compile it.
 _tables_lock = Lock()  # Guards the two tables above.
 _tracing_lock = Lock()  # Tracing changes settings of the whole process, so threads take turns.
@@ -96,6 +96,7 @@ def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Ca
         function = resolve_name(kernel)
 
         def epijax_kernel(numbers: list[jax.Array], *arguments: object) -> object:
+            """Rebuild the problem from its traced numbers, and call the kernel on it."""
             return function(jax.tree.unflatten(tree, numbers), *arguments)
 
         with _tracing_lock, _without_garbage_collection(), _without_equinox_checks():
@@ -127,7 +128,7 @@ def while_compiling(task: Callable[[], object]) -> Iterator[None]:
 
 def _find_or_compile(
     key: str, device: jax.Device, lower: Callable[[], Lowered], options: dict[str, Any]
-) -> Program:
+) -> SizedProgram:
     """Return the program with this key from memory, or from the disk, or else compile it."""
     with _tables_lock:
         lock = _key_locks.setdefault(key, Lock())
@@ -138,7 +139,9 @@ def _find_or_compile(
             _on_compiling.get()()
             _from_cache_of_jax.set(False)
             compiled = _compile(lowered, options)
-            program = Program(compiled, _memory_bytes(compiled) if device.platform == "cpu" else 0)
+            program = SizedProgram(
+                compiled, _memory_bytes(compiled) if device.platform == "cpu" else 0
+            )
             # A program that JAX loaded from its own cache lacks its machine code if saved again.
             if not _from_cache_of_jax.get():
                 cache.save(key, program, lowered.as_text())

@@ -14,7 +14,7 @@ from epijax.engine.design.sampling import Listed, Sampler
 from epijax.engine.job import Runs
 from epijax.errors import InputError
 
-MAX_RUNS = 10**11  # In a whole design.
+_MAX_RUNS = 10**11  # In a whole design.
 MAX_AXIS = 10**7  # Values of one key of the grid, which are held in memory and stored as one file.
 MAX_DIMENSIONS = 24  # Keys in the grid, each of which is a dimension of every stored array.
 
@@ -39,10 +39,10 @@ def check_size(axes: Mapping[str, int], samples: int) -> None:
     if len(axes) > MAX_DIMENSIONS:
         raise InputError(f"grid: it has {len(axes)} keys; the limit is {MAX_DIMENSIONS}")
     runs = math.prod(sizes)
-    if runs > MAX_RUNS:
+    if runs > _MAX_RUNS:
         raise InputError(
             f"the design has {' x '.join(f'{size:,}' for size in sizes)} = {runs:,} runs; the "
-            f"limit is {MAX_RUNS:,}. Use fewer values, or a [sample] in place of the grid."
+            f"limit is {_MAX_RUNS:,}. Use fewer values, or a [sample] in place of the grid."
         )
     for key, size in axes.items():
         if size > MAX_AXIS:

@@ -1,7 +1,7 @@
 """Storing dates that nanoseconds cannot hold, such as those of a plague in 1665.
 
 xarray stores dates as numbers since an epoch, and by default reads those back as nanoseconds, which
-reach from 1678 to 2262. Dates in zarr's own type it reads as they are.
+reach from 1678 to 2262. It reads dates of zarr's own date type as they are, so those are used.
 """
 
 import warnings

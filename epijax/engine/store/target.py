@@ -23,13 +23,13 @@ from epijax.engine.store.mark import is_mark
 from epijax.errors import InputError
 from epijax.text import in_bytes
 
-Action = Literal["create", "resume", "replace"]
+StoreAction = Literal["create", "resume", "replace"]
 
 # What file browsers leave in any folder. These may be deleted with a store.
 _BROWSER_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def decide_action(path: Path, plan: Plan, *, overwrite: bool) -> Action:
+def decide_action(path: Path, plan: Plan, *, overwrite: bool) -> StoreAction:
     """Return whether running the plan at `path` would create, resume or replace a store.
 
     Raises:
@@ -67,7 +67,7 @@ def _require_apart_from_sources(path: Path, plan: Plan) -> None:
             )
 
 
-def _action_for_contents(path: Path, plan: Plan, overwrite: bool) -> Action:
+def _action_for_contents(path: Path, plan: Plan, overwrite: bool) -> StoreAction:
     """Return the action that suits what is at `path` now, or refuse to touch it."""
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return "create"
