@@ -23,12 +23,14 @@ from epijax.dynamics.reproduction import NextGeneration
 from epijax.model.flows import Transfer
 from epijax.numerics.jaxprs import powers_at_zero
 from epijax.numerics.jaxprs.one_sided import jacobian_from_above
-from epijax.numerics.linalg import jacobian, multiply, population
+from epijax.numerics.linalg import jacobian, multiply, multiply_large, population
 from epijax.numerics.shapes import Mask, PerRun, State
 from epijax.pytree import pytree, static
 
 TINY_SHARE = 1e-100
 """The share of the population that is put in an empty compartment, so that S / N is not 0 / 0."""
+
+_LARGE_ROWS = 256  # Beyond this many, inverting a Jacobian costs far more than anything else.
 
 
 @pytree
@@ -38,16 +40,23 @@ class AutonomousSystem:
     Attributes:
         facts: The model's structure of infection and its conserved totals.
         outside: Whether `rates` includes infection from outside.
+        restoring_rate: The rate of the pull in `restoring_rates`, if it has been computed ahead.
     """
 
     block: Block
     facts: ModelFacts
     outside: bool = static(default=True)
+    restoring_rate: PerRun | None = None
 
     @property
     def structure(self) -> InfectionStructure:
         """Which rows are infected, and which act on which."""
         return self.facts.structure
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the state has so many rows that work on whole matrices is worth avoiding."""
+        return len(self.block.initial) > _LARGE_ROWS
 
     def without_gradients(self) -> Self:
         """Return this system with no derivatives passing through its parameters."""
@@ -136,7 +145,8 @@ class AutonomousSystem:
         projection = self.facts.conserved
         if projection is None:
             return 0 * change
-        return multiply(jnp.asarray(projection)[..., None], change)
+        times = multiply_large if self.is_large else multiply
+        return times(jnp.asarray(projection)[..., None], change)
 
     def restoring_rates(self, y: State) -> State:
         """Return a term that pulls each conserved total back to its initial value.
@@ -146,7 +156,9 @@ class AutonomousSystem:
         """
         if self.facts.conserved is None:
             return jnp.zeros_like(y)
-        rate = lax.stop_gradient(rate_scale(jacobian(self.rates, self.block.initial)))
+        rate = self.restoring_rate
+        if rate is None:
+            rate = lax.stop_gradient(rate_scale(jacobian(self.rates, self.block.initial)))
         return rate * self.conserved_part(self.block.initial - y)
 
     def is_stable(self, y: State) -> Mask:

@@ -56,6 +56,14 @@ def rate_scale(matrix: Matrix) -> PerRun:
     return jnp.where(rate > 0, rate, 1)
 
 
+def without_absent_rows(matrix: Matrix, y: State, rates: State) -> Matrix:
+    """Return a Jacobian with zeros in the rows that are empty in `y` and have no rate there.
+
+    In an implicit step, what is absent then stays absent, even if it could invade.
+    """
+    return jnp.where(((y == 0) & (rates == 0))[:, None], 0, matrix)
+
+
 def find_steady_state(
     function: RateFunction,
     y: State,
@@ -82,9 +90,8 @@ def find_steady_state(
 
     def advance(search: _Continuation) -> _Continuation:
         y, earlier_rates, h, growth, settled, running, steps = search
-        rates, matrix = function(y), jacobian(function, y)
-        # What is absent stays absent, even if it could invade.
-        matrix = jnp.where(((y == 0) & (rates == 0))[:, None], 0, matrix)
+        rates = function(y)
+        matrix = without_absent_rows(jacobian(function, y), y, rates)
         h = jnp.where(steps == 0, (1e12 if near else 1e3) / rate_scale(matrix), h)
         balanced = abs(rates) <= BALANCE * multiply(abs(matrix), abs(y))
         if not near:

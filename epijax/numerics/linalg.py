@@ -120,6 +120,15 @@ def multiply(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> St
     return (matrix * vector[None]).sum(axis=1)
 
 
+def multiply_large(matrix: Float[Array, "_rows _columns #runs"], vector: State) -> State:
+    """Return the product of each run's matrix and vector, for hundreds of rows or more.
+
+    As a matrix product it is several times as quick there as `multiply`, and far more so under
+    `vmap`.
+    """
+    return jnp.einsum("ijr,jr->ir", matrix, vector, precision="highest")
+
+
 def product(a: Matrix, b: Matrix) -> Matrix:
     """Return the product of each run's two matrices."""
     if max(a.shape[0], *b.shape[:2]) <= SMALL:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.optimize import brentq
 
 from tests.sizes.capped import MARKS, results, start
 
@@ -110,6 +111,27 @@ def test_r0_rt_and_the_disease_free_equilibrium_of_2_000_values(tmp_path):
     assert data.r0 == pytest.approx(2)
     np.testing.assert_allclose(data.rt, 2 - 1 / (1 + 4 * np.exp(-data.time)), 1e-5)
     np.testing.assert_allclose(data.S_dfe, 1)
+
+
+def test_the_endemic_equilibrium_of_2_000_values(tmp_path):
+    """SIS in groups of size 1 and unequal risk: I = f / (1 + f) under a force f = risk mean(I)."""
+    risk = np.linspace(0.5, 5, 1000).round(4)
+    spec = {
+        "strata": {"group": labels(1000)},
+        "model": {
+            "infected": ["I"],
+            "infections": ["S -> I: risk*S*sum(I)/1000"],
+            "flows": ["I -> S: 0.9*I", "-> S: each(0.1)", "S ->: 0.1*S", "I ->: 0.1*I"],
+        },
+        "parameters": {"risk": {"by": "group", "values": risk.tolist()}},
+        "initial": {"S": "each(0.9)", "I": "each(0.1)"},
+        "output": {"summaries": ["endemic"]},
+    }
+    data = results(tmp_path, spec).isel(branch=0)
+    force = risk * brentq(lambda x: np.mean(risk / (1 + risk * x)) - 1, 0, 1, xtol=1e-15)
+    assert (data.endemic_count, data.endemic_complete, data.endemic_stable) == (1, 1, 1)
+    np.testing.assert_allclose(data.I_endemic, force / (1 + force), 1e-9)
+    np.testing.assert_allclose(data.S_endemic, 1 / (1 + force), 1e-9)
 
 
 @pytest.mark.parametrize(

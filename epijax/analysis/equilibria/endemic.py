@@ -104,6 +104,8 @@ def find_endemic_equilibria(
     scale = jnp.where(scale > 0, scale, 1)  # It is 0 in a model of the infected shares alone.
     largest = jnp.maximum(scale, initial.sum(axis=0))
     rate = rate_scale(jacobian(system.rates, initial))
+    if system.is_large:  # Otherwise each evaluation of the rates would form a Jacobian for it.
+        system = replace(system, restoring_rate=rate)
     compartments = compartment_of_rows(system.block.equations.system)
     attempts = [
         (number, rows)

@@ -24,6 +24,7 @@ from epijax.numerics.shapes import Mask, PerRun, State
 
 PerPin = Float[Array, "pins runs"]
 """A number for each pin in each run."""
+_RowsPerPin = Float[Array, "pins rows runs"]
 
 # The multiple of the population at which a row counts as growing for ever. It is vast, since a
 # reservoir may be counted in cells.
@@ -43,7 +44,7 @@ class PinnedState(NamedTuple):
 
     level: PerPin
     y: State
-    tangent: Float[Array, "pins rows runs"]
+    tangent: _RowsPerPin
     growth: PerPin
     growth_jacobian: Float[Array, "pins pins runs"]
     sign: PerPin
@@ -76,19 +77,17 @@ class PinnedSystem:
             near: Whether `guess` is close to the answer, so that the search is Newton's method.
         """
         sizes = jnp.exp(level)
-        shares = self._shares(guess + 1e-20 * sizes.min(axis=0))
-        guess = jnp.where(self.pins.any(axis=0), (sizes[:, None] * shares).sum(axis=0), guess)
-        rates = partial(self._rates, sizes)
+        guess = self.with_totals(sizes, guess)
+        rates = partial(self.rates, sizes)
         y, settled = find_steady_state(
             rates, guess, self.scale, active, near=near, max_steps=max_steps, bound=_SIZE_BOUND
         )
         matrix = jacobian(rates, y)
         inverse, _ = invert(1e-14 * rate_scale(matrix) * identity(y) - matrix)
-        tangent = jax.vmap(partial(multiply, inverse))(self.rate * sizes[:, None] * self._shares(y))
-        # The gradient in the state of each pin's total rate, divided by its size.
-        gradients = jax.vmap(self.totals, 1, 1)(jacobian(self.system.rates, y)) / sizes[:, None]
+        tangent = jax.vmap(partial(multiply, inverse))(self.level_forcing(sizes, y))
+        gradients = self.growth_gradients(sizes, y)
         growth = self.totals(self.system.rates(y)) / sizes
-        sign = jnp.where(abs(growth) > 1e-13 * abs(gradients * y).sum(axis=1), jnp.sign(growth), 0)
+        sign = jnp.where(abs(growth) > self.growth_rounding(gradients, y), jnp.sign(growth), 0)
         growth_jacobian = (gradients[:, None] * tangent).sum(axis=2) - identity(growth) * growth
         return PinnedState(level, y, tangent, growth, growth_jacobian, sign, settled)
 
@@ -96,7 +95,25 @@ class PinnedSystem:
         """Return the sum of `y` over the rows of each pin."""
         return jnp.where(self.pins, y, 0).sum(axis=1)
 
-    def _rates(self, sizes: PerPin, y: State) -> State:
+    def with_totals(self, sizes: PerPin, y: State) -> State:
+        """Return `y` with each pin's rows scaled to add up to its size; equally if empty."""
+        shares = self._shares(y + 1e-20 * sizes.min(axis=0))
+        return jnp.where(self.pins.any(axis=0), (sizes[:, None] * shares).sum(axis=0), y)
+
+    def level_forcing(self, sizes: PerPin, y: State) -> _RowsPerPin:
+        """Return the derivative of `rates` in each level, with the state held at `y`."""
+        return self.rate * sizes[:, None] * self._shares(y)
+
+    def growth_gradients(self, sizes: PerPin, y: State) -> _RowsPerPin:
+        """Return the gradient in the state of each pin's free rate of change, over its size."""
+        return jax.vmap(self.totals, 1, 1)(jacobian(self.system.rates, y)) / sizes[:, None]
+
+    @staticmethod
+    def growth_rounding(gradients: _RowsPerPin, y: State) -> PerPin:
+        """Return the size below which each growth rate is lost in rounding, from its gradient."""
+        return 1e-13 * abs(gradients * y).sum(axis=1)
+
+    def rates(self, sizes: PerPin, y: State) -> State:
         """Return the rates at `y` with the pins' totals held at `sizes`.
 
         Each pin's net growth is taken away from its rows in proportion to their shares, and a pull
@@ -124,7 +141,7 @@ class PinnedSystem:
         change = added - jnp.where(jnp.diagonal(system.facts.conserved)[:, None] != 0, taken, 0)
         return change - jnp.where(self.pins.any(axis=0), 0, system.conserved_part(change))
 
-    def _shares(self, y: State) -> Float[Array, "pins rows runs"]:
+    def _shares(self, y: State) -> _RowsPerPin:
         """Return each row's share of each pin's total in `y`, which is 0 outside the pin."""
         alone = self.pins.sum(axis=1, keepdims=True) == 1
         return jnp.where(self.pins, jnp.where(alone, 1, y / self.totals(y)[:, None]), 0)

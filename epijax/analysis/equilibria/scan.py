@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from epijax.analysis.equilibria.pinned import PinnedSystem
+from epijax.analysis.equilibria.chord import Linearisation, state_by_chords
+from epijax.analysis.equilibria.pinned import PinnedState, PinnedSystem
 from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Count, Counts, Mask, PerRun, State
 
@@ -34,6 +35,7 @@ _GIVE_UP = 1e30
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.4, 1e-11  # In the level, which is a natural logarithm.
 _MOST_STEPS = 3000
+_MOST_FIRST_STEPS, _MOST_NEWTON_STEPS = 300, 40  # To reach rest: at the first level, and later.
 _MOST_REFINEMENTS = 60  # Of one root; enough for bisection alone.
 # The share of the population by which a row may be negative, so that the scan can cross an
 # equilibrium in which that row is empty.
@@ -75,6 +77,19 @@ class _CurvePoint(NamedTuple):
     sign: Float[Array, "*roots runs"]
     settled: Bool[Array, "*roots runs"]
 
+    @classmethod
+    def from_pinned(cls, level: PerRun, rest: PinnedState) -> "_CurvePoint":
+        """Return the point for a state of rest whose one pin is at `level`."""
+        return cls(
+            level=level,
+            y=rest.y,
+            tangent=rest.tangent[0],
+            growth=rest.growth[0],
+            derivative=rest.growth_jacobian[0, 0],
+            sign=rest.sign[0],
+            settled=rest.settled,
+        )
+
 
 class _ScanState(NamedTuple):
     """A scan under way.
@@ -87,6 +102,7 @@ class _ScanState(NamedTuple):
         roots: The number of changes of sign so far.
         lost: Whether the curve could not be followed, so that equilibria may have been missed.
         continuum: Whether the growth rate was zero over a whole step.
+        linearisation: In a large model, the Jacobian that the next step reuses (`chord.py`).
     """
 
     here: _CurvePoint
@@ -100,6 +116,7 @@ class _ScanState(NamedTuple):
     growth_rose: Mask
     continuum: Mask
     steps: Count
+    linearisation: Linearisation | None
 
 
 class _Refinement(NamedTuple):
@@ -110,6 +127,7 @@ class _Refinement(NamedTuple):
     high: PerRun
     running: Mask
     steps: Count | int
+    linearisation: Linearisation | None
 
 
 @dataclass(frozen=True)
@@ -125,7 +143,11 @@ class LevelScan:
 
     def find_equilibria(self, start: State, active: Mask) -> ScanResult:
         """Return the equilibria on the curve that begins beside the disease-free state `start`."""
-        first = self._point_at(jnp.log(LOWEST_LEVEL * self.pinned.scale), start, active, near=False)
+        lowest = jnp.log(LOWEST_LEVEL * self.pinned.scale)
+        rest = self.pinned.state_at(
+            lowest[None], start, active, near=False, max_steps=_MOST_FIRST_STEPS
+        )
+        first = _CurvePoint.from_pinned(lowest, rest)
         state = _ScanState(
             here=first,
             last_signed=first,
@@ -138,6 +160,7 @@ class LevelScan:
             growth_rose=jnp.zeros_like(active),
             continuum=jnp.zeros_like(active),
             steps=jnp.int32(0),
+            linearisation=self._no_linearisation(start),
         )
         state = lax.while_loop(
             lambda state: state.running.any() & (state.steps < _MOST_STEPS),
@@ -154,24 +177,27 @@ class LevelScan:
             uncountable=state.continuum | (state.roots > ROOTS_PER_SCAN),
         )
 
-    def _point_at(self, level: PerRun, guess: State, active: Mask, *, near: bool) -> _CurvePoint:
-        """Return the point of the curve at `level`, from a guess that may be `near` it."""
-        steps = 40 if near else 300
-        rest = self.pinned.state_at(level[None], guess, active, near=near, max_steps=steps)
-        return _CurvePoint(
-            level=level,
-            y=rest.y,
-            tangent=rest.tangent[0],
-            growth=rest.growth[0],
-            derivative=rest.growth_jacobian[0, 0],
-            sign=rest.sign[0],
-            settled=rest.settled,
-        )
+    def _no_linearisation(self, y: State) -> Linearisation | None:
+        """Return what `_continue_to` takes at first: None, unless the model is large."""
+        return Linearisation.unknown(y) if self.pinned.system.is_large else None
 
-    def _continue_to(self, point: _CurvePoint, level: PerRun, active: Mask) -> _CurvePoint:
-        """Return the point of the curve at `level`, from a guess along the tangent at `point`."""
+    def _continue_to(
+        self, point: _CurvePoint, level: PerRun, active: Mask, linearisation: Linearisation | None
+    ) -> tuple[_CurvePoint, Linearisation | None]:
+        """Return the point of the curve at `level`, and the linearisation for the next call.
+
+        The search starts along the tangent at `point`. It is by Newton's method, or by the chord
+        method if there is a linearisation to reuse.
+        """
+        pinned, limit = self.pinned, _MOST_NEWTON_STEPS
         guess = point.y + jnp.expm1(level - point.level) * point.tangent
-        return self._point_at(level, guess, active, near=True)
+        if linearisation is None:
+            rest = pinned.state_at(level[None], guess, active, near=True, max_steps=limit)
+        else:
+            rest, linearisation = state_by_chords(
+                pinned, level[None], guess, active, linearisation, max_steps=limit
+            )
+        return _CurvePoint.from_pinned(level, rest), linearisation
 
     def _step(self, state: _ScanState, first_growth: PerRun) -> _ScanState:
         """Return the scan after trying one step. `first_growth` is the rate at the lowest level."""
@@ -181,7 +207,10 @@ class LevelScan:
             state.step_size,
             state.running,
         )
-        new, scale = self._continue_to(here, here.level + step, running), self.pinned.scale
+        new, linearisation = self._continue_to(
+            here, here.level + step, running, state.linearisation
+        )
+        scale = self.pinned.scale
 
         # The step is accepted if it cannot hide a pair of roots, or if no shorter one would tell.
         non_negative = (new.y >= -_NEGATIVE_SLACK * scale).all(axis=0)
@@ -230,6 +259,7 @@ class LevelScan:
             growth_rose=growth_rose,
             continuum=continuum,
             steps=state.steps + 1,
+            linearisation=linearisation,
         )
 
     def _refine(self, start: _CurvePoint, end: PerRun, active: Mask) -> tuple[State, Mask]:
@@ -240,20 +270,21 @@ class LevelScan:
         """
 
         def narrow(search: _Refinement) -> _Refinement:
-            point, low, high, running, steps = search
+            point, low, high, running, steps, linearisation = search
             level = point.level - point.growth / point.derivative
             level = jnp.where((level >= low) & (level <= high), level, (low + high) / 2)
-            new = self._continue_to(point, level, running)
+            new, linearisation = self._continue_to(point, level, running, linearisation)
             before_root = new.growth * start.sign > 0
             low, high = jnp.where(before_root, level, low), jnp.where(before_root, high, level)
             moving = running & (abs(level - point.level) > 1e-13)
             moving &= (new.sign != 0) | (point.sign != 0)
-            return _Refinement(select_runs(running, new, point), low, high, moving, steps + 1)
+            point = select_runs(running, new, point)
+            return _Refinement(point, low, high, moving, steps + 1, linearisation)
 
         point = lax.while_loop(
             lambda search: search.running.any() & (search.steps < _MOST_REFINEMENTS),
             narrow,
-            _Refinement(start, start.level, end, active, 0),
+            _Refinement(start, start.level, end, active, 0, self._no_linearisation(start.y)),
         ).point
         vanishes = (point.sign == 0) | (abs(point.growth) <= 1e-9 * abs(point.derivative))
         is_root = point.settled & vanishes
