@@ -93,7 +93,8 @@ class AutonomousSystem:
         flows = block.equations.system.flows
 
         def carries_into_infected(flow: Transfer) -> bool:
-            return flow.effects[0][0] in structure.compartments and len(flow.effects) == 2
+            source, target = flow.source, flow.target
+            return bool(source and target and target.compartment in structure.compartments)
 
         def other_rates(y: State) -> State:
             if not flows:

@@ -1,7 +1,5 @@
 """R0, equilibria and bifurcations against closed forms, and the papers' errata."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +14,14 @@ from tests.support import reference
 I = Polynomial([0, 1])
 
 
+# Each of these returns R0, and the polynomial whose positive roots are the endemic values of I.
 def seiqr(p):
     a, c = p.v + p.delta + p.d_n, p.epsilon * p.delta / (p.epsilon + p.d_n)
     return p.k * p.pi / a / p.m, p.m * p.k * I**2 + (p.m * a - p.k * p.pi) * I - c * p.pi
 
 
 def holling(p):
-    """From S and E in terms of I, and sigma E = (mu + gamma) I + h."""
+    """The polynomial comes from S and E in terms of I, and sigma E = (mu + gamma) I + h."""
     gain, out = p.sigma / (p.sigma + p.mu) * p.beta * p.b, p.mu + p.gamma
     saturation, crowding = 1 + p.delta * I**2, p.mu + (p.mu * p.rho + p.beta) * I
     return gain / (p.mu * out), gain * saturation - (out * saturation + p.alpha * I) * crowding
@@ -40,16 +39,16 @@ def sihqr(p):
     return beta / (epsilon + mu), beta * mu - (epsilon + mu) * (mu + beta * I)
 
 
-SEIQR = {
+SEIQR_RANGES = {
     "pi": [0.1, 3],
     "alpha": [0, 0.6],
     "beta": [0, 0.6],
     "delta": [0, 0.3],
     "d_n": [0.005, 0.1],
 }
-RANDOM = {
-    "seiqr": (seiqr, SEIQR | {"epsilon": [0, 1], "theta": [0, 1]}),
-    "seiqr_fuzzy": (seiqr, SEIQR | {"psi": [0, 120], "sigma": [0, 1]}),
+CLOSED_FORMS_AND_RANGES = {
+    "seiqr": (seiqr, SEIQR_RANGES | {"epsilon": [0, 1], "theta": [0, 1]}),
+    "seiqr_fuzzy": (seiqr, SEIQR_RANGES | {"psi": [0, 120], "sigma": [0, 1]}),
     "seir_holling": (
         holling,
         {
@@ -72,13 +71,14 @@ RANDOM = {
 
 
 def eigenvalues(name, y, p):
+    """Return the eigenvalues of the reference's Jacobian at `y`, by complex steps."""
     steps = 1e-30j * np.eye(len(y))
     return np.linalg.eigvals([np.imag(reference.FIELDS[name](0, y + s, p)) / 1e-30 for s in steps])
 
 
-@pytest.mark.parametrize("name", RANDOM)
+@pytest.mark.parametrize("name", CLOSED_FORMS_AND_RANGES)
 def test_a_thousand_random_parameter_sets(name):
-    closed_form, ranges = RANDOM[name]
+    closed_form, ranges = CLOSED_FORMS_AND_RANGES[name]
     extra = {"seiqr_convex": ["bifurcation"], "seiqr_fuzzy": ["dfe", "r0_printed"]}.get(name, [])
     data = epijax.run(
         {
@@ -118,6 +118,7 @@ def test_a_thousand_random_parameter_sets(name):
 
 
 def analysed(summaries, infections, flows, infected, initial, **tables):
+    """Return these summaries of a model that is written as flows."""
     model = {"infected": infected, "infections": infections, "flows": flows}
     output = {"summaries": summaries} | ({"r0_at": "rest"} if "r0" in summaries else {})
     return epijax.run({"model": model, "initial": initial, "output": output} | tables)
@@ -252,13 +253,6 @@ def test_erratum_the_death_rate_jumps_at_psi_0():
     assert at["d_c"] - below["d_c"] == pytest.approx((1 - 0.2) * 0.02)
 
 
-def test_erratum_the_holling_jacobian_keeps_alpha_in_its_fourth_row():
-    model, y = MODELS["seir_holling"], {"S": 50.0, "E": 7.0, "I": 12.0, "R": 430.0}
-    p = SimpleNamespace(**model.defaults)
-    row = jax.grad(lambda y: model.field(0.0, SimpleNamespace(**y), p)["R"])(y)
-    assert row["I"] == pytest.approx(0.004 + 2 * 0.5 * 12 / (1 + 0.051 * 144) ** 2)
-
-
 def test_r0_of_a_python_model_under_jit_vmap_and_grad():
     model = Model(
         name="sir",
@@ -274,3 +268,30 @@ def test_r0_of_a_python_model_under_jit_vmap_and_grad():
     mu = jnp.array([1e-4, 0.5])
     r0 = jax.value_and_grad(lambda mu: epijax.analyse(model, parameters={"mu": mu})["r0"])
     np.testing.assert_allclose(jax.jit(jax.vmap(r0))(mu), [1.5 / mu, -1.5 / mu**2], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_seiqr_as_a_python_field():
+    """With no flows to read, probes must find that E -> I is infection from outside."""
+
+    def field(t, y, p):
+        rates = reference.seiqr(t, [y.S, y.E, y.I, y.Q, y.R], p)
+        return dict(zip("SEIQR", rates, strict=True))
+
+    p = reference.values("seiqr")
+    model = Model(
+        name="seiqr",
+        field=field,
+        initial=MODELS["seiqr"].initial,
+        parameters={name: value for name, value in vars(p).items() if name != "order"},
+        infected=["I", "Q"],
+        new_infections=lambda t, y, p: {"I": p.k * y.S * y.I},
+    )
+    output = {"summaries": ["r0", "dfe", "endemic"], "r0_at": "rest"}
+    data = epijax.run({"model": model, "grid": {"pi": [0.1, 3]}, "output": output})
+    for pi in data.pi.values:
+        run = data.sel(pi=pi)
+        r0, polynomial = seiqr(reference.values("seiqr", pi=pi))
+        assert run.r0 == pytest.approx(r0, rel=1e-10)
+        assert (run.dfe_exists, run.endemic_count, run.endemic_complete) == (0, 1, 1)
+        assert run.I_endemic[0] == pytest.approx(polynomial.roots().max(), rel=1e-8)

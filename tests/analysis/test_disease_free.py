@@ -7,6 +7,7 @@ import epijax
 
 
 def analysed(infections, flows, initial, summaries=("r0",), **tables):
+    """Return the summaries at rest of a model whose infected are the targets of its infections."""
     infected = sorted({flow.split("->")[1].split(":")[0].strip() for flow in infections})
     model = {"infected": infected, "infections": infections, "flows": flows}
     initial = dict.fromkeys(infected, 0) | initial
@@ -15,6 +16,7 @@ def analysed(infections, flows, initial, summaries=("r0",), **tables):
 
 
 def deaths(rate, names):
+    """Return a flow out of each of the named compartments, at this rate per head."""
     return [f"{name} ->: {rate}*{name}" for name in names.split()]
 
 

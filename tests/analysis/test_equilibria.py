@@ -61,6 +61,12 @@ def test_bifurcation_along_is_suggested_and_checked():
         epijax.run(REINFECTION | {"output": {"summaries": ["r0"], "bifurcation_along": "beta"}})
 
 
+def test_the_order_of_a_fractional_model_is_not_suggested_as_a_bifurcation_parameter():
+    """Every rate of this model reads `order`. Any warning would fail the test."""
+    data = epijax.run({"model": "sihqr_fractional", "output": {"summaries": ["bifurcation"]}})
+    assert data.backward_bifurcation == 0
+
+
 @pytest.mark.slow
 def test_groups_that_can_each_keep_up_infection_are_not_vouched_for():
     """Alone, each would have the roots of 0.19 (N - I) (1 + 20 I) = 1: a has two, b none."""

@@ -9,13 +9,13 @@ import epijax
 from tests.support.endemic_models import generate
 
 
-def check(seed, runs, *, in_python=False):
+def check_generated_model(seed, runs, *, in_python=False):
     """Return the counts of equilibria and the share vouched for, having checked each run."""
     model = generate(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
         data = epijax.run(model.spec(runs, in_python=in_python))
     vouched = data.endemic_complete.values == 1
-    assert ["cannot vouch" in str(own.message) for own in caught] == [True] * (not vouched.all())
+    assert ["cannot vouch" in str(each.message) for each in caught] == [True] * (not vouched.all())
     if len(model.infected) == 1:
         assert vouched.all()
     states = data[[f"{name}_endemic" for name in model.initial]].to_dataarray().values
@@ -36,15 +36,15 @@ def check(seed, runs, *, in_python=False):
 
 
 def test_a_generated_model_with_imports_and_up_to_three_equilibria():
-    assert check(13, 32) == ({1, 3}, 1)
+    assert check_generated_model(13, 32) == ({1, 3}, 1)
 
 
 @pytest.mark.slow
 def test_a_generated_model_as_a_python_field():
-    assert check(13, 32, in_python=True) == ({1, 3}, 1)
+    assert check_generated_model(13, 32, in_python=True) == ({1, 3}, 1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 17, 28])
 def test_generated_models(seed):
-    assert max(check(seed, 32)[0]) >= 1
+    assert max(check_generated_model(seed, 32)[0]) >= 1

@@ -17,11 +17,12 @@ def by_group(values):
     return {"by": ["group"] * np.ndim(values), "values": np.asarray(values).tolist()}
 
 
-def radius(matrix):
+def spectral_radius(matrix):
     return abs(np.linalg.eigvals(matrix)).max()
 
 
-def run(infections, flows, initial, infected=("I",), output=None, **tables):
+def run_flows(infections, flows, initial, infected=("I",), output=None, **tables):
+    """Return the results, by default R0, of a model that is written as flows."""
     model = {"infected": list(infected), "infections": infections, "flows": flows}
     model |= tables.pop("model", {})
     output = output or {"summaries": ["r0"]}
@@ -29,7 +30,7 @@ def run(infections, flows, initial, infected=("I",), output=None, **tables):
 
 
 def test_seeds_go_back_to_their_own_group_though_people_age():
-    data = run(
+    data = run_flows(
         ["S -> E: 0.05*S*(C @ (I/N))"],
         ["E -> I: E/3", "I -> R: I/5"],
         {"S": "N - I", "E": 0, "I": by_group(SEEDS[::-1]), "R": 0},
@@ -42,7 +43,7 @@ def test_seeds_go_back_to_their_own_group_though_people_age():
     ageing = 0.01 * (np.diag([1, 1, 1, 1, 0]) - np.eye(5, k=-1))
     stays = np.linalg.inv(np.eye(5) / 5 + ageing) @ np.linalg.inv(np.eye(5) / 3 + ageing) / 3
     new = 0.05 * (SIZES[:, None] * CONTACTS / SIZES)[::-1, ::-1]
-    assert data.r0 == pytest.approx(radius(new @ stays), rel=1e-10)
+    assert data.r0 == pytest.approx(spectral_radius(new @ stays), rel=1e-10)
 
 
 def test_a_python_field_with_late_seeds_and_a_strain_that_is_on_in_a_narrow_range():
@@ -66,12 +67,12 @@ def test_a_python_field_with_late_seeds_and_a_strain_that_is_on_in_a_narrow_rang
     )
     grid = {"k": [*np.linspace(0, 4, 500), 5.000005, 10]}
     data = epijax.run({"model": model, "grid": grid, "output": {"summaries": ["r0"]}})
-    first = radius(0.25 * CONTACTS)
+    first = spectral_radius(0.25 * CONTACTS)
     np.testing.assert_allclose(data.r0[-3:], [first, 20, first], rtol=1e-10)
 
 
 def test_a_strain_that_is_on_in_one_scenario_and_an_empty_group():
-    data = run(
+    data = run_flows(
         ["S -> I: 0.4*S*(C @ (I/N))", "S -> B: on*S*B/N"],
         ["I -> R: I/5", "B -> R: B/5"],
         {"S": by_group([90, 0]), "I": 0, "B": by_group([10, 0]), "R": 0},
@@ -86,7 +87,7 @@ def test_a_strain_that_is_on_in_one_scenario_and_an_empty_group():
 
 @pytest.mark.slow
 def test_an_empty_group_whose_division_is_guarded():
-    data = run(
+    data = run_flows(
         ["S -> E: 0.4*S*(C @ where(N > 0, I/N, 0))"],
         ["E -> I: E/3", "I -> R: I/5"],
         {"S": by_group([990, 0]), "E": 0, "I": by_group([10, 0]), "R": 0},
@@ -103,7 +104,7 @@ def test_an_empty_group_whose_division_is_guarded():
 
 @pytest.mark.slow
 def test_a_closed_population_that_is_all_vaccinated_in_the_end_is_taken_at_its_start():
-    data = run(
+    data = run_flows(
         ["S -> I: 0.4*S*I/(S + I + R)"],
         ["I -> R: I/5", "S -> R: nu*S"],
         {"S": 27890, "I": 10, "R": 0},
@@ -121,7 +122,7 @@ def test_a_closed_population_that_is_all_vaccinated_in_the_end_is_taken_at_its_s
 )
 @pytest.mark.slow
 def test_infection_from_outside_is_left_out_of_r0_and_kept_in_dfe(extra):
-    data = run(
+    data = run_flows(
         ["S -> I: 0.4*S*I/1000"],
         ["I -> R: 0.2*I", "-> S: 10", *(f"{c} ->: 0.01*{c}" for c in "SIR"), *extra],
         {"S": 990, "I": 10, "R": 0},
@@ -133,7 +134,9 @@ def test_infection_from_outside_is_left_out_of_r0_and_kept_in_dfe(extra):
 
 
 def test_an_outside_force_on_a_model_in_shares():
-    data = run(["-> I: (0.4*I + out)*(1 - I)"], ["I ->: 0.2*I"], {"I": 0.01}, grid={"out": [0, 1]})
+    data = run_flows(
+        ["-> I: (0.4*I + out)*(1 - I)"], ["I ->: 0.2*I"], {"I": 0.01}, grid={"out": [0, 1]}
+    )
     np.testing.assert_allclose(data.r0, 2, rtol=1e-12)
 
 
@@ -142,9 +145,9 @@ def test_compartments_that_infect_count_as_infected_and_rt_asks_for_them():
     flows = ["I -> L: I", "L -> I: 0.1*L", "L ->: 0.1*L", "-> A: 6*I", "A -> V: A", "V ->: 2*V"]
     model = ["S -> I: 0.01*S*V"], flows, {"S": 100, "I": 0, "L": 0, "A": 0, "V": 1e6}
     with pytest.warns(UserWarning, match="[LAV] is counted as infected"):
-        assert run(*model).r0 == pytest.approx(6, rel=1e-12)
+        assert run_flows(*model).r0 == pytest.approx(6, rel=1e-12)
     with pytest.raises(InputError, match=r"rt: .* add L and A and V to `infected`"):
-        run(*model, output={"trajectories": ["rt"]}, time={"stop": 1})
+        run_flows(*model, output={"trajectories": ["rt"]}, time={"stop": 1})
 
 
 @pytest.mark.slow
@@ -167,7 +170,7 @@ def test_free_virus_and_imports_in_a_python_field():
 
 def test_powers_and_kinks_at_zero_give_their_limits_from_above():
     with pytest.warns(RuntimeWarning, match="2 undefined"):
-        data = run(
+        data = run_flows(
             ["S -> I: S*(I**n/(0.5**n + I**n) + max(I, 0) + sqrt(I)*sqrt(I))"],
             ["I ->: 0.5*I + I**k*I"],
             {"S": 1, "I": 0},
@@ -189,7 +192,7 @@ def test_rt_is_the_same_however_a_division_is_spelt():
         "S*I/sqrt(N)*N**-0.5",
     ]
     mean = f"0.6*({' + '.join(spellings)})/{len(spellings)}"
-    data = run(
+    data = run_flows(
         [f"S -> I: {mean} + S*I*exp(-I/100)/1000"],
         ["I -> R: I/5"],
         {"S": 700, "I": 300, "R": 0},
@@ -203,7 +206,7 @@ def test_rt_is_the_same_however_a_division_is_spelt():
 
 def test_r0_at_the_start_or_at_rest():
     def r0(**key):
-        return run(
+        return run_flows(
             ["S -> I: beta*S*I", "V -> I: 0.25*beta*V*I"],
             ["I ->: I", "S -> V: 0.01*S"],
             {"S": 0.9, "V": 0, "I": 0.1},

@@ -15,7 +15,7 @@ A, B, NOISE = np.random.default_rng(0).uniform(0.5, 1, (3, RUNS))
 
 
 def store(outputs, inputs=None, **tables):
-    """What a sweep over a file of runs would hold."""
+    """Return the results that a sweep over a file of runs would have stored."""
     variables = {name: (("sample", "branch")[: v.ndim], v) for name, v in outputs.items()}
     variables["status"] = "sample", np.full(RUNS, Status.OK, np.uint8)
     coords = {name: ("sample", values) for name, values in (inputs or {"a": A, "b": B}).items()}
@@ -74,7 +74,7 @@ def test_runs_without_a_value_are_counted_but_an_unused_branch_is_not():
 def test_constant_and_dependent_inputs_leave_the_others_prcc_as_it_was():
     output = A / B + NOISE
     ranks = rankdata([A, B, output], axis=1)
-    residuals = [own - np.polyval(np.polyfit(ranks[1], own, 1), ranks[1]) for own in ranks[::2]]
+    residuals = [row - np.polyval(np.polyfit(ranks[1], row, 1), ranks[1]) for row in ranks[::2]]
     inputs = {"a": A, "b": B, "days": 1 / B, "n": np.full(RUNS, 1000.0)}
     with pytest.warns(RuntimeWarning) as caught:
         found = epijax.sensitivity(store({"r0": output}, inputs))

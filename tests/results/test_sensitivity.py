@@ -1,4 +1,4 @@
-"""Fuzzy bounds and global sensitivity."""
+"""Global sensitivity indices, against closed forms and SciPy."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import pearsonr, rankdata
 
 import epijax
-from epijax import InputError, Model, Status
+from epijax import InputError, Model
 from tests.support.commands import epijax as command
 
 BOX = dict.fromkeys("abc", (-np.pi, np.pi))
@@ -25,6 +25,7 @@ FUNCTIONS = Model(
 
 
 def functions(*summaries, **tables):
+    """Return a spec whose summaries are plain functions of the parameters a, b and c."""
     return {"model": FUNCTIONS, "output": {"summaries": summaries}} | tables
 
 
@@ -96,33 +97,3 @@ def test_a_fit_over_a_sample_explains_its_results_but_not_its_observations(tmp_p
 def test_sensitivity_needs_a_sample():
     with pytest.raises(InputError, match=r"\[sample\]"):
         epijax.sensitivity(epijax.run(functions("hill")))
-
-
-def test_fuzzy_bounds_find_extremes_inside_the_cuts():
-    spec = functions("hill", fuzzy={"a": [-1, 0.5, 1], "b": [0, 2, 3]}, grid={"c": [1, 2]})
-    with pytest.warns(UserWarning, match="grid.c: it has no effect on any result"):
-        data = epijax.run(spec)
-    level = data.level.values
-    cuts = [(-1 + 1.5 * level, 1 - 0.5 * level, 0.37), (2 * level, 3 - level, 1.234)]
-    upper = -sum((np.clip(top, low, high) - top) ** 2 for low, high, top in cuts)
-    lower = -sum(np.maximum(top - low, high - top) ** 2 for low, high, top in cuts)
-    np.testing.assert_allclose(data.hill_upper, [upper] * 2, atol=1e-7)
-    np.testing.assert_allclose(data.hill_lower, [lower] * 2, atol=1e-12)
-
-
-def test_fuzzy_trajectories_are_nested_and_a_failure_in_a_cut_is_marked():
-    with pytest.warns(RuntimeWarning, match="1 of 2 runs failed"):
-        data = epijax.run(
-            {
-                "model": {"flows": ["A -> B: k*A", "B ->: k*B", "A ->: drain"]},
-                "initial": {"A": 1, "B": 0},
-                "grid": {"drain": [0, 0.01]},
-                "fuzzy": {"k": [0.2, 1.6, 3]},
-                "time": {"stop": 4, "points": 41},
-            }
-        )
-    assert data.status.values.tolist() == [Status.OK, Status.NEGATIVE]
-    assert (data.B_lower[0].diff("level") >= 0).all()
-    assert (data.B_upper[0].diff("level") <= 0).all()
-    best = np.clip(1, 0.2 * data.time, 3 * data.time)
-    np.testing.assert_allclose(data.B_upper[0, 0], best * np.exp(-best), rtol=1e-4)

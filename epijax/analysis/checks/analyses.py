@@ -11,7 +11,6 @@ import numpy as np
 from epijax.analysis.checks.trials import STATES_DIFFER
 from epijax.analysis.structure.infection import InfectionStructure
 from epijax.dynamics.equations import Equations
-from epijax.expressions.expression import Operation
 from epijax.model.system import reached
 
 INCOMPLETE_SEARCH = (
@@ -62,20 +61,21 @@ def warnings_of_bifurcation(
     Scaling the new infections alone, which is the default way to R0 = 1, is then not the same as
     moving that parameter. `names` are the parameters to consider.
     """
-    system, loss = equations.system, Operation("negative", 1)
+    system = equations.system
     others = [
         flow.rate
         for flow in system.flows
         if flow not in system.infections
-        and any(
-            name in structure.compartments and loss not in effect for name, effect in flow.effects
-        )
+        and flow.target is not None
+        and flow.target.compartment in structure.compartments
     ]
     in_infections, in_others = (
         reached([name for rate in rates for name in rate.names], equations.needs)
         for rates in ([flow.rate for flow in system.infections], others)
     )
-    shared = [name for name in names if name in in_infections & in_others]
+    # A fractional model may raise every rate to the power `order`, which is no way to R0 = 1.
+    in_both = (in_infections & in_others) - {"order"}
+    shared = [name for name in names if name in in_both]
     if not shared:
         return []
     return [

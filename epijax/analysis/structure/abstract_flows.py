@@ -19,9 +19,8 @@ from epijax.analysis.structure.abstract_values import (
 )
 from epijax.analysis.structure.links import RowSubset
 from epijax.dynamics.problem import Problem, ScheduleColumn, TracedSchedule
-from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
-from epijax.model.flows import Flows, Transfer
+from epijax.model.flows import MatchedEnd
 from epijax.model.instance import initial_key, name_of
 from epijax.model.ranges import Probes
 from epijax.model.system import System, reached
@@ -52,30 +51,25 @@ class Route(NamedTuple):
 
 def routes_of(system: System) -> list[Route]:
     """Return a route for each of the system's flows and moves, in order."""
-    assert isinstance(system.model.field, Flows)
-    listed = len(system.model.field.flows)
     return [
-        Route(own.rate, *_ends(system, own), own in system.infections, index >= listed)
-        for index, own in enumerate(system.flows)
+        Route(
+            rate=flow.rate,
+            sources=_rows_of_entries(system, flow.rate, flow.source),
+            targets=_rows_of_entries(system, flow.rate, flow.target),
+            is_infection=flow in system.infections,
+            is_move=flow.is_move,
+        )
+        for flow in system.flows
     ]
 
 
-def _ends(system: System, transfer: Transfer) -> tuple[np.ndarray, np.ndarray]:
-    """The source's and the target's row for each entry, found by undoing the effects."""
-    shape = system.strata.shape(transfer.rate.axes)
-    sources = targets = np.array(NOWHERE)
-    for name, effect in transfer.effects:
-        rows = np.array(system.rows_of([name])).reshape(system.shape(name))
-        for function, _, fixed in reversed(effect):
-            if function == "place":
-                rows = np.take(rows, fixed[1], fixed[0])
-            elif function == "sum":
-                rows = np.expand_dims(rows, fixed[0])
-        if Operation("negative", 1) in effect:
-            sources = rows
-        else:
-            targets = rows
-    return np.broadcast_to(sources, shape).ravel(), np.broadcast_to(targets, shape).ravel()
+def _rows_of_entries(system: System, rate: Formula, end: MatchedEnd | None) -> np.ndarray:
+    """Return the row at one end of a flow, or `NOWHERE`, for each entry of its flattened rate."""
+    rows = np.array(NOWHERE)
+    if end is not None:
+        name = end.compartment
+        rows = end.entries(np.array(system.rows_of([name])).reshape(system.shape(name)))
+    return np.broadcast_to(rows, system.strata.shape(rate.axes)).ravel()
 
 
 class AbstractModel:

@@ -16,7 +16,7 @@ from tests.support.reference import failing, sir_spec
 
 
 def assert_near(data, names, expected, share=1e-5):
-    """Within `share` of each compartment's largest value."""
+    """Assert that each compartment is as expected, to within `share` of its largest value."""
     got = np.stack([data[name].values for name in names])
     assert (abs(got - expected) <= share * expected.max(axis=1, keepdims=True)).all()
 
