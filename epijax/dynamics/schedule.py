@@ -1,4 +1,9 @@
-"""Parameters that change over time."""
+"""Parameters that change at times known in advance, for runs that are solved side by side.
+
+A `Schedule` is constant or linear between its times, which after the first are its *edges*. The
+solver ends a step on each edge, and gives the step the one smooth `Piece` that is in force during
+it. The runs are on the last axis of an array; `#runs` in a shape is 1 if they all share a value.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +18,21 @@ _SHORT = 64  # Up to so many times, looking at all of them is quicker than bisec
 
 @pytree
 class Piece:
-    """One smooth piece of a schedule, continued past its ends."""
+    """One smooth piece of a schedule, continued past its ends: value + slope (t - start).
+
+    A constant piece has neither `slope` nor `start`.
+    """
 
     value: Quantity
     slope: Quantity | None = None
     start: Float[Array, " #runs"] | None = None
 
     def piece(self, t: Time) -> "Piece":
+        """Return this piece, so that it can stand wherever a whole `Schedule` does."""
         return self
 
     def at(self, t: Time) -> Quantity:
+        """Return the parameter's value at time `t`."""
         if self.slope is None or self.start is None:
             return self.value
         return self.value + self.slope * (t - self.start)
@@ -33,12 +43,14 @@ class Schedule:
     """A parameter that is `values[i]` from `times[i]` on, or with `linear` passes through them.
 
     Attributes:
-        times: Not decreasing, from 0 or before. They have an axis of runs if they are to be
-            differentiated, or differ between runs.
+        times: Not decreasing, and the first is not after the start of the solve. They have an axis
+            of runs if they are to be differentiated, or differ between runs. Times of `NEVER` at
+            the end pad the schedule, so that schedules of like length share a compiled program.
         jumps: Whether it may jump though it is linear, where a time is repeated.
         even: Whether the times are evenly spaced from 0, so that none has to be searched for.
-        movers: For each time, a number for the expression that gives it, or 0 if it is the same
-            in all runs. It is empty if all of them are.
+        movers: For each time, a number that identifies the expression that gives it, or 0 if the
+            time is the same in all runs. Equal numbers mean edges that always move together. It is
+            empty if no time differs between runs.
     """
 
     times: Float[Array, "entries *runs"]
@@ -49,16 +61,16 @@ class Schedule:
     movers: tuple[int, ...] = static(default=())
 
     def piece(self, t: Scalar) -> Piece:
-        """The piece in force just after `t`."""
+        """Return the piece in force just after `t`."""
         index = self._index(t)
         if self.even and self.linear:
             index = jnp.minimum(index, len(self.times) - 2)
             start, end = self.times[index], self.times[index + 1]
-            value, following = _pair(self.values, index)
+            value, following = _entry_and_next(self.values, index)
             return Piece(value, (following - value) / (end - start), start[None])
-        return self.numbered(index)
+        return self.piece_from(index)
 
-    def numbered(self, index: Int[Array, "*runs"]) -> Piece:
+    def piece_from(self, index: Int[Array, "*runs"]) -> Piece:
         """Return the piece that starts at `times[index]`."""
         value = self.value(index)
         if not self.linear:
@@ -70,24 +82,28 @@ class Schedule:
         return Piece(value, rise / jnp.where(sloping, end - start, 1), start)
 
     def time(self, index: Int[Array, "*runs"]) -> Float[Array, " #runs"]:
+        """Return the time at `index`, which may differ between runs."""
         return self._entry(self.times.reshape(len(self.times), -1), index)
 
     def value(self, index: Int[Array, "*runs"]) -> Quantity:
+        """Return the value at `index`, which may differ between runs."""
         return self._entry(self.values, index)
 
     def next_edge(self, t: Scalar) -> Scalar:
-        """The first of any run's times after `t`."""
+        """Return the earliest time after `t` that any run has, or infinity."""
         if self.times.ndim == 2 or len(self.times) <= _SHORT:
             return jnp.where(self.times > t, self.times, jnp.inf).min()
         edge = self.times.at[self._index(t) + 1].get(mode="clip")
         return jnp.where(edge > t, edge, jnp.inf)
 
     def has_edge(self, t: Scalar) -> Bool[Array, ""]:
+        """Return whether any run has an edge exactly at `t`."""
         if self.times.ndim == 2 or len(self.times) <= _SHORT:
             return (self.times[1:] == t).any()
         return self.times[self._index(t)] == t
 
     def _index(self, t: Scalar) -> Int[Array, "*runs"]:
+        """Return the index of the last time that is not after `t`, or 0 if there is none."""
         if self.even:
             nearest = jnp.clip(t / self.times[1] + 0.5, 0, len(self.times) - 1).astype(jnp.int32)
             return jnp.maximum(nearest - (self.times[nearest] > t), 0)
@@ -97,51 +113,60 @@ class Schedule:
 
     @staticmethod
     def _entry(table: Float[Array, "entries *any"], index: Int[Array, "*runs"]) -> Quantity:
+        """Return the table's entry at one index for all runs, or at each run's own."""
         if not index.ndim:
             return table[index]
         index = index.reshape((1,) * (table.ndim - 1) + (-1,))
         return jnp.take_along_axis(table, index, axis=0, mode="clip")[0]
 
     def across(self, t0: Scalar, t1: Scalar) -> Piece:
-        """One piece for a step that may hold edges: the mean level, or the middle piece."""
+        """Return one piece for a step from `t0` to `t1` that may have edges within it.
+
+        It is the mean value over the step, or for a linear schedule the piece at the step's middle.
+        """
         if self.linear:
             return self.piece((t0 + t1) / 2)
-        edges = self._aligned[1:]
+        edges = self._times_like_values[1:]
         # An edge on the boundary of two steps has its whole derivative in the later one.
         reached = jnp.where(edges < t0, 1, jnp.where(edges < t1, (t1 - edges) / (t1 - t0), 0))
         shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
         return Piece((shares * self.values).sum(axis=0))
 
     def shortest_piece(self, stop: Scalar) -> Time:
-        """The least length of the pieces before `stop`, leaving out empty ones and the last."""
+        """Return the least length of the pieces before `stop`, but for empty ones and the last."""
         lengths = jnp.diff(self.times, axis=0)
         counts = (lengths > 0) & (self.times[:-1] < stop)
         return jnp.where(counts, lengths, jnp.inf).min(axis=0, initial=jnp.inf)
 
     @property
     def padding(self) -> Bool[Array, "entries *strata #runs"]:
-        return self._aligned >= NEVER
+        """Whether each entry only pads the schedule, in a shape that broadcasts with `values`."""
+        return self._times_like_values >= NEVER
 
     @property
-    def _aligned(self) -> Float[Array, "entries *strata #runs"]:
+    def _times_like_values(self) -> Float[Array, "entries *strata #runs"]:
+        """The times, in a shape that broadcasts with `values`."""
         return self.times.reshape(len(self.times), *(1,) * (self.values.ndim - 2), -1)
 
 
 @jax.custom_jvp
-def _pair(table: Float[Array, "entries *any"], index: Int[Array, ""]) -> tuple[Quantity, Quantity]:
-    """The entry at `index`, and the next."""
+def _entry_and_next(
+    table: Float[Array, "entries *any"], index: Int[Array, ""]
+) -> tuple[Quantity, Quantity]:
+    """Return the table's entries at `index` and `index + 1`, with a derivative that is quick."""
     return table[index], table[index + 1]
 
 
-@_pair.defjvp
-def _pair_jvp(primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
-    """As sums under a mask, so that going back through a step is one plain pass over the table.
+@_entry_and_next.defjvp
+def _entry_and_next_jvp(primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
+    """Return the entries, and their tangents as sums of the table's tangent under a mask.
 
-    XLA never repeats a division. Without the one here, it would work out all that leads to an
-    entry's cotangent again for every entry of the table.
+    In reverse mode a step is then one plain pass over the table, and not a scatter. The division
+    by 1 is there because XLA never repeats a division: without it, XLA would work out all that
+    leads to an entry's cotangent again for every entry of the table.
     """
     table, index = primals
-    pair = _pair(table, index)
+    pair = _entry_and_next(table, index)
     places = jnp.arange(len(table), dtype=index.dtype).reshape(-1, *(1,) * (table.ndim - 1))
-    masks = ((places == own).astype(table.dtype) for own in (index, index + 1))
+    masks = ((places == place).astype(table.dtype) for place in (index, index + 1))
     return pair, tuple((mask * tangents[0]).sum(axis=0) / (1 + 0 * pair[0]) for mask in masks)

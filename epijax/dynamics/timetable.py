@@ -1,4 +1,10 @@
-"""When an event with `at` is next due, for the runs of a block."""
+"""When an event with `at` is next due, for each of the runs that are solved side by side.
+
+An event's times are either *listed* one by one, or are a *series* given by its first time, its
+interval and its last time. A time is *fixed* if it is known when a run starts, and *moving* if it
+reads a value that a schedule or another event changes. `solve/jumps/` asks a `Timetable` for the
+next time, and keeps each run's `TimetablePosition` from step to step.
+"""
 
 from typing import NamedTuple, Self
 
@@ -9,40 +15,46 @@ from jaxtyping import Array, Bool, Float
 from epijax.dynamics.problem import TracedEvent
 from epijax.model.events import Action
 from epijax.numerics.linalg import select_runs
-from epijax.numerics.moments import end_of_moment, rounding
-from epijax.numerics.shapes import Codes, Mask, PerRun
+from epijax.numerics.moments import end_of_moment, relative_rounding
+from epijax.numerics.shapes import Counts, Mask, PerRun
 from epijax.pytree import pytree, static
 
 MovingTimes = Float[Array, "moving runs"]
-"""The values of an action's `moving_times`."""
+"""The present values of an action's `moving_times`."""
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # The relative error allowed in a time of a series, which is a sum and a product.
 
 
 class TimetablePosition(NamedTuple):
     """How far each run has come through a timetable. What the timetable does not need is None.
 
     Attributes:
-        taken: How many have passed of the fixed times, or of the series that repeats.
-        moving: The present values of the times that change.
-        armed: Whether each of those has lain in the future since it last fired, if they are listed.
-        last: When the event last fired, if they are those of a series.
+        passed: How many of the fixed times, or of the times of the series, have passed.
+        moving: The present values of the moving times.
+        armed: For listed moving times: whether each has lain in the future since it last fired.
+        last_fired: For a moving series: when the event last fired.
     """
 
-    taken: Codes
+    passed: Counts
     moving: MovingTimes | None = None
     armed: Bool[Array, "moving runs"] | None = None
-    last: PerRun | None = None
+    last_fired: PerRun | None = None
+
+    def differs_from(self, moving: MovingTimes) -> Mask:
+        """Return whether any moving time has changed, by more than rounding, to become `moving`."""
+        assert self.moving is not None
+        return ~(abs(moving - self.moving) <= relative_rounding(moving) * abs(moving)).all(axis=0)
 
 
 @pytree
 class Timetable:
-    """The times of one event. An event on a condition has none.
+    """One event and its times. An event with a condition has no times.
 
     Attributes:
-        times: Those that are fixed for a run, in order. The action has the ones that change.
-        repeats: Whether the times, of either kind, are the first, interval and last of a series.
-        several: Whether two times are listed, so that the event may be due twice at one moment.
+        action: What the event does. It also has the formulas of the moving times.
+        times: The fixed times, in order, or None if there are none.
+        repeats: Whether the times, fixed or moving, are the first, interval and last of a series.
+        several: Whether more than one time is listed, so that the event may be due twice at once.
     """
 
     action: Action = static()
@@ -52,98 +64,105 @@ class Timetable:
 
     @classmethod
     def of(cls, planned: TracedEvent, times: Float[Array, "entries #runs"] | None) -> Self:
+        """Return the timetable of an event whose fixed times have the values `times`."""
         if times is not None and not planned.repeats:
             times = jnp.sort(times, axis=0)
         return cls(planned.action, times, planned.repeats, planned.several)
 
     def valid(self, moving: MovingTimes | None = None) -> Bool[Array, " #runs"]:
-        """Whether the fixed times, or if given the `moving` ones, are within their ranges."""
+        """Return whether the times are finite, and the interval of a series is positive.
+
+        The fixed times are tested, or the `moving` ones if they are given.
+        """
         times = self.times if moving is None else moving
         if times is None:
             return jnp.ones(1, bool)
         return jnp.isfinite(times).all(axis=0) & (times[1] > 0 if self.repeats else True)
 
-    def start(self, moving: MovingTimes | None, zero: PerRun) -> TimetablePosition:
-        """The progress at t = 0, when the times before it have been passed over."""
-        taken = zero.astype(jnp.int32)
+    def position_at(self, t: PerRun, moving: MovingTimes | None) -> TimetablePosition:
+        """Return the position of a solve that begins at `t`, with earlier times passed over."""
         if self.repeats:
             if self.times is not None:
-                return TimetablePosition(taken + _times_before(self.times, zero))
+                return TimetablePosition(_count_before(self.times, t))
             assert moving is not None
-            return TimetablePosition(_times_before(moving, zero), moving, last=zero - jnp.inf)
-        if self.times is not None:
-            taken += (self.times < 0).sum(axis=0, dtype=jnp.int32)
-        return TimetablePosition(taken, moving, None if moving is None else moving >= 0)
+            return TimetablePosition(_count_before(moving, t), moving, last_fired=t - jnp.inf)
+        if self.times is None:
+            passed = jnp.zeros(t.shape, jnp.int32)
+        else:
+            passed = (self.times < t).sum(axis=0, dtype=jnp.int32)
+        return TimetablePosition(passed, moving, None if moving is None else moving >= t)
 
-    def next_time(self, progress: TimetablePosition) -> PerRun:
-        """When the event is next due, or infinity. It is past if it has just been moved there."""
+    def next_time(self, position: TimetablePosition) -> PerRun:
+        """Return when the event is next due, or infinity.
+
+        The time lies in the past if a moving time has just been moved there.
+        """
         if self.repeats:
-            series = progress.moving if self.times is None else self.times
+            series = position.moving if self.times is None else self.times
             assert series is not None
-            first, every, last = series
-            time = first + every * progress.taken
-            return jnp.where(
-                time <= last + max(_ROUNDING, rounding(last)) * abs(last), time, jnp.inf
-            )
-        fixed = self._next_fixed(progress)
-        if progress.armed is None:
+            first, interval, last = series
+            time = first + interval * position.passed
+            latest = last + max(_ROUNDING, relative_rounding(last)) * abs(last)
+            return jnp.where(time <= latest, time, jnp.inf)
+        fixed = self._next_fixed(position)
+        if position.armed is None:
             return fixed
-        moving, _ = _next_moving(progress)
+        moving, _ = _next_moving(position)
         return jnp.where(fixed <= moving, fixed, moving)
 
     def after_firing(
-        self, progress: TimetablePosition, t: PerRun, fired: Mask
+        self, position: TimetablePosition, t: PerRun, fired: Mask
     ) -> TimetablePosition:
-        """The progress once the runs that have `fired` at `t` have used up their next time."""
-        if progress.armed is not None:
-            moving, which = _next_moving(progress)
-            is_fixed = self._next_fixed(progress) <= moving
-            return progress._replace(
-                taken=progress.taken + (fired & is_fixed),
-                armed=progress.armed & ~(which & fired & ~is_fixed),
+        """Return the position once the runs that `fired` at `t` have used up their next time."""
+        if position.armed is not None:
+            moving, is_next = _next_moving(position)
+            was_fixed = self._next_fixed(position) <= moving
+            return position._replace(
+                passed=position.passed + (fired & was_fixed),
+                armed=position.armed & ~(is_next & fired & ~was_fixed),
             )
-        if progress.last is not None:
-            progress = progress._replace(last=jnp.where(fired, t, progress.last))
-        return progress._replace(taken=progress.taken + fired)
+        if position.last_fired is not None:
+            position = position._replace(last_fired=jnp.where(fired, t, position.last_fired))
+        return position._replace(passed=position.passed + fired)
 
-    def following(
-        self, progress: TimetablePosition, moving: MovingTimes, t: PerRun, runs: Mask
+    def after_moving(
+        self, position: TimetablePosition, moving: MovingTimes, t: PerRun, runs: Mask
     ) -> TimetablePosition:
-        """The progress of these `runs` once the times that change have the values `moving`."""
-        new = progress._replace(moving=moving)
-        if progress.armed is not None:
-            new = new._replace(armed=progress.armed | (moving > end_of_moment(t)))
+        """Return the position of the chosen `runs` once their moving times are `moving`, at `t`.
+
+        A listed time that now lies in the future may fire again. A series that has changed goes on
+        from its first time at or after `t`, but does not fire twice at one moment.
+        """
+        new = position._replace(moving=moving)
+        if position.armed is not None:
+            new = new._replace(armed=position.armed | (moving > end_of_moment(t)))
         else:
-            assert progress.last is not None
-            taken = _times_before(moving, t)
-            is_now = moving[0] + moving[1] * (taken - _ROUNDING) <= end_of_moment(t)
-            taken += is_now & (t <= end_of_moment(progress.last))
-            new = new._replace(taken=jnp.where(has_moved(progress, moving), taken, progress.taken))
-        return select_runs(runs, new, progress)
+            assert position.last_fired is not None
+            passed = _count_before(moving, t)
+            is_due_now = moving[0] + moving[1] * (passed - _ROUNDING) <= end_of_moment(t)
+            passed += is_due_now & (t <= end_of_moment(position.last_fired))
+            changed = position.differs_from(moving)
+            new = new._replace(passed=jnp.where(changed, passed, position.passed))
+        return select_runs(runs, new, position)
 
-    def _next_fixed(self, progress: TimetablePosition) -> PerRun:
+    def _next_fixed(self, position: TimetablePosition) -> PerRun:
+        """Return the first of the listed fixed times that has not passed, or infinity."""
         if self.times is None:
-            return jnp.full(progress.taken.shape, jnp.inf)
-        return jnp.take_along_axis(self.times, progress.taken[None], axis=0, mode="clip")[0]
+            return jnp.full(position.passed.shape, jnp.inf)
+        return jnp.take_along_axis(self.times, position.passed[None], axis=0, mode="clip")[0]
 
 
-def has_moved(progress: TimetablePosition, moving: MovingTimes) -> Mask:
-    """Whether any of the times that change differs from its value in `progress`."""
-    assert progress.moving is not None
-    return ~(abs(moving - progress.moving) <= rounding(moving) * abs(moving)).all(axis=0)
+def _next_moving(position: TimetablePosition) -> tuple[PerRun, Bool[Array, "moving runs"]]:
+    """Return the earliest of the armed moving times, and a mask of its place in the list."""
+    assert position.armed is not None
+    assert position.moving is not None
+    times = jnp.where(position.armed, position.moving, jnp.inf)
+    is_next = jnp.arange(len(times))[:, None] == times.argmin(axis=0)
+    return jnp.where(is_next, times, 0).sum(axis=0), is_next
 
 
-def _next_moving(progress: TimetablePosition) -> tuple[PerRun, Bool[Array, "moving runs"]]:
-    """The earliest of the armed times, and a mask of its place in the list."""
-    assert progress.armed is not None
-    assert progress.moving is not None
-    times = jnp.where(progress.armed, progress.moving, jnp.inf)
-    which = jnp.arange(len(times))[:, None] == times.argmin(axis=0)
-    return jnp.where(which, times, 0).sum(axis=0), which
-
-
-def _times_before(series: Float[Array, "3 #runs"], t: PerRun) -> Codes:
-    """How many times of a series come before the moment `t`."""
-    (first, every, _), t = lax.stop_gradient((series, t))
-    count = jnp.ceil((t * (1 - rounding(t)) - first) / every - _ROUNDING)
+def _count_before(series: Float[Array, "3 #runs"], t: PerRun) -> Counts:
+    """Return how many times of a series come before `t` by more than a rounding error."""
+    (first, interval, _), t = lax.stop_gradient((series, t))
+    count = jnp.ceil((t - relative_rounding(t) * abs(t) - first) / interval - _ROUNDING)
     return jnp.maximum(count, 0).astype(jnp.int32)

@@ -1,4 +1,9 @@
-"""The quartic through five values within a step, as a function of the share of the step."""
+"""The quartic polynomial through five values within a solver's step.
+
+Its argument x is the share of the step, from 0 to 1. The functions take `values`, a list of five
+arrays at the `NODES`, and work on each element alone. The solvers use them for peaks, for integrals
+and for finding when a threshold is crossed.
+"""
 
 from collections.abc import Sequence
 
@@ -12,50 +17,63 @@ from epijax.numerics.shapes import Elements, Share
 
 # Five Gauss-Lobatto nodes integrate degree 7 exactly and pin down a solver's quartic interpolant.
 NODES = (0.5 + 0.5 * np.sqrt([1, 3 / 7, 0, 3 / 7, 1]) * [-1, -1, 0, 1, 1]).tolist()
-_WEIGHTS = [1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20]
-_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))[1:, 1:].tolist()
+_WEIGHTS = [1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20]  # Of the quadrature on those nodes.
+# The matrix that takes the last four values, less the first, to the coefficients of x to x^4.
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))[1:, 1:].tolist()
 
 
-def powers(values: Sequence[Elements]) -> list[Elements]:
-    """The coefficients of x to x^4."""
-    rises = [value - values[0] for value in values[1:]]
-    return [combine(row, rises) for row in _TO_POWERS]
+def coefficients(values: Sequence[Elements]) -> list[Elements]:
+    """Return the coefficients of x, x^2, x^3 and x^4. The constant term is `values[0]`."""
+    differences = [value - values[0] for value in values[1:]]
+    return [combine(row, differences) for row in _TO_COEFFICIENTS]
 
 
 def mean(values: Sequence[Elements]) -> Elements:
+    """Return the mean over the step, by Gauss-Lobatto quadrature."""
     return combine(_WEIGHTS, values)
 
 
 def integral(values: Sequence[Elements], x: Share) -> Elements:
-    """From 0 to `x`."""
-    a, b, c, d = powers(values)
+    """Return the integral of the quartic from 0 to `x`."""
+    a, b, c, d = coefficients(values)
     return x * (values[0] + x * (a / 2 + x * (b / 3 + x * (c / 4 + x * d / 5))))
 
 
-def roughness(values: Sequence[Elements]) -> Elements:
-    """How far it strays from the nearest cubic: a bound on its own error, if that is small."""
-    return abs(powers(values)[3]) / 128
+def error_estimate(values: Sequence[Elements]) -> Elements:
+    """Return how far the quartic strays from the nearest cubic, by Chebyshev's theorem.
+
+    If that is small, it bounds how far the quartic strays from the function that was sampled.
+    """
+    return abs(coefficients(values)[3]) / 128
 
 
-def highest(
-    values: Sequence[Elements], refine: Bool[Array, "*runs"] | bool = True
+def maximum(
+    values: Sequence[Elements], refine: Bool[Array, "..."] | bool = True
 ) -> tuple[Elements, Elements]:
-    """Where in [0, 1] the quartic through `values` at the nodes is highest, and how high."""
+    """Return the x in [0, 1] at which the quartic is highest, and its value there.
+
+    Three steps of Newton's method start from the highest node. Only the last is differentiated,
+    which gives the derivative of the place of the maximum.
+
+    Args:
+        refine: Where this is false, the highest node is returned as it is.
+    """
     place, height = jnp.zeros_like(values[0]), values[0]
     for node, value in zip(NODES[1:], values[1:], strict=True):
         higher = value > height
         place, height = jnp.where(higher, node, place), jnp.where(higher, value, height)
 
-    a, b, c, d = powers(values)
+    a, b, c, d = coefficients(values)
     # Dividing by anything smaller would overflow in the derivative of Newton's step.
-    flat = -(float(jnp.finfo(a.dtype).tiny) ** 0.45)
+    least_curvature = float(jnp.finfo(a.dtype).tiny) ** 0.45
     x = place
     for _ in range(3):
         x = lax.stop_gradient(x)
-        slope = a + x * (2 * b + x * (3 * c + x * 4 * d))
+        derivative = a + x * (2 * b + x * (3 * c + x * 4 * d))
         curvature = 2 * b + x * (6 * c + x * 12 * d)
-        concave = curvature < flat
-        x = jnp.clip(x - jnp.where(concave, slope, 0) / jnp.where(concave, curvature, -1), 0, 1)
+        concave = curvature < -least_curvature
+        newton_step = jnp.where(concave, derivative, 0) / jnp.where(concave, curvature, -1)
+        x = jnp.clip(x - newton_step, 0, 1)
     refined = values[0] + x * (a + x * (b + x * (c + x * d)))
     inside = (refined > height) & (x > 0) & (x < 1) & refine
     return jnp.where(inside, x, place), jnp.where(inside, refined, height)

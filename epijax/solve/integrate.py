@@ -1,59 +1,129 @@
-"""The front door: a block, solved by any method."""
+"""The entry point of the solvers: integrate a block of runs by any method.
+
+A *block* is several runs of one model side by side, with the runs on the last axis of every array.
+The compiled functions of sweeps, controls and fits call `integrate`, and `epijax.simulate` calls
+`escalate`. `advance` is `integrate` from any time and state.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from epijax.compile import widths
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, SolveResult
+from epijax.dynamics.schedule import Schedule
+from epijax.errors import InputError
 from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Mask, Times
 from epijax.solve.caputo import verified
+from epijax.solve.carry import Carry
 from epijax.solve.methods import Adaptive, AdaptiveCaputo, Attempt, Method
 from epijax.solve.ode import adaptive
 from epijax.status import Status
+
+_SomeMethod = TypeVar("_SomeMethod", bound=Method)
 
 
 def integrate(
     method: Method, block: Block, times: ArrayLike, request: SolveRequest, active: Mask
 ) -> SolveResult:
-    """Solve the `active` runs from 0 to the last of `times`, which do not decrease.
+    """Solve a block from its initial state at t = 0 to the last of `times`.
 
-    The other runs cost next to nothing, and their status is NOT_RUN. So do INVALID ones.
+    Args:
+        times: When to save the request's paths. They do not decrease.
+        active: Which runs to solve. The others cost next to nothing, and end as NOT_RUN. A run
+            with values outside their ranges is not solved either, and ends as INVALID.
     """
-    dtype = block.initial.dtype
-    method = jax.tree.map(lambda x: jnp.asarray(x, dtype if _is_float(x) else None), method)
-    valid, times = block.valid(), jnp.asarray(times, dtype)
     if isinstance(method, Adaptive):
-        block = replace(block, floored=True)
-        outcome = adaptive.solve(method, block, times, request, active & valid)
-    elif isinstance(method, AdaptiveCaputo):
-        own = active & valid & (block.order < 1 if method.below_one else True)
-        outcome = verified.solve_adaptive(method, block, times, request, own)
+        return advance(method, block, Carry.initial(block), times, request, active)[1]
+    method = _with_arrays(method, block.initial.dtype)
+    valid, times = block.valid(), jnp.asarray(times, block.initial.dtype)
+    if isinstance(method, AdaptiveCaputo):
+        chosen = active & valid & (block.order < 1 if method.below_one else True)
+        result = verified.solve_adaptive(method, block, times, request, chosen)
     else:
-        outcome = verified.solve_fixed(method, block, times, request, active & valid)
-    status = jnp.where(active & ~valid, int(Status.INVALID), outcome.status)
-    return outcome._replace(status=status, final=block.floor(outcome.final))
+        result = verified.solve_fixed(method, block, times, request, active & valid)
+    return result._replace(status=jnp.where(active & ~valid, int(Status.INVALID), result.status))
+
+
+def advance(
+    method: Method,
+    block: Block,
+    carry: Carry,
+    times: ArrayLike,
+    request: SolveRequest,
+    active: Mask,
+) -> tuple[Carry, SolveResult]:
+    """Solve a block from `carry`, whose time may be negative, to the last of `times`.
+
+    Advancing to one time and then to another gives what one solve to the second gives, within the
+    tolerance. An event at the time where they meet fires in the first of the two.
+
+    Args:
+        times: When to save the request's paths. They do not decrease, none is before the carry's
+            moment, and the last is after it.
+        active: Which runs to solve, as for `integrate`. A run that has failed keeps its status. A
+            run is INVALID if one of its schedules begins only after the carry's time.
+
+    Returns:
+        The carry at the last time, and the result. Its summaries and its counts of events include
+        those of `carry`.
+
+    Raises:
+        InputError: If the method has Caputo memory.
+    """
+    if not isinstance(method, Adaptive):
+        raise InputError(
+            "a solve with Caputo memory depends on its whole history, so it cannot go on from a "
+            "state alone; solve it from t = 0 in one piece"
+        )
+    block = replace(carry.continuing(block), floored=True)
+    method = _with_arrays(method, block.initial.dtype)
+    valid, times = block.valid(), jnp.asarray(times, block.initial.dtype)
+    if carry.t is not None:
+        for schedule in block.schedules.values():
+            if isinstance(schedule, Schedule):
+                valid &= schedule.times[0] <= carry.t
+    if carry.status is not None:
+        active = active & (carry.status == int(Status.OK))
+    end, result = adaptive.solve(method, block, carry, times, request, active & valid)
+    status = jnp.where(active & ~valid, int(Status.INVALID), result.status)
+    if carry.status is not None:
+        status = jnp.where(carry.status == int(Status.OK), status, carry.status)
+    final = block.floor(result.final)
+    return end._replace(y=final, status=status), result._replace(status=status, final=final)
 
 
 def escalate(
     attempts: Sequence[Attempt], block: Block, times: Times, request: SolveRequest, active: Mask
 ) -> SolveResult:
-    """Make all the attempts within one traced computation, keeping the block as it is.
+    """Solve a block by the first method, and the runs that it leaves by each later one in turn.
 
-    A `Batcher` does this on the host instead, where it can regroup the runs that are left and
-    compile only the methods that some run needs.
+    All of it is one traced computation on the block as it is, so attempts that solve a run alone
+    are skipped. A `Batcher` does the same job on the host, where it can regroup the runs that are
+    left, and compile only the methods that some run needs.
     """
-    outcome = integrate(attempts[0].method, block, times, request, active)
-    for method, takes, width, _ in attempts[1:]:
-        if width > 1:
-            again = active & jnp.isin(outcome.status, jnp.array([int(code) for code in takes]))
-            outcome = select_runs(again, integrate(method, block, times, request, again), outcome)
-    return outcome
+    first, *fallbacks = attempts
+    result = integrate(first.method, block, times, request, active)
+    for attempt in fallbacks:
+        if attempt.width > widths.ALONE:
+            codes = jnp.array([int(code) for code in attempt.takes])
+            again = active & jnp.isin(result.status, codes)
+            retried = integrate(attempt.method, block, times, request, again)
+            result = select_runs(again, retried, result)
+    return result
 
 
-def _is_float(value: ArrayLike) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(value), jnp.floating))
+def _with_arrays(method: _SomeMethod, dtype: DTypeLike) -> _SomeMethod:
+    """Return the method with its settings as JAX arrays, and its floats in the state's `dtype`."""
+
+    def as_array(value: ArrayLike) -> jax.Array:
+        is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+        return jnp.asarray(value, dtype if is_float else None)
+
+    return jax.tree.map(as_array, method)

@@ -1,6 +1,12 @@
-"""The one call of `diffeqsolve` that every method goes through."""
+"""The one call of `diffrax.diffeqsolve` that every method goes through.
+
+`ode/adaptive.py` and `caputo/verified.py` each choose a stepper, pass it to `wrap_stepper`, put
+their own supervisor of errors and failures around the result, and call `run_loop`. A *block* is
+the runs that are solved side by side; the package's docstring defines the other terms.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -12,108 +18,133 @@ from epijax.dynamics.request import SolveRequest, SolveResult
 from epijax.dynamics.switches import switches
 from epijax.numerics.moments import end_of_moment, moment_ending_at
 from epijax.numerics.shapes import Path, Scalar, State, Times
-from epijax.solve.jumps.event_solver import EventSolver, Firing
+from epijax.solve.carry import Carry
+from epijax.solve.jumps.event_solver import EventSolver
+from epijax.solve.jumps.event_step import EventSolverState
 from epijax.solve.jumps.switch_solver import SwitchSolver
-from epijax.solve.recording import summaries
 from epijax.solve.recording.edge_at_start import EdgeAtStart
 from epijax.solve.recording.recorder import Recorder
+from epijax.solve.recording.summaries import with_final_jump
 from epijax.solve.stepping.controller import FINISHED, EqualSteps, SharedStep
 from epijax.solve.stepping.finite_gradients import FiniteGradients
+from epijax.solve.stepping.span import Span
 from epijax.solve.stepping.wrapper import OK, TracedOnce
 from epijax.status import Status
 
 _MOST_CHECKPOINTS = 630  # Enough to go back over 200,000 steps by taking each once more.
-_CHECKPOINT_VALUES = 2**22
+_CHECKPOINT_VALUES = 2**22  # How many values of the state all the checkpoints may hold together.
 
 
-def instrument(
+class LoopEnd(NamedTuple):
+    """What `run_loop` returns.
+
+    Attributes:
+        carry: What another solve would go on from.
+        supervisor_state: The last state of the solver that was passed in.
+        probes: All the compartments at the probe times, if any were given.
+    """
+
+    result: SolveResult
+    carry: Carry
+    supervisor_state: PyTree
+    probes: Path | None
+
+
+def wrap_stepper(
     stepper: diffrax.AbstractSolver,
     block: Block,
-    stop: Scalar,
+    carry: Carry,
+    span: Span,
     request: SolveRequest,
     *,
     equal_steps: bool = False,
 ) -> tuple[diffrax.AbstractSolver, Block]:
-    """The stepper, made to follow schedules, fire events, keep summaries and be differentiated.
+    """Wrap a stepper so that it follows schedules, fires events and accumulates summaries.
 
-    It comes with the block as the events at t = 0 leave it.
+    Returns:
+        The wrapped solver, and the block with its initial state as the events at the start of the
+        span leave it.
     """
-    solver: diffrax.AbstractSolver = (recorder := Recorder(stepper, request, equal_steps, stop))
+    recorder = Recorder(stepper, request, equal_steps, span, carry.summaries)
+    solver: diffrax.AbstractSolver = recorder
     if block.timetables:
-        solver = eventful = EventSolver.begin(
-            recorder, block, stop, memory=hasattr(stepper, "kick")
-        )
-        block = replace(block, initial=eventful.start.y)
-    if recorder.moves_edges(block):
-        solver = EdgeAtStart(solver)
-    return FiniteGradients(solver) if request.differentiation == "reverse" else solver, block
+        event_solver = EventSolver.starting(recorder, block, carry.events)
+        solver, block = event_solver, replace(block, initial=event_solver.at_start.y)
+    if recorder.differentiates_edges(block):
+        solver = EdgeAtStart(solver, span)
+    if request.differentiation == "reverse":
+        solver = FiniteGradients(solver)
+    return solver, block
 
 
-def run(
+def run_loop(
     solver: diffrax.AbstractSolver,
     controller: SharedStep | EqualSteps,
     block: Block,
+    carry: Carry,
     times: Times,
     request: SolveRequest,
-    probes: Times | None = None,
-) -> tuple[SolveResult, PyTree, Path | None]:
-    """The outcome, the solver's last state, and all compartments at the `probes`.
+    probe_times: Times | None = None,
+) -> LoopEnd:
+    """Step a block over the controller's span, and save what is requested at `times`.
 
-    `solver` wraps an `instrument`ed one, and its state has that one's as `inner`, and a `status`.
+    Args:
+        solver: A supervisor around the solver from `wrap_stepper`. Its state has that solver's
+            state as `inner`, and each run's `status`.
+        block: The block from `wrap_stepper`.
+        probe_times: Further times, at which all the compartments are saved.
     """
-    stop, size = lax.stop_gradient(times[-1]), len(block.initial)
-    zero, watched = jnp.zeros_like(stop), request.watched
-    compared = tuple(formula for table in block.timetables for formula in table.action.compared)
+    span, rows = controller.span, len(block.initial)
+    start, stop = span.start, span.stop
     has_events, has_jumps = bool(block.timetables), bool(block.edged(jumps_only=True))
-    moves_edges = bool(block.movable) and request.differentiation != "none"
+    differentiates_edges = bool(block.movable) and request.differentiation != "none"
+    last_time = stop
     if has_events:
         # Each output is taken at the very end of its moment, and so after all the events of it.
         assert isinstance(controller, SharedStep)
-        times, controller = end_of_moment(times), replace(controller, finish=end_of_moment(stop))
+        times, last_time = end_of_moment(times), end_of_moment(stop)
+        controller = replace(controller, finish=last_time)
 
     def save(t: Scalar, values: State, block: Block) -> State:
-        t, end = (moment_ending_at(t), t) if has_events else (t, end_of_moment(t))
-        block, y, so_far = (block.during(end) if has_jumps else block).unpack(values)
-        if moves_edges:
-            # What is saved at an edge comes before the effect of delaying it, at t = 0 too.
-            y, so_far = jnp.where(t > 0, y, block.initial), jnp.where(t > 0, so_far, 0)
+        """Return the requested rows at one output time, from the dense output's `values`."""
+        t, moment_end = (moment_ending_at(t), t) if has_events else (t, end_of_moment(t))
+        block, y, integrals = (block.during(moment_end) if has_jumps else block).unpack(values)
+        if differentiates_edges:
+            # What is saved at an edge comes before the effect of delaying it, at the start too.
+            earlier = carry.summaries.integral if carry.summaries and len(integrals) else None
+            y = jnp.where(t > start, y, block.initial)
+            integrals = jnp.where(t > start, integrals, 0 if earlier is None else earlier)
         parts = [block.measure(request.paths, t, y)] if request.paths else []
-        if request.cumulative:  # Only interpolated values have the integrals after them.
-            parts.append(
-                so_far if len(so_far) else jnp.zeros_like(block.measure(request.integrals, t, y))
-            )
+        if request.cumulative:
+            if not len(integrals):  # diffrax also calls this on the bare state, for its shape.
+                integrals = jnp.zeros_like(block.measure(request.integrals, t, y))
+            parts.append(integrals)
         saved = jnp.concatenate(parts)
         return saved if request.slopes_of_paths else lax.stop_gradient(saved)
 
-    subs = {"final": diffrax.SubSaveAt(t1=True)}
+    saves = {"final": diffrax.SubSaveAt(t1=True)}
     if request.paths or request.cumulative:
-        subs["paths"] = diffrax.SubSaveAt(ts=times, fn=save)
-    if probes is not None:
-        subs["probes"] = diffrax.SubSaveAt(ts=probes, fn=lambda t, values, block: values[:size])
-    if isinstance(controller, SharedStep) and switches(
-        watched, block.during(zero).holding({}), zero, block.initial, compared=compared
-    ):
-        solver = SwitchSolver(solver, stop, watched, compared)
-    adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode()
-    if request.differentiation == "reverse":
-        checkpoints = min(_MOST_CHECKPOINTS, max(16, _CHECKPOINT_VALUES // block.initial.size))
-        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints)
+        saves["paths"] = diffrax.SubSaveAt(ts=times, fn=save)
+    if probe_times is not None:
+        saves["probes"] = diffrax.SubSaveAt(ts=probe_times, fn=lambda t, values, _: values[:rows])
+    if isinstance(controller, SharedStep):
+        solver = _with_switches(solver, block, span, request)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),
         TracedOnce(solver),
-        t0=zero,
-        t1=zero + jnp.inf,  # The controller stops: clipping to a traced end is slow to compile.
+        t0=start,
+        t1=start + jnp.inf,  # The controller stops: clipping to a traced end is slow to compile.
         dt0=None,
         y0=block.initial,
         args=block,
-        saveat=diffrax.SaveAt(subs=subs, solver_state=True),
+        saveat=diffrax.SaveAt(subs=saves, solver_state=True),
         stepsize_controller=controller,
-        adjoint=adjoint,
+        adjoint=_adjoint(block, request),
         max_steps=None,  # The controller counts them, so that the limit is not compiled in.
         throw=False,
     )
+
     state: PyTree = solution.solver_state
-    saved: PyTree = solution.ys
     unfinished, failure = solution.result != FINISHED, jnp.int32(Status.MAX_STEPS)
     if isinstance(solver, SwitchSolver):
         failure = jnp.where(state.chattering, int(Status.CHATTER), failure)
@@ -123,13 +154,36 @@ def run(
             unfinished |= state.chattered
         state = state.inner
     status = jnp.where((state.status == OK) & unfinished, failure, state.status)
-    outcome = SolveResult(status, saved["final"][0], saved.get("paths"), state.inner.tally)
-    if isinstance(state.inner, Firing):
-        outcome = outcome._replace(held=state.inner.log.held, firings=state.inner.log.firings)
+
+    saved: PyTree = solution.ys
+    final, summaries = saved["final"][0], state.inner.summaries
+    events = state.inner.events if isinstance(state.inner, EventSolverState) else None
+    assigned, firings = (events.assigned, events.firings) if events else (None, None)
     if request.peaks and (has_events or has_jumps):  # A jump at `stop` has no step after it.
-        last = block.during(end_of_moment(stop)).holding(outcome.held or {})
-        tally = summaries.reaching(
-            outcome.tally, last.measure(request.peaks, stop, outcome.final), stop
-        )
-        outcome = outcome._replace(tally=tally)
-    return outcome, state, saved.get("probes")
+        after_stop = block.during(end_of_moment(stop)).holding(assigned or {})
+        summaries = with_final_jump(summaries, after_stop.measure(request.peaks, stop, final), stop)
+    return LoopEnd(
+        SolveResult(status, final, saved.get("paths"), summaries, assigned, firings),
+        Carry(last_time, final, status, summaries, events),
+        state,
+        saved.get("probes"),
+    )
+
+
+def _with_switches(
+    solver: diffrax.AbstractSolver, block: Block, span: Span, request: SolveRequest
+) -> diffrax.AbstractSolver:
+    """Return the solver within a `SwitchSolver`, if the rates, summaries or conditions need one."""
+    compared = tuple(formula for table in block.timetables for formula in table.action.compared)
+    at_start = block.during(span.start).holding({})
+    if switches(request.watched, at_start, span.start, block.initial, compared=compared):
+        return SwitchSolver(solver, span, request.watched, compared)
+    return solver
+
+
+def _adjoint(block: Block, request: SolveRequest) -> diffrax.AbstractAdjoint:
+    """Return how diffrax is to differentiate the loop. `ForwardMode` is a plain `while_loop`."""
+    if request.differentiation != "reverse":
+        return diffrax.ForwardMode()
+    checkpoints = min(_MOST_CHECKPOINTS, max(16, _CHECKPOINT_VALUES // block.initial.size))
+    return diffrax.RecursiveCheckpointAdjoint(checkpoints)

@@ -1,9 +1,18 @@
-"""The settings of each way of integrating, and which to try in which order."""
+"""The settings of each way of integrating, and which ways to try in which order.
+
+A *method* is a pytree of settings for `integrate.py`: its static fields are compiled in, and its
+numbers are not. `attempts` turns the user's `[solver]` table into a list of methods, each of which
+takes the runs that those before it left. Runs are solved side by side in *blocks*, which share
+each step. `memory` means Caputo memory throughout.
+
+This file does not import diffrax, so a job whose programs are cached never loads it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from epijax.compile import widths
 from epijax.model.solver_options import (
     CHOSEN_STEPS_RTOL,
     DEFAULT_RTOL,
@@ -13,18 +22,26 @@ from epijax.model.solver_options import (
 )
 from epijax.model.system import MAX_DENSE
 from epijax.pytree import pytree, static
-from epijax.status import Status
+from epijax.status import Retry, RunCode, Status
 
-_MAX_STEPS = 200_000
-_PECE_STEPS = (2**12, 2**14, 2**16)
-_GRUNWALD_STEPS = 1000
+_MAX_STEPS = 200_000  # The default of `solver.max_steps`.
+_PECE_STEPS = (2**12, 2**14, 2**16)  # The numbers of steps that `pece` tries, if none is given.
+_GRUNWALD_STEPS = 1000  # The default of `solver.steps` for `grunwald`.
 
-_FIRST = (Status.NOT_RUN,)
+_UNSOLVED = (Status.NOT_RUN,)  # What a first attempt takes.
 
 
 @pytree
 class Adaptive:
-    """The named solver of ordinary equations, under a `Supervisor`. `dtmax` is 0 if unset."""
+    """A solver of ordinary differential equations, with adaptive steps.
+
+    Attributes:
+        name: The solver's name in a spec, such as "tsit5".
+        dtmax: The longest step, or 0 if the user gave none.
+        drop_grazing: Whether to stop a run that only just crosses an event's threshold, with the
+            code `Retry.GRAZING`, for a tighter tolerance to take.
+        drop_stiff: Whether to stop a stiff run, as STIFF, for an implicit solver to take.
+    """
 
     name: str = static()
     rtol: float
@@ -37,11 +54,12 @@ class Adaptive:
 
 @pytree
 class AdaptiveCaputo:
-    """`Trapezoid` at ever tighter tolerances, until two in a row agree to `rtol`.
+    """The Caputo `Trapezoid` rule at ever tighter tolerances, until two in a row agree to `rtol`.
 
     Each level quarters the error, so what is left is about a third of that difference.
 
     Attributes:
+        dtmax: The longest step, or 0 if the user gave none.
         below_one: Whether to leave the runs of order 1 to the ordinary solvers.
     """
 
@@ -53,17 +71,19 @@ class AdaptiveCaputo:
 
 @pytree
 class FixedStepCaputo:
-    """A Caputo solver on equal steps, checked against a solve with half as many.
+    """A Caputo solver on equal steps. All but "grunwald" are checked against half as many steps.
 
     Attributes:
-        chosen: The user chose the steps. The check is then coarser: against each compartment's
-            peak, and not on the first few steps.
+        name: "pece", "fast" or "grunwald".
+        user_chose_steps: Whether `steps` comes from the spec. The check is then coarser: it is
+            relative to each compartment's peak, and leaves out the saved paths, whose first few
+            steps are the least accurate.
     """
 
     name: str = static()
     steps: int = static()
     rtol: float
-    chosen: bool = static()
+    user_chose_steps: bool = static()
 
 
 Method = Adaptive | AdaptiveCaputo | FixedStepCaputo
@@ -73,13 +93,13 @@ class Attempt(NamedTuple):
     """One of a sequence of methods, each of which takes the runs that those before it left.
 
     Attributes:
-        takes: The statuses of the runs it takes.
+        takes: The codes of the runs that it takes.
         width: How many runs of a small model make a block on a CPU. With 1, a run is alone.
-        dense: Whether each run has a Jacobian.
+        dense: Whether the method forms each run's whole Jacobian, which takes far more RAM.
     """
 
     method: Method
-    takes: tuple[Status, ...]
+    takes: tuple[RunCode, ...]
     width: int
     dense: bool = False
 
@@ -87,44 +107,60 @@ class Attempt(NamedTuple):
 def attempts(
     options: SolverOptions, *, memory: bool, rows: int, points: int, differentiated: bool = False
 ) -> tuple[Attempt, ...]:
-    """For a state of so many `rows`; `memory` is the answer of `Options.uses_memory`."""
+    """Return the methods to try in turn under the user's options.
+
+    Args:
+        memory: Whether a Caputo method is needed, as `SolverOptions.uses_memory` decides.
+        rows: The number of values in one run's state.
+        points: The number of output times.
+        differentiated: Whether the solves will be differentiated. Runs of order 1 then stay with
+            the Caputo method.
+    """
     if not memory:
-        return _ordinary(options, rows)
-    first, *others = _caputo(options, points)
+        return _ordinary_attempts(options, rows)
+    first, *others = _caputo_attempts(options, points)
     if differentiated or options.method != "auto" or not isinstance(first.method, AdaptiveCaputo):
         return (first, *others)
     # At order 1 the ordinary solvers are quicker, and can follow a compartment into a deep trough.
     first = first._replace(method=replace(first.method, below_one=True))
-    return (first, *others, *_ordinary(options, rows))
+    return (first, *others, *_ordinary_attempts(options, rows))
 
 
 def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ...]:
-    """The same, but a run that only just crosses a threshold is solved again, more tightly."""
+    """Return the attempts with a new second one, for runs that only just cross a threshold.
+
+    The time of such a crossing is very sensitive to error, so those runs are solved again with a
+    tolerance 1,000 times tighter. Caputo methods are returned unchanged.
+    """
     first, *others = methods
-    if not isinstance(method := first.method, Adaptive):
+    method = first.method
+    if not isinstance(method, Adaptive):
         return tuple(methods)
     tighter = replace(method, rtol=max(method.rtol / 1000, TIGHTEST_RTOL[dtype]))
     return (
         first._replace(method=replace(method, drop_grazing=True)),
-        first._replace(method=tighter, takes=(Status.INACCURATE,)),
+        first._replace(method=tighter, takes=(Retry.GRAZING,)),
         *others,
     )
 
 
 def whole_past(method: Method, rows: int) -> int:
-    """About how many numbers a run holds of its past, under a method that keeps all of it."""
+    """Return about how many floats one run's history takes, or 0 if it does not grow with time."""
     if isinstance(method, FixedStepCaputo) and method.name != "fast":
         return 2 * (rows + 4) * method.steps  # Complex spectra, of the rates and of the weights.
     return 0
 
 
 def tolerance(options: SolverOptions, *, memory: bool) -> float:
-    """The relative accuracy that these options aim at."""
+    """Return the relative accuracy that the options aim at: the user's `rtol`, or its default."""
     return options.rtol or (MEMORY_RTOL if memory else DEFAULT_RTOL[options.dtype])
 
 
 def tightened(options: SolverOptions, *, memory: bool) -> SolverOptions:
-    """Options for evaluating an optimum again. `grunwald` stays, being there for reproduction."""
+    """Return options with a much tighter tolerance, for checking an optimum once it is found.
+
+    Options for "grunwald" are returned unchanged, since its purpose is to reproduce its own errors.
+    """
     if options.method == "grunwald":
         return options
     rtol = min(tolerance(options, memory=memory), 1e-4 if memory else 1e-10)
@@ -133,27 +169,32 @@ def tightened(options: SolverOptions, *, memory: bool) -> SolverOptions:
     return replace(options, rtol=rtol, max_steps=min(10 * (options.max_steps or _MAX_STEPS), 10**9))
 
 
-def _caputo(options: SolverOptions, points: int) -> tuple[Attempt, ...]:
-    name, steps = "fast" if options.method == "auto" else options.method, options.steps
-    if steps or name == "grunwald":
-        rtol = options.rtol or CHOSEN_STEPS_RTOL
-        fixed = FixedStepCaputo(name, steps or _GRUNWALD_STEPS, rtol, chosen=True)
-        return (Attempt(fixed, _FIRST, 64 if name == "fast" else 16, name == "grunwald"),)
-    rtol, again = tolerance(options, memory=True), (Status.INACCURATE,)
+def _caputo_attempts(options: SolverOptions, points: int) -> tuple[Attempt, ...]:
+    """Return the attempts for a model with Caputo memory. Later ones take the INACCURATE runs."""
+    name = "fast" if options.method == "auto" else options.method
+    if options.steps or name == "grunwald":
+        steps, rtol = options.steps or _GRUNWALD_STEPS, options.rtol or CHOSEN_STEPS_RTOL
+        fixed = FixedStepCaputo(name, steps, rtol, user_chose_steps=True)
+        width = widths.FULL if name == "fast" else widths.CAPUTO
+        return (Attempt(fixed, _UNSOLVED, width, dense=name == "grunwald"),)
+    rtol, inaccurate = tolerance(options, memory=True), (Status.INACCURATE,)
     if name == "pece":
-        # Evenly spaced times fall on the steps of both solves.
-        counts = [steps + -steps % (2 * max(points - 1, 1)) for steps in _PECE_STEPS]
-        return tuple(
-            Attempt(
-                FixedStepCaputo(name, steps, rtol, chosen=False), again if i else _FIRST, 16 >> i
-            )
-            for i, steps in enumerate(counts)
-        )
+        ever_finer = []
+        for level, least in enumerate(_PECE_STEPS):
+            # Rounded up, so that evenly spaced outputs fall on the steps of both solves.
+            steps = least + -least % (2 * max(points - 1, 1))
+            fixed = FixedStepCaputo(name, steps, rtol, user_chose_steps=False)
+            takes = inaccurate if level else _UNSOLVED
+            ever_finer.append(Attempt(fixed, takes, widths.pece_width(level)))
+        return tuple(ever_finer)
     method = AdaptiveCaputo(rtol, options.max_steps or _MAX_STEPS, options.dtmax or 0.0)
-    return Attempt(method, _FIRST, 16, dense=True), Attempt(method, again, 1, dense=True)
+    return Attempt(method, _UNSOLVED, widths.CAPUTO, dense=True), Attempt(
+        method, inaccurate, widths.ALONE, dense=True
+    )
 
 
-def _ordinary(options: SolverOptions, rows: int) -> tuple[Attempt, ...]:
+def _ordinary_attempts(options: SolverOptions, rows: int) -> tuple[Attempt, ...]:
+    """Return the attempts for an ordinary model. Under "auto", Rodas5P follows Tsit5."""
     implicit_too = options.method == "auto" and rows <= MAX_DENSE
     method = Adaptive(
         name="tsit5" if options.method == "auto" else options.method,
@@ -165,13 +206,13 @@ def _ordinary(options: SolverOptions, rows: int) -> tuple[Attempt, ...]:
     )
     dense = options.needs_jacobian(memory=False)
     # A run that used up the steps may have had only its block to blame.
-    alone = Attempt(method, (Status.MAX_STEPS, Status.CHATTER), 1, dense)
+    alone = Attempt(method, (Status.MAX_STEPS, Status.CHATTER), widths.ALONE, dense)
     if not implicit_too:
-        return Attempt(method, _FIRST, 64, dense), alone
+        return Attempt(method, _UNSOLVED, widths.FULL, dense), alone
     implicit = replace(method, name="rodas5p", drop_stiff=False)
     return (
-        Attempt(method, _FIRST, 64),
+        Attempt(method, _UNSOLVED, widths.FULL),
         alone,
-        Attempt(implicit, (Status.STIFF, Status.MAX_STEPS), 32, dense=True),
-        Attempt(implicit, (Status.MAX_STEPS,), 1, dense=True),
+        Attempt(implicit, (Status.STIFF, Status.MAX_STEPS), widths.STIFF, dense=True),
+        Attempt(implicit, (Status.MAX_STEPS,), widths.ALONE, dense=True),
     )

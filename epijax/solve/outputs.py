@@ -1,4 +1,9 @@
-"""Named results of integration: trajectories, and summaries such as `I_peak`."""
+"""Named results of a solve: trajectories such as `I`, and summaries such as `I_peak`.
+
+The solver knows only lists of formulas, whose values it stacks as rows. A job uses `Outputs` on
+both sides of `integrate`: to turn the outputs that it wants into a request, and to turn the result
+back into arrays by name. The runs of a block are on the last axis of every array.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +22,12 @@ from epijax.status import Status
 
 @dataclass(frozen=True)
 class Outputs:
-    """Translates between names and the rows of a `SolveRequest` and an `SolveResult`."""
+    """Translates between the `wanted` outputs and the rows of a solve's request and result."""
 
     wanted: tuple[Output, ...]
 
     def request(self, differentiation: Differentiation = "none") -> SolveRequest:
+        """Return what a solve must keep for these outputs."""
         return SolveRequest(
             paths=self._quantities("value"),
             peaks=self._quantities("peak", "peak_time"),
@@ -31,48 +37,53 @@ class Outputs:
         )
 
     def read(self, block: Block, stop: Scalar, outcome: SolveResult) -> Results:
-        """The arrays by name, with any time first and the runs last."""
-        request, finals, tally = self.request(), self._quantities("final"), outcome.tally
-        system, floored = (
-            block.equations.system,
-            replace(block.holding(outcome.held or {}), floored=True),
-        )
-        saved = split_rows(
-            outcome.paths, request.paths + request.integrals * request.cumulative, system
-        )
-        last = floored.measure(finals, stop, outcome.final) if finals else None
-        tables = {
-            "value": (request.paths, saved),
-            "cumulative": (request.integrals, saved[len(request.paths) :]),
-            "final": (finals, split_rows(last, finals, system)),
-            "integral": (request.integrals, split_rows(tally.integral, request.integrals, system)),
-            "peak": (request.peaks, split_rows(tally.peak, request.peaks, system)),
-            "peak_time": (request.peaks, split_rows(tally.peak_time, request.peaks, system)),
+        """Return each output by name, from a solve of `block` that ended at `stop`.
+
+        An array's axes are the time, if it has one, then its strata, and then the runs.
+        """
+        request, system, summaries = self.request(), block.equations.system, outcome.summaries
+
+        def by_formula(
+            rows: Float[Array, "*any rows runs"] | None, formulas: Sequence[Formula]
+        ) -> dict[Formula, Array]:
+            return dict(zip(formulas, split_rows(rows, formulas, system), strict=True))
+
+        cumulated = request.integrals if request.cumulative else ()
+        saved = split_rows(outcome.paths, request.paths + cumulated, system)
+        finals = self._quantities("final")
+        at_stop = replace(block.holding(outcome.assigned or {}), floored=True)
+        final_rows = at_stop.measure(finals, stop, outcome.final) if finals else None
+        by_kind = {
+            "value": dict(zip(request.paths, saved, strict=False)),
+            "cumulative": dict(zip(cumulated, saved[len(request.paths) :], strict=True)),
+            "final": by_formula(final_rows, finals),
+            "integral": by_formula(summaries.integral, request.integrals),
+            "peak": by_formula(summaries.peak, request.peaks),
+            "peak_time": by_formula(summaries.peak_time, request.peaks),
         }
         if outcome.firings is not None:
-            events = tuple(Formula.named(table.action.name) for table in block.timetables)
-            tables["time"] = (events, list(outcome.firings.time))
-            tables["count"] = (events, list(outcome.firings.number.astype(outcome.final.dtype)))
-        return {
-            name: tables[kind][1][tables[kind][0].index(quantity)]
-            for name, kind, quantity in self.wanted
-        }
+            events = [Formula.named(table.action.name) for table in block.timetables]
+            by_kind["time"] = dict(zip(events, outcome.firings.time, strict=True))
+            counts = outcome.firings.number.astype(outcome.final.dtype)
+            by_kind["count"] = dict(zip(events, counts, strict=True))
+        return {output.name: by_kind[output.kind][output.quantity] for output in self.wanted}
 
     def status(self, block: Block, outcome: SolveResult, results: Results) -> Codes:
-        """The outcome's status, or UNDEFINED for a solved run with NaN in one of its summaries."""
+        """Return each run's status, with UNDEFINED for a solved run that has a NaN summary."""
         status = outcome.status
         for output in self.wanted:
             if output.kind not in ALONG_TIME and may_be_undefined(output, block.equations.system):
-                lacking = jnp.isnan(results[output.name]).reshape(-1, len(status)).any(axis=0)
-                status = jnp.where(lacking & (status == Status.OK), int(Status.UNDEFINED), status)
+                has_nan = jnp.isnan(results[output.name]).reshape(-1, len(status)).any(axis=0)
+                status = jnp.where(has_nan & (status == Status.OK), int(Status.UNDEFINED), status)
         return status
 
     def _quantities(self, *kinds: str) -> tuple[Formula, ...]:
+        """Return the formulas of the outputs of these kinds, each once and in order."""
         return tuple(dict.fromkeys(o.quantity for o in self.wanted if o.kind in kinds))
 
 
 def may_be_undefined(output: Output, system: System) -> bool:
-    """Whether the output can lack a value in a run that was solved.
+    """Return whether the output can lack a value in a run that was solved.
 
     A compartment cannot, and the NaN time of an event that never fired is an answer.
     """
@@ -81,11 +92,16 @@ def may_be_undefined(output: Output, system: System) -> bool:
 
 def split_rows(
     rows: Float[Array, "*any rows runs"] | None, formulas: Sequence[Formula], system: System
-) -> list[Float[Array, "*any runs"]]:
-    """Each formula's rows, with an axis for each of its strata."""
+) -> list[Float[Array, "..."]]:
+    """Cut the stacked values of the formulas into an array each, with an axis for each stratum.
+
+    `rows` may be None if there are no formulas.
+    """
     parts, start = [], 0
     for formula in formulas:
         assert rows is not None
-        part = rows[..., start : (start := start + system.strata.size(formula.axes)), :]
-        parts.append(part.reshape(*part.shape[:-2], *system.strata.shape(formula.axes), -1))
+        end = start + system.strata.size(formula.axes)
+        shape = (*rows.shape[:-2], *system.strata.shape(formula.axes), -1)
+        parts.append(rows[..., start:end, :].reshape(shape))
+        start = end
     return parts

@@ -1,7 +1,7 @@
-"""Running convolutions of a solver's past, on equal steps.
+"""The *history* of a Caputo solver on equal steps: a running convolution of its past values.
 
 After inputs x[0], ..., x[n], output o is the sum over j of weights[n - j, o] x[j], where the
-weights may differ from run to run.
+weights may differ from run to run. Each input has the shape (rows, runs).
 """
 
 import math
@@ -23,15 +23,20 @@ _Spectrum = Complex[Array, "frequencies outputs rows runs"]
 
 
 class History(Protocol):
+    """The weights of a convolution. The solver keeps its state, and passes that in."""
+
     def empty(self, like: State) -> PyTree:
-        """The state before any input."""
+        """Return the state before any input, for inputs of the shape and dtype of `like`."""
 
     def push(self, state: PyTree, inputs: State) -> tuple[PyTree, Sums]:
-        """The next state, and the outputs."""
+        """Take one more input, and return the next state and the outputs."""
 
 
 class CompressedHistory(eqx.Module):
-    """Weights that are sums of geometric sequences: work and storage do not grow with the past."""
+    """Weights that are sums of geometric sequences: work and storage do not grow with the past.
+
+    The weight of output o at a lag of n steps is the sum over k of factors[k, o] ratios[k]^n.
+    """
 
     ratios: Float[Array, " terms"]
     factors: Float[Array, "terms outputs runs"]
@@ -45,7 +50,16 @@ class CompressedHistory(eqx.Module):
 
 
 class _Tiles(NamedTuple):
-    taken: Count
+    """The state of a `CompleteHistory`.
+
+    Attributes:
+        pushed: How many inputs there have been.
+        tile: The inputs of the present tile.
+        due: The outputs at each place of the present tile, from the inputs so far.
+        spectra: The Fourier transforms of the full tiles.
+    """
+
+    pushed: Count
     tile: Float[Array, "tile rows runs"]
     due: _Due
     spectra: _Spectra
@@ -54,9 +68,10 @@ class _Tiles(NamedTuple):
 class CompleteHistory(eqx.Module):
     """Any weights, with nothing dropped or approximated.
 
-    The past is cut into tiles. An input is added directly to the outputs still due in its own tile.
-    A full tile is Fourier-transformed once, and reaches later tiles as a product of spectra. That
-    is the plain sum but for rounding, at a cost of steps^1.5 instead of steps^2.
+    The past is cut into *tiles* of about sqrt(steps) inputs. An input is added directly to the
+    outputs still due in its own tile. A full tile is Fourier-transformed once, and reaches later
+    tiles as a product of spectra. That is the plain sum but for rounding, at a cost of steps^1.5
+    instead of steps^2.
 
     Attributes:
         near: A tile of zeros, then the first tile of weights.
@@ -67,7 +82,8 @@ class CompleteHistory(eqx.Module):
     far: Complex[Array, "tiles frequencies outputs runs"]
 
     @classmethod
-    def of(cls, weights: Float[Array, "steps outputs runs"]) -> Self:
+    def from_weights(cls, weights: Float[Array, "steps outputs runs"]) -> Self:
+        """Return the history whose weights at a lag of n steps are `weights[n]`."""
         size = 2 ** max(3, round(math.log2(len(weights)) / 2))
         padded = jnp.pad(weights, [(0, size + -len(weights) % size), (0, 0), (0, 0)])
         tiles = padded.reshape(-1, size, *weights.shape[1:])
@@ -92,6 +108,7 @@ class CompleteHistory(eqx.Module):
         outputs = due[place]
 
         def next_tile(due: _Due, spectra: _Spectra) -> tuple[_Due, _Spectra]:
+            """Store the full tile's spectrum, and sum what all tiles so far add to the next."""
             full = count // size
             spectra = spectra.at[full].set(jnp.fft.rfft(tile, 2 * size, axis=0))
 

@@ -1,4 +1,8 @@
-"""Integrals of the Caputo kernel over one step, exact and as a sum of exponentials."""
+"""Integrals over one step of the Caputo kernel K(u) = u^(order - 1) / Gamma(order).
+
+They are the weights with which the Caputo solvers sum their past rates: exact in `step_weights`,
+and for K as a sum of exponentials in `Exponentials`. Each run has its own order, on the last axis.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,21 +21,26 @@ TOLERANCE = 1e-6
 
 _SPACING = 0.57  # Of the trapezoidal rule in log(rate); its error goes as exp(-pi^2 / spacing).
 _CUTOFF = 16.0  # Terms that decay by exp(-16) within the shortest lag are left out.
+# Six Chebyshev points, in units of 1 / horizon, that stand in for all the slower rates.
 _SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2 * math.exp(-_SPACING)
 
 
 def gamma(x: Elements) -> Elements:
+    """Return the Gamma function of a positive `x`."""
     return jnp.exp(gammaln(x))
 
 
-def step_weights(order: PerRun, lag: Float[Array, "*lags"]) -> tuple[_Weights, _Weights]:
-    """Over a unit step that ended `lag` >= 1 steps ago, the integrals of u^(order - 1) alone and
-    times the line that rises from 0 at the step's start to 1 at its end.
+def step_weights(order: PerRun, lag: Float[Array, "..."]) -> tuple[_Weights, _Weights]:
+    """Return two integrals of u^(order - 1) over a unit step that ended `lag` >= 1 steps ago.
+
+    Returns:
+        The *whole* integral, and its *late* part: the integral of u^(order - 1) times the line
+        that rises from 0 at the step's start to 1 at its end.
     """
     power = jnp.exp(order * jnp.log(lag))
-    rise = jnp.expm1(order * jnp.log1p(1 / lag))
-    whole = power * rise / order
-    return whole, (lag + 1) * whole - power * (1 + (lag + 1) * rise) / (order + 1)
+    growth = jnp.expm1(order * jnp.log1p(1 / lag))
+    whole = power * growth / order
+    return whole, (lag + 1) * whole - power * (1 + (lag + 1) * growth) / (order + 1)
 
 
 class Exponentials(NamedTuple):
@@ -40,8 +49,12 @@ class Exponentials(NamedTuple):
     rates: Vector
     weights: Float[Array, "size runs"]
 
-    def step(self, h: Scalar) -> tuple[Vector, Vector, Vector]:
-        """Each term's decay over a step, and its two integrals, as in `step_weights`, at lag 0."""
+    def over_step(self, h: Scalar) -> tuple[Vector, Vector, Vector]:
+        """Return each exponential's decay over a step of size `h` that ends now, and two integrals.
+
+        They are its whole integral over the step and the late part, as `step_weights` defines them.
+        Series replace the closed forms where those would cancel.
+        """
         z = self.rates * h
         small = z < 0.02
         safe = jnp.where(small, 1, z)
@@ -54,7 +67,7 @@ class Exponentials(NamedTuple):
 
 
 def exponentials(order: PerRun, horizon: Scalar, span: float) -> Exponentials:
-    """The kernel for lags from `horizon / span` to `horizon`.
+    """Return the kernel as a sum of exponentials, for lags from `horizon / span` to `horizon`.
 
     K(u) is sin(pi order) / pi times the integral of rate^(-order) exp(-rate u) over all rates,
     taken here by the trapezoidal rule in log(rate). Its infinitely many rates below 1 / horizon
@@ -79,7 +92,7 @@ def exponentials(order: PerRun, horizon: Scalar, span: float) -> Exponentials:
 
 
 def _over_expm1(x: Elements) -> Elements:
-    """x / (exp(x) - 1), smooth through 0."""
+    """Return x / (exp(x) - 1), which is smooth through 0."""
     small = abs(x) < 1e-4
     safe = jnp.where(small, 1, x)
     return jnp.where(small, 1 - x / 2 + x * x / 12, safe / jnp.expm1(safe))

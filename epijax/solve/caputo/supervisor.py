@@ -1,4 +1,7 @@
-"""Error control and health, run by run, for the Caputo solvers."""
+"""Error control and the detection of failures, run by run, for the Caputo solvers.
+
+The runs of a *block* share each step, and its state has the shape (rows, runs).
+"""
 
 from typing import NamedTuple
 
@@ -10,16 +13,25 @@ from jaxtyping import PyTree
 from epijax.dynamics.block import Block
 from epijax.numerics.linalg import population
 from epijax.numerics.shapes import Codes, Counts, Mask, Scalar, State, Time
-from epijax.solve.ode.supervisor import largest, starting_status, until_none_left, with_events
-from epijax.solve.stepping.controller import shortest_step
-from epijax.solve.stepping.stepper import Error, Jumped, Step
+from epijax.solve.jumps.event_solver import with_event_outcomes
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import Jumped, Step, StepError
+from epijax.solve.stepping.supervision import largest_ratio, starting_status, stop_unless
 from epijax.solve.stepping.wrapper import OK, Wrapper
 from epijax.status import Status
 
-_MOST_FORCED = 3000
+_MOST_FORCED = 3000  # A run has diverged after so many forced steps in a row.
 
 
 class _State(NamedTuple):
+    """What the `CaputoSupervisor` keeps from one step to the next.
+
+    Attributes:
+        inner: The state of the solver within it.
+        lowest, highest: The extremes of each compartment so far.
+        forced: How many steps in a row were accepted with too large an error, being the shortest.
+    """
+
     inner: PyTree
     status: Codes
     lowest: State
@@ -27,8 +39,8 @@ class _State(NamedTuple):
     forced: Counts
 
 
-def negligible(y0: State, highest: State) -> State:
-    """The size below which a compartment's error is measured absolutely.
+def negligible_size(y0: State, highest: State) -> State:
+    """Return the size below which a compartment's error is measured absolutely.
 
     The integral equation gets a small value as a difference of large ones, so it cannot follow one
     far below its own peak. And a compartment that fills from zero does so like a fractional power
@@ -45,11 +57,18 @@ class CaputoSupervisor(Wrapper):
     """Tracks each compartment's extremes, and drops the runs that stop being finite.
 
     With an adaptive solver it also reduces the errors to one number. The shortest step is always
-    accepted: a solution with memory starts, and leaves each jump, with an infinite slope.
+    accepted: a solution with Caputo memory starts, and leaves each jump, with an infinite dy/dt.
+
+    Attributes:
+        active: Which runs to solve at all.
+        initial: The state at t = 0.
+        tolerance: The relative error allowed in one step, or None for equal steps.
+        shortest: The shortest step, or None for equal steps.
     """
 
     active: Mask
     initial: State
+    span: Span
     tolerance: Scalar | None = None
     shortest: Scalar | None = None
 
@@ -67,23 +86,24 @@ class CaputoSupervisor(Wrapper):
         args: Block,
         solver_state: _State,
         made_jump: Jumped,
-    ) -> Step[_State]:
+    ) -> Step[StepError, _State]:
+        """Take the inner solver's step, update each run's status, and find the worst error."""
         inner, status, lowest, highest, forced = solver_state
-        error: Error
+        error: PyTree
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         alive, end = status == OK, lax.stop_gradient(y1)
-        worst = None
+        worst = jnp.zeros((), y0.dtype)
         if self.tolerance is not None and self.shortest is not None:
-            scale = abs(end) + negligible(self.initial, highest)
+            scale = abs(end) + negligible_size(self.initial, highest)
             ratios = lax.stop_gradient(jnp.where(alive, abs(error) / (self.tolerance * scale), 0))
-            shortest = t1 - t0 <= shortest_step(t0, self.shortest)
-            worst = jnp.where(shortest, 0, largest(ratios))
+            is_shortest = t1 - t0 <= self.span.shortest_step(t0, self.shortest)
+            worst = jnp.where(is_shortest, 0, largest_ratio(ratios))
             forced = jnp.where((ratios > 1).any(axis=0), forced + 1, 0)
         broken = ~jnp.isfinite(end).all(axis=0) | (forced > _MOST_FORCED)
         status = jnp.where(alive & broken, int(Status.DIVERGED), status)
         # A forced step can overshoot, and the steps after it forget that.
         lowest = jnp.where((end < lowest) & (forced == 0), end, lowest)
         highest = jnp.where((end > highest) & (forced == 0), end, highest)
-        error, status = with_events(inner, worst, status, alive)
+        step_error, status = with_event_outcomes(inner, StepError(worst), status, alive)
         state = _State(inner, status, lowest, highest, forced)
-        return y1, error, dense, state, until_none_left((status == OK).any())
+        return y1, step_error, dense, state, stop_unless((status == OK).any())

@@ -1,4 +1,8 @@
-"""The compressed kernel on steps of any size."""
+"""The default Caputo solver: the product trapezoidal rule, on steps of any size.
+
+It solves y(t) = y(0) + integral of K(t - s) f(s) ds, where f is the rates, and the kernel
+K(u) = u^(order - 1) / Gamma(order) is taken as a sum of exponentials for all the past steps.
+"""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,50 +15,67 @@ from epijax.numerics.linalg import identity, invert, jacobian, multiply
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
 from epijax.solve.stepping.interpolation import Interpolation
-from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
+from epijax.solve.stepping.stepper import SUCCESSFUL, ImpulseStepper, Jumped, Step
 
 
 class _State(NamedTuple):
-    start: State
-    slope: State
-    terms: Float[Array, "terms rows runs"]
+    """What `Trapezoid` keeps from one step to the next.
+
+    Attributes:
+        initial: y at t = 0.
+        rates: f at the end of the last step.
+        history: For each exponential of the kernel, the integral of it times f so far.
+        velocity: The mean of dy/dt over the last step.
+        last_step: The size of that step.
+    """
+
+    initial: State
+    rates: State
+    history: Float[Array, "terms rows runs"]
     velocity: State
     last_step: Scalar
 
 
 class _Interpolation(Interpolation):
+    """The parabola that lies x (1 - x) `bend` below the line from `y0` to `y1`."""
+
     y0: State
     y1: State
     bend: State
 
-    def at(self, x: Share) -> State:
+    def at_share(self, x: Share) -> State:
         return (1 - x) * self.y0 + x * (self.y1 - (1 - x) * self.bend)
 
 
-class Trapezoid(Stepper, diffrax.AbstractAdaptiveSolver):
+class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
     """The implicit product trapezoidal rule: `Pece`'s corrector, solved by one Newton step.
 
     It is of second order and A-stable. Each exponential of the kernel carries its part of the past
     forward exactly, over a step of any size. The error estimate is how far the solution bends away
     from a straight line within the step, which the global error is proportional to.
+
+    Attributes:
+        orders: Each run's order.
+        divisor: Gamma(order + 2).
     """
 
-    fraction: PerRun
+    orders: PerRun
     divisor: PerRun
     kernel: Exponentials
     interpolation_cls: ClassVar = _Interpolation
 
     @classmethod
     def compressed(cls, order: PerRun, horizon: Scalar, span: float) -> Self:
-        """For times up to `horizon`, and steps down to `horizon / span`."""
+        """Return the solver for times up to `horizon`, and steps down to `horizon / span`."""
         return cls(order, gamma(order + 2), exponentials(order, horizon, span))
 
     def order(self, terms: diffrax.ODETerm) -> int:
         return 2
 
     def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> _State:
-        past = jnp.zeros((len(self.kernel.rates), *y0.shape), y0.dtype)
-        return _State(y0, terms.vf(t0, y0, args), past, jnp.zeros_like(y0), jnp.zeros((), y0.dtype))
+        history = jnp.zeros((len(self.kernel.rates), *y0.shape), y0.dtype)
+        rates = terms.vf(t0, y0, args)
+        return _State(y0, rates, history, jnp.zeros_like(y0), jnp.zeros((), y0.dtype))
 
     def step(
         self,
@@ -65,28 +86,38 @@ class Trapezoid(Stepper, diffrax.AbstractAdaptiveSolver):
         args: Block,
         solver_state: _State,
         made_jump: Jumped,
-    ) -> Step[_State]:
-        start, slope, past, velocity, last_step = solver_state
+    ) -> Step[State, _State]:
+        """Take one step, from a guess that continues the last step in a straight line."""
+        initial, rates, history, velocity, last_step = solver_state
         if made_jump is not False:
-            slope = jnp.where(made_jump, terms.vf(t0, y0, args), slope)
+            rates = jnp.where(made_jump, terms.vf(t0, y0, args), rates)
         h = t1 - t0
-        decay, whole, late = (column[:, None, None] for column in self.kernel.step(h))
-        local = jnp.exp(self.fraction * jnp.log(h)) / self.divisor
-        known = start + (self.kernel.weights[:, None] * decay * past).sum(axis=0)
-        known += local * self.fraction * slope
+        decay, whole, late = (column[:, None, None] for column in self.kernel.over_step(h))
+        # The weight of f at the end of this step. That of f at its start is `order` times as much.
+        weight = jnp.exp(self.orders * jnp.log(h)) / self.divisor
+        known = initial + (self.kernel.weights[:, None] * decay * history).sum(axis=0)
+        known += weight * self.orders * rates
 
         guess = y0 + h * velocity
-        guessed_slope = terms.vf(t1, guess, args)
+        guessed_rates = terms.vf(t1, guess, args)
         matrix = jacobian(lambda y: terms.vf(t1, y, args), guess)
-        inverse, _ = invert(identity(y0) - local * matrix)
-        change = multiply(inverse, known + local * guessed_slope - guess)
-        y1, end_slope = guess + change, guessed_slope + multiply(matrix, change)
+        inverse, _ = invert(identity(y0) - weight * matrix)
+        change = multiply(inverse, known + weight * guessed_rates - guess)
+        y1, end_rates = guess + change, guessed_rates + multiply(matrix, change)
 
-        past = decay * past + (whole - late) * slope + late * end_slope
+        history = decay * history + (whole - late) * rates + late * end_rates
         bend = change * (h / (h + last_step))
-        state = _State(start, end_slope, past, (y1 - y0) / h, h)
+        state = _State(initial, end_rates, history, (y1 - y0) / h, h)
         return y1, bend, {"y0": y0, "y1": y1, "bend": bend}, state, SUCCESSFUL
 
-    def kick(self, state: _State, impulse: State) -> _State:
-        """Add an instant's worth of f to the past."""
-        return state._replace(terms=state.terms + impulse)
+    def add_impulse(self, state: _State, impulse: State) -> _State:
+        """Add the impulse to the integral of every exponential, each of which is 1 at lag 0."""
+        return state._replace(history=state.history + impulse)
+
+    def with_rates(self, state: _State, rates: State) -> _State:
+        """Return the state in which the next step starts from these rates."""
+        return state._replace(rates=rates)
+
+    def velocity(self, state: _State) -> State:
+        """Return the mean of dy/dt over the last step."""
+        return state.velocity

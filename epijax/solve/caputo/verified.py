@@ -1,4 +1,10 @@
-"""Caputo solves that check their own accuracy, by solving again more finely."""
+"""Caputo solves that check their own accuracy, by solving again more finely.
+
+`integrate.py` calls these for a *block* of runs, which are solved side by side. A step's error does
+not bound the error of a solution that remembers its whole past, so a run counts as solved only when
+two *trials*, one finer than the other, agree. They are compared in the outputs, and in all the
+compartments at evenly spaced times, the *probes*.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, SolveResult
@@ -17,24 +23,27 @@ from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Mask, Path, Scalar, State, Times, Vector
 from epijax.solve.caputo.grunwald import Grunwald
 from epijax.solve.caputo.pece import Pece
-from epijax.solve.caputo.supervisor import CaputoSupervisor, negligible
+from epijax.solve.caputo.supervisor import CaputoSupervisor, negligible_size
 from epijax.solve.caputo.trapezoid import Trapezoid
-from epijax.solve.loop import instrument, run
+from epijax.solve.carry import Carry
+from epijax.solve.loop import run_loop, wrap_stepper
 from epijax.solve.methods import AdaptiveCaputo, FixedStepCaputo
 from epijax.solve.stepping.controller import EqualSteps, SharedStep, longest_step
+from epijax.solve.stepping.span import Span
 from epijax.solve.stepping.wrapper import OK
 from epijax.status import Status
 
-_PROBES = 16
-_LEVELS = 6
-_DEPTH = 1e-3
-_SPAN = 1e12  # The horizon over the shortest step of the finest level.
+_PROBES = 16  # How many times all the compartments are compared at.
+_LEVELS = 6  # The most trials with adaptive steps. Each has a quarter of the last one's tolerance.
+# An output other than a compartment is compared absolutely below this share of its largest value.
+_NEGLIGIBLE_SHARE = 1e-3
+_STEP_RANGE = 1e12  # The length of the solve, over the shortest step of the finest trial.
 
 
 class _Trial(NamedTuple):
-    """One solve, with all compartments at evenly spaced probes, and their extremes."""
+    """One solve, with all the compartments at the probes, and the extremes of each over time."""
 
-    outcome: SolveResult
+    result: SolveResult
     probes: Path
     lowest: State
     highest: State
@@ -43,80 +52,84 @@ class _Trial(NamedTuple):
 def solve_adaptive(
     method: AdaptiveCaputo, block: Block, times: Times, request: SolveRequest, active: Mask
 ) -> SolveResult:
-    stop, dtype = lax.stop_gradient(times[-1]), times.dtype
-    solver, block = instrument(Trapezoid.compressed(block.order, stop, _SPAN), block, stop, request)
-    longest = longest_step(block, request, stop, method.dtmax)
+    """Solve the `active` runs with adaptive steps, ever more finely, until two trials agree."""
+    stop = lax.stop_gradient(times[-1])
+    span, stepper = Span(None, stop), Trapezoid.compressed(block.order, stop, _STEP_RANGE)
+    solver, block = wrap_stepper(stepper, block, Carry.initial(block), span, request)
+    longest = longest_step(block, request, span, method.dtmax)
 
-    def solve(level: Scalar, active: Mask) -> _Trial:
-        shortest = stop / _SPAN * 4 ** (_LEVELS - 1 - level)
-        watched = CaputoSupervisor(
-            solver,
-            active,
-            block.initial,
-            2 * method.rtol / 4**level,
-            shortest,
-        )
-        controller = SharedStep(
-            stop, jnp.minimum(longest, stop / 50) / 2**level, shortest, method.max_steps
-        )
-        return _solve(watched, controller, block, times, request)
+    def trial_at(level: Scalar, active: Mask) -> _Trial:
+        shortest = stop / _STEP_RANGE * 4 ** (_LEVELS - 1 - level)
+        tolerance = 2 * method.rtol / 4**level
+        supervisor = CaputoSupervisor(solver, active, block.initial, span, tolerance, shortest)
+        longest_now = jnp.minimum(longest, stop / 50) / 2**level
+        controller = SharedStep(span, longest_now, shortest, method.max_steps)
+        return _run_trial(supervisor, controller, block, times, request)
 
     def agree(coarse: _Trial, fine: _Trial) -> Mask:
-        floor = negligible(block.initial, fine.highest)
-        return _agree(block, coarse, fine, request, method.rtol, floor, paths=True)
+        floor = negligible_size(block.initial, fine.highest)
+        return _agree(block, coarse, fine, request, method.rtol, floor, compare_paths=True)
 
-    levels = jnp.arange(_LEVELS, dtype=dtype)
-    return _refine(solve, levels, agree, active, method.rtol)
+    levels = jnp.arange(_LEVELS, dtype=times.dtype)
+    return _refine(trial_at, levels, agree, active, method.rtol)
 
 
 def solve_fixed(
     method: FixedStepCaputo, block: Block, times: Times, request: SolveRequest, active: Mask
 ) -> SolveResult:
-    stop, steps = lax.stop_gradient(times[-1]), method.steps
+    """Solve the `active` runs on equal steps, and check them against half as many steps.
 
-    def solve(count: Scalar, active: Mask) -> _Trial:
-        stepper = _solver(method, block, stop / count, steps)
-        solver, _ = instrument(stepper, block, stop, request, equal_steps=True)
-        watched = CaputoSupervisor(solver, active, block.initial)
-        return _solve(watched, EqualSteps(stop, count), block, times, request)
+    "grunwald" is checked only for values that are negative or not finite.
+    """
+    stop, steps, coarse_check = lax.stop_gradient(times[-1]), method.steps, method.user_chose_steps
+    span = Span(None, stop)
+
+    def trial_with(count: Scalar, active: Mask) -> _Trial:
+        stepper, carry = _equal_stepper(method, block, stop / count), Carry.initial(block)
+        solver, _ = wrap_stepper(stepper, block, carry, span, request, equal_steps=True)
+        supervisor = CaputoSupervisor(solver, active, block.initial, span)
+        return _run_trial(supervisor, EqualSteps(stop, count), block, times, request)
 
     def agree(coarse: _Trial, fine: _Trial) -> Mask:
-        floor = fine.highest if method.chosen else negligible(block.initial, fine.highest)
-        close = _agree(block, coarse, fine, request, method.rtol, floor, paths=not method.chosen)
-        # Both solves would smear a short pulse in the same way.
+        floor = fine.highest if coarse_check else negligible_size(block.initial, fine.highest)
+        close = _agree(
+            block, coarse, fine, request, method.rtol, floor, compare_paths=not coarse_check
+        )
+        # Both trials would smear a short pulse in the same way.
         return close & (block.shortest_piece(stop) >= 2 * stop / steps)
 
     if method.name == "grunwald":
-        return _judged(solve(jnp.asarray(steps, stop.dtype), active), method.rtol)
+        return _marking_negative(trial_with(jnp.asarray(steps, stop.dtype), active), method.rtol)
     counts = jnp.asarray([max(steps // 2, 1), steps], stop.dtype)
+    result = _refine(trial_with, counts, agree, active & (steps > 1), method.rtol)
     # Blowing up is how these explicit solvers go unstable, so it proves nothing of the model.
-    outcome = _refine(solve, counts, agree, active & (steps > 1), method.rtol)
-    doubtful = active & (outcome.status != OK) & (outcome.status != int(Status.NEGATIVE))
-    return outcome._replace(status=jnp.where(doubtful, int(Status.INACCURATE), outcome.status))
+    doubtful = active & (result.status != OK) & (result.status != int(Status.NEGATIVE))
+    return result._replace(status=jnp.where(doubtful, int(Status.INACCURATE), result.status))
 
 
-def _solver(method: FixedStepCaputo, block: Block, h: Scalar, steps: int) -> diffrax.AbstractSolver:
+def _equal_stepper(method: FixedStepCaputo, block: Block, h: Scalar) -> diffrax.AbstractSolver:
+    """Return the method's stepper, for at most its number of steps, of size `h`."""
     order, jumps = block.order, bool(block.edges(jumps_only=True))
     if method.name == "grunwald":
-        return Grunwald.complete(order, h, steps)
+        return Grunwald.complete(order, h, method.steps)
     make = Pece.compressed if method.name == "fast" else Pece.complete
-    return make(order, h, steps, jumps=jumps)
+    return make(order, h, method.steps, jumps=jumps)
 
 
-def _solve(
-    watched: CaputoSupervisor,
+def _run_trial(
+    supervisor: CaputoSupervisor,
     controller: SharedStep | EqualSteps,
     block: Block,
     times: Times,
     request: SolveRequest,
 ) -> _Trial:
-    probes = lax.stop_gradient(times[-1]) * jnp.arange(1, _PROBES + 1, dtype=times.dtype) / _PROBES
-    outcome, state, probed = run(watched, controller, block, times, request, probes)
-    assert probed is not None
-    status = jnp.where(
-        outcome.status == int(Status.MAX_STEPS), int(Status.INACCURATE), outcome.status
-    )
-    return _Trial(outcome._replace(status=status), probed, state.lowest, state.highest)
+    """Solve the block once. A run that uses up its steps is INACCURATE."""
+    probe_times = controller.span.stop * jnp.arange(1, _PROBES + 1, dtype=times.dtype) / _PROBES
+    end = run_loop(supervisor, controller, block, Carry.initial(block), times, request, probe_times)
+    assert end.probes is not None
+    status, extremes = end.result.status, end.supervisor_state
+    status = jnp.where(status == int(Status.MAX_STEPS), int(Status.INACCURATE), status)
+    return _Trial(end.result._replace(status=status), end.probes, extremes.lowest, extremes.highest)
 
 
 def _refine(
@@ -126,21 +139,25 @@ def _refine(
     active: Mask,
     rtol: float,
 ) -> SolveResult:
-    """Each run's first solve that agrees with the one before. The scan compiles `solve` once."""
+    """Return each run's first trial that agrees with the one before, or fails as that one did.
 
-    def attempt(carry: tuple[_Trial, Mask], level: Scalar) -> tuple[tuple[_Trial, Mask], None]:
-        coarse, open_ = carry
-        fine = solve(level, open_)
-        before, now = coarse.outcome.status, fine.outcome.status
+    `solve(level, runs)` is called for each of the `levels` in a scan, so it is compiled only once.
+    A run that is still unsettled after the last level is INACCURATE.
+    """
+
+    def refine_once(carry: tuple[_Trial, Mask], level: Scalar) -> tuple[tuple[_Trial, Mask], None]:
+        coarse, unsettled = carry
+        fine = solve(level, unsettled)
+        before, now = coarse.result.status, fine.result.status
         close = (before == OK) & (now == OK) & agree(*lax.stop_gradient((coarse, fine)))
         settled = close | ((before == now) & (now != OK))
-        return (select_runs(open_, fine, coarse), open_ & ~settled), None
+        return (select_runs(unsettled, fine, coarse), unsettled & ~settled), None
 
     solve = jax.jit(solve)  # So that finding its shapes and scanning it share one trace.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, levels[0], active))
-    (trial, open_), _ = lax.scan(attempt, (blank, active), levels)
-    outcome = _judged(trial, rtol)
-    return outcome._replace(status=jnp.where(open_, int(Status.INACCURATE), outcome.status))
+    (trial, unsettled), _ = lax.scan(refine_once, (blank, active), levels)
+    result = _marking_negative(trial, rtol)
+    return result._replace(status=jnp.where(unsettled, int(Status.INACCURATE), result.status))
 
 
 def _agree(
@@ -151,42 +168,51 @@ def _agree(
     rtol: float,
     floor: State,
     *,
-    paths: bool,
+    compare_paths: bool,
 ) -> Mask:
-    # A run that crosses zero has no relative error there, and needs only to be shown negative.
-    floor = jnp.where(
-        (fine.lowest < -rtol * fine.highest).any(axis=0), fine.highest - fine.lowest, floor
-    )
-    old, new = coarse.outcome, fine.outcome
-    system = block.equations.system
+    """Return the runs in which |coarse - fine| <= rtol (|fine| + floor) for all that is compared.
 
-    def floors(formulas: Sequence[Formula], values: Path) -> State:
-        """A compartment's own floor; for anything else, a small share of its largest value."""
-        rows: list[int] = []
+    That is the probes, the peaks and the integrals, and perhaps the saved paths.
+
+    Args:
+        floor: For each compartment, the size below which its error is measured absolutely.
+    """
+    # A run that crosses zero has no relative error there, and needs only to be shown negative.
+    goes_negative = (fine.lowest < -rtol * fine.highest).any(axis=0)
+    floor = jnp.where(goes_negative, fine.highest - fine.lowest, floor)
+    old, new, system = coarse.result, fine.result, block.equations.system
+
+    def floors(
+        formulas: Sequence[Formula], values: Float[Array, "times values runs"]
+    ) -> Float[Array, "values runs"]:
+        """Return a compartment's floor, and for anything else a share of its largest value."""
+        rows: list[int] = []  # The row of the state that each value is, or -1.
         for formula in formulas:
-            own = system.rows_of(formula.names) if len(formula.program) == 1 else []
-            rows += own or [-1] * system.strata.size(formula.axes)
+            state_rows = system.rows_of(formula.names) if formula.outermost is None else []
+            rows += state_rows or [-1] * system.strata.size(formula.axes)
         index = np.array(rows + [-1] * (values.shape[1] - len(rows)))
         largest = jnp.where(jnp.isfinite(values), abs(values), 0).max(axis=0)
-        return jnp.where(index[:, None] >= 0, floor[index], _DEPTH * largest)
+        return jnp.where(index[:, None] >= 0, floor[index], _NEGLIGIBLE_SHARE * largest)
 
-    pairs: list[tuple[PyTree, PyTree, State | int]] = [(coarse.probes, fine.probes, floor)]
-    if paths and new.paths is not None:
-        pairs.append((old.paths, new.paths, floors(request.paths, new.paths)))
-    if new.tally.peak is not None:
-        pairs.append((old.tally.peak, new.tally.peak, floors(request.peaks, new.tally.peak[None])))
-    if new.tally.integral is not None:
-        pairs.append((old.tally.integral, new.tally.integral, 0))
-    # An output that is undefined in both solves casts no doubt on them.
+    compared: list[tuple[PyTree, PyTree, State | int]] = [(coarse.probes, fine.probes, floor)]
+    if compare_paths and new.paths is not None:
+        compared.append((old.paths, new.paths, floors(request.paths, new.paths)))
+    peak, integral = new.summaries.peak, new.summaries.integral
+    if peak is not None:
+        compared.append((old.summaries.peak, peak, floors(request.peaks, peak[None])))
+    if integral is not None:
+        compared.append((old.summaries.integral, integral, 0))
+    # An output that is undefined in both trials casts no doubt on them.
     close = [
         (abs(a - b) <= rtol * (abs(b) + least)) | (a == b) | (jnp.isnan(a) & jnp.isnan(b))
-        for a, b, least in pairs
+        for a, b, least in compared
     ]
-    return jnp.concatenate([c.reshape(-1, c.shape[-1]) for c in close]).all(axis=0)
+    return jnp.concatenate([mask.reshape(-1, mask.shape[-1]) for mask in close]).all(axis=0)
 
 
-def _judged(trial: _Trial, rtol: float) -> SolveResult:
-    status = trial.outcome.status
-    slack = jnp.minimum(rtol, 1e-3) * trial.highest + 1e-12 * trial.highest.sum(axis=0)
-    negative = (status == OK) & (trial.lowest < -slack).any(axis=0)
-    return trial.outcome._replace(status=jnp.where(negative, int(Status.NEGATIVE), status))
+def _marking_negative(trial: _Trial, rtol: float) -> SolveResult:
+    """Return the trial's result, as NEGATIVE where a run went below zero by more than its error."""
+    status = trial.result.status
+    allowed = jnp.minimum(rtol, 1e-3) * trial.highest + 1e-12 * trial.highest.sum(axis=0)
+    negative = (status == OK) & (trial.lowest < -allowed).any(axis=0)
+    return trial.result._replace(status=jnp.where(negative, int(Status.NEGATIVE), status))

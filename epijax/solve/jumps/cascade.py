@@ -1,10 +1,11 @@
-"""Firing all the events of one moment, and those that they set off in turn.
+"""Firing all the events that are due at one time, and those that they set off in turn.
 
-Of the events that are due, the first in the spec's order always goes next.
+The `EventSolver` calls this for the runs of a block that have an event, each at its own time. Of
+the events that are due, the first in the spec's order always goes next.
 
-Events at one moment may have times with different derivatives. Each therefore has a *delay*, which
-is zero but has the derivative of its own time less the moment's. The event acts on the state moved
-on by that delay, and the result is moved back, which changes no value.
+Events that fire together may have times with different derivatives. Each therefore has a *delay*,
+which is zero but has the derivative of its own time less that of the common time. The event acts on
+the state moved on by that delay, and the result is moved back, which changes no value.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
@@ -23,223 +25,254 @@ from epijax.dynamics.flow_rates import Transfers
 from epijax.dynamics.request import Firings, Summaries
 from epijax.model.events import Action
 from epijax.numerics.linalg import any_row, population, row_sum
-from epijax.numerics.moments import rounding, tangent
-from epijax.numerics.shapes import Codes, Mask, PerRun, Quantity, Scalar, State
+from epijax.numerics.moments import relative_rounding, tangent_only
+from epijax.numerics.shapes import Codes, Flag, Mask, PerRun, Quantity, Scalar, State
 from epijax.solve.jumps.crossing import is_true
-from epijax.solve.jumps.events import MANY_EVENTS, EventMask, Events, EventTimes, Log
-from epijax.solve.stepping.controller import instant_at
+from epijax.solve.jumps.events import MANY_EVENTS, EventMask, Events, EventState, EventTimes
 from epijax.status import Status
 
-MOST_FIRINGS = 50_000
-_MOST_AT_ONCE = 30  # Moments with firings in a row, each within a hundred instants of the last.
-_CHECKPOINTS = 4
+# A run is ENDLESS after so many firings in all, or after `_LONGEST_STREAK` cascades in a row that
+# each come within a hundred instants of the one before.
+_MOST_FIRINGS = 50_000
+_LONGEST_STREAK = 30
+_CHECKPOINTS = 4  # Of the loop over the events of one cascade, in reverse mode.
 
 
 class Fired(NamedTuple):
-    """A block after some firings. Unless the events have delays, the last three are None.
+    """A block after some events have fired. Unless they have delays, the last three are None.
 
     Attributes:
+        y: The compartments.
         delays: The delay that each event has, if a condition or another event makes it due.
-        impulse: The effect of the delays on the integral of the rates, for a solver with memory.
-        integral: Their effect on the integrals that are asked for.
+        impulse: The effect of the delays on the integral of the rates, under Caputo memory.
+        integral: The effect of the delays on the integrals that are asked for.
     """
 
-    log: Log
+    state: EventState
     y: State
     delays: EventTimes | None = None
     impulse: State | None = None
-    integral: State | None = None
+    integral: Float[Array, "integrals runs"] | None = None
 
     @classmethod
-    def nothing(cls, events: Events, log: Log, y: State, tally: Summaries) -> Self:
-        """What stands for the firings of a step that has none."""
+    def nothing(cls, events: Events, state: EventState, y: State, summaries: Summaries) -> Self:
+        """Return a result in which nothing has fired, with the structure that a cascade gives."""
         if not events.have_delays:
-            return cls(log, y)
-        zeros = (log.firings.time, y if events.memory else None, tally.integral)
-        return cls(log, y, *jax.tree.map(jnp.zeros_like, zeros))
+            return cls(state, y)
+        like = (state.firings.time, y if events.caputo else None, summaries.integral)
+        return cls(state, y, *jax.tree.map(jnp.zeros_like, like))
 
 
 @dataclass(frozen=True)
 class Cascade:
-    """One moment in some of the `runs` of a block.
+    """The firing of all that is due at the time `t`, in some of the `runs` of a block.
 
     Attributes:
-        before: The block with the schedules as they are just before the moment.
-        block: The block with the schedules as they are just after it, which the events read.
-        until: The latest listed time that counts as this moment.
+        before: The block with the schedules as they are just before `t`.
+        after: The block with the schedules as they are just after `t`, which the events read.
+        until: The latest listed time that counts as `t`, from which it differs only by rounding.
     """
 
     events: Events
     before: Block
-    block: Block
+    after: Block
     t: PerRun
     until: PerRun
     runs: Mask
 
-    def fire(self, log: Log, y: State, delays: EventTimes | None, instant: Scalar) -> Fired:
-        """Fire all that is due. `delays` are those of the conditions, or None to ignore delays."""
-        events, t, before = self.events, self.t, log.firings.number
-        state = Fired(events.following_times(log, self.block, t, y, self.runs), y, delays)
+    def fire(
+        self, state: EventState, y: State, delays: EventTimes | None, instant: Scalar
+    ) -> Fired:
+        """Fire events until none is due, starting from the compartments `y`.
+
+        Args:
+            delays: The delays of the events' conditions, or None to ignore delays.
+            instant: The shortest time that the solver resolves, by which endless firing is told.
+        """
+        events, t, count_before = self.events, self.t, state.firings.number
+        fired = Fired(events.with_times_updated(state, self.after, t, y, self.runs), y, delays)
         if delays is not None:
-            state = state._replace(
-                impulse=jnp.zeros_like(y) if events.memory else None,
-                integral=0 * self._integrands(log, y) if events.request.integrals else None,
+            fired = fired._replace(
+                impulse=jnp.zeros_like(y) if events.caputo else None,
+                integral=0 * self._integrands(state, y) if events.request.integrals else None,
             )
-        everyone = range(len(events.actions))
+        indices = range(len(events.actions))
         several = any(table.several for table in events.timetables)
-        if several or self._affects_others(everyone) or len(everyone) > MANY_EVENTS:
-            state = self._until_none_due(state)
-        else:
-            due = self._due(state.log)
-            for index in everyone:
-                state = self._turn(
-                    state, due & self._only(index) & (state.log.failure == 0), [index]
-                )
-        log = state.log
-        fired = any_row(log.firings.number > before)
-        streak = jnp.where(fired, (log.streak + 1) * (t - log.last <= 100 * instant), log.streak)
-        log = log.failing(streak > _MOST_AT_ONCE, Status.ENDLESS)
-        return state._replace(log=log._replace(last=jnp.where(fired, t, log.last), streak=streak))
+        if several or self._change_triggers(indices) or len(indices) > MANY_EVENTS:
+            fired = self._fire_until_none_due(fired)
+        else:  # No event can make another due, so one pass over them is enough.
+            due = self._due(fired.state)
+            for index in indices:
+                is_this = (np.arange(len(indices)) == index)[:, None]
+                fired = self._fire_one(fired, due & is_this & (fired.state.failure == 0), [index])
+        state = fired.state
+        any_fired = any_row(state.firings.number > count_before)
+        longer_streak = (state.streak + 1) * (t - state.last_fired <= 100 * instant)
+        streak = jnp.where(any_fired, longer_streak, state.streak)
+        state = state.with_failure(streak > _LONGEST_STREAK, Status.ENDLESS)
+        last_fired = jnp.where(any_fired, t, state.last_fired)
+        return fired._replace(state=state._replace(last_fired=last_fired, streak=streak))
 
-    def _until_none_due(self, state: Fired) -> Fired:
-        def any_due(state: Fired) -> Mask:
-            return self._due(state.log).any()
+    def _fire_until_none_due(self, fired: Fired) -> Fired:
+        """Fire each run's first due event until none is left, in a differentiable loop."""
 
-        def fire_first(state: Fired) -> Fired:
-            due = self._due(state.log)
+        def any_due(fired: Fired) -> Flag:
+            return self._due(fired.state).any()
+
+        def fire_first(fired: Fired) -> Fired:
+            due = self._due(fired.state)
             positions = jnp.arange(len(due))[:, None]
             first = due & (positions == jnp.where(due, positions, len(due)).min(axis=0))
-            return self._turn(state, first, range(len(due)))
+            return self._fire_one(fired, first, range(len(due)))
 
         if self.events.request.differentiation == "reverse":
             return eqxi.while_loop(
-                any_due, fire_first, state, kind="checkpointed", checkpoints=_CHECKPOINTS
+                any_due, fire_first, fired, kind="checkpointed", checkpoints=_CHECKPOINTS
             )
-        return lax.while_loop(any_due, fire_first, state)
+        return lax.while_loop(any_due, fire_first, fired)
 
-    def _due(self, log: Log) -> EventMask:
-        due = self.events.turned_true(log)
+    def _due(self, state: EventState) -> EventMask:
+        """Return the events whose condition has turned true, or whose next time has come."""
+        due = self.events.turned_true(state)
         if self.events.have_times:
-            due |= self.events.next_times(log) <= self.until
+            due |= self.events.next_times(state) <= self.until
         return due & self.runs
 
-    def _only(self, index: int) -> np.ndarray:
-        return (np.arange(len(self.events.actions)) == index)[:, None]
+    def _change_triggers(self, indices: Sequence[int]) -> bool:
+        """Return whether these events change anything that a condition or a time reads."""
+        read = self.after.equations.reads(self.events.triggers, field=False)
+        return any(not read.isdisjoint(self.events.actions[index].changed) for index in indices)
 
-    def _affects_others(self, indices: Sequence[int]) -> bool:
-        """Whether these events change anything that a condition or a time reads."""
-        actions = self.events.actions
-        triggers = [own for action in actions for own in (*action.compared, *action.moving_times)]
-        read = self.block.equations.reads(triggers, field=False)
-        return any(not read.isdisjoint(actions[index].changed) for index in indices)
-
-    def _turn(self, state: Fired, chosen: EventMask, indices: Sequence[int]) -> Fired:
+    def _fire_one(self, fired: Fired, chosen: EventMask, indices: Sequence[int]) -> Fired:
         """Fire the `chosen` events, at most one for each run. All are among the `indices`."""
-        events, block, t, go = self.events, self.block, self.t, any_row(chosen)
-        log, y = state.log, state.y
-        if state.delays is not None:
-            delay = self._delay(state, chosen)
-            rates = self._rates(log, y)
-            t, y = t + delay, y if events.memory else y + delay * rates
-        progress = list(log.progress)
-        act = _act_if_any if len(indices) > MANY_EVENTS else _act
+        events, block, t, runs = self.events, self.after, self.t, any_row(chosen)
+        state, y = fired.state, fired.y
+        if fired.delays is not None:
+            delay, old_rates = self._delay(state, fired.delays, chosen), self._rates(state, y)
+            t, y = t + delay, y if events.caputo else y + delay * old_rates
+        positions = list(state.positions)
+        apply = _apply_in_branch if len(indices) > MANY_EVENTS else _apply
         for index in indices:
-            log, y = act(events.actions[index], block, log, t, y, chosen[index])
-            if (own := progress[index]) is not None:
-                progress[index] = events.timetables[index].after_firing(own, t, chosen[index])
-        first, count = log.firings
-        firings = Firings(jnp.where(chosen & (count == 0), t, first), count + chosen)
-        log = log._replace(armed=log.armed & ~chosen, progress=tuple(progress), firings=firings)
-        log = log.failing(row_sum(firings.number) > MOST_FIRINGS, Status.ENDLESS)
-        if self._affects_others(indices):
-            log = events.following_times(self._retested(state, log, y, go), block, t, y, go)
-        if state.delays is None:
-            return Fired(log, y)
+            state, y = apply(events.actions[index], block, state, t, y, chosen[index])
+            position = positions[index]
+            if position is not None:
+                positions[index] = events.timetables[index].after_firing(position, t, chosen[index])
+        first_time, count = state.firings
+        firings = Firings(jnp.where(chosen & (count == 0), t, first_time), count + chosen)
+        armed = state.armed & ~chosen
+        state = state._replace(armed=armed, positions=tuple(positions), firings=firings)
+        state = state.with_failure(row_sum(firings.number) > _MOST_FIRINGS, Status.ENDLESS)
+        if self._change_triggers(indices):
+            state = self._retested(fired, state, y, runs)
+            state = events.with_times_updated(state, block, t, y, runs)
+        if fired.delays is None:
+            return Fired(state, y)
 
-        after, waiting = self._rates(log, y), self._due(state.log) & ~chosen
-        integral = state.integral
+        new_rates, waiting = self._rates(state, y), self._due(fired.state) & ~chosen
+        impulse, integral = fired.impulse, fired.integral
         if integral is not None:
-            integral += delay * (self._integrands(state.log, state.y) - self._integrands(log, y))
-        return Fired(
-            log,
-            y if events.memory else y - delay * after,
-            jnp.where(waiting, state.delays, delay),
-            None if state.impulse is None else state.impulse + delay * (rates - after),
-            integral,
+            jump = self._integrands(fired.state, fired.y) - self._integrands(state, y)
+            integral += delay * jump
+        y = y if events.caputo else y - delay * new_rates
+        # An event that this one makes due inherits its delay.
+        delays = jnp.where(waiting, fired.delays, delay)
+        if impulse is not None:
+            impulse += delay * (old_rates - new_rates)
+        return Fired(state, y, delays, impulse, integral)
+
+    def _retested(self, before: Fired, state: EventState, y: State, runs: Mask) -> EventState:
+        """Return the state with the new truth of each test whose sides a firing has changed."""
+        events, t, old_block = self.events, self.t, self.after.holding(before.state.assigned)
+        old = events.gaps(old_block, t, before.y)
+        new = events.gaps(self.after.holding(state.assigned), t, y)
+        same = abs(new - old) < relative_rounding(y) * events.sizes(old_block, t, before.y)
+        changed = runs & ~same & (new != old)
+        return events.with_truth(
+            state, jnp.where(changed, is_true(new, events.strict), state.truth)
         )
 
-    def _retested(self, before: Fired, log: Log, y: State, go: Mask) -> Log:
-        """The log with the new truth of each test whose gap a firing has changed."""
-        events, t, old_block = self.events, self.t, self.block.holding(before.log.held)
-        old, new = (
-            events.gaps(old_block, t, before.y),
-            events.gaps(self.block.holding(log.held), t, y),
-        )
-        same = abs(new - old) < rounding(y) * events.sizes(old_block, t, before.y)
-        changed = go & ~same & (new != old)
-        return events.seeing(log, jnp.where(changed, is_true(new, events.strict), log.side))
+    def _delay(self, state: EventState, delays: EventTimes, chosen: EventMask) -> PerRun:
+        """Return the delay of each run's chosen event.
 
-    def _delay(self, state: Fired, chosen: EventMask) -> PerRun:
-        """The delay of each run's chosen event. A time that is well past has that of its cause."""
-        times = self.events.next_times(state.log)
-        is_now = abs(times - self.t) <= 4 * instant_at(self.t, self.events.stop)
-        delays = jnp.where(is_now, tangent(times - self.t), state.delays)  # type: ignore[arg-type]
+        An event whose listed time is now has the delay of that time. Any other has its entry in
+        `delays`; a time that is well past was moved there, and so has the delay of what moved it.
+        """
+        times = self.events.next_times(state)
+        is_now = abs(times - self.t) <= 4 * self.events.span.instant(self.t)
+        delays = jnp.where(is_now, tangent_only(times - self.t), delays)
         return row_sum(jnp.where(chosen, delays, 0))
 
-    def _rates(self, log: Log, y: State) -> State:
-        block, t, y = lax.stop_gradient((self.before.holding(log.held), self.t, y))
+    def _rates(self, state: EventState, y: State) -> State:
+        """Return the rates under the values assigned so far, finite and without a derivative."""
+        block, t, y = lax.stop_gradient((self.before.holding(state.assigned), self.t, y))
         return _finite(block.rates(t, y))
 
-    def _integrands(self, log: Log, y: State) -> State:
-        block, t, y = lax.stop_gradient((self.before.holding(log.held), self.t, y))
+    def _integrands(self, state: EventState, y: State) -> Float[Array, "integrals runs"]:
+        """Return the requested integrals' integrands, finite and without a derivative."""
+        block, t, y = lax.stop_gradient((self.before.holding(state.assigned), self.t, y))
         return _finite(block.measure(self.events.request.integrals, t, y))
 
 
 def _finite(values: State) -> State:
-    """The values with 0 for what is not finite, so that a delay times them is still zero."""
+    """Return the values with 0 for what is not finite, so that a delay times them is still zero."""
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def _act_if_any(
-    action: Action, block: Block, log: Log, t: PerRun, y: State, go: Mask
-) -> tuple[Log, State]:
-    """`_act` in a branch of its own. XLA would otherwise repeat each event in all later ones."""
+def _apply_in_branch(
+    action: Action, block: Block, state: EventState, t: PerRun, y: State, runs: Mask
+) -> tuple[EventState, State]:
+    """Call `_apply` within a `cond`. XLA would otherwise repeat each event in all later ones."""
 
-    def acted() -> tuple[dict[str, Quantity], Codes, State]:
-        after, moved = _act(action, block, log, t, y, go)
-        return after.held, after.failure, moved
+    def applied() -> tuple[dict[str, Quantity], Codes, State]:
+        after, moved = _apply(action, block, state, t, y, runs)
+        return after.assigned, after.failure, moved
 
-    held, failure, new = lax.cond(go.any(), acted, lambda: (log.held, log.failure, y))
-    return log._replace(held=held, failure=failure), new
+    assigned, failure, new = lax.cond(
+        runs.any(), applied, lambda: (state.assigned, state.failure, y)
+    )
+    return state._replace(assigned=assigned, failure=failure), new
 
 
-def _act(
-    action: Action, block: Block, log: Log, t: PerRun, y: State, go: Mask
-) -> tuple[Log, State]:
-    """Move the people and set the values of one event, in the runs that `go`."""
+def _apply(
+    action: Action, block: Block, state: EventState, t: PerRun, y: State, runs: Mask
+) -> tuple[EventState, State]:
+    """Move the people and assign the values of one event, in the chosen `runs`.
+
+    A run fails if a value leaves its range, or a compartment is overdrawn or is no longer finite.
+
+    Returns:
+        The events' state and the compartments afterwards.
+    """
     equations, system = block.equations, block.equations.system
     names = [name for formula in action.formulas for name in formula.names]
 
     def effects() -> tuple[dict[str, Quantity], dict[str, Quantity]]:
-        scope = block.holding(log.held).measurable(t, y, names)
-        sets = {
-            name: jnp.asarray(evaluate_formula(own, scope), y.dtype) for name, own in action.sets
+        """Return the values that the event sets, and the net change that its moves make."""
+        scope = block.holding(state.assigned).measurable(t, y, names)
+        values = {
+            name: jnp.asarray(evaluate_formula(formula, scope), y.dtype)
+            for name, formula in action.sets
         }
-        return sets, Transfers(action.moves)(scope)
+        return values, Transfers(action.moves)(scope)
 
     values, changes = block.guarded(effects, action.formulas)
-    held = {name: jnp.where(go, values.get(name, old), old) for name, old in log.held.items()}
-    for name in values.keys() & system.model.declared.keys():
+    assigned = {
+        name: jnp.where(runs, values.get(name, old), old) for name, old in state.assigned.items()
+    }
+    state = state._replace(assigned=assigned)
+    for name in sorted(values.keys() & system.model.declared.keys()):
         interval = system.model.declared[name].interval
-        valid = jnp.isfinite(held[name]) & interval.holds(
-            held[name], block.holding(held).scope(t, y, interval.names)
-        )
-        log = log.failing(go & ~valid.all(axis=range(valid.ndim - 1)), Status.INVALID)
+        bounds = block.holding(assigned).scope(t, y, interval.names)
+        valid = jnp.isfinite(assigned[name]) & interval.holds(assigned[name], bounds)
+        state = state.with_failure(runs & ~valid.all(axis=range(valid.ndim - 1)), Status.INVALID)
     if system.rows.keys().isdisjoint(action.changed):
-        return log._replace(held=held), y
-    moved = {c: values.get(c, now + changes.get(c, 0)) for c, now in equations.split(y).items()}
-    new = equations.state(moved, y.shape[-1])
-    slack = 64 * float(jnp.finfo(y.dtype).eps) * population(y)
-    log = log.failing(go & any_row(new < jnp.minimum(y, 0) - slack), Status.OVERDRAWN)
-    log = log.failing(go & any_row(~jnp.isfinite(new)), Status.DIVERGED)
-    return log._replace(held=held), jnp.where(go & (log.failure == 0), new, y)
+        return state, y
+    compartments = {
+        name: values.get(name, old + changes.get(name, 0))
+        for name, old in equations.split(y).items()
+    }
+    new = equations.state(compartments, y.shape[-1])
+    rounding = 64 * float(jnp.finfo(y.dtype).eps) * population(y)
+    state = state.with_failure(runs & any_row(new < jnp.minimum(y, 0) - rounding), Status.OVERDRAWN)
+    state = state.with_failure(runs & any_row(~jnp.isfinite(new)), Status.DIVERGED)
+    return state, jnp.where(runs & (state.failure == 0), new, y)

@@ -1,6 +1,18 @@
-"""When, within a step, a gap first rises past zero."""
+"""Finding where, within one step of the solver, a gap passes its threshold.
 
-from collections.abc import Sequence
+A *gap* is the difference of the two sides of a comparison, in an event's condition or in a switch
+within the rates. Both are searched in the same way, for all comparisons and runs at once:
+
+1. The gap is evaluated on the dense output at five nodes, and a `GapCurve` is laid through them.
+2. `GapCurve.turn` finds where it turns, so that a threshold that is only just crossed is seen
+   though no node lies beyond it. That brackets the crossing.
+3. The bracket is narrowed: by `Upcrossing.root` on the curve, or by `bisect` on the gap itself
+   where that may jump.
+
+A place `x` within the step is a share of it, from 0 to 1.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,102 +21,174 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from epijax.numerics import quartic
-from epijax.numerics.shapes import PerRun
+from epijax.numerics.shapes import Count, Time
 
-Gaps = Float[Array, "tests runs"]
-Sides = Bool[Array, "tests runs"]
+Gaps = Float[Array, "*parts tests runs"]
+TestMask = Bool[Array, "*parts tests runs"]
+_Place = Float[Array, "..."] | float
 
-_GRAZING = 4e-3  # Of the size of what is compared.
+_GRAZING = 4e-3  # A gap that passes zero by less than this share of what is compared only grazes.
 
 
-def is_true(gap: Gaps, strict: np.ndarray) -> Sides:
+def is_true(gap: Gaps, strict: np.ndarray) -> TestMask:
+    """Return whether each test holds: gap > 0 where it is `strict`, and gap >= 0 elsewhere."""
     return jnp.where(strict, gap > 0, gap >= 0)
 
 
-class Rise(NamedTuple):
-    """The part of a step over which the quartic through the gaps rises, and whether past zero.
+class Turn(NamedTuple):
+    """The turning point of a `GapCurve`. Its `place` and `value` mean nothing unless it is `found`.
 
-    A step is short enough for a gap to turn at most once. The turn is found, so a threshold that is
-    only just crossed is not missed.
+    Attributes:
+        doubtful: Whether it is too near the threshold to tell on which side of it the gap turns.
+    """
+
+    found: TestMask
+    place: Gaps
+    value: Gaps
+    doubtful: TestMask
+
+
+class GapCurve(NamedTuple):
+    """The quartic k + a x + b x^2 + c x^3 + d x^4 that follows a gap through one step."""
+
+    k: Gaps
+    a: Gaps
+    b: Gaps
+    c: Gaps
+    d: Gaps
+
+    @classmethod
+    def through(cls, gaps: Sequence[Gaps]) -> Self:
+        """Return the curve through the gaps at the five `quartic.NODES`."""
+        return cls(gaps[0], *quartic.coefficients(gaps))
+
+    def derivatives(self, x: _Place) -> tuple[Gaps, Gaps, Gaps]:
+        """Return the value at `x`, and the first and second derivatives in `x`."""
+        k, a, b, c, d = self
+        return (
+            k + x * (a + x * (b + x * (c + x * d))),
+            a + x * (2 * b + x * (3 * c + x * 4 * d)),
+            2 * b + x * (6 * c + x * 12 * d),
+        )
+
+    def parts(self, start: _Place, length: _Place) -> "GapCurve":
+        """Return the curves over parts of the step, each as a function of the share of its part."""
+        value, rate, curvature = self.derivatives(start)
+        cubic = self.c + 4 * start * self.d
+        return GapCurve(
+            value, rate * length, curvature * length**2 / 2, cubic * length**3, self.d * length**4
+        )
+
+    def turn(self, clearance: Callable[[Gaps], Gaps], wanted: Bool[Array, "..."]) -> Turn:
+        """Return where the curve turns, if its derivative has opposite signs at 0 and 1.
+
+        A secant step and a Newton step find the zero of the derivative. They are skipped, for
+        speed, when no curve turns.
+
+        Args:
+            clearance: Given a value of the curve, how far the true gap is at least from its
+                threshold, once the curve's own error is allowed for.
+            wanted: Which curves to search.
+        """
+        first_rate, last_rate = self.a, self.derivatives(1.0)[1]
+        turns = wanted & (first_rate * last_rate < 0)
+
+        def locate() -> tuple[Gaps, Gaps, TestMask]:
+            x = first_rate / jnp.where(turns, first_rate - last_rate, 1)
+            _, rate, curvature = self.derivatives(x)
+            x = _clip(x - jnp.where(turns & (curvature != 0), rate / curvature, 0), 0, 1)
+            value, rate, curvature = self.derivatives(x)
+            # Newton's method has left about rate^2 / (2 curvature) of the way to the extreme.
+            return x, value, turns & (rate**2 > clearance(value) * abs(curvature))
+
+        return Turn(turns, *lax.cond(turns.any(), locate, lambda: (self.k, self.k, turns)))
+
+
+class Upcrossing(NamedTuple):
+    """Whether a gap rises past zero within a step, and the part of the step over which it rises.
 
     Attributes:
         doubtful: Whether the gap turns too near zero to tell on which side, from so long a step.
+        low, high: The places between which it rises.
     """
 
-    found: Sides
-    doubtful: Sides
+    found: TestMask
+    doubtful: TestMask
     low: Gaps
     high: Gaps
-    coefficients: list[Gaps]
+    curve: GapCurve
 
     @classmethod
-    def of(
+    def search(
         cls,
         gaps: Sequence[Gaps],
-        side: Sides,
+        true_at_start: TestMask,
         strict: np.ndarray,
-        smooth: Bool[Array, "*any"],
-        noise: Gaps,
+        smooth: Bool[Array, "..."],
+        rounding: Gaps,
     ) -> Self:
-        """`side` is whether each test counts as true at the start, which rounding may blur.
+        """Search a step that is short enough for each gap to turn at most once.
 
-        `noise` is the rounding error of the gaps.
+        Args:
+            gaps: The gaps at the five `quartic.NODES`.
+            true_at_start: Whether each test counts as true at the start, which rounding may blur.
+            strict: Whether each test is false at a gap of exactly 0, as a column.
+            smooth: Whether the step is too long to hold a jump. If not, only its ends count.
+            rounding: The rounding error of the gaps.
         """
-        coefficients, first, last = [gaps[0], *quartic.powers(gaps)], gaps[0], gaps[-1]
-        start, end = coefficients[1], _at(coefficients, 1.0)[1]
-        turns = smooth & (start * end < 0)
-
-        def turn() -> tuple[Gaps, Gaps, Sides]:
-            x = start / jnp.where(turns, start - end, 1)
-            _, slope, bend = _at(coefficients, x)
-            x = _clip(x - jnp.where(turns & (bend != 0), slope / bend, 0), 0, 1)
-            extreme, slope, bend = _at(coefficients, x)
-            # The quartic's own error, and what Newton's method has left of the way to the turn.
-            spare = abs(extreme) + noise - abs(coefficients[4]) / 64
-            return x, extreme, turns & (slope**2 > spare * abs(bend))
-
-        x, extreme, doubtful = lax.cond(turns.any(), turn, lambda: (first, first, turns))
-        peak, trough = (
-            turns & (start > 0) & (extreme > last),
-            turns & (start < 0) & (extreme < first),
-        )
-        bottom, top = jnp.where(trough, extreme, first), jnp.where(peak, extreme, last)
-        was_false = ~side | (trough & ~is_true(extreme, strict))
+        curve, first, last = GapCurve.through(gaps), gaps[0], gaps[-1]
+        # The curve's error is taken as twice `quartic.error_estimate`.
+        turn = curve.turn(lambda value: abs(value) + rounding - abs(curve.d) / 64, smooth)
+        peak = turn.found & (curve.a > 0) & (turn.value > last)
+        trough = turn.found & (curve.a < 0) & (turn.value < first)
+        bottom, top = jnp.where(trough, turn.value, first), jnp.where(peak, turn.value, last)
+        was_false = ~true_at_start | (trough & ~is_true(turn.value, strict))
         found = was_false & is_true(top, strict) & (top > bottom)
-        return cls(found, doubtful, jnp.where(trough, x, 0), jnp.where(peak, x, 1), coefficients)
+        low, high = jnp.where(trough, turn.place, 0), jnp.where(peak, turn.place, 1)
+        return cls(found, turn.doubtful, low, high, curve)
 
     def root(self) -> Gaps:
-        """As a share of the step. Each iteration solves a parabola, so a near miss is no harder."""
+        """Return the place at which the curve rises past zero, or infinity if it does not.
+
+        Each of three iterations solves the parabola that fits the curve there, so that a root near
+        a turning point is no harder than any other.
+        """
         x = (self.low + self.high) / 2
         for _ in range(3):
-            value, slope, bend = _at(self.coefficients, x)
-            square = slope**2 - 2 * value * bend
-            divisor = slope + jnp.sqrt(jnp.where(square > 0, square, 0))
-            x = _clip(
-                x - 2 * value / jnp.where(divisor > 0, divisor, abs(value)), self.low, self.high
-            )
+            value, rate, curvature = self.curve.derivatives(x)
+            discriminant = rate**2 - 2 * value * curvature
+            divisor = rate + jnp.sqrt(jnp.where(discriminant > 0, discriminant, 0))
+            change = 2 * value / jnp.where(divisor > 0, divisor, abs(value))
+            x = _clip(x - change, self.low, self.high)
         return jnp.where(self.found, x, jnp.inf)
 
-    def slope(self, x: Gaps | PerRun) -> Gaps:
-        return _at(self.coefficients, x)[1]
+    def grazes(self, x: _Place, size: Gaps) -> TestMask:
+        """Return whether a gap that crosses at `x` will only just pass zero, beside its `size`.
 
-    def grazes(self, x: Gaps | PerRun, size: Gaps) -> Sides:
-        """Whether it will only just pass zero, so that a small error moves the crossing far."""
-        _, slope, bend = _at(self.coefficients, x)
-        return slope**2 < -2 * _GRAZING * bend * size
+        A small error in such a gap moves its crossing far.
+        """
+        _, rate, curvature = self.curve.derivatives(x)
+        return rate**2 < -2 * _GRAZING * curvature * size
+
+
+def bisect(
+    has_crossed: Callable[[Time], Bool[Array, "*runs"]],
+    low: Time,
+    high: Time,
+    halvings: Count | int,
+) -> tuple[Time, Time]:
+    """Halve a bracket so many times, keeping `has_crossed` false at `low` and true at `high`."""
+
+    def halve(_: Count, bracket: tuple[Time, Time]) -> tuple[Time, Time]:
+        low, high = bracket
+        middle = (low + high) / 2
+        crossed = has_crossed(middle)
+        return jnp.where(crossed, low, middle), jnp.where(crossed, middle, high)
+
+    return lax.fori_loop(0, halvings, halve, (low, high))
 
 
 def _clip(x: Gaps, low: Gaps | float, high: Gaps | float) -> Gaps:
-    """NaN becomes `low`. Keeping it, as `jnp.clip` does, takes several times the instructions."""
+    """Clip `x`, with NaN as `low`. `jnp.clip` keeps NaN, in several times the instructions."""
     x = jnp.where(x > low, x, low)
     return jnp.where(x < high, x, high)
-
-
-def _at(coefficients: Sequence[Gaps], x: Gaps | PerRun | float) -> tuple[Gaps, Gaps, Gaps]:
-    """The value and its first two derivatives."""
-    k, a, b, c, d = coefficients
-    return (
-        k + x * (a + x * (b + x * (c + x * d))),
-        a + x * (2 * b + x * (3 * c + x * 4 * d)),
-        2 * b + x * (6 * c + x * 12 * d),
-    )

@@ -1,205 +1,241 @@
-"""Looking through a step's solution for the first event of each run."""
+"""Searching the dense output of one step for the first event of each run.
+
+An event is due at a listed time, or when its condition turns true. A condition is made of *tests*,
+and a test turns true when its *gap*, the difference of its sides, rises past zero. The
+`EventSolver` calls `search_step` after every step, which is cheap, and `StepSearch.first_event`
+only if that finds something. Arrays have a row for each test, and the runs on their last axis.
+"""
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.timetable import has_moved
 from epijax.numerics import quartic
 from epijax.numerics.linalg import any_row, over_rows, row_sum
-from epijax.numerics.moments import end_of_moment, rounding, tangent
+from epijax.numerics.moments import end_of_moment, relative_rounding, tangent_only
 from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
 from epijax.solve.jumps import jump_triggers
-from epijax.solve.jumps.crossing import Gaps, Rise, Sides, is_true
-from epijax.solve.jumps.events import Events, EventTimes, Log
-from epijax.solve.recording.summaries import Moment
-from epijax.solve.stepping.controller import instant_at
+from epijax.solve.jumps.crossing import Gaps, TestMask, Upcrossing, is_true
+from epijax.solve.jumps.events import Events, EventState, EventTimes
+from epijax.solve.recording.summaries import Snapshot
 from epijax.solve.stepping.interpolation import Interpolation
 
-# Crossings within this share of a step are one moment. Those that read no compartment are exact.
+# Crossings within this share of a step count as simultaneous. Those of tests that read no
+# compartment are free of the solver's error, and take the second, smaller share.
 _TOGETHER, _TOGETHER_IN_TIME = 1e-7, 1e-10
+_JUMP = 1e-9  # A gap has jumped at a schedule's edge if it changes by this share of its sides.
+_FINEST = 1e-6  # The share of the span below which a step is not shortened for a gap's sake.
 
 
-class Stop(NamedTuple):
-    """The moment at which each run stops for its events.
+class FirstEvent(NamedTuple):
+    """When each run's first event within a step is due, and how the tests stand then.
 
     Attributes:
+        t: The time, with its derivative. It is the step's start for a run that has no event.
         crossing: The tests that turn true then.
-        poised: The tests that are on their very threshold then.
-        slope: The rise of each gap over a whole step, at its rate then.
-        delays: For each event, the delay of its condition (see `cascade.py`), if differentiated.
+        on_threshold: The tests whose gap is zero then, within the error of the time.
+        gap_rate: The derivative of each gap then, in the share of the step.
+        delays: For each event, zero with the derivative of its own crossing less that of `t`; or
+            None if the events need no delays. See `cascade.py`.
     """
 
     t: PerRun
-    crossing: Sides
-    poised: Sides
-    slope: Gaps
+    crossing: TestMask
+    on_threshold: TestMask
+    gap_rate: Gaps
     delays: EventTimes | None
 
 
-class Look(NamedTuple):
-    """What a stretch of solution holds, were no event to fire in it.
+class StepSearch(NamedTuple):
+    """What the solution from `t0` to `t1` shows, on the assumption that no event fires in it.
 
     Attributes:
-        planned: When something is due that needs no finding, or infinity.
-        rough: Whether it is too long for its gaps to be trusted.
-        error: The error of the gaps over its tolerance, if they read the time. The compartments
-            may then allow steps that are far too long for them.
-        sudden: The tests that turn true by a jump of their gap, if any gap can jump.
-        side: The truth of each test at its end.
+        upcrossing: Where each test of an event that may yet fire turns true.
+        known_time: When something is due that needs no root to be found, or infinity. That is a
+            listed time, a condition that is already true, or one that a schedule's jump makes so.
+        too_long: Whether the step is too long for its gaps to be trusted.
+        gap_error: The error of the gaps over its tolerance, if they read the time, and otherwise
+            None. The compartments may allow steps that are far too long for such gaps.
+        jumping: The tests that turn true by a jump of their gap, or None if no gap can jump.
+        truth: The truth of each test at `t1`.
     """
 
-    rise: Rise
-    planned: PerRun
-    rough: Mask
-    error: PerRun | None
-    sudden: Sides | None
-    side: Sides
-    start: Time
-    end: Scalar
-
-    @classmethod
-    def at(
-        cls,
-        events: Events,
-        log: Log,
-        first: Moment,
-        last: tuple[Scalar, State],
-        solution: Interpolation,
-        ahead: Block,
-    ) -> Self:
-        """`ahead` is the block with the schedules as they are just after the stretch."""
-        (t1, y1), (block, t0, y0) = last, first
-        inside = [(t0 + x * (t1 - t0), solution.at(x)) for x in quartic.NODES[1:-1]]
-        moments = [(t0, y0), *inside, (t1, y1)]
-        gaps = lax.stop_gradient([events.gaps(block, *moment) for moment in moments])
-        size = lax.stop_gradient(events.sizes(block, t0, y0))
-        strict, watched, noise = events.strict, events.watched(log), rounding(size) * size
-        next_time = over_rows(jnp.minimum, events.next_times(log))
-        planned = jnp.where(next_time < t0, t0 + tangent(next_time - t0), next_time)
-        planned = jnp.where(next_time <= t1, planned, jnp.inf)
-        planned = jnp.where(any_row(events.turned_true(log)), t0, planned)
-        t0, h = lax.stop_gradient((t0, t1 - t0))
-        smooth = h > 2 * instant_at(t1, events.stop)
-        rise = Rise.of(gaps, log.side, strict, smooth, noise)
-        rise = rise._replace(found=rise.found & watched)
-        # A test that has just turned true stays so, though rounding may have left it short.
-        lingers = (gaps[0] <= noise) & (gaps[-1] >= jnp.minimum(gaps[0], 0) - noise)
-        side = log.side & (is_true(gaps[-1], strict) | lingers)
-
-        equations = block.equations
-        reads = equations.reads(events.compared, field=False)
-        times = [time for action in events.actions for time in action.moving_times]
-        if not (reads | equations.reads(times, field=False)).isdisjoint(ahead.schedules):
-            after, y1 = lax.stop_gradient((ahead.holding(log.held), y1))
-            beyond = lax.stop_gradient(events.gaps(after, t1, y1))
-            jumps = abs(beyond - gaps[-1]) > 1e-9 * size
-            at_edge = any_row(watched & jumps & ~side & is_true(beyond, strict))
-            for own, moving in zip(log.progress, events.moving_times(after, y1), strict=True):
-                if own is not None and moving is not None:
-                    at_edge |= has_moved(own, moving) & (log.failure == 0)
-            planned = jnp.where(at_edge & jnp.isinf(planned), t1, planned)
-            side &= ~jumps | is_true(beyond, strict)
-
-        tolerance = 1e-3 * (abs(gaps[0]) + abs(gaps[-1]) + 1e-9 * size)
-        roughness, long = quartic.roughness(gaps), smooth & (h > 1e-6 * events.stop)
-        bent = roughness > tolerance
-        rough = any_row(watched & (bent | rise.doubtful) & (long | (rise.found & smooth)))
-        error = None
-        if events.read_time(block):
-            ratios = jnp.nan_to_num(roughness / tolerance, posinf=0)
-            error = over_rows(jnp.maximum, jnp.where(watched & long, ratios, 0))
-        sudden = rise.found & bent & ~smooth if jump_triggers.can_jump(events, block) else None
-        return cls(rise, planned, rough, error, sudden, side, t0, t1)
+    upcrossing: Upcrossing
+    known_time: PerRun
+    too_long: Mask
+    gap_error: PerRun | None
+    jumping: TestMask | None
+    truth: TestMask
+    t0: Time
+    t1: Scalar
 
     @property
     def found(self) -> Mask:
-        return any_row(self.rise.found) | jnp.isfinite(self.planned)
+        """The runs in which a test turns true, or something is due at a known time."""
+        return any_row(self.upcrossing.found) | jnp.isfinite(self.known_time)
 
-    def crossings(self) -> Gaps:
-        """About when each test turns true, or infinity."""
-        return self.start + self.rise.root() * (self.end - self.start)
+    def crossing_times(self) -> Gaps:
+        """Return about when each test turns true, or infinity."""
+        return self.t0 + self.upcrossing.root() * (self.t1 - self.t0)
 
-    def stop(
+    def first_event(
         self,
         events: Events,
-        log: Log,
+        state: EventState,
         block: Block,
         solution: Callable[[Time], State],
-        whole: Block,
-    ) -> Stop:
-        """Each run's first stop. `block` has this step's pieces of the schedules in `whole`."""
-        t0, h, times = self.start, self.end - self.start, self.crossings()
-        together = np.where(events.read_state(block), _TOGETHER, _TOGETHER_IN_TIME).astype(h.dtype)
-        if events.have_times:  # A crossing gives way to a listed time.
-            times = jnp.where(times + together * h < self.planned, times, jnp.inf)
-        if self.sudden is not None:
-            times = jump_triggers.with_exact_jumps(events, block, solution, self, times)
-        first = reduce(jnp.minimum, times, lax.stop_gradient(self.planned))
-        first = jnp.where(self.found, first, t0)
-        rising = self.rise.found & (times <= first)
-        slope = self.rise.slope((first - t0) / h)
-        if self.sudden is not None:
-            rising |= self.sudden & (times <= end_of_moment(first))
-            slope = jnp.where(self.sudden, 0, slope)
+        whole_block: Block,
+    ) -> FirstEvent:
+        """Return the exact time of each run's first event, and its derivative.
 
-        def beyond(gaps: Gaps, tests: Sides) -> PerRun:
-            """How long ago these tests crossed, on average, as a share of the step."""
-            steep = tests & (slope > 0)
-            shares = jnp.where(steep, gaps / jnp.where(steep, slope, 1), 0)
-            return row_sum(shares) / jnp.maximum(row_sum(steep.astype(h.dtype)), 1)
+        Args:
+            block: The block with the pieces of its schedules that are in force during this step.
+            solution: The state at any time within the step.
+            whole_block: The block with its whole schedules.
+        """
+        t0, t1, h, times = self.t0, self.t1, self.t1 - self.t0, self.crossing_times()
+        jumping, reads_state = self.jumping, events.tests_read_state(block)
+        together = np.where(reads_state, _TOGETHER, _TOGETHER_IN_TIME).astype(h.dtype)
+        if events.have_times:  # A crossing gives way to a listed time.
+            times = jnp.where(times + together * h < self.known_time, times, jnp.inf)
+        if jumping is not None:
+            exact = jump_triggers.jump_times(events, block, solution, t0, t1, jumping)
+            times = jnp.where(jumping, exact, times)
+        estimate = reduce(jnp.minimum, times, lax.stop_gradient(self.known_time))
+        estimate = jnp.where(self.found, estimate, t0)
+        crossing = self.upcrossing.found & (times <= estimate)
+        _, rate, _ = self.upcrossing.curve.derivatives((estimate - t0) / h)
+        if jumping is not None:
+            crossing |= jumping & (times <= end_of_moment(estimate))
+            rate = jnp.where(jumping, 0, rate)
+
+        def overshoot(gaps: Gaps, tests: TestMask) -> PerRun:
+            """Return how long ago these tests crossed, on average, as a share of the step."""
+            rising = tests & (rate > 0)
+            shares = jnp.where(rising, gaps / jnp.where(rising, rate, 1), 0)
+            return row_sum(shares) / jnp.maximum(row_sum(rising.astype(h.dtype)), 1)
 
         # One step of Newton's method on the gap itself mends the quartic, and has the derivative.
-        t = first - h * beyond(events.gaps(block, first, solution(first)), rising)
-        if self.sudden is not None and events.differentiated:
-            jumping = any_row(rising & self.sudden) & ~any_row(rising & (slope > 0))
-            t += jnp.where(jumping, jump_triggers.switch_delay(events, block, solution, self), 0)
-        t = jnp.where(self.found & ~any_row(rising), jnp.where(self.found, self.planned, t0), t)
+        t = estimate - h * overshoot(events.gaps(block, estimate, solution(estimate)), crossing)
+        if jumping is not None and events.differentiated:
+            by_jump = any_row(crossing & jumping) & ~any_row(crossing & (rate > 0))
+            t += jnp.where(by_jump, jump_triggers.switch_delay(events, block, solution, t0, t1), 0)
+        at_known_time = self.found & ~any_row(crossing)
+        t = jnp.where(at_known_time, jnp.where(self.found, self.known_time, t0), t)
         if events.differentiated:
-            at_edge = (t == self.end) & ~any_row(rising) & (events.next_times(log) > t).all(axis=0)
-            t += jnp.where(at_edge, jump_triggers.edge_delay(events, whole, self.end), 0)
-        near = jnp.clip(t, jnp.maximum(t0, first - h / 20), jnp.minimum(self.end, first + h / 20))
-        t += lax.stop_gradient(jnp.where(near - t0 < rounding(h) * h, t0, near) - t)
+            at_edge = (t == t1) & ~any_row(crossing) & (events.next_times(state) > t).all(axis=0)
+            t += jnp.where(at_edge, jump_triggers.edge_delay(events, whole_block, t1), 0)
+        # The value of the time stays within the step and near the estimate, whatever Newton says.
+        near = jnp.clip(t, jnp.maximum(t0, estimate - h / 20), jnp.minimum(t1, estimate + h / 20))
+        t += lax.stop_gradient(jnp.where(near - t0 < relative_rounding(h) * h, t0, near) - t)
 
-        moment = block, t, solution(t)
-        gaps, size = events.gaps(*moment), lax.stop_gradient(events.sizes(*moment))
-        left_over = jnp.minimum(abs(lax.stop_gradient(beyond(gaps, rising))), 1e-4)
-        reach = (together + 2 * left_over) * abs(slope) + rounding(size) * size
+        at_event = Snapshot(block, t, solution(t))
+        gaps, size = events.gaps(*at_event), lax.stop_gradient(events.sizes(*at_event))
+        time_error = jnp.minimum(abs(lax.stop_gradient(overshoot(gaps, crossing))), 1e-4)
+        gap_error = (together + 2 * time_error) * abs(rate) + relative_rounding(size) * size
         # As a division, which XLA computes once and not again for each use.
-        poised = abs(gaps) / jnp.where(slope != 0, reach, 0) < 1
+        on_threshold = abs(gaps) / jnp.where(rate != 0, gap_error, 0) < 1
         delays = None
         if events.have_delays:
-            own = [
-                _among(rows, rising | (poised & self.rise.found))
-                for _, rows in events.tests_by_action()
-            ]
-            delays = jnp.stack([-h * tangent(beyond(gaps, tests)) for tests in own])
-        return Stop(t, rising, poised, slope, delays)
+            crossing_now = crossing | (on_threshold & self.upcrossing.found)
+            by_event = [_only_rows(rows, crossing_now) for _, rows in events.rows_of_tests()]
+            delays = jnp.stack([-h * tangent_only(overshoot(gaps, tests)) for tests in by_event])
+        return FirstEvent(t, crossing, on_threshold, rate, delays)
 
-    def log_at(self, stop: Stop, events: Events, log: Log, before: Block, after: Moment) -> Log:
-        """The log at the stop, where the schedules may jump from those `before` it."""
-        at = lax.stop_gradient(after)
-        gaps, size, poised, rising = events.gaps(*at), events.sizes(*at), stop.poised, stop.crossing
-        if not before.equations.reads(events.compared, field=False).isdisjoint(
-            before.schedules.keys() - log.held.keys()
-        ):
-            steady = ~(abs(gaps - events.gaps(lax.stop_gradient(before), *at[1:])) > 1e-9 * size)
-            poised, rising = poised & steady, rising & steady
+    def state_at(
+        self, event: FirstEvent, events: Events, state: EventState, before: Block, after: Snapshot
+    ) -> EventState:
+        """Return the events' state at the time of the first event, just before anything fires.
+
+        Args:
+            state: The events' state at the start of the step.
+            before: The block during the step.
+            after: The solution at the event, with the schedules as they are just after that time.
+        """
+        after = lax.stop_gradient(after)
+        gaps, size = events.gaps(*after), events.sizes(*after)
+        on_threshold, crossing = event.on_threshold, event.crossing
+        scheduled = before.schedules.keys() - state.assigned.keys()
+        if not before.equations.reads(events.compared, field=False).isdisjoint(scheduled):
+            gaps_before = events.gaps(lax.stop_gradient(before), after.t, after.y)
+            steady = ~(abs(gaps - gaps_before) > _JUMP * size)
+            on_threshold, crossing = on_threshold & steady, crossing & steady
         # A test on its very threshold is on the side that it is heading for.
-        side = rising | jnp.where(poised, stop.slope > 0, is_true(gaps, events.strict))
-        share = (at.t - self.start) / (self.end - self.start)
-        grazing = rising & (stop.slope > 0) & self.rise.grazes(share, size)
-        just_before = side & log.side & ~rising & ~(poised & self.rise.found)
-        log = log._replace(grazed=log.grazed | any_row(grazing))
-        return events.seeing(events.seeing(log, just_before), side)
+        truth = crossing | jnp.where(on_threshold, event.gap_rate > 0, is_true(gaps, events.strict))
+        share = (after.t - self.t0) / (self.t1 - self.t0)
+        grazing = crossing & (event.gap_rate > 0) & self.upcrossing.grazes(share, size)
+        # Seeing the tests just before the event too arms a condition that was false only then.
+        just_before = truth & state.truth & ~crossing & ~(on_threshold & self.upcrossing.found)
+        state = state._replace(grazed=state.grazed | any_row(grazing))
+        return events.with_truth(events.with_truth(state, just_before), truth)
 
 
-def _among(rows: slice, tests: Sides) -> Sides:
-    """The `tests` that lie in these rows."""
+def search_step(
+    events: Events,
+    state: EventState,
+    first: Snapshot,
+    t1: Scalar,
+    y1: State,
+    solution: Interpolation,
+    next_block: Block,
+) -> StepSearch:
+    """Search the solution from `first` to the time `t1` and state `y1` for events that are due.
+
+    Args:
+        state: The events' state at `first`.
+        next_block: The block with the schedules as they are just after `t1`.
+    """
+    block, t0, y0 = first
+    inside = [(t0 + x * (t1 - t0), solution.at_share(x)) for x in quartic.NODES[1:-1]]
+    gaps = lax.stop_gradient([events.gaps(block, t, y) for t, y in [(t0, y0), *inside, (t1, y1)]])
+    size = lax.stop_gradient(events.sizes(block, t0, y0))
+    strict, live, rounding = events.strict, events.live_tests(state), relative_rounding(size) * size
+
+    listed = over_rows(jnp.minimum, events.next_times(state))
+    known_time = jnp.where(listed < t0, t0 + tangent_only(listed - t0), listed)
+    known_time = jnp.where(listed <= t1, known_time, jnp.inf)
+    known_time = jnp.where(any_row(events.turned_true(state)), t0, known_time)
+
+    t0, h = lax.stop_gradient((t0, t1 - t0))
+    smooth = h > 2 * events.span.instant(t1)  # A shorter step may have a jump within it.
+    upcrossing = Upcrossing.search(gaps, state.truth, strict, smooth, rounding)
+    upcrossing = upcrossing._replace(found=upcrossing.found & live)
+    # A test that has just turned true stays so, though rounding may have left it short.
+    lingers = (gaps[0] <= rounding) & (gaps[-1] >= jnp.minimum(gaps[0], 0) - rounding)
+    truth = state.truth & (is_true(gaps[-1], strict) | lingers)
+
+    if not block.equations.reads(events.triggers, field=False).isdisjoint(next_block.schedules):
+        # A schedule that jumps at t1 may turn a test true or false, or move an event's time.
+        after, y1 = lax.stop_gradient((next_block.holding(state.assigned), y1))
+        gaps_after = lax.stop_gradient(events.gaps(after, t1, y1))
+        jumps = abs(gaps_after - gaps[-1]) > _JUMP * size
+        due_at_edge = any_row(live & jumps & ~truth & is_true(gaps_after, strict))
+        for position, moving in zip(state.positions, events.moving_times(after, y1), strict=True):
+            if position is not None and moving is not None:
+                due_at_edge |= position.differs_from(moving) & (state.failure == 0)
+        known_time = jnp.where(due_at_edge & jnp.isinf(known_time), t1, known_time)
+        truth &= ~jumps | is_true(gaps_after, strict)
+
+    tolerance = 1e-3 * (abs(gaps[0]) + abs(gaps[-1]) + 1e-9 * size)
+    error, can_shorten = quartic.error_estimate(gaps), smooth & (h > _FINEST * events.span.length)
+    inaccurate = error > tolerance
+    untrusted = live & (inaccurate | upcrossing.doubtful)
+    too_long = any_row(untrusted & (can_shorten | (upcrossing.found & smooth)))
+    gap_error = jumping = None
+    if events.read_time(block):
+        ratios = jnp.nan_to_num(error / tolerance, posinf=0)
+        gap_error = over_rows(jnp.maximum, jnp.where(live & can_shorten, ratios, 0))
+    if jump_triggers.can_jump(events, block):
+        jumping = upcrossing.found & inaccurate & ~smooth
+    return StepSearch(upcrossing, known_time, too_long, gap_error, jumping, truth, t0, t1)
+
+
+def _only_rows(rows: slice, tests: TestMask) -> TestMask:
+    """Return the mask `tests`, made false outside these rows."""
     positions = jnp.arange(len(tests))[:, None]
     return tests & (positions >= rows.start) & (positions < rows.stop)

@@ -1,109 +1,105 @@
-"""The solver that fires events, each run's at its own time."""
+"""The wrapper that fires events, each run's at its own time.
+
+The runs of a *block* are solved side by side and share each step. That step is first taken as if
+there were no events, and its dense output is searched (`event_search.py`). A run that has an event
+within it fires all that is due then (`cascade.py`), and goes on from there (`event_step.py`).
+"""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Self
 
 import diffrax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.request import Summaries
-from epijax.numerics.linalg import any_row, select_runs
-from epijax.numerics.moments import end_of_moment, tangent
-from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
+from epijax.numerics.shapes import Codes, Mask, Scalar, State, Time
 from epijax.solve.jumps.cascade import Cascade, Fired
-from epijax.solve.jumps.event_search import Look
-from epijax.solve.jumps.events import Events, Log
-from epijax.solve.jumps.piecewise import Pieces, StateRows
-from epijax.solve.recording import summaries
-from epijax.solve.recording.recorder import Recorder, Recording
-from epijax.solve.recording.summaries import Moment
-from epijax.solve.stepping.controller import instant_at, shortest_step
-from epijax.solve.stepping.interpolation import Interpolation
-from epijax.solve.stepping.stepper import Dense, Error, Jumped, Step
-from epijax.solve.stepping.wrapper import Wrapper
-
-_MEMORY_INSTANTS = 1000  # With memory, a step is cut to end within so many instants of an event.
-_RESIDUE = 1e-7  # Of a compartment at the start of the step.
-
-
-class Firing(NamedTuple):
-    """The state of `EventSolver` after a step.
-
-    Attributes:
-        room: How long the step should have been for each run, or infinity.
-        emptied: The compartments that an event has just emptied.
-        error: The `Look.error` of the step.
-    """
-
-    inner: Recording
-    log: Log
-    room: PerRun
-    emptied: Bool[Array, "rows runs"]
-    error: PerRun | None
-
-    @property
-    def tally(self) -> Summaries:
-        return self.inner.tally
-
-    @property
-    def roughness(self) -> PerRun | None:
-        return self.inner.roughness
+from epijax.solve.jumps.event_interpolation import EventInterpolation
+from epijax.solve.jumps.event_step import EventSolverState, TrialStep, with_effect_of_delays
+from epijax.solve.jumps.events import Events, EventState
+from epijax.solve.recording.recorder import Recorder
+from epijax.solve.recording.summaries import Snapshot
+from epijax.solve.stepping.stepper import (
+    DenseInfo,
+    ImpulseStepper,
+    Jumped,
+    LocalError,
+    Step,
+    StepError,
+)
+from epijax.solve.stepping.wrapper import OK, Wrapper
 
 
 class EventSolver(Wrapper):
     """After the shared step, a run that had an event within it takes a second, from there on.
 
-    Its time is found on the first step's solution, and is differentiable, so gradients pass through
-    it. A step with two events of one run in it is refused. With memory a run cannot step alone, so
-    the shared step is cut to end at the event.
+    The event's time is found on the first step's solution, and is differentiable, so gradients pass
+    through it. A step in which one run has events at two times is rejected. Under Caputo memory a
+    run cannot step alone, so the shared step is cut to end at the event.
 
     Attributes:
-        start: The block after the events at t = 0.
+        at_start: The block after the events at the start of the solve have fired.
     """
 
     solver: Recorder
     events: Events
-    start: Fired
+    at_start: Fired
 
     @classmethod
-    def begin(cls, recorder: Recorder, block: Block, stop: Scalar, *, memory: bool) -> Self:
-        """The solver for a block, with the events at t = 0 fired."""
-        now = block.during(jnp.zeros_like(stop))
-        start = Moment(now.holding({}), jnp.zeros_like(stop), block.initial)
-        has_switches = recorder.thrown(start, start) is not None
-        events = Events(block.timetables, stop, recorder.request, memory, has_switches)
-        log = events.first_log(block)
-        zero = jnp.zeros_like(log.last)
-        delays = jnp.zeros_like(log.firings.time) if events.differentiated else None
-        cascade = Cascade(events, now, now, zero, zero, zero == 0)
-        return cls(recorder, events, cascade.fire(log, block.initial, delays, zero[0]))
+    def starting(cls, recorder: Recorder, block: Block, carried: EventState | None) -> Self:
+        """Return the solver for a block, with whatever is due at the start of the span fired.
+
+        Args:
+            carried: The events' state at the end of an earlier solve, or None if there was none.
+        """
+        span = recorder.span
+        now = block.during(span.start)
+        start = Snapshot(now.holding({}), span.start, block.initial)
+        events = Events(
+            block.timetables,
+            span,
+            recorder.request,
+            caputo=isinstance(recorder.solver, ImpulseStepper),
+            has_switches=recorder.flipped_switches(start, start) is not None,
+        )
+        state = events.first_state(block) if carried is None else carried
+        delays = jnp.zeros_like(state.firings.time) if events.differentiated else None
+        t, (_, until) = jnp.full(block.width, span.start), span.first_moment(block.width)
+        cascade = Cascade(events, now, now, t, until, runs=jnp.ones(block.width, bool))
+        at_start = cascade.fire(state, block.initial, delays, instant=jnp.zeros_like(span.stop))
+        return cls(recorder, events, at_start)
 
     @property
     def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
-        plain = self.solver.interpolation_cls
+        inner = self.solver.interpolation_cls
 
-        def pieces(
-            t0: Scalar, t1: Scalar, first: Dense, second: Dense, start: Time, **rest: PyTree
-        ) -> Pieces:
-            return Pieces(
-                t0, t1, plain(t0=t0, t1=t1, **first), plain(t0=start, t1=t1, **second), **rest
-            )
+        def in_two_parts(
+            t0: Scalar,
+            t1: Scalar,
+            first: DenseInfo,
+            second: DenseInfo,
+            restart: Time,
+            **event: PyTree,
+        ) -> EventInterpolation:
+            before, after = inner(t0=t0, t1=t1, **first), inner(t0=restart, t1=t1, **second)
+            return EventInterpolation(t0, t1, before, after, **event)
 
-        return pieces
+        return in_two_parts
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Firing:
-        log, zero = self.start.log, jnp.zeros_like(y0[0])
-        inner = self.solver.init(terms, t0, t1, y0, args.holding(log.held))
-        return Firing(
-            inner=self._with_delays(inner, self.start),
-            log=log,
-            room=zero + jnp.inf,
+    def init(
+        self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
+    ) -> EventSolverState:
+        state, zero = self.at_start.state, jnp.zeros_like(y0[0])
+        inner = self.solver.init(terms, t0, t1, y0, args.holding(state.assigned))
+        return EventSolverState(
+            inner=with_effect_of_delays(self.solver, inner, self.at_start),
+            events=state,
+            step_limit=zero + jnp.inf,
             emptied=jnp.zeros(y0.shape, bool),
-            error=zero if self.events.read_time(args) else None,
+            gap_error=zero if self.events.read_time(args) else None,
         )
 
     def step(
@@ -113,148 +109,48 @@ class EventSolver(Wrapper):
         t1: Scalar,
         y0: State,
         args: Block,
-        solver_state: Firing,
+        solver_state: EventSolverState,
         made_jump: Jumped,
-    ) -> Step[Firing]:
-        recorder, events, log = self.solver, self.events, solver_state.log
-        y0, before = recorder.over_edge(
-            args.holding(log.held), t0, y0, solver_state.inner, made_jump
+    ) -> Step[LocalError, EventSolverState]:
+        """Take the shared step, fire each run's first events within it, and finish those runs."""
+        trial = TrialStep.take(
+            self.solver, self.events, terms, t0, t1, y0, args, solver_state, made_jump
         )
-        now, ahead, never = args.during(t0), args.during(t1), jnp.full_like(y0[0], jnp.inf)
-        first = Moment(now.holding(log.held), t0, y0)
-        y1, error, dense, inner, result = recorder.step(
-            terms, t0, t1, y0, first.block, before, made_jump
-        )
-        solution = self._solution(t0, t1, dense, len(y0))
-        look = Look.at(events, log, first, (t1, y1), solution, ahead)
-        room = jnp.where(look.rough, (t1 - t0) / 2, jnp.inf)
-        unemptied = jnp.zeros(y0.shape, bool)
-        quiet = Firing(inner, events.seeing(log, look.side), room, unemptied, look.error)
-        instant = instant_at(t1, events.stop) * (_MEMORY_INSTANTS if events.memory else 1)
-        runs, latest = look.found, t1 - shortest_step(t1, 0 * t1)
-        has_jumps = bool(args.edges(jumps_only=True))
-
-        def ends_step(t: PerRun) -> Mask:
-            """Whether `t` is the moment of `t1`, at which the schedules may jump."""
-            return end_of_moment(end_of_moment(t)) >= t1
-
-        def block_after(t: PerRun) -> Block:
-            return now.blended(ends_step(t), ahead) if has_jumps else now
-
-        def fire() -> tuple[PerRun, State, Fired]:
-            stop = look.stop(events, log, first.block, solution.evaluate, args)
-            t, delays, block, gained = stop.t, stop.delays, block_after(stop.t), None
-            y = solution.evaluate(t)
-            if events.memory:
-                y = y1 + tangent(y - solution.evaluate(lax.stop_gradient(t)))
-            elif (thrown := recorder.thrown(first, Moment(first.block, t1, y1))) is not None:
-                # The slope of a step over a switch means nothing, so delays carry the derivative.
-                assert delays is not None
-                delay = jnp.where(thrown.any(axis=0), tangent(t), 0)
-                t, delays = t - delay, delays + delay
-                last = Moment(first.block, t, solution.evaluate(t))
-                y, own = recorder.over_switches(terms, first, last, before.inner, before)
-                gained = own.tally.integral
-            seen = look.log_at(
-                stop, events, log, first.block, Moment(block.holding(log.held), t, y)
-            )
-            until = jnp.maximum(end_of_moment(t), jnp.where(ends_step(t), t1, 0))
-            fired = Cascade(events, now, block, t, until, runs).fire(seen, y, delays, instant)
-            if gained is not None:
-                more = tangent(gained - before.tally.integral)  # type: ignore[operator]
-                fired = fired._replace(integral=more + fired.integral)  # type: ignore[operator]
-            return t, y, fired
-
-        def skip() -> tuple[PerRun, State, Fired]:
-            return jnp.full_like(never, t1), y1, Fired.nothing(events, log, y1, before.tally)
-
         # In a branch of its own, so that XLA does not repeat it in every stage that follows.
-        t, y, fired = lax.cond(runs.any(), fire, skip)
-        later = now.holding(fired.log.held)
-        begin = t0 if events.memory else t - lax.stop_gradient(jnp.maximum(t - latest, 0))
-
-        def jump() -> tuple[State, Error, Firing, Dense]:
-            """A memory solver's state is not all by run, and is the same where nothing fired."""
-            own = recorder.jump(Moment(first.block, t1, y1), Moment(later, t1, y1), t, inner)
-            late = lax.stop_gradient(jnp.where(t1 - t > 2 * instant, t - t0 + instant, jnp.inf))
-            rest = select_runs(runs, (fired.log, jnp.minimum(room, late)), (quiet.log, room))
-            state = Firing(self._with_delays(own, fired), *rest, unemptied, look.error)
-            return y1, error, state, dense
-
-        def step_again() -> tuple[State, Error, Firing, Dense]:
-            # What rounding has left below zero of a compartment that emptied just then.
-            residue = (fired.y < 0) & (fired.y > -_RESIDUE * y0)
-            after = fired.y - lax.stop_gradient(jnp.where(residue, fired.y, 0))
-            last = Moment(first.block, t, y)
-            samples = summaries.sample(
-                recorder.request, first, last, lambda x: solution.evaluate(t0 + x * (t - t0))
-            )
-            tally = summaries.add_step(before.tally, samples, t0, t)
-            own = before._replace(
-                inner=recorder.solver.init(terms, begin, t1, after, later), tally=tally
-            )
-            own = self._with_delays(own, fired)
-            y2, more, second, own, _ = recorder.step(terms, begin, t1, after, later, own, False)
-            if inner.roughness is not None and own.roughness is not None:
-                own = own._replace(roughness=jnp.maximum(inner.roughness, own.roughness))
-            going_on = Moment(block_after(t).holding(fired.log.held), begin, after)
-            if has_jumps and (peaks := recorder.request.peaks):
-                # The new state never meets the schedules of before their edge.
-                tally = summaries.reaching(tally, going_on.block.measure(peaks, t, after), t)
-                tally = tally._replace(integral=own.tally.integral)
-                own = own._replace(tally=select_runs(ends_step(t), tally, own.tally))
-            rest = self._solution(begin, t1, second, len(y0))
-            again = Look.at(events, fired.log, going_on, (t1, y2), rest, ahead)
-            cut = lax.cond(
-                (runs & again.found).any(),
-                lambda: _between(t, again, instant, ends_step(t)) - t0,
-                lambda: never,
-            )
-            # A gap has a corner where a compartment empties, which may have misplaced its crossing.
-            cornered = any_row((y0 > 0) & (y1 < 0) & (abs(y) > _RESIDUE * y0))
-            cornered &= any_row(look.rise.found) & (t1 - t0 > 2 * instant)
-            cut = lax.stop_gradient(jnp.where(again.rough | cornered, (t1 - t0) / 2, cut))
-            # A test that turns true too soon for a cut has its event fired by the next step.
-            seen = events.seeing(
-                events.seeing(fired.log, again.side), again.side | again.rise.found
-            )
-            emptied = (after == 0) & (y != 0)
-            state = Firing(own, seen, jnp.minimum(room, cut), emptied, look.error)
-            return *select_runs(
-                runs, (y2, abs(error) + abs(more), state), (y1, error, quiet)
-            ), second
-
-        y1, error, state, second = lax.cond(
-            runs.any(), jump if events.memory else step_again, lambda: (y1, error, quiet, dense)
-        )
-        moment = lax.stop_gradient(jnp.where(runs, t if events.memory else begin, jnp.inf))
-        held = tuple(args.rows_of(own.held) for own in (log, state.log))
-        pieces = {"first": dense, "second": second, "start": begin, "moment": moment, "held": held}
-        return y1, error, pieces, state, result
-
-    def _with_delays(self, state: Recording, fired: Fired) -> Recording:
-        """The recorder's state with what the delays of the events add to its derivative."""
-        if fired.impulse is not None:
-            stepper: Any = self.solver.solver
-            state = state._replace(inner=stepper.kick(state.inner, fired.impulse))
-        if fired.integral is not None and state.tally.integral is not None:
-            total = state.tally.integral + fired.integral
-            state = state._replace(tally=state.tally._replace(integral=total))
-        return state
-
-    def _solution(self, t0: Time, t1: Scalar, dense: Dense, rows: int) -> Interpolation:
-        return StateRows(t0, t1, self.solver.interpolation_cls(t0=t0, t1=t1, **dense), rows)
+        firing = lax.cond(trial.runs.any(), trial.fire_events, trial.fire_nothing)
+        if self.events.caputo:
+            restart, event_time = t0, firing.t
+            finish = partial(trial.end_at_event, firing)
+        else:
+            restart = event_time = trial.restart_time(firing.t)
+            finish = partial(trial.step_from_event, firing, restart)
+        end = lax.cond(trial.runs.any(), finish, lambda: trial.end)
+        dense = {
+            "first": trial.end.dense,
+            "second": end.dense,
+            "restart": restart,
+            "event_time": lax.stop_gradient(jnp.where(trial.runs, event_time, jnp.inf)),
+            "assigned": (
+                args.rows_of(solver_state.events.assigned),
+                args.rows_of(end.state.events.assigned),
+            ),
+        }
+        return end.y, end.error, dense, end.state, trial.result
 
 
-def _between(t: PerRun, again: Look, instant: Scalar, ends_step: Mask) -> PerRun:
-    """Where to end a step that has another event after the one at `t`, or infinity.
+def with_event_outcomes(
+    state: PyTree, error: StepError, status: Codes, alive: Mask
+) -> tuple[StepError, Codes]:
+    """Return a step's error and the runs' statuses, with what the events have to add to them.
 
-    Listed times are always parted. A crossing is not parted from `t` by less than an instant, so
-    that the run goes on if it comes at once.
+    A supervisor calls this with the `state` of the solver within it, which may have no events.
+    All the runs that were `alive` before the step may limit it, since one may have failed only
+    because the step went past an event.
     """
-    crossing = reduce(jnp.minimum, again.crossings(), jnp.full_like(t, jnp.inf))
-    before_crossing = jnp.maximum((t + crossing) / 2, t + instant)
-    return jnp.minimum(
-        jnp.where(again.end - t > 2 * instant, before_crossing, jnp.inf),
-        jnp.where(ends_step, jnp.inf, (t + again.planned) / 2),
-    )
+    if not isinstance(state, EventSolverState):
+        return error, status
+    failure, ratio = state.events.failure, error.ratio
+    status = jnp.where((status == OK) & (failure != 0), failure, status)
+    if state.gap_error is not None:
+        ratio = jnp.maximum(ratio, jnp.where(alive, state.gap_error, 0).max())
+    return StepError(ratio, jnp.where(alive, state.step_limit, jnp.inf).min()), status

@@ -1,4 +1,10 @@
-"""A block's events, and which of them are due. `cascade.py` fires them."""
+"""The events of a block of runs, what they have done so far, and which of them are due.
+
+An event has either times, in a `Timetable`, or a condition. A condition is made of *tests*, each of
+which compares two sides. A test's *gap* is the difference of its sides, and is above zero where the
+test is true. Arrays have a row for each test or each event, and the runs on their last axis.
+`event_search.py` finds when an event is due, and `cascade.py` fires it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,93 +17,119 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import Firings, SolveRequest
-from epijax.dynamics.timetable import MovingTimes, Timetable, TimetablePosition
+from epijax.dynamics.timetable import Timetable, TimetablePosition
 from epijax.expressions.formula import Formula
 from epijax.model.events import Action, holds
 from epijax.model.roles import Role
-from epijax.numerics.shapes import Codes, Mask, PerRun, Quantity, Scalar, State, Time
+from epijax.numerics.shapes import Codes, Counts, Mask, PerRun, Quantity, State, Time
 from epijax.pytree import pytree, static
-from epijax.solve.jumps.crossing import Gaps, Sides, is_true
+from epijax.solve.jumps.crossing import Gaps, TestMask, is_true
+from epijax.solve.stepping.span import Span
 from epijax.status import Status
 
 MANY_EVENTS = 8
-"""Beyond this, the program is arranged so that its time to compile grows only as their number."""
+"""Beyond so many events, the program is arranged so that compiling takes time linear in them."""
 
 EventMask = Bool[Array, "events runs"]
 EventTimes = Float[Array, "events runs"]
 
 
-class Log(NamedTuple):
-    """What the events have done so far.
+class EventState(NamedTuple):
+    """What the events have done so far, in each run.
 
     Attributes:
-        held: The values that they set.
-        side: Whether each of their tests counts as true.
-        armed: Whether each one's condition has been false since it last fired.
-        progress: How far each has come through its times, or None if it has a condition.
-        streak: How many firings in a row came at the very moment of the `last`.
-        failure: A status, or 0.
+        assigned: The present values of the parameters that events set.
+        truth: Whether each test counts as true. On its very threshold, its gap cannot tell.
+        armed: Whether each event's condition has been false since it last fired.
+        positions: How far each event has come through its times, or None if it has a condition.
+        last_fired: When any event last fired, or -inf.
+        streak: How many times in a row events have fired almost at once after the time before.
+        failure: The `Status` with which an event has failed the run, or 0 if none has.
         grazed: Whether a threshold was only just crossed.
     """
 
-    held: dict[str, Quantity]
-    side: Sides
+    assigned: dict[str, Quantity]
+    truth: TestMask
     armed: EventMask
-    progress: tuple[TimetablePosition | None, ...]
+    positions: tuple[TimetablePosition | None, ...]
     firings: Firings
-    last: PerRun
-    streak: Codes
+    last_fired: PerRun
+    streak: Counts
     failure: Codes
     grazed: Mask
 
-    def failing(self, runs: Mask, status: Status) -> "Log":
-        """This log with the `runs` marked by `status`, unless they have already failed."""
-        first = runs & (self.failure == 0)
-        return self._replace(failure=jnp.where(first, int(status), self.failure))
+    def with_failure(self, runs: Mask, status: Status) -> "EventState":
+        """Return this state with the `runs` marked by `status`, unless they have already failed."""
+        newly = runs & (self.failure == 0)
+        return self._replace(failure=jnp.where(newly, int(status), self.failure))
 
 
 @pytree
 class Events:
-    """The events of a block. The methods take that block as it is during one step.
-
-    A condition is made of *tests*, each a comparison of two sides. A test's *gap* is the
-    difference of its sides, which is above zero where it is true.
+    """The events of a block. A method that takes the block wants it as it is during one step.
 
     Attributes:
-        memory: Whether the solver has Caputo memory.
+        caputo: Whether the solver has Caputo memory.
         has_switches: Whether derivatives pass through the times of switches in the rates.
     """
 
     timetables: tuple[Timetable, ...]
-    stop: Scalar
+    span: Span
     request: SolveRequest = static()
-    memory: bool = static()
+    caputo: bool = static()
     has_switches: bool = static()
 
-    def first_log(self, block: Block) -> Log:
-        """The log at t = 0, before any event has fired."""
-        y, system, width = block.initial, block.equations.system, block.width
-        zero = jnp.zeros(width, y.dtype)
-        names = [name for a in self.actions for name, _ in a.sets if name not in system.rows]
-        held = {n: jnp.broadcast_to(block.parameters[n], (*system.shape(n), width)) for n in names}
-        now = block.during(zero[0]).holding(held)
-        gaps, none = self.gaps(now, zero[0], y), jnp.zeros((len(self.actions), width), jnp.int32)
-        is_time = np.array([action.condition_is_time for action in self.actions])[:, None]
-        progress = tuple(
-            None if table.action.logic is not None else table.start(moving, zero)
+    def first_state(self, block: Block) -> EventState:
+        """Return the state at the start of the span, before any event has fired.
+
+        A condition that is already true is due. Times before the start are passed over.
+        """
+        y, system, width, t = block.initial, block.equations.system, block.width, self.span.start
+        assigned = {
+            name: jnp.broadcast_to(block.parameters[name], (*system.shape(name), width))
+            for action in self.actions
+            for name, _ in action.sets
+            if name not in system.rows
+        }
+        now = block.during(t).holding(assigned)
+        gaps, zeros = self.gaps(now, t, y), jnp.zeros((len(self.actions), width), jnp.int32)
+        earliest, _ = self.span.first_moment(width)
+        positions = tuple(
+            table.position_at(earliest, moving) if table.action.logic is None else None
             for table, moving in zip(self.timetables, self.moving_times(now, y), strict=True)
         )
-        return Log(
-            held=held,
-            side=is_true(gaps, self.strict),
-            armed=~(is_time & self.conditions(gaps > 0)),  # A time before 0 is passed over.
-            progress=progress,
-            firings=Firings(jnp.full(none.shape, jnp.nan, y.dtype), none),
-            last=zero - jnp.inf,
-            streak=none[0],
-            failure=none[0],
-            grazed=none[0] > 0,
+        is_time = np.array([action.condition_is_time for action in self.actions])[:, None]
+        return EventState(
+            assigned=assigned,
+            truth=is_true(gaps, self.strict),
+            armed=~(is_time & self.conditions(gaps > 0)),
+            positions=positions,
+            firings=Firings(jnp.full(zeros.shape, jnp.nan, y.dtype), zeros),
+            last_fired=jnp.full(width, -jnp.inf, y.dtype),
+            streak=zeros[0],
+            failure=zeros[0],
+            grazed=zeros[0] > 0,
         )
+
+    @property
+    def actions(self) -> list[Action]:
+        """The definitions of the events, in the order of the spec."""
+        return [table.action for table in self.timetables]
+
+    @property
+    def compared(self) -> tuple[Formula, ...]:
+        """The two sides of each test in turn: first the one that is higher when it is true."""
+        return tuple(formula for action in self.actions for formula in action.compared)
+
+    @property
+    def triggers(self) -> list[Formula]:
+        """All that decides when an event fires: the sides of the tests, and the moving times."""
+        return [f for action in self.actions for f in (*action.compared, *action.moving_times)]
+
+    @property
+    def strict(self) -> np.ndarray:
+        """Whether each test is false when its sides are equal, as a column."""
+        return np.array([test.strict for a in self.actions for test in a.tests], bool)[:, None]
 
     @property
     def differentiated(self) -> bool:
@@ -110,43 +142,42 @@ class Events:
 
     @property
     def have_delays(self) -> bool:
-        """Whether derivatives are taken, and two things with times of their own can coincide."""
+        """Whether derivatives are taken, and two things with times of their own can coincide.
+
+        Each event then needs a delay of its own, as `cascade.py` explains.
+        """
         several = len(self.timetables) > 1 or self.timetables[0].several
         return self.differentiated and (several or self.has_switches)
 
     def read_time(self, block: Block) -> bool:
-        """Whether any condition reads the time itself."""
+        """Return whether any condition reads the time itself."""
         equations = block.equations
         return not equations.reads(self.compared, field=False).isdisjoint(equations.clock)
 
-    def read_state(self, block: Block) -> np.ndarray:
-        """Whether each test reads a compartment, as a column."""
+    def tests_read_state(self, block: Block) -> np.ndarray:
+        """Return whether each test reads a compartment, as a column."""
         tests, roles = [test for a in self.actions for test in a.tests], block.equations.roles
-        own = [Role.STATE in roles.of((*test.high.names, *test.low.names)) for test in tests]
-        return np.array(own, bool)[:, None]
+        reads = [Role.STATE in roles.of((*test.high.names, *test.low.names)) for test in tests]
+        return np.array(reads, bool)[:, None]
 
-    @property
-    def actions(self) -> list[Action]:
-        return [table.action for table in self.timetables]
-
-    @property
-    def compared(self) -> tuple[Formula, ...]:
-        return tuple(formula for action in self.actions for formula in action.compared)
-
-    @property
-    def strict(self) -> np.ndarray:
-        return np.array([test.strict for a in self.actions for test in a.tests], bool)[:, None]
+    def rows_of_tests(self) -> Iterator[tuple[Action, slice]]:
+        """Yield each event's action, with the rows that its tests have among all the tests."""
+        ends = accumulate(len(action.tests) for action in self.actions)
+        for action, end in zip(self.actions, ends, strict=True):
+            yield action, slice(end - len(action.tests), end)
 
     def gaps(self, block: Block, t: Time, y: State) -> Gaps:
+        """Return the difference of the sides of each test, which is positive where it is true."""
         high, low = self._sides(block, t, y)
         return high - low
 
     def sizes(self, block: Block, t: Time, y: State) -> Gaps:
+        """Return the size of what each test compares, beside which a gap may be mere rounding."""
         high, low = self._sides(block, t, y)
         return abs(high) + abs(low)
 
     def _sides(self, block: Block, t: Time, y: State) -> tuple[Gaps, Gaps]:
-        """The high and the low side of each test.
+        """Return the high and the low side of each test.
 
         A compartment that falls to a threshold, as in `V <= 0`, is followed below zero, where it
         otherwise counts as empty. Its gap then has no corner at the crossing.
@@ -156,86 +187,95 @@ class Events:
 
         def is_compartment(formula: Formula) -> bool:
             rows = block.equations.system.rows
-            return formula.functions <= {"sum"} and formula.program[0] in rows
+            return formula.functions <= {"sum"} and formula.leaves[0] in rows
 
+        unfloored = replace(block, floored=False)
         lows = [
-            (replace(block, floored=False) if plain else block).measure(tuple(group), t, y)
-            for plain, group in groupby(self.compared[1::2], is_compartment)
+            (unfloored if are_compartments else block).measure(tuple(group), t, y)
+            for are_compartments, group in groupby(self.compared[1::2], is_compartment)
         ]
         return block.measure(self.compared[::2], t, y), jnp.concatenate(lows)
 
-    def conditions(self, side: Sides) -> EventMask:
+    def conditions(self, truth: TestMask) -> EventMask:
+        """Return whether each event's condition holds, given the truth of each test.
+
+        An event with times has no condition, and its row is false.
+        """
         if len(self.actions) > MANY_EVENTS:
-            return self._conditions_by_logic(side)
-        never = jnp.zeros(side.shape[-1], bool)
+            return self._conditions_in_groups(truth)
+        never = jnp.zeros(truth.shape[-1], bool)
         return jnp.stack(
             [
-                never if a.logic is None else holds(a.logic, list(side[own]))
-                for a, own in self.tests_by_action()
+                never if action.logic is None else holds(action.logic, list(truth[rows]))
+                for action, rows in self.rows_of_tests()
             ]
         )
 
-    def _conditions_by_logic(self, side: Sides) -> EventMask:
-        """As `conditions`, with one array for all the events that combine their tests alike."""
+    def _conditions_in_groups(self, truth: TestMask) -> EventMask:
+        """Return the conditions, with one array for all the events that combine tests alike."""
         logics = [action.logic for action in self.actions]
-        rows = [np.arange(len(side))[own] for _, own in self.tests_by_action()]
-        found = jnp.zeros((len(logics), side.shape[-1]), bool)
-        for logic in dict.fromkeys(own for own in logics if own is not None):
-            alike = [index for index, own in enumerate(logics) if own == logic]
-            tests = [side[column] for column in np.array([rows[index] for index in alike]).T]
-            places = np.cumsum([own == logic for own in logics]).clip(1) - 1
-            is_alike = np.array([own == logic for own in logics])[:, None]
-            found |= is_alike & holds(logic, tests)[places]
+        test_rows = [np.arange(len(truth))[rows] for _, rows in self.rows_of_tests()]
+        found = jnp.zeros((len(logics), truth.shape[-1]), bool)
+        for logic in dict.fromkeys(logic for logic in logics if logic is not None):
+            in_group = np.array([other == logic for other in logics])
+            group_rows = np.array([test_rows[index] for index in np.flatnonzero(in_group)])
+            tests = [truth[column] for column in group_rows.T]
+            place_in_group = np.cumsum(in_group).clip(1) - 1
+            found |= in_group[:, None] & holds(logic, tests)[place_in_group]
         return found
 
-    def allowed(self, log: Log) -> EventMask:
+    def may_fire(self, state: EventState) -> EventMask:
+        """Return the events that may yet fire: all but spent `once` events, in unfailed runs."""
         once = np.array([action.once for action in self.actions])[:, None]
-        return (~once | (log.firings.number == 0)) & (log.failure == 0)
+        return (~once | (state.firings.number == 0)) & (state.failure == 0)
 
-    def watched(self, log: Log) -> Sides:
-        """The tests of the events that may yet fire."""
+    def live_tests(self, state: EventState) -> TestMask:
+        """Return the tests of the events that may yet fire."""
+        counts = [len(action.tests) for action in self.actions]
         if len(self.actions) > MANY_EVENTS:
-            counts = [len(action.tests) for action in self.actions]
-            return self.allowed(log)[np.repeat(np.arange(len(counts)), counts)]
-        pairs = zip(self.allowed(log), self.actions, strict=True)
-        return jnp.concatenate([jnp.tile(own, (len(action.tests), 1)) for own, action in pairs])
+            return self.may_fire(state)[np.repeat(np.arange(len(counts)), counts)]
+        pairs = zip(self.may_fire(state), counts, strict=True)
+        return jnp.concatenate([jnp.tile(may_fire, (count, 1)) for may_fire, count in pairs])
 
-    def next_times(self, log: Log) -> EventTimes:
-        """When each event with `at` is next due, and infinity for the others."""
-        never = jnp.full_like(log.last, jnp.inf)
-        pairs = zip(self.timetables, log.progress, strict=True)
-        times = [never if own is None else table.next_time(own) for table, own in pairs]
-        return jnp.where(self.allowed(log), jnp.stack(times, dtype=never.dtype), jnp.inf)
+    def next_times(self, state: EventState) -> EventTimes:
+        """Return when each event with `at` is next due, and infinity for the others."""
+        never = jnp.full_like(state.last_fired, jnp.inf)
+        times = [
+            never if position is None else table.next_time(position)
+            for table, position in zip(self.timetables, state.positions, strict=True)
+        ]
+        return jnp.where(self.may_fire(state), jnp.stack(times, dtype=never.dtype), jnp.inf)
 
-    def moving_times(self, block: Block, y: State) -> list[MovingTimes | None]:
-        """For each event, the present values of its times that change, if it has any.
+    def moving_times(self, block: Block, y: State) -> list[Float[Array, "_moving runs"] | None]:
+        """Return the present values of each event's moving times, or None if it has none.
 
-        They change only in steps, so that any time serves for the block of one step.
+        A *moving* time reads what a schedule or an event changes. It changes only in jumps, so any
+        `t` serves for the block of one step.
         """
         return [
-            block.measure(own, jnp.zeros_like(self.stop), y) if (own := a.moving_times) else None
-            for a in self.actions
+            block.measure(action.moving_times, self.span.start, y) if action.moving_times else None
+            for action in self.actions
         ]
 
-    def following_times(self, log: Log, block: Block, t: PerRun, y: State, runs: Mask) -> Log:
-        """The log with the times that change brought up to date, in these `runs` at time `t`."""
-        progress = list(log.progress)
-        for index, moving in enumerate(self.moving_times(block.holding(log.held), y)):
-            if moving is not None and (old := progress[index]) is not None:
-                table = self.timetables[index]
-                progress[index] = table.following(old, moving, t, runs)
-                log = log.failing(runs & ~table.valid(moving), Status.INVALID)
-        return log._replace(progress=tuple(progress))
+    def with_times_updated(
+        self, state: EventState, block: Block, t: PerRun, y: State, runs: Mask
+    ) -> EventState:
+        """Return the state with the moving times evaluated afresh, in these `runs` at time `t`.
 
-    def seeing(self, log: Log, side: Sides) -> Log:
-        return log._replace(side=side, armed=log.armed | ~self.conditions(side))
+        A run whose times have left their ranges fails as INVALID.
+        """
+        positions = list(state.positions)
+        for index, moving in enumerate(self.moving_times(block.holding(state.assigned), y)):
+            table, position = self.timetables[index], positions[index]
+            if moving is not None and position is not None:
+                positions[index] = table.after_moving(position, moving, t, runs)
+                state = state.with_failure(runs & ~table.valid(moving), Status.INVALID)
+        return state._replace(positions=tuple(positions))
 
-    def turned_true(self, log: Log) -> EventMask:
-        """The events whose condition has turned true since they last fired."""
-        return log.armed & self.conditions(log.side) & self.allowed(log)
+    def with_truth(self, state: EventState, truth: TestMask) -> EventState:
+        """Return the state with the tests' new `truth`, and armed where a condition is false."""
+        return state._replace(truth=truth, armed=state.armed | ~self.conditions(truth))
 
-    def tests_by_action(self) -> Iterator[tuple[Action, slice]]:
-        """Each action, with the rows that its tests have among all the tests."""
-        ends = accumulate(len(action.tests) for action in self.actions)
-        for action, end in zip(self.actions, ends, strict=True):
-            yield action, slice(end - len(action.tests), end)
+    def turned_true(self, state: EventState) -> EventMask:
+        """Return the events whose condition has turned true since they last fired."""
+        return state.armed & self.conditions(state.truth) & self.may_fire(state)

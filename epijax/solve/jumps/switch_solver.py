@@ -1,11 +1,19 @@
-"""Keeps steps from going over a switch."""
+"""The wrapper that keeps a step from going over a switch.
 
+A *switch* is a comparison or a rounding within the rates, such as `I > limit` or `floor(t)`. It
+*flips* when its *gap*, the difference of what is compared, passes zero, or for a rounding any whole
+number. The runs of a block share each step, so a flip in any run ends the step for all of them.
+An *instant* is a step so short, about 1e-10 of the span, that it may hold a flip.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -14,49 +22,63 @@ from epijax.dynamics.switches import Gaps, SomeGaps, Switches, switches
 from epijax.expressions.formula import Formula
 from epijax.numerics import quartic
 from epijax.numerics.shapes import Mask, Scalar, State, Time
-from epijax.solve.stepping.controller import instant_at
-from epijax.solve.stepping.stepper import Jumped, Step
+from epijax.solve.jumps.crossing import GapCurve, bisect
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import Jumped, Step, StepError
 from epijax.solve.stepping.wrapper import OK, Wrapper
 
-_CHATTER = 8  # So many throws in a row, each within `_SOON` of the span of the last.
-_SOON = 1e-5
+_CHATTER = 8  # A switch chatters after so many flips in a row, each `_SOON` after the last.
+_SOON = 1e-5  # As a share of the span. A switch that chatters goes on doing so 100 times as long.
 _FINEST = 1e-6  # The share of the span below which a step is not shortened for a gap's sake.
 
 
-class Throws(NamedTuple):
+class SwitchSolverState(NamedTuple):
+    """What the `SwitchSolver` keeps from one step to the next.
+
+    Attributes:
+        inner: The state of the supervisor within it.
+        last_flip: When each switch that depends on the compartments last flipped.
+        streak: How many times in a row each has flipped soon after the time before.
+        chattered: The runs in which a switch has ever chattered.
+    """
+
     inner: PyTree
-    last: Gaps
+    last_flip: Gaps
     streak: Int[Array, "switches runs"]
     chattered: Mask
 
     @property
     def chattering(self) -> Mask:
+        """The runs in which a switch is chattering now."""
         return (self.streak >= _CHATTER).any(axis=0)
 
 
 class SwitchSolver(Wrapper):
-    """Refuses a step within which a switch is thrown, unless it is an instant long.
+    """Rejects a step within which a switch flips, unless the step is an instant long.
 
-    It tells the controller when the first throw came. A gap is looked at on five nodes and at the
-    extremes of the quartic through them, so a threshold that is only just crossed is found. A
-    switch that chatters is left to the error control, which can slide along it for a while.
+    It tells the controller how far the step could have gone before the first flip. The next step
+    ends there, and the one after that crosses the switch in an instant. A switch that *chatters*,
+    flipping back and forth, is left to the error control, which can slide along it for a while.
 
     The gaps also count in the step's error, since the compartments may allow steps that are far too
     long for a quartic to follow a gap such as `sin(t) - 0.9999`.
 
     Attributes:
-        watched: What is summarised.
-        compared: The sides of the events' tests.
+        summarised: The formulas with peaks or integrals, whose switches count too.
+        compared: The sides of the events' tests, whose switches and corners count too.
     """
 
-    stop: Scalar
-    watched: tuple[Formula, ...] = eqx.field(static=True)
+    span: Span
+    summarised: tuple[Formula, ...] = eqx.field(static=True)
     compared: tuple[Formula, ...] = eqx.field(static=True)
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Throws:
-        last = jnp.zeros_like(self._switches(args.during(t0).holding({}), t0, y0).gap)
+    def init(
+        self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
+    ) -> SwitchSolverState:
+        gaps = self._switches(args.during(t0).holding({}), t0, y0).gap
         inner = self.solver.init(terms, t0, t1, y0, args)
-        return Throws(inner, last, last.astype(jnp.int32), jnp.zeros(args.width, bool))
+        streak, chattered = jnp.zeros(gaps.shape, jnp.int32), jnp.zeros(args.width, bool)
+        return SwitchSolverState(inner, jnp.full_like(gaps, t0), streak, chattered)
 
     def step(
         self,
@@ -65,70 +87,110 @@ class SwitchSolver(Wrapper):
         t1: Scalar,
         y0: State,
         args: Block,
-        solver_state: Throws,
+        solver_state: SwitchSolverState,
         made_jump: Jumped,
-    ) -> Step[Throws]:
-        before, last, streak, chattered = solver_state
+    ) -> Step[StepError, SwitchSolverState]:
+        """Take the inner solver's step, and search its dense output for the first flip."""
+        before = solver_state
+        error: PyTree
         y1, error, dense, inner, result = self.solver.step(
-            terms, t0, t1, y0, args, before, made_jump
+            terms, t0, t1, y0, args, before.inner, made_jump
         )
         t0, t1, block, y0, info = lax.stop_gradient((t0, t1, args.during(t0), y0, dense))
-        solution = self.interpolation_cls(t0=t0, t1=t1, **info).evaluate
-        (own, y, _), h = block.unpack(solution(t0) if block.timetables else y0), t1 - t0
-        start = self._switches(own, t0, y)
-        sought = (before.status == OK) & (streak < _CHATTER)
-        rounding = 1e5 * float(jnp.finfo(y0.dtype).eps) ** (1 if y0.itemsize == 8 else 1.6)
-        instant = instant_at(t1, self.stop)
+        solution, h = self.interpolation_cls(t0=t0, t1=t1, **info).evaluate, t1 - t0
 
-        def gap_at(x: Scalar) -> Gaps:
-            own, y, _ = block.unpack(solution(t0 + x * h))
-            return self._switches(own, t0 + x * h, y).gap
+        def switches_at(t: Scalar, values: State) -> Switches:
+            with_assigned, y, _ = block.unpack(values)
+            return self._switches(with_assigned, t, y)
 
-        def crossed(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
-            return sought & start.thrown(gap) & (abs(gap - start.gap) > rounding * start.scale)
+        def gaps_at(x: Scalar) -> Gaps:
+            t = t0 + x * h
+            return switches_at(t, solution(t)).gap
 
-        def halve(bounds: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            middle = (bounds[0] + bounds[1]) / 2
-            over = crossed(gap_at(middle)).any()
-            return jnp.where(over, bounds[0], middle), jnp.where(over, middle, bounds[1])
+        # An event at t0 belongs to this step, and only the dense output shows its effect.
+        start = switches_at(t0, solution(t0) if block.timetables else y0)
+        alive = before.inner.status == OK
+        searched = alive & (before.streak < _CHATTER)
+        gaps = [start.gap, *jax.vmap(gaps_at)(jnp.array(quartic.NODES[1:], y0.dtype))]
+        instant = self.span.instant(t1)
+        step_limit = _step_limit(start, gaps, gaps_at, searched, h, instant)
 
-        nodes = jnp.array(quartic.NODES[1:], y0.dtype)
-        gaps = jax.vmap(gap_at)(nodes)
-        first = jnp.where(crossed(gaps), nodes[:, None, None], jnp.inf).min()
-        signs = jnp.array([1, -1], y0.dtype)[:, None, None]
-        values = [signs * gap for gap in (start.gap, *gaps)]
-        place, height = quartic.highest(values)
-        grazes = (place > 0) & (place < 1) & crossed(signs * (height + quartic.roughness(values)))
-        first = jnp.minimum(first, jnp.where(grazes, jnp.maximum(place, 0.1), jnp.inf).min())
-        refused = (first <= 1) & (h > 1.5 * instant)
-        clear, _ = lax.while_loop(
-            lambda bounds: refused & ((bounds[1] - bounds[0]) * h > instant / 2),
-            halve,
-            (jnp.zeros_like(first), first),
-        )
-        room = jnp.where(refused, jnp.maximum(clear * h, instant), jnp.inf)
-
-        thrown = start.thrown(gaps[-1]) & start.of_state & (before.status == OK)
-        soon = t1 - last <= jnp.where(streak < _CHATTER, _SOON, 100 * _SOON) * self.stop
-        state = Throws(inner, jnp.where(thrown, t1, last), soon * (streak + thrown), chattered)
-        state = state._replace(chattered=chattered | state.chattering)
-        error, other = error if isinstance(error, tuple) else (error, jnp.inf)
-        trusted = sought & ~refused & (h > jnp.maximum(_FINEST * self.stop, 2 * instant))
+        trusted = searched & jnp.isinf(step_limit)
+        trusted &= h > jnp.maximum(_FINEST * self.span.length, 2 * instant)
         if block.timetables:
-            trusted &= jnp.isinf(info["moment"])  # The gaps jump at an event.
-        error = jnp.maximum(error, jnp.where(trusted, _gap_error(start, gaps), 0).max())
-        return y1, (error, jnp.minimum(room, other)), dense, state, result
+            trusted &= jnp.isinf(info["event_time"])  # The gaps jump at an event.
+        ratio = jnp.maximum(error.ratio, jnp.where(trusted, _error_ratios(start, gaps), 0).max())
+        if error.step_limit is not None:
+            step_limit = jnp.minimum(step_limit, error.step_limit)
+        flipped = start.thrown(gaps[-1]) & start.of_state & alive
+        state = self._counting_flips(before, flipped, t1)._replace(inner=inner)
+        return y1, StepError(ratio, step_limit), dense, state, result
+
+    def _counting_flips(
+        self, state: SwitchSolverState, flipped: Bool[Array, "switches runs"], t: Scalar
+    ) -> SwitchSolverState:
+        """Return the state with its streaks updated, after a step that ends at `t`."""
+        window = jnp.where(state.streak < _CHATTER, _SOON, 100 * _SOON) * self.span.length
+        state = state._replace(
+            last_flip=jnp.where(flipped, t, state.last_flip),
+            streak=(t - state.last_flip <= window) * (state.streak + flipped),
+        )
+        return state._replace(chattered=state.chattered | state.chattering)
 
     def _switches(self, block: Block, t: Scalar, y: State) -> Switches:
-        found = switches(self.watched, *lax.stop_gradient((block, t, y)), compared=self.compared)
+        """Return the block's switches, with their gaps at one time and state."""
+        found = switches(self.summarised, *lax.stop_gradient((block, t, y)), compared=self.compared)
         assert found is not None
         return found
 
 
-def _gap_error(start: Switches, gaps: SomeGaps) -> Gaps:
-    """The error of the quartic through each gap, over what its distance from a throw allows."""
-    distance = start.distance + start._replace(gap=gaps[-1]).distance
-    noise = max(1e-6, 100 * float(jnp.finfo(gaps.dtype).eps)) * start.scale
-    return jnp.nan_to_num(
-        quartic.roughness([start.gap, *gaps]) / (1e-3 * distance + noise), posinf=0
+def _step_limit(
+    start: Switches,
+    gaps: Sequence[Gaps],
+    gaps_at: Callable[[Scalar], Gaps],
+    searched: Bool[Array, "switches runs"],
+    h: Scalar,
+    instant: Scalar,
+) -> Scalar:
+    """Return how long a step of length `h` should have been, or infinity if it may stand.
+
+    That is up to just before the first flip of any `searched` switch, or one instant if the flip is
+    nearer than that. A gap that may flip where it turns limits the step to its turning point.
+
+    Args:
+        start: The switches at the start of the step.
+        gaps: Their gaps at the five `quartic.NODES`.
+        gaps_at: Their gaps at any share of the step.
+    """
+    dtype = start.gap.dtype
+    rounding = 1e5 * float(jnp.finfo(dtype).eps) ** (1 if dtype.itemsize == 8 else 1.6)
+
+    def has_moved(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
+        return searched & (abs(gap - start.gap) > rounding * start.scale)
+
+    def has_flipped(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
+        return has_moved(gap) & start.thrown(gap)
+
+    # A switch flips in either direction, so its gap is searched for a turn between each two nodes.
+    nodes = np.array(quartic.NODES, dtype)[:, None, None]
+    lengths, curve_error = np.diff(nodes, axis=0), quartic.error_estimate(gaps)
+    curves = GapCurve.through(gaps).parts(jnp.asarray(nodes[:-1]), jnp.asarray(lengths))
+    turn = curves.turn(lambda value: start._replace(gap=value).distance - curve_error, searched)
+    may_flip = turn.found & has_moved(turn.value) & (start.thrown(turn.value) | turn.doubtful)
+    at_turn = jnp.maximum(nodes[:-1] + lengths * turn.place, 0.1)
+    at_node = jnp.where(has_flipped(jnp.stack(gaps[1:])), nodes[1:], jnp.inf)
+    first = jnp.where(may_flip, at_turn, at_node).min()
+
+    rejected = (first <= 1) & (h > 1.5 * instant)
+    halvings = jnp.where(rejected, jnp.ceil(jnp.log2(2 * first * h / instant)), 0).astype(jnp.int32)
+    before_flip, _ = bisect(
+        lambda x: has_flipped(gaps_at(x)).any(), jnp.zeros_like(first), first, halvings
     )
+    return jnp.where(rejected, jnp.maximum(before_flip * h, instant), jnp.inf)
+
+
+def _error_ratios(start: Switches, gaps: Sequence[Gaps]) -> Gaps:
+    """Return the error of each gap's quartic, divided by what its distance from a flip allows."""
+    distance = start.distance + start._replace(gap=gaps[-1]).distance
+    noise = max(1e-6, 100 * float(jnp.finfo(distance.dtype).eps)) * start.scale
+    return jnp.nan_to_num(quartic.error_estimate(gaps) / (1e-3 * distance + noise), posinf=0)

@@ -1,4 +1,7 @@
-"""Ordinary differential equations, with adaptive steps."""
+"""Assembles and runs the solve of ordinary differential equations, with adaptive steps.
+
+`integrate.advance` calls `solve` on a *block*, which is several runs that share each step.
+"""
 
 from typing import Literal
 
@@ -10,14 +13,17 @@ from jax import lax
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import Differentiation, SolveRequest, SolveResult
 from epijax.numerics.shapes import Mask, Times
-from epijax.solve.loop import instrument, run
+from epijax.solve.carry import Carry
+from epijax.solve.loop import run_loop, wrap_stepper
 from epijax.solve.methods import Adaptive
 from epijax.solve.ode.rodas import Rodas5P
 from epijax.solve.ode.runwise import Runwise
 from epijax.solve.ode.supervisor import Supervisor, lowest_allowed
 from epijax.solve.ode.tsit5 import UnrolledTsit5
 from epijax.solve.stepping.controller import SharedStep, longest_step
+from epijax.solve.stepping.span import Span
 
+# diffrax's own solvers, by their names in a spec.
 _EXPLICIT = {
     "heun": diffrax.Heun,
     "midpoint": diffrax.Midpoint,
@@ -34,30 +40,38 @@ _IMPLICIT = {
 
 
 def solve(
-    method: Adaptive, block: Block, times: Times, request: SolveRequest, active: Mask
-) -> SolveResult:
-    stop = lax.stop_gradient(times[-1])
-    shortest = stop * float(jnp.finfo(stop.dtype).eps) ** 2
-    stepper, block = instrument(_stepper(method, request.differentiation), block, stop, request)
-    solver = Supervisor(
-        stepper,
+    method: Adaptive, block: Block, carry: Carry, times: Times, request: SolveRequest, active: Mask
+) -> tuple[Carry, SolveResult]:
+    """Solve the `active` runs from `carry` to the last of `times`, and return the carry there too.
+
+    The block's initial state is the carry's.
+    """
+    span = Span(carry.t, lax.stop_gradient(times[-1]))
+    shortest = span.length * float(jnp.finfo(times.dtype).eps) ** 2
+    stepper = _stepper(method, request.differentiation)
+    solver, block = wrap_stepper(stepper, block, carry, span, request)
+    supervisor = Supervisor(
+        solver,
         active=active,
         lowest=lowest_allowed(block.initial, method.rtol, method.atol),
-        stop=stop,
+        empty=carry.empty,
+        span=span,
         shortest=shortest,
         rtol=method.rtol,
         atol=method.atol,
         drop_grazing=method.drop_grazing,
         drop_stiff=method.drop_stiff,
     )
-    longest = longest_step(block, request, stop, method.dtmax)
-    controller = SharedStep(stop, longest, shortest, method.max_steps)
-    return run(solver, controller, block, times, request)[0]
+    longest = longest_step(block, request, span, method.dtmax)
+    controller = SharedStep(span, longest, shortest, method.max_steps)
+    end = run_loop(supervisor, controller, block, carry, times, request)
+    return end.carry._replace(empty=supervisor.still_empty(end.supervisor_state)), end.result
 
 
 def _stepper(method: Adaptive, differentiation: Differentiation) -> diffrax.AbstractSolver:
+    """Return the numerical method of that name, in a form that can be differentiated as asked."""
     if method.name == "tsit5":
-        return UnrolledTsit5(branches=differentiation == "none")
+        return UnrolledTsit5(stages_in_branches=differentiation == "none")
     if method.name == "rodas5p":
         return Rodas5P()
     reverse = differentiation == "reverse"

@@ -1,4 +1,4 @@
-"""The default solver for stiff runs."""
+"""The default solver for stiff runs. Its state has the shape (rows, runs), as all solvers' have."""
 
 from typing import ClassVar
 
@@ -12,20 +12,22 @@ from epijax.numerics.shapes import Scalar, Share, State, Time
 from epijax.solve.stepping.interpolation import Interpolation
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
 
+# The method's coefficients, named as in the docstring of `Rodas5P`. Each table starts at stage 2.
+# `_DENSE` gives the three coefficients of the dense output from the stages.
 # fmt: off
 _GAMMA = 0.21193756319429014
 _NODES = (0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
-_DRIFT = (-0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
-_SIXTH = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
-          0.030198172008377946)
+_D = (-0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
+_A6 = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+       0.030198172008377946)
 _A = (
     (3.0,),
     (2.849394379747939, 0.45842242204463923),
     (-6.954028509809101, 2.489845061869568, -10.358996098473584),
     (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
-    _SIXTH,
-    (*_SIXTH, 1.0),
-    (*_SIXTH, 1.0, 1.0),
+    _A6,
+    (*_A6, 1.0),
+    (*_A6, 1.0, 1.0),
 )
 _C = (
     (-14.155112264123755,),
@@ -51,12 +53,14 @@ _DENSE = (
 
 
 class _Interpolation(Interpolation):
+    """The line from `y0` to `y1`, plus x (1 - x) times a quadratic with those `coefficients`."""
+
     y0: State
     y1: State
-    bends: list[State]
+    coefficients: list[State]
 
-    def at(self, x: Share) -> State:
-        a, b, c = self.bends
+    def at_share(self, x: Share) -> State:
+        a, b, c = self.coefficients
         return (1 - x) * self.y0 + x * (self.y1 + (1 - x) * (a + x * (b + x * c)))
 
 
@@ -64,8 +68,8 @@ class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
     """The L-stable 5(4) Rosenbrock method of Steinebach (2023), on a block of runs.
 
     Stage i solves (I / (gamma h) - J) k_i = f(t + c_i h, y + sum a_ij k_j) + sum C_ij k_j / h
-    + d_i h df/dt. Being linearly implicit, it has no Newton iteration, so every run of a block
-    does the same work.
+    + d_i h df/dt. Here J is the Jacobian, and the c_i are `_NODES`. Being linearly implicit, the
+    method has no Newton iteration, so all the runs that are solved together do the same work.
     """
 
     interpolation_cls: ClassVar = _Interpolation
@@ -85,17 +89,18 @@ class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
         args: Block,
         solver_state: None,
         made_jump: Jumped,
-    ) -> Step[None]:
+    ) -> Step[State, None]:
+        """Take one step. The last stage is the estimate of its error."""
         h = t1 - t0
-        slope, drift = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (h,))
-        drift = jnp.where(jnp.isfinite(drift), drift, 0)
+        rates, h_df_dt = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (h,))
+        h_df_dt = jnp.where(jnp.isfinite(h_df_dt), h_df_dt, 0)
         matrix = identity(y0) / (_GAMMA * h) - jacobian(lambda y: terms.vf(t0, y, args), y0)
         inverse, _ = invert(matrix)
-        stages = [multiply(inverse, slope + _GAMMA * drift)]
-        for a, c, node, weight in zip(_A, _C, _NODES, _DRIFT, strict=True):
+        stages = [multiply(inverse, rates + _GAMMA * h_df_dt)]
+        for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
             y = y0 + combine(a, stages)
-            slope = terms.vf(t0 + node * h, y, args)
-            stages.append(multiply(inverse, slope + combine(c, stages) * (1 / h) + weight * drift))
+            rates = terms.vf(t0 + node * h, y, args)
+            stages.append(multiply(inverse, rates + combine(c, stages) * (1 / h) + d * h_df_dt))
         y1 = y + stages[-1]
-        dense = {"y0": y0, "y1": y1, "bends": [combine(row, stages) for row in _DENSE]}
+        dense = {"y0": y0, "y1": y1, "coefficients": [combine(row, stages) for row in _DENSE]}
         return y1, stages[-1], dense, None, SUCCESSFUL

@@ -1,4 +1,7 @@
-"""Any of diffrax's own solvers, on a block."""
+"""Adapts any of diffrax's own solvers to a *block*: several runs that share each step.
+
+A block's arrays have the runs on their last axis.
+"""
 
 from collections.abc import Callable
 
@@ -10,20 +13,23 @@ from jaxtyping import Array, Float, PyTree, Shaped
 from epijax.dynamics.block import Block
 from epijax.numerics.shapes import Count, Scalar, Share, State, Time
 from epijax.solve.stepping.interpolation import Interpolation
-from epijax.solve.stepping.stepper import SUCCESSFUL, Dense, Error, Jumped, Step
+from epijax.solve.stepping.stepper import SUCCESSFUL, DenseInfo, Jumped, Step
 from epijax.solve.stepping.wrapper import Wrapper
 
 
 class _Interpolation(Interpolation):
-    info: Dense
+    """The dense output `inner` of each run, made from `info`, which has the runs first."""
+
+    info: DenseInfo
     inner: Callable[..., diffrax.AbstractLocalInterpolation]
 
-    def at(self, x: Share) -> State:
-        def one(info: Dense, t0: Scalar, t: Time) -> Float[Array, " rows"]:
+    def at_share(self, x: Share) -> State:
+        def one_run(info: DenseInfo, t0: Scalar, t: Time) -> Float[Array, " rows"]:
             return self.inner(t0=t0, t1=self.t1, **info).evaluate(t)[:, 0]
 
         times = (self.t0, self.t0 + x * (self.t1 - self.t0))
-        return jax.vmap(one, (0, *(0 if t.ndim else None for t in times)), -1)(self.info, *times)
+        time_axes = [0 if t.ndim else None for t in times]
+        return jax.vmap(one_run, (0, *time_axes), -1)(self.info, *times)
 
 
 class Runwise(Wrapper):
@@ -38,10 +44,10 @@ class Runwise(Wrapper):
         return lambda t0, t1, info: _Interpolation(t0, t1, info, self.solver.interpolation_cls)
 
     def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> PyTree:
-        def one(t0: Scalar, y: State, run: Block) -> PyTree:
+        def one_run(t0: Scalar, y: State, run: Block) -> PyTree:
             return self.solver.init(terms, t0, t1, y, run)
 
-        return _runs_last(_over_runs(one, t0, y0, args))
+        return _runs_last(_over_runs(one_run, t0, y0, args))
 
     def step(
         self,
@@ -52,9 +58,11 @@ class Runwise(Wrapper):
         args: Block,
         solver_state: PyTree,
         made_jump: Jumped,
-    ) -> Step[PyTree]:
-        def one(t0: Scalar, y: State, run: Block, state: PyTree) -> PyTree:
-            error: Error
+    ) -> Step[State, PyTree]:
+        """Take one step in each run. A run whose step fails has an infinite error."""
+
+        def one_run(t0: Scalar, y: State, run: Block, state: PyTree) -> PyTree:
+            error: PyTree
             y, error, info, state, result = self.solver.step(
                 terms, t0, t1, y, run, state, made_jump
             )
@@ -62,23 +70,28 @@ class Runwise(Wrapper):
             return y[:, 0], error[:, 0], info, state
 
         states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), solver_state)
-        y1, error, info, states = _over_runs(one, t0, y0, args, states)
+        y1, error, info, states = _over_runs(one_run, t0, y0, args, states)
         return y1.T, error.T, {"info": info}, _runs_last(states), SUCCESSFUL
 
 
 def _runs_last(tree: PyTree) -> PyTree:
+    """Move the runs from the first axis of each leaf to the last."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
 def _over_runs(
     function: Callable[..., PyTree], t: Time, y: State, block: Block, *more: PyTree
 ) -> PyTree:
-    """Call it on blocks of one run each. The block's schedules must be single pieces."""
+    """Map `function(t, y, block, *more)` over blocks of one run each, with the runs first.
 
-    def one(index: Count, *own: PyTree) -> PyTree:
-        def run(leaf: Shaped[Array, "*any #runs"]) -> Shaped[Array, "*any #runs"]:
+    `more` has the runs on its first axis. The block's schedules must each be one smooth piece, as
+    they are within a step, so that all its leaves end in an axis of runs.
+    """
+
+    def one_run(index: Count, *rest: PyTree) -> PyTree:
+        def this_run(leaf: Shaped[Array, "*any #runs"]) -> Shaped[Array, "*any #runs"]:
             return leaf[..., index, None] if leaf.shape[-1] > 1 else leaf
 
-        return function(t[index] if t.ndim else t, *jax.tree.map(run, (y, block)), *own)
+        return function(t[index] if t.ndim else t, *jax.tree.map(this_run, (y, block)), *rest)
 
-    return jax.vmap(one)(jnp.arange(block.width), *more)
+    return jax.vmap(one_run)(jnp.arange(block.width), *more)

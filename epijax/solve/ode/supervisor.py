@@ -1,4 +1,9 @@
-"""Error control and health, run by run, within a shared step."""
+"""Error control and the detection of failures, run by run, within a step that the runs share.
+
+The runs of a *block* are solved side by side, with a state of the shape (rows, runs). The
+`Supervisor` wraps the solver of ordinary equations, and gives the step size controller one error
+for the whole block.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -20,85 +25,58 @@ from epijax.numerics.linalg import (
     invert,
     jacobian,
     largest_eigenvalue,
-    over_rows,
     population,
 )
-from epijax.numerics.shapes import Codes, Flag, Mask, Scalar, State, Time
-from epijax.solve.jumps.event_solver import Firing
-from epijax.solve.stepping.controller import instant_at, shortest_step
-from epijax.solve.stepping.stepper import Error, Jumped, Step
+from epijax.numerics.shapes import Codes, Count, Mask, PerRun, RowMask, Scalar, State, Time
+from epijax.solve.jumps.event_solver import with_event_outcomes
+from epijax.solve.jumps.event_step import EventSolverState
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import Jumped, Step, StepError
+from epijax.solve.stepping.supervision import largest_ratio, starting_status, stop_unless
 from epijax.solve.stepping.wrapper import OK, Wrapper
-from epijax.status import Status
+from epijax.status import Retry, Status
 
-# The fastest rate times the time left. An explicit solver needs about 0.3 steps per unit of it.
-STIFFNESS = 1e4
-# The tolerance of a compartment that has so far been empty, as a share of the population.
-_EMPTY = 1e-24
+# A run is stiff if its fastest rate times the time left is above this. An explicit solver needs
+# about 0.3 steps for each unit of that product.
+_STIFFNESS = 1e4
+# The absolute tolerance of a compartment that has so far been empty, as a share of the population.
+_EMPTY_TOLERANCE = 1e-24
 _FINEST = 1e-6  # The share of the span below which a step is not refined for a summary's sake.
-_INSPECT_EVERY = 32
-_PATIENCE = 256  # Steps.
+_INSPECT_EVERY = 32  # The steps from one search for stiffness and underflow to the next.
+_PATIENCE = 256  # Before so many steps, a run must be far stiffer than `_STIFFNESS` to be dropped.
 
 
-class Health(NamedTuple):
-    """`lowest` is how far below zero each compartment may be by now, if that can change."""
+class SupervisorState(NamedTuple):
+    """What the `Supervisor` keeps from one step to the next.
+
+    Attributes:
+        inner: The state of the solver within it.
+        atol: Each value's absolute tolerance. It is larger while a compartment is empty.
+        steps: How many steps have been accepted.
+        lowest: How far below zero each compartment may be by now, or None if that cannot change.
+    """
 
     inner: PyTree
     status: Codes
     atol: State
-    steps: Scalar
+    steps: Count
     lowest: State | None
 
 
 def lowest_allowed(y0: State, rtol: float, atol: float) -> State:
-    """How far below zero numerical error alone can take each compartment."""
+    """Return how far below zero numerical error alone can take each compartment from `y0`."""
     rounding = max(1e-12, 16 * float(jnp.finfo(y0.dtype).eps))
     return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
 
 
 def _can_empty(block: Block) -> bool:
-    """Whether a compartment can be used up in a finite time, without being overdrawn.
+    """Return whether a compartment can be used up in a finite time, without being overdrawn.
 
     Otherwise the solver's relative tolerance keeps it above zero.
     """
     equations, rows = block.equations, block.equations.system.rows
     moved = any(name in rows for table in block.timetables for name in table.action.changed)
     return moved or equations.may_jump or equations.has_roots or bool(block.edged(jumps_only=True))
-
-
-def starting_status(active: Mask) -> Codes:
-    return jnp.where(active, OK, int(Status.NOT_RUN)).astype(jnp.int32)
-
-
-def until_none_left(any_left: Flag) -> diffrax.RESULTS:
-    """A step's result, which ends the solve early once every run has been dropped."""
-    return diffrax.RESULTS.where(any_left, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
-
-
-def largest(values: State) -> Scalar:
-    """The maximum, with NaN as the largest, of values that are -1 or not negative.
-
-    Such floats are ordered as their bits are, and XLA vectorises a maximum of integers but not of
-    floats.
-    """
-    whole = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), jnp.inf, values), whole)
-    return lax.bitcast_convert_type(over_rows(jnp.maximum, bits).max(), values.dtype)
-
-
-def with_events(
-    inner: PyTree, error: Scalar | None, status: Codes, alive: Mask
-) -> tuple[Error, Codes]:
-    """A step's error with the room that events leave it, and the statuses with their failures.
-
-    All the runs that were `alive` before the step have a say, since one may have failed only
-    because the step went past an event.
-    """
-    if not isinstance(inner, Firing):
-        return error, status
-    status = jnp.where((status == OK) & (inner.log.failure != 0), inner.log.failure, status)
-    if inner.error is not None and error is not None:
-        error = jnp.maximum(error, jnp.where(alive, inner.error, 0).max())
-    return (error, jnp.where(alive, inner.room, jnp.inf).min()), status
 
 
 class Supervisor(Wrapper):
@@ -112,26 +90,34 @@ class Supervisor(Wrapper):
         active: Which runs to solve at all.
         lowest: A run that goes below this has failed. For a compartment that can be used up, the
             limit goes down with the most that it has held.
+        empty: The compartments that start empty, or None for those that start at 0.
+        shortest: The shortest step, which is accepted whatever its error.
+        drop_grazing: Whether to drop runs that only just cross an event's threshold, for a tighter
+            tolerance to take.
         drop_stiff: Whether to drop stiff runs, for an implicit solver to take.
-        drop_grazing: Likewise those that only just cross a threshold, for a tighter tolerance.
     """
 
     active: Mask
     lowest: State
-    stop: Scalar
+    empty: RowMask | None
+    span: Span
     shortest: Scalar
     rtol: float
     atol: float
     drop_grazing: bool
     drop_stiff: bool = eqx.field(static=True)
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> Health:
+    def init(
+        self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
+    ) -> SupervisorState:
         status = starting_status(self.active)
         # Relative error means nothing while a compartment is first filling from zero.
-        atol = jnp.where(y0 == 0, jnp.maximum(_EMPTY * population(y0), self.atol), self.atol)
+        empty = y0 == 0 if self.empty is None else self.empty
+        atol = jnp.where(empty, self._atol_if_empty(y0), self.atol)
         inner = self.solver.init(terms, t0, t1, y0, args)
+        atol = jnp.maximum(atol, self._least_atol(y0))
         lowest = self.lowest if _can_empty(args) else None
-        return Health(inner, status, jnp.maximum(atol, self._least(y0)), jnp.int32(0), lowest)
+        return SupervisorState(inner, status, atol, jnp.int32(0), lowest)
 
     def step(
         self,
@@ -140,97 +126,115 @@ class Supervisor(Wrapper):
         t1: Scalar,
         y0: State,
         args: Block,
-        solver_state: Health,
+        solver_state: SupervisorState,
         made_jump: Jumped,
-    ) -> Step[Health]:
+    ) -> Step[StepError, SupervisorState]:
+        """Take the inner solver's step, update each run's status, and find the worst error."""
         inner, status, atol, steps, lowest = solver_state
-        error: Error
-        held = inner.log.held if isinstance(inner, Firing) else {}
+        assigned = inner.events.assigned if isinstance(inner, EventSolverState) else {}
+        error: PyTree
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
-        block, start, end, error = lax.stop_gradient((args.holding(held), y0, y1, jnp.abs(error)))
-        t0, t1, stop = lax.stop_gradient((t0, t1, self.stop))
+        block, error = args.holding(assigned), jnp.abs(error)
+        block, start, end, error = lax.stop_gradient((block, y0, y1, error))
+        t0, t1, span = lax.stop_gradient((t0, t1, self.span))
         ratios = error / self._tolerance(atol, start, end)
-        if inner.roughness is not None:
-            rough = jnp.where(t1 - t0 > _FINEST * stop, inner.roughness / self.rtol, 0)
-            ratios = jnp.maximum(ratios, rough)
-        shortest = t1 - t0 <= shortest_step(t0, self.shortest)
+        if inner.summary_error is not None:
+            is_long = t1 - t0 > _FINEST * span.length
+            ratios = jnp.maximum(ratios, jnp.where(is_long, inner.summary_error / self.rtol, 0))
+        is_shortest = t1 - t0 <= span.shortest_step(t0, self.shortest)
         if lowest is not None:
             # A step over a switch is an instant long, and overshoots by what flows in that time.
-            over = jnp.where((t1 - t0 <= 2 * instant_at(t1, stop)) & (start > 0), 2 * end, 0)
-            lowest = jnp.minimum(lowest, jnp.minimum(-self.rtol * start, over))
-        limit = self.lowest if lowest is None else lowest
+            # Its stages have negative weights, so it can do so in an empty compartment that fills.
+            overshoot = jnp.where((t1 - t0 <= 2 * span.instant(t1)) & (start >= 0), 2 * end, 0)
+            lowest = jnp.minimum(lowest, jnp.minimum(-self.rtol * start, overshoot))
+        floor = self.lowest if lowest is None else lowest
 
-        def inspect() -> Codes:
-            found = self._diagnose(block, t0, t1, start, atol, steps)
+        def after_inspection() -> Codes:
+            found = self._stiff_or_underflowed(block, t0, t1, start, atol, steps)
             return jnp.where(status == OK, found, status)
 
-        def force() -> Codes:
-            # The shortest step cannot be refused. It is harmless across a discontinuity, where
+        def after_shortest_step() -> Codes:
+            # The shortest step cannot be rejected. It is harmless across a discontinuity, where
             # the error is small beside the population, and the end of the run at a pole.
             errors = ratios * self._tolerance(atol, start, end)
-            harmless = (errors <= self.rtol * population(start) - limit).all(axis=0)
+            harmless = (errors <= self.rtol * population(start) - floor).all(axis=0)
             return jnp.where((status == OK) & ~harmless, int(Status.DIVERGED), status)
 
-        due = (steps % _INSPECT_EVERY == 0) | (t1 >= stop)
-        status = lax.switch(jnp.where(shortest, 2, due), [lambda: status, inspect, force])
-        atol = jnp.where(abs(start) * self.rtol > atol, self._least(start), atol)
+        inspection_due = (steps % _INSPECT_EVERY == 0) | (t1 >= span.stop)
+        status = lax.switch(
+            jnp.where(is_shortest, 2, inspection_due),
+            [lambda: status, after_inspection, after_shortest_step],
+        )
+        # A compartment that has filled is held to the relative tolerance from now on.
+        atol = jnp.where(abs(start) * self.rtol > atol, self._least_atol(start), atol)
         alive = status == OK
-        if isinstance(inner, Firing):
-            atol = jnp.where(
-                inner.emptied, jnp.maximum(_EMPTY * population(start), self.atol), atol
-            )
-            grazed = alive & inner.log.grazed & self.drop_grazing
-            status = jnp.where(grazed, int(Status.INACCURATE), status)
-        negative = any_row(end < limit)
+        if isinstance(inner, EventSolverState):
+            atol = jnp.where(inner.emptied, self._atol_if_empty(start), atol)
+            grazed = alive & inner.events.grazed & self.drop_grazing
+            status = jnp.where(grazed, int(Retry.GRAZING), status)
+        negative = any_row(end < floor)
         status = jnp.where(alive & negative, int(Status.NEGATIVE), status)
         # Dropped runs add -1, so that this one reduction also tells whether any run is left.
-        worst = largest(jnp.where(alive, ratios, -1))
-        result = until_none_left(worst >= 0)
-        error, status = with_events(inner, jnp.where(shortest, 0, worst), status, alive)
-        return (
-            jnp.where(alive, y1, y0),
-            error,
-            dense,
-            Health(inner, status, atol, steps + 1, lowest),
-            result,
-        )
+        worst = largest_ratio(jnp.where(alive, ratios, -1))
+        result = stop_unless(worst >= 0)
+        step_error = StepError(jnp.where(is_shortest, 0, worst))
+        step_error, status = with_event_outcomes(inner, step_error, status, alive)
+        y1 = jnp.where(alive, y1, y0)
+        state = SupervisorState(inner, status, atol, steps + 1, lowest)
+        return y1, step_error, dense, state, result
+
+    def still_empty(self, state: SupervisorState) -> RowMask:
+        """Return the compartments that have not yet filled, for a later solve to go on with."""
+        return state.atol > self._least_atol(state.atol)
 
     def _tolerance(self, atol: State, start: State, end: State) -> State:
+        """Return the error allowed in each value over a step from `start` to `end`."""
         return atol + self.rtol * jnp.where(abs(start) > abs(end), abs(start), abs(end))
 
-    def _least(self, y: State) -> Scalar:
-        return jnp.maximum(self.atol, 100 * float(jnp.finfo(y.dtype).tiny))
+    def _least_atol(self, like: State) -> Scalar:
+        """Return the absolute tolerance of a filled compartment: the user's, or all but zero."""
+        return jnp.maximum(self.atol, 100 * float(jnp.finfo(like.dtype).tiny))
 
-    def _diagnose(
-        self, block: Block, t0: Scalar, t1: Scalar, y: State, atol: State, steps: Scalar
+    def _atol_if_empty(self, y: State) -> PerRun:
+        return jnp.maximum(_EMPTY_TOLERANCE * population(y), self.atol)
+
+    def _stiff_or_underflowed(
+        self, block: Block, t0: Scalar, t1: Scalar, y: State, atol: State, steps: Count
     ) -> Codes:
-        """Find stiff runs and lost compartments, if there is a sign of either."""
-        least, left, eps = self._least(y), self.stop - t0, float(jnp.finfo(y.dtype).eps)
+        """Return STIFF, UNDERFLOW or OK for each run, at the start `y` of a step.
+
+        A run has underflowed if it has compartments so *faint*, so near the smallest float, that
+        their size is lost, and they could grow back. The Jacobian is looked at only if a
+        compartment is faint, or the steps are short enough to suggest stiffness.
+        """
+        least, time_left = self._least_atol(y), self.span.stop - t0
+        eps = float(jnp.finfo(y.dtype).eps)
         # A band wide enough that nothing grows out of it between two inspections.
         faint = (atol == least) & (abs(y) < least / self.rtol / eps) & (self.atol == 0)
         # A fast rate is often a passing one, so the less extreme it is, the longer it is borne.
-        limit = STIFFNESS * jnp.maximum(1, _PATIENCE / (steps + 1).astype(y.dtype)) ** 2
-        slow = self.drop_stiff & ((t1 - t0) * limit < 4 * left)
+        limit = _STIFFNESS * jnp.maximum(1, _PATIENCE / (steps + 1).astype(y.dtype)) ** 2
+        short_steps = self.drop_stiff & ((t1 - t0) * limit < 4 * time_left)
         healthy = jnp.full(y.shape[1:], OK, jnp.int32)
 
         rates, y = partial(replace(block, floored=False).during(t0).rates, t0), block.floor(y)
 
         def from_jacobian() -> Codes:
             matrix, eye = jacobian(rates, y), identity(y)
-            stiff = slow & (fastest_rate(matrix) * left > limit)
+            stiff = short_steps & (fastest_rate(matrix) * time_left > limit)
             # The faint compartments can grow unless their part of -J is an M-matrix, which is
             # when all its pivots are positive. Growth by less than e in the whole span is none.
-            own = jnp.where(faint[:, None] & faint[None], matrix, 0)
-            lost = (invert(eye / self.stop - own)[1] <= 0).any(axis=0)
+            faint_part = jnp.where(faint[:, None] & faint[None], matrix, 0)
+            _, pivots = invert(eye / self.span.length - faint_part)
+            can_grow = (pivots <= 0).any(axis=0)
             found = jnp.where(stiff, int(Status.STIFF), healthy)
-            return jnp.where(lost, int(Status.UNDERFLOW), found)
+            return jnp.where(can_grow, int(Status.UNDERFLOW), found)
 
-        def from_products() -> Codes:
-            stiff = slow & (largest_eigenvalue(rates, y) * left > limit)
+        def from_power_iteration() -> Codes:
+            stiff = short_steps & (largest_eigenvalue(rates, y) * time_left > limit)
             # Only a Jacobian can clear a faint compartment, and the implicit solver has one.
-            doubt = Status.STIFF if self.drop_stiff else Status.UNDERFLOW
-            return jnp.where(stiff | faint.any(axis=0), int(doubt), healthy)
+            suspected = Status.STIFF if self.drop_stiff else Status.UNDERFLOW
+            return jnp.where(stiff | faint.any(axis=0), int(suspected), healthy)
 
-        dense = len(y) <= SMALL or (len(y) <= MAX_DENSE and not self.drop_stiff)
-        inspect = from_jacobian if dense else from_products
-        return lax.cond(slow | faint.any(), inspect, lambda: healthy)
+        affordable = len(y) <= SMALL or (len(y) <= MAX_DENSE and not self.drop_stiff)
+        inspect = from_jacobian if affordable else from_power_iteration
+        return lax.cond(short_steps | faint.any(), inspect, lambda: healthy)

@@ -1,4 +1,4 @@
-"""The default explicit solver."""
+"""The default explicit solver. Its state has the shape (rows, runs), as all solvers' have."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,10 +20,12 @@ _TABLEAU = diffrax.Tsit5.tableau
 
 
 class _Interpolation(Interpolation):
-    y0: State
-    slopes: list[State]
+    """The method's own dense output of order 4, from the rates at its seven `stages`."""
 
-    def at(self, x: Share) -> State:
+    y0: State
+    stages: list[State]
+
+    def at_share(self, x: Share) -> State:
         # Tsitouras's quartic weights, in his factored form.
         weights = [
             -1.0530884977290216
@@ -36,14 +38,18 @@ class _Interpolation(Interpolation):
             -34.87065786149660974 * x * (x - 1.2) * (x - 2 / 3),
             2.5 * x * (x - 1) * (x - 0.6),
         ]
-        return self.y0 + (self.t1 - self.t0) * x * combine(weights, self.slopes)
+        return self.y0 + (self.t1 - self.t0) * x * combine(weights, self.stages)
 
 
-def _once(compute: Callable[[], State], t: Scalar) -> State:
-    """On a CPU, XLA would repeat this sum in each rate that reads it, but not out of a branch."""
+def _computed_once(compute: Callable[[], State], t: Scalar) -> State:
+    """Return `compute()`, on a CPU from within a branch that is taken at any time `t`.
+
+    XLA would otherwise repeat the computation in each rate that reads it. It cannot fuse across a
+    branch, and cannot tell that this one is always taken.
+    """
     shape = jax.eval_shape(compute)
     return lax.platform_dependent(
-        cpu=lambda: lax.cond(t >= 0, compute, lambda: jnp.full_like(shape, jnp.nan)),
+        cpu=lambda: lax.cond(t > -jnp.inf, compute, lambda: jnp.full_like(shape, jnp.nan)),
         default=compute,
     )
 
@@ -51,13 +57,15 @@ def _once(compute: Callable[[], State], t: Scalar) -> State:
 class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
     """The 5(4) Runge-Kutta pair of Tsitouras (2011), as in `diffrax.Tsit5`.
 
-    The stages are written out instead of scanned over a buffer, so that XLA fuses each one.
+    The stages are written out instead of scanned over a buffer, so that XLA fuses each one. The
+    solver's state is the rates at the end of the last step, which are the next step's first stage.
 
     Attributes:
-        branches: Whether to use `_once`, which makes a derivative slower to compile.
+        stages_in_branches: Whether the middle stages use `_computed_once`. That is quicker to run,
+            but makes a derivative slower to compile.
     """
 
-    branches: bool = eqx.field(static=True, default=False)
+    stages_in_branches: bool = eqx.field(static=True, default=False)
     interpolation_cls: ClassVar = _Interpolation
 
     def order(self, terms: diffrax.ODETerm) -> int:
@@ -75,17 +83,19 @@ class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
         args: Block,
         solver_state: State,
         made_jump: Jumped,
-    ) -> Step[State]:
-        h, slopes = t1 - t0, [solver_state]
+    ) -> Step[State, State]:
+        """Take one step. After a jump in the rates, the first stage is computed afresh."""
+        h, stages = t1 - t0, [solver_state]
         if made_jump is not False:
-            slopes = [lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)]
+            stages = [lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)]
 
-        def state(row: list[float]) -> State:
-            return y0 + combine([h * weight for weight in row], slopes)
+        def stage_state(row: list[float]) -> State:
+            return y0 + combine([h * weight for weight in row], stages)
 
         for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c.tolist(), strict=True):
-            once = self.branches and 1 < len(slopes) < 6
-            y = _once(partial(state, row.tolist()), t1) if once else state(row.tolist())
-            slopes.append(terms.vf(t0 + node * h, y, args))
-        error = combine([h * weight for weight in _TABLEAU.b_error.tolist()], slopes)
-        return y, error, {"y0": y0, "slopes": slopes}, slopes[-1], SUCCESSFUL
+            compute = partial(stage_state, row.tolist())
+            in_branch = self.stages_in_branches and 1 < len(stages) < 6
+            y = _computed_once(compute, t1) if in_branch else compute()
+            stages.append(terms.vf(t0 + node * h, y, args))
+        error = combine([h * weight for weight in _TABLEAU.b_error.tolist()], stages)
+        return y, error, {"y0": y0, "stages": stages}, stages[-1], SUCCESSFUL

@@ -1,4 +1,8 @@
-"""Lets a schedule's edge at t = 0 have a derivative."""
+"""The wrapper that gives a derivative to the time of a schedule's edge at the start of a solve.
+
+An *edge* is a time at which a scheduled parameter changes. The `Recorder` adds the derivative in
+that time at the start of any step for which diffrax's `made_jump` is true.
+"""
 
 import diffrax
 import jax.numpy as jnp
@@ -6,12 +10,15 @@ from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
 from epijax.numerics.shapes import Scalar, State, Time
-from epijax.solve.stepping.stepper import Jumped, Step
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import Jumped, LocalError, Step
 from epijax.solve.stepping.wrapper import Wrapper
 
 
 class EdgeAtStart(Wrapper):
-    """Tells the solver of an edge at t = 0, as the controller does of those at which steps end."""
+    """Sets `made_jump` for an edge at the start, as the controller does for every later one."""
+
+    span: Span
 
     def step(
         self,
@@ -22,7 +29,8 @@ class EdgeAtStart(Wrapper):
         args: Block,
         solver_state: PyTree,
         made_jump: Jumped,
-    ) -> Step[PyTree]:
-        at_start = jnp.stack([own.times[1] == 0 for own in args.movable.values()]).any()
-        made_jump = made_jump | ((t0 == 0) & at_start)
+    ) -> Step[LocalError, PyTree]:
+        start = self.span.start
+        has_edge = jnp.stack([schedule.has_edge(start) for schedule in args.movable.values()]).any()
+        made_jump = made_jump | ((t0 == start) & has_edge)
         return self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)

@@ -1,4 +1,8 @@
-"""Passing, one at a time, the edges of schedules that fall on one moment.
+"""Passing, one at a time, the edges of schedules that fall at one time.
+
+An *edge* is a time at which a scheduled parameter changes. It *can move* if its time is an
+expression of values that vary, and the `Recorder` then adds the derivative in that time. Arrays
+have the runs, which are solved side by side, on their last axis.
 
 The derivative in the time of an edge is what the rates jump by there. Where several edges coincide,
 each one's jump depends on which of the others have passed, so the solution has a corner as a
@@ -9,6 +13,8 @@ this order, an instant apart:
 2. An edge that is the same in all runs comes before one that can move.
 3. The others come by their place in their lists of times, and then by the order of the schedules.
    Edges whose times are one and the same expression pass together.
+
+What is passed is a *jump*: an edge, or one stair of a linear ramp between two edges that coincide.
 """
 
 from collections.abc import Callable
@@ -22,11 +28,11 @@ from jax import lax
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.schedule import Piece, Schedule
-from epijax.numerics.shapes import Codes, Flag, PerRun, Scalar
+from epijax.numerics.shapes import Count, Counts, Flag, PerRun, Scalar
 
-Carry = TypeVar("Carry")
-Positions = dict[str, Codes]
-"""For each schedule and run, the number of the next step to be passed."""
+_Carry = TypeVar("_Carry")
+Positions = dict[str, Counts]
+"""For each schedule and run, the number of the next jump to be passed."""
 
 # A linear ramp of no length is passed as a staircase. Its levels and their shares of the ramp's
 # length are the nodes and weights of Gauss's quadrature, so it has the ramp's mean rates.
@@ -35,13 +41,15 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_STAIRS)
 _STAIR_LEVELS = (_NODES + 1) / 2
 _STAIR_STARTS = np.cumsum(_WEIGHTS / 2) - _WEIGHTS / 2
 
-_NO_TURN = np.iinfo(np.int32).max
+_NO_TURN = np.iinfo(
+    np.int32
+).max  # The turn of a jump that cannot move, or of a run that has none left.
 _Identity = tuple[int, int, int]
-"""Equal for steps that move together: the expressions of the times on each side, and the stair."""
+"""Equal for jumps that move together: the expressions of the times on each side, and the stair."""
 
 
 class Edge(NamedTuple):
-    """The pieces in force on each side of one edge of each run.
+    """The block with the values of its schedules on each side of one jump of each run.
 
     Attributes:
         delay: Zero, but with the derivative of the edge's time.
@@ -53,98 +61,112 @@ class Edge(NamedTuple):
 
 
 def pass_edges(
-    block: Block, t: Scalar, visit: Callable[[Carry, Edge], Carry], carry: Carry, *, reverse: bool
-) -> Carry:
+    block: Block,
+    t: Scalar,
+    visit: Callable[[_Carry, Edge], _Carry],
+    carry: _Carry,
+    *,
+    reverse: bool,
+) -> _Carry:
     """Return the `carry` after `visit` has taken it over each edge at `t` that can move.
 
     A run that has no edge left is visited with equal sides and no delay. With `reverse`, the loop
     has a fixed length, so that it can be differentiated in reverse mode.
     """
-    identities = {name: _identities(own) for name, own in block.movable.items()}
-    in_order = (key for keys in zip_longest(*identities.values()) for key in keys if key)
-    turns = {key: turn for turn, key in enumerate(dict.fromkeys(in_order))}
-    walks = {
-        name: _Walk.of(block.movable[name], t, [turns.get(key, _NO_TURN) for key in keys])
+    identities = {name: _identities(schedule) for name, schedule in block.movable.items()}
+    turns: dict[_Identity | None, int] = {}
+    for same_place in zip_longest(*identities.values()):
+        for identity in filter(None, same_place):
+            turns.setdefault(identity, len(turns))
+    jumps_of = {
+        name: _Jumps.at_time(block.movable[name], t, [turns.get(key, _NO_TURN) for key in keys])
         for name, keys in identities.items()
     }
     later = block.during(t)
 
     def block_at(positions: Positions) -> Block:
-        pieces = {name: walk.piece(positions[name]) for name, walk in walks.items()}
+        """Return the block once each schedule has passed the jumps before its position."""
+        pieces = {name: jumps.piece(positions[name]) for name, jumps in jumps_of.items()}
         return replace(later, schedules=later.schedules | pieces)
 
-    def any_left(state: tuple[Positions, Carry]) -> Flag:
-        return jnp.stack([state[0][name] <= walk.last for name, walk in walks.items()]).any()
+    def any_left(state: tuple[Positions, _Carry]) -> Flag:
+        return jnp.stack([state[0][name] <= jumps.last for name, jumps in jumps_of.items()]).any()
 
-    def pass_one(state: tuple[Positions, Carry]) -> tuple[Positions, Carry]:
+    def pass_one(state: tuple[Positions, _Carry]) -> tuple[Positions, _Carry]:
+        """Visit, in each run, the jumps whose turn is next."""
         positions, carry = state
-        waiting = {name: walk.turn(positions[name]) for name, walk in walks.items()}
+        waiting = {name: jumps.turn(positions[name]) for name, jumps in jumps_of.items()}
         turn = jnp.stack([*waiting.values()]).min(axis=0)
         passed, following, delay = {}, {}, jnp.zeros_like(block.initial[0])
-        for name, walk in walks.items():
+        for name, jumps in jumps_of.items():
             passes = (waiting[name] == turn) & (turn < _NO_TURN)
-            delay = jnp.where(passes, walk.delay(positions[name]), delay)
+            delay = jnp.where(passes, jumps.delay(positions[name]), delay)
             passed[name] = positions[name] + passes
-            following[name] = walk.next_movable(passed[name])
+            following[name] = jumps.next_movable(passed[name])
         return following, visit(carry, Edge(block_at(positions), block_at(passed), delay))
 
-    state = {name: walk.next_movable(walk.first) for name, walk in walks.items()}, carry
+    state = {name: jumps.next_movable(jumps.first) for name, jumps in jumps_of.items()}, carry
     most = sum(key is not None for keys in set(identities.values()) for key in keys)
     if most == 1:
         return pass_one(state)[1]
     if not reverse:
         return lax.while_loop(any_left, pass_one, state)[1]
-    return lax.fori_loop(
-        0, most, lambda _, state: lax.cond(any_left(state), pass_one, lambda s: s, state), state
-    )[1]
+
+    def pass_one_if_any(_: Count, state: tuple[Positions, _Carry]) -> tuple[Positions, _Carry]:
+        return lax.cond(any_left(state), pass_one, lambda same: same, state)
+
+    return lax.fori_loop(0, most, pass_one_if_any, state)[1]
 
 
 def _identities(schedule: Schedule) -> tuple[_Identity | None, ...]:
-    """Return the identity of each of the schedule's steps, or None for a step that cannot move."""
-    steps: list[_Identity] = []
+    """Return the identity of each of the schedule's jumps, or None for one that cannot move."""
+    jumps: list[_Identity] = []
     for index, mover in enumerate(schedule.movers):
-        steps.append((mover, mover, 0))
+        jumps.append((mover, mover, 0))
         if schedule.linear and index + 1 < len(schedule.movers):
-            steps += [(mover, schedule.movers[index + 1], stair) for stair in range(1, _STAIRS)]
-    return tuple(step if any(step[:2]) else None for step in steps)
+            jumps += [(mover, schedule.movers[index + 1], stair) for stair in range(1, _STAIRS)]
+    return tuple(jump if any(jump[:2]) else None for jump in jumps)
 
 
 @dataclass(frozen=True)
-class _Walk:
-    """The steps of one schedule at one moment: its edges, and the stairs of any ramps between them.
+class _Jumps:
+    """The jumps of one schedule at one time: its edges, and the stairs of any ramps between them.
 
     Attributes:
-        turns: For each of the schedule's steps, its place in the order of all that can move.
-        stairs: The steps from one edge to the next.
-        first: With `last`, the range of each run's steps at this moment, which may be empty.
+        turns: For each of the schedule's jumps, its place in the order of all that can move.
+        stairs: The number of jumps from one edge to the next.
+        first, last: The positions of each run's first and last jump at this time, if it has any.
     """
 
     schedule: Schedule
     turns: np.ndarray
     stairs: int
-    first: Codes
-    last: Codes
+    first: Counts
+    last: Counts
 
     @classmethod
-    def of(cls, schedule: Schedule, t: Scalar, turns: list[int]) -> "_Walk":
+    def at_time(cls, schedule: Schedule, t: Scalar, turns: list[int]) -> "_Jumps":
+        """Return the jumps that the schedule makes at exactly `t`."""
         stairs = _STAIRS if schedule.linear else 1
         earlier = (schedule.times < t).sum(axis=0, dtype=jnp.int32)
         reached = (schedule.times <= t).sum(axis=0, dtype=jnp.int32)
         in_turn = np.array(turns, np.int32)
         return cls(schedule, in_turn, stairs, stairs * earlier, stairs * (reached - 1))
 
-    def next_movable(self, position: Codes) -> Codes:
-        """Return the first step from `position` on that can move, or the one after the last."""
+    def next_movable(self, position: Counts) -> Counts:
+        """Return the first jump from `position` on that can move, or the one after the last."""
         count = len(self.turns)
-        own = np.append(np.where(self.turns < _NO_TURN, np.arange(count), count), count)
-        table = np.minimum.accumulate(own[::-1])[::-1].astype(np.int32)
+        movable = np.append(np.where(self.turns < _NO_TURN, np.arange(count), count), count)
+        table = np.minimum.accumulate(movable[::-1])[::-1].astype(np.int32)
         return jnp.minimum(jnp.take(table, position, mode="clip"), self.last + 1)
 
-    def turn(self, position: Codes) -> Codes:
+    def turn(self, position: Counts) -> Counts:
+        """Return the turn of the jump at `position`, or `_NO_TURN` if that is past the last."""
         turn = jnp.take(self.turns, position, mode="clip")
         return jnp.where(position <= self.last, turn, _NO_TURN)
 
-    def delay(self, position: Codes) -> PerRun:
+    def delay(self, position: Counts) -> PerRun:
+        """Return zero, with the derivative of the time of the jump at `position`."""
         time = self.schedule.time(position // self.stairs)
         if self.schedule.linear:
             share = jnp.asarray(_STAIR_STARTS, time.dtype)[position % self.stairs]
@@ -152,10 +174,10 @@ class _Walk:
             time += share * jnp.where(share > 0, end - time, 0)
         return time - lax.stop_gradient(time)
 
-    def piece(self, position: Codes) -> Piece:
-        """Return the piece in force when the steps before `position` have been passed."""
+    def piece(self, position: Counts) -> Piece:
+        """Return the piece in force when the jumps before `position` have been passed."""
         index = jnp.maximum(position - 1, 0) // self.stairs
-        piece = self.schedule.numbered(index)
+        piece = self.schedule.piece_from(index)
         if not self.schedule.linear:
             return piece
         level = jnp.asarray(_STAIR_LEVELS, piece.value.dtype)[(position - 1) % self.stairs]

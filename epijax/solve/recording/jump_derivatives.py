@@ -1,7 +1,8 @@
-"""The first-order effect of a jump in the rates coming a little later.
+"""The first-order effect on the state, peaks and integrals of a jump in the rates coming later.
 
-A `delay` is zero in value, but has the derivative of the jump's time. Nothing here changes a value
-by more than rounding.
+A `delay` is zero in value, but has the derivative of the jump's time. Adding its effect therefore
+gives a solve its derivative in that time, and changes no value by more than rounding. Arrays have
+the shape (rows, runs), for a block of runs that are solved side by side.
 """
 
 import jax
@@ -10,70 +11,79 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from epijax.dynamics.request import SolveRequest, Summaries
-from epijax.numerics.shapes import PerRun, State
-from epijax.solve.recording.summaries import Moment
+from epijax.numerics.shapes import PerRun, State, Time
+from epijax.solve.recording.summaries import Snapshot
 
-_ROUNDING = 32  # In units of the last place.
+_ROUNDING = 32  # The rounding error of a summarised value, in units of the last place.
 
 
-def gained(delay: PerRun, before: State, after: State) -> State:
-    """Return what is gained while the rate `before` holds in place of the rate `after`."""
+def impulse(delay: PerRun, before: State, after: State) -> State:
+    """Return delay (before - after): what is gained while the old rate holds in place of the new.
+
+    A jump that is not finite gains nothing.
+    """
     jump = before - after
     return delay * jnp.where(jnp.isfinite(jump), jump, 0)
 
 
-def with_peak_after(request: SolveRequest, tally: Summaries, after: Moment) -> Summaries:
+def with_peak_after(request: SolveRequest, summaries: Summaries, after: Snapshot) -> Summaries:
     """Return the summaries with any peak that a quantity has just jumped up to.
 
     The next step would find it too, but too late for it to move with the jump.
     """
-    if tally.peak is None or tally.peak_time is None:
-        return tally
-    value = after.block.measure(request.peaks, after.t, after.y)
-    higher = (value > tally.peak) & ~_is_level(tally.peak, value) & jnp.isfinite(tally.peak)
-    return tally._replace(
-        peak=jnp.where(higher, value, tally.peak),
-        peak_time=jnp.where(higher, after.t, tally.peak_time),
+    peak, peak_time = summaries.peak, summaries.peak_time
+    if peak is None or peak_time is None:
+        return summaries
+    value = after.measure(request.peaks)
+    higher = (value > peak) & ~_is_close(peak, value) & jnp.isfinite(peak)
+    return summaries._replace(
+        peak=jnp.where(higher, value, peak), peak_time=jnp.where(higher, after.t, peak_time)
     )
 
 
 def delay_summaries(
     request: SolveRequest,
-    tally: Summaries,
-    before: Moment,
-    after: Moment,
+    summaries: Summaries,
+    before: Snapshot,
+    after: Snapshot,
     velocity: State,
     delay: PerRun,
 ) -> Summaries:
-    """Return the summaries for a jump that is delayed. `velocity` is dy/dt just before it."""
-    if tally.integral is not None:
-        old, new = (block.measure(request.integrals, t, y) for block, t, y in (before, after))
-        tally = tally._replace(integral=tally.integral + gained(delay, old, new))
-    if tally.peak is None or tally.peak_time is None:
-        return tally
+    """Return the summaries with the effect of delaying the jump from `before` to `after`.
 
-    def measured(side: Moment, delay: PerRun) -> State:
+    Args:
+        velocity: dy/dt just before the jump.
+    """
+    if summaries.integral is not None:
+        gained = impulse(delay, before.measure(request.integrals), after.measure(request.integrals))
+        summaries = summaries._replace(integral=summaries.integral + gained)
+    peak, peak_time = summaries.peak, summaries.peak_time
+    if peak is None or peak_time is None:
+        return summaries
+
+    def delayed(side: Snapshot, delay: PerRun) -> State:
+        """Return the quantities with peaks on one side of the jump, if it comes `delay` later."""
         return side.block.measure(request.peaks, side.t + delay, side.y + delay * velocity)
 
     velocity = jnp.where(jnp.isfinite(velocity), velocity, 0)
-    old, rise = jax.jvp(lambda delay: measured(before, delay), (delay,), (jnp.ones_like(delay),))
-    new = measured(after, delay)
+    old, growth = jax.jvp(lambda delay: delayed(before, delay), (delay,), (jnp.ones_like(delay),))
+    new = delayed(after, delay)
     # A peak moves with the jump if its quantity rises up to the jump, or jumps up to the peak.
-    now = (tally.peak_time >= before.t) | _is_level(tally.peak_time, before.t)
-    reached = now & _is_level(old, tally.peak)
-    moves = (reached & (rise > 0)) | (now & ~reached & _is_level(new, tally.peak))
-    value = jnp.where(reached, old, new)
+    peaks_now = (peak_time >= before.t) | _is_close(peak_time, before.t)
+    peaks_before = peaks_now & _is_close(old, peak)
+    moves = (peaks_before & (growth > 0)) | (peaks_now & ~peaks_before & _is_close(new, peak))
+    value = jnp.where(peaks_before, old, new)
     # The next step starts from the same value, and must not replace it because of rounding.
-    kept = jnp.maximum(tally.peak, value + _ROUNDING * _epsilon(value) * abs(value))
-    time = lax.stop_gradient(tally.peak_time) + delay
-    return tally._replace(
-        peak=jnp.where(moves, value + lax.stop_gradient(kept - value), tally.peak),
-        peak_time=jnp.where(moves, time, tally.peak_time),
+    kept = jnp.maximum(peak, value + _ROUNDING * _epsilon(value) * abs(value))
+    time = lax.stop_gradient(peak_time) + delay
+    return summaries._replace(
+        peak=jnp.where(moves, value + lax.stop_gradient(kept - value), peak),
+        peak_time=jnp.where(moves, time, peak_time),
     )
 
 
-def _is_level(value: State, other: State) -> Bool[Array, "rows runs"]:
-    """Return whether the values differ by no more than a smooth quantity does in an instant."""
+def _is_close(value: State, other: State | Time) -> Bool[Array, "rows runs"]:
+    """Return whether the values differ by no more than a smooth quantity does across a jump."""
     return abs(value - other) <= max(1e-7, 4 * _ROUNDING * _epsilon(value)) * abs(value)
 
 

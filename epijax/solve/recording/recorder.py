@@ -1,4 +1,10 @@
-"""The solver that follows schedules and keeps summaries."""
+"""The innermost wrapper of a stepper, which follows schedules and accumulates the summaries.
+
+The *summaries* are the peaks and integrals of a block of runs that are solved side by side. The
+rates can jump at an *edge* of a schedule, or when a *switch*, a comparison within them, *flips*.
+A jump's *delay* is zero but has the derivative of its time, and its *impulse* is the effect of the
+delay on the state.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -8,37 +14,56 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, Summaries
 from epijax.dynamics.switches import Gaps, switches
 from epijax.numerics import quartic
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
-from epijax.solve.recording import jump_derivatives, summaries
+from epijax.solve.recording import jump_derivatives
 from epijax.solve.recording.edges import Edge, pass_edges
-from epijax.solve.recording.summaries import Moment
+from epijax.solve.recording.summaries import (
+    Snapshot,
+    add_step,
+    first_summaries,
+    integrands,
+    needs_error_control,
+    relative_error,
+    sample_step,
+)
 from epijax.solve.stepping.interpolation import Interpolation
-from epijax.solve.stepping.stepper import Dense, Jumped, Step
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import DenseInfo, ImpulseStepper, Jumped, LocalError, Step
 from epijax.solve.stepping.wrapper import Wrapper
 
+SwitchMask = Bool[Array, "switches runs"]
 
-class Recording(NamedTuple):
+
+class RecorderState(NamedTuple):
+    """What the `Recorder` keeps from one step to the next.
+
+    Attributes:
+        inner: The stepper's state.
+        summary_error: Each run's relative error in the last step's summaries, or None if only
+            compartments are summarised, whose error the stepper estimates.
+    """
+
     inner: PyTree
-    tally: Summaries
-    roughness: PerRun | None
+    summaries: Summaries
+    summary_error: PerRun | None
 
 
 class _WithIntegrals(Interpolation):
-    """The state, and after it the integrals so far."""
+    """Dense output whose rows are the state, and after it the integrals so far."""
 
     state: diffrax.AbstractLocalInterpolation
-    before: State
-    integrands: list[State]
+    integrals_at_t0: Float[Array, "integrals runs"]
+    integrands: list[Float[Array, "integrals runs"]]
 
-    def at(self, x: Share) -> State:
+    def at_share(self, x: Share) -> State:
         h = self.t1 - self.t0
-        so_far = self.before + h * quartic.integral(self.integrands, x)
+        so_far = self.integrals_at_t0 + h * quartic.integral(self.integrands, x)
         return jnp.concatenate([self.state.evaluate(self.t0 + x * h), so_far])
 
 
@@ -50,31 +75,36 @@ class Recorder(Wrapper):
     value, but has the derivative of delaying the jump.
 
     Attributes:
-        equal_steps: The steps ignore the edges, so a step gets the schedules' means over it.
+        equal_steps: Whether the steps ignore the edges, so that each gets the schedules' means.
+        carried: The summaries to go on from, or None to begin them at the start of the span.
     """
 
     request: SolveRequest = eqx.field(static=True)
     equal_steps: bool = eqx.field(static=True)
-    stop: Scalar
+    span: Span
+    carried: Summaries | None
 
     @property
     def interpolation_cls(self) -> Callable[..., Interpolation]:
-        plain = cast(Callable[..., Interpolation], self.solver.interpolation_cls)
+        of_state = cast(Callable[..., Interpolation], self.solver.interpolation_cls)
 
         def with_integrals(
-            t0: Scalar, t1: Scalar, state: Dense, **integrals: PyTree
+            t0: Time, t1: Scalar, state: DenseInfo, **integrals: PyTree
         ) -> Interpolation:
-            return _WithIntegrals(t0, t1, plain(t0=t0, t1=t1, **state), **integrals)
+            return _WithIntegrals(t0, t1, of_state(t0=t0, t1=t1, **state), **integrals)
 
-        return with_integrals if self.request.cumulative else plain
+        return with_integrals if self.request.cumulative else of_state
 
     def init(
         self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
-    ) -> Recording:
+    ) -> RecorderState:
         block = args.during(t0)
         inner = self.solver.init(terms, t0, t1, y0, block)
-        rough = jnp.zeros_like(y0[0]) if summaries.needs_refining(self.request, block) else None
-        return Recording(inner, summaries.start(self.request, block, t0, y0, self.stop), rough)
+        error = jnp.zeros_like(y0[0]) if needs_error_control(self.request, block) else None
+        summaries = self.carried
+        if summaries is None:
+            summaries = first_summaries(self.request, Snapshot(block, t0, y0), self.span)
+        return RecorderState(inner, summaries, error)
 
     def step(
         self,
@@ -83,146 +113,172 @@ class Recorder(Wrapper):
         t1: Scalar,
         y0: State,
         args: Block,
-        solver_state: Recording,
+        solver_state: RecorderState,
         made_jump: Jumped,
-    ) -> Step[Recording]:
+    ) -> Step[LocalError, RecorderState]:
+        """Take the stepper's step, within which no schedule jumps, and update the summaries."""
         block = args.across(t0, t1) if self.equal_steps else args.during(t0)
-        y0, solver_state = self.over_edge(args, t0, y0, solver_state, made_jump)
-        before, tally, rough = solver_state
+        y0, solver_state = self.delay_edges(args, t0, y0, solver_state, made_jump)
+        inner_before, summaries, summary_error = solver_state
         y1, error, dense, inner, result = self.solver.step(
-            terms, t0, t1, y0, block, before, made_jump
+            terms, t0, t1, y0, block, inner_before, made_jump
         )
-        first, last = Moment(block, t0, y0), Moment(block, t1, y1)
+        first, last = Snapshot(block, t0, y0), Snapshot(block, t1, y1)
         solution: Any = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
-        samples = summaries.sample(self.request, first, last, solution.at)
+        samples = sample_step(self.request, first, last, solution.at_share)
         if self.request.cumulative:
-            integrands = summaries.integrand(tally, samples, t0, t1)
-            dense = {"state": dense, "before": tally.integral, "integrands": integrands}
-        tally = summaries.add_step(tally, samples, t0, t1)
-        rough = None if rough is None else summaries.roughness(tally, samples, t0, t1, y1)
-        y1, state = self.over_switches(terms, first, last, before, Recording(inner, tally, rough))
+            values = integrands(summaries, samples, t0, t1)
+            dense = {"state": dense, "integrals_at_t0": summaries.integral, "integrands": values}
+        summaries = add_step(summaries, samples, t0, t1)
+        if summary_error is not None:
+            summary_error = relative_error(summaries, samples, t0, t1, y1)
+        state = RecorderState(inner, summaries, summary_error)
+        y1, state = self.delay_switches(terms, first, last, inner_before, state)
         return y1, error, dense, state, result
 
-    def thrown(self, first: Moment, last: Moment) -> Bool[Array, "switches runs"] | None:
-        """Return the switches thrown between two moments, or None if no derivative needs them."""
-        if not (self._delays and (start := switches(self.request.watched, *first))):
-            return None
-        return start.thrown(switches(self.request.watched, *last).gap)
+    def differentiates_edges(self, block: Block) -> bool:
+        """Return whether derivatives in the times of the block's schedules are added at edges."""
+        return self._adds_delays and bool(block.movable)
 
-    def over_switches(
-        self, terms: diffrax.ODETerm, first: Moment, last: Moment, before: PyTree, state: Recording
-    ) -> tuple[State, Recording]:
-        """The end of a step, with the derivative of delaying any switch thrown within it."""
-        if (thrown := self.thrown(first, last)) is None:
+    def delay_edges(
+        self, block: Block, t: Time, y: State, state: RecorderState, made_jump: Jumped
+    ) -> tuple[State, RecorderState]:
+        """Return the start of a step, with the effect of delaying any edges at its time `t`."""
+        if not self.differentiates_edges(block):
+            return y, state
+        return lax.cond(made_jump, lambda: self._over_edges(block, t, y, state), lambda: (y, state))
+
+    def flipped_switches(self, first: Snapshot, last: Snapshot) -> SwitchMask | None:
+        """Return the switches that flip between two points, or None if no derivative needs them."""
+        at_first = switches(self.request.watched, *first) if self._adds_delays else None
+        if at_first is None:
+            return None
+        return at_first.thrown(switches(self.request.watched, *last).gap)
+
+    def delay_switches(
+        self,
+        terms: diffrax.ODETerm,
+        first: Snapshot,
+        last: Snapshot,
+        inner_before: PyTree,
+        state: RecorderState,
+    ) -> tuple[State, RecorderState]:
+        """Return the end of a step, with the effect of delaying any switch that flips within it.
+
+        Args:
+            inner_before: The stepper's state at `first`.
+            state: The recorder's state at `last`.
+        """
+        flipped = self.flipped_switches(first, last)
+        if flipped is None:
             return last.y, state
         return lax.cond(
-            thrown.any(),
-            lambda: self._switch(terms, first, last, before, state, thrown),
+            flipped.any(),
+            lambda: self._over_switches(terms, first, last, inner_before, state, flipped),
             lambda: (last.y, state),
         )
 
+    def after_caputo_event(
+        self, before: Snapshot, after: Snapshot, t: PerRun, state: RecorderState
+    ) -> RecorderState:
+        """Return the state of a Caputo solve once an event at `t` has made the rates jump."""
+        assert isinstance(self.solver, ImpulseStepper)
+        if self._adds_delays:
+            velocity, delay = self._velocity(before, state.inner), t - lax.stop_gradient(t)
+            summaries = jump_derivatives.with_peak_after(self.request, state.summaries, after)
+            impulse, summaries = self._effect_of_delay(before, after, velocity, delay, summaries)
+            _, state = self.add_impulse(after.y, state._replace(summaries=summaries), impulse)
+        return state._replace(inner=self.solver.with_rates(state.inner, after.rates()))
+
+    def add_impulse(
+        self, y: State, state: RecorderState, impulse: State
+    ) -> tuple[State, RecorderState]:
+        """Add an impulse to the compartments `y`, or under Caputo memory to the history."""
+        if isinstance(self.solver, ImpulseStepper):
+            return y, state._replace(inner=self.solver.add_impulse(state.inner, impulse))
+        return y + impulse, state
+
     @property
-    def _delays(self) -> bool:
+    def _adds_delays(self) -> bool:
+        """Whether derivatives in the times of jumps must be added. A step's mean has its own."""
         return self.request.differentiation != "none" and not self.equal_steps
 
-    def moves_edges(self, block: Block) -> bool:
-        """Return whether derivatives in the times of the block's schedules are added at edges."""
-        return self._delays and bool(block.movable)
+    def _over_edges(
+        self, block: Block, t: Scalar, y: State, state: RecorderState
+    ) -> tuple[State, RecorderState]:
+        """Add the effect of delaying each edge at `t`, one edge after another."""
 
-    def over_edge(
-        self, block: Block, t: Time, y: State, state: Recording, made_jump: Jumped
-    ) -> tuple[State, Recording]:
-        """The start of a step, with the derivative of delaying any schedule's jump at `t`."""
-        if not self.moves_edges(block):
-            return y, state
-        return lax.cond(made_jump, lambda: self._edge(block, t, y, state), lambda: (y, state))
-
-    def jump(self, before: Moment, after: Moment, t: PerRun, state: Recording) -> Recording:
-        """A memory solver's state once the rates have jumped, at `t`, from `before` to `after`."""
-        if self._delays:
-            velocity, delay = self._velocity(before, state.inner), t - lax.stop_gradient(t)
-            state = state._replace(
-                tally=jump_derivatives.with_peak_after(self.request, state.tally, after)
-            )
-            _, state = self._delayed(before, after, velocity, delay, state)
-        return state._replace(inner=state.inner._replace(slope=after.block.rates(*after[1:])))
-
-    def _edge(self, block: Block, t: Scalar, y: State, state: Recording) -> tuple[State, Recording]:
-        def delay(carry: tuple[State, Summaries], edge: Edge) -> tuple[State, Summaries]:
-            impulse, tally = carry
-            here = y if self._has_memory else y + impulse
-            before, after = Moment(edge.before, t, here), Moment(edge.after, t, here)
+        def add_edge(carry: tuple[State, Summaries], edge: Edge) -> tuple[State, Summaries]:
+            impulse, summaries = carry
+            here = y if isinstance(self.solver, ImpulseStepper) else y + impulse
+            before, after = Snapshot(edge.before, t, here), Snapshot(edge.after, t, here)
             velocity = self._velocity(before, state.inner)
-            more, tally = self._effect(before, after, velocity, edge.delay, tally)
-            return impulse + more, tally
+            more, summaries = self._effect_of_delay(before, after, velocity, edge.delay, summaries)
+            return impulse + more, summaries
 
-        tally = jump_derivatives.with_peak_after(
-            self.request, state.tally, Moment(block.during(t), t, y)
-        )
+        after_all = Snapshot(block.during(t), t, y)
+        summaries = jump_derivatives.with_peak_after(self.request, state.summaries, after_all)
         reverse = self.request.differentiation == "reverse"
-        impulse, tally = pass_edges(block, t, delay, (jnp.zeros_like(y), tally), reverse=reverse)
-        return self._pushed(y, impulse, state._replace(tally=tally))
+        carry = jnp.zeros_like(y), summaries
+        impulse, summaries = pass_edges(block, t, add_edge, carry, reverse=reverse)
+        return self.add_impulse(y, state._replace(summaries=summaries), impulse)
 
-    def _switch(
+    def _over_switches(
         self,
         terms: diffrax.ODETerm,
-        first: Moment,
-        last: Moment,
-        before: PyTree,
-        state: Recording,
-        thrown: Bool[Array, "switches runs"],
-    ) -> tuple[State, Recording]:
-        """The step from `first` to `last` is an instant long, or else will be refused."""
-        watched, velocity = self.request.watched, self._velocity(first, before)
-        start, (block, t, y, along) = (
-            switches(watched, *first),
-            lax.stop_gradient((*first, velocity)),
-        )
+        first: Snapshot,
+        last: Snapshot,
+        inner_before: PyTree,
+        state: RecorderState,
+        flipped: SwitchMask,
+    ) -> tuple[State, RecorderState]:
+        """Add the effect of delaying the switches that have `flipped` between two points.
+
+        The step between them is all but empty, or else the `SwitchSolver` will reject it. A switch
+        flips when its gap g passes zero, so by the implicit function theorem its delay is the
+        change in g, divided by -dg/dt.
+        """
+        watched, velocity = self.request.watched, self._velocity(first, inner_before)
+        start = switches(watched, *first)
+        block, t, y, direction = lax.stop_gradient((*first, velocity))
 
         def gap(t: Scalar, y: State) -> Gaps:
             return switches(watched, block, t, y).gap
 
-        _, speed = jax.jvp(gap, (t, y), (jnp.ones_like(t), along))
-        # One switch can throw another by making its gap jump; the time is then the first one's.
-        own = thrown & (start.distance < 10 * abs(speed) * (last.t - t)) & jnp.isfinite(speed)
-        delay = _mean((lax.stop_gradient(start.gap) - start.gap) / jnp.where(own, speed, 1), own)
-        y1, state = self._delayed(first, last, velocity, delay, state)
-        if self._has_memory:
+        _, dg_dt = jax.jvp(gap, (t, y), (jnp.ones_like(t), direction))
+        # One switch can flip another by making its gap jump; the time is then the first one's.
+        causes = flipped & (start.distance < 10 * abs(dg_dt) * (last.t - t)) & jnp.isfinite(dg_dt)
+        delays = (lax.stop_gradient(start.gap) - start.gap) / jnp.where(causes, dg_dt, 1)
+        delay = _mean_over(causes, delays)
+        impulse, summaries = self._effect_of_delay(first, last, velocity, delay, state.summaries)
+        y1, state = self.add_impulse(last.y, state._replace(summaries=summaries), impulse)
+        if isinstance(self.solver, ImpulseStepper):
             return y1, state
         return y1, state._replace(inner=self.solver.init(terms, last.t, last.t, y1, last.block))
 
-    def _velocity(self, moment: Moment, state: PyTree) -> State:
-        """dy/dt just before the moment, which with memory is not the rate."""
-        return state.velocity if self._has_memory else moment.block.rates(*moment[1:])
+    def _velocity(self, point: Snapshot, inner: PyTree) -> State:
+        """Return dy/dt just before a point at which the stepper has the state `inner`."""
+        if isinstance(self.solver, ImpulseStepper):
+            return self.solver.velocity(inner)
+        return point.rates()
 
-    def _delayed(
-        self, before: Moment, after: Moment, velocity: State, delay: PerRun, state: Recording
-    ) -> tuple[State, Recording]:
-        impulse, tally = self._effect(before, after, velocity, delay, state.tally)
-        return self._pushed(after.y, impulse, state._replace(tally=tally))
-
-    def _effect(
-        self, before: Moment, after: Moment, velocity: State, delay: PerRun, tally: Summaries
+    def _effect_of_delay(
+        self,
+        before: Snapshot,
+        after: Snapshot,
+        velocity: State,
+        delay: PerRun,
+        summaries: Summaries,
     ) -> tuple[State, Summaries]:
         """Return the impulse that delaying a jump gives to the state, and the summaries then."""
-        old, new = (block.rates(t, y) for block, t, y in (before, after))
-        tally = jump_derivatives.delay_summaries(
-            self.request, tally, before, after, velocity, delay
+        old, new = before.rates(), after.rates()
+        summaries = jump_derivatives.delay_summaries(
+            self.request, summaries, before, after, velocity, delay
         )
-        return jump_derivatives.gained(delay, old, new), tally
-
-    def _pushed(self, y: State, impulse: State, state: Recording) -> tuple[State, Recording]:
-        """Add an impulse to the state `y`, or with memory to the past."""
-        if self._has_memory:
-            solver: Any = self.solver
-            return y, state._replace(inner=solver.kick(state.inner, impulse))
-        return y + impulse, state
-
-    @property
-    def _has_memory(self) -> bool:
-        return hasattr(self.solver, "kick")
+        return jump_derivatives.impulse(delay, old, new), summaries
 
 
-def _mean(values: Gaps, chosen: Bool[Array, "switches runs"]) -> PerRun:
+def _mean_over(chosen: SwitchMask, values: Gaps) -> PerRun:
+    """Return each run's mean of the values of the `chosen` switches, or 0 if it has none."""
     count = chosen.sum(axis=0, dtype=values.dtype)
     return jnp.where(chosen, values, 0).sum(axis=0) / jnp.maximum(count, 1)

@@ -1,4 +1,9 @@
-"""Peaks and integrals of the continuous solution, kept up step by step."""
+"""The *summaries* of a solve: peaks and integrals of the continuous solution, step by step.
+
+Within each step, every summarised formula is evaluated on the dense output at five nodes. The
+quartic through those values gives the step's peak and integral, however long the step is. Arrays
+have the shape (rows, runs), for a block of runs that are solved side by side.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,142 +12,181 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, Summaries
+from epijax.expressions.formula import Formula
 from epijax.numerics import quartic
-from epijax.numerics.moments import rounding
-from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
+from epijax.numerics.moments import relative_rounding
+from epijax.numerics.shapes import PerRun, Share, State, Time
 from epijax.solve.recording import undefined_start
+from epijax.solve.stepping.span import Span
 
-Solution = Callable[[Share], State]
-"""The state at a share of the way from one moment to the next. Its weights are then constants."""
+DenseOutput = Callable[[Share], State]
+"""The state at a share of the way through a step. At a fixed share, its weights are constants."""
 
-_SLACK = 10  # A quartic is much closer than its `roughness`.
+_SLACK = 10  # A quartic is about so many times closer than its `error_estimate`.
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
+    """A time, the state then, and the block with the values of its parameters then."""
+
     block: Block
     t: Time
     y: State
 
+    def rates(self) -> State:
+        return self.block.rates(self.t, self.y)
+
+    def measure(self, formulas: tuple[Formula, ...]) -> Float[Array, "values runs"]:
+        """Return the values of the formulas here, stacked as rows."""
+        return self.block.measure(formulas, self.t, self.y)
+
 
 class Samples(NamedTuple):
-    """What is peaked and what is integrated, at the `quartic.NODES` of a step."""
+    """The values at a step's five `quartic.NODES`, or no values if nothing is asked for."""
 
-    peaked: list[State]
-    integrated: list[State]
+    for_peaks: list[Float[Array, "peaks runs"]]
+    for_integrals: list[Float[Array, "integrals runs"]]
 
 
-def start(request: SolveRequest, block: Block, t0: Scalar, y0: State, stop: Scalar) -> Summaries:
-    """The summaries at `t0`. A quantity that has no value there has the peak -inf so far."""
-    peak = block.measure(request.peaks, t0, y0) if request.peaks else None
-    opening_end = None
-    if undefined_start.is_needed(block.equations, request.watched):
-        opening_end = jnp.full_like(y0[0], undefined_start.LENGTH * stop)
+def first_summaries(request: SolveRequest, start: Snapshot, span: Span) -> Summaries:
+    """Return the summaries at the start of the span.
+
+    A quantity that has no value there has the peak -inf so far.
+    """
+    peak = start.measure(request.peaks) if request.peaks else None
+    since = None if span.given_start is None else jnp.full_like(start.y[0], span.start)
+    grace_end = None
+    if undefined_start.may_be_nan(start.block.equations, request.watched):
+        grace = jnp.full_like(start.y[0], undefined_start.GRACE_PERIOD * span.length)
+        grace_end = grace if since is None else since + grace
         peak = None if peak is None else jnp.where(jnp.isnan(peak), -jnp.inf, peak)
-    return Summaries(
-        peak,
-        None if peak is None else jnp.where(jnp.isnan(peak), peak, t0),
-        jnp.zeros_like(block.measure(request.integrals, t0, y0)) if request.integrals else None,
-        opening_end,
-    )
+    peak_time = None if peak is None else jnp.where(jnp.isnan(peak), peak, start.t)
+    integral = jnp.zeros_like(start.measure(request.integrals)) if request.integrals else None
+    return Summaries(peak, peak_time, integral, grace_end, since)
 
 
-def sample(request: SolveRequest, first: Moment, last: Moment, solution: Solution) -> Samples:
+def sample_step(
+    request: SolveRequest, first: Snapshot, last: Snapshot, solution: DenseOutput
+) -> Samples:
+    """Evaluate the summarised formulas at the nodes of the step from `first` to `last`."""
     if request.differentiation == "reverse" and request.watched and not jnp.ndim(first.t + last.t):
-        return _sample_at_once(request, first, last, solution)
+        return _sample_under_vmap(request, first, last, solution)
     times = [first.t + node * (last.t - first.t) for node in quartic.NODES]
     states = [first.y, *map(solution, quartic.NODES[1:-1]), last.y]
-    return Samples(
-        *(
-            [first.block.measure(formulas, *at) for at in zip(times, states, strict=True)]
-            if formulas
-            else []
-            for formulas in (request.peaks, request.integrals)
-        )
-    )
+
+    def at_nodes(formulas: tuple[Formula, ...]) -> list[State]:
+        if not formulas:
+            return []
+        return [first.block.measure(formulas, t, y) for t, y in zip(times, states, strict=True)]
+
+    return Samples(at_nodes(request.peaks), at_nodes(request.integrals))
 
 
-def _sample_at_once(
-    request: SolveRequest, first: Moment, last: Moment, solution: Solution
+def _sample_under_vmap(
+    request: SolveRequest, first: Snapshot, last: Snapshot, solution: DenseOutput
 ) -> Samples:
-    """With the nodes along an axis, which leaves far less to compile for a gradient."""
+    """Sample a step with its nodes along an axis, so that a gradient has far less to compile."""
     nodes = jnp.asarray(quartic.NODES, first.y.dtype)
     times = first.t + nodes * (last.t - first.t)
     states = jnp.concatenate([first.y[None], jax.vmap(solution)(nodes[1:-1]), last.y[None]])
-    return Samples(
-        *(
-            list(jax.vmap(partial(first.block.measure, formulas))(times, states))
-            if formulas
-            else []
-            for formulas in (request.peaks, request.integrals)
-        )
-    )
+
+    def at_nodes(formulas: tuple[Formula, ...]) -> list[State]:
+        if not formulas:
+            return []
+        return list(jax.vmap(partial(first.block.measure, formulas))(times, states))
+
+    return Samples(at_nodes(request.peaks), at_nodes(request.integrals))
 
 
-def add_step(tally: Summaries, samples: Samples, t0: Time, t1: Time) -> Summaries:
-    """The summaries at `t1`. One whose quantity is NaN after the opening stays NaN from then on."""
-    peak, peak_time, integral, opening_end = tally
+def add_step(summaries: Summaries, samples: Samples, t0: Time, t1: Time) -> Summaries:
+    """Return the summaries at `t1`, from those at `t0` and the samples of the step between.
+
+    A summary whose quantity is NaN after the grace period stays NaN from then on.
+    """
+    peak, peak_time, integral, grace_end, _ = summaries
     if peak is not None and peak_time is not None:
-        values = _from_start(tally, samples.peaked, t0)
+        values = _with_limit_at_start(summaries, samples.for_peaks, t0)
         # A step over a switch is all but empty, and a quartic would overshoot its jump.
-        place, height = quartic.highest(values, refine=t1 - t0 > 1e-8 * t1)
+        place, height = quartic.maximum(values, refine=t1 - t0 > 1e-8 * _elapsed(summaries, t1))
         time = jnp.where(place < 1, t0 + place * (t1 - t0), t1)
         replaces = height > peak
-        if opening_end is not None:
-            gap, early = undefined_start.has_gap(values), t1 <= opening_end
-            unreliable = gap | (jnp.isneginf(peak) & ~undefined_start.is_smooth(values))
-            replaces = (replaces | gap) & ~(early & unreliable)
-            height, time = jnp.where(gap, jnp.nan, height), jnp.where(gap, jnp.nan, time)
+        if grace_end is not None:
+            has_nan, in_grace = undefined_start.has_nan(values), t1 <= grace_end
+            unreliable = has_nan | (jnp.isneginf(peak) & ~undefined_start.is_smooth(values))
+            replaces = (replaces | has_nan) & ~(in_grace & unreliable)
+            height, time = jnp.where(has_nan, jnp.nan, height), jnp.where(has_nan, jnp.nan, time)
         peak, peak_time = jnp.where(replaces, height, peak), jnp.where(replaces, time, peak_time)
     if integral is not None:
-        integral += (t1 - t0) * quartic.mean(integrand(tally, samples, t0, t1))
-    return Summaries(peak, peak_time, integral, opening_end)
+        integral += (t1 - t0) * quartic.mean(integrands(summaries, samples, t0, t1))
+    return summaries._replace(peak=peak, peak_time=peak_time, integral=integral)
 
 
-def integrand(tally: Summaries, samples: Samples, t0: Time, t1: Time) -> list[State]:
-    """The values at a step's nodes that its integrals are taken from."""
-    if tally.opening_end is None:
-        return samples.integrated
-    return undefined_start.integrand(
-        _from_start(tally, samples.integrated, t0), t1, tally.opening_end
+def integrands(summaries: Summaries, samples: Samples, t0: Time, t1: Time) -> list[State]:
+    """Return the values to integrate at a step's nodes: zeros for a NaN in the grace period."""
+    if summaries.grace_end is None:
+        return samples.for_integrals
+    values = _with_limit_at_start(summaries, samples.for_integrals, t0)
+    skipped = undefined_start.has_nan(values) & (t1 <= summaries.grace_end)
+    return [jnp.where(skipped, 0, value) for value in values]
+
+
+def with_final_jump(summaries: Summaries, values: State, t: Time) -> Summaries:
+    """Return the summaries once the quantities with peaks have jumped to `values` at `t`.
+
+    This is for a jump that no step follows. No peak's time is then later than `t`.
+    """
+    peak, peak_time = summaries.peak, summaries.peak_time
+    assert peak is not None
+    assert peak_time is not None
+    higher = values > peak + relative_rounding(values) * abs(peak)
+    peak_time -= lax.stop_gradient(jnp.maximum(peak_time - t, 0))
+    return summaries._replace(
+        peak=jnp.where(higher, values, peak), peak_time=jnp.where(higher, t, peak_time)
     )
 
 
-def _from_start(tally: Summaries, values: list[State], t0: Time) -> list[State]:
-    return values if tally.opening_end is None else undefined_start.with_limit_at_start(values, t0)
+def needs_error_control(request: SolveRequest, block: Block) -> bool:
+    """Return whether something other than a compartment is summarised.
+
+    Steps that suit the compartments may then be too long for it.
+    """
+    compartments = block.equations.system.rows
+    return any(formula.bare_name not in compartments for formula in request.watched)
 
 
-def reaching(tally: Summaries, values: State, t: Time) -> Summaries:
-    """The tally once what is peaked has jumped to `values` at `t`, which ends the peaks' times."""
-    assert tally.peak is not None
-    assert tally.peak_time is not None
-    higher = values > tally.peak + rounding(values) * abs(tally.peak)
-    time = tally.peak_time - lax.stop_gradient(jnp.maximum(tally.peak_time - t, 0))
-    return tally._replace(
-        peak=jnp.where(higher, values, tally.peak), peak_time=jnp.where(higher, t, time)
-    )
+def relative_error(summaries: Summaries, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:
+    """Return each run's largest error in a step's quartics, relative to their quantities' sizes.
 
-
-def needs_refining(request: SolveRequest, block: Block) -> bool:
-    """Whether steps that suit the compartments may be too long for what is watched."""
-    plain = [(name,) for name in block.equations.system.rows]
-    return any(formula.program not in plain for formula in request.watched)
-
-
-def roughness(tally: Summaries, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:
-    """The relative error of a step's summaries, beside the size that each has had so far."""
-    sizes = (tally.peak, None if tally.integral is None else tally.integral / t1)
-    floor, errors = 1e-12 * abs(y).sum(axis=0) + float(jnp.finfo(y.dtype).tiny), []
-    for values, size in zip(samples, sizes, strict=True):
+    A quantity's size is its peak or its mean so far, plus its value in the middle of the step.
+    """
+    mean = None if summaries.integral is None else summaries.integral / _elapsed(summaries, t1)
+    least_size = 1e-12 * abs(y).sum(axis=0) + float(jnp.finfo(y.dtype).tiny)
+    errors = []
+    for values, size in zip(samples, (summaries.peak, mean), strict=True):
         if size is None:
             continue
-        values, of_gap = _from_start(tally, values, t0), jnp.zeros_like(floor)
-        if tally.opening_end is not None:
-            # Short steps let the compartments fill before the opening is over.
-            of_gap = jnp.where(t0 < tally.opening_end, 1, of_gap)
+        values, error_if_nan = _with_limit_at_start(summaries, values, t0), jnp.zeros_like(y[0])
+        if summaries.grace_end is not None:
+            # Short steps let the compartments fill before the grace period is over.
+            error_if_nan = jnp.where(t0 < summaries.grace_end, 1, error_if_nan)
             size = jnp.where(jnp.isneginf(size), 0, size)
-        error = quartic.roughness(values) / (_SLACK * (abs(size) + abs(values[2]) + floor))
-        errors.append(jnp.where(jnp.isnan(error), of_gap, jnp.nan_to_num(error)))
+        error = quartic.error_estimate(values) / (
+            _SLACK * (abs(size) + abs(values[2]) + least_size)
+        )
+        errors.append(jnp.where(jnp.isnan(error), error_if_nan, jnp.nan_to_num(error)))
     return lax.stop_gradient(jnp.concatenate(errors).max(axis=0))
+
+
+def _elapsed(summaries: Summaries, t: Time) -> Time:
+    """Return how long the summaries have been counting at time `t`."""
+    return t if summaries.since is None else t - summaries.since
+
+
+def _with_limit_at_start(summaries: Summaries, values: list[State], t0: Time) -> list[State]:
+    """Return a step's values, with a NaN where the summaries begin replaced by its limit."""
+    if summaries.grace_end is None:
+        return values
+    return undefined_start.with_limit_from_right(values, _elapsed(summaries, t0) == 0)

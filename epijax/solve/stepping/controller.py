@@ -1,4 +1,8 @@
-"""The step size that the runs of a block share."""
+"""diffrax's step size controllers for a *block*: runs that are solved side by side, in step.
+
+The controllers also end the solve, with the result `FINISHED`, and count its steps. diffrax is told
+neither the end nor the limit, so that neither is compiled in.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,56 +14,60 @@ from jax import lax
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest
 from epijax.numerics.shapes import Count, Flag, Scalar, State
-from epijax.solve.stepping.stepper import Error, Jumped
+from epijax.solve.stepping.span import Span
+from epijax.solve.stepping.stepper import Jumped, LocalError, StepError
 
 FINISHED = diffrax.RESULTS.event_occurred
+"""The result with which a controller stops diffrax's loop at the end of the span."""
 
-_FIRST_STEP = 1e-4  # Of the whole span.
-_STEPS_IF_FORCED = 1000  # A field that reads `t` may hide a pulse anywhere.
-_INSTANT = 1e-10  # Likewise.
-_SAFETY = 0.9
+_FIRST_STEP = 1e-4  # As a share of the span.
+_STEPS_IF_FORCED = 1000  # The fewest steps for a model that reads `t`, and so may hide a pulse.
+_SAFETY = 0.9  # The share that is taken of the step size that should just meet the tolerance.
 _DAMPING = 0.04  # The proportional gain of DOPRI5, which steadies steps at the stability limit.
 
 
-def longest_step(block: Block, request: SolveRequest, stop: Scalar, dtmax: float) -> Scalar:
-    forced = not block.equations.reads(block.watching(request)).isdisjoint(block.equations.clock)
-    return jnp.where(dtmax > 0, dtmax, stop / _STEPS_IF_FORCED if forced else stop)
+def longest_step(block: Block, request: SolveRequest, span: Span, dtmax: float) -> Scalar:
+    """Return `dtmax`, or if that is 0 the span, or 1/1,000 of it where something reads the time."""
+    equations = block.equations
+    reads_time = not equations.reads(block.watching(request)).isdisjoint(equations.clock)
+    default = span.length / _STEPS_IF_FORCED if reads_time else span.length
+    return jnp.where(dtmax > 0, dtmax, default)
 
 
-def shortest_step(t: Scalar, least: Scalar) -> Scalar:
-    """`least`, or the step below which stages at time `t` cannot be told apart."""
-    return jnp.maximum(16 * float(jnp.finfo(t.dtype).eps) * t, least)
+class _ControllerState(NamedTuple):
+    """What `SharedStep` keeps from one step to the next.
 
+    Attributes:
+        step_size: The size that the error allows, before any cut at an edge, switch or event.
+        log_error: The logarithm of the error ratio of the last accepted step.
+        steps: How many steps have been tried.
+    """
 
-def instant_at(t: Scalar, stop: Scalar) -> Scalar:
-    """The longest step that counts as a moment, within which a jump may come."""
-    return 2 * shortest_step(t, _INSTANT * stop / 2)
-
-
-class _State(NamedTuple):
-    wanted: Scalar
+    step_size: Scalar
     log_error: Scalar
-    taken: Scalar
+    steps: Count
 
 
 class SharedStep(diffrax.AbstractStepSizeController):
-    """A PI controller that ends a step exactly on every edge of every run's schedules.
+    """A PI controller that ends a step exactly on every time at which a run's schedule changes.
 
-    It expects the solver's error to be one number, already divided by the tolerance. Where there
-    are switches or events, it comes with how long the step should have been, or infinity.
+    Such a time is an *edge*. The solver's error comes as one `StepError` for the whole block.
 
     Attributes:
-        finish: Where the last step ends, if that is a rounding error past `stop`. No step then
-            ends on an edge at `stop`.
+        longest: The longest step.
+        shortest: The shortest step, where the rounding of the time does not call for a longer one.
+        finish: Where the last step ends, if that is a rounding error past the span's `stop`. No
+            step then ends on an edge at `stop`.
     """
 
-    stop: Scalar
+    span: Span
     longest: Scalar
     shortest: Scalar
     max_steps: int
     finish: Scalar | None = None
 
     def wrap(self, direction: Count) -> "SharedStep":
+        """Return this controller, since time only ever runs forwards."""
         return self
 
     def init(
@@ -72,9 +80,11 @@ class SharedStep(diffrax.AbstractStepSizeController):
         args: Block,
         func: Callable[..., State],
         error_order: float,
-    ) -> tuple[Scalar, _State]:
-        wanted = lax.stop_gradient(jnp.minimum(_FIRST_STEP * self.stop, self.longest))
-        return self._end(args, t0, wanted), _State(wanted, jnp.zeros_like(wanted), jnp.int32(0))
+    ) -> tuple[Scalar, _ControllerState]:
+        """Return the end of the first step, and the controller's first state."""
+        size = lax.stop_gradient(jnp.minimum(_FIRST_STEP * self.span.length, self.longest))
+        end = self._step_end(args, t0, size)
+        return end, _ControllerState(size, jnp.zeros_like(size), jnp.int32(0))
 
     def adapt_step_size(
         self,
@@ -83,67 +93,72 @@ class SharedStep(diffrax.AbstractStepSizeController):
         y0: State,
         y1_candidate: State,
         args: Block,
-        y_error: Error,
+        y_error: StepError,
         error_order: float,
-        controller_state: _State,
-    ) -> tuple[Flag, Scalar, Scalar, Jumped, _State, diffrax.RESULTS]:
-        error, room = y_error if isinstance(y_error, tuple) else (y_error, None)
-        t0, t1, error, room = lax.stop_gradient((t0, t1, error, room))
-        keep, log_error = error <= 1, jnp.log(jnp.maximum(error, 1e-10))
+        controller_state: _ControllerState,
+    ) -> tuple[Flag, Scalar, Scalar, Jumped, _ControllerState, diffrax.RESULTS]:
+        """Accept or reject the step from `t0` to `t1`, and choose the next.
+
+        Returns:
+            Whether the step is accepted, the start and the end of the next, whether a schedule
+            jumps at that start, the controller's state, and whether to go on.
+        """
+        previous = controller_state
+        t0, t1, (ratio, limit) = lax.stop_gradient((t0, t1, y_error))
+        accept, log_error = ratio <= 1, jnp.log(jnp.maximum(ratio, 1e-10))
         gain = 1 / error_order - 0.75 * _DAMPING
-        factor = _SAFETY * jnp.exp(_DAMPING * controller_state.log_error - gain * log_error)
-        wanted = (t1 - t0) * jnp.clip(factor, 0.2, 10)
-        if args.edges() or room is not None:
-            # A step cut short by an edge says little about the next one.
-            cut = keep & (t1 < t0 + controller_state.wanted) & (factor > 1)
-            wanted = jnp.where(cut, jnp.maximum(wanted, controller_state.wanted), wanted)
-        if room is not None:  # Nor does one that was too long for a switch or an event.
-            keep &= jnp.isinf(room)
-            wanted = jnp.where(jnp.isinf(room), wanted, 0.8 * controller_state.wanted)
-        t = jnp.where(keep, t1, t0)
-        wanted = lax.stop_gradient(
-            jnp.clip(wanted, shortest_step(t, self.shortest) / 2, self.longest)
-        )
-        log_error = jnp.where(keep, jnp.maximum(log_error, -9), controller_state.log_error)
-        jumps = [own.has_edge(t) for own in args.edged(jumps_only=True)]
+        factor = _SAFETY * jnp.exp(_DAMPING * previous.log_error - gain * log_error)
+        size = (t1 - t0) * jnp.clip(factor, 0.2, 10)
+        if args.edges() or limit is not None:
+            # A step that was cut short says little about the next one.
+            was_cut = accept & (t1 < t0 + previous.step_size) & (factor > 1)
+            size = jnp.where(was_cut, jnp.maximum(size, previous.step_size), size)
+        if limit is not None:  # Nor does one that was too long for a switch or an event.
+            accept &= jnp.isinf(limit)
+            size = jnp.where(jnp.isinf(limit), size, 0.8 * previous.step_size)
+        t = jnp.where(accept, t1, t0)
+        least = self.span.shortest_step(t, self.shortest) / 2
+        size = lax.stop_gradient(jnp.clip(size, least, self.longest))
+        log_error = jnp.where(accept, jnp.maximum(log_error, -9), previous.log_error)
+        jumps = [schedule.has_edge(t) for schedule in args.edged(jumps_only=True)]
         made_jump = jnp.stack(jumps).any() if jumps else False
-        state = _State(wanted, log_error, controller_state.taken + 1)
+        state = _ControllerState(size, log_error, previous.steps + 1)
         result = diffrax.RESULTS.where(
-            state.taken < self.max_steps,
+            state.steps < self.max_steps,
             diffrax.RESULTS.successful,
             diffrax.RESULTS.max_steps_reached,
         )
-        end = self._end(args, t, wanted if room is None else jnp.minimum(wanted, room))
-        return (
-            keep,
-            t,
-            end,
-            made_jump,
-            state,
-            diffrax.RESULTS.where(t < self._last_time, result, FINISHED),
-        )
+        end = self._step_end(args, t, size if limit is None else jnp.minimum(size, limit))
+        result = diffrax.RESULTS.where(t < self._last_time, result, FINISHED)
+        return accept, t, end, made_jump, state, result
 
     @property
     def _last_time(self) -> Scalar:
-        return self.stop if self.finish is None else self.finish
+        return self.span.stop if self.finish is None else self.finish
 
-    def _end(self, block: Block, t: Scalar, wanted: Scalar) -> Scalar:
-        end = jnp.minimum(t + wanted, self._last_time)
+    def _step_end(self, block: Block, t: Scalar, size: Scalar) -> Scalar:
+        """Return `t + size`, or the next edge of any run or the end of the solve, if sooner."""
+        end = jnp.minimum(t + size, self._last_time)
         for schedule in lax.stop_gradient(block.edged()):
             edge = schedule.next_edge(t)
             if self.finish is not None:
-                edge = jnp.where(edge < self.stop, edge, jnp.inf)
+                edge = jnp.where(edge < self.span.stop, edge, jnp.inf)
             end = jnp.minimum(end, edge)
         return end
 
 
 class EqualSteps(diffrax.AbstractStepSizeController):
-    """Exactly `count` steps from 0 to `stop`."""
+    """Takes exactly `count` steps from 0 to `stop`. Its state is the number of the present step."""
 
     stop: Scalar
     count: Scalar
 
+    @property
+    def span(self) -> Span:
+        return Span(None, self.stop)
+
     def wrap(self, direction: Count) -> "EqualSteps":
+        """Return this controller, since time only ever runs forwards."""
         return self
 
     def init(
@@ -157,6 +172,7 @@ class EqualSteps(diffrax.AbstractStepSizeController):
         func: Callable[..., State],
         error_order: float,
     ) -> tuple[Scalar, Scalar]:
+        """Return the end of the first step, and its number, 1."""
         return self.stop / self.count, jnp.ones_like(self.stop)
 
     def adapt_step_size(
@@ -166,11 +182,12 @@ class EqualSteps(diffrax.AbstractStepSizeController):
         y0: State,
         y1_candidate: State,
         args: Block,
-        y_error: Error,
+        y_error: StepError | LocalError,
         error_order: float,
         controller_state: Scalar,
     ) -> tuple[bool, Scalar, Scalar, bool, Scalar, diffrax.RESULTS]:
-        index = controller_state + 1
-        end = self.stop * (index / self.count)
-        result = diffrax.RESULTS.where(index > self.count, FINISHED, diffrax.RESULTS.successful)
-        return True, t1, end, False, index, result
+        """Accept the step whatever its error, and return the next, as `SharedStep` does."""
+        number = controller_state + 1
+        end = self.stop * (number / self.count)
+        result = diffrax.RESULTS.where(number > self.count, FINISHED, diffrax.RESULTS.successful)
+        return True, t1, end, False, number, result

@@ -1,4 +1,7 @@
-"""Keeps steps that overflow out of reverse-mode gradients."""
+"""The wrapper that keeps steps that overflow out of reverse-mode gradients.
+
+Several runs are solved side by side, on the last axis of every array, and each is treated alone.
+"""
 
 import diffrax
 import equinox as eqx
@@ -8,16 +11,16 @@ from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
 from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
-from epijax.solve.stepping.stepper import Jumped, Step
+from epijax.solve.stepping.stepper import Jumped, LocalError, Step
 from epijax.solve.stepping.wrapper import Wrapper
 
 
 class FiniteGradients(Wrapper):
     """Passes no gradient back through a run's step unless that step was finite.
 
-    Such a step is rejected, or its run has been dropped, so its cotangent is zero; but zero times
-    an infinite intermediate is NaN. Whether the step was finite is known only at its end and needed
-    at its start, so the backward pass carries it there as the cotangent of a dummy token.
+    A step that is not finite is rejected, or its run has been dropped, so its cotangent is zero;
+    but zero times an infinite intermediate is NaN. Whether the step was finite is known only at its
+    end and needed at its start, so the backward pass carries it there as the cotangent of a token.
     """
 
     def step(
@@ -29,11 +32,11 @@ class FiniteGradients(Wrapper):
         args: Block,
         solver_state: PyTree,
         made_jump: Jumped,
-    ) -> Step[PyTree]:
-        def per_run(leaf: PyTree) -> bool:
+    ) -> Step[LocalError, PyTree]:
+        def is_per_run(leaf: PyTree) -> bool:
             return eqx.is_inexact_array(leaf) and leaf.shape[-1:] == y0.shape[-1:]
 
-        inputs, rest = eqx.partition((y0, args, solver_state), per_run)
+        inputs, rest = eqx.partition((y0, args, solver_state), is_per_run)
         inputs, token = _enter(inputs, jnp.zeros_like(y0[0]))
         y, block, state = eqx.combine(inputs, rest)
         y1, error, dense, state, result = self.solver.step(
@@ -45,21 +48,24 @@ class FiniteGradients(Wrapper):
 
 @jax.custom_vjp
 def _enter(inputs: PyTree, token: PerRun) -> tuple[PyTree, PerRun]:
+    """Return the arguments. Going back, zero the runs whose token has a cotangent of 1."""
     return inputs, token
 
 
 @jax.custom_vjp
 def _leave(y1: State, token: PerRun, finite: Mask) -> State:
+    """Return `y1`. Going back, give the token a cotangent of 1 in each run that is not finite."""
     return y1
 
 
-def _mask(_: None, cotangents: tuple[PyTree, PerRun]) -> tuple[PyTree, None]:
-    inputs, broken = cotangents
-    return jax.tree.map(lambda leaf: jnp.where(broken > 0, 0, leaf), inputs), None
+def _enter_backward(_: None, cotangents: tuple[PyTree, PerRun]) -> tuple[PyTree, None]:
+    inputs, not_finite = cotangents
+    return jax.tree.map(lambda leaf: jnp.where(not_finite > 0, 0, leaf), inputs), None
 
 
-_enter.defvjp(lambda inputs, token: ((inputs, token), None), _mask)
-_leave.defvjp(
-    lambda y1, token, finite: (y1, finite),
-    lambda finite, cotangent: (cotangent, (~finite).astype(cotangent.dtype), None),
-)
+def _leave_backward(finite: Mask, cotangent: State) -> tuple[State, PerRun, None]:
+    return cotangent, (~finite).astype(cotangent.dtype), None
+
+
+_enter.defvjp(lambda inputs, token: ((inputs, token), None), _enter_backward)
+_leave.defvjp(lambda y1, token, finite: (y1, finite), _leave_backward)

@@ -1,34 +1,77 @@
-"""diffrax's interface to a solver, narrowed to a block of runs."""
+"""diffrax's interface to a solver, narrowed to a block of runs that are solved side by side.
 
-from typing import ClassVar, TypeAlias, TypeVar, cast
+A solver's `step` returns a `Step`. Its second element describes the error, and what it is depends
+only on the solver's place in the stack of wrappers. A stepper, and each wrapper inside the
+supervisor, returns diffrax's usual `LocalError`. The supervisor reduces that to a `StepError`,
+which is all that the wrappers outside it and the step size controller ever see.
+"""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import diffrax
 from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
-from epijax.numerics.shapes import Flag, State, Time
-
-Carried = TypeVar("Carried")
+from epijax.numerics.shapes import Flag, Scalar, State, Time
 
 Jumped: TypeAlias = Flag | bool
-"""Whether the field jumps where the step starts. It is plainly `False` if it never can."""
+"""Whether the rates jump where the step starts. It is Python's `False` if they never can."""
 
-Error: TypeAlias = PyTree
-"""A stepper's estimate as a `State`, or None. The wrappers reduce it to one number, which with
-switches or events is paired with how long the step should have been."""
+LocalError: TypeAlias = State | None
+"""The estimated error of each value after a step. A method for equal steps has none."""
 
-Dense: TypeAlias = dict[str, PyTree]
-"""What the solver's `interpolation_cls` takes, beside `t0` and `t1`."""
 
-Step: TypeAlias = tuple[State, Error, Dense, Carried, diffrax.RESULTS]
+class StepError(NamedTuple):
+    """What the controller must know of a step in order to accept it and to choose the next.
+
+    Attributes:
+        ratio: The largest error of any run, divided by its tolerance. Above 1 the step is rejected.
+        step_limit: How long the step should have been, if it went too far past a switch or an
+            event, and otherwise infinity. It is None for a block that has neither.
+    """
+
+    ratio: Scalar
+    step_limit: Scalar | None = None
+
+
+DenseInfo: TypeAlias = dict[str, PyTree]
+"""The arguments of the solver's `interpolation_cls` beside `t0` and `t1`, as diffrax wants them."""
+
+_Error = TypeVar("_Error", bound=LocalError | StepError)
+_SolverState = TypeVar("_SolverState")
+Step: TypeAlias = tuple[State, _Error, DenseInfo, _SolverState, diffrax.RESULTS]
+"""The state at the step's end, its error, its dense output, the solver's state, and a result."""
 
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)
 
 
 class Stepper(diffrax.AbstractSolver):
-    """Its `args` are a `Block`, and its one term is that block's rates."""
+    """A diffrax solver whose `args` are a `Block`, and whose one term is that block's rates."""
 
     term_structure: ClassVar = diffrax.ODETerm
 
     def func(self, terms: diffrax.ODETerm, t0: Time, y0: State, args: Block) -> State:
+        """Return the rates at a time and state."""
         return terms.vf(t0, y0, args)
+
+
+class ImpulseStepper(Stepper):
+    """A stepper with Caputo memory that can follow jumps in the rates, and differentiate them.
+
+    If the rates of an ordinary equation jump a little later, its state changes by an *impulse*: the
+    delay times the size of the jump. Under Caputo memory the impulse goes into the history of the
+    rates instead, which is the stepper's own.
+    """
+
+    @abstractmethod
+    def add_impulse(self, state: PyTree, impulse: State) -> PyTree:
+        """Return the solver's state with `impulse`, a rate times a time, added to its history."""
+
+    @abstractmethod
+    def with_rates(self, state: PyTree, rates: State) -> PyTree:
+        """Return the solver's state once the rates have jumped to `rates`, between two steps."""
+
+    @abstractmethod
+    def velocity(self, state: PyTree) -> State:
+        """Return dy/dt at the end of the last step, which under Caputo memory is not the rates."""

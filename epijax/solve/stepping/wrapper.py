@@ -1,4 +1,4 @@
-"""The base of solvers that add one thing to another solver."""
+"""The base of *wrappers*: diffrax solvers that add one thing to the solver within them."""
 
 from collections.abc import Callable
 
@@ -11,11 +11,11 @@ from epijax.numerics.shapes import Scalar, State, Time
 from epijax.solve.stepping.stepper import Jumped, Step, Stepper
 from epijax.status import Status
 
-OK = int(Status.OK)
+OK = int(Status.OK)  # As a plain integer, which leaves the dtype of an array of statuses as it is.
 
 
 class Wrapper(Stepper):
-    """Delegates everything but `step` to `solver`."""
+    """A solver that leaves everything to `solver`, but for `step`, which a subclass defines."""
 
     solver: diffrax.AbstractSolver
 
@@ -34,7 +34,7 @@ class Wrapper(Stepper):
 
 
 class TracedOnce(Wrapper):
-    """diffrax traces a step several times over, which under `jit` costs no more than once."""
+    """Puts the step under `jit`, so that it is traced once, though diffrax asks several times."""
 
     @eqx.filter_jit
     def step(
@@ -46,5 +46,5 @@ class TracedOnce(Wrapper):
         args: Block,
         solver_state: PyTree,
         made_jump: Jumped,
-    ) -> Step[PyTree]:
+    ) -> Step[PyTree, PyTree]:
         return self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)

@@ -87,11 +87,11 @@ def test_the_compressed_kernel_meets_its_tolerance_at_every_order(span):
     assert abs(error).max() < kernel.TOLERANCE
 
 
-def test_the_complete_memory_is_the_plain_sum():
+def test_the_complete_history_is_the_plain_sum():
     rng = np.random.default_rng(0)
     weights, inputs = rng.normal(size=(101, 2, 3)), rng.normal(size=(101, 4, 3))
-    memory = CompleteHistory.of(jnp.asarray(weights))
-    _, outputs = jax.lax.scan(lambda s, x: memory.push(s, x), memory.empty(inputs[0]), inputs)
+    history = CompleteHistory.from_weights(jnp.asarray(weights))
+    _, outputs = jax.lax.scan(lambda s, x: history.push(s, x), history.empty(inputs[0]), inputs)
     plain = [np.einsum("jor,jcr->ocr", weights[n::-1], inputs[: n + 1]) for n in range(101)]
     np.testing.assert_allclose(outputs, plain, atol=1e-12)
 
