@@ -14,7 +14,6 @@ from jax import lax
 from epijax.dynamics.block import Block
 from epijax.dynamics.schedule import Schedule
 from epijax.dynamics.switches import switches
-from epijax.expressions.formula import JUMPING
 from epijax.numerics.linalg import any_row
 from epijax.numerics.moments import end_of_moment, moment_ending_at, tangent_only
 from epijax.numerics.shapes import PerRun, Scalar, State, Time
@@ -26,7 +25,7 @@ _HALVINGS = 40  # From the step over a switch, 1e-10 of the span, down to neighb
 
 def can_jump(events: Events, block: Block) -> bool:
     """Return whether a comparison or a rounding stands within the sides of the events' tests."""
-    return not block.equations.functions_in(events.compared).isdisjoint(JUMPING)
+    return block.equations.traits_with_definitions(events.compared).may_jump
 
 
 def jump_times(
