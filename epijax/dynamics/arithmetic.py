@@ -1,4 +1,8 @@
-"""Formulas under JAX, with the operations that need care there."""
+"""Evaluating formulas with JAX, with the operations that need care there.
+
+The operations have the signatures of those in `expressions/operations.py`, whose first argument is
+the array module. A value has an axis for each stratum, and a last axis of runs.
+"""
 
 from collections.abc import Mapping
 from types import ModuleType
@@ -13,7 +17,10 @@ from epijax.numerics.shapes import Quantity
 
 
 def matmul(xp: ModuleType, matrix: Quantity, vector: Quantity, axis: int) -> Quantity:
-    """A matrix that the runs and the other strata share makes one product of two matrices."""
+    """Return `matrix @ vector`. The matrix has its columns along `axis`, and its rows before.
+
+    If all runs and all other strata share the matrix, it is one product of two matrices.
+    """
     rows, columns = matrix.shape[axis - 1 : axis + 1]
     if matrix.size > rows * columns:
         return operations.matmul(xp, matrix, vector, axis)
@@ -25,6 +32,7 @@ def matmul(xp: ModuleType, matrix: Quantity, vector: Quantity, axis: int) -> Qua
 
 
 def frozen(xp: ModuleType, value: Quantity) -> Quantity:
+    """Return the value, with no derivative passing through it."""
     return lax.stop_gradient(value)
 
 
@@ -32,4 +40,5 @@ OPERATIONS: operations.Operations = {**operations.OPERATIONS, "matmul": matmul, 
 
 
 def evaluate_formula(formula: Formula, scope: Mapping[str, Value]) -> Quantity:
+    """Return a formula's value, computed with JAX from the values of names in `scope`."""
     return formula.evaluate(scope, jnp, OPERATIONS)

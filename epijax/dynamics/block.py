@@ -1,4 +1,14 @@
-"""A block of runs: what the solvers integrate together."""
+"""The `Block`: a model with the values of several runs, which the solvers integrate together.
+
+A *run* is one solve with one set of values. A block's runs lie side by side along the last axis of
+every array, which has length 1 where they share a value; their number is the block's *width*. The
+*state* `y` has a *row* for each compartment and combination of labels. A *definition* is a named
+formula, such as `N = S + I + R`. A *schedule* changes a parameter at given times, its *edges*, and
+is smooth on the *pieces* between them.
+
+A job's compiled function builds a block from a `Problem`, and hands it to `solve`, where it is the
+`args` of diffrax.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -7,9 +17,9 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from epijax.dynamics import branches, reproduction
+from epijax.dynamics import branches, reproduction, validity
 from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
@@ -21,25 +31,26 @@ from epijax.expressions.formula import Formula
 from epijax.expressions.response import response_key
 from epijax.model.instance import Values, initial_key
 from epijax.model.outputs import RT
-from epijax.model.parameter import Interval
 from epijax.numerics.jaxprs import inspection, powers_at_zero
 from epijax.numerics.linalg import Tree, select_runs
 from epijax.numerics.shapes import Mask, PerRun, Quantity, Scalar, State, Time
 from epijax.pytree import pytree, static
 
-_MANY_PARAMETERS = 32  # Beyond this, their ranges are tested as arrays, which compiles far sooner.
-
 
 @pytree
 class Block:
-    """Runs of one model side by side, with the runs on the last axis of every array.
+    """Runs of one model side by side.
 
     Attributes:
+        initial: The state at the start.
         parameters: Parameters, constants, and the definitions that need neither time nor state.
-        schedules: What overrides some of the parameters as time goes on.
+        schedules: What overrides some of the parameters as time goes on: a whole `Schedule`, or
+            within a step the one `Piece` that is in force. A value that an event has assigned is
+            a constant piece.
+        timetables: One for each event: what it does, and its fixed times.
         floored: Whether a compartment below zero counts as empty. A solver steps a little past
             the moment at which one empties, where a rate such as `S**0.5` has no meaning.
-        differentiated: Whether a solve of it will be, so that its formulas need `guarded`.
+        differentiated: Whether the solve will be differentiated, so that formulas need `guarded`.
     """
 
     equations: Equations = static()
@@ -50,34 +61,48 @@ class Block:
     floored: bool = static(default=False)
     differentiated: bool = static(default=False)
 
+    # Building a block.
+
     @classmethod
     def of(cls, problem: Problem, overrides: Values, width: int) -> Self:
+        """Return the block of `width` runs in which `overrides` replace some of a problem's values.
+
+        Args:
+            overrides: By key, such as `beta` or `initial.I`. Each has an axis of runs, or is a
+                number.
+        """
         equations, values = problem.equations, problem.values(overrides, width)
         cast = partial(jnp.asarray, dtype=equations.dtype)
-        schedules: dict[str, Schedule | Piece] = {}
-        for name, own in problem.schedules.items():
-            edges = cast(own.times.evaluate(values))
-            edges = (
-                jnp.broadcast_to(edges, (len(edges), width)) if own.times.formulas else edges[:, 0]
-            )
+        schedules = {}
+        for name, template in problem.schedules.items():
+            times = cast(template.times.evaluate(values))
+            differ_by_run = bool(template.times.formulas)
+            times = jnp.broadcast_to(times, (len(times), width)) if differ_by_run else times[:, 0]
+            levels = cast(template.levels.evaluate(values))
             schedules[name] = Schedule(
-                edges, cast(own.levels.evaluate(values)), own.linear, jumps=True, movers=own.movers
+                times, levels, template.linear, jumps=True, movers=template.movers
             )
         timetables = tuple(
-            Timetable.of(own, cast(own.times.evaluate(values)) if own.times else None)
-            for own in problem.events
+            Timetable.of(event, cast(event.times.evaluate(values)) if event.times else None)
+            for event in problem.events
         )
-        values |= {name: s.values[0] for name, s in schedules.items() if isinstance(s, Schedule)}
+        values |= {name: schedule.values[0] for name, schedule in schedules.items()}
         start = {name: values.pop(initial_key(name)) for name in equations.system.rows}
         parameters = {key: jnp.atleast_1d(cast(value)) for key, value in values.items()}
-        block = cls(equations, equations.state(start, width), {}, schedules, timetables)
+        block = cls(equations, equations.state(start, width), {}, dict(schedules), timetables)
         return block.with_parameters(parameters)
 
     @classmethod
     def for_derivatives(
         cls, problem: Problem, overrides: Values, width: int, measured: Iterable[Formula] = ()
     ) -> Self:
-        """Return the block for a solve that is differentiated, and measures those formulas."""
+        """Return the block that `of` gives, for a solve that will be differentiated.
+
+        No NaN derivative can then come from a branch that is not taken (see `branches.py`).
+
+        Args:
+            measured: The formulas that will be evaluated along the solution, such as a cost.
+        """
         formulas = [*measured, *problem.all_formulas]
         if not (problem.equations.may_discard or traits_of(formulas).may_discard):
             return replace(cls.of(problem, overrides, width), differentiated=True)
@@ -85,7 +110,7 @@ class Block:
         return replace(branches.guard(build, discarded_later=True), differentiated=True)
 
     def with_parameters(self, parameters: Values) -> Self:
-        """The definitions among them are computed afresh."""
+        """Return a copy with these parameters, and its definitions computed afresh from them."""
         equations = self.equations
         steady = [name for name in equations.needs if not equations.roles[name].moves]
         known = {key: value for key, value in parameters.items() if key not in equations.needs}
@@ -93,102 +118,125 @@ class Block:
 
     @property
     def width(self) -> int:
+        """The number of runs."""
         return self.initial.shape[-1]
 
     @property
     def order(self) -> PerRun:
+        """Each run's order of the Caputo derivative, which is 1 for an ordinary derivative."""
         return jnp.broadcast_to(self.parameters["order"], self.width)
 
     def valid(self) -> Mask:
-        """Whether each run's values are within their ranges."""
-        system, y = self.equations.system, self.initial
+        """Return whether each run may be solved.
+
+        Its initial state must be finite and not negative beyond rounding, its schedules' times
+        must not decrease, and its events' times and its parameters must be within their ranges.
+        For a parameter that follows a changing R0, the calibration must have succeeded.
+        """
+        system, y, schedules = self.equations.system, self.initial, self._whole_schedules
         rounding = 8 * float(jnp.finfo(y.dtype).eps) * abs(y).sum(axis=0)
-        tests: list[Bool[Array, "*any #runs"]] = [jnp.isfinite(y) & (y >= -rounding)]
-        tests += [jnp.diff(s.times, axis=0) >= 0 for s in self._whole.values() if s.times.ndim == 2]
-        tests += [table.valid() for table in self.timetables]
+        tests: list[validity.Test] = [jnp.isfinite(y) & (y >= -rounding)]
+        tests += [jnp.diff(s.times, axis=0) >= 0 for s in schedules.values() if s.times.ndim == 2]
+        tests += [timetable.valid() for timetable in self.timetables]
         for key in self.parameters.keys() & map(response_key, system.definitions):
             tests.append(jnp.isfinite(jnp.atleast_2d(self.parameters[key])[0]))
-        alike: dict[tuple[Interval, tuple[int, ...]], list[Quantity]] = {}
-        for name, parameter in sorted(system.model.declared.items()):
-            interval = parameter.interval
-            if not system.definitions.keys().isdisjoint((name, *interval.names)):
-                continue
-            changing = [own for own in (name, *interval.names) if own in self._whole][:1]
-            if len(system.model.declared) > _MANY_PARAMETERS and not (changing or interval.names):
-                value = self.parameters[name]
-                # A value that a spec gives to all its runs was checked with the spec.
-                if not (system.flows and value.shape[-1] == 1 < self.width):
-                    alike.setdefault((interval, value.shape), []).append(value)
-                continue
-            values = self.parameters | {own: self._whole[own].values for own in changing}
-            holds = jnp.isfinite(values[name]) & interval.holds(values[name], values)
-            tests.append(reduce(jnp.logical_or, [self._whole[c].padding for c in changing], holds))
-        for (interval, _), group in alike.items():
-            tests.append(jnp.isfinite(stack := jnp.stack(group)) & interval.holds(stack, {}))
-        return reduce(jnp.logical_and, [t.all(axis=range(t.ndim - 1)) for t in tests])
+        tests += validity.range_tests(system, self.parameters, schedules, self.width)
+        return reduce(jnp.logical_and, [test.all(axis=range(test.ndim - 1)) for test in tests])
+
+    # Schedules.
+
+    @property
+    def _whole_schedules(self) -> dict[str, Schedule]:
+        """The schedules that have not been narrowed to one piece."""
+        return {name: s for name, s in self.schedules.items() if isinstance(s, Schedule)}
 
     def edged(self, *, jumps_only: bool = False) -> list[Schedule]:
-        """The schedules at whose times the field jumps, or has a corner."""
-        whole = [own for own in self._whole.values() if len(own.times) > 1]
-        return [own for own in whole if not jumps_only or own.jumps or not own.linear]
+        """Return the schedules that have edges, at which the derivatives jump or have a corner.
 
-    def edges(self, *, jumps_only: bool = False) -> list[Float[Array, "edges *runs"]]:
+        Args:
+            jumps_only: Whether to leave out those that are surely continuous.
+        """
+        with_edges = [s for s in self._whole_schedules.values() if len(s.times) > 1]
+        return [s for s in with_edges if not jumps_only or s.jumps or not s.linear]
+
+    def edges(self, *, jumps_only: bool = False) -> list[Float[Array, "_edges ..."]]:
+        """Return the times of the edges of each `edged` schedule, perhaps with an axis of runs."""
         return [schedule.times[1:] for schedule in self.edged(jumps_only=jumps_only)]
 
     @property
     def movable(self) -> dict[str, Schedule]:
-        """The schedules with an edge whose time is an expression of values that vary."""
-        return {name: own for name, own in self._whole.items() if any(own.movers[1:])}
+        """The schedules with an edge whose time is computed from values that differ by run."""
+        return {name: s for name, s in self._whole_schedules.items() if any(s.movers[1:])}
+
+    def during(self, t: Time) -> Self:
+        """Return a copy with each schedule narrowed to the piece in force just after `t`."""
+        return replace(self, schedules={name: s.piece(t) for name, s in self.schedules.items()})
+
+    def across(self, t0: Scalar, t1: Scalar) -> Self:
+        """Return a copy with one piece for each schedule, for a step that may contain edges.
+
+        The piece is the mean value from `t0` to `t1`, or for a linear schedule the one that is in
+        force half way.
+        """
+        pieces = {name: s.across(t0, t1) for name, s in self._whole_schedules.items()}
+        return replace(self, schedules=dict(pieces))
+
+    def blended(self, mask: Mask, other: Self) -> Self:
+        """Return a copy in which the runs of the `mask` have the `other` block's pieces."""
+        return replace(self, schedules=select_runs(mask, other.schedules, self.schedules))
+
+    def shortest_piece(self, stop: Scalar) -> Time:
+        """Return the least time between two edges of a stepwise schedule, or infinity if none.
+
+        Only pieces that start before `stop` count.
+        """
+        lengths = [s.shortest_piece(stop) for s in self._whole_schedules.values() if not s.linear]
+        return reduce(jnp.minimum, lengths, jnp.asarray(jnp.inf, stop.dtype))
+
+    # Events.
 
     def watching(self, request: SolveRequest) -> tuple[Formula, ...]:
-        """What must be followed within each step: the summaries, and the events' conditions."""
+        """Return the formulas to follow within each step: the request's, and events' conditions."""
         compared = [formula for table in self.timetables for formula in table.action.compared]
         return (*request.watched, *compared)
 
     def holding(self, held: Values) -> Self:
-        """This block with the values that events have set, and without the events."""
+        """Return a copy without events, in which parameters have the values that events assigned.
+
+        Args:
+            held: Those values, by name.
+        """
         pieces = {name: Piece(value) for name, value in held.items()}
         return replace(self, schedules={**self.schedules, **pieces}, timetables=())
 
     def rows_of(self, held: Values) -> State:
+        """Return the values that events assigned as rows, in the order of their names."""
         rows = [held[name].reshape(-1, self.width) for name in sorted(held)]
         return jnp.concatenate([self.initial[:0], *rows])
 
     def unpack(self, values: State) -> tuple[Self, State, State]:
-        """An interpolated solution is the state, then any integrals, then any values held.
+        """Split the rows of an interpolated solution: the state, integrals, and assigned values.
 
-        This gives the block holding the last, the state, and the integrals.
+        Returns:
+            This block with the values that events assigned, the state, and the integrals.
         """
-        system, held = self.equations.system, {}
+        system, assigned = self.equations.system, {}
         y, rest = values[: system.size], values[system.size :]
-        names = {name for table in self.timetables for name, _ in table.action.sets}
-        for name in sorted(names - system.rows.keys(), reverse=True) if len(rest) else ():
-            rest, rows = jnp.split(rest, [len(rest) - system.strata.size(system.axes[name])])
-            held[name] = rows.reshape(*system.shape(name), -1)
-        return self.holding(held), y, rest
+        if len(rest):
+            names = {name for table in self.timetables for name, _ in table.action.sets}
+            for name in sorted(names - system.rows.keys(), reverse=True):
+                rest, rows = jnp.split(rest, [len(rest) - system.strata.size(system.axes[name])])
+                assigned[name] = rows.reshape(*system.shape(name), -1)
+        return self.holding(assigned), y, rest
 
-    def blended(self, mask: Mask, other: Self) -> Self:
-        """With the other's pieces of the schedules, in the runs of the `mask`."""
-        return replace(self, schedules=select_runs(mask, other.schedules, self.schedules))
-
-    def during(self, t: Time) -> Self:
-        """This block with each schedule held to the smooth piece in force just after `t`."""
-        return replace(self, schedules={name: s.piece(t) for name, s in self.schedules.items()})
-
-    def across(self, t0: Scalar, t1: Scalar) -> Self:
-        """The same for a step that was not fitted to the edges."""
-        return replace(self, schedules={n: s.across(t0, t1) for n, s in self._whole.items()})
-
-    def shortest_piece(self, stop: Scalar) -> Time:
-        lengths = [s.shortest_piece(stop) for s in self._whole.values() if not s.linear]
-        return reduce(jnp.minimum, lengths, jnp.asarray(jnp.inf, stop.dtype))
-
-    @property
-    def _whole(self) -> dict[str, Schedule]:
-        return {name: s for name, s in self.schedules.items() if isinstance(s, Schedule)}
+    # Evaluating the model.
 
     def scope(self, t: Time, y: State, wanted: Iterable[str]) -> dict[str, Quantity]:
-        """The values at a moment, among them those `wanted`."""
+        """Return the values of names at time `t` and in the state `y`.
+
+        They are the parameters, the time, the compartments, and the definitions that the `wanted`
+        names need.
+        """
         equations = self.equations
         stale = equations.following(self.schedules)
         known = {name: value for name, value in self.parameters.items() if name not in stale}
@@ -197,58 +245,43 @@ class Block:
         return equations.complete(known, wanted)
 
     def floor(self, y: State) -> State:
+        """Return the state with negative entries raised to 0, if the block is `floored`."""
         return jnp.where(y < 0, 0, y) if self.floored else y
 
     @jax.jit  # Traced once for all the stages of a step.
     def rates(self, t: Time, y: State) -> State:
+        """Return the time derivative of the state: the model's vector field."""
         equations, field = self.equations, self.equations.field
         return self._with_finite_derivatives(
             lambda y: equations.state(field(self.scope(t, y, field.names)), y.shape[-1]), y
         )
 
-    def guarded(self, compute: Callable[[], Tree], formulas: Sequence[Formula] = ()) -> Tree:
-        """Return `compute()`, with no NaN derivative from a branch that is not taken.
-
-        It may evaluate the model's equations, and these `formulas`.
-        """
-        if self.differentiated and (self.equations.may_discard or traits_of(formulas).may_discard):
-            return branches.guard(compute)
-        return compute()
-
-    def _with_finite_derivatives(
-        self, compute: Callable[[State], State], y: State, formulas: Sequence[Formula] = ()
-    ) -> State:
-        def guarded(y: State) -> State:
-            return self.guarded(partial(compute, y), formulas)
-
-        if self.floored and self.equations.has_roots:
-            return powers_at_zero.flat_at_zero(partial(guarded, y))
-        if self.differentiated and traits_of(formulas).has_roots:
-            return powers_at_zero.flat_where_empty(guarded, y)
-        return guarded(y)
-
     def infections(self, t: Time, y: State) -> State:
-        """The rates of new infection; perhaps also what their sources lose."""
+        """Return the part of `rates` that is due to new infections, or 0 if none are declared.
+
+        It has what the sources of the infections lose, if the model says so.
+        """
         if not (field := self.equations.infections):
             return jnp.zeros_like(y)
         return self.equations.state(field(self.scope(t, y, field.names)), y.shape[-1])
 
     def reproduction_number(self, t: Time, y: State) -> PerRun:
+        """Return each run's effective reproduction number Rt, at time `t` and in the state `y`."""
         return self.guarded(
             lambda: reproduction.effective(self.equations, self.scope(t, y, ()), self.floor(y))
         )
 
     def measurable(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
-        """`scope`, for all but the field itself: it also has `rt`."""
+        """Return the `scope`, with `rt` too if that is wanted. Outputs and events may read it."""
         scope = self.scope(t, y, wanted)
         if RT in wanted and RT not in scope:
-            # Apart, so that its steps are not stored for a gradient, nor taken for switches.
+            # As one opaque call, whose steps are not stored for a gradient, nor taken for switches.
             scope[RT] = inspection.sealed(Block.reproduction_number)(self, t, y)
         return scope
 
     @partial(jax.jit, static_argnums=1)
     def measure(self, formulas: Sequence[Formula], t: Time, y: State) -> State:
-        """The formulas' values, as rows."""
+        """Return the formulas' values at time `t` and in the state `y`, flattened into rows."""
         system, names = self.equations.system, [n for formula in formulas for n in formula.names]
         if [formula.bare_name for formula in formulas] == list(system.rows):
             return self.floor(y)
@@ -260,7 +293,31 @@ class Block:
 
         return self._with_finite_derivatives(compute, y, formulas)
 
+    def guarded(self, compute: Callable[[], Tree], formulas: Sequence[Formula] = ()) -> Tree:
+        """Return `compute()`, with no NaN derivative from a branch that is not taken.
+
+        Args:
+            formulas: Those that `compute` evaluates, beside the model's equations.
+        """
+        if self.differentiated and (self.equations.may_discard or traits_of(formulas).may_discard):
+            return branches.guard(compute)
+        return compute()
+
+    def _with_finite_derivatives(
+        self, compute: Callable[[State], State], y: State, formulas: Sequence[Formula] = ()
+    ) -> State:
+        """Return `compute(y)`, `guarded`, and with no infinite derivative from the root of 0."""
+
+        def guarded(y: State) -> State:
+            return self.guarded(partial(compute, y), formulas)
+
+        if self.floored and self.equations.has_roots:
+            return powers_at_zero.flat_at_zero(partial(guarded, y))
+        if self.differentiated and traits_of(formulas).has_roots:
+            return powers_at_zero.flat_where_empty(guarded, y)
+        return guarded(y)
+
 
 def vector_field(t: Any, y: State, block: Block) -> State:
-    """The function for `diffrax.ODETerm`, with a block as its `args`."""
+    """Return `block.rates(t, y)`. It is the function for `diffrax.ODETerm`."""
     return block.rates(t, y)

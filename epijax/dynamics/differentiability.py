@@ -1,4 +1,10 @@
-"""Whether the gradient can see all that a value does to a solve."""
+"""Whether the gradient shows all that a fitted value or a control does to a solve.
+
+Fits and optimal controls search by gradients, so a value that acts only through a rounding would
+stay where it starts. This module traces the model once, before any search, and refuses such a
+value. A *switch* is a comparison or a rounding of something that moves with time or with the state.
+The solver finds the time at which it flips, and gradients do pass through that time.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -23,56 +29,70 @@ def require_slopes(
     *,
     equal_steps: bool,
 ) -> set[str]:
-    """Refuse a value to be searched for whose effect no slope would show.
-
-    Return the searched keys that move a switch.
+    """Return the searched keys that move a switch, and refuse those that no gradient can guide.
 
     Args:
-        shapes: Those of all the keys that differ between runs.
-        searched: The table of each key that is free or a control.
+        shapes: For each key that differs between runs, such as `beta`, the shape of its value.
+        searched: For each key that is searched for, its table in the spec: "free" or "control".
+        measured: The formulas that the job evaluates along the solution.
+        equal_steps: Whether the solver takes steps of a fixed size, and so cannot find switches.
+
+    Raises:
+        InputError: A searched key has an effect, but only through steps that have no derivative.
+            Or, with `equal_steps`, a switch depends on that key or on the state.
     """
     values = {key: np.ones((*shape, 1)) for key, shape in sorted(shapes.items())}
 
     def everything(t: Scalar, y: State, values: Mapping[str, Quantity]) -> list[jax.Array]:
+        """Return all that a solve computes from the values, at one moment."""
         whole = Block.of(problem, values, 1)
         block = whole.during(jnp.zeros(()))
-        levels = jax.tree.leaves((whole.schedules, whole.timetables))
+        over_time = jax.tree.leaves((whole.schedules, whole.timetables))
         acting = [formula for table in whole.timetables for formula in table.action.formulas]
         return [
             block.initial,
             block.rates(t, y),
             block.measure((*measured, *acting), t, y),
-            *levels,
+            *over_time,
         ]
 
     with jax.enable_x64(True):
         y = np.ones((problem.equations.system.size, 1))
         jaxpr = inspection.flat_trace(everything, 0.0, y, values).jaxpr
-    outputs, moving = set(inspection.variables(jaxpr.outvars)), jaxpr.invars[:2]
-    located = [e for e in comparisons.located(jaxpr, moving) if not comparisons.is_corner(e)]
+    time, state, *value_inputs = jaxpr.invars
+    outputs = set(inspection.variables(jaxpr.outvars))
+    located = comparisons.located(jaxpr, [time, state])
+    switches = [equation for equation in located if not comparisons.is_corner(equation)]
+    compared = {var for equation in switches for var in inspection.variables(equation.invars)}
 
-    def carries_slope(equation: JaxprEqn) -> bool:
-        rough = comparisons.jumps(equation) and equation.primitive.name != "rem"
-        smooth = any(map(comparisons.is_float, equation.outvars)) and not rough
-        return smooth and equation.primitive.name != "stop_gradient"
-
-    movers = set()
-    for key, var in zip(values, jaxpr.invars[2:], strict=True):
+    moving_switches = set()
+    for key, var in zip(values, value_inputs, strict=True):
         if key not in searched:
             continue
-        compared = {atom for equation in located for atom in inspection.variables(equation.invars)}
-        if equal_steps and not compared.isdisjoint(inspection.following(jaxpr, [var, moving[1]])):
+        if equal_steps and not compared.isdisjoint(inspection.following(jaxpr, [var, state])):
             raise InputError(
                 f"{searched[key]}.{key}: it moves a switch in the model, which equal steps cannot "
                 "locate; leave out solver.steps and solver.method, or use a [schedule]"
             )
-        if not compared.isdisjoint(inspection.following(jaxpr, [var])):
-            movers.add(key)
-        seen = inspection.following(jaxpr, [var], carries_slope)
-        if inspection.following(jaxpr, [var]) & outputs and seen.isdisjoint(outputs | compared):
+        affected = inspection.following(jaxpr, [var])
+        if not compared.isdisjoint(affected):
+            moving_switches.add(key)
+        smoothly_affected = inspection.following(jaxpr, [var], _passes_derivative)
+        if affected & outputs and smoothly_affected.isdisjoint(outputs | compared):
             raise InputError(
                 f"{searched[key]}.{key}: the model reads it only through a rounding, a lookup or "
                 "a comparison with other parameters, so no slope leads to its best value. Put it "
                 "in a [grid]; or if it is a time, compare it with t or use it in a [schedule]."
             )
-    return movers
+    return moving_switches
+
+
+def _passes_derivative(equation: JaxprEqn) -> bool:
+    """Return whether an equation's result can have a derivative other than 0.
+
+    A remainder jumps, but unlike a comparison or a rounding it is not level between its jumps.
+    """
+    name = equation.primitive.name
+    is_stepwise = comparisons.jumps(equation) and name != "rem"
+    has_real_result = any(map(comparisons.is_float, equation.outvars))
+    return has_real_result and not is_stepwise and name != "stop_gradient"

@@ -1,7 +1,17 @@
-"""A scenario as a kernel takes it: its structure static, and its numbers traced."""
+"""The `Problem`: a `ModelInstance` as a pytree, ready to be an argument of a compiled function.
+
+Its structure (equations and formulas) is static, and all its numbers are leaves, so that editing a
+number does not compile anything again. `Block.of` turns it into the arrays of some runs, where a
+run is one solve in which some values are overridden. A value's *key* is its name, or `initial.I`
+for the initial value of I.
+
+A schedule, which changes a parameter at given times, passes through `ScheduleFormulas` (model),
+`TracedSchedule` (here) and `Schedule` (block). An event passes through `Event` (model),
+`TracedEvent` (here) and `Timetable` (block).
+"""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import jax.numpy as jnp
@@ -10,56 +20,57 @@ from jaxtyping import Array, ArrayLike, Float
 
 from epijax.dynamics.arithmetic import OPERATIONS, evaluate_formula
 from epijax.dynamics.equations import Equations
-from epijax.expressions.expression import Operation
 from epijax.expressions.formula import Formula
 from epijax.expressions.operations import spread
 from epijax.expressions.strata import Value
-from epijax.model.events import Action
-from epijax.model.instance import ModelInstance, Values, compute_values
+from epijax.model.events import Action, Event
+from epijax.model.instance import ModelInstance, ScheduleFormulas, Values, compute_values
 from epijax.numerics.shapes import Quantity
 from epijax.pytree import bucket, pytree, static
 
 NEVER = 1e30
-"""The time of an entry that only pads a schedule."""
+"""The time of an entry that only pads a list of times, so that lists of similar length share one
+compiled program."""
 
-_MOST_PADDED = 10_000  # Entries in a level.
+_MOST_PADDED = 10_000  # A schedule whose value has more entries than this is not padded.
 
 
 @pytree
 class ScheduleColumn:
-    """A schedule's times or levels: numbers, plus formulas for what differs between runs."""
+    """A list of times or of values, some of which may differ between runs.
+
+    Attributes:
+        numbers: The part of each entry that all runs share.
+        formulas: For the entries that differ, the position and a formula to add to that part.
+    """
 
     numbers: Float[ArrayLike, "entries *strata 1"]
     formulas: tuple[tuple[int, Formula], ...] = static(default=())
 
     def evaluate(self, values: Values) -> Float[Array, "entries *strata #runs"]:
+        """Return the entries for the runs that have these values. Equal formulas are run once."""
         table = jnp.asarray(self.numbers)
         if not self.formulas:
             return table
-        distinct = {f: row for row, f in enumerate(dict.fromkeys(f for _, f in self.formulas))}
+        positions, formulas = zip(*self.formulas, strict=True)
+        distinct = {formula: row for row, formula in enumerate(dict.fromkeys(formulas))}
         entries = [spread(jnp, evaluate_formula(f, values), table.shape[1:-1]) for f in distinct]
         rows = jnp.stack(jnp.broadcast_arrays(*entries))
-        if len(distinct) < len(self.formulas):
-            rows = rows[np.array([distinct[f] for _, f in self.formulas])]
+        if len(distinct) < len(formulas):
+            rows = rows[np.array([distinct[formula] for formula in formulas])]
         table = jnp.broadcast_to(table, (len(table), *rows.shape[1:]))
-        return table.at[np.array([index for index, _ in self.formulas])].add(rows)
-
-
-def _split_known(entry: Formula, moving: Collection[str]) -> tuple[Formula, Formula]:
-    """An entry as the sum of a part that differs between runs, and a row of a fixed table or 0.
-
-    The many rows of a file can then share the first part, and take no longer to compile.
-    """
-    match entry.program:
-        case (*rest, str() as table, Operation("take") as take, Operation("add", 2)):
-            if table not in moving:
-                return replace(entry, program=tuple(rest)), Formula((table, take))
-    return entry, Formula((0.0,))
+        return table.at[np.array(positions)].add(rows)
 
 
 @pytree
 class TracedSchedule:
-    """`movers` is as in a `Schedule`."""
+    """A schedule before its runs are known: `levels[i]` holds from `times[i]`.
+
+    Attributes:
+        linear: Whether straight lines join the levels instead.
+        movers: For each time, a number that stands for its formula, or 0 if all runs share the
+            time. Equal formulas have the same number in all schedules. Empty if all are 0.
+    """
 
     times: ScheduleColumn
     levels: ScheduleColumn
@@ -69,9 +80,11 @@ class TracedSchedule:
 
 @pytree
 class TracedEvent:
-    """An `Event`. Its listed times end with at least one that never comes.
+    """An event before its runs are known.
 
     Attributes:
+        times: Those that are fixed for a run, if it has any. A list ends with at least one `NEVER`.
+        repeats: Whether the times are the first, the interval and the last of a series.
         several: Whether more than one time is listed.
     """
 
@@ -82,17 +95,26 @@ class TracedEvent:
 
 
 class Calibration(Protocol):
-    """Finds, for each run, a value that the spec gives only by its effect."""
+    """Finds a value that the spec gives only by its effect, as in `beta = { r0 = 2 }`."""
 
     @property
-    def key(self) -> str: ...
+    def key(self) -> str:
+        """The key of the value that it finds."""
 
-    def __call__(self, problem: "Problem", overrides: Values, width: int) -> Quantity: ...
+    def __call__(self, problem: "Problem", overrides: Values, width: int) -> Quantity:
+        """Return the value for each of `width` runs with these overrides."""
 
 
 @pytree
 class Problem:
-    """The numbers written in its formulas are among the `fixed` values."""
+    """All that the runs of a job share.
+
+    Attributes:
+        fixed: The known values by key. The numbers that were written in formulas are among them.
+        formulas: The values that are computed before each run starts, by key, each after those
+            that it reads.
+        schedules: By the name of the parameter that each one changes.
+    """
 
     equations: Equations = static()
     fixed: dict[str, Value]
@@ -105,66 +127,116 @@ class Problem:
     def of(
         cls, instance: ModelInstance, equations: Equations, varied: Collection[str] = ()
     ) -> Self:
-        fixed = dict(instance.fixed)
-        formulas = tuple((key, f.without_numbers(fixed)) for key, f in instance.formulas.items())
-        moving = {*varied, *instance.formulas, *([instance.target.key] if instance.target else [])}
-
-        def column(
-            entries: Sequence[Formula], shape: tuple[int, ...], length: int, pad: float
-        ) -> ScheduleColumn:
-            numbers, varying = np.full((length, *shape, 1), pad), []
-            for index, entry in enumerate(entries):
-                if moving.isdisjoint(entry.names):
-                    numbers[index] = entry.evaluate(instance.fixed, np)
-                else:
-                    differing, known = _split_known(entry, moving)
-                    numbers[index] = known.evaluate(instance.fixed, np)
-                    varying.append((index, differing.without_numbers(fixed)))
-            return ScheduleColumn(numbers, tuple(varying))
-
-        schedules, events = {}, []
-        numbering: dict[Formula, int] = {}
-        for name, (times, levels, linear) in instance.schedules.items():
-            shape = instance.shape(name)
-            length = bucket(len(times)) if np.prod(shape) <= _MOST_PADDED else len(times)
-            columns = column(times, (), length, NEVER), column(levels, shape, length, 0.0)
-            movers = [0] * length if columns[0].formulas else []
-            for index, _ in columns[0].formulas:
-                movers[index] = numbering.setdefault(times[index], len(numbering) + 1)
-            schedules[name] = TracedSchedule(*columns, linear, tuple(movers))
-        for action, times, repeats in instance.events:
-            own = (
-                column(times, (), 3 if repeats else bucket(len(times) + 1), NEVER)
-                if times
-                else None
-            )
-            several = not repeats and len(times) + len(action.moving_times) > 1
-            plain = action.with_formulas(lambda f: f.without_numbers(fixed))
-            events.append(TracedEvent(plain, own, repeats, several))
-        return cls(equations, fixed, formulas, schedules, tuple(events))
+        """Return the problem for an instance, of whose keys the `varied` differ between runs."""
+        calibrated = [instance.target.key] if instance.target else []
+        per_run = {*varied, *instance.formulas, *calibrated}
+        extractor = _NumberExtractor(per_run, dict(instance.fixed))
+        formulas = tuple((key, extractor.formula(f)) for key, f in instance.formulas.items())
+        schedules = {
+            name: extractor.schedule(schedule, instance.shape(name))
+            for name, schedule in instance.schedules.items()
+        }
+        events = tuple(map(extractor.event, instance.events))
+        return cls(equations, extractor.fixed, formulas, schedules, events)
 
     def reading(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:
-        """This with the numbers of a job's formulas among its values, and those formulas."""
+        """Move the numbers in a job's own formulas, such as a cost, into the `fixed` values.
+
+        Returns:
+            The problem with those numbers, and formulas that read them by name.
+        """
         fixed = dict(self.fixed)
         formulas = tuple(formula.without_numbers(fixed) for formula in formulas)
         return replace(self, fixed=fixed), formulas
 
     @property
     def all_formulas(self) -> list[Formula]:
-        """Those of the values, the schedules and the events."""
-        columns = [column for own in self.schedules.values() for column in (own.times, own.levels)]
+        """The formulas of the values, the schedules and the events, but not of the equations."""
+        columns = [column for s in self.schedules.values() for column in (s.times, s.levels)]
         columns += [event.times for event in self.events if event.times]
-        entries = [*self.formulas, *(entry for column in columns for entry in column.formulas)]
-        acting = [formula for event in self.events for formula in event.action.formulas]
-        return [formula for _, formula in entries] + acting
+        return [
+            *(formula for _, formula in self.formulas),
+            *(formula for column in columns for _, formula in column.formulas),
+            *(formula for event in self.events for formula in event.action.formulas),
+        ]
 
     def calibrated(self, overrides: Values, width: int) -> Values:
-        """Return the overrides with any value that the spec gives only by its effect."""
+        """Return the overrides of `width` runs, with the value that any `calibration` finds."""
         if self.calibration and self.calibration.key not in overrides:
             return {**overrides, self.calibration.key: self.calibration(self, overrides, width)}
         return overrides
 
     def values(self, overrides: Values, width: int) -> dict[str, Value]:
-        """Every value of some runs. An override has an axis of runs, or is a number."""
+        """Return every value of `width` runs, by key.
+
+        Args:
+            overrides: What sets the runs apart. Each has an axis of runs, or is a number.
+        """
         overrides = self.calibrated(overrides, width)
         return compute_values(self.formulas, self.fixed, overrides, jnp, OPERATIONS)
+
+
+@dataclass
+class _NumberExtractor:
+    """Separates the numbers of an instance's formulas, schedules and events from their structure.
+
+    Attributes:
+        per_run: The keys whose values may differ between runs.
+        fixed: The known values. It gains the numbers that are taken out of formulas.
+        time_numbers: The number given to each formula for a schedule's time, counted from 1.
+    """
+
+    per_run: Collection[str]
+    fixed: dict[str, Value]
+    time_numbers: dict[Formula, int] = field(default_factory=dict)
+
+    def formula(self, formula: Formula) -> Formula:
+        """Return a formula that reads its numbers from `fixed`."""
+        return formula.without_numbers(self.fixed)
+
+    def schedule(self, schedule: ScheduleFormulas, shape: tuple[int, ...]) -> TracedSchedule:
+        """Return a schedule, whose values have this shape, as padded columns."""
+        count = len(schedule.times)
+        length = bucket(count) if np.prod(shape) <= _MOST_PADDED else count
+        times = self._column(schedule.times, (), length, NEVER)
+        levels = self._column(schedule.values, shape, length, 0.0)
+        movers = [0] * length if times.formulas else []
+        for index, _ in times.formulas:
+            unused = len(self.time_numbers) + 1
+            movers[index] = self.time_numbers.setdefault(schedule.times[index], unused)
+        return TracedSchedule(times, levels, schedule.linear, tuple(movers))
+
+    def event(self, event: Event) -> TracedEvent:
+        """Return an event with its fixed times as a column, which is padded if they are a list."""
+        action, times, repeats = event
+        length = 3 if repeats else bucket(len(times) + 1)
+        column = self._column(times, (), length, NEVER) if times else None
+        several = not repeats and len(times) + len(action.moving_times) > 1
+        return TracedEvent(action.with_formulas(self.formula), column, repeats, several)
+
+    def _column(
+        self, entries: Sequence[Formula], shape: tuple[int, ...], length: int, padding: float
+    ) -> ScheduleColumn:
+        """Return a column of `length` entries, with all that the runs share computed now."""
+        numbers, formulas = np.full((length, *shape, 1), padding), []
+        for index, entry in enumerate(entries):
+            if any(name in self.per_run for name in entry.names):
+                differing, shared = self._split_off_table_row(entry)
+                formulas.append((index, self.formula(differing)))
+            else:
+                shared = entry
+            numbers[index] = shared.evaluate(self.fixed, np)
+        return ScheduleColumn(numbers, tuple(formulas))
+
+    def _split_off_table_row(self, entry: Formula) -> tuple[Formula, Formula]:
+        """Return `x` and `table[i]` for an entry `x + table[i]` whose table all runs share.
+
+        The many rows of a schedule's file can then share `x`, and take no longer to compile. For
+        any other entry, return the entry and 0.
+        """
+        if entry.outermost == "add":
+            rest, row = entry.operands()
+            table = row.operands()[0].bare_name if row.outermost == "take" else None
+            if table and table not in self.per_run:
+                return rest, row
+        return entry, Formula.constant(0)

@@ -1,4 +1,9 @@
-"""What formulas do beyond the plain functions of `xp`, which is `numpy` or `jax.numpy`."""
+"""The functions that formulas can apply, beyond those that NumPy and JAX both have.
+
+`Formula.evaluate` calls each as `function(xp, *operands, *fixed)`, where `xp` is `numpy` or
+`jax.numpy`. A value has an axis for each of its strata, such as age, and a last axis of runs
+(solves with different values), whose length is 1 if the runs share it.
+"""
 
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -10,15 +15,20 @@ from epijax.expressions.strata import Value
 
 Operations = Mapping[str, Callable[..., Value]]
 
-_LONGEST_CHAIN = 16
+_LONGEST_CHAIN = 16  # Of nested `where`s. More choices than this are stacked.
 
 
 def _along(values: np.ndarray, axis: int, like: Value) -> np.ndarray:
+    """Return `values` reshaped to broadcast against `like`, with their first axis at `axis`."""
     return values.reshape(values.shape + (1,) * (like.ndim - axis - values.ndim))
 
 
 def assemble(xp: ModuleType, base: Value, *rest: Value) -> Value:
-    """`base`, with some entries at the flat positions that come last."""
+    """Return the array `base`, with some entries replaced by values that may differ between runs.
+
+    Args:
+        rest: The new entries, and then one tuple with their positions in the flattened array.
+    """
     *entries, positions = rest
     flat = base.reshape(-1, 1)
     rows = xp.stack(xp.broadcast_arrays(*map(xp.atleast_1d, entries)))
@@ -29,7 +39,7 @@ def assemble(xp: ModuleType, base: Value, *rest: Value) -> Value:
 
 
 def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
-    """For each run, the choice nearest its index.
+    """Return `choices[round(index)]` for each run.
 
     Many choices are stacked and summed under a mask. XLA runs out of memory on a long chain of
     `where`, and inside a solve it takes minutes to compile a gather from the stack.
@@ -45,30 +55,46 @@ def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
 
 
 def look_up(xp: ModuleType, table: Value, index: Value) -> Value:
-    """For each run, the row nearest its index, from a table that all the runs share."""
+    """Return `table[round(index)]` for each run, from a table that all the runs share."""
     rows = xp.clip(xp.round(xp.atleast_1d(index)).astype("int32"), 0, len(table) - 1)
     return xp.moveaxis(xp.take(table[..., 0], rows, axis=0, mode="clip"), 0, -1)
 
 
 def spread(xp: ModuleType, x: Value, shape: tuple[int, ...]) -> Value:
+    """Return `x` broadcast to strata of this shape, keeping its axis of runs."""
     return xp.broadcast_to(x, (*shape, np.shape(x)[-1] if np.ndim(x) else 1))
 
 
 def place(xp: ModuleType, x: Value, axis: int, index: int, size: int) -> Value:
-    """The reverse of picking a label: `x` at that label of a new axis, and 0 at the others."""
+    """Return `x` at `index` of a new axis of `size` labels, and 0 at the others: undo a `take`."""
     x = xp.expand_dims(xp.atleast_1d(x), axis)
     return xp.where(_along(np.arange(size) == index, axis, x), x, 0.0)
 
 
 def advance(xp: ModuleType, leaving: Value, axis: int) -> Value:
-    """The net change when those `leaving` each label but the last go to the next."""
+    """Return each label's net change, when those `leaving` it go to the next, as in ageing.
+
+    Nobody leaves the last label.
+    """
     moving = leaving[(slice(None),) * axis + (slice(-1),)]
-    pads = [[(n, 1 - n) if i == axis else (0, 0) for i in range(leaving.ndim)] for n in (1, 0)]
-    return xp.pad(moving, pads[0]) - xp.pad(moving, pads[1])
+
+    def padded(before: int, after: int) -> Value:
+        return xp.pad(
+            moving, [(before, after) if i == axis else (0, 0) for i in range(moving.ndim)]
+        )
+
+    return padded(1, 0) - padded(0, 1)
 
 
 def generator(xp: ModuleType, rates: Value, axis: int) -> Value:
-    """From rates out of each row into each column, the matrix whose product is the net change."""
+    """Return the matrix G for which `G @ x` is each label's net change, as in travel.
+
+    G is the transposed generator of the Markov chain that has these rates.
+
+    Args:
+        rates: Per head, out of each row's label into each column's. The diagonal is not read.
+        axis: The axis of the rows. The columns' is the next.
+    """
     index = xp.arange(rates.shape[axis])
     diagonal = _along(index[:, None] == index, axis, rates)
     leaving = xp.where(diagonal, 0.0, rates).sum(axis + 1, keepdims=True)
@@ -76,16 +102,18 @@ def generator(xp: ModuleType, rates: Value, axis: int) -> Value:
 
 
 def matmul(xp: ModuleType, matrix: Value, vector: Value, axis: int) -> Value:
-    """The sum of products along `axis`; the axis before it is the matrix's rows."""
+    """Return `matrix @ vector`, where both have the matrix's columns along `axis`."""
     return (matrix * vector).sum(axis)
 
 
 OPERATIONS: Operations = {
     **{f.__name__: f for f in (assemble, choose, look_up, spread, place)},
     **{f.__name__: f for f in (advance, generator, matmul, inverse)},
+    # Picks one label, and drops its axis.
     "take": lambda xp, x, axis, index: x[(slice(None),) * axis + (index,)],
     "mod": lambda xp, a, b: a - b * xp.floor(xp.divide(a, b)),
     "whole_power": lambda xp, x, exponent: xp.power(x, exponent),
     "to_number": lambda xp, condition: xp.where(condition, 1.0, 0.0),
     "to_condition": lambda xp, x: xp.not_equal(x, 0),
 }
+"""Each function by the name under which a formula applies it."""

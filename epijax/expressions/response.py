@@ -2,6 +2,8 @@
 
 Where the flows show that R0 is proportional to the parameter, one number says it all. Otherwise
 R0 is tabulated for each run before it starts, and the table is read backwards at every moment.
+A run is one solve with one set of values. `analysis/calibration.py` makes the table, and the
+parameter becomes a formula that applies `inverse` to it.
 """
 
 from types import ModuleType
@@ -25,28 +27,31 @@ _TOLERANCE = 1e-4  # The largest share of a value that the interpolation's last 
 
 
 def response_key(parameter: str) -> str:
-    """The name under which a run keeps the response of R0 to this parameter."""
+    """Return the name under which a run keeps the response of R0 to this parameter."""
     return f"response of R0 to {parameter}"
 
 
 def inverse(xp: ModuleType, table: Value, r0: Value) -> Value:
-    """For each run, the parameter's value at which its tabulated response is `r0`.
+    """Return, for each run, the parameter's value at which R0 is `r0`.
 
-    It comes from the polynomial through the nearest rows, in Newton's form. It is NaN where the
-    last term is not small: beyond the table, or by a kink or a level stretch of the response.
+    It comes from the polynomial through the nearest rows of the table, in Newton's form. It is NaN
+    where the last term is not small: beyond the table, or by a kink or a level stretch of it.
+
+    Args:
+        table: The parameter's value at the start, and then R0 at each of the `MULTIPLES` of that.
     """
     r0 = xp.atleast_1d(r0)
     runs = max(table.shape[-1], r0.shape[-1])
-    scale, tabulated = table[0], xp.broadcast_to(table[1:], (len(MULTIPLES), runs))
+    at_start, tabulated = table[0], xp.broadcast_to(table[1:], (len(MULTIPLES), runs))
     distance = xp.where(xp.isfinite(tabulated), abs(tabulated - r0), xp.inf)
     first = xp.clip(distance.argmin(axis=0) - _NEIGHBOURS // 2, 0, len(MULTIPLES) - _NEIGHBOURS)
     rows = first + np.arange(_NEIGHBOURS)[:, None]
     nodes, differences = xp.take_along_axis(tabulated, rows, axis=0), xp.take(MULTIPLES, rows)
-    value, term, product = differences[0], differences[0], 1.0
-    for order in range(1, _NEIGHBOURS):
+    multiple, term, product = differences[0], differences[0], 1.0
+    for order in range(1, _NEIGHBOURS):  # Divided differences of each order.
         differences = (differences[1:] - differences[:-1]) / (nodes[order:] - nodes[:-order])
         product = product * (r0 - nodes[order - 1])
         term = differences[0] * product
-        value = value + term
-    sound = (abs(term) <= _TOLERANCE * (abs(value) + MULTIPLES[1])) & (value >= -1e-12)
-    return xp.where(sound, scale * value, xp.nan)
+        multiple = multiple + term
+    is_accurate = abs(term) <= _TOLERANCE * (abs(multiple) + MULTIPLES[1])
+    return xp.where(is_accurate & (multiple >= -1e-12), at_start * multiple, xp.nan)

@@ -1,8 +1,19 @@
-"""Events: people moved and values set, at given times or when a condition turns true."""
+"""Events: people moved and values set, at given times or when a condition turns true.
+
+An event takes these forms on its way to a solver:
+
+1. `EventTable` (in `spec`): as it is written.
+2. `Event` (here): an `Action`, which says what it does, with formulas for its times.
+3. `TracedEvent` (in `dynamics`): the same with its numbers apart, as a pytree.
+4. `Timetable` (in `dynamics`): with arrays of the times of the runs that are solved together.
+
+A run is one solve with one set of values. When an event takes place in a run, it *fires*.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from operator import and_, or_
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError
@@ -21,22 +32,29 @@ class Comparison(NamedTuple):
 
 
 Logic = int | tuple[str, tuple["Logic", ...]]
-"""The position of a `Comparison`, or "and" or "or" of several. With no "not", it can turn true only
-when a test does."""
+"""How comparisons make a condition: the position of one, or "and" or "or" of several such parts.
+There is no "not", so the condition can turn true only when a comparison does."""
 
 
 def holds(logic: Logic, tests: Sequence[Value]) -> Value:
+    """Return where a condition is true, given in `tests` where each of its comparisons is."""
     if isinstance(logic, int):
         return tests[logic]
-    parts = [holds(part, tests) for part in logic[1]]
-    return reduce(lambda a, b: a & b if logic[0] == "and" else a | b, parts)
+    connective, parts = logic
+    return reduce(and_ if connective == "and" else or_, [holds(part, tests) for part in parts])
 
 
 @dataclass(frozen=True)
 class Action:
-    """What an event does, all of it computed from the state just before; and on what condition.
+    """What an event does, and on what condition. All is computed from the state just before it.
 
     Attributes:
+        name: The event's.
+        moves: The people that it moves. Each one's `rate` is a number of people.
+        sets: The parameters and compartments that it assigns, each with its new value.
+        once: Whether it fires at most once in a run.
+        tests: The comparisons in its condition.
+        logic: How those make the condition, or None if the event has times instead.
         moving_times: Those of its times that change in steps as the model runs. They are listed
             beside any fixed ones, or are the first, the interval and the last of a series.
         condition_is_time: Whether the condition stands for a time that moves continuously.
@@ -53,19 +71,23 @@ class Action:
 
     @property
     def changed(self) -> list[str]:
+        """The names of the compartments and parameters that it changes."""
         moved = [name for move in self.moves for name in move.changed]
         return [*moved, *(name for name, _ in self.sets)]
 
     @property
     def compared(self) -> list[Formula]:
-        return [side for test in self.tests for side in test[:2]]
+        """The sides of its comparisons: the high and then the low side of each."""
+        return [side for test in self.tests for side in (test.high, test.low)]
 
     @property
     def formulas(self) -> list[Formula]:
+        """All its formulas: the amounts, the new values, the sides and the moving times."""
         effects = [*(move.rate for move in self.moves), *(formula for _, formula in self.sets)]
         return [*effects, *self.compared, *self.moving_times]
 
     def with_formulas(self, change: Callable[[Formula], Formula]) -> Self:
+        """Return a copy with `change` applied to each of its formulas."""
         return replace(
             self,
             moves=tuple(replace(move, rate=change(move.rate)) for move in self.moves),
@@ -78,9 +100,11 @@ class Action:
 
 
 class Event(NamedTuple):
-    """`times` are listed; or if it `repeats`, they are the first, the interval and the last.
+    """An action, and the times at which it fires. An event on a condition has no times.
 
-    They are fixed for a run. The action has those that change.
+    Attributes:
+        times: Those that are fixed for a run. The action has the ones that change within it.
+        repeats: Whether the times are the first, the interval and the last of a series.
     """
 
     action: Action

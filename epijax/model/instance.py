@@ -1,4 +1,9 @@
-"""A system with the values it runs with."""
+"""The `ModelInstance`: a `System` with its values, schedules and events.
+
+A *run* is one solve, in which some of the instance's values are overridden. A value's *key* is its
+name, or `initial.I` for the initial value of the compartment I. `spec/resolve` builds an instance
+from a spec, and `dynamics/problem.py` makes a pytree of it.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +22,7 @@ from epijax.model.roles import Roles
 from epijax.model.system import System, reached
 
 Values = Mapping[str, Value]
-"""By key: `beta`, `onset`, `initial.I`."""
+"""Values by their keys, such as `beta`, `onset`, `initial.I`."""
 
 SCENARIO_INDEX = "scenario index"
 """The key whose value says which of the [scenarios] a run belongs to."""
@@ -25,15 +30,17 @@ _INITIAL = "initial."
 
 
 def initial_key(compartment: str) -> str:
+    """Return the key of a compartment's initial value: `initial.I` for I."""
     return _INITIAL + compartment
 
 
 def name_of(key: str) -> str:
+    """Return the name that a key belongs to: I for `initial.I`, and beta for `beta`."""
     return key.removeprefix(_INITIAL)
 
 
 def model_values(model: Model) -> dict[str, Value]:
-    """The model's own defaults, by key."""
+    """Return the model's default parameters and initial values, by key, as floats."""
     given = {**model.defaults, **{initial_key(name): v for name, v in model.initial.items()}}
     values = {key: model.laid_out(name_of(key), value) for key, value in given.items()}
     return {key: np.asarray(v, float) if np.ndim(v) else float(v) for key, v in values.items()}
@@ -46,7 +53,14 @@ def compute_values(
     xp: ModuleType,
     operations: Operations = OPERATIONS,
 ) -> dict[str, Value]:
-    """All the values, by key. An override replaces a formula, unless that reads its own key."""
+    """Return all values by key: the `fixed` ones, the `overrides`, and those of the formulas.
+
+    An override takes the place of a formula with the same key, unless that formula reads the key.
+
+    Args:
+        formulas: Each with its key, and after those that it reads.
+        xp: `numpy` or `jax.numpy`.
+    """
     values = {**fixed, **overrides}
     for key, formula in formulas:
         if key not in overrides or key in formula.names:
@@ -57,7 +71,8 @@ def compute_values(
 class ScheduleFormulas(NamedTuple):
     """A schedule: `values[i]` holds from `times[i]`, or if `linear`, straight lines join them.
 
-    The first time is not after 0.
+    The first time is not after 0. A spec's schedule is resolved into this, which becomes a
+    `TracedSchedule` in a `Problem`, and a `Schedule` of arrays in a `Block`.
     """
 
     times: Sequence[Formula]
@@ -66,6 +81,7 @@ class ScheduleFormulas(NamedTuple):
 
     @property
     def names(self) -> set[str]:
+        """The names that its times and values read."""
         return {name for entry in (*self.times, *self.values) for name in entry.names}
 
 
@@ -96,6 +112,7 @@ class ModelInstance:
         fixed: Parameters, constants and initial values that are known.
         formulas: The others, each after the ones it reads.
         schedules: The parameters and constants that change over time.
+        target: The parameter that is given by the R0 that it leads to, if any.
         scenario_names: The names of the [scenarios], among which the key `SCENARIO_INDEX` chooses.
         roles: Whether each name changes, and with what.
         levels: For a scheduled parameter that is computed as a definition, those of its values
@@ -116,6 +133,7 @@ class ModelInstance:
 
     @classmethod
     def alone(cls, model: Model) -> Self:
+        """Return the instance of a model with its own defaults, and no spec."""
         return cls(System.alone(model), model_values(model))
 
     @property
@@ -129,44 +147,58 @@ class ModelInstance:
         ]
 
     def axes(self, key: str) -> Axes:
+        """Return the strata, such as age, of the value with this key."""
         return self.system.axes.get(name_of(key), ())
 
     def shape(self, key: str) -> tuple[int, ...]:
+        """Return the shape that the value with this key has in one run."""
         return self.system.shape(name_of(key))
 
     def folded(self, varied: Collection[str]) -> Self:
-        """The same, with the formulas that are alike in all runs turned into fixed values."""
+        """Return a copy in which each formula that is alike in all runs is a fixed value.
+
+        Args:
+            varied: The keys that differ between runs.
+        """
         fixed, formulas = dict(self.fixed), {}
-        moving = {*varied, *([self.target.key] if self.target else [])}
+        per_run = {*varied, *([self.target.key] if self.target else [])}
         for key, formula in self.formulas.items():
-            if moving.isdisjoint(formula.names):
+            if per_run.isdisjoint(formula.names):
                 with np.errstate(all="ignore"):
                     fixed[key] = formula.evaluate(fixed, np)
             else:
                 formulas[key] = formula
-                moving.add(key)
+                per_run.add(key)
         return replace(self, fixed=fixed, formulas=formulas)
 
     def sources(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
-        """Those of the `overridden` keys that `keys` are, or are computed from."""
+        """Return the `overridden` keys that are among `keys`, or that those are computed from."""
         return self._needed(keys, overridden).intersection(overridden)
 
     def at(self, keys: Iterable[str], overrides: Mapping[str, np.ndarray]) -> dict[str, Value]:
-        """Values that include `keys`, for runs in which each override is alike for all labels."""
+        """Return the values of some runs, computed with NumPy as far as `keys` need them.
+
+        Args:
+            overrides: By key, one number for each run, which holds for every label.
+        """
         needed = self._needed(keys, overrides)
-        formulas = [pair for pair in self.formulas.items() if pair[0] in needed]
-        whole = {key: spread(np, values, self.shape(key)) for key, values in overrides.items()}
+        formulas = [(key, formula) for key, formula in self.formulas.items() if key in needed]
+        by_label = {key: spread(np, values, self.shape(key)) for key, values in overrides.items()}
         with np.errstate(all="ignore"):
-            return compute_values(formulas, self.fixed, whole, np)
+            return compute_values(formulas, self.fixed, by_label, np)
 
     def largest(self, keys: Iterable[str], overridden: Collection[str]) -> int:
-        """The most entries in one run of any of the `keys`, or of what varies on the way."""
+        """Return the entries, in one run, of the largest array that `at` makes for these keys."""
         keys = list(keys)
-        varying = self._needed(keys, overridden) & {*self.formulas, *overridden}
-        return max(
-            (self.system.strata.size(self.axes(key)) for key in [*keys, *varying]), default=1
-        )
+        computed = self._needed(keys, overridden) & {*self.formulas, *overridden}
+        sizes = [self.system.strata.size(self.axes(key)) for key in [*keys, *computed]]
+        return max(sizes, default=1)
 
     def _needed(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
-        needs = {key: formula.names for key, formula in self.formulas.items()}
-        return reached(keys, {k: n for k, n in needs.items() if k not in overridden or k in n})
+        """Return the keys and all that they are computed from, once some are `overridden`."""
+        needs = {
+            key: formula.names
+            for key, formula in self.formulas.items()
+            if key not in overridden or key in formula.names
+        }
+        return reached(keys, needs)

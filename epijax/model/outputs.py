@@ -1,4 +1,9 @@
-"""The names of what a run can report: `I`, `incidence_cumulative`, `I_peak`, `r0`."""
+"""The names of what a run can report: `I`, `incidence_cumulative`, `I_peak`, `r0`.
+
+A run is one solve with one set of values. Most outputs are a *quantity*, such as a compartment or a
+definition, with a suffix that gives the *kind* of report. The `ANALYSES` need no solve over time.
+A spec lists outputs over time as `trajectories`, and all others as `summaries`.
+"""
 
 from collections.abc import Collection
 from typing import Literal, NamedTuple
@@ -10,7 +15,9 @@ from epijax.model.system import System
 
 ANALYSES = ("r0", "r0_sensitivity", "dfe", "endemic", "bifurcation")
 RT = "rt"
+"""The name of the effective reproduction number, unless the user has taken it."""
 
+# Each kind of output, with the words that describe it.
 _MEANINGS = {
     "value": "{}",
     "cumulative": "running integral of {}",
@@ -20,14 +27,17 @@ _MEANINGS = {
     "peak_time": "time of the largest value of {}",
 }
 ALONG_TIME = ("value", "cumulative")
+"""The kinds of output that have a value at every saved time."""
 OF_EVENTS = {"time": "first time of {}", "count": "firings of {}"}
+"""The kinds of output that an event has, with the words that describe them."""
 
 
 class AnalysisOptions(NamedTuple):
     """How the `ANALYSES` are done, where the user says.
 
     Attributes:
-        r0_at: The state in which R0 and its elasticities are taken.
+        r0_at: The state in which R0 and its elasticities are taken: the population as it starts,
+            or once it has come to rest without infection.
         bifurcation_along: The parameter that is moved to reach R0 = 1.
     """
 
@@ -35,7 +45,7 @@ class AnalysisOptions(NamedTuple):
     bifurcation_along: str | None = None
 
     def check(self, summaries: Collection[str]) -> "AnalysisOptions":
-        """These options, unless one of them acts on none of the `summaries`."""
+        """Return these options, or raise `InputError` if one acts on none of the `summaries`."""
         if self.r0_at not in (None, "start", "rest"):
             raise InputError(f'r0_at: expected "start" or "rest", not {self.r0_at!r}')
         if self.r0_at and {"r0", "r0_sensitivity"}.isdisjoint(summaries):
@@ -49,7 +59,13 @@ class AnalysisOptions(NamedTuple):
 
 
 class Output(NamedTuple):
-    """One `kind` of report on a quantity."""
+    """One report on a quantity.
+
+    Attributes:
+        name: Such as `I_peak`.
+        kind: The name's suffix, such as "peak", or "value" if it has none.
+        quantity: What is reported on. For an event's output, it only carries the event's name.
+    """
 
     name: str
     kind: str
@@ -57,47 +73,57 @@ class Output(NamedTuple):
 
 
 def has_rt(model: Model) -> bool:
+    """Return whether the model says enough about infection for Rt to be computed."""
     return bool(model.infected) and model.new_infections is not None
 
 
 def outputs_of(
     system: System, changing: Collection[str] = (), events: Collection[str] = ()
 ) -> dict[str, Output]:
-    """All that integration offers; `changing` has the names that are scheduled or set.
+    """Return, by name, every output that a solve over time can give.
 
     A user's own name wins over one made with a suffix, and a compartment's over any other's.
+
+    Args:
+        changing: The parameters and constants that a schedule, an event or a control changes.
+        events: The names of the events.
     """
     model = system.model
     defined = [name for name in system.definitions if name not in system.derived]
-    others = [n for n in dict.fromkeys([*defined, *changing]) if n.isidentifier()]
+    others = [name for name in dict.fromkeys([*defined, *changing]) if name.isidentifier()]
     if has_rt(model) and RT not in system.axes:
         others.append(RT)
+    of_others, of_compartments = (_every_kind(n, system) for n in (others, model.compartments))
 
-    def made(names: Collection[str]) -> dict[str, Output]:
-        quantities = [Formula.named(name, system.axes.get(name, ())) for name in names]
-        return {
-            (name := q.text if kind == "value" else f"{q.text}_{kind}"): Output(name, kind, q)
-            for kind in reversed(_MEANINGS)
-            for q in quantities
-            if not doubled(q.axes)
-        }
-
-    offered = made(others)
-    offered = {name: output for name, output in offered.items() if name not in model.derived}
-    for name in events:
+    offered = {name: output for name, output in of_others.items() if name not in model.derived}
+    for event in events:
         for kind in OF_EVENTS:
-            if (full := f"{name}_{kind}") in offered or full in made(model.compartments):
-                raise InputError(f"event.{name}: {full} would mean two things; rename the event")
-            offered[full] = Output(full, kind, Formula.named(name))
-    return offered | {name: o for name, o in made(model.compartments).items() if name not in others}
+            name = f"{event}_{kind}"
+            if name in offered or name in of_compartments:
+                raise InputError(f"event.{event}: {name} would mean two things; rename the event")
+            offered[name] = Output(name, kind, Formula.named(event))
+    return offered | {name: o for name, o in of_compartments.items() if name not in others}
+
+
+def _every_kind(names: Collection[str], system: System) -> dict[str, Output]:
+    """Return each kind of output for each of the quantities with these names, but for matrices."""
+    quantities = [Formula.named(name, system.axes.get(name, ())) for name in names]
+    outputs = {}
+    for kind in reversed(_MEANINGS):  # Plain names come last, so that they win any clash.
+        for quantity in quantities:
+            name = quantity.text if kind == "value" else f"{quantity.text}_{kind}"
+            if not doubled(quantity.axes):
+                outputs[name] = Output(name, kind, quantity)
+    return outputs
 
 
 def describe(output: Output, system: System) -> str:
-    name = output.quantity.text
+    """Return an output's meaning in words, for the `long_name` of its variable in a store."""
+    name, template = output.quantity.text, (_MEANINGS | OF_EVENTS)[output.kind]
     if name in system.model.words:
-        return (_MEANINGS | OF_EVENTS)[output.kind].format(system.model.words[name])
+        return template.format(system.model.words[name])
     if output.kind == "value" and name in system.model.initial:
         return f"compartment {name}"
     if output.kind == "value" and name not in system.axes:
         return "effective reproduction number"
-    return (_MEANINGS | OF_EVENTS)[output.kind].format(name)
+    return template.format(name)

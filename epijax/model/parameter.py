@@ -20,24 +20,28 @@ class Interval(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Return the interval for a text, or raise `InputError`."""
         match = re.fullmatch(r"\s*([\[(])\s*([^\s,]+)\s*,\s*([^\s,]+)\s*([\])])\s*", text)
         if match is None:
             raise InputError(
                 f"cannot read the range {text!r}; write it like '[0, 1]' or '(0, inf)'"
             )
-        return cls(_end(match[2]), _end(match[3]), match[1] == "(", match[4] == ")")
+        opening, low, high, closing = match.groups()
+        return cls(_number_or_name(low), _number_or_name(high), opening == "(", closing == ")")
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters that its ends name."""
         return tuple(end for end in (self.low, self.high) if isinstance(end, str))
 
     def holds(self, value: Value, scope: Mapping[str, Value]) -> Value:
+        """Return where `value` lies in the interval. `scope` has the values of the named ends."""
         low, high = (scope[end] if isinstance(end, str) else end for end in (self.low, self.high))
         above = value > low if self.open_low else value >= low
         return above & (value < high if self.open_high else value <= high)
 
 
-def _end(text: str) -> float | str:
+def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -60,16 +64,21 @@ class Parameter:
 
     @cached_property
     def interval(self) -> Interval:
+        """The valid range, parsed."""
         return Interval.parse(self.valid)
 
 
 def rate(default: float, description: str) -> Parameter:
+    """Return a parameter that must not be negative."""
     return Parameter(default, description, "[0, inf)")
 
 
 def fraction(default: float, description: str) -> Parameter:
+    """Return a parameter that must be from 0 to 1."""
     return Parameter(default, description, "[0, 1]")
 
 
 ORDER = Parameter(1.0, "order of the Caputo derivative", "(0, 1]")
+"""The parameter `order`, which every model has. At 1, the derivative is the ordinary one."""
 POPULATION = Parameter(0.0, valid="[0, inf)")
+"""Stands for a compartment, or anything else that must not be negative, where ranges are tested."""

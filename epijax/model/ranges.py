@@ -1,6 +1,9 @@
-"""Refusing values outside their ranges before anything is computed, with the reason.
+"""Refusing values outside their valid ranges before anything is solved, with the reason.
 
-Where there are too many combinations, only the extremes are tried; `Block.valid` finds the rest.
+A *run* is one solve with one set of values, and a value's *key* is its name, or `initial.I`. Each
+requirement, such as "beta is in [0, 1]", is tested with NumPy on combinations of the values that
+differ between runs. Where there are too many, only the extremes are tried. `Block.valid` finds the
+rest, run by run.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -11,164 +14,210 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.expressions.formula import Formula
-from epijax.expressions.strata import Axes
+from epijax.expressions.strata import Axes, Value
 from epijax.model.instance import SCENARIO_INDEX, ModelInstance, Values, initial_key
 from epijax.model.parameter import POPULATION, Parameter
 
 Probes = Mapping[str, np.ndarray]
 """For each key that differs between runs, values that span its range."""
 
-_MOST_ENTRIES = 1_000_000
-_ANY, _POSITIVE = Parameter(0.0), Parameter(1.0, valid="(0, inf)")
+_MOST_ENTRIES = 1_000_000  # In one array, over all the combinations that are tried.
+# These stand for the ranges of times and of intervals.
+_FINITE, _POSITIVE = Parameter(0.0), Parameter(1.0, valid="(0, inf)")
 
 
-class _Condition(NamedTuple):
-    """`test` gives where it holds, and the numbers for the `complaint`, which is a template."""
+class _Requirement(NamedTuple):
+    """Something that must be true of the values of every run.
+
+    Attributes:
+        keys: Those that it reads. The first is the subject of the message.
+        test: From values by key, gives where it is met, and the numbers for the message.
+        message: A template that says what is wrong, with a `{:g}` for each of those numbers.
+        axes: The strata of the test's result.
+    """
 
     keys: tuple[str, ...]
-    test: Callable[[Values], tuple[np.ndarray, list[np.ndarray]]]
-    complaint: str
+    test: Callable[[Values], tuple[Value, list[Value]]]
+    message: str
     axes: Axes = ()
 
 
 def check(instance: ModelInstance, probes: Probes, searched: Collection[str] = ()) -> None:
-    """Refuse the scenario if any combination of the `probes` breaks a condition.
+    """Raise `InputError` if any combination of the `probes` gives a value outside its range.
 
-    A search keeps to what is valid, so a condition between several `searched` keys, such as two
-    times of a schedule, need hold only somewhere.
+    Args:
+        searched: The keys whose combinations need not all occur, such as those that a fit
+            chooses. A requirement on several of them, such as the order of two times of a
+            schedule, need be met only somewhere.
     """
-    unknown = [instance.target.key] if instance.target else []
-    for condition in _conditions(instance):
-        if instance.sources(condition.keys, unknown):
+    calibrated = [instance.target.key] if instance.target else []
+    for requirement in _requirements(instance):
+        if instance.sources(requirement.keys, calibrated):  # That value is not known yet.
             continue
-        runs, values = _combinations(instance, condition.keys, probes)
+        runs, values = _combinations(instance, requirement.keys, probes)
         with np.errstate(all="ignore"):
-            holds, numbers = condition.test(values)
-        holds = np.atleast_1d(holds)
-        by_run = holds.reshape(-1, holds.shape[-1]).all(axis=0)
-        if by_run.any() if len(runs.keys() & searched) > 1 else by_run.all():
-            continue
-        index = np.unravel_index(holds.argmin(), holds.shape)
-        causes = [
-            f"{key} = {v[index[-1]]:g}" for key, v in runs.items() if key != condition.keys[0]
-        ]
-        if SCENARIO_INDEX in runs:
-            variant = instance.scenario_names[int(runs[SCENARIO_INDEX][index[-1]])]
-            causes = [
-                f"scenario {variant!r}",
-                *(c for c in causes if not c.startswith(SCENARIO_INDEX)),
-            ]
-        if condition.axes:
-            causes.insert(0, instance.system.strata.place(condition.axes, [*map(int, index)]))
-        shown = (np.broadcast_to(number, holds.shape)[index] for number in numbers)
-        where = f" (at {', '.join(causes)})" if causes else ""
-        raise InputError(condition.complaint.format(*shown) + where)
+            is_met, numbers = requirement.test(values)
+        is_met = np.atleast_1d(is_met)
+        by_run = is_met.reshape(-1, is_met.shape[-1]).all(axis=0)
+        is_enough = by_run.any() if len(runs.keys() & searched) > 1 else by_run.all()
+        if not is_enough:
+            entry = tuple(map(int, np.unravel_index(is_met.argmin(), is_met.shape)))
+            shown = (np.broadcast_to(number, is_met.shape)[entry] for number in numbers)
+            where = _locate_failure(instance, requirement, runs, entry)
+            raise InputError(requirement.message.format(*shown) + where)
+
+
+def _locate_failure(
+    instance: ModelInstance, requirement: _Requirement, runs: Probes, entry: Sequence[int]
+) -> str:
+    """Return words such as " (at age 'old', mu = 2)" for the entry that fails, or "" if none apply.
+
+    Args:
+        entry: Its index along each of the requirement's strata, and last among the `runs`.
+    """
+    run, parts = entry[-1], []
+    if requirement.axes:
+        parts.append(instance.system.strata.place(requirement.axes, entry))
+    if SCENARIO_INDEX in runs:
+        parts.append(f"scenario {instance.scenario_names[int(runs[SCENARIO_INDEX][run])]!r}")
+    for key, values in runs.items():
+        if key not in (requirement.keys[0], SCENARIO_INDEX):
+            parts.append(f"{key} = {values[run]:g}")
+    return f" (at {', '.join(parts)})" if parts else ""
 
 
 def spanned(instance: ModelInstance, formula: Formula, probes: Probes) -> np.ndarray:
-    """The formula's values over the combinations of the `probes` that it depends on."""
+    """Return the formula's values over the combinations of the `probes` that it depends on."""
     with np.errstate(all="ignore"):
-        return np.asarray(formula.evaluate(_combinations(instance, formula.names, probes)[1], np))
+        _, values = _combinations(instance, formula.names, probes)
+        return np.asarray(formula.evaluate(values, np))
 
 
 def _combinations(
     instance: ModelInstance, keys: Iterable[str], probes: Probes
 ) -> tuple[Probes, Values]:
-    """All combinations, or those of the extremes, or failing that the two far corners."""
-    axes = {key: probes[key] for key in sorted(instance.sources(keys, probes))}
-    runs = {key: np.array([axis.min(), axis.max()]) for key, axis in axes.items()}
-    most = _MOST_ENTRIES / instance.largest(keys, probes)
-    for choice in (axes, runs):
-        if np.prod([float(len(axis)) for axis in choice.values()]) <= most:
-            mesh = np.meshgrid(*choice.values(), indexing="ij")
-            runs = {key: values.ravel() for key, values in zip(choice, mesh, strict=True)}
+    """Return runs that combine the probes on which `keys` depend, and the values in those runs.
+
+    They are all the combinations if there are few enough; or else all those of the extremes; or
+    else just two, with every probe at its least and at its greatest.
+    """
+    relevant = {key: probes[key] for key in sorted(instance.sources(keys, probes))}
+    extremes = {key: np.array([probe.min(), probe.max()]) for key, probe in relevant.items()}
+    most_runs = _MOST_ENTRIES / instance.largest(keys, probes)
+    runs = extremes
+    for grid in (relevant, extremes):
+        if np.prod([float(len(axis)) for axis in grid.values()]) <= most_runs:
+            mesh = np.meshgrid(*grid.values(), indexing="ij")
+            runs = {key: values.ravel() for key, values in zip(grid, mesh, strict=True)}
             break
     return runs, instance.at(keys, runs)
 
 
-def _conditions(instance: ModelInstance) -> Iterator[_Condition]:
-    system, schedules = instance.system, instance.schedules
-    declared = {n: p for n, p in system.model.declared.items() if n not in system.definitions}
-
-    def named(key: str) -> Formula:
-        return Formula.named(key, instance.axes(key))
-
-    for key in map(initial_key, system.model.compartments):
-        yield _in_range(key, named(key), POPULATION, {})
-    for name, parameter in declared.items():
-        ends = {end: named(end) for end in parameter.interval.names}
-        if name in schedules:
-            for level in worth_trying(schedules[name].values):
-                yield _in_range(f"schedule.{name}", level, parameter, ends)
-            continue
-        yield _in_range(name, named(name), parameter, ends)
-        for end in ends.keys() & schedules:
-            for level in worth_trying(schedules[end].values):
-                yield _in_range(name, named(name), parameter, ends | {end: level})
-    for name, levels in instance.levels.items():
-        parameter = system.model.declared[name]
-        if instance.roles.known_at_start(parameter.interval.names):
-            ends = {end: named(end) for end in parameter.interval.names}
-            for level in levels:
-                yield _in_range(f"schedule.{name}", level, parameter, ends)
-    for name, steps in schedules.items():
-        for earlier, later in pairwise(steps.times):
-            if (
-                _number(earlier) is None
-                or _number(later) is None
-                or earlier.program > later.program
-            ):
+def _requirements(instance: ModelInstance) -> Iterator[_Requirement]:
+    """Yield all that is required of an instance's values."""
+    for key in map(initial_key, instance.system.model.compartments):
+        yield _in_range(key, _named(instance, key), POPULATION, {})
+    yield from _parameter_requirements(instance)
+    for name, schedule in instance.schedules.items():
+        for earlier, later in pairwise(schedule.times):
+            first, second = earlier.bare_number, later.bare_number
+            if first is None or second is None or first > second:
+                # An internal name such as "beta, position" starts with the user's.
                 yield _in_order(f"schedule.{name.partition(',')[0]}", earlier, later)
-    for action, times, repeats in instance.events:
-        for time in worth_trying(times):
-            yield _in_range(f"event.{action.name}.at", time, _ANY, {})
-        if repeats and instance.roles.known_at_start(
-            (every := (times or action.moving_times)[1]).names
-        ):
-            yield _in_range(f"event.{action.name}.at.every", every, _POSITIVE, {})
-        for name, value in action.sets:
-            if _number(value) is not None and name in {*declared, *system.rows}:
-                parameter = declared.get(name, POPULATION)
-                ends = {end: named(end) for end in parameter.interval.names}
-                yield _in_range(f"event.{action.name}.set.{name}", value, parameter, ends)
+    yield from _event_requirements(instance)
     if instance.target and not instance.target.response:
         yield _in_range(f"{instance.target.key}.r0", instance.target.r0, POPULATION, {})
 
 
-def _number(formula: Formula) -> float | None:
-    """Its value, if the formula is a plain number."""
-    first = formula.program[0]
-    return first if isinstance(first, float) and len(formula.program) == 1 else None
+def _parameter_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
+    """Yield that each parameter is in its range, at every value of the schedules involved."""
+    schedules = instance.schedules
+    for name, parameter in _plain_parameters(instance).items():
+        value, ends = _named(instance, name), _named_ends(instance, parameter)
+        if name in schedules:
+            for level in worth_trying(schedules[name].values):
+                yield _in_range(f"schedule.{name}", level, parameter, ends)
+            continue
+        yield _in_range(name, value, parameter, ends)
+        for end in ends.keys() & schedules:
+            for level in worth_trying(schedules[end].values):
+                yield _in_range(name, value, parameter, ends | {end: level})
+    for name, levels in instance.levels.items():
+        parameter = instance.system.model.declared[name]
+        if instance.roles.known_at_start(parameter.interval.names):
+            ends = _named_ends(instance, parameter)
+            for level in levels:
+                yield _in_range(f"schedule.{name}", level, parameter, ends)
+
+
+def _event_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
+    """Yield that events have finite times and positive intervals, and set valid numbers."""
+    settable = dict.fromkeys(instance.system.rows, POPULATION) | _plain_parameters(instance)
+    for action, times, repeats in instance.events:
+        place = f"event.{action.name}"
+        for time in worth_trying(times):
+            yield _in_range(f"{place}.at", time, _FINITE, {})
+        if repeats:
+            _, interval, _ = times or action.moving_times
+            if instance.roles.known_at_start(interval.names):
+                yield _in_range(f"{place}.at.every", interval, _POSITIVE, {})
+        for name, value in action.sets:
+            if value.bare_number is not None and name in settable:
+                ends = _named_ends(instance, settable[name])
+                yield _in_range(f"{place}.set.{name}", value, settable[name], ends)
+
+
+def _plain_parameters(instance: ModelInstance) -> dict[str, Parameter]:
+    """Return the model's parameters, without those that a definition has replaced."""
+    system = instance.system
+    return {name: p for name, p in system.model.declared.items() if name not in system.definitions}
+
+
+def _named(instance: ModelInstance, key: str) -> Formula:
+    return Formula.named(key, instance.axes(key))
+
+
+def _named_ends(instance: ModelInstance, parameter: Parameter) -> dict[str, Formula]:
+    """Return a formula for each end of a parameter's range that names another parameter."""
+    return {end: _named(instance, end) for end in parameter.interval.names}
 
 
 def worth_trying(entries: Sequence[Formula]) -> list[Formula]:
-    """Of those that are plain numbers, only the least and the greatest need be tried."""
-    plain = sorted(
-        (entry for entry in entries if _number(entry) is not None), key=lambda e: e.program
-    )
-    return [*plain[:1], *plain[1:][-1:], *(entry for entry in entries if _number(entry) is None)]
+    """Return the entries to test against a range: the least and greatest number, and the rest."""
+    numbers = [entry for entry in entries if entry.bare_number is not None]
+    numbers.sort(key=lambda entry: entry.leaves)
+    extremes = numbers if len(numbers) < 2 else [numbers[0], numbers[-1]]
+    return [*extremes, *(entry for entry in entries if entry.bare_number is None)]
 
 
 def _in_range(
-    label: str, value: Formula, parameter: Parameter, ends: Mapping[str, Formula]
-) -> _Condition:
-    def test(values: Values) -> tuple[np.ndarray, list[np.ndarray]]:
+    subject: str, value: Formula, parameter: Parameter, ends: Mapping[str, Formula]
+) -> _Requirement:
+    """Return the requirement that `value` is finite and within a parameter's range.
+
+    Args:
+        subject: What to call the value in the message.
+        ends: A formula for each end of the range that is a name.
+    """
+
+    def test(values: Values) -> tuple[Value, list[Value]]:
         number = value.evaluate(values, np)
         limits = {name: end.evaluate(values, np) for name, end in ends.items()}
-        holds = np.isfinite(number) & parameter.interval.holds(number, limits)
-        return holds, [number, *limits.values()]
+        is_met = np.isfinite(number) & parameter.interval.holds(number, limits)
+        return is_met, [number, *limits.values()]
 
     keys = tuple(name for formula in (value, *ends.values()) for name in formula.names)
-    complaint = f"{label} = {{:g}} is outside its valid range {parameter.valid}"
-    return _Condition(
-        keys, test, complaint + "".join(f", with {e} = {{:g}}" for e in ends), value.axes
-    )
+    message = f"{subject} = {{:g}} is outside its valid range {parameter.valid}"
+    message += "".join(f", with {end} = {{:g}}" for end in ends)
+    return _Requirement(keys, test, message, value.axes)
 
 
-def _in_order(label: str, earlier: Formula, later: Formula) -> _Condition:
-    def test(values: Values) -> tuple[np.ndarray, list[np.ndarray]]:
+def _in_order(subject: str, earlier: Formula, later: Formula) -> _Requirement:
+    """Return the requirement that one time of the schedule `subject` is not after the next."""
+
+    def test(values: Values) -> tuple[Value, list[Value]]:
         first, second = earlier.evaluate(values, np), later.evaluate(values, np)
         return first <= second, [second, first]
 
-    complaint = f"{label}.times must not decrease, but {{:g}} follows {{:g}}"
-    return _Condition(earlier.names + later.names, test, complaint)
+    message = f"{subject}.times must not decrease, but {{:g}} follows {{:g}}"
+    return _Requirement(earlier.names + later.names, test, message)

@@ -1,6 +1,8 @@
 """The one table that says of each name whether it changes, and with what.
 
 Every place that reads a name asks this table. It then follows a changing name or refuses it.
+A run is one solve with one set of values. A schedule changes a parameter at given times, and a
+definition is a named formula that is computed as the run goes on.
 """
 
 from collections import defaultdict
@@ -68,11 +70,11 @@ class Roles:
         return self._table.get(name, Role.FIXED)
 
     def of(self, names: Iterable[str]) -> Role:
-        """The role of a formula that reads these names."""
+        """Return the role of a formula that reads these names."""
         return reduce(or_, (self[name] for name in names), Role.FIXED)
 
     def known_at_start(self, names: Iterable[str]) -> bool:
-        """Whether a formula of these names can be computed once, before its run starts."""
+        """Return whether a formula of these names can be computed once, before its run starts."""
         return not any(name in self.followed or self[name].changes for name in names)
 
     @property
@@ -81,16 +83,17 @@ class Roles:
         return [name for name, role in self._table.items() if role]
 
     def giving(self, roles: Mapping[str, Role]) -> Self:
-        """This table with more given roles, which replace any that those names were given."""
+        """Return a copy with more `given` roles, which replace any that those names were given."""
         return replace(self, given={**self.given, **roles})
 
     def following(self, needs: Needs) -> Self:
-        """This table with more definitions, which replace any of the same names."""
+        """Return a copy in which more names are `followed`, each with the names that it reads."""
         return replace(self, followed={**self.followed, **needs})
 
     @cached_property
     def _table(self) -> dict[str, Role]:
-        """Each given role, passed on to all the names that read it, however indirectly."""
+        """The role of each name: its given one, and those that it inherits from what it reads."""
+        # For each name, the names that read it, and which of its roles they inherit.
         readers: defaultdict[str, list[tuple[str, Role]]] = defaultdict(list)
         for needs, passed_on in (
             (self.followed, ~Role.FIXED),

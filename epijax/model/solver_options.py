@@ -1,4 +1,8 @@
-"""The user's choices about the solver."""
+"""The user's choices about the solver, and the checks on them.
+
+A model has *Caputo memory* if the `order` of its time derivative is below 1. Its derivative then
+depends on its whole past, which takes methods of its own. The argument `memory` says if it has.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,15 +17,21 @@ ODE_METHODS = (
 CAPUTO_METHODS = ("pece", "fast", "grunwald")
 METHODS = ("auto", *ODE_METHODS, *CAPUTO_METHODS)
 
-DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-5}
-MEMORY_RTOL = 1e-3
-CHOSEN_STEPS_RTOL = 1e-2
-TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}
+# Relative tolerances.
+DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-5}  # For ordinary equations.
+MEMORY_RTOL = 1e-3  # The default with Caputo memory.
+CHOSEN_STEPS_RTOL = 1e-2  # The default with Caputo memory, if `steps` or "grunwald" is chosen.
+TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}  # The least that rounding leaves attainable.
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
-    """The keys of a spec's [solver] table; see docs/solver.md."""
+    """The keys of a spec's [solver] table; see docs/solver.md. None means the default.
+
+    Attributes:
+        dtmax: The largest step size.
+        steps: The number of equal steps, for Caputo methods alone.
+    """
 
     method: str = "auto"
     rtol: float | None = None
@@ -32,6 +42,7 @@ class SolverOptions:
     dtype: Literal["float64", "float32"] = "float64"
 
     def __post_init__(self) -> None:
+        """Raise `InputError` for an unknown method, or for a number outside its range."""
         if self.method not in METHODS:
             raise InputError(f"unknown method {self.method!r}. {suggest(self.method, METHODS)}")
         tightest = TIGHTEST_RTOL[self.dtype]
@@ -48,11 +59,13 @@ class SolverOptions:
                 raise InputError(f"{name} = {count} must be from 1 to 1e9")
 
     def needs_jacobian(self, *, memory: bool) -> bool:
+        """Return whether the first method to be tried is implicit, and so forms a Jacobian."""
         if memory:
             return self.method == "grunwald" or not self.has_equal_steps
         return self.method.startswith(("rodas", "kvaerno"))
 
     def check_size(self, rows: int, *, memory: bool) -> None:
+        """Raise `InputError` if a state of `rows` values is too large for the method's Jacobian."""
         if rows > MAX_DENSE and self.needs_jacobian(memory=memory):
             remedy = "give solver.steps" if memory else 'leave the method at "auto"'
             raise InputError(
@@ -62,10 +75,15 @@ class SolverOptions:
 
     @property
     def has_equal_steps(self) -> bool:
+        """Whether the options ask for a Caputo method with steps of one size."""
         return self.steps is not None or self.method in ("pece", "grunwald")
 
     def uses_memory(self, order_may_differ_from_one: bool) -> bool:
-        """Whether a Caputo method is to be used. Refuses options that do not go with the answer."""
+        """Return whether a Caputo method is to be used: if the order needs one, or one is named.
+
+        Raises:
+            InputError: The options do not go with the answer.
+        """
         if order_may_differ_from_one and self.method in ODE_METHODS:
             raise InputError(
                 f"method {self.method!r} cannot solve an order below 1; "

@@ -25,16 +25,18 @@ ANALYSED = "output = { trajectories = ['S', 'I', 'rt'], summaries = ['r0', 'I_pe
 
 
 def array(by, values):
+    """Return the spec's table for an array with these strata."""
     return {"by": by, "values": np.asarray(values).tolist()}
 
 
 def aged(*more, ages=AGES, contacts=CONTACTS, people=PEOPLE):
+    """Return the spec of an SIR model by age, with `more` tables laid over it."""
     values = {"N": array("age", people), "C": array(["age", "age"], contacts)}
     return toml(SIR, MIXING, {"strata": {"age": list(ages)}, "parameters": values}, *more)
 
 
 def by_scipy(times, beta=0.3, contacts=CONTACTS, people=PEOPLE):
-    """S and I, each by label and time."""
+    """Return SciPy's solution of that model: S and I, each by label and time."""
 
     def field(t, y):
         s, i = y.reshape(2, -1)
@@ -46,6 +48,7 @@ def by_scipy(times, beta=0.3, contacts=CONTACTS, people=PEOPLE):
 
 
 def radius(matrix):
+    """Return the spectral radius."""
     return abs(np.linalg.eigvals(matrix)).max()
 
 
@@ -60,7 +63,7 @@ def test_contacts_r0_and_rt_at_each_size_of_matrix(size):
     np.testing.assert_allclose(data.r0, 10 * data.beta * radius(given["contacts"]), rtol=1e-8)
     shares = (s / given["people"][:, None]).T
     np.testing.assert_allclose(
-        run.rt, [3 * radius(own * given["contacts"]) for own in shares], 5e-5
+        run.rt, [3 * radius(share * given["contacts"]) for share in shares], 5e-5
     )
 
 
@@ -145,8 +148,8 @@ def test_the_gradient_with_respect_to_a_matrix():
     up, down = (
         by_scipy([0, 10], contacts=CONTACTS + h * direction)[0, :, 1].sum() for h in (1e-5, -1e-5)
     )
-    slope = (jax.grad(left)(jnp.asarray(CONTACTS)) * direction).sum()
-    assert slope == pytest.approx((up - down) / 2e-5, 1e-4)
+    derivative = (jax.grad(left)(jnp.asarray(CONTACTS)) * direction).sum()
+    assert derivative == pytest.approx((up - down) / 2e-5, 1e-4)
 
 
 def test_a_built_in_model_is_copied_for_each_label():

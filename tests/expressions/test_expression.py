@@ -1,3 +1,5 @@
+"""Parsing arithmetic, evaluating it, refusing bad text, and taking expressions apart."""
+
 import math
 
 import numpy as np
@@ -63,12 +65,12 @@ def test_any_identifier_is_an_ordinary_name():
     ],
     ids=lambda text: text[:20],
 )
-def test_refused(text, words):
+def test_bad_text_is_refused_with_the_reason(text, words):
     with pytest.raises(InputError, match=words):
         Expression.parse(text)
 
 
-def test_the_words_of_logic_and_the_new_functions_are_still_a_users_names():
+def test_the_words_of_logic_and_the_names_of_functions_are_still_a_users_names():
     scope = {"or": 2.0, "and": 3.0, "not": 5.0, "where": 7.0, "sum": 11.0}
     assert value("or*and - not + where*sum", **scope) == 78
     assert value("where(or > 1 and and > 4 or not not > 6, where, sum)", **scope) == 7
