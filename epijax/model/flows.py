@@ -12,16 +12,15 @@ value's axes are the strata that it has.
 """
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from epijax.errors import InputError, suggest
 from epijax.expressions.expression import QUOTED, Expression
 from epijax.expressions.formula import Formula, doubled, stratum_of
-from epijax.expressions.postfix import Operation
 from epijax.expressions.strata import Axes, Strata, in_words
 
 _END = rf"((?:{QUOTED}|[^:'\"])*?)"  # A colon or an arrow within a quoted label does not count.
@@ -104,17 +103,6 @@ class Transfer:
             for end in (self.source, self.target)
         )
         return replace(self, source=source, target=target)
-
-    @property
-    def effects(self) -> tuple[tuple[str, tuple[Operation, ...]], ...]:
-        """Superseded by `source` and `target`."""
-        rate = Formula.named("rate")
-        ends = ((self.target, rate), (self.source, rate.then("negative")))
-        return tuple((e.compartment, e.laid_over(r).program[1:]) for e, r in ends if e)  # type: ignore[misc]
-
-    def __iter__(self) -> Iterator[Any]:
-        """Superseded by `rate`, `source` and `target`."""
-        return iter((self.rate, self.effects))
 
 
 class End(NamedTuple):
