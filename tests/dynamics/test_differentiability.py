@@ -6,6 +6,7 @@ from epijax import InputError, Model
 from epijax.dynamics.differentiability import require_slopes
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
+from epijax.expressions.formula import Formula
 from epijax.model.flows import Flows
 from epijax.model.instance import ModelInstance
 
@@ -17,7 +18,7 @@ def moving_a_switch(rate, *, equal_steps=False):
     instance = ModelInstance.alone(model)
     problem = Problem.of(instance, Equations(instance.system), "ab")
     shapes, searched = dict.fromkeys("ab", ()), dict.fromkeys("ab", "free")
-    return require_slopes(problem, shapes, searched, [], equal_steps=equal_steps)
+    return require_slopes(problem, shapes, searched, [Formula.named("X")], equal_steps=equal_steps)
 
 
 def test_only_a_value_that_is_compared_with_time_moves_a_switch():
