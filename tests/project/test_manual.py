@@ -62,6 +62,8 @@ def test_examples(page, tmp_path):
         ("4,416 runs in ... s", "4,416 runs in 3.2 s", True),
         ("4,416 runs ...", "4,417 runs in 3.2 s", False),
         ("... 16 runs", "did 416 runs", False),
+        ("0-7 from 2020-03-01", "0-7 from 2020-03-01", True),
+        ("from 2020-03-01", "from 2020-03-02", False),
         ("a\nb", "b\na", False),
     ],
 )

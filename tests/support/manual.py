@@ -48,7 +48,7 @@ def first_missing_line(shown, printed):
 
 def _agree(shown, printed):
     pattern, numbers = "", []
-    for position, piece in enumerate(re.split(rf"(\.\.\.|{_NUMBER})", shown)):
+    for position, piece in enumerate(re.split(rf"(\.\.\.|(?<![\w.]){_NUMBER})", shown)):
         if piece == "...":
             pattern += ".*"
         elif position % 2:
