@@ -47,7 +47,10 @@ def test_a_transformation_fits_a_grid_with_a_kink_a_prior_and_profiles(tmp_path)
 
 
 def test_too_few_iterations_are_marked(tmp_path):
-    """The transformation is that of the test above, and so is the compiled program."""
+    """A few dozen steps cannot find so sharp a minimum within bounds so wide.
+
+    The transformation is that of the test above, and so is the compiled program.
+    """
     optimiser = optax.chain(optax.clip(1.0), optax.adam(0.02))
     spec = step_change(tmp_path, optimiser=optimiser, starts=4, iterations=1)
     spec["free"]["after"], spec["prior"]["after"] = [10, 1e6], "normal(9e5, 1e7)"
