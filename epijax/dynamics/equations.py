@@ -129,12 +129,6 @@ class Equations:
         read = self.reads(formulas, field=False) & definitions.keys()
         return traits_of([*formulas, *(definitions[name] for name in read)])
 
-    def functions_in(self, formulas: Sequence[Formula]) -> set[str]:
-        """Superseded by `traits_with_definitions`."""
-        definitions = self.system.definitions
-        read = [definitions[n] for n in self.reads(formulas, field=False) & definitions.keys()]
-        return {function for formula in (*formulas, *read) for function in formula.functions}
-
     def split(self, y: State) -> dict[str, Quantity]:
         """Return each compartment's part of the state, with an axis for each of its strata."""
         system = self.system

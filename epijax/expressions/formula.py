@@ -25,8 +25,6 @@ _LARGEST_WHOLE_POWER = 64  # Up to this exponent, a whole power is computed by m
 
 CONDITIONS = (*COMPARISONS.values(), *_LOGIC, "to_condition")
 """The functions whose value is true or false."""
-JUMPING = {*COMPARISONS.values(), "floor", "mod"}
-"""The functions whose value can jump while their arguments change smoothly."""
 
 Operand: TypeAlias = "Formula | Leaf"
 """A formula, or a number or a name that stands for one without strata."""
