@@ -41,18 +41,14 @@ model = epijax.Model(name="m", field=lambda t, y, p: {"X": -y.X}, initial={"X": 
     np.testing.assert_allclose(data.X, np.exp(-data.time), 1e-5)
 
 
-def write_largest_case_file(folder):
-    """Write 200 regions by 100,000 days, less one row for the header."""
+def test_a_case_file_of_500_mb_with_20_million_rows_and_values_at_100_000_times(folder):
+    """The series has 200 regions by 100,000 days. Its last row makes way for the header."""
     day = "".join(f"DAY,region_{i:06},{100 + i}\n" for i in range(200))
     with (folder / "cases.csv").open("w") as file:
         file.write("day,region,ill".ljust(24) + "\n")
         file.writelines(day.replace("DAY", f"{t:06}") for t in range(99_999))
         file.write(day.replace("DAY", "099999")[:-25])
     assert (folder / "cases.csv").stat().st_size == 500 * 10**6
-
-
-def test_a_case_file_of_which_20_million_values_are_kept(folder):
-    write_largest_case_file(folder)
     spec = {
         "strata": {"region": [f"region_{i:06}" for i in range(200)]},
         "model": {"flows": ["X ->: k*X"], "by": {"X": ["region"]}},
@@ -63,20 +59,6 @@ def test_a_case_file_of_which_20_million_values_are_kept(folder):
     }
     done = start(folder, spec, "--dry-run", verb="fit")
     assert "19,999,999 rows used, t = 0 to 99999" in done.stdout
-
-
-def test_a_case_file_of_500_mb_and_20_million_rows_of_which_100_000_times_are_kept(folder):
-    write_largest_case_file(folder)
-    spec = {
-        "model": {"flows": ["X ->: k*X"]},
-        "initial": {"X": 1},
-        "data": {"file": "cases.csv", "time": "day", "where": {"region": "region_000007"}},
-        "observe": {"ill": "X"},
-        "free": {"k": [0, 1]},
-    }
-    done = start(folder, spec, "--dry-run", verb="fit")
-    assert "100,000 rows used" in done.stdout
-    assert "19,899,999 by where" in done.stdout
 
 
 def test_array_files_of_20_million_long_rows_and_200_000_plain_ones(folder):

@@ -43,6 +43,7 @@ _THREE_NUMBERS = re.compile(r"x?(\d{1,4})[-/. _]+(\d\d?)[-/. _]+(\d{1,4})\.?")
 _YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
 _WEEK = r"[-/. _]*(?:[ckem]?w|week|wk|se?)?[-. ]*(\d\d?)"
 _EXCEL_ZERO = dt.date(1899, 12, 30)  # The date of a spreadsheet's day number 0.
+_LONGEST_DATE = 200  # Characters. Under a wrong delimiter a cell is a whole line, slow to search.
 
 Unit = Literal["week", "month", "quarter", "year"]
 """The period that a cell names, if that is longer than a day."""
@@ -231,6 +232,8 @@ def parse_date(date_format: str, cell: Any) -> dt.date | None:
         date = dt.date(cell.year, cell.month, cell.day)
         return date if _begins_period(date_format, date) else None
     text = folded_text(cell)
+    if len(text) > _LONGEST_DATE:
+        return None
     for form in (_WEEKDAY.sub("", _CLOCK.sub("", text)), text):
         with suppress(ValueError, OverflowError):
             return parser(form)
