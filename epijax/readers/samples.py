@@ -37,6 +37,7 @@ def read_runs(
     """
 
     def header_score(cells: Collection[object]) -> float:
+        """Return the share of a row's filled cells that are known names."""
         names = [name for name in map(cell_text, cells) if name]
         return sum(name in known for name in names) / max(len(names), 1)
 

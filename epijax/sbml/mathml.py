@@ -109,6 +109,7 @@ class FormulaReader:
         placeholders = {argument.getName(): str(index) for index, argument in enumerate(arguments)}
 
         def placeholder(sbml_id: str) -> Term:
+            """Return the placeholder of an argument. A function may read no other id."""
             if sbml_id not in placeholders:
                 raise InputError(f"it reads {sbml_id!r}, which is none of its arguments")
             return placeholders[sbml_id]

@@ -167,6 +167,7 @@ class Symbols:
         named: dict[str, str] = {}  # The name in the spec of each local parameter read so far.
 
         def value(sbml_id: str) -> Term:
+            """Return the term for an id in this law, where a local parameter hides a global id."""
             if sbml_id in local and sbml_id not in named:
                 if not local[sbml_id].isSetValue():
                     raise InputError(f"its parameter {sbml_id!r} has no value")

@@ -40,6 +40,7 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     shape = [len(axis.targets) for axis in axes]
 
     def source(index: tuple[int, ...]) -> tuple[int, object] | None:
+        """Return the row number and cell of an entry, or None if the file has no cell for it."""
         i, j = divmod(int(np.ravel_multi_index(index, shape)), matrix.shape[1])
         if i not in down.parts or j not in across.parts:
             return None

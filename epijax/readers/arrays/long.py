@@ -79,6 +79,7 @@ def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     array.reshape(-1)[flat_indices] = values
 
     def source(index: tuple[int, ...]) -> tuple[int, object] | None:
+        """Return the row number and cell of an entry, or None if the file has no cell for it."""
         for number in numbers[flat_indices == np.ravel_multi_index(index, array.shape)].tolist():
             return number, sheet.value((number, sheet.cells_of(number)), value_column)
         return None

@@ -69,6 +69,7 @@ def _open(content: bytes, options: CaseFile, series: Sequence[str], by: By) -> S
     needed = {folded_text(name).removeprefix("# ") for name in names}
 
     def header_score(cells: Sequence[Any]) -> float:
+        """Return the share of the needed headings that a row has. Times count as one, if wide."""
         found = len(needed.intersection(map(folded_text, cells)))
         times = _columns_headed_by_times(cells[:_HEADINGS_SEARCHED], options) if wide else []
         # The dates after the first may be formulas that were never calculated.
@@ -190,6 +191,7 @@ def _read_line_list(selection: Selection, options: CaseFile, records: RecordsBui
     is_time = cache(has_digit)
 
     def is_timed_case(row: Row, time: Any) -> bool:
+        """Return whether a row is a case with a time; count it as a remark or undated if not."""
         number, cells = row
         if not is_date(time):
             # A row with one cell filled is a title or a note, unless that cell is a numeric time.

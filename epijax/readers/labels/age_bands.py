@@ -101,11 +101,8 @@ def bands_among(labels: Sequence[object]) -> list[Band | None]:
     bands = list(map(parse_band, labels))
     ends = {band.high for band in bands if band}
     for index, band in enumerate(bands):
-        if (
-            band
-            and band.high == math.inf
-            and (match := _OVER.fullmatch(_without_age_words(labels[index])))
-        ):
+        is_open = band is not None and band.high == math.inf
+        if is_open and (match := _OVER.fullmatch(_without_age_words(labels[index]))):
             age = int(match[1])
             if starts := [start for start in (age + 1, age) if start in ends]:
                 bands[index] = Band(starts[0], math.inf)
@@ -133,9 +130,9 @@ def from_lower_limits(
         return None
     starts = {band.low for band in wanted if band}
     steps = [after - before for before, after in pairwise(limits)]
-    if max(steps, default=1) == 1 or not starts <= set(limits):
+    if max(steps, default=1) == 1 or not starts <= set(limits):  # Single years, or a misfit.
         return None
-    if all(band.high - band.low == 1 for band in wanted if band):
+    if all(band.high - band.low == 1 for band in wanted if band):  # The model has single years.
         return None
     even = len(set(steps[2:] if limits[:3] == [0, 1, 5] else steps)) <= 1  # As in a life table.
     if not (declared or even or starts == set(limits)):

@@ -10,7 +10,7 @@ from epijax.errors import InputError
 from epijax.readers.sheets.cells import Row, Rows, is_comment, require_within_row_limit
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-"""The delimiters that are tried. Of two that fit a file equally well, the earlier wins."""
+"""The delimiters that are tried. Of two under which a header fits equally, the earlier wins."""
 _PIECE_CHARACTERS = 2**14  # Handled at once, so that little is done row by row.
 
 

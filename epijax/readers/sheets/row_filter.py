@@ -77,6 +77,7 @@ class SkippedRows:
 
 
 def _has_number(cells: Sequence[Any]) -> bool:
+    """Return whether any of a row's cells may be a number, which by default makes it data."""
     return any(map(may_be_number, cells))
 
 
