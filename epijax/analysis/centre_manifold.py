@@ -41,7 +41,7 @@ def bifurcation_coefficients(
 ) -> tuple[PerRun, PerRun]:
     """Return a and b at the disease-free equilibrium `y`, with new infections scaled by 1 / `r0`.
 
-    The bifurcation parameter is a further factor on the new infections. The right null vector w
+    The bifurcation parameter is that scale factor. The right null vector w
     sums to 1 over the infected rows, and the left one has v.w = 1. The coefficient a is NaN where
     `y` is one of a continuum of equilibria.
     """
