@@ -49,12 +49,14 @@ SIR = {
 
 
 def decay_simulated(x):
+    """Return the final amounts and the refill's time, for x = (two stays, onset, low, start)."""
     parameters = {"stay": x[:2], "onset": x[2], "low": x[3]}
     run = simulate(DECAY, parameters=parameters, initial={"X": [x[4], 1.0]})
     return jnp.array([*run["X"][-1], run["total"][-1], run["refill_time"]])
 
 
 def decay_exact(x):
+    """Return what `decay_simulated` should, from the closed form."""
     stay, onset, low, start = x[:2], x[2], x[3], x[4]
     refill = 2 * stay[0] * jnp.log(start / low) - onset
     young = (1 + low) * jnp.exp(-(8 - refill) / 2 / stay[0])
@@ -180,6 +182,7 @@ def test_a_fractional_order_and_an_undefined_trajectory():
 
 
 ONSET = {"onset": 1}
+FROM_ZERO = {"schedule": {"pace": {"times": [0, "onset"], "values": [1, 2]}}}
 LISTED = {"sample": {"file": "runs.csv"}}
 CONTROLLED = {"control": {"pace": {"bounds": [0, 1]}}, "objective": {"running": "total"}}
 
@@ -200,6 +203,7 @@ CONTROLLED = {"control": {"pace": {"bounds": [0, 1]}}, "objective": {"running": 
         (DECAY, {"parameters": ONSET, "schedules": {"pac": ([1], [1])}}, "Did you mean 'pace'"),
         (DECAY, {"parameters": ONSET, "schedules": {"stay": ([1], [1])}}, "computed once"),
         (DECAY, {"parameters": ONSET, "scenario": "x"}, "no scenario 'x'"),
+        (DECAY | FROM_ZERO, {"parameters": ONSET | {"pace": 2}}, "would have no effect"),
         (SIR, {}, "scenario='open'"),
         (SIR, {"scenario": "open"}, r"add a \[time\] table"),
         (SIR, {"scenario": "open", "times": ["2020-03-01"]}, "which date t = 0 is"),

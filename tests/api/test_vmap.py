@@ -17,6 +17,7 @@ slow = pytest.mark.slow
 
 
 def solved(x, mode, stop=2.0):
+    """Return the simulated final amount, for a rate `x[0]` that turns to 0.1 at the time `x[1]`."""
     schedules = {"k": ([x[1]], [0.1])}
     options = {"method": "tsit5", "rtol": 1e-9, "differentiation": mode}
     times = jnp.array([0.5, 1]) * stop
@@ -24,14 +25,17 @@ def solved(x, mode, stop=2.0):
 
 
 def exact(x, mode, stop=2.0):
+    """Return what `solved` should, from the closed form."""
     return jnp.exp(-x[0] * x[1] - 0.1 * (stop - x[1]))
 
 
 def summed(f):
+    """Return the function that maps `f` over points, and adds the results with unequal weights."""
     return lambda xs: (jnp.arange(len(xs)) * jax.vmap(f)(xs)).sum()
 
 
 def nested(f):
+    """Return the function that maps `f` over a grid of 5 x 3 points, by two `vmap`s."""
     return lambda xs: jax.vmap(lambda a: jax.vmap(lambda b: f([a, b]))(xs[:3, 1]))(xs[:5, 0])
 
 
@@ -54,11 +58,13 @@ def test_runs_are_solved_as_blocks(mode, transform, width):
 
 
 @slow
-@pytest.mark.parametrize(("mode", "slope"), [("reverse", jax.grad), ("forward", jax.jacfwd)])
-def test_times_of_their_own_and_slopes_in_them(mode, slope):
+@pytest.mark.parametrize(
+    ("mode", "differentiate"), [("reverse", jax.grad), ("forward", jax.jacfwd)]
+)
+def test_runs_with_different_times_and_derivatives_in_those_times(mode, differentiate):
     def both(f):
-        own = slope(lambda x, stop: f(x, mode, stop), argnums=(0, 1))
-        return jax.jit(jax.vmap(own))(POINTS[:3], jnp.array([2.0, 3.0, 4.0]))
+        derivatives = differentiate(lambda x, stop: f(x, mode, stop), argnums=(0, 1))
+        return jax.jit(jax.vmap(derivatives))(POINTS[:3], jnp.array([2.0, 3.0, 4.0]))
 
     for found, expected in zip(both(solved), both(exact), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-5)
@@ -82,8 +88,8 @@ def test_a_run_that_fails_or_uses_up_the_steps_leaves_the_others_alone():
         return run["X"][0], run["status"]
 
     rates = jnp.array([0.5, 1e6, np.nan, 1.5])
-    slopes, status = jax.jit(jax.vmap(jax.grad(final, has_aux=True)))(rates)
+    gradients, status = jax.jit(jax.vmap(jax.grad(final, has_aux=True)))(rates)
     assert status.tolist() == [Status.OK, Status.MAX_STEPS, Status.INVALID, Status.OK]
     np.testing.assert_allclose(
-        slopes, [-2 * np.exp(-1), np.nan, np.nan, -2 * np.exp(-3)], rtol=1e-5
+        gradients, [-2 * np.exp(-1), np.nan, np.nan, -2 * np.exp(-3)], rtol=1e-5
     )

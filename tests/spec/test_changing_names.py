@@ -103,7 +103,7 @@ def test_a_parameter_follows_the_r0_that_gives_it():
     assert_allclose(runs.r0, [2, 1])
 
 
-def test_it_does_so_where_r0_is_not_proportional_to_it():
+def test_a_parameter_follows_an_r0_that_is_not_proportional_to_it():
     """Hosts infect each other, and vectors, which infect them back at the calibrated rate."""
     levels = [2, 0.61, 9, 1]
     runs = epijax.run(
@@ -144,7 +144,8 @@ DEFINED = {"define": {"a": "t"}}
     ],
 )
 def test_what_is_computed_once_refuses_a_changing_name(changing, place, tables):
-    spec = TANK | changing | {key: changing.get(key, {}) | own for key, own in tables.items()}
+    merged = {name: changing.get(name, {}) | table for name, table in tables.items()}
+    spec = TANK | changing | merged
     spec["model"] = {"flows": ["-> V: k + a"]}
     with pytest.raises(InputError, match=rf"{place}: .*computed once.*(\[define\]|event)"):
         epijax.run(spec)

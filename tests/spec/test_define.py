@@ -52,6 +52,14 @@ def test_a_built_in_models_parameter_can_be_defined():
     np.testing.assert_allclose(defined.I, stepped.I, rtol=2e-5)
 
 
+def test_a_python_models_parameter_can_be_defined():
+    model = epijax.Model(
+        name="decay", field=lambda t, y, p: {"X": -p.k * y.X}, initial={"X": 1}, parameters={"k": 1}
+    )
+    runs = epijax.run({"model": model, "define": {"k": "2*t"}, "time": {"stop": 2, "points": 3}})
+    np.testing.assert_allclose(runs.X, np.exp(-(runs.time**2)), rtol=1e-5)
+
+
 def test_r0_as_an_input_gives_the_final_size_that_it_should():
     spec = """
     parameters.beta = { r0 = "R0" }
