@@ -227,3 +227,14 @@ def test_a_traced_value_within_the_spec_is_refused_with_the_remedy():
 
 def test_the_version_is_the_installed_one():
     assert epijax.__version__ == version("epijax")
+
+
+@pytest.mark.slow
+def test_a_parameter_follows_a_traced_schedule_of_r0():
+    spec = SIR | {"parameters": {"beta": {"r0": "R0"}, "gamma": 0.2, "contact": 1}}
+    spec |= {"scenarios": {}, "output": {"trajectories": ["beta"]}}
+
+    def beta(later):
+        return simulate(spec, [1.0, 3.0], schedules={"R0": ([2.0], [later])})["beta"]
+
+    np.testing.assert_allclose(jax.vmap(beta)(np.array([1.0, 4.0])), [[0.5, 0.2], [0.5, 0.8]])
