@@ -23,8 +23,6 @@ from epijax.optimise.gauss_newton import (
 )
 from epijax.status import Status
 
-__all__ = ["Curvature", "Marquardt"]
-
 _MOST_DAMPING = 1e12  # Beyond it, steps are too short to matter and the search has stalled.
 
 
@@ -70,14 +68,6 @@ class Marquardt(eqx.Module):
             correcting=no,
             solver_failure=jnp.int32(Status.OK),
         )
-
-    @property
-    def here(self) -> Evaluated:
-        return self.best
-
-    @property
-    def left(self) -> Scalar:
-        return self.remaining_gain
 
     def advance(self, point: Evaluated) -> Self:
         """Return the search after the evaluation of its trial, with the next trial.

@@ -67,6 +67,7 @@ class OptaxSearch(eqx.Module):
         movable: The variables that may change.
         state: The transformation's own state.
         best: The lowest point so far. Its value is NaN if the start could not be evaluated.
+        step_from_best: The step that optax proposed there, which a retreat takes again.
         remaining_gain: The `test`'s estimate at `best`.
         first_value: The value at the start.
         divisor: What the value and the gradient are divided by before optax sees them.
@@ -82,6 +83,7 @@ class OptaxSearch(eqx.Module):
     movable: Variables
     state: PyTree
     best: Evaluated
+    step_from_best: Vector
     trial: Vector
     done: Flag
     converged: Flag
@@ -125,6 +127,7 @@ class OptaxSearch(eqx.Module):
             movable=movable,
             state=transformation.initial_state(placeholder.x),
             best=placeholder,
+            step_from_best=jnp.zeros_like(placeholder.x),
             trial=placeholder.x,
             done=no,
             converged=no,
@@ -142,12 +145,13 @@ class OptaxSearch(eqx.Module):
         first = self.evaluations == 0
         curvature_is_finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(point.extra)]
         usable = point.usable & jnp.array(curvature_is_finite, bool).all()
-        improved = usable & (self.best.change_to(point) < 0)
+        improved = usable & (first | (self.best.change_to(point) < 0))
         best = prefer(first | improved, point, self.best)
 
         first_value = jnp.where(first, point.value, self.first_value)
-        idle = jnp.where(first | improved, 0, self.idle + 1)
-        retreat = ~usable | (point.value > first_value + best.noise) | (idle >= _PATIENCE)
+        idle = jnp.where(improved, 0, self.idle + 1)
+        above_start = ~improved & (point.value > first_value + best.noise)
+        retreat = ~usable | above_start | (idle >= _PATIENCE)
         factor = jnp.select([retreat, improved], [0.5, _REGROWTH], 1)
         step_share = jnp.minimum(factor * self.step_share, 1)
 
@@ -155,9 +159,11 @@ class OptaxSearch(eqx.Module):
         active_set = self._active_set(origin)
         steepest = jnp.maximum(abs(active_set.gradient).max(), 1e-300)
         divisor = jnp.where(first, steepest, self.divisor)
-        step, state = self.transformation.update(
+        proposed = self.transformation.update(
             active_set.gradient / divisor, self.state, origin.x, origin.value / divisor
         )
+        # optax is not shown a point twice, from which L-BFGS would measure a curvature of 0/0.
+        step, state = prefer(retreat, (self.step_from_best, self.state), proposed)
 
         stalled = (step_share < _LEAST_SHARE) | ~jnp.isfinite(step).all()
         remaining_gain = self.test.remaining_gain(best)
@@ -166,6 +172,7 @@ class OptaxSearch(eqx.Module):
             self,
             state=state,
             best=best._replace(value=jnp.where(bad_start, jnp.nan, best.value)),
+            step_from_best=jnp.where(improved, step, self.step_from_best),
             trial=self._feasible_step(origin.x, step_share * jnp.nan_to_num(step), active_set),
             done=converged | stalled | bad_start,
             converged=converged & ~bad_start,

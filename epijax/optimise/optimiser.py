@@ -21,6 +21,11 @@ from epijax.numerics.jaxprs import inspection
 from epijax.numerics.shapes import Scalar, Vector
 from epijax.pytree import pytree, static
 
+NOT_CONVERGED_HINT = (
+    "the optimiser did not converge; allow more iterations, try another learning rate, or leave "
+    "optimiser out for the default search, which needs far fewer steps"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Transformation:

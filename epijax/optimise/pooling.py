@@ -1,8 +1,11 @@
-"""The multipliers of a chain of constraints, each of which is much like the one before.
+"""Updates the multipliers of a chain of constraints, such as one limit at successive times.
 
-Of the multipliers m >= 0, those wanted maximise `m @ excess - (m - old) @ G @ (m - old) / 2`, where
-`G[i, j]` is `likeness**abs(i - j)`. Summed from the end, with `likeness` as a discount, they are a
-weighted isotonic regression, which pooling adjacent violators solves in linear time.
+The augmented Lagrangian of a control problem (`jobs/control/constraints.py`) needs the m >= 0 that
+maximise `m @ excess - (m - old) @ G @ (m - old) / 2`, where `G[i, j] = correlation**abs(i - j)`.
+
+Let c[i] = m[i] + correlation * c[i + 1] be their discounted sums from the end. In c the quadratic
+term is a weighted sum of squares, and m >= 0 says that c never decays faster than `correlation`.
+That is an isotonic regression, which pooling adjacent violators solves in linear time.
 """
 
 from typing import NamedTuple
@@ -15,78 +18,96 @@ from epijax.numerics.shapes import Count, Scalar
 from epijax.optimise.descend import prefer
 
 Chain = Float[Array, " points"]
-_Kept = Float[Array, "pools fields"]
+_Table = Float[Array, "pools fields"]
+"""Pools, one to a row."""
 
 
-def multipliers(excess: Chain, old: Chain, likeness: float) -> tuple[Chain, Scalar]:
-    """The multipliers, and the quadratic term above."""
-    variance = jnp.full_like(excess, 1 - likeness**2).at[0].set(1)
-    news = excess - likeness * jnp.append(0, excess[:-1])
-    before = _discounted(old, likeness)
-    found = _pooled((variance * before + news)[::-1], variance[::-1], likeness)[::-1]
-    return found, (variance * _discounted(found - old, likeness) ** 2).sum() / 2
+def chain_multipliers(excess: Chain, old: Chain, correlation: float) -> tuple[Chain, Scalar]:
+    """Return the new multipliers m, and the quadratic term (m - old) @ G @ (m - old) / 2."""
+    weights = jnp.full_like(excess, 1 - correlation**2).at[0].set(1)
+    innovations = excess - correlation * jnp.append(0, excess[:-1])
+    weighted_targets = weights * _discounted_sums(old, correlation) + innovations
+    new = _isotonic_jumps(weighted_targets[::-1], weights[::-1], correlation)[::-1]
+    return new, (weights * _discounted_sums(new - old, correlation) ** 2).sum() / 2
 
 
-def _discounted(values: Chain, likeness: float) -> Chain:
+def _discounted_sums(values: Chain, discount: float) -> Chain:
+    """Return c, where c[i] = values[i] + discount * c[i + 1]."""
+
     def add(later: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
-        return (total := value + likeness * later), total
+        total = value + discount * later
+        return total, total
 
     return lax.scan(add, jnp.zeros(()), values, reverse=True)[1]
 
 
 class _Pool(NamedTuple):
-    """A stretch of a curve that rises at its `head`, and then only fades.
+    """A stretch of the fitted curve that jumps up at its first point, and then only decays.
+
+    All fields are floats, so that a pool is one row of a table.
 
     Attributes:
-        left: The share of its first value that is left after it.
-        before: Where the pool before it is kept.
+        weighted_target: The numerator of the least-squares value at its first point.
+        weight: The denominator.
+        decay: The share of that value that is left just after the pool.
+        first: The index of its first point.
+        previous: The row that holds the pool before it.
     """
 
-    pull: Scalar
+    weighted_target: Scalar
     weight: Scalar
-    left: Scalar
-    head: Scalar
-    before: Scalar
+    decay: Scalar
+    first: Scalar
+    previous: Scalar
 
     @property
     def level(self) -> Scalar:
-        return jnp.where(self.pull > 0, self.pull / self.weight, 0)
+        """The curve at the pool's first point, which is never negative."""
+        return jnp.where(self.weighted_target > 0, self.weighted_target / self.weight, 0)
 
 
-def _pooled(pulls: Chain, weights: Chain, likeness: float) -> Chain:
-    """The rises of the curve nearest `pulls / weights` that never fades faster than `likeness`.
+def _isotonic_jumps(weighted_targets: Chain, weights: Chain, decay: float) -> Chain:
+    """Return c[i] - decay * c[i - 1] for the curve c nearest the targets at which that is >= 0.
 
-    Each step keeps its pool in a row of its own, so that a batch of chains needs no scatter. The
-    first row is an empty pool.
+    Each step either merges the current pool with the one before, if it starts too low, or opens a
+    pool at the next point. Each step writes its pool to a new row, so that a batch of chains needs
+    no scatter. The first row is an empty pool.
     """
-    count = len(pulls)
+    count = len(weighted_targets)
 
-    def single(place: Count, before: Scalar) -> _Pool:
-        return _Pool(pulls[place], weights[place], likeness + 0 * before, 1.0 * place, before)
+    def single_point(index: Count, previous: Scalar) -> _Pool:
+        as_array = decay + 0 * previous
+        return _Pool(weighted_targets[index], weights[index], as_array, 1.0 * index, previous)
 
-    def earlier(kept: _Kept, pool: _Pool) -> _Pool:
-        return _Pool(*kept[pool.before.astype(jnp.int32)])
+    def pool_before(table: _Table, pool: _Pool) -> _Pool:
+        return _Pool(*table[pool.previous.astype(jnp.int32)])
 
-    def grow(row: Count, carry: tuple[_Kept, Count, _Pool]) -> tuple[_Kept, Count, _Pool]:
-        kept, place, pool = carry
-        kept = lax.dynamic_update_index_in_dim(kept, jnp.stack(pool), row, 0)
-        last = earlier(kept, pool)
+    def merge_or_open(
+        row: Count, carry: tuple[_Table, Count, _Pool]
+    ) -> tuple[_Table, Count, _Pool]:
+        table, index, pool = carry
+        table = lax.dynamic_update_index_in_dim(table, jnp.stack(pool), row, 0)
+        last = pool_before(table, pool)
         merged = last._replace(
-            pull=last.pull + last.left * pool.pull,
-            weight=last.weight + last.left**2 * pool.weight,
-            left=last.left * pool.left,
+            weighted_target=last.weighted_target + last.decay * pool.weighted_target,
+            weight=last.weight + last.decay**2 * pool.weight,
+            decay=last.decay * pool.decay,
         )
-        falls = pool.pull * last.weight < last.left * last.pull * pool.weight
-        place += (onward := ~falls & (place < count - 1))
-        return kept, place, prefer(falls, merged, prefer(onward, single(place, 1.0 * row), pool))
+        too_low = (
+            pool.weighted_target * last.weight < last.decay * last.weighted_target * pool.weight
+        )
+        opens = ~too_low & (index < count - 1)
+        index += opens
+        unmerged = prefer(opens, single_point(index, 1.0 * row), pool)
+        return table, index, prefer(too_low, merged, unmerged)
 
-    first = jnp.zeros((), int)
-    start = jnp.zeros((2 * count, len(_Pool._fields))), first, single(first, jnp.zeros(()))
-    kept, _, pool = lax.fori_loop(1, 2 * count, grow, start)
+    zero = jnp.zeros((), int)
+    start = jnp.zeros((2 * count, len(_Pool._fields))), zero, single_point(zero, jnp.zeros(()))
+    table, _, last_pool = lax.fori_loop(1, 2 * count, merge_or_open, start)
 
-    def rise(pool: _Pool, place: Count) -> tuple[_Pool, Scalar]:
-        last, at_head = earlier(kept, pool), place == pool.head
-        height = jnp.maximum(pool.level - last.left * last.level, 0)
-        return prefer(at_head, last, pool), jnp.where(at_head, height, 0)
+    def jump_at(pool: _Pool, index: Count) -> tuple[_Pool, Scalar]:
+        last, at_first = pool_before(table, pool), index == pool.first
+        height = jnp.maximum(pool.level - last.decay * last.level, 0)
+        return prefer(at_first, last, pool), jnp.where(at_first, height, 0)
 
-    return lax.scan(rise, pool, jnp.arange(count), reverse=True)[1]
+    return lax.scan(jump_at, last_pool, jnp.arange(count), reverse=True)[1]

@@ -1,13 +1,18 @@
-"""From a spec's [control] and [objective] to the problem that they pose."""
+"""Builds the `ControlProblem` from a spec's [control] and [objective], and refuses what cannot be.
+
+The *knots* are the times of [time], between which a control is linear. The state is saved at finer
+times, for the limits and the costates. `job.py` calls this once, before any run is solved.
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from epijax.dynamics.problem import Problem
 from epijax.errors import InputError, about
 from epijax.jobs.control.constraints import Constraints
-from epijax.jobs.control.limits import limits_of, require_constant_controls
+from epijax.jobs.control.limits import Limit, parse_limits, require_constant_controls
 from epijax.jobs.control.problem import ControlProblem, ControlVariable
 from epijax.jobs.preparation import Prepared
 from epijax.model import ranges
@@ -16,24 +21,57 @@ from epijax.model.roles import Role
 from epijax.numerics.linalg import SMALL
 from epijax.spec.resolve.setup import Setup
 
-MAX_POINTS = 10_001
-MAX_UNKNOWNS = 1_000_000
-MAX_CONSTRAINTS = 1_000_000
-_WINDOWS = 24
+MAX_POINTS = 10_001  # Knots.
+MAX_UNKNOWNS = 1_000_000  # The values of all controls together.
+MAX_CONSTRAINTS = 1_000_000  # Limits, times their labels, times the saved times.
+_WINDOWS = 24  # Of time, for limits that are held by their peaks (see `windows.py`).
 
 
-def refinement(setup: Setup) -> int:
-    """Into how many parts the saved times cut each interval, for the costates and the limits."""
+def times_per_interval(setup: Setup) -> int:
+    """Return into how many parts the saved times cut each interval between knots.
+
+    Limits and costates need some hundreds of times over the span, and a small model can afford
+    more. A model with Caputo memory has no costates.
+    """
     assert setup.spec.objective is not None
     intervals, small = len(setup.times(needed_for="control")) - 1, setup.system.size <= SMALL
-    if setup.spec.objective.subject_to:  # At the knots alone, a zigzag could hide an excess.
-        return max(2, -(-(400 if small and not setup.memory else 200) // intervals))
-    return 1 if setup.memory else -(-(1000 if small else 200) // intervals)
+    if setup.spec.objective.subject_to:
+        wanted = 400 if small and not setup.memory else 200
+        return max(2, math.ceil(wanted / intervals))  # At the knots alone, a zigzag could hide.
+    return 1 if setup.memory else math.ceil((1000 if small else 200) / intervals)
 
 
-def pose(prepared: Prepared) -> ControlProblem:
+def build_control_problem(prepared: Prepared) -> ControlProblem:
+    """Return the problem that the spec poses, or raise `InputError`."""
     setup = prepared.setup
-    knots, strata = setup.times(needed_for="control"), setup.system.strata
+    knots, costs = _knots(setup), []
+    for place in ("objective.running", "objective.terminal"):
+        with about(place):
+            costs.append(setup.formulas[place].exactly((), setup.system.strata, "a cost"))
+    problem, (running, terminal) = prepared.problem.reading(costs)
+    with about("objective.terminal"):
+        require_constant_controls(prepared, terminal, "cost belongs in running")
+    problem, limits = parse_limits(prepared, problem)
+    problem, controls = _controls(setup, problem, knots[-1])
+
+    sides = [side.quantity for limit in limits for side in limit.side_outputs]
+    moves_jumps = prepared.keys_moving_jumps(problem, [running, terminal, *sides])
+    if moves_jumps and all(control.constant for control in controls):
+        # A limit then binds on corners that move, which fall between any fixed times.
+        limits = tuple(replace(limit, windows=_WINDOWS * limit.always) for limit in limits)
+    constraints = _constraints(setup, limits, len(knots)) if limits else None
+    control = ControlProblem(problem, controls, knots, running, terminal, constraints)
+    if control.size > MAX_UNKNOWNS:
+        raise InputError(
+            f"control: there are {control.size:,} values to choose; the limit is "
+            f"{MAX_UNKNOWNS:,}. Use fewer time.points or labels."
+        )
+    return control
+
+
+def _knots(setup: Setup) -> np.ndarray:
+    """Return the spec's times, which must be evenly spaced and not too many."""
+    knots = setup.times(needed_for="control")
     if len(knots) > MAX_POINTS:
         raise InputError(f"time.points: control takes at most {MAX_POINTS:,}, not {len(knots):,}")
     if abs(knots[-1] / knots[1] - (len(knots) - 1)) > 1e-6:
@@ -41,18 +79,20 @@ def pose(prepared: Prepared) -> ControlProblem:
             f"time.step: control needs evenly spaced times, and {knots[1]:g} does not divide the "
             f"stop of {knots[-1]:g}; change either, or give points"
         )
-    costs = []
-    for place in ("objective.running", "objective.terminal"):
-        with about(place):
-            costs.append(setup.formulas[place].exactly((), strata, "a cost"))
-    problem, (running, terminal) = prepared.problem.reading(costs)
-    with about("objective.terminal"):
-        require_constant_controls(prepared, terminal, "cost belongs in running")
-    problem, limits = limits_of(prepared, problem)
+    return knots
+
+
+def _controls(
+    setup: Setup, problem: Problem, stop: float
+) -> tuple[Problem, tuple[ControlVariable, ...]]:
+    """Return `problem` with what the controls add to its values, and the controls.
+
+    It gains the numbers in the budgets, and a fixed value for each control that has none.
+    """
     controls = []
     for key, table in setup.spec.control.items():
         with about(f"control.{key}"):
-            _check(setup, key, knots[-1])
+            _require_controllable(setup, key, stop)
         (low, high), shape = table.bounds, setup.instance.shape(key)
         if key not in {*setup.given, *setup.instance.formulas}:
             nearest_zero = np.full((*shape, 1), min(max(0.0, low), high))
@@ -60,31 +100,27 @@ def pose(prepared: Prepared) -> ControlProblem:
         if budget := setup.formulas.get(f"control.{key}.budget"):
             problem, (budget,) = problem.reading([budget])
         controls.append(ControlVariable(key, low, high, table.constant, shape, budget))
-    sides = [side.quantity for limit in limits for side in limit.sides]
-    moves_jumps = prepared.keys_moving_jumps(problem, [running, terminal, *sides])
-    if moves_jumps and all(control.constant for control in controls):
-        # A limit then binds on corners that move, which fall between any fixed times.
-        limits = tuple(replace(limit, windows=_WINDOWS * limit.always) for limit in limits)
-    shapes = tuple(strata.shape(limit.value.axes) for limit in limits)
-    points = (len(knots) - 1) * refinement(setup) + 1
-    if (size := points * sum(map(math.prod, shapes))) > MAX_CONSTRAINTS:
+    return problem, tuple(controls)
+
+
+def _constraints(setup: Setup, limits: tuple[Limit, ...], knots: int) -> Constraints:
+    """Return the layout of the limits' constraints, unless there would be too many."""
+    shapes = tuple(setup.system.strata.shape(limit.value.axes) for limit in limits)
+    points = (knots - 1) * times_per_interval(setup) + 1
+    size = points * sum(map(math.prod, shapes))
+    if size > MAX_CONSTRAINTS:
         raise InputError(
             f"objective: the limits hold {size:,} values; the most is {MAX_CONSTRAINTS:,}. Use "
             "fewer time.points, or limit a sum."
         )
-    constraints = Constraints(limits, shapes, points) if limits else None
-    control = ControlProblem(problem, tuple(controls), knots, running, terminal, constraints)
-    if (size := control.size) > MAX_UNKNOWNS:
-        raise InputError(
-            f"control: there are {size:,} values to choose; the limit is {MAX_UNKNOWNS:,}. Use "
-            "fewer time.points or labels."
-        )
-    return control
+    return Constraints(limits, shapes, points)
 
 
-def _check(setup: Setup, key: str, stop: float) -> None:
+def _require_controllable(setup: Setup, key: str, stop: float) -> None:
+    """Refuse a control over time of what is read only at the start, or an impossible budget."""
     instance, control = setup.instance, setup.spec.control[key]
-    if not control.constant and (key == "order" or key != name_of(key)):
+    is_initial_value = key != name_of(key)
+    if not control.constant and (key == "order" or is_initial_value):
         raise InputError(
             f"{key} is used before the run starts, so it cannot be a function of time; add "
             "constant = true"

@@ -1,10 +1,18 @@
-"""The limits as one vector of constraints, each of which is met where its excess is at most 0."""
+"""Lays a control problem's limits out as one vector of constraints, and gives their penalty.
+
+A *limit* is an inequality of the spec, such as `I <= capacity` (see `limits.py`). It makes one
+*constraint* for each label of its strata and each time at which it is held. A constraint's *excess*
+is how far it is over its bound, as a share of the bound, so it is met where that is at most 0.
+
+`excess` and `penalty` are called in the kernel, where the runs are on the last axis. The other
+methods serve `lagrangian.py` on the host, where the runs come first.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +21,28 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from epijax.engine.job import Arrays
-from epijax.jobs.control.limits import LEVEL, Limit
+from epijax.jobs.control.limits import OFFSET, Limit
 from epijax.numerics.shapes import PerRun, Results
-from epijax.optimise import pooling
+from epijax.optimise.pooling import chain_multipliers
 
-Vectors = Float[np.ndarray, "runs constraints"]
+HostRows = Float[np.ndarray, "runs constraints"]
 Columns = Float[Array, "constraints runs"]
 
-_MEMORY = 0.05  # The share of the span over which an excess counts as one and the same.
-_WIDEST_MARGIN = 0.1  # Beyond it, the times are too far apart to tell anything.
+_CORRELATION_TIME = 0.05  # The share of the span over which an excess counts as one and the same.
+_WIDEST_MARGIN = 0.1  # As a share of the bound. Beyond it, the saved times are too far apart.
+_WEIGHT_AT_END = 0.1  # Of a limit at the end. The weights of one at all times add up to 1.
 
 
 class _Part(NamedTuple):
-    """A limit's "load" or "peak", and its `place` in the vector."""
+    """One stretch of the vector: a limit's constraints, or its peak over the whole span.
+
+    Attributes:
+        shape: By (time or window, *strata) for the constraints of a limit at all times, and
+            otherwise by its strata.
+    """
 
     limit: Limit
-    kind: str
+    kind: Literal["constraint", "peak"]
     shape: tuple[int, ...]
     place: slice
 
@@ -39,129 +53,163 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Constraints:
-    """A limit at all times is one for each of the saved times, and one more for its peak.
+    """The layout of the vector.
 
-    A peak has corners where it moves from one hump to another, so it has no weight in the penalty.
-    A limit with windows has one constraint for each of those, in place of the saved times.
+    A limit at all times has an entry for each saved time, or for each window of time if it has
+    windows. It has one more for its exact peak over the whole span. That peak decides whether the
+    limit is met. It has a kink where it moves from one hump to another, so it is not penalised.
 
     Attributes:
-        shapes: Those of the limits' strata.
+        shapes: For each limit, the shape of its strata.
         points: The number of saved times.
     """
-
-    SINGLE: ClassVar = 0.1  # The weight of a lone constraint. Those along the times add up to 1.
 
     limits: tuple[Limit, ...]
     shapes: tuple[tuple[int, ...], ...]
     points: int
 
-    def excess(self, found: Results) -> Columns:
-        loads = [
-            jnp.stack([found[key] for key in part.limit.window_keys("peak")])
-            if part.limit.windows and part.kind == "load"
-            else found[part.key]
-            for part in self._parts()
-        ]
-        return jnp.concatenate([load.reshape(-1, load.shape[-1]) for load in loads]) - LEVEL
-
-    def penalty(self, excess: Columns, old: Columns, weight: PerRun) -> tuple[Columns, PerRun]:
-        """The next multipliers, and what the augmented Lagrangian adds to the objective.
-
-        A compartment sums up what the controls did before. A sum of squares over the times would
-        thus be stiff against slow changes of a control and slack against quick ones, which takes a
-        descent many times the steps. So an excess counts mostly by how it differs from the last.
-        """
-        found, cost, width = [], jnp.zeros_like(weight), len(weight)
-        for limit, kind, _, own in self._parts():
-            if kind == "peak":
-                found.append(jnp.zeros_like(old[own]))
-                continue
-            points = self._length(limit)
-            smooth = limit.always and not (limit.direct or limit.windows)
-            likeness = math.exp(-1 / (_MEMORY * points)) if smooth else 0
-            stiffness = weight * self.weights[own.start] * (1 + likeness) / (1 - likeness)
-            chains = [a.reshape(points, -1) for a in (stiffness * excess[own], old[own])]
-            pooled = jax.vmap(partial(pooling.multipliers, likeness=likeness), 1, (1, 0))
-            multipliers, change = pooled(*lax.stop_gradient(chains))
-            found.append(multipliers.reshape(-1, width))
-            cost += change.reshape(-1, width).sum(axis=0) / stiffness
-        new = jnp.concatenate(found)
-        return new, (new * excess).sum(axis=0) - cost
-
-    def plain_penalty(self, excess: Float[np.ndarray, "*runs constraints"]) -> np.ndarray:
-        """A rough `penalty` of weight 1, without multipliers: half the squares of the excess."""
-        return np.maximum(excess, 0) ** 2 @ self.weights / 2
+    @property
+    def count(self) -> int:
+        """The length of the vector."""
+        return len(self.weights)
 
     @property
     def windows(self) -> int:
-        """How many windows the limits that have any share, or 0."""
+        """The number of windows, which all the limits that have any share; or 0."""
         return max(limit.windows for limit in self.limits)
 
+    @property
+    def peak_time_names(self) -> list[str]:
+        """The names of the solver's outputs that say when each limit, or each window, peaks."""
+        outputs = [output for limit in self.limits for output in limit.constraint_outputs]
+        return [output.name for output in outputs if output.kind == "peak_time"]
+
     @cached_property
-    def peaks(self) -> Bool[np.ndarray, " constraints"]:
-        return np.concatenate(
-            [np.full(math.prod(p.shape), p.kind == "peak") for p in self._parts()]
-        )
+    def is_peak(self) -> Bool[np.ndarray, " constraints"]:
+        """Whether each entry is a peak over the whole span."""
+        flags = [np.full(math.prod(part.shape), part.kind == "peak") for part in self._parts()]
+        return np.concatenate(flags)
 
     @cached_property
     def weights(self) -> Float[np.ndarray, " constraints"]:
-        """In the penalty."""
-        own = [
-            np.full(math.prod(shape), 1 / self._length(limit) if limit.always else self.SINGLE)
+        """Each entry's weight in the penalty."""
+        by_part = [
+            np.full(math.prod(shape), 1 / self._length(limit) if limit.always else _WEIGHT_AT_END)
             for limit, _, shape, _ in self._parts()
         ]
-        return np.where(self.peaks, 0, np.concatenate(own))
+        return np.where(self.is_peak, 0, np.concatenate(by_part))
 
-    def split(self, vectors: Vectors) -> Arrays:
-        """Views, by the keys of the limits' loads and peaks."""
+    def excess(self, outputs: Results) -> Columns:
+        """Return the vector of excesses, from the solver's `outputs`."""
+        parts = [
+            jnp.stack([outputs[key] for key in part.limit.window_keys("peak")])
+            if part.limit.windows and part.kind == "constraint"
+            else outputs[part.key]
+            for part in self._parts()
+        ]
+        return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts]) - OFFSET
+
+    def penalty(
+        self, excess: Columns, multipliers: Columns, weight: PerRun
+    ) -> tuple[Columns, PerRun]:
+        """Return the next multipliers, and what the augmented Lagrangian adds to the objective.
+
+        That is the maximum, over new multipliers m >= 0, of m @ excess less a quadratic cost of
+        moving them from `multipliers`. The cost falls as the penalty's `weight` grows.
+
+        A compartment sums up what the controls did before. A sum of squares over the times would
+        thus be stiff against slow changes of a control and slack against quick ones, which takes a
+        descent many times the steps. So neighbouring times are taken to be correlated, and an
+        excess counts mostly by how it differs from the one before.
+        """
+        updated, cost, width = [], jnp.zeros_like(weight), len(weight)
+        for limit, kind, _, place in self._parts():
+            if kind == "peak":
+                updated.append(jnp.zeros_like(multipliers[place]))
+                continue
+            points = self._length(limit)
+            smooth = limit.always and not (limit.direct or limit.windows)
+            correlation = math.exp(-1 / (_CORRELATION_TIME * points)) if smooth else 0
+            stiffness = weight * self.weights[place.start] * (1 + correlation) / (1 - correlation)
+            # One chain along the times for each label and run.
+            chains = [
+                a.reshape(points, -1) for a in (stiffness * excess[place], multipliers[place])
+            ]
+            solve_chains = jax.vmap(partial(chain_multipliers, correlation=correlation), 1, (1, 0))
+            new, cost_of_moving = solve_chains(*lax.stop_gradient(chains))
+            updated.append(new.reshape(-1, width))
+            cost += cost_of_moving.reshape(-1, width).sum(axis=0) / stiffness
+        new = jnp.concatenate(updated)
+        return new, (new * excess).sum(axis=0) - cost
+
+    def plain_penalty(self, excess: Float[np.ndarray, "*runs constraints"]) -> np.ndarray:
+        """Return half the weighted squares of the excess: a rough `penalty` of weight 1."""
+        return np.maximum(excess, 0) ** 2 @ self.weights / 2
+
+    def by_key(self, vectors: HostRows) -> Arrays:
+        """Return views of `vectors` in the shapes of their parts, by each part's `Limit.key`."""
         return {part.key: vectors[:, part.place].reshape(-1, *part.shape) for part in self._parts()}
 
-    def at_saved_times(self, multipliers: Vectors, found: Arrays, spacing: float) -> Arrays:
-        """Return the `split` multipliers, with each window's at the times beside its peak.
+    def at_saved_times(self, multipliers: HostRows, peak_times: Arrays, spacing: float) -> Arrays:
+        """Return the multipliers `by_key`, with each window's shared by the times beside its peak.
 
-        `found` has the times of the peaks, and the saved times are `spacing` apart.
+        The saved times are `spacing` apart.
         """
-        views = self.split(multipliers)
+        views = self.by_key(multipliers)
         for limit in (limit for limit in self.limits if limit.windows):
-            own = views[limit.key("load")]
-            places = np.arange(self.points).reshape(-1, *(1,) * (own.ndim - 2))
-            spread = np.zeros((len(own), self.points, *own.shape[2:]))
+            by_window = views[limit.key("constraint")]
+            places = np.arange(self.points).reshape(-1, *(1,) * (by_window.ndim - 2))
+            by_time = np.zeros((len(by_window), self.points, *by_window.shape[2:]))
             for window, key in enumerate(limit.window_keys("peak_time")):
-                place = found[key][:, None] / spacing
-                shares = np.maximum(1 - abs(places - place), 0)
-                spread += shares * own[:, window, None]
-            views[limit.key("load")] = spread
+                peak_place = peak_times[key][:, None] / spacing
+                shares = np.maximum(1 - abs(places - peak_place), 0)
+                by_time += shares * by_window[:, window, None]
+            views[limit.key("constraint")] = by_time
         return views
 
-    def margins(
-        self, margins: Vectors, excess: Vectors, found: Arrays, spacing: float, allowed: float
-    ) -> tuple[Vectors, Vectors]:
-        """How far below each limit to stay at the saved times, for it to hold between them.
+    def next_margins(
+        self,
+        margins: HostRows,
+        excess: HostRows,
+        peak_times: Arrays,
+        spacing: float,
+        allowed: float,
+    ) -> tuple[HostRows, HostRows]:
+        """Return how far inside each limit to stay at the saved times, for it to hold between them.
 
-        Where a peak rises above the times on either side by more than is `allowed`, they keep that
-        far below. Also gives how much of each margin was needless, since the peak stayed low.
+        Where a limit's exact peak has more than the `allowed` excess, the two saved times beside it
+        get a margin of about as much as the peak rises above them. Where the peak stayed below the
+        limit, the margins shrink by as much.
+
+        Returns:
+            The new margins, and how much of each old one was needless.
         """
-        margins, spare = margins.copy(), np.zeros_like(margins)
-        views, spares, excesses = map(self.split, (margins, spare, excess))
+        margins, needless = margins.copy(), np.zeros_like(margins)
+        margins_of, needless_of, excess_of = map(self.by_key, (margins, needless, excess))
         for limit in (limit for limit in self.limits if limit.always and not limit.windows):
-            load, peak = limit.key("load"), excesses[limit.key("peak")][:, None]
-            time = found[f"last {limit.key('peak_time')}"][:, None] / spacing
+            key, peak = limit.key("constraint"), excess_of[limit.key("peak")][:, None]
+            peak_place = peak_times[limit.key("peak_time")][:, None] / spacing
             places = np.arange(self.points).reshape(-1, *(1,) * (peak.ndim - 2))
-            beside = abs(places - time) < 1
-            rise = peak - np.where(beside, excesses[load], -np.inf).max(axis=1, keepdims=True)
-            spares[load][:] = np.clip(-peak, 0, views[load])
+            beside = abs(places - peak_place) < 1
+            rise = peak - np.where(beside, excess_of[key], -np.inf).max(axis=1, keepdims=True)
+            needless_of[key][:] = np.clip(-peak, 0, margins_of[key])
             wanted = np.where(beside & (peak > allowed) & (places > 0), rise - allowed / 2, 0)
-            views[load][:] = np.clip(wanted, views[load] - spares[load], _WIDEST_MARGIN)
-        return margins, spare
+            margins_of[key][:] = np.clip(wanted, margins_of[key] - needless_of[key], _WIDEST_MARGIN)
+        return margins, needless
 
     def _length(self, limit: Limit) -> int:
         """Return the number of times, or of windows, at which a limit is held."""
         return (limit.windows or self.points) if limit.always else 1
 
     def _parts(self) -> Iterator[_Part]:
+        """Yield the stretches of the vector, in order."""
         start = 0
-        for limit, own in zip(self.limits, self.shapes, strict=True):
-            along = (self._length(limit), *own)
-            shapes = {"load": along, "peak": own} if limit.always else {"load": own}
-            for kind, shape in shapes.items():
-                yield _Part(limit, kind, shape, slice(start, start := start + math.prod(shape)))
+        for limit, strata in zip(self.limits, self.shapes, strict=True):
+            shape = (self._length(limit), *strata) if limit.always else strata
+            end = start + math.prod(shape)
+            yield _Part(limit, "constraint", shape, slice(start, end))
+            start = end
+            if limit.always:
+                end = start + math.prod(strata)
+                yield _Part(limit, "peak", strata, slice(start, end))
+                start = end

@@ -1,226 +1,212 @@
-"""The job that solves a control problem for each run, and checks each solution."""
+"""The job that solves a control problem for each run, and checks each solution.
+
+A *run* is one set of the model's values, and the engine calls the job on a *chunk* of runs at a
+time. For each run the job searches from several starts, solves again at a tight tolerance with the
+best control and with none, and checks Pontryagin's conditions where it can.
+"""
 
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from epijax.compile import widths
 from epijax.compile.compiler import FOR_SLOPES, QUICK_TO_COMPILE
-from epijax.engine.design.design import variable_name
-from epijax.engine.job import Arrays, Coordinate, Runs, Variable, distinct
-from epijax.engine.undefined import mark_undefined, requiring
-from epijax.jobs.control import violations
-from epijax.jobs.control.build import pose, refinement
-from epijax.jobs.control.costates import Pontryagin
-from epijax.jobs.control.descents import Descent, DescentRunner
+from epijax.engine.job import Arrays, Coordinate, Runs
+from epijax.engine.undefined import mark_undefined
+from epijax.errors import about
+from epijax.jobs.control.bounded import BoundedSearch
+from epijax.jobs.control.build import build_control_problem, times_per_interval
+from epijax.jobs.control.costates import PontryaginCheck
+from epijax.jobs.control.descents import Descent, DescentResults, DescentRunner, DescentSettings
 from epijax.jobs.control.lagrangian import Lagrangian
-from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, StartKind
-from epijax.jobs.control.search import Multistart
+from epijax.jobs.control.multistart import Candidates, best_of_starts
+from epijax.jobs.control.problem import ControlProblem, StartKind
+from epijax.jobs.control.variables import solver_outputs, stored_variables
+from epijax.jobs.control.violations import explain_infeasible, violations_of, with_minimum_scales
 from epijax.jobs.preparation import Prepared
-from epijax.model.outputs import Output, outputs_of
 from epijax.numerics.linalg import SMALL
+from epijax.optimise.optimiser import NOT_CONVERGED_HINT, Optimiser
 from epijax.solve.methods import tolerance
-from epijax.solve.outputs import Outputs, may_be_undefined
+from epijax.solve.outputs import Outputs
 from epijax.status import Status, among
 
-_WIDTH, _FEW = 16, 4
-_TOLERANCE, _TOLERANCE_WITH_LIMITS = 1e-4, 1e-3
+_TOLERANCE, _TOLERANCE_WITH_LIMITS = 1e-4, 1e-3  # The defaults of `objective.tolerance`.
+
+
+class _Solution(NamedTuple):
+    """Each run's best candidate, with its tight solve, and its violations by variable name."""
+
+    best: Candidates
+    checked: DescentResults
+    violations: Arrays
 
 
 class ControlJob:
-    """A `Job`."""
+    """The engine's `Job` for a spec with [control] and [objective].
+
+    Attributes:
+        chunk_runs: The fewest and the most runs that a chunk should have.
+        fingerprints: The digest of a user's own optimiser, for the store to remember.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
-        setup, system = prepared.setup, prepared.setup.system
-        objective = setup.spec.objective
+        setup, objective = prepared.setup, prepared.setup.spec.objective
         assert objective is not None
-        self._control = control = pose(prepared)
-        self._refinement, knots = refinement(setup), control.knots
-        times = np.linspace(0, knots[-1], (len(knots) - 1) * self._refinement + 1)
-        # The costates' equation knows of neither memory nor events.
+        self._control = control = build_control_problem(prepared)
+        with about("objective.optimiser"):
+            optimiser = Optimiser.chosen(objective.optimiser, objective.learning_rate, control.size)
+        self._optimiser = optimiser
+        self.fingerprints = optimiser.fingerprints if optimiser else {}
+
+        self._times_per_interval, knots = times_per_interval(setup), control.knots
+        times = np.linspace(0, knots[-1], (len(knots) - 1) * self._times_per_interval + 1)
+        # The costates' equation knows of neither Caputo memory nor events.
         with_costates = not (setup.memory or setup.instance.events)
-        outputs = _outputs(prepared, control, with_costates=with_costates)
+        outputs = solver_outputs(prepared, control, with_costates=with_costates)
+
+        # NaN times save nothing. They keep the shape, so the search and the check share a program.
+        search_saves = setup.memory or objective.subject_to
+        search_times = times if search_saves else np.append(times[:-1] * np.nan, times[-1])
+        runner = _runner(prepared, control, search_times, optimiser, outputs, tight=False)
+        self._tight_runner = _runner(prepared, control, times, optimiser, outputs, tight=True)
+
         usual = _TOLERANCE_WITH_LIMITS if control.limits else _TOLERANCE
         gap = objective.tolerance or max(usual, tolerance(setup.options, memory=setup.memory))
-
-        saving = setup.memory or objective.subject_to
-        unsaved = times if saving else np.append(times[:-1] * np.nan, times[-1])
-        solve = _solver(prepared, control, unsaved, outputs, tight=False)
-        self._check = _solver(prepared, control, times, outputs, tight=True)
-        self._search: Multistart | Lagrangian = Multistart(solve, gap, objective.iterations)
-        if control.constraints:
-            self._search = Lagrangian(
-                solve, control.constraints, times[1], gap, objective.iterations
-            )
+        self._search = (
+            Lagrangian(runner, control.constraints, times[1], gap, objective.iterations)
+            if control.constraints
+            else BoundedSearch(runner, gap, objective.iterations)
+        )
+        first_stage = self._tight_runner.batcher.stages[0]
         self._pontryagin = (
-            Pontryagin.of(control, times, self._check.batcher.stages[0]) if with_costates else None
+            PontryaginCheck.for_problem(control, times, first_stage) if with_costates else None
         )
-        self.chunk_runs = (_WIDTH, 8 * _WIDTH) if system.size <= SMALL else (1, _WIDTH)
-        self.variables = _variables(prepared, control, with_costates=with_costates)
-        self.coordinates = {"time": Coordinate("time", knots)} | prepared.labels(
-            self.variables.values()
-        )
+
+        width = widths.DIFFERENTIATED
+        self.chunk_runs = (width, 8 * width) if setup.system.size <= SMALL else (1, width)
+        self.variables = stored_variables(prepared, control, with_costates=with_costates)
+        labels = prepared.labels(self.variables.values())
+        self.coordinates = {"time": Coordinate("time", knots)} | labels
         self._failures: list[dict[str, float]] = []
 
     @property
     def hints(self) -> dict[Status, str]:
-        """They know by how much the limits failed in the runs that this process solved."""
-        return {Status.INFEASIBLE: violations.explanation(self._control.limits, self._failures)}
+        """Explanations of failures. That of INFEASIBLE covers the runs that this process solved."""
+        hints = {Status.INFEASIBLE: explain_infeasible(self._control.limits, self._failures)}
+        return hints | ({Status.NOT_CONVERGED: NOT_CONVERGED_HINT} if self._optimiser else {})
 
     def __call__(self, runs: Runs) -> Arrays:
-        if isinstance(search := self._search, Lagrangian):
-            runs = violations.with_floors(search.solve, runs, search.constraints)
+        """Return the status and the store's variables for a chunk, with the runs first."""
+        search = self._search
+        if isinstance(search, Lagrangian):
+            runs = with_minimum_scales(search.runner, runs, search.constraints)
         with self._pontryagin.compiling(runs) if self._pontryagin else nullcontext():
             if isinstance(search, Lagrangian):
-                best, last, measures = self._within_limits(search, runs)
+                best, checked, violations = self._solve_with_limits(search, runs)
             else:
-                best, measures = search(runs), {}
-                last = self._checked(runs, best)
-        status, free = best["status"], self._evaluated(runs, 0.0, StartKind.UNCONTROLLED)
-        found = last | {f"{name}_uncontrolled": array for name, array in free.items()}
-        for name in found.keys() & self.variables.keys():
-            if "time" in self.variables[name].dims and found[name].shape[1] > len(
-                self._control.knots
-            ):
-                found[name] = found[name][:, :: self._refinement]
-        found["optimality_residual"] = np.maximum(best["gap"], 0)
-        if self._pontryagin and len(solved := np.flatnonzero(status == Status.OK)):
-            own = self._pontryagin(runs.take(solved), _taken(best, solved), _taken(last, solved))
-            status[solved] = own.pop("status")
-            for name, array in own.items():
+                best, violations = best_of_starts(search, runs), {}
+                checked = self._check(runs, best)
+
+        at_rest = DescentSettings(start=StartKind.UNCONTROLLED, needs_gradient=False)
+        uncontrolled = self._reported(self._tight_runner(runs, at_rest, outputs=None))
+        found = self._reported(checked) | violations
+        found |= {f"{name}_uncontrolled": array for name, array in uncontrolled.items()}
+        found["optimality_residual"] = np.maximum(best.gap, 0)
+
+        status = best.status.astype(np.uint8)
+        solved = np.flatnonzero(status == Status.OK)
+        if self._pontryagin and len(solved):
+            outputs = {name: array[solved] for name, array in checked.outputs.items()}
+            status[solved], results = self._pontryagin(
+                runs.take(solved), best.take(solved), outputs
+            )
+            for name, array in results.items():
                 found.setdefault(name, np.zeros((runs.count, *array.shape[1:])))[solved] = array
 
-        results = {"status": status}
+        stored = {"status": status}
         for name, variable in self.variables.items():
             shape = [runs.count, *(len(self.coordinates[dim].values) for dim in variable.dims)]
-            kept = (status == Status.OK) | ((status == Status.INFEASIBLE) & (name in measures))
-            results[name] = np.full(shape, np.nan)
+            kept = (status == Status.OK) | ((status == Status.INFEASIBLE) & (name in violations))
+            stored[name] = np.full(shape, np.nan)
             if kept.any():
-                results[name][kept] = (measures | found)[name][kept]
-        return mark_undefined(self, results)
+                stored[name][kept] = found[name][kept]
+        return mark_undefined(self, stored)
 
-    def _within_limits(self, search: Lagrangian, runs: Runs) -> tuple[Arrays, Arrays, Arrays]:
-        """The best descents, their outputs at tight tolerance, and their violations."""
-        last = self._checked(runs, best := search(runs))
+    def _solve_with_limits(self, search: Lagrangian, runs: Runs) -> _Solution:
+        """Return the best controls under limits. An OK one meets them in the tight solve too."""
+        best = best_of_starts(search, runs)
+        checked = self._check(runs, best, best.window_shifts)
 
-        def unmet() -> np.ndarray:
-            return (best["status"] == Status.OK) & ~(last["excess"].max(axis=1) <= search.tolerance)
+        def ok_but_violated() -> np.ndarray:
+            return (best.status == Status.OK) & ~(checked.excess.max(axis=1) <= search.tolerance)
 
-        if len(again := np.flatnonzero(unmet())):  # The solver's error had hidden an excess.
-            found = replace(search, solve=self._check).resume(runs.take(again), _taken(best, again))
-            for name, array in found.items():
-                best[name][again] = array
-            last = self._checked(runs, best)
-            best["status"][unmet()] = Status.NOT_CONVERGED
-        measures = violations.violations(
-            self._control.limits, search.constraints.split(last["excess"])
-        )
-        if (failed := best["status"] == Status.INFEASIBLE).any():
-            worst = {name: float(array[failed].max()) for name, array in measures.items()}
+        again = np.flatnonzero(ok_but_violated())
+        if len(again):  # The solver's error had hidden an excess.
+            tight_search = replace(search, runner=self._tight_runner)
+            best.put(again, tight_search.resume(runs.take(again), best.take(again)))
+            checked = self._check(runs, best, best.window_shifts)
+            best.status[ok_but_violated()] = Status.NOT_CONVERGED
+
+        violations = violations_of(search.constraints, checked.excess)
+        infeasible = best.status == Status.INFEASIBLE
+        if infeasible.any():
+            worst = {name: float(array[infeasible].max()) for name, array in violations.items()}
             self._failures.append({k: v for k, v in worst.items() if v > search.tolerance})
-        return best, last, measures
+        return _Solution(best, checked, violations)
 
-    def _checked(self, runs: Runs, best: Arrays) -> Arrays:
-        """The outputs of the controls found. A run that fails here has its status changed."""
-        windows = {"shifts": best["shifts"]} if "shifts" in best else {}
-        last = self._evaluated(runs, np.nan_to_num(best["x"]), StartKind.GIVEN, **windows)
-        failed = among(best["status"], [Status.OK, Status.INFEASIBLE])
-        failed &= last["status"] != Status.OK
-        best["status"][failed] = last["status"][failed]
-        return last
+    def _check(
+        self, runs: Runs, best: Candidates, window_shifts: np.ndarray | float = 0.0
+    ) -> DescentResults:
+        """Return a tight solve under the `best` controls. A failure there becomes their status."""
+        settings = DescentSettings(
+            x=np.nan_to_num(best.x), window_shifts=window_shifts, needs_gradient=False
+        )
+        checked = self._tight_runner(runs, settings, outputs=None)
+        failed = among(best.status, [Status.OK, Status.INFEASIBLE]) & (checked.status != Status.OK)
+        best.status[failed] = checked.status[failed]
+        return checked
 
-    def _evaluated(
-        self, runs: Runs, x: np.ndarray | float, start: StartKind, **given: np.ndarray
-    ) -> Arrays:
-        found = self._check(runs, x, None, start=start, slopes=False, **given)
-        last = {k.removeprefix("last "): v for k, v in found.items() if k.startswith("last ")}
-        return last | {"status": found["status"]}
+    def _reported(self, solve: DescentResults) -> Arrays:
+        """Return a solve's objective and stored outputs, with trajectories at the spec's times."""
+        reported = {"objective": solve.objective}
+        for name in solve.outputs.keys() & self.variables.keys():
+            array = solve.outputs[name]
+            is_finer = "time" in self.variables[name].dims and (
+                array.shape[1] > len(self._control.knots)
+            )
+            reported[name] = array[:, :: self._times_per_interval] if is_finer else array
+        return reported
 
 
 build = ControlJob
 
 
-def _taken(arrays: Arrays, index: np.ndarray) -> Arrays:
-    return {name: array[index] for name, array in arrays.items()}
-
-
-def _outputs(prepared: Prepared, control: ControlProblem, *, with_costates: bool) -> Outputs:
-    setup, limits = prepared.setup, control.limits
-    shown = [outputs_of(setup.system)[name] for name in setup.system.rows if with_costates]
-    shown += [  # Frozen, or a NaN in what is only reported would reach the gradient.
-        own._replace(quantity=own.quantity.then("frozen"))
-        if may_be_undefined(own, setup.system)
-        else own
-        for own in setup.wanted.integrated
-    ]
-    shown += [side for limit in limits for side in limit.sides]
-    if any(limit.always for limit in limits):  # Paths are differentiated, and these need not be.
-        shown = [
-            own._replace(quantity=own.quantity.then("frozen")) if own.kind == "value" else own
-            for own in shown
-        ]
-    costs = [
-        Output(RUNNING, "integral", control.running),
-        Output(TERMINAL, "final", control.terminal),
-    ]
-    loads = [load for limit in limits for load in limit.loads]
-    return Outputs(tuple(dict.fromkeys([*shown, *costs, *loads])))
-
-
-def _solver(
-    prepared: Prepared, control: ControlProblem, times: np.ndarray, outputs: Outputs, *, tight: bool
+def _runner(
+    prepared: Prepared,
+    control: ControlProblem,
+    times: np.ndarray,
+    optimiser: Optimiser | None,
+    outputs: Outputs,
+    *,
+    tight: bool,
 ) -> DescentRunner:
-    shapes = {"x": (control.size,), "guessed": (2,), "lengths": (len(control.controls),)}
-    held = len(control.constraints.weights) if control.constraints else 0
-    if control.constraints and control.constraints.windows:
-        shapes["shifts"] = (control.constraints.windows,)
-    # A few small problems in a narrow block are solved sooner than their program is optimised.
-    count = prepared.setup.design.count
-    few = count <= _FEW and prepared.setup.system.size <= SMALL
+    """Return the caller of the kernel, at the spec's solver tolerance or at a `tight` one."""
+    constraints = control.constraints.count if control.constraints else 0
+    problems, rows = prepared.setup.design.count, prepared.setup.system.size
     batcher = prepared.batcher(
         "epijax.jobs.control.kernel:run",
-        lambda method: Descent(control, method, times, outputs),
+        lambda method: Descent(control, method, times, optimiser, outputs),
         prepared.attempts(len(control.knots), differentiated=True, tight=tight),
         quantities=[output.quantity for output in outputs.wanted],
-        results=3 * len(times) * prepared.setup.system.size + 100 * control.size + 30 * held,
+        results=3 * len(times) * rows + 100 * control.size + 30 * constraints,
         copies=4,
-        widest=_FEW if few else _WIDTH,
-        runs=4 * count,
-        tuning=() if held else FOR_SLOPES,  # Under limits it would run a third slower.
+        widest=widths.control_width(problems=problems, rows=rows),
+        runs=4 * problems,
+        tuning=() if constraints else FOR_SLOPES,  # Under limits it would run a third slower.
     )
-    if few:
+    # optax's optimisers take so many steps that optimising the program pays even for one problem.
+    if widths.is_quick_control(problems=problems, rows=rows) and optimiser is None:
         batcher = batcher.tuned_first(FOR_SLOPES + QUICK_TO_COMPILE)
-    return DescentRunner(
-        batcher, shapes | ({"multipliers": (held,), "margins": (held,)} if held else {})
-    )
-
-
-def _variables(
-    prepared: Prepared, control: ControlProblem, *, with_costates: bool
-) -> dict[str, Variable]:
-    setup, path = prepared.setup, ("time",)
-    results = {"objective": Variable("objective"), **prepared.variables(setup.wanted.integrated)}
-    required = [own.name for own in setup.wanted.integrated if may_be_undefined(own, setup.system)]
-    results = requiring(results, ["objective", *required])
-    pairs = [
-        *(
-            (
-                variable_name(c.key),
-                Variable(f"optimal {c.key}", path * (not c.constant) + setup.instance.axes(c.key)),
-            )
-            for c in control.controls
-        ),
-        ("optimality_residual", Variable("first-order gain left, over what is at stake")),
-        *violations.variables(control.limits).items(),
-        *results.items(),
-        *(
-            (f"{k}_uncontrolled", replace(v, description=f"{v.description}, uncontrolled"))
-            for k, v in results.items()
-        ),
-        *(
-            (f"{name}_costate", Variable(f"costate of {name}", path + setup.system.axes[name]))
-            for name in setup.system.rows
-            if with_costates
-        ),
-    ]
-    return distinct(pairs)
+    return DescentRunner(batcher, control)

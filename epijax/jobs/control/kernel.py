@@ -1,102 +1,156 @@
-"""Descending from a block of starts."""
+"""The control kernel: the compiled function that minimises the objective from a block of starts.
+
+A *block* is a set of runs that are solved at once, with the runs on the last axis of its arrays.
+The searches of `epijax.optimise` have the runs first, hence the transposes. `descents.py` says what
+each input and result means, and calls `run`.
+"""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from epijax.engine.design.design import variable_name
-from epijax.jobs.control.descents import Descent
+from epijax.jobs.control.constraints import Columns
+from epijax.jobs.control.descents import Descent, DescentResults, DescentSettings, separate_settings
 from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem, StartKind
 from epijax.model.instance import Values
-from epijax.numerics.shapes import Mask, Results, Scalar
+from epijax.numerics.shapes import Mask, PerRun, Results, Scalar
 from epijax.optimise.descend import Evaluated, Points, descend
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.gap import GapTest
 from epijax.optimise.lbfgs import ProjectedLbfgs
+from epijax.optimise.optax_search import OptaxSearch
 from epijax.solve.integrate import integrate
 from epijax.status import Status
 
-_STRAGGLERS = 0.5  # Under limits, where a descent can be taken up again.
+# Under limits, the share of a block's L-BFGS descents that is left for the next call. An optax
+# search is never left, since it would lose its state.
+_STRAGGLERS = 0.5
 
 
-def feasible_of(control: ControlProblem, values: Values, width: int) -> tuple[Feasible, Mask]:
-    """The constraints, with the runs on the first axis, and whether each run's can be met."""
-    caps, capped = (
-        control.caps(values, width),
-        tuple(c.budget is not None for c in control.controls),
-    )
-    return Feasible(jnp.clip(caps, 0, 1), control.shapes, capped), (caps >= -1e-12).all(axis=1)
+class _Measured(NamedTuple):
+    """What one solve gives beside the value to minimise. `DescentResults` explains the fields."""
 
-
-def split(values: Values) -> tuple[Results, Values]:
-    """The job's own settings, and the model's values."""
-    own = {key: jnp.asarray(value) for key, value in values.items() if key.startswith("control.")}
-    rest = {key: value for key, value in values.items() if key not in own}
-    return {key.removeprefix("control."): value for key, value in own.items()}, rest
+    objective: PerRun
+    excess: Columns | None
+    multipliers: Columns | None
+    outputs: Results
 
 
 def run(descent: Descent, values: Values, active: Mask) -> Results:
-    """Where each descent ends, and under `last ...` the outputs of the last evaluation."""
-    control, width, outputs = descent.control, len(active), descent.outputs
-    given, values = split(values)
-    values, kind = control.settled(values, width), given["start"]
-    feasible, affordable = feasible_of(control, values, width)
-    uncontrolled = control.uncontrolled(values, width)
-    along = any(limit.always and not limit.windows for limit in control.limits)
-    request = replace(outputs.request("reverse"), slopes_of_paths=along)
+    """Return the `DescentResults` of the `active` runs, whose settings are among the `values`."""
+    control, width = descent.control, len(active)
+    given, values = separate_settings(values)
+    settings, values = DescentSettings(**given), control.calibrated(values, width)
+    feasible, affordable = feasible_set(control, values, width)
 
-    def total(x: Points, active: Mask) -> tuple[Scalar, tuple[Evaluated, Results]]:
-        pairs = zip(uncontrolled, control.curves(feasible.by_group(x)), strict=True)
-        curves = [jnp.where(kind == int(StartKind.UNCONTROLLED), *pair) for pair in pairs]
-        block = control.block(values, curves, given.get("shifts"))
-        outcome = integrate(descent.method, block, descent.times, request, active)
-        found = outputs.read(block, descent.times[-1], outcome)
-        value = found["objective"] = found.pop(RUNNING) + found.pop(TERMINAL)
-        size = abs(value)
-        if control.constraints:
-            excess = found["excess"] = control.constraints.excess(found)
-            found["multipliers"], penalty = control.constraints.penalty(
-                excess + given["margins"], given["multipliers"], given["penalty"]
-            )
-            value += penalty
-            size += found["multipliers"].sum(axis=0)
-        for own, curve in zip(control.controls, curves, strict=True):
-            found[variable_name(own.key)] = curve[0] if own.constant else curve
-        point = Evaluated(x, value, x, descent.method.rtol * size, outcome.status)
-        return value.sum(), lax.stop_gradient((point, found))
+    uncontrolled = zip(control.controls, control.uncontrolled(values, width), strict=True)
+    near_uncontrolled = jnp.hstack([variable.shares(curve) for variable, curve in uncontrolled])
+    x = jnp.where(settings.start[:, None] == int(StartKind.GIVEN), settings.x.T, near_uncontrolled)
+    x = jax.vmap(Feasible.project)(feasible, x)[0]
 
-    def evaluate(x: Points, active: Mask) -> tuple[Evaluated, Results]:
-        traced: tuple[Any, ...] = jax.vjp(lambda x: total(x, active), x, has_aux=True)
-        _, pull_back, (point, found) = traced
-        gradient = lax.cond(given["slopes"].any(), lambda: pull_back(1.0)[0], lambda: 0 * x)
-        return point._replace(gradient=gradient), found
+    test = GapTest(feasible, settings.value_range.T, settings.tolerance)
+    evaluate = partial(_evaluate, descent, settings, values, feasible)
+    wanted, most = active & affordable, settings.evaluations.max()
+    if descent.optimiser is None:
+        lbfgs = jax.vmap(ProjectedLbfgs.start)(
+            test, x, settings.value_to_beat, settings.step_sizes.T
+        )
+        stragglers = _STRAGGLERS if control.constraints else 0.0
+        lbfgs, last = descend(evaluate, lbfgs, wanted, most, stragglers)
+        best, evaluations, done = lbfgs.best, lbfgs.evaluations, lbfgs.done
+        x, step_sizes = jax.vmap(lambda search: search.solution)(lbfgs), lbfgs.step_sizes.T
+        status = best.status
+    else:
+        searches = jax.vmap(partial(OptaxSearch.for_control, descent.optimiser))(test, x)
+        searches, last = descend(evaluate, searches, wanted, most)
+        best, evaluations, done = searches.best, searches.evaluations, searches.done
+        x, step_sizes = best.x, settings.step_sizes
+        # A search that stopped at the edge of what this solver can do goes on to the next solver.
+        stopped_short = (best.status == int(Status.OK)) & ~searches.converged
+        status = jnp.where(stopped_short, searches.solver_failure, best.status)
 
-    own = jnp.hstack(
-        [c.part(curve) for c, curve in zip(control.controls, uncontrolled, strict=True)]
+    usable = jax.vmap(lambda point: point.usable)(best)
+    return DescentResults(
+        status=jnp.where(affordable, status, int(Status.INVALID)),
+        x=x.T,
+        evaluated_x=best.x.T,
+        value=jnp.where(usable, best.value, jnp.nan),
+        gradient=best.gradient.T,
+        gain=jnp.where(usable, jax.vmap(GapTest.remaining_gain)(test, best), jnp.nan),
+        scale=jax.vmap(GapTest.scale)(test, best),
+        step_sizes=step_sizes,
+        evaluations=evaluations,
+        done=done,
+        **last._asdict(),
+    ).flattened()
+
+
+def feasible_set(control: ControlProblem, values: Values, width: int) -> tuple[Feasible, Mask]:
+    """Return each run's bounds and budgets, with the runs first, and whether they can be met."""
+    caps = control.caps(values, width)
+    capped = tuple(variable.budget is not None for variable in control.controls)
+    return Feasible(jnp.clip(caps, 0, 1), control.shapes, capped), (caps >= -1e-12).all(axis=1)
+
+
+def _evaluate(
+    descent: Descent,
+    settings: DescentSettings,
+    values: Values,
+    feasible: Feasible,
+    x: Points,
+    active: Mask,
+) -> tuple[Evaluated, _Measured]:
+    """Return the penalised objective at each point `x`, and its gradient if any run needs it."""
+
+    def total(x: Points) -> tuple[Scalar, tuple[Evaluated, _Measured]]:
+        # The runs are independent, so the gradient of their sum holds each one's gradient.
+        point, measured = _solve(descent, settings, values, feasible, x, active)
+        return point.value.sum(), lax.stop_gradient((point, measured))
+
+    traced: tuple[Any, ...] = jax.vjp(total, x, has_aux=True)
+    _, pull_back, (point, measured) = traced
+    gradient = lax.cond(settings.needs_gradient.any(), lambda: pull_back(1.0)[0], lambda: 0 * x)
+    return point._replace(gradient=gradient), measured
+
+
+def _solve(
+    descent: Descent,
+    settings: DescentSettings,
+    values: Values,
+    feasible: Feasible,
+    x: Points,
+    active: Mask,
+) -> tuple[Evaluated, _Measured]:
+    """Solve the model under the controls `x`. The evaluation's gradient is only a placeholder."""
+    control, constraints = descent.control, descent.control.constraints
+    is_uncontrolled = settings.start == int(StartKind.UNCONTROLLED)
+    pairs = zip(
+        control.uncontrolled(values, len(active)), control.curves(feasible.by_group(x)), strict=True
     )
-    x = jnp.where(kind[:, None] == int(StartKind.GIVEN), given["x"].T, own)
-    searches = jax.vmap(ProjectedLbfgs.start)(
-        GapTest(feasible, given["guessed"].T, given["tolerance"]),
-        jax.vmap(Feasible.project)(feasible, x)[0],
-        *(given[key].T for key in ("rival", "lengths")),
-    )
-    most, stragglers = given["evaluations"].max(), _STRAGGLERS * bool(control.constraints)
-    end, last = descend(evaluate, searches, active & affordable, most, stragglers)
-    x, gain, scale, usable = jax.vmap(
-        lambda s: (s.solution, s.test.remaining_gain(s.best), s.test.scale(s.best), s.best.usable)
-    )(end)
-    return {f"last {name}": array for name, array in last.items()} | {
-        "x": x.T,
-        "evaluated": end.best.x.T,
-        "value": jnp.where(usable, end.best.value, jnp.nan),
-        "gradient": end.best.gradient.T,
-        "gain": jnp.where(usable, gain, jnp.nan),
-        "scale": scale,
-        "lengths": end.step_sizes.T,
-        "spent": end.evaluations,
-        "done": end.done,
-        "status": jnp.where(affordable, end.best.status, int(Status.INVALID)),
-    }
+    curves = [jnp.where(is_uncontrolled, fixed, chosen) for fixed, chosen in pairs]
+    has_windows = constraints and constraints.windows
+    block = control.block(values, curves, settings.window_shifts if has_windows else None)
+
+    limits_read_paths = any(limit.always and not limit.windows for limit in control.limits)
+    request = replace(descent.outputs.request("reverse"), slopes_of_paths=limits_read_paths)
+    outcome = integrate(descent.method, block, descent.times, request, active)
+    outputs = descent.outputs.read(block, descent.times[-1], outcome)
+
+    objective = outputs.pop(RUNNING) + outputs.pop(TERMINAL)
+    value, magnitude, excess, multipliers = objective, abs(objective), None, None
+    if constraints:
+        excess = constraints.excess(outputs)
+        multipliers, penalty = constraints.penalty(
+            excess + settings.margins, settings.multipliers, settings.penalty
+        )
+        value += penalty
+        magnitude += multipliers.sum(axis=0)
+    for variable, curve in zip(control.controls, curves, strict=True):
+        outputs[variable_name(variable.key)] = curve[0] if variable.constant else curve
+    point = Evaluated(x, value, x, descent.method.rtol * magnitude, outcome.status)
+    return point, _Measured(objective, excess, multipliers, outputs)

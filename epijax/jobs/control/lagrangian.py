@@ -1,219 +1,326 @@
-"""The search under limits, by an augmented Lagrangian (Birgin and Martinez 2014).
+"""The search from one start under limits, by an augmented Lagrangian (Birgin and Martinez 2014).
 
-Each round descends on the objective plus the `Constraints.penalty`, then corrects the multipliers.
-The penalty is measured in what the objective has at stake, so nothing needs tuning.
+Each *round* minimises the objective plus `Constraints.penalty` in the kernel (the compiled
+minimiser), and then updates the multipliers and the penalty's weight here, on the host. That weight
+is measured in the objective's spread among the guesses, so nothing needs tuning.
+
+A constraint's *excess* is how far it is over its bound, as a share of the bound, and a search's
+*violation* is its largest excess. `multistart.py` chooses the starts and explains the guesses.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epijax.engine.job import Arrays, Runs
+from epijax.engine.job import Runs
 from epijax.jobs.control.constraints import Constraints
-from epijax.jobs.control.descents import DescentRunner
-from epijax.jobs.control.search import guesses, other_starts
-from epijax.jobs.control.windows import halve_binding
-from epijax.status import Status, among
+from epijax.jobs.control.descents import DescentResults, DescentRunner, DescentSettings
+from epijax.jobs.control.multistart import (
+    GUESSES,
+    SEARCHED,
+    Candidates,
+    Scan,
+    evaluate_guesses,
+    range_among_guesses,
+)
+from epijax.jobs.control.windows import WindowState, halve_binding
+from epijax.status import Status
 
-_ROUNDS = 30
-_FIRST_PENALTY = 1.0  # A harsh one is a wall along which a descent can only creep.
-_GROWTH, _HARSHER = 4.0, 3e4
+_ROUNDS = 30  # The most for one start. Together they may take five times `iterations`.
+_FIRST_PENALTY = 1.0  # In spreads. A harsh one is a wall along which a descent can only creep.
+_GROWTH = 4.0  # Of the penalty, after a round that brought the limits too little nearer.
+_HARSHER = 3e4  # Times the first penalty, where meeting the limits must come before all else.
 _ROUGH = 3e-2  # The gap at which a first round ends.
-_BEATEN = Status.NOT_RUN  # Of a start that cannot get below its rival.
-_SEARCHED = (Status.OK, Status.NOT_CONVERGED, Status.INFEASIBLE)
-_PENALTY = ("penalty", "multipliers", "margins", "shifts")  # Only windows have shifts.
-_MEASURED = {  # The kernel's results, and their names here.
-    "evaluated": "x",
-    "gradient": "gradient",
-    "gain": "gain",
-    "last objective": "objective",
-    "last excess": "excess",
-    "status": "status",
-}
+
+
+@dataclass(frozen=True)
+class LimitedCandidates(Candidates):
+    """Searches under limits, with all that is needed to go on with them.
+
+    The `gap` also counts each multiplier times its constraint's distance from the bound.
+
+    Attributes:
+        excess: Each constraint's, at `x`.
+        multipliers: Each constraint's Lagrange multiplier.
+        margins: How far inside each constraint to stay, for the limit to hold between saved times.
+        penalty: The weight of the penalty.
+        window_shifts: Where any windows of time start (see `windows.py`).
+        step_sizes: L-BFGS's, carried from round to round.
+        infeasibility: How far the constraints are from being met, and just met where they have
+            multipliers: the larger of the violation and the multipliers' part of the gap.
+        lowest_guess: The least objective among the run's guesses.
+        spread: The greatest objective among them, less the least.
+        value_to_beat: An earlier start's objective less the tolerance, or inf.
+        behind: Whether the last round ended no lower than `value_to_beat`.
+        beaten: Whether it was given up for being behind, though nearly converged.
+        stalled: Whether the last descent ended short of the gap that it aimed for.
+    """
+
+    excess: np.ndarray
+    multipliers: np.ndarray
+    margins: np.ndarray
+    penalty: np.ndarray
+    window_shifts: np.ndarray
+    step_sizes: np.ndarray
+    infeasibility: np.ndarray
+    lowest_guess: np.ndarray
+    spread: np.ndarray
+    value_to_beat: np.ndarray
+    behind: np.ndarray
+    beaten: np.ndarray
+    stalled: np.ndarray
+
+    @property
+    def settings(self) -> DescentSettings:
+        """The kernel's settings that evaluate `x` under the penalty as it stands."""
+        return DescentSettings(
+            x=self.x,
+            penalty=self.penalty,
+            multipliers=self.multipliers,
+            margins=self.margins,
+            window_shifts=self.window_shifts,
+        )
 
 
 @dataclass(frozen=True)
 class Lagrangian:
-    """A `Search` whose `gap` also counts what the multipliers make of any slack or excess."""
+    """A `LocalSearch` that brings both the gap and the violation within `tolerance`.
 
-    solve: DescentRunner
+    Attributes:
+        spacing: The interval between the saved times at which the limits are held.
+    """
+
+    runner: DescentRunner
     constraints: Constraints
     spacing: float
     tolerance: float
     iterations: int
 
-    def __call__(self, runs: Runs) -> Arrays:
-        """Each run's best descent. It is INFEASIBLE only if no start comes to meet the limits."""
-        scan = _named(guesses(self.solve, runs, _MEASURED))
-        lowest, highest = (f.reduce(scan["objective"], axis=1) for f in (np.fmin, np.fmax))
-        stake = np.nan_to_num(np.maximum(highest - lowest, 1e-9 * abs(lowest)))
-        stake = np.where(stake > 0, stake, 1)
-        penalties = _FIRST_PENALTY * stake[:, None] * self.constraints.plain_penalty(scan["excess"])
+    def scan(self, runs: Runs) -> Scan:
+        """Evaluate every guess for each of the `runs`. Its merit includes the first penalty."""
+        results = evaluate_guesses(self.runner, runs, gradients=True)
+        excess = results.excess.reshape(runs.count, GUESSES, -1)
+        _, spread = _lowest_and_spread(results)
+        penalties = _FIRST_PENALTY * spread[:, None] * self.constraints.plain_penalty(excess)
         if self.constraints.windows:
             # A measure of no length has no derivative in its start, so begin with one that works.
             penalties *= _HARSHER
-        merits = np.nan_to_num(scan["objective"] + penalties, nan=np.inf)
+        merits = np.nan_to_num(results.objective.reshape(-1, GUESSES) + penalties, nan=np.inf)
+        return Scan(results, merits, np.nan_to_num(excess.max(axis=2), nan=np.inf))
 
-        def begun(index: np.ndarray, origin: np.ndarray) -> Arrays:
-            state = {key: array[index, origin] for key, array in scan.items()}
-            if windows := self.constraints.windows:
-                state["shifts"] = np.zeros((len(index), windows))
-                state["stalled"] = np.zeros(len(index), bool)
-            return state | {
-                "lowest": lowest[index],
-                "stake": stake[index],
-                "penalty": _FIRST_PENALTY * stake[index],
-                "multipliers": np.zeros_like(state["excess"]),
-                "margins": np.zeros_like(state["excess"]),
-                "lengths": np.zeros((len(index), *self.solve.shapes["lengths"])),
-                "behind": np.zeros(len(index), bool),
-                "rival": np.full(len(index), np.inf),
-                **{key: np.full(len(index), np.inf) for key in ("gap", "slack", "scale")},
-            }
+    def search(
+        self,
+        runs: Runs,
+        scan: Scan,
+        index: np.ndarray,
+        guess: np.ndarray,
+        earlier: LimitedCandidates | None,
+    ) -> LimitedCandidates:
+        """Return the end of a search from `guess[i]` for run `index[i]`, for each i.
 
-        best = self.resume(runs, begun(np.arange(runs.count), merits.argmin(axis=1)))
-        origins, untried = other_starts(merits)
-        # A mild penalty can lure every start away from the limits. Those that missed them try again
-        # under a harsh one, and from the guess that came closest.
-        violations = np.nan_to_num(scan["excess"].max(axis=2), nan=np.inf)
-        missed = best["status"] == Status.INFEASIBLE
-        origins[missed, 0], untried[missed] = violations.argmin(axis=1)[missed], True
-        index, turn = np.nonzero(untried & among(best["status"], _SEARCHED)[:, None])
-        if len(index):
-            state, won = begun(index, origins[index, turn]), best["status"][index] == Status.OK
-            state["penalty"][missed[index]] *= _HARSHER
-            state["behind"][won] = True
-            for key in state.keys() & {"multipliers", "shifts"}:
-                state[key][won] = best[key][index[won]]
-            state["rival"][won] = (best["objective"] - self.tolerance * best["scale"])[index[won]]
-            found = self.resume(runs.take(index), state)
-            for row, run in enumerate(index.tolist()):
-                if self._rank(found, row) < self._rank(best, run, head_start=True):
-                    for name in best:
-                        best[name][run] = found[name][row]
-        possible = (best["status"] == Status.INFEASIBLE) & (
-            violations.min(axis=1) <= self.tolerance
+        Where an `earlier` start converged, this one takes over its multipliers and must beat it.
+        Where it missed the limits, a mild penalty may have lured it away, so this one's is harsh.
+        """
+        state = self._at_guesses(scan.results, index, guess)
+        if earlier is not None:
+            state.penalty[earlier.status == Status.INFEASIBLE] *= _HARSHER
+            converged = earlier.status == Status.OK
+            clearly_lower = earlier.objective - self.tolerance * earlier.scale
+            state.behind[converged] = True
+            state.multipliers[converged] = earlier.multipliers[converged]
+            state.window_shifts[converged] = earlier.window_shifts[converged]
+            state.value_to_beat[converged] = clearly_lower[converged]
+        return self._run_rounds(runs.take(index), state)
+
+    def resume(self, runs: Runs, converged: LimitedCandidates) -> LimitedCandidates:
+        """Return the end of further rounds from searches that had `converged`, one for each run."""
+        unopposed = replace(converged, value_to_beat=np.full(runs.count, np.inf))
+        return self._run_rounds(runs, unopposed)
+
+    def beats(self, new: LimitedCandidates, old: LimitedCandidates) -> bool:
+        """Return whether `new` is clearly better than `old`. Each has one row."""
+        return self._rank(new, head_start=False) < self._rank(old, head_start=True)
+
+    def _at_guesses(
+        self, scanned: DescentResults, index: np.ndarray, guess: np.ndarray
+    ) -> LimitedCandidates:
+        """Return searches that stand at `guess[i]` of run `index[i]`, before their first round."""
+        rows, count = index * GUESSES + guess, len(index)
+        lowest, spread = _lowest_and_spread(scanned)
+        return LimitedCandidates(
+            status=scanned.status[rows],
+            x=scanned.evaluated_x[rows],
+            objective=scanned.objective[rows],
+            gradient=scanned.gradient[rows],
+            gain=scanned.gain[rows],
+            scale=np.full(count, np.inf),
+            gap=np.full(count, np.inf),
+            excess=scanned.excess[rows],
+            multipliers=np.zeros((count, self.constraints.count)),
+            margins=np.zeros((count, self.constraints.count)),
+            penalty=_FIRST_PENALTY * spread[index],
+            window_shifts=np.zeros((count, self.constraints.windows)),
+            step_sizes=np.zeros_like(scanned.step_sizes[rows]),
+            infeasibility=np.full(count, np.inf),
+            lowest_guess=lowest[index],
+            spread=spread[index],
+            value_to_beat=np.full(count, np.inf),
+            behind=np.zeros(count, bool),
+            beaten=np.zeros(count, bool),
+            stalled=np.zeros(count, bool),
         )
-        best["status"][possible] = Status.NOT_CONVERGED
-        return best
 
-    def resume(self, runs: Runs, state: Arrays) -> Arrays:
-        """Go on with those that are OK, until each has converged, failed or lost to its rival."""
-        going = np.flatnonzero(state["status"] == Status.OK)
-        state["status"][going] = Status.NOT_CONVERGED
-        rounds, spent = np.zeros((2, runs.count), int)
-        allowed = 1 + math.ceil(5 * self.iterations / _ROUNDS)  # For one round.
+    def _run_rounds(self, runs: Runs, state: LimitedCandidates) -> LimitedCandidates:
+        """Advance the searches that are OK, in place, until each converges, fails or is beaten.
 
-        def change(index: np.ndarray, step: Callable[[Runs, Arrays], Arrays]) -> Arrays:
-            new = step(runs.take(index), {name: array[index] for name, array in state.items()})
-            for name in new.keys() & state.keys():
-                state[name][index] = new[name]
-            return new
-
-        while len(going):  # Each run has its own rounds, and waits for no other's.
-            moved = change(going, partial(self._descend, evaluations=allowed))
-            spent[going] += np.nan_to_num(moved["spent"]).astype(int)
-            ended = going[(moved["done"] == 1) | (spent[going] >= allowed)]
-            if len(ended := ended[state["status"][ended] == Status.NOT_CONVERGED]):
-                change(ended, self._correct)
-                rounds[ended], spent[ended] = rounds[ended] + 1, 0
-            going = going[state["status"][going] == Status.NOT_CONVERGED]
-            going = going[rounds[going] < _ROUNDS]
+        The kernel may leave a descent unfinished. It is taken up again in the next call, beside
+        other runs' next rounds, so that no run waits for another.
+        """
+        going = np.flatnonzero(state.status == Status.OK)
+        state.status[going] = Status.NOT_CONVERGED
+        rounds, evaluations = np.zeros((2, runs.count), int)
+        per_round = 1 + math.ceil(5 * self.iterations / _ROUNDS)
+        while len(going):
+            moved, end = self._descend(runs.take(going), state.take(going), per_round)
+            state.put(going, moved)
+            evaluations[going] += np.nan_to_num(end.evaluations).astype(int)
+            ended = going[(end.done == 1) | (evaluations[going] >= per_round)]
+            ended = ended[state.status[ended] == Status.NOT_CONVERGED]
+            if len(ended):
+                state.put(ended, self._end_round(runs.take(ended), state.take(ended)))
+                rounds[ended], evaluations[ended] = rounds[ended] + 1, 0
+            unsettled = (state.status == Status.NOT_CONVERGED) & ~state.beaten & (rounds < _ROUNDS)
+            going = going[unsettled[going]]
         return state
 
-    def _descend(self, runs: Runs, old: Arrays, evaluations: int) -> Arrays:
-        """Under the penalty as it stands."""
-        added = (old["multipliers"] * old["excess"]).sum(axis=1)
-        added += old["penalty"] * self.constraints.plain_penalty(old["excess"])
-        # These guesses pin the descent's scale to ours, plus some of what it gains.
-        highest = old["objective"] + added + _scale(old) + np.maximum(added, 0)
-        aim = np.clip(old["slack"] / 3, 0.7 * self.tolerance, _ROUGH)
-        aim[old["behind"]] = _ROUGH  # Enough to tell that its rival has won.
+    def _descend(
+        self, runs: Runs, old: LimitedCandidates, evaluations: int
+    ) -> tuple[LimitedCandidates, DescentResults]:
+        """Return the searches after a descent under their present penalty, and its results."""
+        penalty_terms = (old.multipliers * old.excess).sum(axis=1)
+        penalty_terms += old.penalty * self.constraints.plain_penalty(old.excess)
+        # With this as its highest guess, the kernel's scale is ours plus some of what it gains.
+        highest = old.objective + penalty_terms + _scale(old) + np.maximum(penalty_terms, 0)
+
+        tolerance = np.clip(old.infeasibility / 3, 0.7 * self.tolerance, _ROUGH)
+        tolerance[old.behind] = _ROUGH  # Enough to tell that the earlier start has won.
         # Far outside the limits, it takes a closer look to tell whether they can be met at all.
-        aim[np.isfinite(old["slack"]) & (old["slack"] > 1)] = _ROUGH / 10
+        tolerance[np.isfinite(old.infeasibility) & (old.infeasibility > 1)] = _ROUGH / 10
+
+        step_sizes = old.step_sizes
         if self.constraints.windows:
-            # The step length that a time got while it had no effect would be far too long.
-            old = old | {"lengths": np.ones_like(old["lengths"]) / old["penalty"][:, None]}
-        moved = self.solve(
-            runs,
-            old["x"],
-            ["x", "lengths", "spent", "done", "gain", "scale"],
+            # The step size that a time got while it had no effect would be far too long.
+            step_sizes = np.ones_like(step_sizes) / old.penalty[:, None]
+        settings = old.settings._replace(
             evaluations=evaluations,
-            tolerance=aim,
-            rival=-np.inf,
-            guessed=np.column_stack([old["lowest"], highest]),
-            **{key: old[key] for key in ("lengths", *_PENALTY) if key in old},
+            tolerance=tolerance,
+            value_to_beat=-np.inf,  # No round is polished beyond its tolerance.
+            value_range=np.column_stack([old.lowest_guess, highest]),
+            step_sizes=step_sizes,
         )
-        moved["stalled"] = moved.pop("gain") > aim * moved.pop("scale")
-        status = np.where(moved["status"] == Status.OK, Status.NOT_CONVERGED, moved["status"])
-        return moved | {"x": np.nan_to_num(moved["x"]), "status": status}
-
-    def _correct(self, runs: Runs, old: Arrays) -> Arrays:
-        """The end of a round: new multipliers, penalty and status."""
-        found = self.solve(runs, old["x"], **{key: old[key] for key in _PENALTY if key in old})
-        new = old | _named(found) | {"multipliers": found["last multipliers"]}
-        # Where the limits are met, this is no more than the objective.
-        merit = found["value"] - (new["multipliers"] * old["margins"]).sum(axis=1)
-        new |= self._corrected(new, found) | {"behind": merit >= old["rival"]}
-        solved = found["status"] == Status.OK
-        new["status"] = np.where(solved, self._status(new), found["status"])
-        if self.constraints.windows:
-            new["stalled"] = old["stalled"] & (new["status"] == Status.NOT_CONVERGED)
-            stop = self.spacing * (self.constraints.points - 1)
-            new |= halve_binding(self.constraints, new, found, stop)
-        return new
-
-    def _corrected(self, state: Arrays, found: Arrays) -> Arrays:
-        """The `slack` is how far the limits are from being just met where they have multipliers."""
-        multipliers, gain, scale = state["multipliers"], state["gain"], _scale(state)
-        margins, spare = self.constraints.margins(
-            state["margins"], state["excess"], found, self.spacing, self.tolerance / 2
+        end = self.runner(runs, settings)
+        moved = replace(
+            old,
+            status=np.where(end.status == Status.OK, Status.NOT_CONVERGED, end.status),
+            x=np.nan_to_num(end.x),
+            step_sizes=end.step_sizes,
+            stalled=end.gain > tolerance * end.scale,
         )
-        held = np.where(self.constraints.peaks, -1, state["excess"] + state["margins"])
-        unsettled = (multipliers * (abs(held) + spare)).sum(axis=1) / scale
-        slack = np.maximum(held.max(axis=1), unsettled)
-        slow = (slack > state["slack"] / 3) & (slack > self.tolerance / 2)
-        slow &= gain / (scale * (1 + unsettled)) < 2 * slack  # Or else the descent is to blame.
-        return {
-            "margins": margins,
-            "penalty": state["penalty"] * np.where(slow, _GROWTH, 1),
-            "scale": scale,
-            "slack": slack,
-            "gap": gain / scale + unsettled,
-        }
+        return moved, end
 
-    def _status(self, state: Arrays) -> np.ndarray:
-        gain, violation = state["gain"], state["excess"].max(axis=1)
-        beaten = (gain <= _ROUGH * state["scale"]) & state["behind"]
-        converged = (state["gap"] <= self.tolerance) & (violation <= 0.9 * self.tolerance)
+    def _end_round(self, runs: Runs, old: LimitedCandidates) -> LimitedCandidates:
+        """Return the searches with new multipliers, margins, penalty and status."""
+        at = self.runner(runs, old.settings, outputs=self.constraints.peak_time_names)
+        # The augmented Lagrangian. Where the limits are met, it is no more than the objective.
+        merit = at.value - (at.multipliers * old.margins).sum(axis=1)
+        new = replace(
+            old,
+            x=at.evaluated_x,
+            objective=at.objective,
+            gradient=at.gradient,
+            gain=at.gain,
+            excess=at.excess,
+            multipliers=at.multipliers,
+            behind=merit >= old.value_to_beat,
+        )
+        new = self._with_next_penalty(new, at)
+        beaten = new.behind & (new.gain <= _ROUGH * new.scale)
+        status = np.where(beaten, Status.NOT_CONVERGED, self._status(new))
+        status = np.where(at.status == Status.OK, status, at.status)
+        new = replace(new, status=status, beaten=beaten)
+        if not self.constraints.windows:
+            return new
+        windows = halve_binding(
+            self.constraints,
+            WindowState(new.window_shifts, new.multipliers, new.excess),
+            stalled=old.stalled & (status == Status.NOT_CONVERGED) & ~beaten,
+            peak_times=at.outputs,
+            stop=self.spacing * (self.constraints.points - 1),
+        )
+        return replace(new, **windows._asdict())
+
+    def _with_next_penalty(self, state: LimitedCandidates, at: DescentResults) -> LimitedCandidates:
+        """Return `state` with its gap measured, and with the next round's margins and penalty.
+
+        The penalty grows if the round did not cut the infeasibility to a third.
+        """
+        scale = _scale(state)
+        margins, needless = self.constraints.next_margins(
+            state.margins, state.excess, at.outputs, self.spacing, self.tolerance / 2
+        )
+        penalised = np.where(self.constraints.is_peak, -1, state.excess + state.margins)
+        complementarity = (state.multipliers * (abs(penalised) + needless)).sum(axis=1) / scale
+        infeasibility = np.maximum(penalised.max(axis=1), complementarity)
+        slow = (infeasibility > state.infeasibility / 3) & (infeasibility > self.tolerance / 2)
+        # A descent that was far from converged is itself to blame, and not the penalty.
+        slow &= state.gain / (scale * (1 + complementarity)) < 2 * infeasibility
+        return replace(
+            state,
+            margins=margins,
+            penalty=state.penalty * np.where(slow, _GROWTH, 1),
+            scale=scale,
+            infeasibility=infeasibility,
+            gap=state.gain / scale + complementarity,
+        )
+
+    def _status(self, state: LimitedCandidates) -> np.ndarray:
+        """Return each search's status at the end of a round whose solve succeeded."""
+        violation = state.excess.max(axis=1)
+        converged = (state.gap <= self.tolerance) & (violation <= 0.9 * self.tolerance)
         # To first order, no change removes the excess, though it outweighs the whole objective.
-        worth = (state["multipliers"] * state["excess"]).sum(axis=1)
-        hopeless = (violation > self.tolerance) & (worth > 100 * (gain + state["stake"]))
+        cost_of_excess = (state.multipliers * state.excess).sum(axis=1)
+        outweighs = cost_of_excess > 100 * (state.gain + state.spread)
         return np.select(
-            [np.isnan(gain), beaten, converged, hopeless],
-            [Status.DIVERGED, _BEATEN, Status.OK, Status.INFEASIBLE],
+            [np.isnan(state.gain), converged, (violation > self.tolerance) & outweighs],
+            [Status.DIVERGED, Status.OK, Status.INFEASIBLE],
             Status.NOT_CONVERGED,
         )
 
-    def _rank(self, state: Arrays, row: int, *, head_start: bool = False) -> tuple[int, float]:
-        """Those that meet the limits by their objective, and then the others by their excess."""
-        status, violation = state["status"][row], state["excess"][row].max()
-        if status not in _SEARCHED:
+    def _rank(self, candidate: LimitedCandidates, *, head_start: bool) -> tuple[int, float]:
+        """Return a key by which better candidates sort first.
+
+        Candidates that meet the limits come first, by their objective. Next come those that miss
+        them, by their violation, and last those that failed or were beaten. A near tie goes to a
+        search that reached a conclusion, and then to the one with the `head_start`.
+        """
+        status, violation = candidate.status[0], candidate.excess[0].max()
+        if status not in SEARCHED or candidate.beaten[0]:
             return 2, 0
         if violation > self.tolerance:
             return 1, violation * (1 - head_start * 1e-2) * (1 + (status != Status.INFEASIBLE) / 50)
-        margin = self.tolerance * state["scale"][row] * (head_start + 2 * (status == Status.OK))
-        return 0, state["objective"][row] - margin
+        margin = self.tolerance * candidate.scale[0] * (head_start + 2 * (status == Status.OK))
+        return 0, candidate.objective[0] - margin
 
 
-def _named(found: Arrays) -> Arrays:
-    return {name: found[key] for key, name in _MEASURED.items()}
+def _lowest_and_spread(scanned: DescentResults) -> tuple[np.ndarray, np.ndarray]:
+    """Return each run's least objective among its guesses, and their spread, which is above 0."""
+    lowest, highest = range_among_guesses(scanned.objective)
+    spread = np.nan_to_num(np.maximum(highest - lowest, 1e-9 * abs(lowest)))
+    return lowest, np.where(spread > 0, spread, 1)
 
 
-def _scale(state: Arrays) -> np.ndarray:
-    """The objective's size, but no more than the controls can change it by."""
-    size = np.maximum(abs(state["objective"]), state["lowest"] - state["objective"])
-    return np.clip(size, 1e-4 * state["stake"], state["stake"])
+def _scale(state: LimitedCandidates) -> np.ndarray:
+    """Return the objective's size, but no more than its spread among the guesses."""
+    size = np.maximum(abs(state.objective), state.lowest_guess - state.objective)
+    return np.clip(size, 1e-4 * state.spread, state.spread)

@@ -1,6 +1,12 @@
-"""Pontryagin's conditions along a trajectory, with the Hamiltonian derived by autodiff.
+"""The kernel that checks Pontryagin's conditions along a solution. `costates.py` calls it.
 
-Nothing here uses the gradient that the optimiser followed, so it is a check on that gradient too.
+The Hamiltonian is H = running cost + costate @ rates, plus each limit's constraint times its
+multiplier. The costates follow costate' = -dH/dy backwards from the gradient of the terminal cost.
+At an optimum, no feasible change of a control u gains anything by dH/du. All derivatives are by
+autodiff. For controls over time, nothing here uses the gradient that the optimiser followed, so
+this is a check on that gradient too.
+
+Arrays hold a block of runs that are solved at once, with the runs on the last axis.
 """
 
 from dataclasses import dataclass, replace
@@ -17,142 +23,160 @@ from epijax.dynamics.block import Block
 from epijax.dynamics.schedule import Piece, Schedule
 from epijax.dynamics.switches import switches
 from epijax.expressions.formula import Formula
-from epijax.jobs.control.costates import Costates
-from epijax.jobs.control.kernel import feasible_of, split
+from epijax.jobs.control.costates import CostateInputs, CostateProblem
+from epijax.jobs.control.descents import separate_settings
+from epijax.jobs.control.kernel import feasible_set
 from epijax.jobs.control.problem import ControlProblem
 from epijax.model.instance import Values
-from epijax.numerics.shapes import Codes, Mask, Path, Quantity, Results, Scalar, State, Times
+from epijax.numerics.shapes import (
+    Codes,
+    Mask,
+    Path,
+    PerRun,
+    Quantity,
+    Results,
+    Scalar,
+    State,
+    Times,
+)
 from epijax.optimise.feasible import Feasible, trapezoid_weights
 from epijax.solve.ode.rodas import Rodas5P
 from epijax.status import Status
 
-_RTOL = 1e-6
-_MAX_STEPS = {False: 20_000, True: 200_000}  # Beyond one for each time; explicit, and implicit.
+_RTOL = 1e-6  # Of the costates.
+_MAX_EXPLICIT_STEPS, _MAX_IMPLICIT_STEPS = 20_000, 200_000  # Beyond one for each saved time.
+
+_ByControl = dict[str, Float[Array, "times ... runs"]]
 
 
-def run(task: Costates, values: Values, active: Mask) -> Results:
-    """The costates, and what the best feasible change gains by dH/du, over what is at stake."""
+def run(task: CostateProblem, values: Values, active: Mask) -> Results:
+    """Return the costates at the controls' knots, the residual, and the backward solve's status.
+
+    The residual is the most that a feasible change of the controls gains by dH/du, as a share of
+    the objective's scale. It and the costates are NaN if the state can throw a switch.
+    """
     control, times, width = task.control, jnp.asarray(task.times), len(active)
-    given, values = split(values)
-    x, gradient, path, scale = (given[key] for key in ("x", "gradient", "path", "scale"))
-    values = control.settled(values, width)
-    feasible, _ = feasible_of(control, values, width)
-    parts, densities = feasible.by_group(x.T), feasible.by_group(gradient.T / feasible.weights)
-    block = replace(control.block(values, control.curves(parts)), floored=True)
-    costs = _Costs.of(control, times, given)
-    costates, status = _costates(task, costs, block, path, active)
-    slopes = _switching(control, costs, block, times, path, costates)
-    shapes = list(feasible.shapes)
-    for index, own in enumerate(control.controls):
-        if own.constant:
-            continue
-        slope = (own.high - own.low) * times[-1] * own.labels * slopes[own.key]
-        if control.constraints:  # The multipliers are settled only as finely as the control is.
-            densities[index] = _at_knots(slope, len(control.knots)).reshape(-1, width).T
-        else:
-            curve = jax.vmap(lambda t, own=own: block.schedules[own.key].piece(t).at(t))(times)
-            parts[index], densities[index] = own.part(curve), slope.reshape(-1, width).T
-            shapes[index] = (len(times), own.labels)
-    fine = replace(feasible, shapes=tuple(shapes))
-    gaps = jax.vmap(Feasible.gaps)(fine, jnp.hstack(parts), jnp.hstack(densities))
-    # A costate jumps where the state throws a switch, which this equation does not know of.
+    settings, values = separate_settings(values)
+    inputs = CostateInputs(*(settings[name] for name in CostateInputs._fields))
+    values = control.calibrated(values, width)
+    feasible, _ = feasible_set(control, values, width)
+    curves = control.curves(feasible.by_group(inputs.x.T))
+    block = replace(control.block(values, curves), floored=True)
+
+    costs = _Costs.with_multipliers(control, times, settings, width)
+    costates, status = _solve_costates(task, costs, block, inputs.path, active)
+    derivatives = _hamiltonian_derivatives(control, costs, block, times, inputs.path, costates)
+    gain = _remaining_gain(control, feasible, block, times, inputs, derivatives)
+
+    # A costate jumps where the state throws a switch, which its equation does not know of.
     found = switches(
         (control.running, *costs.always), block.during(times[0]), times[0], block.initial
     )
-    unknown = jnp.where(found.of_state.any() if found else False, jnp.nan, 0)
+    nan_if_switching = jnp.where(found.of_state.any() if found else False, jnp.nan, 0)
+    times_per_interval = (len(times) - 1) // (len(control.knots) - 1)
     return {
-        "costates": unknown + costates[:: (len(times) - 1) // (len(control.knots) - 1)],
-        "residual": unknown + jnp.maximum(gaps.sum(axis=1), 0) / scale,
+        "costates": nan_if_switching + costates[::times_per_interval],
+        "residual": nan_if_switching + jnp.maximum(gain, 0) / inputs.scale,
         "status": status,
     }
 
 
 @dataclass(frozen=True)
 class _Costs:
-    """The objective's terms, and each limit's load times its multiplier, summed over the runs."""
+    """The Hamiltonian and the terminal cost. Each is summed over the runs, to be differentiated.
+
+    Attributes:
+        always: For the constraint of each limit at all times, its multiplier per unit of time.
+        at_end: For the constraint of each limit at the end, its multiplier.
+    """
 
     control: ControlProblem
     always: dict[Formula, Schedule]
-    at_end: dict[Formula, State]
+    at_end: dict[Formula, Float[Array, "_labels runs"]]
 
     @classmethod
-    def of(cls, control: ControlProblem, times: Times, given: Results) -> Self:
-        always, at_end, width = {}, {}, len(given["scale"])
-        spans = times[-1] * trapezoid_weights(len(times))[:, None, None]
+    def with_multipliers(
+        cls, control: ControlProblem, times: Times, settings: Results, width: int
+    ) -> Self:
+        """Return the costs with the limits' multipliers, which are among the kernel's settings."""
+        always, at_end = {}, {}
+        durations = times[-1] * trapezoid_weights(len(times))[:, None, None]
         for limit in control.limits:
-            multipliers = given[limit.key("load")]
+            multipliers = settings[limit.key("constraint")]
             if limit.always:
-                densities = multipliers.reshape(len(times), -1, width) / spans
-                always[limit.load] = Schedule(times, densities, linear=True, even=True)
+                per_time = multipliers.reshape(len(times), -1, width) / durations
+                always[limit.constraint] = Schedule(times, per_time, linear=True, even=True)
             else:
-                at_end[limit.load] = multipliers.reshape(-1, width)
+                at_end[limit.constraint] = multipliers.reshape(-1, width)
         return cls(control, always, at_end)
 
     def hamiltonian(self, block: Block, t: Scalar, y: State, costate: State) -> Scalar:
+        """Return running cost + multipliers @ constraints + costate @ rates."""
         block = block.during(t)  # The costs and the rates share one look at the schedules.
-        prices = {load: own.piece(t).at(t) for load, own in self.always.items()}
-        running = _priced({self.control.running: 1.0, **prices}, block, t, y)
+        multipliers = {key: schedule.piece(t).at(t) for key, schedule in self.always.items()}
+        running = _weighted_sum({self.control.running: 1.0, **multipliers}, block, t, y)
         return running + (costate * block.rates(t, y)).sum()
 
     def terminal(self, block: Block, t: Scalar, y: State) -> Scalar:
-        return _priced({self.control.terminal: 1.0, **self.at_end}, block, t, y)
+        """Return the terminal cost, plus the constraints at the end times their multipliers."""
+        return _weighted_sum({self.control.terminal: 1.0, **self.at_end}, block, t, y)
 
 
-def _priced(prices: dict[Formula, State | float], block: Block, t: Scalar, y: State) -> Scalar:
-    return jnp.stack([(p * block.measure((f,), t, y)).sum() for f, p in prices.items()]).sum()
+def _weighted_sum(
+    weights: dict[Formula, Float[Array, "_labels runs"] | float], block: Block, t: Scalar, y: State
+) -> Scalar:
+    """Return the sum of each formula's value times its weight, over all labels and runs."""
+    terms = [(weight * block.measure((f,), t, y)).sum() for f, weight in weights.items()]
+    return jnp.stack(terms).sum()
 
 
-def _at_knots(values: Float[Array, "times *any"], knots: int) -> Float[Array, "knots *any"]:
-    """Means under each knot's hat function."""
-    refinement = (len(values) - 1) // (knots - 1)
-    hat = 1 - abs(np.arange(-refinement, refinement + 1)) / refinement
-    places = refinement * np.arange(knots)[:, None] + np.arange(len(hat))
-    weights = hat * np.pad(trapezoid_weights(len(values)), refinement)[places]
-    near = values[np.clip(places - refinement, 0, len(values) - 1)]
-    return jnp.einsum("kj,kj...->k...", weights / weights.sum(axis=1, keepdims=True), near)
-
-
-def _costates(
-    task: Costates, costs: _Costs, block: Block, path: Path, active: Mask
+def _solve_costates(
+    task: CostateProblem, costs: _Costs, block: Block, path: Path, active: Mask
 ) -> tuple[Path, Codes]:
-    """Solve costate' = -dH/dy back from the gradient of the terminal cost, along the `path`."""
+    """Return the costates at the saved times, and MAX_STEPS for runs where the solve failed.
+
+    The solve runs in the time left, s = stop - t. The state between the saved times is a cubic
+    through the `path`.
+    """
     control, times = task.control, jnp.asarray(task.times)
     stop = times[-1]
-    curve = diffrax.CubicInterpolation(times, diffrax.backward_hermite_coefficients(times, path))
-    last = jax.grad(partial(costs.terminal, block, stop))(path[-1])
+    state = diffrax.CubicInterpolation(times, diffrax.backward_hermite_coefficients(times, path))
+    at_stop = jax.grad(partial(costs.terminal, block, stop))(path[-1])
 
     @jax.jit
-    def backwards(s: Scalar, costate: State) -> State:
+    def backward_rates(s: Scalar, costate: State) -> State:
         t = stop - s
-        slope = jax.grad(partial(costs.hamiltonian, block, t))(curve.evaluate(t), costate)
-        return jnp.where(active & jnp.isfinite(slope), slope, 0)
+        rates = jax.grad(partial(costs.hamiltonian, block, t))(state.evaluate(t), costate)
+        return jnp.where(active & jnp.isfinite(rates), rates, 0)
 
-    # A costate is a price per head: what is small depends on the size of its compartment.
+    # A costate is a cost per head. Its unit is a rough total cost over its compartment's size.
     size = jnp.where(active, abs(path).max(axis=0), 0) + 1e-300
-    pull = jax.vmap(backwards, (0, None))(times, jnp.zeros_like(last))
-    stake = jnp.nan_to_num((abs(last) + stop * abs(pull).mean(axis=0)) * size).sum(axis=0) + 1e-300
-    unit = jnp.where(active, jnp.minimum(stake / size, 1e100), 1)
+    cost_rates = jax.vmap(backward_rates, (0, None))(times, jnp.zeros_like(at_stop))
+    cost_per_head = abs(at_stop) + stop * abs(cost_rates).mean(axis=0)
+    total_cost = jnp.nan_to_num(cost_per_head * size).sum(axis=0) + 1e-300
+    unit = jnp.where(active, jnp.minimum(total_cost / size, 1e100), 1)
+
     jumps = [jnp.ravel(stop - edges) for edges in block.edges(jumps_only=True)]
     controller: diffrax.AbstractAdaptiveStepSizeController = diffrax.PIDController(
         rtol=_RTOL, atol=1e-3 * _RTOL, norm=lambda error: abs(error).max(), dtmax=control.knots[1]
     )
-    if jumps or costs.always:
+    if jumps or costs.always:  # A multiplier has a kink at every saved time.
         controller = diffrax.ClipStepSizeController(
             controller,
             step_ts=stop - times[::-1] if costs.always else None,
             jump_ts=jnp.concatenate(jumps) if jumps else None,
         )
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, scaled, args: backwards(s, scaled * unit) / unit),
+        diffrax.ODETerm(lambda s, scaled, args: backward_rates(s, scaled * unit) / unit),
         Rodas5P() if task.implicit else diffrax.Tsit5(scan_kind="lax"),
         t0=jnp.zeros_like(stop),
         t1=stop,
         dt0=times[1],
-        y0=jnp.where(active, last / unit, 0),
+        y0=jnp.where(active, at_stop / unit, 0),
         saveat=diffrax.SaveAt(ts=stop - times[::-1]),
         stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
-        max_steps=_MAX_STEPS[task.implicit] + len(times),
+        max_steps=(_MAX_IMPLICIT_STEPS if task.implicit else _MAX_EXPLICIT_STEPS) + len(times),
         throw=False,
     )
     scaled: PyTree = solution.ys
@@ -160,18 +184,63 @@ def _costates(
     return scaled[::-1] * unit, jnp.where(finite, int(Status.OK), int(Status.MAX_STEPS))
 
 
-def _switching(
+def _hamiltonian_derivatives(
     control: ControlProblem, costs: _Costs, block: Block, times: Times, path: Path, costates: Path
-) -> dict[str, Float[Array, "times *strata runs"]]:
-    """dH/du for each control that is a function of time, along the times."""
+) -> _ByControl:
+    """Return dH/du at the saved times, for each control u that is a function of time."""
+    keys = [variable.key for variable in control.controls if not variable.constant]
 
-    def at(t: Scalar, y: State, costate: State) -> dict[str, Quantity]:
-        def with_controls(levels: dict[str, Quantity]) -> Scalar:
+    def at_one_time(t: Scalar, y: State, costate: State) -> PyTree:
+        def hamiltonian(levels: dict[str, Quantity]) -> Scalar:
             pieces = {key: Piece(level) for key, level in levels.items()}
             changed = replace(block, schedules={**block.schedules, **pieces})
             return costs.hamiltonian(changed, t, y, costate)
 
-        keys = [own.key for own in control.controls if not own.constant]
-        return jax.grad(with_controls)({key: block.schedules[key].piece(t).at(t) for key in keys})
+        return jax.grad(hamiltonian)({key: block.schedules[key].piece(t).at(t) for key in keys})
 
-    return jax.vmap(at)(times, path, costates)
+    return jax.vmap(at_one_time)(times, path, costates)
+
+
+def _remaining_gain(
+    control: ControlProblem,
+    feasible: Feasible,
+    block: Block,
+    times: Times,
+    inputs: CostateInputs,
+    derivatives: _ByControl,
+) -> PerRun:
+    """Return the most that a feasible change of the controls gains, to first order, by dH/du.
+
+    A control may change at every saved time, so this also shows what more knots could gain. Under
+    limits it may change only at the knots, since the multipliers are settled no more finely. A
+    constant control has no dH/du, and keeps the search's gradient.
+    """
+    width, shapes = len(inputs.scale), list(feasible.shapes)
+    shares = feasible.by_group(inputs.x.T)
+    densities = feasible.by_group(inputs.gradient.T / feasible.weights)
+    for index, variable in enumerate(control.controls):
+        if variable.constant:
+            continue
+        # In the units of `Feasible`: by share of the bounds, for a mean over times and labels.
+        density = (
+            (variable.high - variable.low) * times[-1] * variable.labels * derivatives[variable.key]
+        )
+        if control.constraints:
+            density = _means_at_knots(density, len(control.knots))
+        else:
+            schedule = block.schedules[variable.key]
+            curve = jax.vmap(lambda t, schedule=schedule: schedule.piece(t).at(t))(times)
+            shares[index], shapes[index] = variable.shares(curve), (len(times), variable.labels)
+        densities[index] = density.reshape(-1, width).T
+    finer = replace(feasible, shapes=tuple(shapes))
+    return jax.vmap(Feasible.gaps)(finer, jnp.hstack(shares), jnp.hstack(densities)).sum(axis=1)
+
+
+def _means_at_knots(values: Float[Array, "times *any"], knots: int) -> Float[Array, "knots *any"]:
+    """Return the mean of `values` around each knot, weighted by that knot's hat function."""
+    per_interval = (len(values) - 1) // (knots - 1)
+    hat = 1 - abs(np.arange(-per_interval, per_interval + 1)) / per_interval
+    places = per_interval * np.arange(knots)[:, None] + np.arange(len(hat))
+    weights = hat * np.pad(trapezoid_weights(len(values)), per_interval)[places]
+    near = values[np.clip(places - per_interval, 0, len(values) - 1)]
+    return jnp.einsum("kj,kj...->k...", weights / weights.sum(axis=1, keepdims=True), near)

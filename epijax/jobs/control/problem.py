@@ -1,4 +1,10 @@
-"""An optimal control problem, as a function of a vector in the unit box."""
+"""An optimal control problem, as a function of a point in the unit box.
+
+The point holds every control's values, as shares of its bounds: one for each label and *knot* (one
+of the spec's evenly spaced times), or one for each label if the control is constant. A *run* is one
+set of the model's values, and a *block* is `width` runs that are solved at once. `build.py` makes
+the problem from a spec, and the kernels turn points into blocks with it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,25 +27,33 @@ from epijax.model.instance import Values
 from epijax.numerics.shapes import PerRun
 from epijax.pytree import pytree, static
 
-Curve = Float[Array, "points *strata runs"]
-"""A control in its own units. A constant one has one point."""
+Curve = Float[Array, "_points ... runs"]
+"""One control in its own units, by (knot, *strata, run). A constant control has one knot."""
 
-Part = Float[Array, "runs size"]
-"""The same as shares of its range: its part of the vectors."""
+Shares = Float[Array, "runs _size"]
+"""One control as shares of its bounds, flattened: its stretch of each run's point."""
 
-RUNNING, TERMINAL = "running cost", "terminal cost"  # Among the outputs.
+RUNNING, TERMINAL = "running cost", "terminal cost"  # The names of the objective's two outputs.
 
 
 class StartKind(IntEnum):
-    """Where a run of the kernel starts."""
+    """Where a descent starts."""
 
-    GIVEN = 0
-    NEAR_UNCONTROLLED = 1
-    UNCONTROLLED = 2  # Even outside the bounds or the budget; it can only be evaluated.
+    GIVEN = 0  # At the point that it is given.
+    NEAR_UNCONTROLLED = 1  # At the feasible point nearest to the controls' fixed values.
+    UNCONTROLLED = 2  # At those values, even if they are not feasible. This is only evaluated.
 
 
 @pytree
 class ControlVariable:
+    """One entry of [control].
+
+    Attributes:
+        key: The name of the value that is controlled.
+        shape: The sizes of its strata.
+        budget: The most that its integral over time, summed over its labels, may be.
+    """
+
     key: str = static()
     low: float
     high: float
@@ -49,20 +63,28 @@ class ControlVariable:
 
     @property
     def labels(self) -> int:
+        """How many values the control has at one time."""
         return math.prod(self.shape)
 
-    def curve(self, part: Part) -> Curve:
-        share = part.T.reshape(-1, *self.shape, len(part))
+    def curve(self, shares: Shares) -> Curve:
+        """Return the control in its own units. Rounding is clipped away, but not its gradient."""
+        share = shares.T.reshape(-1, *self.shape, len(shares))
         value = self.low * (1 - share) + self.high * share
         return value + lax.stop_gradient(jnp.clip(value, self.low, self.high) - value)
 
-    def part(self, curve: Curve) -> Part:
+    def shares(self, curve: Curve) -> Shares:
+        """Return a curve as shares of the bounds: the inverse of `curve`."""
         return ((curve - self.low) / (self.high - self.low)).reshape(-1, curve.shape[-1]).T
 
 
 @pytree
 class ControlProblem:
-    """A control that is not constant is linear between the `knots`, which are evenly spaced."""
+    """Minimise the integral of `running`, plus `terminal` at the end, within any `constraints`.
+
+    Attributes:
+        problem: The model, with its fixed values.
+        knots: The times between which a control that is not constant is linear.
+    """
 
     problem: Problem
     controls: tuple[ControlVariable, ...]
@@ -73,24 +95,29 @@ class ControlProblem:
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
+        """For each control, its numbers of knots and of labels."""
         return tuple((1 if c.constant else len(self.knots), c.labels) for c in self.controls)
 
     @property
     def size(self) -> int:
+        """The length of a point."""
         return sum(points * labels for points, labels in self.shapes)
 
     @property
     def limits(self) -> tuple[Limit, ...]:
         return self.constraints.limits if self.constraints else ()
 
-    def settled(self, values: Values, width: int) -> Values:
-        """The overrides, with any value that is set by R0 as it is without the controls."""
+    def calibrated(self, values: Values, width: int) -> Values:
+        """Return the runs' `values` with any parameter that is set by R0, found without control."""
         if (calibration := self.problem.calibration) is None:
             return values
         return {**values, calibration.key: calibration(self.problem, values, width)}
 
     def caps(self, values: Values, width: int) -> Float[Array, "runs controls"]:
-        """The most that each budget allows its part's mean; below 0 if it cannot be met."""
+        """Return each budget as the most that the control's mean share may be.
+
+        A cap is 1 if there is no budget, and below 0 if the budget cannot be met.
+        """
         resolved = self.problem.values(values, width)
 
         def cap(control: ControlVariable) -> PerRun:
@@ -99,47 +126,48 @@ class ControlProblem:
             mean = evaluate_formula(control.budget, resolved) / (self.knots[-1] * control.labels)
             return jnp.broadcast_to((mean - control.low) / (control.high - control.low), width)
 
-        return jnp.stack([*map(cap, self.controls)], axis=1)
+        return jnp.stack([cap(control) for control in self.controls], axis=1)
 
     def uncontrolled(self, values: Values, width: int) -> list[Curve]:
-        """Curves that hold the scenario's own values."""
+        """Return, for each control, the curve that stays at the run's fixed value."""
         resolved = self.problem.values(values, width)
         return [
             jnp.broadcast_to(resolved[control.key], (points, *control.shape, width))
             for control, (points, _) in zip(self.controls, self.shapes, strict=True)
         ]
 
-    def curves(self, parts: Sequence[Part]) -> list[Curve]:
-        return [control.curve(part) for control, part in zip(self.controls, parts, strict=True)]
+    def curves(self, shares: Sequence[Shares]) -> list[Curve]:
+        """Return each control in its own units, from its `shares`."""
+        return [control.curve(part) for control, part in zip(self.controls, shares, strict=True)]
 
     def block(
         self,
         values: Values,
         curves: Sequence[Curve],
-        shifts: Float[Array, "windows runs"] | None = None,
+        window_shifts: Float[Array, "windows runs"] | None = None,
     ) -> Block:
-        """Return the runs under these controls.
+        """Return the runs with these `values` under these controls, ready to be solved.
 
         Args:
-            shifts: If the limits have windows, how far each starts from its even place, in even
-                widths.
+            window_shifts: If the limits are held in windows of time, window k starts at
+                (k + shift) / windows of the span.
         """
         pairs = list(zip(self.controls, curves, strict=True))
-        first = {control.key: curve[0] for control, curve in pairs}
+        at_start = {control.key: curve[0] for control, curve in pairs}
         sides = [side for limit in self.limits for side in (limit.value, limit.bound)]
         block = Block.for_derivatives(
             self.problem,
-            {**values, **first},
+            {**values, **at_start},
             curves[0].shape[-1],
             measured=[self.running, self.terminal, *sides],
         )
-        changing = {
+        schedules = {
             control.key: Schedule(jnp.asarray(self.knots), curve, linear=True, even=True)
             for control, curve in pairs
             if not control.constant
         }
-        if shifts is not None:
-            count = len(shifts)
-            starts = (jnp.arange(count)[:, None] + shifts) * self.knots[-1] / count
-            changing[WINDOW_FLAGS] = Schedule(starts, jnp.eye(count)[..., None])
-        return replace(block, schedules={**block.schedules, **changing})
+        if window_shifts is not None:
+            count = len(window_shifts)
+            starts = (jnp.arange(count)[:, None] + window_shifts) * self.knots[-1] / count
+            schedules[WINDOW_FLAGS] = Schedule(starts, jnp.eye(count)[..., None])
+        return replace(block, schedules={**block.schedules, **schedules})

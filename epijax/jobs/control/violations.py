@@ -1,4 +1,8 @@
-"""How well the limits are met: for the store, and in words."""
+"""Measures how well a control problem's limits are met, for the store and for messages.
+
+A limit such as `I <= capacity` has a value and a bound. Its *violation* is the largest excess of
+the value over the bound, as a share of the bound, at any time and for any label; 0 if it is met.
+"""
 
 from collections.abc import Sequence
 
@@ -6,70 +10,83 @@ import numpy as np
 
 from epijax.engine.job import Arrays, Runs, Variable
 from epijax.jobs.control.constraints import Constraints
-from epijax.jobs.control.descents import DescentRunner
+from epijax.jobs.control.descents import DescentRunner, DescentSettings
 from epijax.jobs.control.limits import Limit
 from epijax.jobs.control.problem import StartKind
 
-_FLOOR = 1e-3
+_LEAST_SCALE = 1e-3  # As a share of the largest size that a limit's smaller side reaches.
 
 
-def with_floors(solve: DescentRunner, runs: Runs, constraints: Constraints) -> Runs:
-    """The runs with the least that each bound counts as, so that an excess is a share of something.
+def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constraints) -> Runs:
+    """Return `runs` with a minimum scale for each limit among their values.
 
-    It is a small part of the sides' sizes, as they are without control and at half of it; or for a
-    bound of 0, all of the value's size.
+    An excess is divided by max(|bound|, minimum scale), so that a bound near 0 does not divide by
+    0. The scale comes from the largest sizes that the two sides reach in two solves: one without
+    control, and one with each control in the middle of its bounds. It is a small share of the
+    smaller size, or the value's whole size if the bound is always 0.
     """
     limits, shapes = constraints.limits, constraints.shapes
-    keys, count = [limit.key("floor") for limit in limits], runs.count
+    keys, count = [limit.key("minimum scale") for limit in limits], runs.count
     ones = {key: np.ones((count, *shape)) for key, shape in zip(keys, shapes, strict=True)}
-    both = solve(
-        Runs(count, {**runs.values, **ones}).take(np.tile(np.arange(count), 2)),
-        0.5,
-        [f"last {side.name}" for limit in limits for side in limit.sides],
-        start=np.repeat([StartKind.GIVEN, StartKind.UNCONTROLLED], count),
-        slopes=False,
+    twice = Runs(count, {**runs.values, **ones}).take(np.tile(np.arange(count), 2))
+    starts = np.repeat([StartKind.GIVEN, StartKind.UNCONTROLLED], count)
+    solved = runner(
+        twice,
+        DescentSettings(x=0.5, start=starts, needs_gradient=False),
+        outputs=[side.name for limit in limits for side in limit.side_outputs],
+        points=False,
     )
-    floors = {}
+
+    def largest_size(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        by_solve_run_time = solved.outputs[name].reshape(2, count, -1, *shape)
+        return np.nan_to_num(abs(by_solve_run_time), posinf=0).max(axis=(0, 2))
+
+    scales = {}
     for key, limit, shape in zip(keys, limits, shapes, strict=True):
-        sides = [both[f"last {side.name}"].reshape(2, count, -1, *shape) for side in limit.sides]
-        value, bound = (np.nan_to_num(abs(side), posinf=0).max(axis=(0, 2)) for side in sides)
+        value, bound = (largest_size(side.name, shape) for side in limit.side_outputs)
         value = np.where(value > 0, value, np.where(bound > 0, bound, 1))
-        floors[key] = np.where(bound > 0, _FLOOR * np.minimum(value, bound), value)
-    return Runs(count, {**runs.values, **floors})
+        scales[key] = np.where(bound > 0, _LEAST_SCALE * np.minimum(value, bound), value)
+    return Runs(count, {**runs.values, **scales})
 
 
-def variables(limits: Sequence[Limit]) -> dict[str, Variable]:
-    found = {"violation": Variable("largest relative violation of a limit")} if limits else {}
+def limit_variables(limits: Sequence[Limit]) -> dict[str, Variable]:
+    """Return the store's variables for these limits: the violations, and each value and bound."""
+    variables = {"violation": Variable("largest relative violation of a limit")} if limits else {}
     for limit in limits:
-        found[f"{limit.entry}_violation"] = Variable(f"relative violation of {limit.text}")
-        for name, _, side in limit.sides:
-            found[name] = Variable(side.text, ("time",) * limit.always + side.axes)
-    return found
+        variables[f"{limit.entry}_violation"] = Variable(f"relative violation of {limit.text}")
+        for name, _, side in limit.side_outputs:
+            variables[name] = Variable(side.text, ("time",) * limit.always + side.axes)
+    return variables
 
 
-def violations(limits: Sequence[Limit], excesses: Arrays) -> Arrays:
-    found: Arrays = {}
-    for limit in limits:
-        for part in ("load", "peak")[: 1 + limit.always]:
-            excess = excesses[limit.key(part)]
+def violations_of(constraints: Constraints, excess: np.ndarray) -> Arrays:
+    """Return each run's violation of each entry of the spec, and of all, by variable name.
+
+    `excess` is by (run, constraint).
+    """
+    excesses, violations = constraints.by_key(excess), Arrays()
+    for limit in constraints.limits:
+        for kind in ("constraint", "peak") if limit.always else ("constraint",):
+            worst = excesses[limit.key(kind)].reshape(len(excess), -1).max(axis=1)
             for name in ("violation", f"{limit.entry}_violation"):
-                worst = excess.reshape(len(excess), -1).max(axis=1)
-                found[name] = np.maximum(found.get(name, 0), worst)
-    return found
+                violations[name] = np.maximum(violations.get(name, 0), worst)
+    return violations
 
 
-def explanation(limits: Sequence[Limit], chunks: Sequence[dict[str, float]]) -> str:
-    """Each of the `chunks` has the largest violation of the entries that failed in it."""
-    worst = {name: max(own.get(name, 0) for own in chunks) for chunk in chunks for name in chunk}
+def explain_infeasible(limits: Sequence[Limit], failures: Sequence[dict[str, float]]) -> str:
+    """Return the message for infeasible runs, which says what limits were missed and by how much.
+
+    Each of the `failures` has, for one chunk of runs, the largest violation of the entries missed.
+    """
     entries = {f"{limit.entry}_violation": limit for limit in limits}
-    failures = [
-        f"{'' if limit.always else 'finally '}{limit.text} is missed by up to "
-        f"{float(f'{100 * worst[name]:.3g}'):g}%"
-        for name, limit in entries.items()
-        if name in worst
-    ]
+    missed = []
+    for name, limit in entries.items():
+        if violations := [failure[name] for failure in failures if name in failure]:
+            percent = float(f"{100 * max(violations):.3g}")
+            prefix = "" if limit.always else "finally "
+            missed.append(f"{prefix}{limit.text} is missed by up to {percent:g}%")
     return (
         "no control was found that meets the limits"
-        + (f": at the closest, {' and '.join(failures)}" if failures else "")
+        + (f": at the closest, {' and '.join(missed)}" if missed else "")
         + f". See {', '.join(entries)} for each run, and widen the bounds, the budget or the limit"
     )

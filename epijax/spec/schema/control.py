@@ -1,4 +1,7 @@
-"""The tables of a control job. docs/control.md says what each key means."""
+"""The tables [control] and [objective] of a spec. docs/control.md says what each key means.
+
+Only the form of each value is checked here. Names are resolved against the model later.
+"""
 
 from typing import Annotated, Self
 
@@ -13,7 +16,8 @@ MAX_CONTROLS = 50
 MAX_LIMITS = 50
 
 
-def _limits(texts: tuple[str, ...]) -> tuple[str, ...] | None:
+def _checked_limits(texts: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Return the inequalities if each can be parsed, or None for an empty list."""
     if len(texts) > MAX_LIMITS:
         raise InputError(f"there are {len(texts):,} limits; the most is {MAX_LIMITS}")
     for text in texts:
@@ -21,10 +25,12 @@ def _limits(texts: tuple[str, ...]) -> tuple[str, ...] | None:
     return texts or None
 
 
-Limits = Annotated[Names, AfterValidator(_limits)]
+Limits = Annotated[Names, AfterValidator(_checked_limits)]
 
 
 class ControlTable(Table):
+    """One entry of [control]: a value that the optimiser chooses, over time unless `constant`."""
+
     bounds: Bounds
     budget: Text | None = None
     constant: StrictBool = False
@@ -32,6 +38,8 @@ class ControlTable(Table):
 
 
 class ObjectiveTable(OptimiserKeys):
+    """[objective]: the cost to minimise, the limits to keep, and when the search may stop."""
+
     running: Text | None = None
     terminal: Text | None = None
     subject_to: Limits | None = None
@@ -41,12 +49,12 @@ class ObjectiveTable(OptimiserKeys):
 
     @property
     def limits(self) -> dict[tuple[str, int], str]:
-        """By their key and their place in its list."""
+        """The text of each limit, by its key ("subject_to" or "finally") and its index there."""
         lists = {"subject_to": self.subject_to or (), "finally": self.at_end or ()}
-        return {(key, i): text for key, own in lists.items() for i, text in enumerate(own)}
+        return {(key, i): text for key, texts in lists.items() for i, text in enumerate(texts)}
 
     @model_validator(mode="after")
-    def _not_empty(self) -> Self:
+    def _require_a_cost(self) -> Self:
         if self.running is None and self.terminal is None:
             raise InputError("give running, terminal or both")
         return self

@@ -251,8 +251,8 @@ def test_refusals(control, words):
         epijax.run(KHAN | {"control": control})
 
 
-def test_a_guess_with_no_slope_is_passed_over():
-    """The best constant control is 0, where the slope of sqrt(u) is infinite."""
+def test_a_guess_with_no_gradient_is_passed_over():
+    """The best constant control is 0, where the derivative of sqrt(u) is infinite."""
     spec = {
         "model": {"flows": ["X ->: u*X"]},
         "initial": {"X": 1},
