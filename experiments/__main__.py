@@ -22,7 +22,11 @@ NO_DATA = (
 )
 
 
-def run(spec: Path, out: Path, province: Path | None) -> xr.Dataset | None:
+def run_spec(spec: Path, out: Path, province: Path | None) -> xr.Dataset | None:
+    """Run a spec in a process of its own, and return its results from the store `out`.
+
+    A fit reads the case file `province`. Without that file it is skipped, and gives None.
+    """
     tables = tomllib.loads(spec.read_text())
     verb = "control" if "control" in tables else "fit" if "free" in tables else "sweep"
     command = [sys.executable, "-m", "epijax", verb, str(spec), "--out", str(out), "--quiet"]
@@ -37,7 +41,12 @@ def run(spec: Path, out: Path, province: Path | None) -> xr.Dataset | None:
     return xr.open_zarr(out, chunks=None)
 
 
-def draw(panels: list[dict], stores: Stores, path: Path) -> None:
+def draw_figure(panels: list[dict], stores: Stores, path: Path) -> None:
+    """Save one figure of a paper's `figures.toml`.
+
+    A panel names its `spec`, and may give the y axis's `limits` and a time to stop at (`until`).
+    Its other keys are arguments of `epijax.plot`.
+    """
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = Figure((max(5.2 * columns, 6.5), 3.5 * rows), dpi=150, layout="constrained")
@@ -50,6 +59,7 @@ def draw(panels: list[dict], stores: Stores, path: Path) -> None:
 
 
 def main() -> None:
+    """Reproduce the papers named on the command line, and write and print the table of claims."""
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     parser.add_argument("papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)}")
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
@@ -64,17 +74,17 @@ def main() -> None:
         specs = sorted(set((HERE / paper).glob("*.toml")) - {HERE / paper / "figures.toml"})
         with ThreadPoolExecutor(2) as pool:  # Most of the time goes on compiling, on one core.
             jobs = {
-                s.stem: pool.submit(run, s, folder / f"{s.stem}.zarr", arguments.province)
+                s.stem: pool.submit(run_spec, s, folder / f"{s.stem}.zarr", arguments.province)
                 for s in specs
             }
         stores = {name: store for name, job in jobs.items() if (store := job.result()) is not None}
         for name, panels in tomllib.loads((HERE / paper / "figures.toml").read_text()).items():
             if all(panel["spec"] in stores for panel in panels):
-                draw(panels, stores, folder / f"{name}.png")
+                draw_figure(panels, stores, folder / f"{name}.png")
         for claim in import_module(f"experiments.{paper}.claims").claims(stores):
-            verdict = {True: "yes", False: "**no**", None: ""}[claim.agrees]
+            agreement = {True: "yes", False: "**no**", None: ""}[claim.agrees]
             table.append(
-                f"| {paper} | {claim.what} | {claim.printed} | {claim.computed} | {verdict} |"
+                f"| {paper} | {claim.what} | {claim.printed} | {claim.computed} | {agreement} |"
             )
     (arguments.out / "claims.md").write_text("\n".join([*table, ""]))
     print(*table, f"\nThe figures and this table are in {arguments.out}.", sep="\n")

@@ -1,11 +1,15 @@
-"""Almeida prints no order, horizon or initial state; those here are chosen."""
+"""Almeida's fractional model of quarantine: its claims, beside what is computed.
+
+The paper prints no order, horizon or initial state, so those in the specs are chosen.
+"""
 
 from collections.abc import Iterator
 
-from experiments.claim import Claim, Stores, trend
+from experiments.claim import Claim, Stores, same_optimum, trend
 
 
 def claims(stores: Stores) -> Iterator[Claim]:
+    """Yield the effect of quarantine, and the best constant control at each cost `omega`."""
     yield trend("quarantine with u", "falls", stores["orders"].Q_integral.sel(order=0.9))
     best = stores["optimum"]
     light, heavy = (float(best.u.sel(omega=omega)) for omega in (1, 10))
@@ -15,3 +19,4 @@ def claims(stores: Stores) -> Iterator[Claim]:
     # The objective is omega at u = 1 and does not depend on omega at u = 0.
     switch = float(best.objective.sel(omega=10))
     yield Claim("omega at which u drops from 1 to 0", "not printed", f"{switch:.5f}", None)
+    yield same_optimum(stores["optimum_adam"], best)

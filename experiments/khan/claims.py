@@ -1,9 +1,10 @@
-"""Khan, Zarin, Hussain, Ahmad, Mohd and Yusuf (2021)."""
+"""Khan, Zarin, Hussain, Ahmad, Mohd and Yusuf (2021): the claims, and what is computed."""
 
 from collections.abc import Iterator
 
-from experiments.claim import Claim, Stores, number, trend
+from experiments.claim import Claim, Stores, number, same_optimum, trend
 
+# The sensitivity indices of R0, as printed.
 TABLE_3 = {
     "beta": "1.00000000",
     "b": "1.00000000",
@@ -19,6 +20,7 @@ TABLE_3 = {
 
 
 def claims(stores: Stores) -> Iterator[Claim]:
+    """Yield the sensitivities of R0, the bifurcation, the optimal control and the projection."""
     for name, printed in TABLE_3.items():
         found = stores["table3"].r0_sensitivity.sel(parameter=name)
         yield number(f"Table 3, {name} (inferred values)", printed, found, digits=9)
@@ -37,6 +39,7 @@ def claims(stores: Stores) -> Iterator[Claim]:
         yield trend(
             f"integral of I with control, beta = {beta}", "falls", [run.I_uncontrolled, run.I]
         )
+    yield same_optimum(stores["control_adam"], stores["control"])
     if "province" in stores:
         fitted = stores["province"].active_fitted
         shape = f"peaks on {str(fitted.date[fitted.argmax('time')].values)[:10]}"

@@ -1,6 +1,6 @@
 """Kumar and Goyal (2022) print no parameter values, so only their trends can be compared.
 
-The defaults were chosen to show the last four, so those are a check on consistency and no more.
+The defaults were chosen to show the last four claims, so those are a check on consistency and no more.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from experiments.claim import Claim, Stores, trend
 
 
 def claims(stores: Stores) -> Iterator[Claim]:
+    """Yield how R0 falls with each measure, and whether infection persists in four cases."""
     for measure in ("mask", "distancing", "vaccine", "quarantine"):
         yield trend(f"R0 with {measure}", "falls", stores[f"r0_{measure}"].r0)
     for psi, beta, printed in (

@@ -98,14 +98,16 @@ def test_a_transformation_that_climbs_stalls_at_its_start():
     assert evaluations.max() < 100
 
 
-def test_every_name_is_an_optimiser_whose_first_step_is_downhill():
-    def first_steps(x):
-        for name, rate in LEARNING_RATES.items():
-            transformation = Optimiser(name, rate).transformation()
-            yield transformation.update(x, transformation.initial_state(x), x, jnp.ones(()))[0]
+def test_every_name_is_an_optimiser_that_sets_off_downhill():
+    def two_steps(name, x):
+        """Rprop's first step is 0."""
+        transformation = Optimiser(name, LEARNING_RATES[name]).transformation()
+        first, state = transformation.update(x, transformation.initial_state(x), x, x @ x / 2)
+        return first + transformation.update(0.9 * x, state, 0.9 * x, 0.4 * x @ x)[0]
 
-    steps = jax.jit(lambda x: jnp.stack([*first_steps(x)]))(jnp.array([0.5, 0.25]))
-    assert (steps < 0).all()
+    moves = jax.jit(lambda x: {name: two_steps(name, x) for name in LEARNING_RATES})
+    found = jax.device_get(moves(jnp.array([0.5, 0.25])))
+    assert [name for name, move in found.items() if not (move < 0).all()] == []
 
 
 def test_transformations_are_told_apart_by_all_that_they_compute():

@@ -10,7 +10,7 @@ import pytest
 import epijax
 from epijax import InputError, Spec, Status
 from epijax.compile import compiler
-from epijax.engine.store.identity import differences
+from epijax.engine.store.identity import obstacles_to_resuming
 from epijax.jobs.planning import plan_for
 from tests.jobs.control.test_limits import SIR, filling_the_box, solved_finely
 
@@ -54,8 +54,8 @@ def test_a_store_tells_transformations_apart_and_workers_can_be_sent_them():
         return plan_for(Spec(**rewards(**keys)))[0]
 
     first, same, other = (plan(optimiser=optax.adam(rate)) for rate in (0.05, 0.05, 0.02))
-    assert differences(first.attrs, same.attrs) == []
-    assert differences(first.attrs, other.attrs) == ["the optimiser has changed"]
+    assert obstacles_to_resuming(first.attrs, same.attrs) == []
+    assert obstacles_to_resuming(first.attrs, other.attrs) == ["the optimiser has changed"]
     assert cloudpickle.loads(cloudpickle.dumps(first.job)).fingerprints == first.job.fingerprints
     recorded = json.loads(plan().attrs["spec"])["objective"]
     assert recorded == {"running": "sum(u**2)", "terminal": "-sum(X)", "iterations": 1000}
