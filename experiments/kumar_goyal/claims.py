@@ -1,6 +1,6 @@
 """Kumar and Goyal (2022) print no parameter values, so only their trends can be compared.
 
-The defaults were chosen to show the last four claims, so those are a check on consistency and no more.
+The defaults were chosen to show the last four claims, so those only check consistency.
 """
 
 from collections.abc import Iterator
