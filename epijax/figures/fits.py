@@ -92,6 +92,7 @@ def _bands(run: xr.Dataset, series: str, *, with_noise: bool) -> list[_Band]:
     """
 
     def stored_band(kind: str, label: str, opacity: float) -> list[_Band]:
+        """Return the band `SERIES_KIND_lower` to `_upper` in a list, which is empty without one."""
         lower, upper = run.get(f"{series}_{kind}_lower"), run.get(f"{series}_{kind}_upper")
         if lower is None or upper is None or not _is_drawable_line(lower):
             return []

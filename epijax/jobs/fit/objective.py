@@ -89,6 +89,7 @@ def evaluate_loss(fit: FitProblem, run_values: Values, x: Points, active: Mask) 
         return _predictions(fit, trajectories, x), (trajectories, status)
 
     def along(tangent: Points) -> tuple[Predictions, Predictions, tuple[Trajectories, Codes]]:
+        """Return the predictions, their derivative along `tangent`, and the solve's results."""
         return jax.jvp(predict, (x,), (tangent,), has_aux=True)
 
     size = x.shape[1]

@@ -77,7 +77,7 @@ def _date_or_number(value: Any) -> datetime.date | float:
     return value if isinstance(value, datetime.date) else number(value)
 
 
-Moment = Annotated[datetime.date | float, BeforeValidator(_date_or_number)]
+_DateOrNumber = Annotated[datetime.date | float, BeforeValidator(_date_or_number)]
 """A date, or a time in the units of the file."""
 
 
@@ -89,9 +89,9 @@ class DataTable(Table):
     time: Annotated[Names, Field(max_length=3)] = ()
     where: dict[str, Cells] = {}
     by: dict[str, str] | None = None
-    first: Annotated[Moment | None, Field(alias="from")] = None
-    to: Moment | None = None
-    origin: Moment | None = None
+    first: Annotated[_DateOrNumber | None, Field(alias="from")] = None
+    to: _DateOrNumber | None = None
+    origin: _DateOrNumber | None = None
     date_format: str | None = None
     decimal: Literal[".", ","] | None = None
     missing: Cells = ()

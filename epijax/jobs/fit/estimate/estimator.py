@@ -127,6 +127,7 @@ class Estimator:
         ] * self._round_lengths.later_rounds
 
         def all_rounds(starts: BoxPoints, held: Held, finalists: int | None = None) -> DescentEnds:
+            """Take all the rounds of steps. By default every start is a finalist."""
             finalists = finalists or len(starts)
             return descend_in_rounds(
                 first_round, later_rounds, starts, held, finalists, self._scale

@@ -83,10 +83,12 @@ class _Walk:
 
     @property
     def is_at_bound(self) -> bool:
+        """Whether the held coordinate has reached the bound that it walks towards."""
         return self.position == (1 + self.direction) / 2
 
     @property
     def is_going(self) -> bool:
+        """Whether the walk is to take another step."""
         return not (self.stopped or self.is_at_bound or len(self.points) > PROFILE_SIDE)
 
     def next_start(self) -> np.ndarray:

@@ -98,6 +98,7 @@ def run(sampling: SamplingProblem, values: Values, active: Mask) -> Results:
     transition = jax.vmap(partial(_transition, sampling, run_values), (0, 0, 0, None, None))
 
     def advance(index: Count, carry: tuple[_Chain, _Draw]) -> tuple[_Chain, _Draw]:
+        """Make transition number `index` of every chain, and record its draws."""
         chains, draws = carry
         chains, draw = transition(inputs, chains, active, leapfrog_steps[index], index == 0)
         return chains, jax.tree.map(lambda kept, new: kept.at[index].set(new), draws, draw)
@@ -152,6 +153,7 @@ def _transition(
         return inputs.position + (inputs.covariance_root * whitened).sum(axis=1)
 
     def evaluate(whitened: Vector, wanted: Flag) -> tuple[Scalar, _Solved]:
+        """Return the log density, with its gradient in the whitened coordinates."""
         position, pull_back = jax.vjp(unwhiten, whitened)
         log_density, solved = _log_density((sampling, run_values), position, wanted & is_moving)
         return log_density, solved._replace(gradient=pull_back(solved.gradient)[0])
@@ -163,6 +165,7 @@ def _transition(
     lowest_density = chain.state.logdensity - _DIVERGENT
 
     def integrator(evaluate: _Evaluate, _kinetic_energy: object) -> Callable[..., IntegratorState]:
+        """Return the step of a path. BlackJAX calls this with the log density's function."""
         return partial(_leapfrog_step, evaluate, lowest_density)
 
     kernel = hmc.build_kernel(integrator, _DIVERGENT)
@@ -238,6 +241,7 @@ def _log_density_of_block(
     fit, logits = sampling.fit, sampling.logits
 
     def points_and_log_prior(positions: Points) -> tuple[Points, PerRun]:
+        """Return the positions' points of the unit box, and their log prior density."""
         x = jnp.maximum(jax.nn.sigmoid(logits.from_position(positions, jnp)), _LEAST_COORDINATE)
         return x, logits.log_prior(positions, fit.box, fit.priors, jnp)
 
