@@ -39,6 +39,7 @@ def in_float64(function: Callable[[Values], PyTree], values: Values) -> PyTree:
 
     @jax.custom_jvp
     def evaluate(values: Values) -> PyTree:
+        """Return the function's results, with the derivative that is defined below."""
         return rounded(function, values)
 
     @evaluate.defjvp
@@ -46,6 +47,7 @@ def in_float64(function: Callable[[Values], PyTree], values: Values) -> PyTree:
         """Return the results, and for each the product of its Jacobian with the tangents."""
 
         def product(_: jax.Array, by_key: Values) -> jax.Array:
+            """Return one result's tangent, from its Jacobians in each of the values."""
             terms = [jnp.tensordot(by_key[key], t, t.ndim) for key, t in tangents[0].items()]
             return sum(terms[1:], terms[0])
 

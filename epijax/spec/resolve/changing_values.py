@@ -49,6 +49,7 @@ class ChangingValues:
     target: R0Target | None = None
 
     def __post_init__(self) -> None:
+        """Resolve the definitions, the schedules and any parameter that is given by R0."""
         start, spec = self.start, self.start.spec
         start.axes |= {n: start.fit_to_model(n, start.strata.all) for n in start.model.derived}
         following = start.calibrated if mark_if_following_r0(start) else None

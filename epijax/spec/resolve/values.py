@@ -200,10 +200,12 @@ class StartValues:
             stand_ins: The names to read in the place of some of the source's.
         """
         if isinstance(source, Expression):
-            others = {n: stand_ins[n] for n in source.names if stand_ins and n in stand_ins}
-            axes = ChainMap({name: self.axes[other] for name, other in others.items()}, self.axes)
+            stand_ins = stand_ins or {}
+            replaced = {name: stand_ins[name] for name in source.names if name in stand_ins}
+            axes = ChainMap({name: self.axes[other] for name, other in replaced.items()}, self.axes)
             formula = Formula.of(source, self.strata, axes, each)
-            return formula.renamed({n: self.key_of(n) for n in formula.names if at_start} | others)
+            keys = {name: self.key_of(name) for name in formula.names} if at_start else {}
+            return formula.renamed(keys | replaced)
         numbers = f"numbers of {key}"
         self.fixed[numbers] = self.arrays[numbers] = source.numbers
         entries = [

@@ -80,6 +80,7 @@ class DateFinder:
         """
 
         def replacement(match: re.Match[str]) -> str:
+            """Return the days in brackets if the match is a date, and otherwise its own text."""
             moment = self._read(match)
             return match[0] if moment is None else f"({days(moment):.15g})"
 
