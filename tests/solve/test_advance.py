@@ -149,7 +149,7 @@ def test_times_at_which_two_solves_meet_have_their_derivatives_once():
     initial.X = 0
     constants.k = 0
     grid = { a = [1], b = [1], c = [1] }
-    schedule.k = { times = [-5, "a"], values = [0, 1] }
+    schedule.k = { times = [-5, -3, "a"], values = [0, 0, 1] }
     event.dose = { at = "c", move = ["-> X: 3"] }
     time.stop = 10
     output.summaries = ["X_final", "X_integral"]

@@ -66,8 +66,8 @@ class Exponentials(NamedTuple):
         return jnp.exp(-z), h * whole, h * (whole - start)
 
 
-def exponentials(order: PerRun, horizon: Scalar, span: float) -> Exponentials:
-    """Return the kernel as a sum of exponentials, for lags from `horizon / span` to `horizon`.
+def exponentials(order: PerRun, horizon: Scalar, lag_ratio: float) -> Exponentials:
+    """Return K as a sum of exponentials, for lags from `horizon / lag_ratio` to `horizon`.
 
     K(u) is sin(pi order) / pi times the integral of rate^(-order) exp(-rate u) over all rates,
     taken here by the trapezoidal rule in log(rate). Its infinitely many rates below 1 / horizon
@@ -75,7 +75,7 @@ def exponentials(order: PerRun, horizon: Scalar, span: float) -> Exponentials:
     series. One of the six is 0, and at order 1 it alone has weight, so that order is exact.
     """
     dtype, rest = order.dtype, 1 - order
-    fast = np.exp(_SPACING * np.arange(math.ceil(math.log(_CUTOFF * span) / _SPACING) + 1))
+    fast = np.exp(_SPACING * np.arange(math.ceil(math.log(_CUTOFF * lag_ratio) / _SPACING) + 1))
     scale = rest * jnp.sinc(rest) * _SPACING  # sin(pi order) / pi, times the spacing.
     powers = jnp.arange(1, len(_SLOW_RATES), dtype=dtype)[:, None]
     moments = jnp.concatenate(

@@ -18,7 +18,7 @@ from epijax.solve.caputo.kernel import exponentials, gamma, step_weights
 from epijax.solve.stepping.interpolation import LinearInterpolation
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
 
-_LEAST_SPAN = 2**17  # Up to this many steps, the compressed history has the same size.
+_LEAST_LAG_RATIO = 2**17  # Up to this many steps, the compressed history has the same size.
 
 
 class _State(NamedTuple):
@@ -86,8 +86,8 @@ class Pece(Stepper):
         Args:
             jumps: Whether the rates may jump between two steps.
         """
-        span = max(steps, _LEAST_SPAN)
-        kernel = exponentials(order, h * span, span)
+        lag_ratio = max(steps, _LEAST_LAG_RATIO)
+        kernel = exponentials(order, h * lag_ratio, lag_ratio)
         ratios, *integrals = kernel.over_step(h)
         whole, late = (kernel.weights * (ratios * integral)[:, None] for integral in integrals)
         predictor, corrector = whole, whole - late + ratios[:, None] * late

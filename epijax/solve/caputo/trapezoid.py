@@ -65,9 +65,9 @@ class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar = _Interpolation
 
     @classmethod
-    def compressed(cls, order: PerRun, horizon: Scalar, span: float) -> Self:
-        """Return the solver for times up to `horizon`, and steps down to `horizon / span`."""
-        return cls(order, gamma(order + 2), exponentials(order, horizon, span))
+    def compressed(cls, order: PerRun, horizon: Scalar, lag_ratio: float) -> Self:
+        """Return the solver for times up to `horizon`, and steps down to `horizon / lag_ratio`."""
+        return cls(order, gamma(order + 2), exponentials(order, horizon, lag_ratio))
 
     def order(self, terms: diffrax.ODETerm) -> int:
         return 2

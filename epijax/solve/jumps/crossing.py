@@ -23,8 +23,8 @@ from jaxtyping import Array, Bool, Float
 from epijax.numerics import quartic
 from epijax.numerics.shapes import Count, Time
 
-Gaps = Float[Array, "*parts tests runs"]
-TestMask = Bool[Array, "*parts tests runs"]
+Gaps = Float[Array, "tests runs"]
+TestMask = Bool[Array, "tests runs"]
 _Place = Float[Array, "..."] | float
 
 _GRAZING = 4e-3  # A gap that passes zero by less than this share of what is compared only grazes.
@@ -36,13 +36,12 @@ def is_true(gap: Gaps, strict: np.ndarray) -> TestMask:
 
 
 class Turn(NamedTuple):
-    """The turning point of a `GapCurve`. Its `place` and `value` mean nothing unless it is `found`.
+    """The turning point of a `GapCurve`. Its `place` and `value` mean nothing if there is none.
 
     Attributes:
         doubtful: Whether it is too near the threshold to tell on which side of it the gap turns.
     """
 
-    found: TestMask
     place: Gaps
     value: Gaps
     doubtful: TestMask
@@ -71,37 +70,35 @@ class GapCurve(NamedTuple):
             2 * b + x * (6 * c + x * 12 * d),
         )
 
-    def parts(self, start: _Place, length: _Place) -> "GapCurve":
-        """Return the curves over parts of the step, each as a function of the share of its part."""
-        value, rate, curvature = self.derivatives(start)
-        cubic = self.c + 4 * start * self.d
+    def part(self, low: float, high: float) -> "GapCurve":
+        """Return the curve from `low` to `high`, as a function of the share of that part."""
+        value, rate, curvature = self.derivatives(low)
+        cubic, length = self.c + 4 * low * self.d, high - low
         return GapCurve(
             value, rate * length, curvature * length**2 / 2, cubic * length**3, self.d * length**4
         )
 
-    def turn(self, clearance: Callable[[Gaps], Gaps], wanted: Bool[Array, "..."]) -> Turn:
-        """Return where the curve turns, if its derivative has opposite signs at 0 and 1.
+    def reach(self) -> Gaps:
+        """Return a bound on how far the curve moves from its first value within the step."""
+        return abs(self.a) + abs(self.b) + abs(self.c) + abs(self.d)
 
-        A secant step and a Newton step find the zero of the derivative. They are skipped, for
-        speed, when no curve turns.
+    def turns(self) -> TestMask:
+        """Return whether the derivative has opposite signs at 0 and 1."""
+        return self.a * self.derivatives(1.0)[1] < 0
+
+    def turn(self, turns: TestMask, clearance: Callable[[Gaps], Gaps]) -> Turn:
+        """Return the turning point of each curve that `turns`, by a secant and a Newton step.
 
         Args:
             clearance: Given a value of the curve, how far the true gap is at least from its
                 threshold, once the curve's own error is allowed for.
-            wanted: Which curves to search.
         """
-        first_rate, last_rate = self.a, self.derivatives(1.0)[1]
-        turns = wanted & (first_rate * last_rate < 0)
-
-        def locate() -> tuple[Gaps, Gaps, TestMask]:
-            x = first_rate / jnp.where(turns, first_rate - last_rate, 1)
-            _, rate, curvature = self.derivatives(x)
-            x = _clip(x - jnp.where(turns & (curvature != 0), rate / curvature, 0), 0, 1)
-            value, rate, curvature = self.derivatives(x)
-            # Newton's method has left about rate^2 / (2 curvature) of the way to the extreme.
-            return x, value, turns & (rate**2 > clearance(value) * abs(curvature))
-
-        return Turn(turns, *lax.cond(turns.any(), locate, lambda: (self.k, self.k, turns)))
+        x = self.a / jnp.where(turns, self.a - self.derivatives(1.0)[1], 1)
+        _, rate, curvature = self.derivatives(x)
+        x = _clip(x - jnp.where(turns & (curvature != 0), rate / curvature, 0), 0, 1)
+        value, rate, curvature = self.derivatives(x)
+        # Newton's method has left about rate^2 / (2 curvature) of the way to the extreme.
+        return Turn(x, value, turns & (rate**2 > clearance(value) * abs(curvature)))
 
 
 class Upcrossing(NamedTuple):
@@ -137,10 +134,17 @@ class Upcrossing(NamedTuple):
             rounding: The rounding error of the gaps.
         """
         curve, first, last = GapCurve.through(gaps), gaps[0], gaps[-1]
-        # The curve's error is taken as twice `quartic.error_estimate`.
-        turn = curve.turn(lambda value: abs(value) + rounding - abs(curve.d) / 64, smooth)
-        peak = turn.found & (curve.a > 0) & (turn.value > last)
-        trough = turn.found & (curve.a < 0) & (turn.value < first)
+        turns = smooth & curve.turns()
+
+        def clearance(value: Gaps) -> Gaps:
+            """Return the distance from zero, less twice the curve's `quartic.error_estimate`."""
+            return abs(value) + rounding - abs(curve.d) / 64
+
+        turn = lax.cond(
+            turns.any(), lambda: curve.turn(turns, clearance), lambda: Turn(first, first, turns)
+        )
+        peak = turns & (curve.a > 0) & (turn.value > last)
+        trough = turns & (curve.a < 0) & (turn.value < first)
         bottom, top = jnp.where(trough, turn.value, first), jnp.where(peak, turn.value, last)
         was_false = ~true_at_start | (trough & ~is_true(turn.value, strict))
         found = was_false & is_true(top, strict) & (top > bottom)

@@ -91,7 +91,7 @@ class TrialStep:
         end: The end of the step, which stands for the runs that have no event.
         solution: The compartments within the step.
         runs: The runs that have an event within the step.
-        instant: How near to the end of the step, or to each other, two events need not be parted.
+        instant: The least time by which a step tells an event from another, or from its end.
     """
 
     recorder: Recorder

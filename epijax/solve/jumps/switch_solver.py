@@ -13,12 +13,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.switches import Gaps, SomeGaps, Switches, switches
+from epijax.dynamics.switches import Gaps, Switches, switches
 from epijax.expressions.formula import Formula
 from epijax.numerics import quartic
 from epijax.numerics.shapes import Mask, Scalar, State, Time
@@ -165,22 +164,37 @@ def _step_limit(
     dtype = start.gap.dtype
     rounding = 1e5 * float(jnp.finfo(dtype).eps) ** (1 if dtype.itemsize == 8 else 1.6)
 
-    def has_moved(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
+    def has_moved(gap: Gaps) -> Bool[Array, "switches runs"]:
         return searched & (abs(gap - start.gap) > rounding * start.scale)
 
-    def has_flipped(gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
+    def has_flipped(gap: Gaps) -> Bool[Array, "switches runs"]:
         return has_moved(gap) & start.thrown(gap)
 
-    # A switch flips in either direction, so its gap is searched for a turn between each two nodes.
-    nodes = np.array(quartic.NODES, dtype)[:, None, None]
-    lengths, curve_error = np.diff(nodes, axis=0), quartic.error_estimate(gaps)
-    curves = GapCurve.through(gaps).parts(jnp.asarray(nodes[:-1]), jnp.asarray(lengths))
-    turn = curves.turn(lambda value: start._replace(gap=value).distance - curve_error, searched)
-    may_flip = turn.found & has_moved(turn.value) & (start.thrown(turn.value) | turn.doubtful)
-    at_turn = jnp.maximum(nodes[:-1] + lengths * turn.place, 0.1)
-    at_node = jnp.where(has_flipped(jnp.stack(gaps[1:])), nodes[1:], jnp.inf)
-    first = jnp.where(may_flip, at_turn, at_node).min()
+    curve = GapCurve.through(gaps)
 
+    def first_suspect() -> Gaps:
+        """Return the place of the first node that is past a flip, or turn that may be."""
+        first, curve_error = jnp.full_like(start.gap, jnp.inf), quartic.error_estimate(gaps)
+
+        def clearance(value: Gaps) -> Gaps:
+            return start._replace(gap=value).distance - curve_error
+
+        # A gap may turn more than once, so the parts between nodes are searched, the first last.
+        for index in reversed(range(1, len(gaps))):
+            low, high = quartic.NODES[index - 1 : index + 1]
+            part = curve.part(low, high)
+            turns = part.turns()
+            turn = part.turn(turns, clearance)
+            may_flip = turns & has_moved(turn.value) & (start.thrown(turn.value) | turn.doubtful)
+            first = jnp.where(has_flipped(gaps[index]), high, first)
+            first = jnp.where(may_flip, low + (high - low) * turn.place, first)
+        return first
+
+    within_reach = searched & ~(start.distance >= 2 * curve.reach())
+    suspects = lax.cond(
+        within_reach.any(), first_suspect, lambda: jnp.full_like(start.gap, jnp.inf)
+    )
+    first = jnp.maximum(suspects.min(), 0.1)  # A turn at the very start must not stall the solve.
     rejected = (first <= 1) & (h > 1.5 * instant)
     halvings = jnp.where(rejected, jnp.ceil(jnp.log2(2 * first * h / instant)), 0).astype(jnp.int32)
     before_flip, _ = bisect(

@@ -77,7 +77,7 @@ class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
     def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> None:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: State, args: Block) -> None:
         return None
 
     def step(

@@ -43,7 +43,7 @@ class Runwise(Wrapper):
     def interpolation_cls(self) -> Callable[..., diffrax.AbstractLocalInterpolation]:
         return lambda t0, t1, info: _Interpolation(t0, t1, info, self.solver.interpolation_cls)
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> PyTree:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: State, args: Block) -> PyTree:
         def one_run(t0: Scalar, y: State, run: Block) -> PyTree:
             return self.solver.init(terms, t0, t1, y, run)
 

@@ -71,7 +71,7 @@ class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
     def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block) -> State:
+    def init(self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: State, args: Block) -> State:
         return terms.vf(t0, y0, args)
 
     def step(

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, Summaries
-from epijax.dynamics.switches import Gaps, switches
+from epijax.dynamics.switches import Gaps, Switches, switches
 from epijax.numerics import quartic
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.recording import jump_derivatives
@@ -150,7 +150,9 @@ class Recorder(Wrapper):
 
     def flipped_switches(self, first: Snapshot, last: Snapshot) -> SwitchMask | None:
         """Return the switches that flip between two points, or None if no derivative needs them."""
-        at_first = switches(self.request.watched, *first) if self._adds_delays else None
+        at_first: Switches | None = None
+        if self._adds_delays:
+            at_first = switches(self.request.watched, *first)
         if at_first is None:
             return None
         return at_first.thrown(switches(self.request.watched, *last).gap)
@@ -200,7 +202,7 @@ class Recorder(Wrapper):
 
     @property
     def _adds_delays(self) -> bool:
-        """Whether derivatives in the times of jumps must be added. A step's mean has its own."""
+        """Whether to add derivatives in the times of jumps. Equal steps get them from means."""
         return self.request.differentiation != "none" and not self.equal_steps
 
     def _over_edges(
@@ -242,7 +244,7 @@ class Recorder(Wrapper):
         start = switches(watched, *first)
         block, t, y, direction = lax.stop_gradient((*first, velocity))
 
-        def gap(t: Scalar, y: State) -> Gaps:
+        def gap(t: Time, y: State) -> Gaps:
             return switches(watched, block, t, y).gap
 
         _, dg_dt = jax.jvp(gap, (t, y), (jnp.ones_like(t), direction))

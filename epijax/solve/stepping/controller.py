@@ -40,7 +40,7 @@ class _ControllerState(NamedTuple):
     Attributes:
         step_size: The size that the error allows, before any cut at an edge, switch or event.
         log_error: The logarithm of the error ratio of the last accepted step.
-        steps: How many steps have been tried.
+        steps: How many steps have been tried, accepted or not.
     """
 
     step_size: Scalar

@@ -20,7 +20,7 @@ initial = { C = 0, X = 0 }
 
 
 def gradients(spec, values, mode="forward"):
-    """Each output's derivative in each of the `values`, for one run."""
+    """Return each output's derivative in each of the `values`, for one run."""
     grid = {"grid": {name: [value] for name, value in values.items()}}
     prepared = Prepared(set_up(Spec(**toml(spec, grid)), loader=None))
     outputs = Outputs(prepared.setup.wanted.integrated)
@@ -29,12 +29,12 @@ def gradients(spec, values, mode="forward"):
 
     def results(values):
         block = Block.of(prepared.problem, {k: v[None] for k, v in values.items()}, 1)
-        outcome = integrate(method, block, times, outputs.request(mode), np.ones(1, bool))
-        return {k: v.ravel()[-1] for k, v in outputs.read(block, times[-1], outcome).items()}
+        result = integrate(method, block, times, outputs.request(mode), np.ones(1, bool))
+        return {k: v.ravel()[-1] for k, v in outputs.read(block, times[-1], result).items()}
 
     jacobian = jax.jacfwd if mode == "forward" else jax.jacrev
     found = jax.jit(jacobian(results))({name: np.float64(v) for name, v in values.items()})
-    return {output: [float(own[name]) for name in values] for output, own in found.items()}
+    return {output: [float(by[name]) for name in values] for output, by in found.items()}
 
 
 def test_no_output_depends_on_how_much_later_stop_is():

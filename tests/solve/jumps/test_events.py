@@ -34,7 +34,7 @@ output.summaries = ["close_time", "close_count", "S_final", "I_peak", "I_integra
 
 
 def lockdowns(high, low=0.005, stop=300, field=reference.sir, y0=(0.99, 0.01, 0), infected=None):
-    """The times of closing, and the last state."""
+    """Return the times at which lockdowns begin, and the last state, by SciPy's own events."""
     t, y, closed, times = 0, y0, False, []
     while t < stop:
 
@@ -95,8 +95,8 @@ def test_gradients_in_a_threshold_match_finite_differences_of_scipy():
 
     def results(high):
         block = Block.of(prepared.problem, {"high": high}, 2)
-        outcome = integrate(method, block, times, outputs.request("forward"), np.ones(2, bool))
-        return outputs.read(block, times[-1], outcome)
+        result = integrate(method, block, times, outputs.request("forward"), np.ones(2, bool))
+        return outputs.read(block, times[-1], result)
 
     _, slopes = jax.jvp(jax.jit(results), (highs,), (np.ones(2),))
     for run, high in enumerate(highs):
@@ -213,12 +213,13 @@ def test_a_stiff_run_keeps_its_events():
     initial.C = 0
     grid.fast = [1e7, 1e9]
     event.refill = { when = "A < 0.5", move = ["B -> A: 0.25"] }
-    output.summaries = ["refill_time", "refill_count", "A_final"]
+    output.summaries = ["refill_time", "refill_count", "A_final", "C_final"]
     """
     data = epijax.run(toml(DECAY, spec))
     first, period = 10 * np.log(2), 10 * np.log(1.5)
     np.testing.assert_allclose(data.refill_time, first, rtol=1e-5)
     np.testing.assert_allclose(data.A_final, 0.75 * np.exp(-0.1 * ((40 - first) % period)), 2e-5)
+    np.testing.assert_allclose(data.C_final, 0.1 * data.A_final / data.fast, rtol=1e-4)
 
 
 def test_with_memory_an_event_that_sets_a_rate_equals_a_schedule():
@@ -264,7 +265,7 @@ def test_a_fit_recovers_a_threshold_and_a_time_through_their_gradients(tmp_path)
 
 @pytest.mark.slow
 def test_a_control_chooses_the_time_of_an_event():
-    """The objective's slope is 0.5 exp(-s/10) + 0.2 (s - 10)."""
+    """The objective's derivative is 0.5 exp(-s/10) + 0.2 (s - 10)."""
     spec = """
     time = { stop = 10, step = 1 }
     constants.s = 2

@@ -36,6 +36,18 @@ def test_floor_and_a_narrow_window_in_the_state():
     np.testing.assert_allclose(data.C_final, 55, rtol=1e-6)
 
 
+def test_a_compartment_that_a_switch_begins_to_fill_is_not_marked_negative():
+    """The step over the switch can leave it just below zero, in a few runs of many."""
+    spec = """
+    grid.level = { start = 100, stop = 200, num = 256 }
+    time.stop = 1e4
+    output.summaries = ["B_final"]
+    """
+    data = epijax.run(toml(BUCKET, spec, flows("-> A: A/1000", "-> B: (A - level)**2 < 1e-6")))
+    exact = 1e3 * np.log((data.level + 1e-3) / (data.level - 1e-3))
+    np.testing.assert_allclose(data.B_final, exact, rtol=1e-3)
+
+
 @pytest.mark.parametrize("solver", ["", "solver.atol = 1e-12"])
 def test_a_power_law_empties_in_finite_time(solver):
     data = epijax.run(toml(BUCKET, flows("A -> B: A**p"), "grid.p = [0.2, 0.5, 0.8]", solver))
@@ -69,10 +81,10 @@ def test_gradients_pass_through_a_switch_and_through_emptying(mode):
         run = epijax.simulate(model, [6], parameters=given, differentiation=mode)
         return jnp.concatenate([run["A"], run["C"]])
 
-    slopes = (jax.jacrev if mode == "reverse" else jax.jacfwd)(ends)(jnp.array([2, 0.5]))
+    jacobian = (jax.jacrev if mode == "reverse" else jax.jacfwd)(ends)(jnp.array([2, 0.5]))
     # A = exp(-k (6 - onset)), and C = 2/(3 k) once B is empty.
     exact = [[0.5 * np.exp(-2), -4 * np.exp(-2)], [0, -2 / (3 * 0.25)]]
-    np.testing.assert_allclose(slopes, exact, rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(jacobian, exact, rtol=1e-4, atol=1e-7)
 
 
 def test_a_switch_that_chatters_is_named():

@@ -1,4 +1,4 @@
-"""The two hand-unrolled solvers, on a nonlinear, time-dependent problem with a known solution."""
+"""The two unrolled steppers, on a nonlinear, time-dependent problem with a known solution."""
 
 import diffrax
 import jax

@@ -35,7 +35,7 @@ output.summaries = ["I_peak", "I_peak_time", "incidence_peak", "incidence_integr
 
 
 def jacobians(spec, points, mode, times=(0.0, 12.0)):
-    """By (point, output, key), for points in the keys a, b and c, solved as one block."""
+    """Return each output's derivatives in a, b and c, at each point, solved as one block."""
     prepared = Prepared(set_up(Spec(**spec), loader=None))
     outputs, (attempt, *_) = Outputs(prepared.setup.wanted.integrated), prepared.attempts(2)
     points, times = jnp.array(points, float), jnp.array(times)
@@ -43,15 +43,15 @@ def jacobians(spec, points, mode, times=(0.0, 12.0)):
     def results(shift):
         values = dict(zip("abc", (points + shift).T, strict=True))
         block, active = Block.of(prepared.problem, values, len(points)), jnp.ones(len(points), bool)
-        outcome = integrate(attempt.method, block, times, outputs.request(mode), active)
-        found = outputs.read(block, times[-1], outcome)
+        result = integrate(attempt.method, block, times, outputs.request(mode), active)
+        found = outputs.read(block, times[-1], result)
         return jnp.vstack([found[output.name] for output in outputs.wanted]).T
 
     return jax.jit((jax.jacfwd if mode == "forward" else jax.jacrev)(results))(jnp.zeros(3))
 
 
 def sir_by_scipy(edges, transmission):
-    """I at 0 and 12, its peak and the time of that, and the incidence's peak and integral."""
+    """Return I at 0 and 12, its peak and peak time, and the incidence's peak and integral."""
     y, peaks, incidences = [0.95, 0.05], [(0.05, 0.0)], []
     for start, end in pairwise(np.unique([0, *edges, 12])):
 
@@ -70,7 +70,7 @@ def sir_by_scipy(edges, transmission):
 
 
 def differences_in_order(function, point, order):
-    """The Jacobian where the times are a little apart, in this `order`."""
+    """Return the Jacobian by finite differences, with the times a little apart in this `order`."""
     inside = np.array(point) + 4e-6 * (1 + np.array(order))
     steps = 1e-6 * np.eye(3)
     return np.array([(function(*inside + h) - function(*inside - h)) / 2e-6 for h in steps]).T
