@@ -23,7 +23,7 @@ from epijax.results.slicing import iso
 from epijax.results.workbook import require_room_in_worksheet, write_workbook
 from epijax.status import Status
 
-MAX_ROWS = 10**9  # In one table.
+MAX_TABLE_ROWS = 10**9  # In one table.
 _ROWS_AT_ONCE = 200_000  # Rows of the table that are held in memory.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # As a spreadsheet reads them.
 _OTHER_FORMATS = (
@@ -75,9 +75,9 @@ def write_table(data: xr.Dataset, path: Path | None) -> int:
     require_table_format(path)
     widest_first = sorted(data.data_vars.values(), key=lambda variable: -variable.ndim)
     dims = list(dict.fromkeys(str(dim) for variable in widest_first for dim in variable.dims))
-    if (rows := math.prod(data.sizes[dim] for dim in dims)) > MAX_ROWS:
+    if (rows := math.prod(data.sizes[dim] for dim in dims)) > MAX_TABLE_ROWS:
         raise InputError(
-            f"the table would have {rows:,} rows; the limit is {MAX_ROWS:,}. Use --at."
+            f"the table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use --at."
         )
     frames = _frames(data, dims)
     labels = [str(name) for name, coordinate in data.coords.items() if is_text(coordinate)]

@@ -80,6 +80,6 @@ def warnings_of_bifurcation(
         return []
     return [
         f"bifurcation: only the new infections are scaled to reach R0 = 1, but {', '.join(shared)} "
-        "also acts on another flow into the infected, so the verdict may depend on its value. To "
+        "also acts on another flow into the infected, so the result may depend on its value. To "
         f'move it in every flow, add bifurcation_along = "{shared[0]}" to [output].'
     ]

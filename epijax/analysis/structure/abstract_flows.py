@@ -14,8 +14,8 @@ import numpy as np
 from epijax.analysis.structure.abstract_values import (
     AbstractValue,
     RowSets,
-    any_of,
     evaluate_abstractly,
+    one_of_several,
 )
 from epijax.analysis.structure.links import RowSubset
 from epijax.dynamics.problem import Problem, ScheduleColumn, TracedSchedule
@@ -135,7 +135,7 @@ class AbstractModel:
                 break
             levels = [*(levels if time.high.item() > 0 else ()), entry(schedule.levels, index)]
             before = time
-        return any_of(levels, np.ones(len(levels)))
+        return one_of_several(levels, np.ones(len(levels)))
 
     def evaluate_rates(
         self,

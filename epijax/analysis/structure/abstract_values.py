@@ -79,7 +79,7 @@ def evaluate_abstractly(formula: Formula, scope: Mapping[str, AbstractValue]) ->
         )
 
 
-def any_of(choices: Sequence[AbstractValue], weights: np.ndarray) -> AbstractValue:
+def one_of_several(choices: Sequence[AbstractValue], weights: np.ndarray) -> AbstractValue:
     """Return a value that may be any of the `choices`. Positive `weights` mix their samples."""
     mixed = sum(w * choice.samples for w, choice in zip(weights, choices, strict=True))
     low, high, _, rises, falls = zip(*choices, strict=True)
@@ -145,7 +145,7 @@ def _apply(operation: Operation, operands: list[AbstractValue]) -> AbstractValue
             return _maximum(x, _negative(x))
         case "choose":
             positions, weights = _possible_positions(x, len(operands) - 1)
-            return any_of([operands[1 + position] for position in positions], weights)
+            return one_of_several([operands[1 + position] for position in positions], weights)
         case "look_up":
             positions, weights = _possible_positions(last, len(x.low))
             rows = x.low[positions]
