@@ -17,12 +17,12 @@ from jaxtyping import Array, Float
 from epijax.numerics.shapes import Count, Scalar
 from epijax.optimise.descend import prefer
 
-Chain = Float[Array, " points"]
+_Chain = Float[Array, " points"]
 _Table = Float[Array, "pools fields"]
 """Pools, one to a row."""
 
 
-def chain_multipliers(excess: Chain, old: Chain, correlation: float) -> tuple[Chain, Scalar]:
+def chain_multipliers(excess: _Chain, old: _Chain, correlation: float) -> tuple[_Chain, Scalar]:
     """Return the new multipliers m, and the quadratic term (m - old) @ G @ (m - old) / 2."""
     weights = jnp.full_like(excess, 1 - correlation**2).at[0].set(1)
     innovations = excess - correlation * jnp.append(0, excess[:-1])
@@ -31,7 +31,7 @@ def chain_multipliers(excess: Chain, old: Chain, correlation: float) -> tuple[Ch
     return new, (weights * _discounted_sums(new - old, correlation) ** 2).sum() / 2
 
 
-def _discounted_sums(values: Chain, discount: float) -> Chain:
+def _discounted_sums(values: _Chain, discount: float) -> _Chain:
     """Return c, where c[i] = values[i] + discount * c[i + 1]."""
 
     def add(later: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
@@ -66,7 +66,7 @@ class _Pool(NamedTuple):
         return jnp.where(self.weighted_target > 0, self.weighted_target / self.weight, 0)
 
 
-def _isotonic_jumps(weighted_targets: Chain, weights: Chain, decay: float) -> Chain:
+def _isotonic_jumps(weighted_targets: _Chain, weights: _Chain, decay: float) -> _Chain:
     """Return c[i] - decay * c[i - 1] for the curve c nearest the targets at which that is >= 0.
 
     Each step either merges the current pool with the one before, if it starts too low, or opens a

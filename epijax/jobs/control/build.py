@@ -21,7 +21,7 @@ from epijax.model.roles import Role
 from epijax.numerics.linalg import SMALL
 from epijax.spec.resolve.setup import Setup
 
-MAX_POINTS = 10_001  # Knots.
+MAX_KNOTS = 10_001
 MAX_UNKNOWNS = 1_000_000  # The values of all controls together.
 MAX_CONSTRAINTS = 1_000_000  # Limits, times their labels, times the saved times.
 _WINDOWS = 24  # Of time, for limits that are held by their peaks (see `windows.py`).
@@ -72,8 +72,8 @@ def build_control_problem(prepared: Prepared) -> ControlProblem:
 def _knots(setup: Setup) -> np.ndarray:
     """Return the spec's times, which must be evenly spaced and not too many."""
     knots = setup.times(needed_for="control")
-    if len(knots) > MAX_POINTS:
-        raise InputError(f"time.points: control takes at most {MAX_POINTS:,}, not {len(knots):,}")
+    if len(knots) > MAX_KNOTS:
+        raise InputError(f"time.points: control takes at most {MAX_KNOTS:,}, not {len(knots):,}")
     if abs(knots[-1] / knots[1] - (len(knots) - 1)) > 1e-6:
         raise InputError(
             f"time.step: control needs evenly spaced times, and {knots[1]:g} does not divide the "

@@ -10,7 +10,7 @@ from epijax.engine.design.design import variable_name
 from epijax.engine.job import Variable, distinct
 from epijax.engine.undefined import requiring
 from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem
-from epijax.jobs.control.violations import limit_variables
+from epijax.jobs.control.violations import variables_of_limits
 from epijax.jobs.preparation import Prepared
 from epijax.model.outputs import Output, outputs_of
 from epijax.solve.outputs import Outputs, may_be_undefined
@@ -53,7 +53,7 @@ def stored_variables(
         dims = (() if variable.constant else ("time",)) + setup.instance.axes(variable.key)
         pairs.append((variable_name(variable.key), Variable(f"optimal {variable.key}", dims)))
     pairs.append(("optimality_residual", Variable("first-order gain left, over what is at stake")))
-    pairs += [*limit_variables(control.limits).items(), *results.items()]
+    pairs += [*variables_of_limits(control.limits).items(), *results.items()]
     for name, result in results.items():
         uncontrolled = replace(result, description=f"{result.description}, uncontrolled")
         pairs.append((f"{name}_uncontrolled", uncontrolled))

@@ -49,7 +49,7 @@ def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constrai
     return Runs(count, {**runs.values, **scales})
 
 
-def limit_variables(limits: Sequence[Limit]) -> dict[str, Variable]:
+def variables_of_limits(limits: Sequence[Limit]) -> dict[str, Variable]:
     """Return the store's variables for these limits: the violations, and each value and bound."""
     variables = {"violation": Variable("largest relative violation of a limit")} if limits else {}
     for limit in limits:
