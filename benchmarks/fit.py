@@ -8,7 +8,7 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 from benchmarks.harness import Engine, gather, heading, race, rate, require, row
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from tests.support import reference
 
 STARTS, DAYS = 256, np.arange(61.0)
@@ -36,7 +36,7 @@ def main(folder: Path) -> None:
         free=FREE,
         fit={"starts": STARTS},
     )
-    box = Box.of(FREE, {})
+    box = UnitBox.of(FREE, {})
 
     def residuals(x: np.ndarray) -> np.ndarray:
         return infected(*box.values(x)) - cases

@@ -1,7 +1,8 @@
 """Helpers that let one compiled program serve many problems.
 
 JAX compiles again if a static value or an array's shape changes. `pytree` declares a dataclass
-whose numbers are arguments, and `padded` gives arrays of similar lengths the same shape.
+whose numbers are arguments, and `pad_to_shared_length` gives arrays of similar lengths the same
+shape.
 """
 
 from dataclasses import dataclass, field
@@ -29,7 +30,7 @@ def pytree(cls: Class) -> Class:
     return cls
 
 
-def bucket(length: int) -> int:
+def padded_length(length: int) -> int:
     """Return the length to pad an array to, so that arrays of similar lengths share a program.
 
     It is the first of 11, 21, 31, 51, 71, 101, 201, ... that is at least `length`. These are one
@@ -39,7 +40,9 @@ def bucket(length: int) -> int:
     return next(count + 1 for count in intervals if count + 1 >= length)
 
 
-def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """Lengthen the first axis to `bucket` of its length, with `fill` or else the last entry."""
+def pad_to_shared_length(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+    """Lengthen the first axis to its `padded_length`, with `fill` or else the last entry."""
     filler = values[-1:] if fill is None else np.full_like(values[-1:], fill)
-    return np.concatenate([values, np.repeat(filler, bucket(len(values)) - len(values), axis=0)])
+    return np.concatenate(
+        [values, np.repeat(filler, padded_length(len(values)) - len(values), axis=0)]
+    )

@@ -54,19 +54,19 @@ KEEP_RESULTS = (Status.OK, Status.UNDEFINED)
 """With any other status a run is NaN throughout; an undefined output blanks only itself."""
 
 
-def among(statuses: np.ndarray, chosen: Collection[RunCode]) -> np.ndarray:
+def has_status(statuses: np.ndarray, chosen: Collection[RunCode]) -> np.ndarray:
     """Return whether each status is one of `chosen`, in a tenth of the time of `np.isin`."""
     is_chosen = np.zeros(256, bool)
     is_chosen[list(chosen)] = True
     return is_chosen.take(statuses)
 
 
-def worst(statuses: np.ndarray) -> np.ndarray:
+def worst_status(statuses: np.ndarray) -> np.ndarray:
     """Return one status for the several along the first axis, which make up one result.
 
     It is the failure with the highest code if there is any, and otherwise UNDEFINED before OK.
     """
-    failure = np.where(among(statuses, KEEP_RESULTS), 0, statuses).max(axis=0)
+    failure = np.where(has_status(statuses, KEEP_RESULTS), 0, statuses).max(axis=0)
     return np.where(failure, failure, statuses.max(axis=0))
 
 

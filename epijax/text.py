@@ -29,7 +29,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, encoding: str | None = None) -> str:
+def decode_text(content: bytes, encoding: str | None = None) -> str:
     """Return a file's text, with every kind of line ending as a plain newline.
 
     A byte order mark decides the encoding, then `encoding`. Without either, text that is neither
@@ -69,7 +69,7 @@ def _guess_encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def in_bytes(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Return a number of bytes as text in the unit that suits it, as in `1.5 MB`."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
@@ -78,7 +78,7 @@ def in_bytes(size: float) -> str:
     return f"{size:,.0f} PB"
 
 
-def columns(rows: Sequence[Sequence[str]]) -> str:
+def aligned_columns(rows: Sequence[Sequence[str]]) -> str:
     """Return the rows as lines of text, with their cells aligned in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -21,7 +21,7 @@ _HINTS = {
 }
 
 
-def is_users(filename: str | None) -> bool:
+def is_user_file(filename: str | None) -> bool:
     """Return whether a source file lies outside epijax, Python and the installed packages."""
     if not filename or filename.startswith("<"):
         return False
@@ -37,7 +37,7 @@ def blame_user_code() -> Iterator[None]:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        last = next((frame for frame in reversed(frames) if is_users(frame.filename)), None)
+        last = next((frame for frame in reversed(frames) if is_user_file(frame.filename)), None)
         place = "" if last is None else f"{Path(last.filename).name}, line {last.lineno}: "
         problem = str(error) if isinstance(error, InputError) else _first_line(error)
         problem = _HINTS.get(type(error).__name__, problem)

@@ -18,12 +18,12 @@ from jaxtyping import Array, Float
 from epijax.analysis.steady_state import rate_scale
 from epijax.analysis.structure.infection import InfectionStructure, ModelFacts
 from epijax.dynamics.block import Block
-from epijax.dynamics.flow_rates import Transfers
-from epijax.dynamics.reproduction import NextGeneration
+from epijax.dynamics.flow_rates import FlowField
+from epijax.dynamics.next_generation import NextGeneration
 from epijax.model.flows import Transfer
 from epijax.numerics.jaxprs import powers_at_zero
 from epijax.numerics.jaxprs.one_sided import jacobian_from_above
-from epijax.numerics.linalg import jacobian, multiply, multiply_large, population
+from epijax.numerics.linalg import jacobian, matvec, multiply_large, population_scale
 from epijax.numerics.shapes import Mask, PerRun, State
 from epijax.pytree import pytree, static
 
@@ -80,7 +80,11 @@ class AutonomousSystem:
 
     def _with_finite_derivatives(self, compute: Callable[[], State]) -> State:
         """Return `compute()`, in which any root has the derivative 0 at 0."""
-        return powers_at_zero.flat_at_zero(compute) if self.block.equations.has_roots else compute()
+        return (
+            powers_at_zero.with_finite_root_derivatives(compute)
+            if self.block.equations.has_roots
+            else compute()
+        )
 
     def _rates_without_outside(self, y: State) -> State:
         """Return the rates at a state with nobody infected, without infection from outside.
@@ -99,8 +103,8 @@ class AutonomousSystem:
         def other_rates(y: State) -> State:
             if not flows:
                 return block.rates(t, y)
-            field = Transfers([flow for flow in flows if not carries_into_infected(flow)])
-            return block.equations.state(field(block.scope(t, y, field.names)), y.shape[-1])
+            field = FlowField([flow for flow in flows if not carries_into_infected(flow)])
+            return block.equations.join_state(field(block.scope(t, y, field.names)), y.shape[-1])
 
         gross = net = other_rates(y)
         sources, targets = np.nonzero(structure.outside_sources)
@@ -134,7 +138,7 @@ class AutonomousSystem:
             empty &= ~jnp.isfinite(infections).all(axis=0)
             sources = structure.sources[:, structure.infected].T.astype(y.dtype)
             in_empty_group = sources.any(axis=1, keepdims=True) & (sources @ ~empty == 0)
-            y = jnp.where(empty & ~structure.infected[:, None], TINY_SHARE * population(y), y)
+            y = jnp.where(empty & ~structure.infected[:, None], TINY_SHARE * population_scale(y), y)
         factors = self.next_generation(y)
         if in_empty_group is not None:
             new = jnp.where(in_empty_group[:, None], 0, factors.new_infections)
@@ -146,7 +150,7 @@ class AutonomousSystem:
         projection = self.facts.conserved
         if projection is None:
             return 0 * change
-        times = multiply_large if self.is_large else multiply
+        times = multiply_large if self.is_large else matvec
         return times(jnp.asarray(projection)[..., None], change)
 
     def restoring_rates(self, y: State) -> State:

@@ -22,7 +22,7 @@ from epijax.dynamics.block import Block
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
-from epijax.expressions.response import MULTIPLES, response_key
+from epijax.expressions.r0_response import RESPONSE_MULTIPLES, response_key
 from epijax.model.instance import SCENARIO_INDEX, R0Target, Values
 from epijax.model.ranges import Probes
 from epijax.numerics.shapes import Count, Flag, PerRun, Quantity
@@ -62,7 +62,7 @@ class R0Calibration:
             system = equations.system
             others = {name: f for name, f in system.definitions.items() if name != target.key}
             equations = Equations(replace(system, definitions=others))
-        problem, (r0,) = problem.reading([target.r0])
+        problem, (r0,) = problem.with_numbers_of([target.r0])
         guesses = {target.key: np.array([0.5, 1]) * _FIRST_GUESS}
         facts = ModelFacts.of(replace(problem, equations=equations), {**spans, **guesses})
         return replace(problem, calibration=cls(target._replace(r0=r0), equations, facts))
@@ -75,7 +75,7 @@ class R0Calibration:
     def __call__(self, problem: Problem, overrides: Values, width: int) -> Quantity:
         """Return each run's value of the parameter, or NaN if no value gives the R0.
 
-        If the R0 changes over time, the result is the `Response` from which the parameter is
+        If the R0 changes over time, the result is the `R0Response` from which the parameter is
         computed at each moment: its value at R0 = 1 where R0 is proportional to it, and otherwise a
         table.
         """
@@ -93,12 +93,12 @@ class R0Calibration:
         if target.response is None:
             return value_giving_r0(wanted, r0_with)
         scale = lax.stop_gradient(value_giving_r0(jnp.where(wanted > 0, wanted, 1), r0_with))
-        return jnp.concatenate([scale[None], lax.map(r0_with, MULTIPLES[:, None] * scale)])
+        return jnp.concatenate([scale[None], lax.map(r0_with, RESPONSE_MULTIPLES[:, None] * scale)])
 
     def system_with(self, problem: Problem, overrides: Values, value: PerRun) -> AutonomousSystem:
         """Return some runs as they are at t = 0, with this value of the parameter."""
         plain = replace(problem, equations=self.equations, calibration=None)
-        block = Block.of(plain, {**overrides, self.target.key: value}, len(value))
+        block = Block.from_problem(plain, {**overrides, self.target.key: value}, len(value))
         return AutonomousSystem(block.during(jnp.zeros(())), self.facts)
 
     def wanted_r0(self, problem: Problem, overrides: Values, width: int) -> PerRun:

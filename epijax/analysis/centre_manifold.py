@@ -18,7 +18,7 @@ from epijax.analysis.steady_state import rate_scale
 from epijax.analysis.structure.infection import InfectionStructure
 from epijax.errors import InputError
 from epijax.numerics.jaxprs.one_sided import vanishing_amounts
-from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.linalg import identity_like, invert, jacobian, matvec
 from epijax.numerics.shapes import PerRun, State
 
 
@@ -54,17 +54,17 @@ def bifurcation_coefficients(
         """Return the rates with the new infections, and their sources' losses, divided by R0."""
         new = system.infections(y)
         if structure.unnamed.any():
-            new -= multiply(losses, new)
+            new -= matvec(losses, new)
         return system.rates(y) + (1 / r0 - 1) * new + system.restoring_rates(y)
 
     # The null vectors of F / R0 - V over the infected rows, by inverse iteration.
     new, transitions = system.next_generation(y)
     near_singular, _ = invert(
-        1e-10 * rate_scale(transitions) * identity(transitions) + transitions - new / r0
+        1e-10 * rate_scale(transitions) * identity_like(transitions) + transitions - new / r0
     )
     right = left = jnp.ones_like(transitions[0])
     for _ in range(3):
-        right, left = multiply(near_singular, right), multiply(near_singular.swapaxes(0, 1), left)
+        right, left = matvec(near_singular, right), matvec(near_singular.swapaxes(0, 1), left)
         right /= right.sum(axis=0)
         left /= (left * right).sum(axis=0)
 
@@ -73,7 +73,7 @@ def bifurcation_coefficients(
     if len(others):
         matrix = jacobian(critical_rates, y)
         inverse, pivots = invert(-matrix[np.ix_(others, others)])
-        response = multiply(inverse, multiply(matrix, w)[others])
+        response = matvec(inverse, matvec(matrix, w)[others])
         isolated = (abs(pivots) > 1e-13 * rate_scale(matrix)).all(axis=0)
         w = w.at[others].set(jnp.where(isolated, response, jnp.nan))
 
@@ -89,5 +89,5 @@ def bifurcation_coefficients(
         a = jnp.where(abs(nearer) > 1.001 * abs(near), nearer * jnp.inf, nearer)
     else:
         a = curvature(y)
-    b = (left * multiply(new, right)).sum(axis=0)
+    b = (left * matvec(new, right)).sum(axis=0)
     return jnp.where(jnp.isfinite(w).all(axis=0), a, jnp.nan), b

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from epijax.numerics.linalg import fastest_rate, identity, invert, jacobian, multiply
+from epijax.numerics.linalg import fastest_rate, identity_like, invert, jacobian, matvec
 from epijax.numerics.shapes import Count, Mask, Matrix, PerRun, State
 
 RateFunction = Callable[[State], State]
@@ -93,15 +93,15 @@ def find_steady_state(
         rates = function(y)
         matrix = without_absent_rows(jacobian(function, y), y, rates)
         h = jnp.where(steps == 0, (1e12 if near else 1e3) / rate_scale(matrix), h)
-        balanced = abs(rates) <= BALANCE * multiply(abs(matrix), abs(y))
+        balanced = abs(rates) <= BALANCE * matvec(abs(matrix), abs(y))
         if not near:
             # Births and deaths that cancel leave rounding errors, and nothing in the Jacobian.
             balanced |= abs(rates) <= 1e-15 * rate_scale(matrix) * jnp.minimum(abs(y), scale)
             # A step longer than is needed would turn such errors into a change of the total.
             long_enough = (balanced | (abs(rates) <= 1e-4 * abs(earlier_rates))).all(axis=0)
             h = jnp.where(long_enough & (steps > 0), h / growth, h)
-        inverse, pivots = invert(identity(y) / h - matrix)
-        moved = y + multiply(inverse, rates)
+        inverse, pivots = invert(identity_like(y) / h - matrix)
+        moved = y + matvec(inverse, rates)
         emptied = (abs(y) < EMPTY * scale) & (abs(moved) <= abs(y))
         done = (balanced | emptied).all(axis=0)
         # A negative determinant means that the step outran a growing mode.

@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from epijax.analysis.checks import analyses
-from epijax.analysis.quantities import Analysis
+from epijax.analysis.kernel import Analysis
 from epijax.api.one_run import ModelOrSpec, instance_with, is_traced, only_run, plain_model
 from epijax.api.precision import in_float64
 from epijax.dynamics.equations import Equations
@@ -97,11 +97,11 @@ def _analysis_of_model(
     require_known("output", names, [*ANALYSES, *model.derived])
     options.check(names)
     if not traced:
-        ranges.check(instance, {})
+        ranges.check_ranges(instance, {})
     # The model's structure is probed at values other than zero for those not yet known.
     spans = {key: np.array([0.5, 1]) * (np.max(instance.fixed[key]) or 0.1) for key in traced}
     with jax.enable_x64(True):
-        problem = Problem.of(instance, Equations(instance.system))
+        problem = Problem.from_instance(instance, Equations(instance.system))
         return Analysis.of(problem, names, spans, options), traced
 
 
@@ -154,7 +154,9 @@ def _warnings_of_results(analysis: Analysis, results: Mapping[str, Array]) -> li
         analysis = analysis if "r0" in results else replace(analysis, names=("r0",))
         at_rest = results if "r0" in results else _analyse(analysis, {})
         at_start = _analyse(replace(analysis, also_at_start=True), {})
-        found += analyses.of_state(np.atleast_1d(at_rest["r0"]), np.atleast_1d(at_start["r0"]))
+        found += analyses.warnings_of_r0_state(
+            np.atleast_1d(at_rest["r0"]), np.atleast_1d(at_start["r0"])
+        )
     return found
 
 

@@ -65,7 +65,7 @@ def instance_with(
     values |= {initial_key(name): model.laid_out(name, value) for name, value in initial.items()}
     traced = {key: value for key, value in values.items() if is_traced(value)}
     known = {key: np.asarray(value, float) for key, value in values.items() if key not in traced}
-    instance = ModelInstance.alone(model)
+    instance = ModelInstance.without_spec(model)
     return replace(instance, fixed={**instance.fixed, **known}), traced
 
 

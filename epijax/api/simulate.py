@@ -40,8 +40,8 @@ from epijax.model.model import Model
 from epijax.model.outputs import ALONG_TIME, ANALYSES, Output, outputs_of
 from epijax.model.solver_options import SolverOptions
 from epijax.numerics.shapes import Codes, Mask, Results, Times
-from epijax.solve.integrate import escalate
-from epijax.solve.methods import Attempt, attempts
+from epijax.solve.integrate import integrate_with_fallbacks
+from epijax.solve.methods import Attempt, choose_attempts
 from epijax.solve.outputs import Outputs, may_be_undefined
 from epijax.status import Status
 
@@ -149,7 +149,7 @@ def simulate(
 
     problem, dtype = solve.problem, solve.options.dtype
     times = _checked_times(solve.times, dtype)
-    methods = attempts(
+    methods = choose_attempts(
         solve.options,
         memory=solve.memory,
         rows=problem.equations.system.size,
@@ -172,12 +172,12 @@ def _solve_of_model(model: Model, call: _Call) -> _Solve:
     outputs = _choose_outputs(outputs_of(system), call, usual=list(system.rows))
     instance, entries = _with_schedules(instance, call.schedules)
     if not traced and not is_traced(entries):
-        ranges.check(replace(instance, fixed={**instance.fixed, **entries}), {})
+        ranges.check_ranges(replace(instance, fixed={**instance.fixed, **entries}), {})
     options = SolverOptions(**call.solver, dtype=current_dtype())
     memory = options.uses_memory("order" in traced or bool(instance.fixed["order"] != 1))
     options.check_size(system.size, memory=memory)
     values = traced | entries
-    problem = Problem.of(instance, Equations(system, options.dtype), values)
+    problem = Problem.from_instance(instance, Equations(system, options.dtype), values)
     return _Solve(problem, values, call.times, outputs, options, memory)
 
 
@@ -297,7 +297,7 @@ def _simulate(
         """Return the outputs and the statuses of a block, which `vmap` may have widened."""
         problem, times = shared
         block = Block.for_derivatives(problem, values, len(active))
-        outcome = escalate(methods, block, times, outputs.request(mode), active)
+        outcome = integrate_with_fallbacks(methods, block, times, outputs.request(mode), active)
         results = outputs.read(block, times[-1], outcome)
         status = outputs.status(block, outcome, results)
         return results, _mark_undefined_paths(status, results, outputs, problem, times)

@@ -21,14 +21,14 @@ from epijax.dynamics.problem import Problem
 from epijax.errors import InputError, about
 from epijax.expressions.strata import Value
 from epijax.jobs.dispatch import model_file
-from epijax.jobs.preparation import Prepared, in_precision
+from epijax.jobs.preparation import PreparedSpec, in_precision
 from epijax.model.instance import Values, initial_key
 from epijax.model.solver_options import SolverOptions
 from epijax.spec.resolve.single_run import RunArguments, set_up_single_run, with_axis_of_runs
-from epijax.spec.schema.base import nested
+from epijax.spec.schema.base import validate_table
 from epijax.spec.schema.dates import days_since
 from epijax.spec.schema.interventions import ListedSchedule
-from epijax.spec.schema.spec import Spec, as_spec, label_of
+from epijax.spec.schema.spec import Spec, as_spec, name_in_messages
 
 
 class SpecRun(NamedTuple):
@@ -39,7 +39,7 @@ class SpecRun(NamedTuple):
         traced: The arguments that JAX is tracing, by key: a name, or `initial.I`.
     """
 
-    prepared: Prepared
+    prepared: PreparedSpec
     traced: Values
 
     def calibrated(self, dtype: str) -> tuple[Problem, Values]:
@@ -78,7 +78,7 @@ def prepare_run(
     Unlike a sweep, it does not warn of keys without effect on the outputs, since each call may ask
     for other outputs of the same spec.
     """
-    with about(label_of(spec)):
+    with about(name_in_messages(spec)):
         given = {**parameters, **{initial_key(name): value for name, value in initial.items()}}
         tables = {}
         for name, (times, levels) in schedules.items():
@@ -92,7 +92,7 @@ def prepare_run(
 
         # Resolving computes with JAX in places. That must happen now, outside the caller's trace.
         with jax.core.eval_context():
-            prepared = Prepared(set_up_single_run(spec, model_file, arguments, options))
+            prepared = PreparedSpec(set_up_single_run(spec, model_file, arguments, options))
             found = [
                 *prepared.setup.files.warnings,
                 *prepared.warnings_of_totals(),
@@ -145,7 +145,7 @@ def _schedule_table(
             if is_traced(time):
                 entries[key := f"{name}__time_{index}"] = time
             written.append(key if is_traced(time) else time)
-        return nested(ListedSchedule, {"times": written, "values": level_names}), entries
+        return validate_table(ListedSchedule, {"times": written, "values": level_names}), entries
 
 
 def _numbers(key: str, value: Value) -> np.ndarray:

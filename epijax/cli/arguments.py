@@ -25,7 +25,7 @@ class _PrintVersion(Action):
         parser.exit()
 
 
-def parser() -> ArgumentParser:
+def build_parser() -> ArgumentParser:
     """Return the parser of the whole command line, with a subcommand for each command."""
     top = ArgumentParser(
         prog="epijax",

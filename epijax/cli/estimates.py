@@ -13,10 +13,10 @@ import xarray as xr
 
 from epijax.engine.design.design import variable_name
 from epijax.jobs.fit.estimate.uncertainty import Caveat
-from epijax.results.contents import is_firing_time, labelled, spec_of
+from epijax.results.contents import is_firing_time, label_dimensions, spec_of
 from epijax.results.noise import stored_likelihood
 from epijax.status import KEEP_RESULTS, Status
-from epijax.text import columns
+from epijax.text import aligned_columns
 
 _MOST_RUNS = 12  # How many are reported.
 _MOST_LABELS = 50  # A summary with more values than this is not listed.
@@ -36,7 +36,7 @@ _SAMPLER_FAULTS = {
 }
 
 
-def estimates(data: xr.Dataset) -> str:
+def fit_report(data: xr.Dataset) -> str:
     """Return the report: how the data file was read, and a section for each run shown."""
     status = data["status"]
     sections = [data["time"].attrs["comment"].replace("\n", "\n  ")]
@@ -107,7 +107,7 @@ def _failure_lines(run: xr.Dataset) -> list[str]:
             cells = _diagnostic_cells(at_label, name)
             if any(cells):
                 rows.append((title, *cells))
-    table = [columns([("name", "R-hat", "ESS"), *rows])] if rows else []
+    table = [aligned_columns([("name", "R-hat", "ESS"), *rows])] if rows else []
     return [f"failed: {Status(int(run['status'])).name.lower()}", *table]
 
 
@@ -123,7 +123,7 @@ def _estimate_table(run: xr.Dataset) -> str:
     rows = [("name", "estimate", interval, *diagnostics, "")]
     for key in [*spec["free"], "dispersion", *spec.get("output", {}).get("summaries", ())]:
         name, is_free = variable_name(key), key in spec["free"]
-        if name not in run or run[name].ndim > len(labelled(run[name])):
+        if name not in run or run[name].ndim > len(label_dimensions(run[name])):
             continue
         if run[name].size > _MOST_LABELS and not is_free:
             blanks = [""] * (2 + len(diagnostics))
@@ -137,7 +137,7 @@ def _estimate_table(run: xr.Dataset) -> str:
             cells += _diagnostic_cells(at_label, name) if has_draws else ()
             cells.append(_CAVEAT_WORDS[Caveat(int(at_label[f"{name}_caveat"]))] if is_free else "")
             rows.append(tuple(cells))
-    return columns(rows)
+    return aligned_columns(rows)
 
 
 def _each_label(run: xr.Dataset, key: str) -> Iterator[tuple[str, xr.Dataset]]:

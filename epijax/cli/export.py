@@ -5,14 +5,14 @@ from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
 from epijax.engine.store.reader import open_store
-from epijax.results.export import choose, write_table
-from epijax.results.slicing import take
+from epijax.results.export import select_variables, write_table
+from epijax.results.slicing import slice_at
 
 
 def run(arguments: Namespace) -> int:
     """Write the chosen variables to --out or to standard output, and return the exit code."""
-    whole = take(open_store(arguments.store), dict(arguments.at))
-    data = choose(whole, arguments.var)
+    whole = slice_at(open_store(arguments.store), dict(arguments.at))
+    data = select_variables(whole, arguments.var)
     rows = write_table(data, arguments.out)
     others = [str(name) for name in whole if name not in data]
     if others and not arguments.var:

@@ -17,9 +17,9 @@ from epijax.engine.store import target
 from epijax.errors import InputError
 from epijax.jobs.planning import plan_for
 from epijax.spec.resolve.setup import Setup
-from epijax.spec.schema.spec import Spec, verb_of
+from epijax.spec.schema.spec import Spec, job_kind_of
 from epijax.status import Report
-from epijax.text import in_bytes
+from epijax.text import format_bytes
 
 
 def out_path(arguments: Namespace) -> Path:
@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> int:
     """Run the spec, print a summary and any failures, and return the exit code."""
     started = time.monotonic()
     spec, out = Spec.load(arguments.spec, arguments.set), out_path(arguments)
-    verb = verb_of(spec)
+    verb = job_kind_of(spec)
     if verb != arguments.command:
         needs = {"control": "; control needs [control]", "fit": "; a fit needs [data] and [free]"}
         raise InputError(
@@ -134,13 +134,13 @@ def _summary_of_store(out: Path, plan: Plan, verb: str) -> str:
     from epijax.engine.store.reader import open_store  # All late, since they load xarray.
 
     if verb == "fit":
-        from epijax.cli.estimates import estimates
+        from epijax.cli.estimates import fit_report
 
-        return estimates(open_store(out))
-    from epijax.cli.overview import overview
+        return fit_report(open_store(out))
+    from epijax.cli.overview import overview_table
 
     data = open_store(out)
-    return overview(data[[name for name in plan.job.variables if name in data]])
+    return overview_table(data[[name for name in plan.job.variables if name in data]])
 
 
 def describe_plan(plan: Plan) -> str:
@@ -152,7 +152,7 @@ def describe_plan(plan: Plan) -> str:
             *notes,
             f"runs       {plan.design.count:,}" + (f" ({sizes})" if sizes else ""),
             f"chunks     {len(plan.chunks):,} of up to {plan.chunks.runs(0):,} runs",
-            f"bytes      {plan.nbytes:,} ({in_bytes(plan.nbytes)}) before compression",
+            f"bytes      {plan.nbytes:,} ({format_bytes(plan.nbytes)}) before compression",
             f"files      {plan.files:,}",
             f"variables  {', '.join(plan.results)}",
         ]

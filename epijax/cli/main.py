@@ -14,7 +14,7 @@ from importlib import import_module
 from types import FrameType
 from typing import NoReturn
 
-from epijax.cli.arguments import JOBS, parser
+from epijax.cli.arguments import JOBS, build_parser
 from epijax.cli.exit_codes import BAD_INPUT, BROKEN, INCOMPLETE
 from epijax.errors import BrokenRunError, DamagedStoreError, InputError
 
@@ -27,7 +27,7 @@ _HOW_TO_GO_ON = (
 
 def main(command: str | None = None) -> NoReturn:
     """Run `command` with the process's arguments, or the command that they name, and exit."""
-    arguments = parser().parse_args([command, *sys.argv[1:]] if command else None)
+    arguments = build_parser().parse_args([command, *sys.argv[1:]] if command else None)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not exist in the locale's code page.
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collect seldom, since importing makes millions of objects and next to no garbage.

@@ -3,17 +3,17 @@
 from argparse import Namespace
 
 from epijax.cli.exit_codes import SUCCESS
-from epijax.expressions.strata import Value, in_words
+from epijax.expressions.strata import Value, describe_axes
 from epijax.jobs.planning import model_named
 from epijax.model.builtin import MODELS
 from epijax.model.model import Model
-from epijax.text import columns
+from epijax.text import aligned_columns
 
 
 def run(arguments: Namespace) -> int:
     """Describe the model that is named, or else list the built-in ones. Return the exit code."""
     if arguments.name is None:
-        print(columns([(name, model.description) for name, model in MODELS.items()]))
+        print(aligned_columns([(name, model.description) for name, model in MODELS.items()]))
         print("\n`epijax models NAME` lists a model's parameters.")
         return SUCCESS
     _print_model(model_named(arguments.name))
@@ -26,7 +26,7 @@ def _print_model(model: Model) -> None:
     def shown(name: str, value: Value) -> str:
         """Return a number as text, or for an array by strata, the names of those."""
         axes = model.axes(name)
-        return in_words(axes) if axes else f"{value:g}"
+        return describe_axes(axes) if axes else f"{value:g}"
 
     compartments = [
         (name, shown(name, value), "infected" if name in model.infected else "")
@@ -37,9 +37,9 @@ def _print_model(model: Model) -> None:
         for name, parameter in model.declared.items()
     ]
     print(f"{model.name}: {model.description}".removesuffix(": "), end="\n\n")
-    print(columns([("compartment", "initial", ""), *compartments]), end="\n\n")
-    print(columns([("parameter", "default", "valid", "meaning"), *parameters]))
-    for name, labels in model.labelled.labels.items():
+    print(aligned_columns([("compartment", "initial", ""), *compartments]), end="\n\n")
+    print(aligned_columns([("parameter", "default", "valid", "meaning"), *parameters]))
+    for name, labels in model.own_strata.labels.items():
         print(f"\n{name}: {', '.join(labels)}")
     if model.derived:
         print(f"\nderived: {', '.join(model.derived)}")

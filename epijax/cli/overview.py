@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from epijax.results.contents import labelled
-from epijax.text import columns
+from epijax.results.contents import label_dimensions
+from epijax.text import aligned_columns
 
 _MOST_READ = 2_000_000  # Values. A larger variable's range is not shown.
 _MOST_LISTED = 8  # Labels. A variable along no more than these gets a row for each.
 
 
-def overview(data: xr.Dataset) -> str:
+def overview_table(data: xr.Dataset) -> str:
     """Return a table with each variable's dimensions, range and meaning.
 
     The range is left out if the variable is too large to read at once. A variable with just one
@@ -21,10 +21,10 @@ def overview(data: xr.Dataset) -> str:
         dims = ", ".join(f"{dim}: {size:,}" for dim, size in variable.sizes.items())
         span = _range_in_words(variable.values) if variable.size <= _MOST_READ else ""
         rows.append((f"  {name}", f"({dims})" if dims else "", span, variable.attrs["long_name"]))
-        if variable.ndim == 1 and labelled(variable) and variable.size <= _MOST_LISTED:
+        if variable.ndim == 1 and label_dimensions(variable) and variable.size <= _MOST_LISTED:
             pairs = zip(variable[variable.dims[0]].values, variable.values, strict=True)
             rows += [("", f"  {label}", _range_in_words(value), "") for label, value in pairs]
-    return columns(rows)
+    return aligned_columns(rows)
 
 
 def _range_in_words(values: np.ndarray) -> str:

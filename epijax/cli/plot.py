@@ -6,7 +6,7 @@ from pathlib import Path
 from epijax.cli.exit_codes import SUCCESS
 from epijax.errors import InputError
 from epijax.figures.plot import plot
-from epijax.results.saving import replacing
+from epijax.results.saving import open_for_replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> int:
         at=dict(arguments.at),
         log=arguments.log,
     )
-    with replacing(out) as file:
+    with open_for_replacing(out) as file:
         figure.savefig(file, format=out.suffix[1:].lower())
     print(out)
     return SUCCESS

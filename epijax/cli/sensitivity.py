@@ -15,8 +15,8 @@ from epijax.engine.store.reader import open_store
 from epijax.errors import about
 from epijax.results.contents import is_fit_detail
 from epijax.results.export import require_table_format, write_table
-from epijax.results.sensitivity import MEANINGS, sensitivity
-from epijax.text import columns
+from epijax.results.sensitivity import INDEX_DESCRIPTIONS, sensitivity
+from epijax.text import aligned_columns
 
 _MOST_ROWS = 200  # In one printed table. --out saves them all.
 
@@ -55,18 +55,18 @@ def _print_indices(result: xr.Dataset, name: str, runs: int) -> None:
         name: The variable.
         runs: The size of the sample.
     """
-    kinds = [kind for kind in MEANINGS if f"{name}_{kind}" in result]
+    kinds = [kind for kind in INDEX_DESCRIPTIONS if f"{name}_{kind}" in result]
     used = result[f"{name}_used"]
     table = result[[f"{name}_{kind}{end}" for kind in kinds for end in ("", "_lower", "_upper")]]
     frame = table.to_dataframe([*used.dims, "parameter"]).reset_index()
     labels = len(used.dims) + 1  # The leading columns. Three follow for each kind of index.
-    rows = [[*frame.columns[:labels], *(f"{MEANINGS[kind]} (95%)" for kind in kinds)]]
+    rows = [[*frame.columns[:labels], *(f"{INDEX_DESCRIPTIONS[kind]} (95%)" for kind in kinds)]]
     for row in frame.head(_MOST_ROWS).itertuples(index=False):
         cells = [label if isinstance(label, str) else f"{label:g}" for label in row[:labels]]
         cells += [_with_interval(*row[start : start + 3]) for start in range(labels, len(row), 3)]
         rows.append(cells)
     print(f"{name}, from at least {int(used.min()):,} of {runs:,} runs")
-    print(columns(rows))
+    print(aligned_columns(rows))
     print("... --out saves every row\n" if len(frame) > _MOST_ROWS else "")
 
 

@@ -23,7 +23,7 @@ from epijax.engine.store.disk import write_text
 from epijax.engine.store.inventory import Inventory
 from epijax.errors import InputError
 from epijax.jobs.planning import plan_for
-from epijax.spec.schema.spec import FROZEN_SUFFIX, Spec, freeze, verb_of
+from epijax.spec.schema.spec import FROZEN_SUFFIX, Spec, freeze_spec, job_kind_of
 
 
 def run(arguments: Namespace) -> int:
@@ -50,11 +50,11 @@ def run(arguments: Namespace) -> int:
         print(f"{out} has all its runs; there is nothing to submit")
         return SUCCESS
 
-    folder, frozen = out.with_name(f"{out.name}.slurm"), freeze(spec, setup.files)
+    folder, frozen = out.with_name(f"{out.name}.slurm"), freeze_spec(spec, setup.files)
     # Named by its content, so that a later submission never changes what a queued task will read.
     frozen_path = folder / (hashlib.sha256(frozen.encode()).hexdigest()[:12] + FROZEN_SUFFIX)
     epijax = [sys.executable, "-m", "epijax"]
-    work = [*epijax, verb_of(spec), str(frozen_path), "--out", str(out)]
+    work = [*epijax, job_kind_of(spec), str(frozen_path), "--out", str(out)]
     batch = slurm.shard_array(work, tasks, shards, resources)
     if arguments.dry_run:
         print(describe_plan(plan), file=sys.stderr)

@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from epijax.compile.compiler import Tuning, bind, while_compiling
+from epijax.compile.compiler import XlaOptions, compile_kernel, while_compiling
 from epijax.compile.devices import Device, current_device
 from epijax.compile.inputs import KernelInputs
 from epijax.compile.widths import CallShape, call_shape
 from epijax.engine.job import Arrays, Runs
 from epijax.pytree import pytree, static
-from epijax.status import KEEP_RESULTS, RunCode, among
+from epijax.status import KEEP_RESULTS, RunCode, has_status
 
 _ALIGNMENT = 64  # Bytes. Each array of results starts at a multiple of this in their one buffer.
 _CODE_BITS = 62  # The length of a run's position on the Z-order curve, which must fit in an int64.
@@ -49,11 +49,11 @@ class Kernel:
 
     function: str = static()
     problem: object
-    tuning: Tuning = static(default=())
+    tuning: XlaOptions = static(default=())
 
 
 @dataclass(frozen=True)
-class Stage:
+class BatcherStage:
     """One pass of a `Batcher`: a kernel, and which runs it is for.
 
     Attributes:
@@ -82,7 +82,7 @@ class Batcher:
         blocks: The most blocks in one compiled call. More hide the call's cost, for quick kernels.
     """
 
-    stages: Sequence[Stage]
+    stages: Sequence[BatcherStage]
     blocks: int = 1
     _programs: dict[tuple[int, jax.Device], _Program] = field(default_factory=dict)
 
@@ -122,12 +122,12 @@ class Batcher:
 
         compute(0, order)
         for index, stage in enumerate(self.stages[1:], 1):
-            remaining = order[among(results["status"], stage.takes)[order]]
+            remaining = order[has_status(results["status"], stage.takes)[order]]
             if len(remaining):
                 compute(index, remaining)
         return results
 
-    def tuned_first(self, tuning: Tuning) -> "Batcher":
+    def with_first_stage_tuning(self, tuning: XlaOptions) -> "Batcher":
         """Return a copy whose first stage is compiled with these XLA options.
 
         The later stages, which get only the hard runs, keep their options.
@@ -136,7 +136,7 @@ class Batcher:
         first = replace(first, kernel=replace(first.kernel, tuning=tuning))
         return Batcher([first, *others], self.blocks)
 
-    def compiling(self, like: Runs) -> AbstractContextManager[None]:
+    def compiling_in_background(self, like: Runs) -> AbstractContextManager[None]:
         """Return a context that compiles the first stage on a second thread.
 
         That thread starts only if the code inside the context compiles something too. An error on
@@ -154,7 +154,7 @@ class Batcher:
 
         return while_compiling(compile_first_stage)
 
-    def _call_shape(self, stage: Stage) -> CallShape:
+    def _call_shape(self, stage: BatcherStage) -> CallShape:
         """Return the blocks in one call of this stage, and their width, on the current device."""
         return call_shape(
             stage.width,
@@ -170,7 +170,7 @@ class Batcher:
         if key not in self._programs:
             kernel = self.stages[stage].kernel
             name = f"{__name__}:run_blocks"
-            self._programs[key] = bind(name, kernel, *like, tuning=kernel.tuning)
+            self._programs[key] = compile_kernel(name, kernel, *like, tuning=kernel.tuning)
         return self._programs[key]
 
 

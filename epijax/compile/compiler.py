@@ -2,7 +2,7 @@
 
 A *kernel* is a JAX function whose first argument is a *problem*: a pytree whose structure is
 compiled in and whose numbers are arguments, so that other numbers need no new program. Every job
-compiles its kernels through `bind`, most by way of `compile/batcher.py`.
+compiles its kernels through `compile_kernel`, most by way of `compile/batcher.py`.
 
 A kernel is named by a string, "module:function", and imported only if it has to be compiled. A
 job that finds its programs in the cache thus saves the second that diffrax and optax take to load.
@@ -42,15 +42,18 @@ CPU_OPTIONS: dict[str, Any] = {
     # A call to the library YNNPACK would keep the time loop from being compiled as one function.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-Tuning = tuple[tuple[str, bool | int | str], ...]
+XlaOptions = tuple[tuple[str, bool | int | str], ...]
 """XLA options for one kernel, as (name, value) pairs that add to or override `CPU_OPTIONS`."""
 
 _NO_FUSION_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 
-QUICK_TO_COMPILE: Tuning = (("xla_backend_optimization_level", 0), _NO_FUSION_EMITTERS)
+QUICK_TO_COMPILE: XlaOptions = (("xla_backend_optimization_level", 0), _NO_FUSION_EMITTERS)
 """Options under which a kernel compiles in about half the time, and runs several times slower."""
 
-FOR_SLOPES: Tuning = (("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"), _NO_FUSION_EMITTERS)
+FOR_DERIVATIVES: XlaOptions = (
+    ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
+    _NO_FUSION_EMITTERS,
+)
 """Options for a differentiated solve. Every derivative reads the solve's Runge-Kutta stages, which
 XLA would otherwise compute again for each derivative. A plain solve is quicker without them."""
 
@@ -73,7 +76,9 @@ def _note_hit_in_cache_of_jax(event: str, **_: str | int) -> None:
 jax.monitoring.register_event_listener(_note_hit_in_cache_of_jax)
 
 
-def bind(kernel: str, problem: object, *like: object, tuning: Tuning = ()) -> Callable[..., Any]:
+def compile_kernel(
+    kernel: str, problem: object, *like: object, tuning: XlaOptions = ()
+) -> Callable[..., Any]:
     """Return `lambda *arguments: kernel(problem, *arguments)`, compiled for the current device.
 
     Args:

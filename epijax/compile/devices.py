@@ -38,7 +38,7 @@ class Device:
             ) from error
 
 
-def devices(kind: str | None) -> list[Device]:
+def find_devices(kind: str | None) -> list[Device]:
     """Return this process's devices of a kind, "cpu" or "gpu"; for None, of JAX's default kind."""
     if kind not in (None, "cpu", "gpu"):
         raise InputError(f"the device must be cpu or gpu, not {kind!r}")

@@ -18,7 +18,7 @@ anything that differs between the processes that fill one store, such as the fre
 
 from typing import NamedTuple
 
-from epijax.numerics.linalg import SMALL
+from epijax.numerics.linalg import SMALL_STATE
 
 # The widest blocks on a CPU, in runs.
 FULL = 64
@@ -36,7 +36,7 @@ _FEW_PROBLEMS = 4  # Up to so many control problems get a block of just this wid
 _ANALYSIS = 32  # Runs in a block of R0 and equilibria, each of which holds dense matrices.
 _LARGE_UNDER_VMAP = 16  # Runs in a block of `simulate`, for a model of more than SMALL rows.
 
-_MEDIUM = 4 * SMALL  # Rows. Beyond this, not even a narrow block stays in the nearest cache.
+_MEDIUM = 4 * SMALL_STATE  # Rows. Beyond this, not even a narrow block stays in the nearest cache.
 _BLOCK_VALUES = 384  # Numbers in a block's state, so that a step's stages stay in that cache.
 
 _GPU_WIDENING = 128  # A GPU's block is this many times as wide as a CPU's.
@@ -64,7 +64,7 @@ def is_quick_control(*, problems: int, rows: int) -> bool:
 
     These are solved in a narrow block, and sooner than XLA could optimise their program.
     """
-    return problems <= _FEW_PROBLEMS and rows <= SMALL
+    return problems <= _FEW_PROBLEMS and rows <= SMALL_STATE
 
 
 def control_width(*, problems: int, rows: int) -> int:
@@ -88,7 +88,7 @@ def solve_width(widest: int, *, rows: int, runs: int, has_jacobian: bool) -> int
     """
     fits_in_cache = _power_of_two_up_to(_BLOCK_VALUES // rows)
     # Once nothing stays in cache anyway, a contact matrix is best shared by more runs again.
-    narrowest = 8 if SMALL < rows <= _MEDIUM else 16
+    narrowest = 8 if SMALL_STATE < rows <= _MEDIUM else 16
     width = min(widest, max(fits_in_cache, narrowest))
     # A large run fills the vectors by itself, and the runs that pad its block cost time.
     mostly_padding = rows > _MEDIUM and runs < width / 2
@@ -99,7 +99,7 @@ def solve_width(widest: int, *, rows: int, runs: int, has_jacobian: bool) -> int
 
 def width_with_jacobians(width: int, *, rows: int) -> int:
     """Return `width`, or 1 for a model whose dense Jacobian fills the vectors by itself."""
-    return width if rows <= SMALL else ALONE
+    return width if rows <= SMALL_STATE else ALONE
 
 
 def analysis_width(*, rows: int) -> int:
@@ -109,7 +109,7 @@ def analysis_width(*, rows: int) -> int:
 
 def vmap_width(widest: int, *, rows: int) -> int:
     """Return the widest block that `simulate` forms under `vmap`, given its method's `widest`."""
-    return min(widest, FULL if rows <= SMALL else _LARGE_UNDER_VMAP)
+    return min(widest, FULL if rows <= SMALL_STATE else _LARGE_UNDER_VMAP)
 
 
 def even_blocks(runs: int, widest: int) -> CallShape:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from epijax.dynamics import branches, reproduction, validity
+from epijax.dynamics import branches, next_generation, validity
 from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
@@ -28,7 +28,7 @@ from epijax.dynamics.schedule import Piece, Schedule
 from epijax.dynamics.timetable import Timetable
 from epijax.dynamics.traits import traits_of
 from epijax.expressions.formula import Formula
-from epijax.expressions.response import response_key
+from epijax.expressions.r0_response import response_key
 from epijax.model.instance import Values, initial_key
 from epijax.model.outputs import RT
 from epijax.numerics.jaxprs import inspection, powers_at_zero
@@ -64,7 +64,7 @@ class Block:
     # Building a block.
 
     @classmethod
-    def of(cls, problem: Problem, overrides: Values, width: int) -> Self:
+    def from_problem(cls, problem: Problem, overrides: Values, width: int) -> Self:
         """Return the block of `width` runs in which `overrides` replace some of a problem's values.
 
         Args:
@@ -83,20 +83,22 @@ class Block:
                 times, levels, template.linear, jumps=True, movers=template.movers
             )
         timetables = tuple(
-            Timetable.of(event, cast(event.times.evaluate(values)) if event.times else None)
+            Timetable.from_template(
+                event, cast(event.times.evaluate(values)) if event.times else None
+            )
             for event in problem.events
         )
         values |= {name: schedule.values[0] for name, schedule in schedules.items()}
         start = {name: values.pop(initial_key(name)) for name in equations.system.rows}
         parameters = {key: jnp.atleast_1d(cast(value)) for key, value in values.items()}
-        block = cls(equations, equations.state(start, width), {}, dict(schedules), timetables)
+        block = cls(equations, equations.join_state(start, width), {}, dict(schedules), timetables)
         return block.with_parameters(parameters)
 
     @classmethod
     def for_derivatives(
         cls, problem: Problem, overrides: Values, width: int, measured: Iterable[Formula] = ()
     ) -> Self:
-        """Return the block that `of` gives, for a solve that will be differentiated.
+        """Return the block that `from_problem` gives, for a solve that will be differentiated.
 
         No NaN derivative can then come from a branch that is not taken (see `branches.py`).
 
@@ -105,8 +107,8 @@ class Block:
         """
         formulas = [*measured, *problem.all_formulas]
         if not (problem.equations.may_discard or traits_of(formulas).may_discard):
-            return replace(cls.of(problem, overrides, width), differentiated=True)
-        build = partial(cls.of, problem, problem.calibrated(overrides, width), width)
+            return replace(cls.from_problem(problem, overrides, width), differentiated=True)
+        build = partial(cls.from_problem, problem, problem.calibrated(overrides, width), width)
         return replace(branches.guard(build, discarded_later=True), differentiated=True)
 
     def with_parameters(self, parameters: Values) -> Self:
@@ -114,7 +116,7 @@ class Block:
         equations = self.equations
         steady = [name for name in equations.needs if not equations.roles[name].moves]
         known = {key: value for key, value in parameters.items() if key not in equations.needs}
-        return replace(self, parameters=equations.complete(known, steady))
+        return replace(self, parameters=equations.with_definitions(known, steady))
 
     @property
     def width(self) -> int:
@@ -150,7 +152,7 @@ class Block:
         """The schedules that have not been narrowed to one piece."""
         return {name: s for name, s in self.schedules.items() if isinstance(s, Schedule)}
 
-    def edged(self, *, jumps_only: bool = False) -> list[Schedule]:
+    def schedules_with_edges(self, *, jumps_only: bool = False) -> list[Schedule]:
         """Return the schedules that have edges, at which the derivatives jump or have a corner.
 
         Args:
@@ -160,11 +162,11 @@ class Block:
         return [s for s in with_edges if not jumps_only or s.jumps or not s.linear]
 
     def edges(self, *, jumps_only: bool = False) -> list[Float[Array, "_edges ..."]]:
-        """Return the times of the edges of each `edged` schedule, perhaps with an axis of runs."""
-        return [schedule.times[1:] for schedule in self.edged(jumps_only=jumps_only)]
+        """Return the times of the edges of each schedule that has any, perhaps for each run."""
+        return [schedule.times[1:] for schedule in self.schedules_with_edges(jumps_only=jumps_only)]
 
     @property
-    def movable(self) -> dict[str, Schedule]:
+    def movable_schedules(self) -> dict[str, Schedule]:
         """The schedules with an edge whose time is computed from values that differ by run."""
         return {name: s for name, s in self._whole_schedules.items() if any(s.movers[1:])}
 
@@ -178,10 +180,10 @@ class Block:
         The piece is the mean value from `t0` to `t1`, or for a linear schedule the one that is in
         force half way.
         """
-        pieces = {name: s.across(t0, t1) for name, s in self._whole_schedules.items()}
+        pieces = {name: s.piece_over_step(t0, t1) for name, s in self._whole_schedules.items()}
         return replace(self, schedules=dict(pieces))
 
-    def blended(self, mask: Mask, other: Self) -> Self:
+    def with_pieces_of(self, mask: Mask, other: Self) -> Self:
         """Return a copy in which the runs of the `mask` have the `other` block's pieces."""
         return replace(self, schedules=select_runs(mask, other.schedules, self.schedules))
 
@@ -195,23 +197,23 @@ class Block:
 
     # Events.
 
-    def watching(self, request: SolveRequest) -> tuple[Formula, ...]:
+    def watched_formulas(self, request: SolveRequest) -> tuple[Formula, ...]:
         """Return the formulas to follow within each step: the request's, and events' conditions."""
         compared = [formula for table in self.timetables for formula in table.action.compared]
-        return (*request.watched, *compared)
+        return (*request.summarised, *compared)
 
-    def holding(self, held: Values) -> Self:
+    def with_assigned(self, assigned: Values) -> Self:
         """Return a copy without events, in which parameters have the values that events assigned.
 
         Args:
-            held: Those values, by name.
+            assigned: Those values, by name.
         """
-        pieces = {name: Piece(value) for name, value in held.items()}
+        pieces = {name: Piece(value) for name, value in assigned.items()}
         return replace(self, schedules={**self.schedules, **pieces}, timetables=())
 
-    def rows_of(self, held: Values) -> State:
+    def assigned_as_rows(self, assigned: Values) -> State:
         """Return the values that events assigned as rows, in the order of their names."""
-        rows = [held[name].reshape(-1, self.width) for name in sorted(held)]
+        rows = [assigned[name].reshape(-1, self.width) for name in sorted(assigned)]
         return jnp.concatenate([self.initial[:0], *rows])
 
     def unpack(self, values: State) -> tuple[Self, State, State]:
@@ -227,7 +229,7 @@ class Block:
             for name in sorted(names - system.rows.keys(), reverse=True):
                 rest, rows = jnp.split(rest, [len(rest) - system.strata.size(system.axes[name])])
                 assigned[name] = rows.reshape(*system.shape(name), -1)
-        return self.holding(assigned), y, rest
+        return self.with_assigned(assigned), y, rest
 
     # Evaluating the model.
 
@@ -238,11 +240,11 @@ class Block:
         names need.
         """
         equations = self.equations
-        stale = equations.following(self.schedules)
+        stale = equations.definitions_reading(self.schedules)
         known = {name: value for name, value in self.parameters.items() if name not in stale}
-        known |= {name: schedule.piece(t).at(t) for name, schedule in self.schedules.items()}
-        known |= dict.fromkeys(equations.clock, t) | equations.split(self.floor(y))
-        return equations.complete(known, wanted)
+        known |= {name: schedule.piece(t).value_at(t) for name, schedule in self.schedules.items()}
+        known |= dict.fromkeys(equations.time_names, t) | equations.split_state(self.floor(y))
+        return equations.with_definitions(known, wanted)
 
     def floor(self, y: State) -> State:
         """Return the state with negative entries raised to 0, if the block is `floored`."""
@@ -253,7 +255,7 @@ class Block:
         """Return the time derivative of the state: the model's vector field."""
         equations, field = self.equations, self.equations.field
         return self._with_finite_derivatives(
-            lambda y: equations.state(field(self.scope(t, y, field.names)), y.shape[-1]), y
+            lambda y: equations.join_state(field(self.scope(t, y, field.names)), y.shape[-1]), y
         )
 
     def infections(self, t: Time, y: State) -> State:
@@ -263,15 +265,17 @@ class Block:
         """
         if not (field := self.equations.infections):
             return jnp.zeros_like(y)
-        return self.equations.state(field(self.scope(t, y, field.names)), y.shape[-1])
+        return self.equations.join_state(field(self.scope(t, y, field.names)), y.shape[-1])
 
     def reproduction_number(self, t: Time, y: State) -> PerRun:
         """Return each run's effective reproduction number Rt, at time `t` and in the state `y`."""
         return self.guarded(
-            lambda: reproduction.effective(self.equations, self.scope(t, y, ()), self.floor(y))
+            lambda: next_generation.effective_reproduction_number(
+                self.equations, self.scope(t, y, ()), self.floor(y)
+            )
         )
 
-    def measurable(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
+    def scope_with_rt(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
         """Return the `scope`, with `rt` too if that is wanted. Outputs and events may read it."""
         scope = self.scope(t, y, wanted)
         if RT in wanted and RT not in scope:
@@ -287,9 +291,9 @@ class Block:
             return self.floor(y)
 
         def compute(y: State) -> State:
-            scope = self.measurable(t, y, names)
+            scope = self.scope_with_rt(t, y, names)
             values = [(evaluate_formula(f, scope), system.strata.shape(f.axes)) for f in formulas]
-            return self.equations.stack(values, y.shape[-1])
+            return self.equations.stack_rows(values, y.shape[-1])
 
         return self._with_finite_derivatives(compute, y, formulas)
 
@@ -312,9 +316,9 @@ class Block:
             return self.guarded(partial(compute, y), formulas)
 
         if self.floored and self.equations.has_roots:
-            return powers_at_zero.flat_at_zero(partial(guarded, y))
+            return powers_at_zero.with_finite_root_derivatives(partial(guarded, y))
         if self.differentiated and traits_of(formulas).has_roots:
-            return powers_at_zero.flat_where_empty(guarded, y)
+            return powers_at_zero.with_finite_root_derivatives_in_state(guarded, y)
         return guarded(y)
 
 

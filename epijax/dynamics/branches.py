@@ -52,7 +52,9 @@ def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tre
     choices = [equation for equation in jaxpr.eqns if equation.primitive.name in _DISCARDING]
     # A selection's first operand is its condition.
     branches = [var for e in choices for var in e.invars[e.primitive.name == "select_n" :]]
-    discardable = inspection.needed(jaxpr, [*branches, *(jaxpr.outvars if discarded_later else ())])
+    discardable = inspection.needed_variables(
+        jaxpr, [*branches, *(jaxpr.outvars if discarded_later else ())]
+    )
 
     def nonlinear(equation: JaxprEqn, *operands: Array) -> Array:
         operation = partial(equation.primitive.bind, **equation.params)

@@ -3,7 +3,7 @@
 Written out one by one, thousands of flows make a program that takes minutes to compile. A *bundle*
 is a list of flows that differ only in their numbers, in names whose values have the same shape, and
 in the compartments that they change. Its program has the size of a single flow, however many flows
-are in it. `flow_rates.Transfers` uses bundles for a model of more than `MANY_FLOWS` flows.
+are in it. `flow_rates.FlowField` uses bundles for a model of more than `MANY_FLOWS` flows.
 
 A *scope* maps each name to its value.
 """

@@ -21,7 +21,7 @@ from epijax.numerics.jaxprs import comparisons, inspection
 from epijax.numerics.shapes import Quantity, Scalar, State
 
 
-def require_slopes(
+def require_gradients(
     problem: Problem,
     shapes: Mapping[str, tuple[int, ...]],
     searched: Mapping[str, str],
@@ -45,7 +45,7 @@ def require_slopes(
 
     def everything(t: Scalar, y: State, values: Mapping[str, Quantity]) -> list[jax.Array]:
         """Return all that a solve computes from the values, at one moment."""
-        whole = Block.of(problem, values, 1)
+        whole = Block.from_problem(problem, values, 1)
         block = whole.during(jnp.zeros(()))
         over_time = jax.tree.leaves((whole.schedules, whole.timetables))
         acting = [formula for table in whole.timetables for formula in table.action.formulas]
@@ -61,7 +61,7 @@ def require_slopes(
         jaxpr = inspection.flat_trace(everything, 0.0, y, values).jaxpr
     time, state, *value_inputs = jaxpr.invars
     outputs = set(inspection.variables(jaxpr.outvars))
-    located = comparisons.located(jaxpr, [time, state])
+    located = comparisons.switch_equations(jaxpr, [time, state])
     switches = [equation for equation in located if not comparisons.is_corner(equation)]
     compared = {var for equation in switches for var in inspection.variables(equation.invars)}
 
@@ -69,15 +69,17 @@ def require_slopes(
     for key, var in zip(values, value_inputs, strict=True):
         if key not in searched:
             continue
-        if equal_steps and not compared.isdisjoint(inspection.following(jaxpr, [var, state])):
+        if equal_steps and not compared.isdisjoint(
+            inspection.dependent_variables(jaxpr, [var, state])
+        ):
             raise InputError(
                 f"{searched[key]}.{key}: it moves a switch in the model, which equal steps cannot "
                 "locate; leave out solver.steps and solver.method, or use a [schedule]"
             )
-        affected = inspection.following(jaxpr, [var])
+        affected = inspection.dependent_variables(jaxpr, [var])
         if not compared.isdisjoint(affected):
             moving_switches.add(key)
-        smoothly_affected = inspection.following(jaxpr, [var], _passes_derivative)
+        smoothly_affected = inspection.dependent_variables(jaxpr, [var], _passes_derivative)
         if affected & outputs and smoothly_affected.isdisjoint(outputs | compared):
             raise InputError(
                 f"{searched[key]}.{key}: the model reads it only through a rounding, a lookup or "
@@ -93,6 +95,6 @@ def _passes_derivative(equation: JaxprEqn) -> bool:
     A remainder jumps, but unlike a comparison or a rounding it is not level between its jumps.
     """
     name = equation.primitive.name
-    is_stepwise = comparisons.jumps(equation) and name != "rem"
+    is_stepwise = comparisons.is_discontinuous(equation) and name != "rem"
     has_real_result = any(map(comparisons.is_float, equation.outvars))
     return has_real_result and not is_stepwise and name != "stop_gradient"

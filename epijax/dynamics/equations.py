@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from epijax.dynamics.arithmetic import evaluate_formula
-from epijax.dynamics.flow_rates import Transfers
+from epijax.dynamics.flow_rates import FlowField
 from epijax.dynamics.python_field import TIME, TracedField
 from epijax.dynamics.traits import Traits, traits_of
 from epijax.errors import about
@@ -24,7 +24,7 @@ from epijax.expressions.strata import Value
 from epijax.model.flows import Flows, Transfer
 from epijax.model.model import Field
 from epijax.model.roles import Role, Roles
-from epijax.model.system import System, in_order, reached
+from epijax.model.system import System, dependency_order, with_dependencies
 from epijax.numerics.shapes import Quantity, State
 from epijax.user_code import blame_user_code
 
@@ -51,9 +51,9 @@ class Equations:
 
         def as_function(
             written: Field | Flows, flows: Sequence[Transfer], argument: str
-        ) -> TracedField | Transfers:
+        ) -> TracedField | FlowField:
             if isinstance(written, Flows):
-                return Transfers(flows, model.compartments)
+                return FlowField(flows, model.compartments)
             return TracedField.of_field(written, argument, system, dtype)
 
         with blame_user_code(), jax.enable_x64(True) if dtype == "float64" else nullcontext():
@@ -70,9 +70,11 @@ class Equations:
             )
         defined: dict[str, TracedField | Formula] = {**self._python_derived, **system.definitions}
         with about("define"):
-            order = in_order({name: definition.names for name, definition in defined.items()})
+            order = dependency_order(
+                {name: definition.names for name, definition in defined.items()}
+            )
         self.needs = {name: defined[name].names for name in order}
-        given = dict.fromkeys(system.rows, Role.STATE) | dict.fromkeys(self.clock, Role.TIME)
+        given = dict.fromkeys(system.rows, Role.STATE) | dict.fromkeys(self.time_names, Role.TIME)
         self.roles = Roles(given, self.needs)
 
         functions = [self.field, *filter(None, [self.infections]), *self._python_derived.values()]
@@ -95,11 +97,13 @@ class Equations:
         """Pickle the system alone. Its Python functions are traced again where it is loaded."""
         return type(self), (self.system, self.dtype)
 
-    def complete(self, known: Mapping[str, Value], wanted: Iterable[str]) -> dict[str, Value]:
+    def with_definitions(
+        self, known: Mapping[str, Value], wanted: Iterable[str]
+    ) -> dict[str, Value]:
         """Return the `known` values, with the further definitions that the `wanted` names need."""
         scope = dict(known)
         unknown = {name: reads for name, reads in self.needs.items() if name not in known}
-        needed = reached(wanted, unknown)
+        needed = with_dependencies(wanted, unknown)
         for name in filter(needed.__contains__, unknown):
             if name in self._python_derived:
                 scope |= self._python_derived[name](scope)
@@ -108,20 +112,20 @@ class Equations:
                 scope[name] = jnp.atleast_1d(jnp.asarray(value, self.dtype))
         return scope
 
-    def following(self, names: Iterable[str]) -> set[str]:
+    def definitions_reading(self, names: Iterable[str]) -> set[str]:
         """Return the definitions that read these names, however indirectly."""
         roles = Roles(dict.fromkeys(names, Role.STEPS), self.needs)
         return {name for name in roles.unfixed if name not in roles.given}
 
     @property
-    def clock(self) -> tuple[str, ...]:
+    def time_names(self) -> tuple[str, ...]:
         """The names under which the time is read: `TIME`, and `t` unless the model has its own."""
         return (TIME,) if "t" in self.system.axes else (TIME, "t")
 
     def reads(self, formulas: Iterable[Formula] = (), *, field: bool = True) -> set[str]:
         """Return all the names that these formulas depend on, and with `field` the field too."""
         names = [name for formula in formulas for name in formula.names]
-        return reached([*(self.field.names if field else ()), *names], self.needs)
+        return with_dependencies([*(self.field.names if field else ()), *names], self.needs)
 
     def traits_with_definitions(self, formulas: Sequence[Formula]) -> Traits:
         """Return the traits of these formulas and of the definitions' formulas that they read."""
@@ -129,14 +133,14 @@ class Equations:
         read = self.reads(formulas, field=False) & definitions.keys()
         return traits_of([*formulas, *(definitions[name] for name in read)])
 
-    def split(self, y: State) -> dict[str, Quantity]:
+    def split_state(self, y: State) -> dict[str, Quantity]:
         """Return each compartment's part of the state, with an axis for each of its strata."""
         system = self.system
         return {
             name: y[rows].reshape(*system.shape(name), -1) for name, rows in system.rows.items()
         }
 
-    def stack(self, values: Sequence[tuple[Value, tuple[int, ...]]], width: int) -> State:
+    def stack_rows(self, values: Sequence[tuple[Value, tuple[int, ...]]], width: int) -> State:
         """Return values flattened into rows, one after another, for `width` runs.
 
         Args:
@@ -148,10 +152,10 @@ class Equations:
         ]
         return jnp.concatenate([array.reshape(-1, width) for array in arrays])
 
-    def state(self, values: Mapping[str, Value], width: int) -> State:
+    def join_state(self, values: Mapping[str, Value], width: int) -> State:
         """Return the state of `width` runs from values by compartment. One left out is 0."""
         system = self.system
-        return self.stack([(values.get(c, 0.0), system.shape(c)) for c in system.rows], width)
+        return self.stack_rows([(values.get(c, 0.0), system.shape(c)) for c in system.rows], width)
 
 
 def _structure(system: System) -> tuple:

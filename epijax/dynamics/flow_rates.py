@@ -1,7 +1,7 @@
 """The time derivatives of a model written as flows: the rates first, and the net change second.
 
 `rates_of` computes how many people each flow carries, and `net_change` takes any such amounts from
-the flows' sources and gives them to their targets. `Transfers` joins the two for the solvers, with
+the flows' sources and gives them to their targets. `FlowField` joins the two for the solvers, with
 two shortcuts for models of many flows.
 
 A *scope* maps each name to its value: an array with an axis for each stratum, and a last axis
@@ -54,7 +54,7 @@ def net_change(
     return totals
 
 
-class Transfers:
+class FlowField:
     """Some flows as a function from a scope to the net change of each compartment.
 
     It has the attributes of a `TracedField`, which is the same for a Python function. Its result

@@ -1,13 +1,13 @@
 """The `Problem`: a `ModelInstance` as a pytree, ready to be an argument of a compiled function.
 
 Its structure (equations and formulas) is static, and all its numbers are leaves, so that editing a
-number does not compile anything again. `Block.of` turns it into the arrays of some runs, where a
-run is one solve in which some values are overridden. A value's *key* is its name, or `initial.I`
-for the initial value of I.
+number does not compile anything again. `Block.from_problem` turns it into the arrays of some runs,
+where a run is one solve in which some values are overridden. A value's *key* is its name, or
+`initial.I` for the initial value of I.
 
 A schedule, which changes a parameter at given times, passes through `ScheduleFormulas` (model),
-`TracedSchedule` (here) and `Schedule` (block). An event passes through `Event` (model),
-`TracedEvent` (here) and `Timetable` (block).
+`ScheduleTemplate` (here) and `Schedule` (block). An event passes through `EventFormulas` (model),
+`EventTemplate` (here) and `Timetable` (block).
 """
 
 from collections.abc import Collection, Sequence
@@ -23,10 +23,10 @@ from epijax.dynamics.equations import Equations
 from epijax.expressions.formula import Formula
 from epijax.expressions.operations import spread
 from epijax.expressions.strata import Value
-from epijax.model.events import Action, Event
+from epijax.model.events import Action, EventFormulas
 from epijax.model.instance import ModelInstance, ScheduleFormulas, Values, compute_values
 from epijax.numerics.shapes import Quantity
-from epijax.pytree import bucket, pytree, static
+from epijax.pytree import padded_length, pytree, static
 
 NEVER = 1e30
 """The time of an entry that only pads a list of times, so that lists of similar length share one
@@ -63,7 +63,7 @@ class ScheduleColumn:
 
 
 @pytree
-class TracedSchedule:
+class ScheduleTemplate:
     """A schedule before its runs are known: `levels[i]` holds from `times[i]`.
 
     Attributes:
@@ -79,7 +79,7 @@ class TracedSchedule:
 
 
 @pytree
-class TracedEvent:
+class EventTemplate:
     """An event before its runs are known.
 
     Attributes:
@@ -119,12 +119,12 @@ class Problem:
     equations: Equations = static()
     fixed: dict[str, Value]
     formulas: tuple[tuple[str, Formula], ...] = static()
-    schedules: dict[str, TracedSchedule]
-    events: tuple[TracedEvent, ...] = ()
+    schedules: dict[str, ScheduleTemplate]
+    events: tuple[EventTemplate, ...] = ()
     calibration: Calibration | None = None
 
     @classmethod
-    def of(
+    def from_instance(
         cls, instance: ModelInstance, equations: Equations, varied: Collection[str] = ()
     ) -> Self:
         """Return the problem for an instance, of whose keys the `varied` differ between runs."""
@@ -139,14 +139,14 @@ class Problem:
         events = tuple(map(extractor.event, instance.events))
         return cls(equations, extractor.fixed, formulas, schedules, events)
 
-    def reading(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:
+    def with_numbers_of(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:
         """Move the numbers in a job's own formulas, such as a cost, into the `fixed` values.
 
         Returns:
             The problem with those numbers, and formulas that read them by name.
         """
         fixed = dict(self.fixed)
-        formulas = tuple(formula.without_numbers(fixed) for formula in formulas)
+        formulas = tuple(formula.with_numbers_named(fixed) for formula in formulas)
         return replace(self, fixed=fixed), formulas
 
     @property
@@ -192,27 +192,27 @@ class _NumberExtractor:
 
     def formula(self, formula: Formula) -> Formula:
         """Return a formula that reads its numbers from `fixed`."""
-        return formula.without_numbers(self.fixed)
+        return formula.with_numbers_named(self.fixed)
 
-    def schedule(self, schedule: ScheduleFormulas, shape: tuple[int, ...]) -> TracedSchedule:
+    def schedule(self, schedule: ScheduleFormulas, shape: tuple[int, ...]) -> ScheduleTemplate:
         """Return a schedule, whose values have this shape, as padded columns."""
         count = len(schedule.times)
-        length = bucket(count) if np.prod(shape) <= _MOST_PADDED else count
+        length = padded_length(count) if np.prod(shape) <= _MOST_PADDED else count
         times = self._column(schedule.times, (), length, NEVER)
         levels = self._column(schedule.values, shape, length, 0.0)
         movers = [0] * length if times.formulas else []
         for index, _ in times.formulas:
             unused = len(self.time_numbers) + 1
             movers[index] = self.time_numbers.setdefault(schedule.times[index], unused)
-        return TracedSchedule(times, levels, schedule.linear, tuple(movers))
+        return ScheduleTemplate(times, levels, schedule.linear, tuple(movers))
 
-    def event(self, event: Event) -> TracedEvent:
+    def event(self, event: EventFormulas) -> EventTemplate:
         """Return an event with its fixed times as a column, which is padded if they are a list."""
         action, times, repeats = event
-        length = 3 if repeats else bucket(len(times) + 1)
+        length = 3 if repeats else padded_length(len(times) + 1)
         column = self._column(times, (), length, NEVER) if times else None
         several = not repeats and len(times) + len(action.moving_times) > 1
-        return TracedEvent(action.with_formulas(self.formula), column, repeats, several)
+        return EventTemplate(action.with_formulas(self.formula), column, repeats, several)
 
     def _column(
         self, entries: Sequence[Formula], shape: tuple[int, ...], length: int, padding: float

@@ -67,11 +67,11 @@ class TracedField:
 
         self._input_types = {name: jax.ShapeDtypeStruct(shape(name), dtype) for name in inputs}
         closed, outputs = jax.make_jaxpr(checked, return_shape=True)(*self._input_types.values())
-        read = inspection.needed(closed.jaxpr, closed.jaxpr.outvars)
+        read = inspection.needed_variables(closed.jaxpr, closed.jaxpr.outvars)
         self.names = [n for n, var in zip(inputs, closed.jaxpr.invars, strict=True) if var in read]
         self.outputs, self._function = sorted(outputs), jaxpr_as_fun(closed)
         self.functions = set(primitives_in(closed))
-        self.digest = f"{self.outputs} {inspection.digest(closed) or uuid.uuid4()}"
+        self.digest = f"{self.outputs} {inspection.jaxpr_digest(closed) or uuid.uuid4()}"
         self.identity = self.digest + self._digest_of_derivatives(closed)
 
     def _digest_of_derivatives(self, closed: ClosedJaxpr) -> str:
@@ -81,7 +81,7 @@ class TracedField:
             return str(uuid.uuid4())  # These call back into Python, so they can match no other.
         if "custom_jvp" in printed:
             tangents = jax.make_jaxpr(lambda *values: jax.jvp(self._function, values, values))
-            return str(inspection.digest(tangents(*self._input_types.values())))
+            return str(inspection.jaxpr_digest(tangents(*self._input_types.values())))
         return ""
 
     @classmethod

@@ -24,8 +24,8 @@ class SolveRequest:
         peaks: What to find the largest value of, and its time.
         integrals: What to integrate over time, as ordinary integrals even under Caputo memory.
         cumulative: Whether the integrals so far are saved at every time too, after the `paths`.
-        slopes_of_paths: Whether what is saved at the output times has derivatives. If not, only the
-            final state and the summaries have.
+        differentiate_paths: Whether what is saved at the output times has derivatives. If not, only
+            the final state and the summaries have.
     """
 
     paths: tuple[Formula, ...] = ()
@@ -33,10 +33,10 @@ class SolveRequest:
     integrals: tuple[Formula, ...] = ()
     cumulative: bool = False
     differentiation: Differentiation = "none"
-    slopes_of_paths: bool = True
+    differentiate_paths: bool = True
 
     @property
-    def watched(self) -> tuple[Formula, ...]:
+    def summarised(self) -> tuple[Formula, ...]:
         """The formulas with a peak or an integral, which must be followed within each step."""
         return tuple(dict.fromkeys(self.peaks + self.integrals))
 

@@ -31,7 +31,7 @@ class Piece:
         """Return this piece, so that it can stand wherever a whole `Schedule` does."""
         return self
 
-    def at(self, t: Time) -> Quantity:
+    def value_at(self, t: Time) -> Quantity:
         """Return the parameter's value at time `t`."""
         if self.slope is None or self.start is None:
             return self.value
@@ -119,7 +119,7 @@ class Schedule:
         index = index.reshape((1,) * (table.ndim - 1) + (-1,))
         return jnp.take_along_axis(table, index, axis=0, mode="clip")[0]
 
-    def across(self, t0: Scalar, t1: Scalar) -> Piece:
+    def piece_over_step(self, t0: Scalar, t1: Scalar) -> Piece:
         """Return one piece for a step from `t0` to `t1` that may have edges within it.
 
         It is the mean value over the step, or for a linear schedule the piece at the step's middle.

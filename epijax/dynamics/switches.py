@@ -45,7 +45,7 @@ class Switches(NamedTuple):
         """Return a number that changes just when a switch flips: `gap > 0`, or `floor(gap)`."""
         return jnp.where(self.periodic, jnp.floor(gap), gap > 0)
 
-    def thrown(self, gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
+    def flipped(self, gap: SomeGaps) -> Bool[Array, "*nodes switches runs"]:
         """Return which switches have flipped between this moment and one with these gaps."""
         return (self.side(gap) != self.side(self.gap)) & jnp.isfinite(gap + self.gap)
 
@@ -56,7 +56,7 @@ class Switches(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0, static_argnames=("compared", "field"))
-def switches(
+def find_switches(
     watched: tuple[Formula, ...],
     block: Block,
     t: Time,

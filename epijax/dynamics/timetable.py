@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from epijax.dynamics.problem import TracedEvent
+from epijax.dynamics.problem import EventTemplate
 from epijax.model.events import Action
 from epijax.numerics.linalg import select_runs
 from epijax.numerics.moments import end_of_moment, relative_rounding
@@ -63,7 +63,9 @@ class Timetable:
     several: bool = static()
 
     @classmethod
-    def of(cls, planned: TracedEvent, times: Float[Array, "entries #runs"] | None) -> Self:
+    def from_template(
+        cls, planned: EventTemplate, times: Float[Array, "entries #runs"] | None
+    ) -> Self:
         """Return the timetable of an event whose fixed times have the values `times`."""
         if times is not None and not planned.repeats:
             times = jnp.sort(times, axis=0)

@@ -62,4 +62,4 @@ def range_tests(
 
 def _is_within(value: Quantity, interval: Interval, ends: Mapping[str, Quantity]) -> Array:
     """Return where `value` is finite and in the interval, whose named ends are among `ends`."""
-    return jnp.isfinite(value) & interval.holds(value, ends)
+    return jnp.isfinite(value) & interval.contains(value, ends)

@@ -83,7 +83,7 @@ def dates_of(times: Coordinate, origin: datetime.date) -> Coordinate:
     return Coordinate(times.dim, np.datetime64(origin, "s") + seconds)
 
 
-def distinct(pairs: Iterable[tuple[str, Named]]) -> dict[str, Named]:
+def dict_of_distinct_names(pairs: Iterable[tuple[str, Named]]) -> dict[str, Named]:
     """Return the (name, thing) pairs as a dict, or raise an `InputError` if a name repeats."""
     found: dict[str, Named] = {}
     for name, thing in pairs:

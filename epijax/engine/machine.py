@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from epijax.errors import InputError
-from epijax.text import in_bytes
+from epijax.text import format_bytes
 
 RESULT_COPIES = 3
 """How many times over a result is held at once: by the solver, by its chunk, and to be written."""
@@ -55,8 +55,8 @@ def require_memory(needed: int, purpose: str, remedy: str) -> None:
     usable = usable_memory()
     if needed > usable:
         raise TooLargeError(
-            f"one run needs about {in_bytes(needed)} of memory {purpose}, and this process may use "
-            f"{in_bytes(usable)}. {remedy}; or run it where there is more memory."
+            f"one run needs about {format_bytes(needed)} of memory {purpose}, and this process "
+            f"may use {format_bytes(usable)}. {remedy}; or run it where there is more memory."
         )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from epijax.engine.design.chunks import Chunks
 from epijax.engine.design.design import Design, Region, variable_name
-from epijax.engine.job import Arrays, Coordinate, Job, distinct
+from epijax.engine.job import Arrays, Coordinate, Job, dict_of_distinct_names
 from epijax.engine.machine import RESULT_COPIES, require_memory
 from epijax.status import Status
 
@@ -98,7 +98,7 @@ class Plan:
         sampler = self.design.sampler
         keys = [*self.design.grid, *([*sampler.keys, "sample"] if sampler else [])]
         names = [*map(variable_name, keys), *self.job.variables, *self.job.coordinates, "status"]
-        distinct((name, None) for name in names)
+        dict_of_distinct_names((name, None) for name in names)
 
     @cached_property
     def coordinates(self) -> dict[str, Coordinate]:

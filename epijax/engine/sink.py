@@ -17,7 +17,7 @@ from epijax.engine.machine import usable_memory
 from epijax.engine.plan import Plan
 from epijax.errors import InputError
 from epijax.status import Status
-from epijax.text import in_bytes
+from epijax.text import format_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,8 +70,9 @@ class MemorySink:
         memory = usable_memory()
         if plan.nbytes > _MOST_OF_MEMORY * memory:
             raise InputError(
-                f"the results of {plan.design.count:,} runs take {in_bytes(plan.nbytes)}, and this "
-                f"process may use {in_bytes(memory)} of memory; give a path to stream them to"
+                f"the results of {plan.design.count:,} runs take {format_bytes(plan.nbytes)}, and "
+                f"this process may use {format_bytes(memory)} of memory; give a path to stream "
+                "them to"
             )
         self.plan, self.chunks = plan, plan.chunks
         layouts = plan.results | plan.sampled

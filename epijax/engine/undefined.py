@@ -18,7 +18,7 @@ from epijax.status import Status
 _MOST_CHUNKS_READ = 64  # Chunks with undefined runs that are read to name the outputs at fault.
 
 
-def requiring(variables: Mapping[str, Variable], names: Collection[str]) -> dict[str, Variable]:
+def with_required(variables: Mapping[str, Variable], names: Collection[str]) -> dict[str, Variable]:
     """Return a copy of the variables in which just those with these names are `required`."""
     return {name: replace(variable, required=name in names) for name, variable in variables.items()}
 

@@ -14,8 +14,7 @@ from itertools import accumulate
 from typing import NamedTuple, Self
 
 from epijax.errors import InputError, suggest
-from epijax.expressions.postfix import Leaf, Postfix, Program
-from epijax.expressions.postfix import Operation as Operation
+from epijax.expressions.postfix import Leaf, Operation, Postfix, Program
 
 # Limits on one expression. They keep Python's parser from running out of stack or memory.
 MAX_LENGTH = 10_000  # Characters.
@@ -57,7 +56,7 @@ def quote(text: str) -> str:
 
 @dataclass(frozen=True)
 class Expression(Postfix):
-    """A parsed expression. `Formula.of` matches its strata, and makes it ready to evaluate.
+    """A parsed expression, whose strata `Formula.from_expression` has yet to match.
 
     Two expressions are equal if they differ at most in spelling, as `2*a` and `(2.0 * a)` do.
     """
@@ -82,7 +81,7 @@ class Expression(Postfix):
         """Return the expression that applies `function` to names, which need not be identifiers."""
         return cls((*names, Operation(function, len(names))), f"{function}({', '.join(names)})")
 
-    def require(self, known: Iterable[str]) -> Self:
+    def require_names(self, known: Iterable[str]) -> Self:
         """Return this expression, or raise `InputError` if it reads a name that is not `known`."""
         known = dict.fromkeys(known)
         for name in self.names:

@@ -16,7 +16,7 @@ from epijax.errors import InputError, about, require_known, suggest
 from epijax.expressions.expression import COMPARISONS, Expression, quote
 from epijax.expressions.operations import OPERATIONS, Operations
 from epijax.expressions.postfix import Leaf, Operation, Postfix
-from epijax.expressions.strata import Axes, Strata, Value, in_words
+from epijax.expressions.strata import Axes, Strata, Value, describe_axes
 
 _LOGIC = ("logical_and", "logical_or", "logical_not")
 # These take any number of operands in an expression, but two in NumPy.
@@ -45,7 +45,7 @@ class Formula(Postfix):
     text: str = field(default="", compare=False)
 
     @classmethod
-    def of(
+    def from_expression(
         cls,
         expression: Expression,
         strata: Strata,
@@ -64,7 +64,7 @@ class Formula(Postfix):
         def leaf(item: Leaf) -> Formula:
             return cls((item,), known.get(item, ()) if isinstance(item, str) else ())
 
-        matcher = _StrataMatcher(strata, strata.all if each is None else each)
+        matcher = _StrataMatcher(strata, strata.names if each is None else each)
         with about(f"in {quote(expression.text)}"):
             formula = expression.fold(leaf, matcher.apply)
         return replace(formula.as_number(), text=expression.text)
@@ -153,7 +153,7 @@ class Formula(Postfix):
         parts = (formula.program if item == name else (item,) for item in self.program)
         return replace(self, program=tuple(item for part in parts for item in part))
 
-    def without_numbers(self, constants: dict[str, Value]) -> Self:
+    def with_numbers_named(self, constants: dict[str, Value]) -> Self:
         """Return a copy that reads each of its numbers by a new name, and add those to `constants`.
 
         A compiled program can then take the numbers as inputs, so that editing one does not
@@ -199,7 +199,7 @@ class Formula(Postfix):
         left = tuple(name for name in self.axes if name not in over)
         return self.then("sum", positions, axes=left) if positions else self
 
-    def exactly(self, axes: Axes, strata: Strata, owner: str) -> Self:
+    def requiring_axes(self, axes: Axes, strata: Strata, owner: str) -> Self:
         """Return this formula if it has just these axes, and otherwise raise `InputError`.
 
         A plain 0 is spread over them. No other number is, since it could mean so much in each
@@ -211,7 +211,8 @@ class Formula(Postfix):
         if self.axes == axes or self.bare_number == 0:
             return self.spread(axes, strata)
         text = self.text if len(self.text) <= 40 else "..."
-        problem = f"{quote(self.text)} is {in_words(self.axes)}, but {owner} is {in_words(axes)}"
+        has, needs = describe_axes(self.axes), describe_axes(axes)
+        problem = f"{quote(self.text)} is {has}, but {owner} is {needs}"
         if extra := [name for name in self.axes if self.axes.count(name) > axes.count(name)]:
             remedy = f"add it up with sum({text}, {extra[0]}), or pick a label"
             if self.axes.count(extra[0]) > 1:
@@ -255,9 +256,11 @@ class _StrataMatcher:
             case "pick":
                 return reduce(self._pick, fixed, first)
             case "sum":
-                require_known("stratum", fixed, self.strata.all)
+                require_known("stratum", fixed, self.strata.names)
                 if lacking := [name for name in fixed if name not in first.axes]:
-                    raise InputError(f"what is summed over {lacking[0]} is {in_words(first.axes)}")
+                    raise InputError(
+                        f"what is summed over {lacking[0]} is {describe_axes(first.axes)}"
+                    )
                 return first.summed(fixed or first.axes)
             case "each":
                 return first.spread(self.strata.union([first.axes, self.each]), self.strata)
@@ -278,17 +281,17 @@ class _StrataMatcher:
 
     def _matrix_times_vector(self, matrix: Formula, vector: Formula) -> Formula:
         """Return `matrix @ vector`. Operands in the other order mean the transposed matrix."""
-        if not doubled(matrix.axes) and doubled(vector.axes):
+        if not doubled_strata(matrix.axes) and doubled_strata(vector.axes):
             matrix, vector = _transposed(vector), matrix
         stratum = matrix.axes[_row_axis(matrix, "@")]
         if vector.axes.count(stratum) != 1:
             raise InputError(
                 f"@ takes a matrix by {stratum} and a vector by {stratum}, but the other side is "
-                f"{in_words(vector.axes)}"
+                f"{describe_axes(vector.axes)}"
             )
         both = tuple(
             name
-            for name in self.strata.all
+            for name in self.strata.names
             for _ in range(max(matrix.axes.count(name), vector.axes.count(name)))
         )
         rows = both.index(stratum)
@@ -304,7 +307,7 @@ def stratum_of(strata: Strata, axes: Axes, stratum: str, label: str) -> str:
         stratum: The one that the user named, or "" if they named none.
     """
     if not axes or (stratum and stratum not in axes):
-        raise InputError(f"{label!r} is picked from what is {in_words(axes)}")
+        raise InputError(f"{label!r} is picked from what is {describe_axes(axes)}")
     among = [stratum] if stratum else list(dict.fromkeys(axes))
     owners = [name for name in among if label in strata.labels[name]]
     if len(owners) > 1:
@@ -318,17 +321,17 @@ def stratum_of(strata: Strata, axes: Axes, stratum: str, label: str) -> str:
     return owners[0]
 
 
-def doubled(axes: Axes) -> list[str]:
+def doubled_strata(axes: Axes) -> list[str]:
     """Return the strata that appear twice, as a matrix's rows and columns."""
     return [name for name in dict.fromkeys(axes) if axes.count(name) > 1]
 
 
 def _row_axis(matrix: Formula, use: str) -> int:
     """Return the axis of a matrix's rows, or raise `InputError` that `use` needs a matrix."""
-    if len(twice := doubled(matrix.axes)) != 1:
+    if len(twice := doubled_strata(matrix.axes)) != 1:
         raise InputError(
             f'{use} needs a matrix, which has one stratum twice, as in by = ["age", "age"]; '
-            f"this is {in_words(matrix.axes)}"
+            f"this is {describe_axes(matrix.axes)}"
         )
     return matrix.axes.index(twice[0])
 

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from epijax.expressions.response import inverse
+from epijax.expressions.r0_response import inverse
 from epijax.expressions.strata import Value
 
 Operations = Mapping[str, Callable[..., Value]]

@@ -29,7 +29,7 @@ Value = Any
 """A number, or an array of NumPy or of JAX laid out as above."""
 
 
-def in_words(axes: Axes) -> str:
+def describe_axes(axes: Axes) -> str:
     """Return a phrase for a message: "by age and town", or "a single number"."""
     return f"by {' and '.join(axes)}" if axes else "a single number"
 
@@ -53,7 +53,7 @@ class Strata:
                 raise InputError(f"{name} has the label {commonest!r} twice; keep one")
 
     @property
-    def all(self) -> Axes:
+    def names(self) -> Axes:
         """The names of all the strata, in their declared order."""
         return tuple(self.labels)
 
@@ -65,13 +65,13 @@ class Strata:
         """Return the number of entries that a quantity with these axes has in one run."""
         return math.prod(self.shape(axes))
 
-    def ordered(self, by: Sequence[str], *, most: int = 2) -> Axes:
+    def axes_for(self, by: Sequence[str], *, most: int = 2) -> Axes:
         """Return the axes of a quantity whose strata a user lists in `by`, in any order.
 
         Raises:
             InputError: A stratum is unknown, or is listed more than `most` times.
         """
-        require_known("stratum", by, self.all)
+        require_known("stratum", by, self.names)
         for name in by:
             if by.count(name) > most:
                 allowed = "once here" if most == 1 else "once, or twice for a matrix"
@@ -89,16 +89,17 @@ class Strata:
         axes = tuple(name for name, count in repeats.items() for _ in range(count))
         if (size := self.size(axes)) > MAX_ENTRIES:
             raise InputError(
-                f"a quantity {in_words(axes)} has {size:,} entries; the limit is {MAX_ENTRIES:,}"
+                f"a quantity {describe_axes(axes)} has {size:,} entries; the limit is "
+                f"{MAX_ENTRIES:,}"
             )
         return axes
 
-    def arrange(self, values: np.ndarray, by: Sequence[str]) -> np.ndarray:
+    def to_layout(self, values: np.ndarray, by: Sequence[str]) -> np.ndarray:
         """Return an array whose axes are in the order `by` in the usual layout, shared by runs."""
-        order = sorted(range(len(by)), key=lambda i: self.all.index(by[i]))
+        order = sorted(range(len(by)), key=lambda i: self.names.index(by[i]))
         return np.ascontiguousarray(values.transpose(order))[..., None] if by else values
 
-    def place(self, axes: Axes, index: Sequence[int]) -> str:
+    def describe_entry(self, axes: Axes, index: Sequence[int]) -> str:
         """Return the labels of one entry for a message, as in "age 'old', town 'north'"."""
         pairs = zip(axes, index, strict=False)
         return ", ".join(f"{name} {self.labels[name][i]!r}" for name, i in pairs)

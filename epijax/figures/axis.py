@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from epijax.figures import style
-from epijax.results.contents import dates_along, is_text
+from epijax.results.contents import dates_along, holds_labels
 from epijax.status import Status
 
 _MOST_TICKS = {"x": 30, "y": 18}  # Labels along each axis. Beyond these, only some are named.
@@ -25,9 +25,9 @@ _DATE_FORMATS: dict[str, Any] = {
 }
 
 
-def places(coordinate: xr.DataArray) -> np.ndarray:
+def places_on_axis(coordinate: xr.DataArray) -> np.ndarray:
     """Return each value's place on an axis: at itself, at its date, or if a label at its index."""
-    if is_text(coordinate):
+    if holds_labels(coordinate):
         return np.arange(coordinate.size)
     dates = dates_along(coordinate, coordinate.name)
     return (coordinate if dates is None else dates).values
@@ -45,7 +45,7 @@ def cell_edges(coordinate: xr.DataArray) -> np.ndarray:
 
     They lie half-way between the values, on a log scale if the axis gets one.
     """
-    centres, geometric = places(coordinate), _is_geometric(coordinate)
+    centres, geometric = places_on_axis(coordinate), _is_geometric(coordinate)
     middles = date2num(centres) if centres.dtype.kind == "M" else centres.astype(float)
     if len(middles) == 1:
         return middles + np.array([-0.5, 0.5])
@@ -54,14 +54,14 @@ def cell_edges(coordinate: xr.DataArray) -> np.ndarray:
     return np.exp(between) if geometric else between
 
 
-def lay(ax: Axes, coordinate: xr.DataArray, side: Literal["x", "y"] = "x") -> None:
+def lay_along_axis(ax: Axes, coordinate: xr.DataArray, side: Literal["x", "y"] = "x") -> None:
     """Set the title, scale and ticks of one side of `ax` to suit the coordinate."""
     axis = ax.xaxis if side == "x" else ax.yaxis
-    dated = places(coordinate).dtype.kind == "M"
+    dated = places_on_axis(coordinate).dtype.kind == "M"
     axis.set_label_text("date" if dated else style.axis_title(coordinate))
     if side == "x":
         ax.margins(x=0.01)
-    if is_text(coordinate):
+    if holds_labels(coordinate):
         _put_labels_on_ticks(ax, coordinate.values, side)
     elif dated:
         locator = AutoDateLocator(minticks=3, maxticks=6)
@@ -81,7 +81,7 @@ def mark_failures(ax: Axes, data: xr.Dataset, x: str) -> None:
     status, (dim,) = data["status"], data[x].dims
     if dim in status.dims:
         failed = (status > Status.OK).any([other for other in status.dims if other != dim]).values
-        mark_at_foot(ax, places(data[x])[failed], "failed")
+        mark_at_foot(ax, places_on_axis(data[x])[failed], "failed")
 
 
 def mark_at_foot(ax: Axes, at: np.ndarray, word: str) -> None:
@@ -95,7 +95,7 @@ def mark_at_foot(ax: Axes, at: np.ndarray, word: str) -> None:
 def _is_geometric(coordinate: xr.DataArray) -> bool:
     """Return whether the values span a factor of ten and are more evenly spaced on a log scale."""
     values = coordinate.values
-    if coordinate.name == "time" or is_text(coordinate):
+    if coordinate.name == "time" or holds_labels(coordinate):
         return False
     if len(values) < 3 or not values.min() > 0 or values.max() < 10 * values.min():
         return False
@@ -109,7 +109,9 @@ def _put_labels_on_ticks(ax: Axes, labels: np.ndarray, side: Literal["x", "y"]) 
     letters_per_tick = _LETTERS_ACROSS // len(at)
     upright = all(len(word) <= letters_per_tick for label in labels[at] for word in label.split())
     width = letters_per_tick if upright and side == "x" else 18
-    texts = [style.plain(fill(label, width, break_on_hyphens=False)) for label in labels[at]]
+    texts = [
+        style.escape_dollars(fill(label, width, break_on_hyphens=False)) for label in labels[at]
+    ]
     size = "small" if len(at) > 8 else "medium"
     if side == "y":
         ax.set_yticks(at, texts, fontsize=size)

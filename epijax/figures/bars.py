@@ -28,13 +28,13 @@ def draw_bars(panel: Panel, ax: Axes) -> None:
         raise InputError(f"bars need strata or scenarios of {name} along the horizontal axis")
     if "sample" in panel.data[name].dims and y != "sample":
         raise InputError(f"{name} has a value for each run of the sample; use --kind bands")
-    data = panel.keep(name, {x: ALL, y: style.MOST_LINES})
+    data = panel.cut_down(name, {x: ALL, y: style.MOST_LINES})
     if y == "branch":
         panel.data = data.dropna("branch", how="all", subset=[name])
-    groups = list(panel.family(y))
+    groups = list(panel.styled_slices(y))
     for index, (part, bar_style) in enumerate(groups):
         shift, width = axis.side_by_side(index, len(groups))
-        at, values = axis.places(data[x]) + shift, part[name].values
+        at, values = axis.places_on_axis(data[x]) + shift, part[name].values
         if y == "branch" and "endemic_stable" in part and not part["endemic_stable"].dims:
             bar_style["label"] += ", stable" if part["endemic_stable"] == 1 else ", unstable"
         if len(at) * len(groups) <= _MOST_BARS:
@@ -55,5 +55,5 @@ def draw_bars(panel: Panel, ax: Axes) -> None:
         axis.mark_at_foot(ax, at[status > Status.OK], "failed")
         axis.mark_at_foot(ax, at[status == Status.NOT_RUN], "not run")
         axis.mark_at_foot(ax, at[never], "never")
-    axis.lay(ax, data[x])
+    axis.lay_along_axis(ax, data[x])
     ax.set_ylabel(style.axis_title(data[name]))

@@ -38,7 +38,7 @@ def draw_bifurcation(panel: Panel, ax: Axes) -> None:
     along = next(iter(panel.grid_dims), None) if x == "r0" else x
     if along not in panel.grid_dims:
         raise InputError(f"a bifurcation diagram lies along the [grid] or r0, not along {x}")
-    panel.keep(name, {along: style.MOST_POINTS, "branch": ALL})
+    panel.cut_down(name, {along: style.MOST_POINTS, "branch": ALL})
     data = panel.sort(along)
     places = data[x].values
     levels, stable = (
@@ -61,7 +61,7 @@ def draw_bifurcation(panel: Panel, ax: Axes) -> None:
             ax.axvline(crossing, label="R0 = 1", **style.THRESHOLD)
     axis.mark_failures(ax, data, x)
     style.add_legend(ax, *handles)
-    axis.lay(ax, data[x])
+    axis.lay_along_axis(ax, data[x])
     # The axis shows the disease-free equilibrium too.
     meaning = style.meaning(data[name]).replace("the endemic equilibrium", "equilibrium")
     ax.set_ylabel(style.axis_title(data[name].assign_attrs(long_name=meaning)))

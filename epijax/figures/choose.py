@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from epijax.errors import InputError
 from epijax.figures import style
-from epijax.figures.fits import series_of
+from epijax.figures.fits import series_of_variable
 from epijax.figures.panel import FEW, Panel
 from epijax.results.contents import spec_of
 
@@ -26,7 +26,7 @@ def choose_kind(panel: Panel) -> str:
     if len(panel.names) > 1:
         return "lines"
     along_time = "time" in data.dims and not {"time", "curve_time"}.isdisjoint(dims)
-    if data.attrs.get("job") == "fit" and along_time and series_of(data, name):
+    if data.attrs.get("job") == "fit" and along_time and series_of_variable(data, name):
         return "fit"
     if "level" in dims:
         return "bands"

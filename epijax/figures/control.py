@@ -26,12 +26,12 @@ def draw_control(panel: Panel, ax: Axes) -> None:
             f"the store has no {uncontrolled} along time or a grid to compare {name} with"
         )
     most = style.MOST_LINES if panel.has_labels(y) else _MOST_GRID_VALUES
-    panel.keep(name, {x: style.MOST_POINTS, y: most})
+    panel.cut_down(name, {x: style.MOST_POINTS, y: most})
     data = panel.sort(x)
-    at = axis.places(data[x])
+    at = axis.places_on_axis(data[x])
     shared = limits.shared_curve(data[uncontrolled], y, 1e-3)
     marker = style.marker_for(data[x])
-    for part, line_style in panel.family(y, alone="controlled"):
+    for part, line_style in panel.styled_slices(y, alone="controlled"):
         ax.plot(at, part[name], marker=marker, **line_style)
         if shared is None:
             ax.plot(at, part[uncontrolled], "--", color=line_style["color"], linewidth=1)
@@ -40,5 +40,5 @@ def draw_control(panel: Panel, ax: Axes) -> None:
     ax.plot(*without, "--", color=style.GREY, linewidth=1, label="uncontrolled")
     limits.draw_limits(panel, ax, x, y)
     axis.mark_failures(ax, data, x)
-    axis.lay(ax, data[x])
+    axis.lay_along_axis(ax, data[x])
     ax.set_ylabel(style.axis_title(data[name]))

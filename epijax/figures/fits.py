@@ -34,33 +34,33 @@ class _Band(NamedTuple):
     upper: np.ndarray
 
 
-def series_of(data: xr.Dataset, name: str) -> str | None:
+def series_of_variable(data: xr.Dataset, name: str) -> str | None:
     """Return the series that a variable such as `cases_curve` belongs to, or None."""
     stems = [name.removesuffix(suffix) for suffix in _SUFFIXES if name.endswith(suffix)]
     return next((stem for stem in stems if f"{stem}_fitted" in data), None)
 
 
-def fit(panel: Panel, ax: Axes) -> None:
+def draw_fit(panel: Panel, ax: Axes) -> None:
     """Draw the data as dots and the fit as a line, or one line for each label or run compared."""
-    series = series_of(panel.data, panel.name) or panel.name
+    series = series_of_variable(panel.data, panel.name) or panel.name
     fitted = f"{series}_fitted"
     if fitted not in panel.data or "time" not in panel.data.dims:
         raise InputError(f"the store holds no fit to {series} along time")
-    compared = panel.compared(fitted)  # The dimension with a line for each value, if any.
-    data = panel.keep(fitted, {"time": 10**6, compared: style.MOST_LINES})
-    times, observed = axis.places(data["time"]), data[f"{series}_observed"]
+    compared = panel.line_dimension(fitted)  # The dimension with a line for each value, if any.
+    data = panel.cut_down(fitted, {"time": 10**6, compared: style.MOST_LINES})
+    times, observed = axis.places_on_axis(data["time"]), data[f"{series}_observed"]
     # If each line has its own data, they are drawn in its colour and this only fills the legend.
     black = slice(0 if compared in observed.dims else None)
     ax.plot(times[black], observed.values.ravel()[black], "k", label="observed", **_DOTS)
 
     opacities = {}
-    for run, line_style in panel.family(compared, alone="fitted"):
+    for run, line_style in panel.styled_slices(compared, alone="fitted"):
         if compared in observed.dims:
             ax.plot(times, run[observed.name], color=line_style["color"], **_DOTS)
         curve = run.get(f"{series}_curve")
         if curve is None or not _is_drawable_line(curve):
             curve = run[fitted]
-        ax.plot(axis.places(run[curve.dims[0]]), curve, **line_style)
+        ax.plot(axis.places_on_axis(run[curve.dims[0]]), curve, **line_style)
         for band in _bands(run, series, with_noise=not compared):
             opacities[band.label] = band.opacity
             _shade(ax, band, line_style["color"], label=None if compared else band.label)
@@ -68,8 +68,8 @@ def fit(panel: Panel, ax: Axes) -> None:
         for label, opacity in opacities.items():
             empty = _Band(label, opacity, times[:0], np.zeros(0), np.zeros(0))
             _shade(ax, empty, style.GREY, label)
-    axis.lay(ax, data["time"])
-    ax.set_ylabel(style.plain(series))
+    axis.lay_along_axis(ax, data["time"])
+    ax.set_ylabel(style.escape_dollars(series))
 
 
 def _is_drawable_line(values: xr.DataArray) -> bool:
@@ -96,7 +96,11 @@ def _bands(run: xr.Dataset, series: str, *, with_noise: bool) -> list[_Band]:
         lower, upper = run.get(f"{series}_{kind}_lower"), run.get(f"{series}_{kind}_upper")
         if lower is None or upper is None or not _is_drawable_line(lower):
             return []
-        return [_Band(label, opacity, axis.places(run[lower.dims[0]]), lower.values, upper.values)]
+        return [
+            _Band(
+                label, opacity, axis.places_on_axis(run[lower.dims[0]]), lower.values, upper.values
+            )
+        ]
 
     bands = stored_band("curve", "95% credible", _CREDIBLE_OPACITY)
     if not with_noise:
@@ -106,5 +110,5 @@ def _bands(run: xr.Dataset, series: str, *, with_noise: bool) -> list[_Band]:
     noise, ends = stored_likelihood(run, series), noise_interval(run, series)
     if noise and ends:
         label = f"95% of {'counts' if noise.is_for_counts else 'data'}"
-        bands.append(_Band(label, _NOISE_OPACITY, axis.places(run["time"]), *ends))
+        bands.append(_Band(label, _NOISE_OPACITY, axis.places_on_axis(run["time"]), *ends))
     return bands

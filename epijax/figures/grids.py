@@ -35,15 +35,15 @@ def draw_lines(panel: Panel, ax: Axes) -> None:
         raise InputError(f"{panel.name} is a single number here, so there is nothing to draw")
     several = len(panel.names) > 1
     most = _MOST_LABELLED_LINES if panel.has_labels(y) else style.MOST_LINES
-    panel.keep(panel.name, {x: style.MOST_POINTS} | ({} if several else {y: most}))
+    panel.cut_down(panel.name, {x: style.MOST_POINTS} | ({} if several else {y: most}))
     data = panel.sort(x)
-    at, marker = axis.places(data[x]), style.marker_for(data[x])
+    at, marker = axis.places_on_axis(data[x]), style.marker_for(data[x])
     if several:
         for index, name in enumerate(panel.names):
             words = style.axis_title(data[name], 20)
             ax.plot(at, data[name], label=words, marker=marker, **style.line_style(index))
     else:
-        for part, line_style in panel.family(y):
+        for part, line_style in panel.styled_slices(y):
             ax.plot(at, part[panel.name], marker=marker, **line_style)
             if f"{panel.name}_lower" in part:
                 ends = part[f"{panel.name}_lower"], part[f"{panel.name}_upper"]
@@ -55,7 +55,7 @@ def draw_lines(panel: Panel, ax: Axes) -> None:
         axis.mark_at_foot(
             ax, at[never.any([dim for dim in never.dims if dim != x]).values], "never"
         )
-    axis.lay(ax, data[x])
+    axis.lay_along_axis(ax, data[x])
     if not several:
         ax.set_ylabel(style.axis_title(data[panel.name]))
     elif all(is_compartment(data, name) for name in panel.names):
@@ -103,8 +103,8 @@ def draw_map(panel: Panel, ax: Axes) -> None:
             ax.plot([], [], "s", color=colour, label=word)
     if not (panel.has_labels(x) or panel.has_labels(y)):
         _draw_r0_contour(ax, data, x, y)
-    axis.lay(ax, data[x])
-    axis.lay(ax, data[y], "y")
+    axis.lay_along_axis(ax, data[x])
+    axis.lay_along_axis(ax, data[y], "y")
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
 
 
@@ -121,9 +121,9 @@ def draw_phase_portrait(panel: Panel, ax: Axes) -> None:
     """Draw one trajectory against another, from a hollow dot at the start to a black one."""
     if len(panel.names) != 2 or any("time" not in panel.data[name].dims for name in panel.names):
         raise InputError("a phase portrait needs two trajectories, as in --var S,I")
-    y = panel.compared(max(panel.names, key=lambda name: panel.data[name].ndim))
-    data = panel.keep(panel.name, {"time": _MOST_PHASE_POINTS, y: style.MOST_LINES})
-    for part, line_style in panel.family(y):
+    y = panel.line_dimension(max(panel.names, key=lambda name: panel.data[name].ndim))
+    data = panel.cut_down(panel.name, {"time": _MOST_PHASE_POINTS, y: style.MOST_LINES})
+    for part, line_style in panel.styled_slices(y):
         across, up = (part[name].values for name in panel.names)
         ax.plot(across, up, **line_style)
         ax.plot(across[0], up[0], "o", color=line_style["color"], markerfacecolor="white")

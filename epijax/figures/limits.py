@@ -51,17 +51,17 @@ def draw_limits(panel: Panel, ax: Axes, x: str, y: str | None) -> None:
 
     A bound is black; or, if it differs between the lines for the values of `y`, in their colours.
     """
-    data, at = panel.data, axis.places(panel.data[x])
+    data, at = panel.data, axis.places_on_axis(panel.data[x])
     bounds = [bound for name in panel.names for bound in bounds_on(data, name)]
     for index, bound in enumerate(bounds):
         dashes: dict[str, Any] = {"ls": ("-.", ":")[index % 2], "linewidth": 1.2, "zorder": 1.9}
         written = spec_of(data)["objective"]["subject_to"][int(bound.split("_")[1])]
-        label = style.plain(fill(f"limit: {written}", 22))
+        label = style.escape_dollars(fill(f"limit: {written}", 22))
         shared = shared_curve(data[bound], y, 1e-9)
         if shared is not None:
             ax.plot(at, shared, color="black", label=label, **dashes)
             continue
-        for part, line_style in panel.family(y):
+        for part, line_style in panel.styled_slices(y):
             ax.plot(at, part[bound], color=line_style["color"], **dashes)
         ax.plot([], [], color="black", label=label, **dashes)
 

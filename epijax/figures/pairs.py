@@ -20,7 +20,7 @@ from epijax.errors import InputError
 from epijax.figures import style
 from epijax.figures.panel import Panel
 from epijax.probability.distributions import Distribution, Uniform
-from epijax.results.contents import labelled, spec_of
+from epijax.results.contents import label_dimensions, spec_of
 
 _MOST_VALUES = 8  # Along each side of the triangle.
 _MOST_DOTS = 4000  # In one scatter.
@@ -38,7 +38,7 @@ class _Marginal(NamedTuple):
     bounds: tuple[float, float]
 
 
-def drawn(data: xr.Dataset, names: Sequence[str]) -> list[str]:
+def variables_with_draws(data: xr.Dataset, names: Sequence[str]) -> list[str]:
     """Return the variables that hold the draws of these names, or by default of the free values.
 
     Raises:
@@ -62,7 +62,7 @@ def drawn(data: xr.Dataset, names: Sequence[str]) -> list[str]:
     return variables
 
 
-def pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
+def draw_pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
     """Draw the pairs plot of the panel's variables, for one run, and return its figure.
 
     Args:
@@ -71,7 +71,7 @@ def pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
     """
     dims = {str(dim) for name in panel.names for dim in panel.data[name].dims}
     within_a_run = dims - set(panel.data["status"].dims)
-    data = panel.keep(panel.name, dict.fromkeys(within_a_run, 10**9))
+    data = panel.cut_down(panel.name, dict.fromkeys(within_a_run, 10**9))
     marginals = [marginal for name in panel.names for marginal in _marginals(data, name)]
     if not any(np.isfinite(marginal.draws).any() for marginal in marginals):
         raise InputError(f"this fit has no draws: {panel.caption() or 'they are NaN'}")
@@ -94,7 +94,7 @@ def pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
             cell.set_ylabel(marginals[row].title if row else "density")
         cell.tick_params(labelbottom=is_bottom, labelleft=is_left, labelsize="small")
     if count == 1:
-        style.finish(cell, panel.caption())
+        style.finish_axis(cell, panel.caption())
         return figure
     handles = [handle for cell in figure.axes for handle in cell.get_legend_handles_labels()[0]]
     one_for_each_label = list({handle.get_label(): handle for handle in handles}.values())
@@ -113,10 +113,12 @@ def _marginals(data: xr.Dataset, name: str) -> list[_Marginal]:
     for index in np.ndindex(draws.shape[:-2]):
         at_label = draws[index]
         labels = [
-            str(at_label[dim].item()) if dim in labelled(draws) else f"{dim} {at_label[dim].item()}"
+            str(at_label[dim].item())
+            if dim in label_dimensions(draws)
+            else f"{dim} {at_label[dim].item()}"
             for dim in draws.dims[:-2]
         ]
-        title = style.plain(fill(", ".join([words, *labels]), 22))
+        title = style.escape_dollars(fill(", ".join([words, *labels]), 22))
         marginals.append(_Marginal(title, at_label.values.ravel(), prior, bounds))
     return marginals
 

@@ -17,15 +17,21 @@ import xarray as xr
 
 from epijax.errors import InputError
 from epijax.figures import style
-from epijax.results.contents import is_firing_time, is_text, labelled, status_of, text
-from epijax.results.slicing import iso
+from epijax.results.contents import (
+    format_label,
+    holds_labels,
+    is_firing_time,
+    label_dimensions,
+    status_of,
+)
+from epijax.results.slicing import iso_dates
 from epijax.status import Status
 
 FEW = 5
 """Up to so many values of a dimension are compared side by side; more are laid along an axis."""
 
 ALL = 2**62
-"""As a limit for `Panel.keep`: every value of the dimension."""
+"""As a limit for `Panel.cut_down`: every value of the dimension."""
 
 _CAPTION_LETTERS = 64  # In one line of a caption.
 
@@ -42,7 +48,7 @@ class Panel:
         log: Whether to put the values on a log scale.
         notes: What the caption is to say about what is left out.
         legend_title: The meaning of the dimension that has a line for each value.
-        sliced_sizes: The former length of each dimension that `keep` took just one value of.
+        sliced_sizes: The former length of each dimension that `cut_down` took just one value of.
     """
 
     data: xr.Dataset
@@ -70,13 +76,13 @@ class Panel:
 
     def has_labels(self, dim: str | None) -> bool:
         """Return whether `dim` is a dimension of text, such as a stratum or the scenarios."""
-        return dim is not None and is_text(self.data[dim])
+        return dim is not None and holds_labels(self.data[dim])
 
     def label_dims(self, variable: str) -> list[str]:
         """Return the variable's scenarios and strata that have more than one label."""
-        return [dim for dim in labelled(self.data[variable]) if self.data.sizes[dim] > 1]
+        return [dim for dim in label_dimensions(self.data[variable]) if self.data.sizes[dim] > 1]
 
-    def compared(self, variable: str) -> str | None:
+    def line_dimension(self, variable: str) -> str | None:
         """Return the dimension that gets a line for each value, in a picture with fixed axes.
 
         It is the user's `y`, or else the first with labels, or else the first of the grid.
@@ -114,7 +120,7 @@ class Panel:
             y = y if self.has_labels(x) and sizes[y] <= FEW else None
         return x, y
 
-    def keep(self, variable: str, most: dict[str | None, int]) -> xr.Dataset:
+    def cut_down(self, variable: str, most: dict[str | None, int]) -> xr.Dataset:
         """Cut `data` down to what will be drawn of a variable, and return it.
 
         `status` becomes that of the variables shown: a run whose other outputs are undefined has
@@ -153,7 +159,7 @@ class Panel:
             self.data = self.data.sortby(numeric)
         return self.data
 
-    def family(
+    def styled_slices(
         self, dim: str | None, alone: str | None = None
     ) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
         """Yield the data at each value of `dim`, with the `color` and `label` to draw it in.
@@ -164,22 +170,22 @@ class Panel:
             yield self.data, {"color": style.BLUE, "label": alone}
             return
         meaning = self.data[dim].attrs.get("long_name")
-        self.legend_title = style.plain(fill(meaning, 20)) if meaning else None
+        self.legend_title = style.escape_dollars(fill(meaning, 20)) if meaning else None
         for index, colour in enumerate(style.colours_for(self.data[dim])):
             part = self.data.isel({dim: index})
-            value, status = text(self.data[dim][index].item()), part["status"].values
+            value, status = format_label(self.data[dim][index].item()), part["status"].values
             # A legend leaves out what starts with an underscore.
             named = dim == "scenario" and self.has_labels(dim) and not value.startswith("_")
             label = value if named else f"{dim} = {value}"
             label += " (failed)" if (status > Status.OK).all() else ""
             label += " (not run)" if (status == Status.NOT_RUN).all() else ""
-            yield part, {"color": colour, "label": style.plain(fill(label, 28))}
+            yield part, {"color": colour, "label": style.escape_dollars(fill(label, 28))}
 
     def caption(self) -> str:
         """Return the text above the axis: the slice shown, the notes, and runs without results."""
         sections = (self._describe_slice(), self.notes, self._describe_gaps())
         lines = [", ".join(phrases) for phrases in sections if phrases]
-        return style.plain("\n".join(fill(line, _CAPTION_LETTERS) for line in lines))
+        return style.escape_dollars("\n".join(fill(line, _CAPTION_LETTERS) for line in lines))
 
     def _describe_slice(self) -> list[str]:
         """Return a phrase such as "age = 0-4 (1 of 85)" for each coordinate held at one value."""
@@ -188,7 +194,8 @@ class Panel:
             if coordinate.dims:
                 continue
             is_date = coordinate.dtype.kind == "M"
-            phrase = f"{name} = {iso(coordinate.values) if is_date else text(coordinate.item())}"
+            label = iso_dates(coordinate.values) if is_date else format_label(coordinate.item())
+            phrase = f"{name} = {label}"
             if name in self.sliced_sizes:
                 phrase += f" (1 of {self.sliced_sizes[str(name)]:,})"
             phrases.append(phrase)

@@ -39,8 +39,8 @@ from epijax.figures.variables import (
     needs_own_panel,
     stored_names,
 )
-from epijax.results.contents import dates_along, labelled
-from epijax.results.slicing import Place, dimension, take
+from epijax.results.contents import dates_along, label_dimensions
+from epijax.results.slicing import SliceValue, resolve_dimension, slice_at
 
 # The function that draws each kind of picture on one axis. "pairs" takes a whole figure.
 KINDS: dict[str, Callable[[Panel, Axes], None]] = {
@@ -53,7 +53,7 @@ KINDS: dict[str, Callable[[Panel, Axes], None]] = {
     "sensitivity": sensitivity.draw_sensitivity,
     "bifurcation": branches.draw_bifurcation,
     "control": control.draw_control,
-    "fit": fits.fit,
+    "fit": fits.draw_fit,
 }
 PANEL_INCHES = (5.2, 3.3)  # The width and height of each panel, in a figure that has several.
 
@@ -65,7 +65,7 @@ def plot(
     kind: str | None = None,
     x: str | None = None,
     y: str | None = None,
-    at: Mapping[str, Place] | None = None,
+    at: Mapping[str, SliceValue] | None = None,
     log: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
@@ -87,17 +87,17 @@ def plot(
         The figure. A new one is not known to `pyplot`; save it with `savefig`.
     """
     whole = open_store(store)
-    data = take(whole, at or {})
+    data = slice_at(whole, at or {})
     require_known("kind of picture", [kind] if kind else [], [*KINDS, "pairs"], owner="plot")
     names = stored_names(data, [variables] if isinstance(variables, str) else variables)
     if kind == "pairs" or (not kind and names and all(_are_draws(data, n) for n in names)):
         if x or y:
             raise InputError("pairs have the values on both axes, so leave out -x and -y")
-        names = pairs.drawn(data, names)
+        names = pairs.variables_with_draws(data, names)
         panel = Panel(_without_unrelated_coordinates(whole, data, names), names)
-        return pairs.pairs(panel, ax, log=log)
+        return pairs.draw_pairs(panel, ax, log=log)
     data = _without_unusable_dates(data, wants_numbers="time" in (x, y))
-    x, y = x and _resolve_x(data, x), y and dimension(data, y)
+    x, y = x and _resolve_x(data, x), y and resolve_dimension(data, y)
     if x and x == y:
         raise InputError(f"-x and -y are both {x}")
     groups = _group_variables(data, names, kind, one_axis=ax is not None)
@@ -180,7 +180,7 @@ def _resolve_x(data: xr.Dataset, x: str) -> str:
     """Return the stored name of the user's `x`: a sampled input, `r0`, or else a dimension."""
     name = variable_name(x)
     is_sampled = name in data.coords and data[name].dims == ("sample",)
-    return name if is_sampled or (x == "r0" and x in data) else dimension(data, x)
+    return name if is_sampled or (x == "r0" and x in data) else resolve_dimension(data, x)
 
 
 def _group_variables(
@@ -196,7 +196,7 @@ def _group_variables(
         return [names]
     if one_axis:
         alike = len({(data[name].dims, is_compartment(data, name)) for name in names}) == 1
-        if alike and not any(needs_own_panel(data, n) or labelled(data[n]) for n in names):
+        if alike and not any(needs_own_panel(data, n) or label_dimensions(data[n]) for n in names):
             return [names]
     elif data["status"].size == 1 and kind in (None, "lines"):
         return groups_of_one_run(data, names)
@@ -217,7 +217,7 @@ def _without_unrelated_coordinates(
 
 def _notes_on_totals(whole: xr.Dataset, names: Sequence[str]) -> list[str]:
     """Return caption notes on the variables that lack a stratum that another on their axis has."""
-    strata = dict.fromkeys(dim for name in names for dim in labelled(whole[name]))
+    strata = dict.fromkeys(dim for name in names for dim in label_dimensions(whole[name]))
     return [f"{n} is not by {dim}" for n in names for dim in strata if dim not in whole[n].dims]
 
 
@@ -234,4 +234,4 @@ def _draw_panel(panel: Panel, kind: str, ax: Axes) -> None:
         panel.notes.append("its limit is drawn only with lines")
     if panel.log and kind not in ("map", "sensitivity"):
         ax.set_yscale("log", nonpositive="clip" if kind == "bars" else "mask")
-    style.finish(ax, panel.caption(), panel.legend_title)
+    style.finish_axis(ax, panel.caption(), panel.legend_title)

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 
 from epijax.figures import axis, style
 from epijax.figures.panel import ALL, Panel
-from epijax.results.sensitivity import MEANINGS, sensitivity
+from epijax.results.sensitivity import INDEX_DESCRIPTIONS, sensitivity
 
 _MOST_IN_WORDS = 6  # With more parameters than this, their ticks give only their names.
 
@@ -42,16 +42,16 @@ def draw_sensitivity(panel: Panel, ax: Axes) -> None:
     """
     name = panel.name
     if "parameter" in panel.data[name].dims:
-        values = panel.keep(name, {"parameter": ALL})[name]
+        values = panel.cut_down(name, {"parameter": ALL})[name]
         series = [_Bars(None, values.values, None)]
         parameters, title = values["parameter"].values, style.axis_title(values)
     else:
         with warnings.catch_warnings(action="ignore"):  # The caption counts the failed runs.
-            indices = sensitivity(panel.keep(name, {"sample": ALL}), [name])
+            indices = sensitivity(panel.cut_down(name, {"sample": ALL}), [name])
         series = _bars_of_indices(name, indices)
         panel.notes += _notes_on_what_is_left_out(name, indices, panel.data.sizes["sample"])
         words = f"sensitivity of {style.meaning(panel.data[name])}, with 95% intervals"
-        parameters, title = indices["parameter"].values, style.plain(fill(words, 42))
+        parameters, title = indices["parameter"].values, style.escape_dollars(fill(words, 42))
     order = np.argsort(np.nan_to_num(abs(series[-1].lengths)))
     for index, bars in enumerate(series):
         shift, thickness = axis.side_by_side(index, len(series))
@@ -73,7 +73,7 @@ def draw_sensitivity(panel: Panel, ax: Axes) -> None:
 def _bars_of_indices(name: str, indices: xr.Dataset) -> list[_Bars]:
     """Return the bars of each kind of index that `sensitivity` gave for the variable `name`."""
     series = []
-    for kind, meaning in MEANINGS.items():
+    for kind, meaning in INDEX_DESCRIPTIONS.items():
         key = f"{name}_{kind}"
         if key in indices:
             ends = indices[[f"{key}_lower", f"{key}_upper"]].to_dataarray().values
@@ -86,7 +86,9 @@ def _notes_on_what_is_left_out(name: str, indices: xr.Dataset, runs: int) -> lis
     """Return caption notes on the runs, out of `runs`, and the parameters that have no index."""
     used = int(indices[f"{name}_used"])
     notes = [f"from {used:,} of {runs:,} runs"] if used < runs else []
-    estimates = next(indices[f"{name}_{kind}"] for kind in MEANINGS if f"{name}_{kind}" in indices)
+    estimates = next(
+        indices[f"{name}_{kind}"] for kind in INDEX_DESCRIPTIONS if f"{name}_{kind}" in indices
+    )
     lacking = estimates["parameter"].values[estimates.isnull().values].tolist()
     if estimates.isnull().all():
         notes.append("no indices: constant within the solver's error, or undefined")

@@ -39,7 +39,7 @@ def keep_with_sample(panel: Panel, name: str, most: dict[str | None, int]) -> xr
     """Return `panel.keep(name, most)`, with as many runs of the sample as are quick to read."""
     cells = math.prod(min(panel.data.sizes[dim], size) for dim, size in most.items() if dim)
     runs = min(_MOST_RUNS, max(_MOST_VALUES // cells, _FEWEST_RUNS))
-    return panel.keep(name, {"sample": runs, **most})
+    return panel.cut_down(name, {"sample": runs, **most})
 
 
 def draw_bands(panel: Panel, ax: Axes) -> None:
@@ -81,13 +81,13 @@ def _draw_fuzzy_cuts(panel: Panel, ax: Axes) -> None:
     x, y = panel.choose_axes(names[0])
     if "level" in (x, y):
         raise InputError("bands show the levels themselves; for a line at each, use --kind lines")
-    data = panel.keep(names[0], {x: _MOST_ALONG, y: style.MOST_LINES, "level": 11})
+    data = panel.cut_down(names[0], {x: _MOST_ALONG, y: style.MOST_LINES, "level": 11})
     lower = data[names[0]]
     meaning = lower.attrs["long_name"].removesuffix(", lower bound")
     title = style.axis_title(lower.rename(panel.name).assign_attrs(long_name=meaning))
     if x is None:
         heights = np.concatenate([data["level"].values, data["level"].values[::-1]])
-        for part, line_style in panel.family(y):
+        for part, line_style in panel.styled_slices(y):
             outline = np.concatenate([part[names[0]], part[names[1]][::-1]])
             colour = line_style.pop("color")
             ax.fill(outline, heights, fc=(colour, 0.2), ec=colour, linewidth=1.5, **line_style)
@@ -116,8 +116,8 @@ def _draw_fans(
     `fan_of` gives the fan from the data at one value of `y`. The three `words` name its middle
     line, its inner band and its outer band in the legend.
     """
-    data, groups = panel.sort(x), list(panel.family(y))
-    at, by_label = axis.places(data[x]), panel.has_labels(x)
+    data, groups = panel.sort(x), list(panel.styled_slices(y))
+    at, by_label = axis.places_on_axis(data[x]), panel.has_labels(x)
     fading = 1 if len(groups) == 1 else 0.75
 
     def draw_fan(at: np.ndarray, fan: _Fan, colour: Any, labels: Sequence[Any]) -> None:
@@ -139,7 +139,7 @@ def _draw_fans(
         draw_fan(at + shift if by_label else at, fan_of(part), line_style["color"], labels)
     if y:  # An empty grey fan explains the bands in the legend.
         draw_fan(at[:0], _Fan(*np.empty((5, 0))), style.GREY, words)
-    axis.lay(ax, data[x])
+    axis.lay_along_axis(ax, data[x])
 
 
 def draw_scatter(panel: Panel, ax: Axes) -> None:
@@ -151,14 +151,14 @@ def draw_scatter(panel: Panel, ax: Axes) -> None:
     name = panel.name
     if "sample" not in panel.data[name].dims:
         raise InputError("a scatter plot needs a sweep with a [sample]")
-    y = panel.compared(name) if panel.y or panel.label_dims(name) else None
-    data = panel.keep(name, {y: style.MOST_LINES, "sample": _MOST_RUNS})
+    y = panel.line_dimension(name) if panel.y or panel.label_dims(name) else None
+    data = panel.cut_down(name, {y: style.MOST_LINES, "sample": _MOST_RUNS})
     inputs = pd.DataFrame(
         {key: c.values for key, c in data.coords.items() if c.dims == ("sample",)}
     )
     if panel.x and panel.x not in (*inputs, "sample"):
         raise InputError(f"a scatter plot is against a sampled input: {', '.join(inputs)}")
-    groups = list(panel.family(y))
+    groups = list(panel.styled_slices(y))
     with warnings.catch_warnings(action="ignore"):  # A constant follows nothing.
         ranks = [pd.Series(part[name].values).rank() for part, _ in groups]
         correlations = pd.DataFrame([inputs.rank().corrwith(rank).abs() for rank in ranks])

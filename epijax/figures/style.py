@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.ticker import AutoLocator
 
-from epijax.results.contents import is_text
+from epijax.results.contents import holds_labels
 
 # Okabe and Ito's palette.
 CATEGORIES = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
@@ -40,12 +40,12 @@ def marker_for(coordinate: xr.DataArray) -> str | None:
 def colours_for(coordinate: xr.DataArray) -> list[Any]:
     """Return a colour for each value: distinct ones for a few labels, and else a gradient."""
     count = coordinate.size
-    if count == 1 or (is_text(coordinate) and count <= len(CATEGORIES)):
+    if count == 1 or (holds_labels(coordinate) and count <= len(CATEGORIES)):
         return list(CATEGORIES[:count])
     return list(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 0.85, count)))
 
 
-def plain(words: str) -> str:
+def escape_dollars(words: str) -> str:
     """Escape dollar signs, since matplotlib takes what lies between them for mathematics."""
     return words.replace("$", r"\$")
 
@@ -67,7 +67,7 @@ def axis_title(variable: xr.DataArray, width: int = 34) -> str:
         words = f"{words}, {'R0' if name == 'r0' else name}"
     if len(words) > width:  # Lines of similar lengths look better than one with a word left over.
         width = min(width, len(words) * 2 // 3)
-    return plain(fill(words, width))
+    return escape_dollars(fill(words, width))
 
 
 def share_scale(axes: Sequence[Axes], *, maps: bool) -> None:
@@ -89,7 +89,7 @@ def turn_short_title_upright(ax: Axes) -> None:
         ax.yaxis.labelpad = 10
 
 
-def finish(ax: Axes, caption: str, legend_title: str | None = None) -> None:
+def finish_axis(ax: Axes, caption: str, legend_title: str | None = None) -> None:
     """Give a drawn axis its frame, ticks and caption, and a legend unless it has one."""
     ax.spines[["top", "right"]].set_visible(False)
     ticks = ax.xaxis.get_major_locator()

@@ -14,7 +14,7 @@ from epijax.engine.design.design import variable_name
 from epijax.errors import require_known
 from epijax.figures import limits
 from epijax.figures.panel import Panel
-from epijax.results.contents import is_fit_detail, labelled, spec_of
+from epijax.results.contents import is_fit_detail, label_dimensions, spec_of
 
 # The endings that the user may leave off a variable's name.
 _OPTIONAL_SUFFIXES = ("_lower", "_fitted", "_endemic")
@@ -62,7 +62,7 @@ def groups_of_one_run(data: xr.Dataset, names: Sequence[str]) -> list[list[str]]
     groups: dict[object, list[str]] = {}
     for name in names:
         category = is_compartment(data, name), name in controls, name.endswith("_costate")
-        shares = any(category) and not (needs_own_panel(data, name) or labelled(data[name]))
+        shares = any(category) and not (needs_own_panel(data, name) or label_dimensions(data[name]))
         groups.setdefault((category, data[name].dims) if shares else name, []).append(name)
     return list(groups.values())
 
@@ -100,7 +100,9 @@ def default_groups(data: xr.Dataset) -> list[list[str]]:
     if not has_many_runs and "level" not in data.dims:
         endemic = [f"{name}_endemic" for name in _main_infected(data)]
         by_label = [
-            name for name in others if labelled(data[name]) and name in (*summaries, *endemic)
+            name
+            for name in others
+            if label_dimensions(data[name]) and name in (*summaries, *endemic)
         ]
         by_parameter = [name for name in summaries if "parameter" in data[name].dims]
         return groups_of_one_run(data, [*trajectories, *by_label, *by_parameter])

@@ -8,51 +8,51 @@ from importlib import import_module
 
 import jax
 
-from epijax.compile.devices import devices, explaining_absent_platform
+from epijax.compile.devices import explaining_absent_platform, find_devices
 from epijax.engine.job import Job, dates_of
 from epijax.engine.plan import Plan
-from epijax.engine.store.identity import attributes
-from epijax.jobs.preparation import Prepared
+from epijax.engine.store.identity import store_attributes
+from epijax.jobs.preparation import PreparedSpec
 from epijax.model.instance import initial_key
 from epijax.model.model import Model
 from epijax.spec.resolve import python_model, record
-from epijax.spec.schema.spec import Files, verb_of
+from epijax.spec.schema.spec import SpecFiles, job_kind_of
 
 
 @explaining_absent_platform()
-def job_for(prepared: Prepared) -> Job:
+def job_for(prepared: PreparedSpec) -> Job:
     """Return the sweep, the control job or the fit that the spec describes.
 
     Only that job's package is imported. If the spec has an origin, the job gains the coordinate
     `date` beside `time`.
     """
     spec = prepared.setup.spec
-    job = import_module(f"epijax.jobs.{verb_of(spec)}.job").build(prepared)
+    job = import_module(f"epijax.jobs.{job_kind_of(spec)}.job").build(prepared)
     if spec.origin and "time" in job.coordinates and "date" not in job.coordinates:
         job.coordinates["date"] = dates_of(job.coordinates["time"], spec.origin)
     return job
 
 
 @explaining_absent_platform()
-def plan_of(prepared: Prepared, job: Job) -> Plan:
+def plan_of(prepared: PreparedSpec, job: Job) -> Plan:
     """Return the job with its runs, its warnings, and what a store records about its spec."""
     setup = prepared.setup
-    spec, model, verb = setup.spec, setup.system.model, verb_of(setup.spec)
+    spec, model, verb = setup.spec, setup.system.model, job_kind_of(setup.spec)
     descriptions = {name: parameter.description for name, parameter in model.declared.items()}
     descriptions |= {initial_key(name): f"initial {name}" for name in model.initial}
     descriptions |= {name: text for name, text in model.words.items() if name not in model.initial}
     # The equations' digest catches a changed `Model`, and whatever a model file imports or reads.
     digests = record.fingerprints(spec, setup.files) | {"equations": prepared.equations.fingerprint}
     digests |= getattr(job, "fingerprints", {})  # As of an optimiser that is a Python object.
-    attrs = attributes(verb, record.resolved_spec(spec, model, setup.varied), digests)
+    attrs = store_attributes(verb, record.resolved_spec(spec, model, setup.varied), digests)
     attrs["infected"] = json.dumps(list(model.infected))
     warnings = list(dict.fromkeys([*setup.files.warnings, *prepared.warnings]))
     sources = [setup.files.path(name) for name in setup.files.contents]
-    return Plan(job, setup.design, attrs, descriptions, devices, warnings, sources)
+    return Plan(job, setup.design, attrs, descriptions, find_devices, warnings, sources)
 
 
 @explaining_absent_platform()
-def model_file(reference: str, files: Files) -> Model:
+def model_file(reference: str, files: SpecFiles) -> Model:
     """Return the model that `file.py:name` refers to, running that file in float64."""
     with jax.enable_x64(True):  # Or the arrays that it makes would be float32.
-        return python_model.load(reference, files)
+        return python_model.load_model_file(reference, files)

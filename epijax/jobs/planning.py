@@ -4,7 +4,7 @@ Each stage gives one noun:
 
 1. `Spec.load` gives the `Spec`: the tables of the file, validated without a model.
 2. `set_up` gives the `Setup`: the list of runs, and every name resolved against the model.
-3. `Prepared` gives the `Problem`: the equations as JAX functions, with their numbers.
+3. `PreparedSpec` gives the `Problem`: the equations as JAX functions, with their numbers.
 4. `job_for` gives the `Job`: a function from runs to named arrays, for a sweep, control or fit.
 5. `plan_of` gives the `Plan`: the job with its runs and labels, which the engine executes.
 
@@ -20,7 +20,7 @@ from epijax.engine.plan import Plan
 from epijax.errors import about
 from epijax.model.model import Model
 from epijax.spec.resolve.setup import Setup, load_model, set_up
-from epijax.spec.schema.spec import Files, Spec, label_of
+from epijax.spec.schema.spec import Spec, SpecFiles, name_in_messages
 
 
 def plan_for(spec: Spec) -> tuple[Plan, Setup]:
@@ -30,7 +30,7 @@ def plan_for(spec: Spec) -> tuple[Plan, Setup]:
         InputError: The spec does not make sense. The message begins with the spec's name.
     """
     runtime.prepare()  # XLA reads its flags once, so they are set before JAX is loaded.
-    with about(label_of(spec)):
+    with about(name_in_messages(spec)):
         setup = set_up(spec, _model_file)
         dispatch = import_module("epijax.jobs.dispatch")  # JAX is loaded here.
         prepared = dispatch.Prepared(setup)
@@ -41,9 +41,9 @@ def plan_for(spec: Spec) -> tuple[Plan, Setup]:
 def model_named(name: str) -> Model:
     """Return the built-in model of this name, or the one that `file.py:model` refers to."""
     spec = Spec(model=name)
-    return load_model(spec, Files(spec), _model_file, {})
+    return load_model(spec, SpecFiles(spec), _model_file, {})
 
 
-def _model_file(reference: str, files: Files) -> Model:
+def _model_file(reference: str, files: SpecFiles) -> Model:
     """Return the model that `file.py:name` refers to, loading JAX only now."""
     return import_module("epijax.jobs.dispatch").model_file(reference, files)

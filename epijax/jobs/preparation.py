@@ -1,6 +1,6 @@
 """What every job needs of a resolved spec: its problem for the solver, and a way to batch runs.
 
-Sweeps, control jobs and fits are built from a `Prepared`, and so is one run of a spec under
+Sweeps, control jobs and fits are built from a `PreparedSpec`, and so is one run of a spec under
 `epijax.simulate`. A *run* is one combination of values, and a *block* is a set of runs that are
 solved side by side. A *kernel* is a compiled function of a block. A *key* names a value: a
 parameter or a constant by its own name, and an initial value as `initial.I`.
@@ -14,22 +14,28 @@ import numpy as np
 
 from epijax.analysis.calibration import R0Calibration
 from epijax.analysis.checks.calibration import warnings_of_calibration
-from epijax.analysis.checks.drifting import drifting
+from epijax.analysis.checks.totals import unconserved_totals
 from epijax.analysis.structure.infection import require_all_infected_listed
 from epijax.compile import widths
-from epijax.compile.batcher import Batcher, Kernel, Stage
-from epijax.compile.compiler import Tuning
-from epijax.dynamics.differentiability import require_slopes
+from epijax.compile.batcher import Batcher, BatcherStage, Kernel
+from epijax.compile.compiler import XlaOptions
+from epijax.dynamics.differentiability import require_gradients
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
 from epijax.dynamics.traits import traits_of
 from epijax.engine.job import Coordinate, Variable
 from epijax.errors import InputError, about
 from epijax.expressions.formula import Formula
-from epijax.model.outputs import ALONG_TIME, RT, Output, describe
+from epijax.model.outputs import ALONG_TIME, RT, Output, describe_output
 from epijax.model.roles import Roles
 from epijax.model.system import MAX_DENSE
-from epijax.solve.methods import Attempt, Method, attempts, tightened, whole_past
+from epijax.solve.methods import (
+    Attempt,
+    Method,
+    choose_attempts,
+    history_size,
+    with_tighter_tolerance,
+)
 from epijax.spec.resolve.idle_keys import scenarios_changing_r0, warnings_of_idle_keys
 from epijax.spec.resolve.setup import Setup
 
@@ -39,7 +45,7 @@ _BYTES_PER_NUMBER = 8
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedSpec:
     """A resolved spec, with the JAX objects that are made from it, each on first use."""
 
     setup: Setup
@@ -58,7 +64,7 @@ class Prepared:
         read when they were traced.
         """
         roles, equations = self.setup.instance.roles, self.equations
-        return roles.giving(equations.roles.given).following(equations.needs)
+        return roles.with_given(equations.roles.given).with_followed(equations.needs)
 
     @cached_property
     def problem(self) -> Problem:
@@ -67,7 +73,7 @@ class Prepared:
         It is in float64. If a parameter is given by R0, it has the calibration that finds it.
         """
         setup = self.setup
-        problem = Problem.of(setup.instance, self.equations, setup.varied)
+        problem = Problem.from_instance(setup.instance, self.equations, setup.varied)
         if target := setup.instance.target:
             with about(f"{target.key} = {{ r0 = ... }}"):
                 return R0Calibration.attach(problem, target, setup.spans)
@@ -102,7 +108,7 @@ class Prepared:
         return [
             f'{key} = "{totals[key].text}" is computed once, from the initial values, and that '
             "total changes as the model runs. For it to follow them, move it to [define]."
-            for key in (drifting(self.problem, setup.spans, totals) if totals else ())
+            for key in (unconserved_totals(self.problem, setup.spans, totals) if totals else ())
         ]
 
     def keys_moving_jumps(self, problem: Problem, measured: Sequence[Formula]) -> set[str]:
@@ -129,7 +135,9 @@ class Prepared:
         if self.equations.may_jump or traits_of(formulas).may_jump:
             shapes = {key: setup.instance.shape(key) for key in setup.varied}
             equal_steps = setup.memory and setup.options.has_equal_steps
-            movers |= require_slopes(problem, shapes, searched, measured, equal_steps=equal_steps)
+            movers |= require_gradients(
+                problem, shapes, searched, measured, equal_steps=equal_steps
+            )
         return movers
 
     def attempts(
@@ -143,8 +151,8 @@ class Prepared:
             tight: Whether to use a much tighter tolerance than the spec's, to check an optimum.
         """
         options, memory = self.setup.options, self.setup.memory
-        return attempts(
-            tightened(options, memory=memory) if tight else options,
+        return choose_attempts(
+            with_tighter_tolerance(options, memory=memory) if tight else options,
             memory=memory,
             rows=self.setup.system.size,
             points=points,
@@ -163,7 +171,7 @@ class Prepared:
         widest: int = widths.FULL,
         runs: int,
         blocks: int = 1,
-        tuning: Tuning = (),
+        tuning: XlaOptions = (),
     ) -> Batcher:
         """Return a `Batcher` that solves runs in blocks, with a kernel for each of the `methods`.
 
@@ -186,15 +194,18 @@ class Prepared:
         needs_r0 = self._reads_rt(quantities) or instance.target is not None
         unfixed_numbers = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
 
-        def stage(attempt: Attempt) -> Stage:
+        def stage(attempt: Attempt) -> BatcherStage:
             """Return the kernel for one method, with its block's width and its bytes per run."""
-            per_solve = _STATE_COPIES * rows + unfixed_numbers + whole_past(attempt.method, rows)
-            if attempt.dense or needs_r0:
+            per_solve = _STATE_COPIES * rows + unfixed_numbers + history_size(attempt.method, rows)
+            if attempt.needs_jacobian or needs_r0:
                 per_solve += _JACOBIAN_COPIES * rows**2
             width = widths.solve_width(
-                min(attempt.width, widest), rows=rows, runs=runs, has_jacobian=attempt.dense
+                min(attempt.width, widest),
+                rows=rows,
+                runs=runs,
+                has_jacobian=attempt.needs_jacobian,
             )
-            return Stage(
+            return BatcherStage(
                 Kernel(function, problem(attempt.method), tuning),
                 attempt.takes,
                 width,
@@ -226,7 +237,7 @@ class Prepared:
         """Return the description, dimensions and type with which each output is stored."""
         return {
             output.name: Variable(
-                describe(output, self.setup.system),
+                describe_output(output, self.setup.system),
                 ("time",) * (output.kind in ALONG_TIME) + output.quantity.axes,
                 dtype,
             )
@@ -255,7 +266,7 @@ class Prepared:
         system, reads = setup.system, equations.reads(quantities)
         formulas = [f for name, f in system.definitions.items() if name in reads]
         for formula in (*formulas, *quantities, *(flow.rate for flow in system.flows)):
-            if traits_of([formula]).may_jump and equations.roles.of(formula.names).moves:
+            if traits_of([formula]).may_jump and equations.roles.of_names(formula.names).moves:
                 raise InputError(
                     f"solver: equal steps could step over the switch in {formula.text!r}; leave "
                     "out steps and method, or use a [schedule]"

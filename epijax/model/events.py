@@ -3,8 +3,8 @@
 An event takes these forms on its way to a solver:
 
 1. `EventTable` (in `spec`): as it is written.
-2. `Event` (here): an `Action`, which says what it does, with formulas for its times.
-3. `TracedEvent` (in `dynamics`): the same with its numbers apart, as a pytree.
+2. `EventFormulas` (here): an `Action`, which says what it does, with formulas for its times.
+3. `EventTemplate` (in `dynamics`): the same with its numbers apart, as a pytree.
 4. `Timetable` (in `dynamics`): with arrays of the times of the runs that are solved together.
 
 A run is one solve with one set of values. When an event takes place in a run, it *fires*.
@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 from epijax.errors import InputError
 from epijax.expressions.expression import COMPARISONS, Expression, quote
 from epijax.expressions.formula import Formula
-from epijax.expressions.strata import Axes, Strata, Value, in_words
+from epijax.expressions.strata import Axes, Strata, Value, describe_axes
 from epijax.model.flows import Transfer
 
 
@@ -36,12 +36,14 @@ Logic = int | tuple[str, tuple["Logic", ...]]
 There is no "not", so the condition can turn true only when a comparison does."""
 
 
-def holds(logic: Logic, tests: Sequence[Value]) -> Value:
+def condition_holds(logic: Logic, tests: Sequence[Value]) -> Value:
     """Return where a condition is true, given in `tests` where each of its comparisons is."""
     if isinstance(logic, int):
         return tests[logic]
     connective, parts = logic
-    return reduce(and_ if connective == "and" else or_, [holds(part, tests) for part in parts])
+    return reduce(
+        and_ if connective == "and" else or_, [condition_holds(part, tests) for part in parts]
+    )
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Action:
         moves: The people that it moves. Each one's `rate` is a number of people.
         sets: The parameters and compartments that it assigns, each with its new value.
         once: Whether it fires at most once in a run.
-        tests: The comparisons in its condition.
+        comparisons: The comparisons in its condition.
         logic: How those make the condition, or None if the event has times instead.
         moving_times: Those of its times that change in steps as the model runs. They are listed
             beside any fixed ones, or are the first, the interval and the last of a series.
@@ -64,7 +66,7 @@ class Action:
     moves: tuple[Transfer, ...]
     sets: tuple[tuple[str, Formula], ...]
     once: bool
-    tests: tuple[Comparison, ...] = ()
+    comparisons: tuple[Comparison, ...] = ()
     logic: Logic | None = None
     moving_times: tuple[Formula, ...] = ()
     condition_is_time: bool = False
@@ -78,7 +80,7 @@ class Action:
     @property
     def compared(self) -> list[Formula]:
         """The sides of its comparisons: the high and then the low side of each."""
-        return [side for test in self.tests for side in (test.high, test.low)]
+        return [side for test in self.comparisons for side in (test.high, test.low)]
 
     @property
     def formulas(self) -> list[Formula]:
@@ -92,14 +94,15 @@ class Action:
             self,
             moves=tuple(replace(move, rate=change(move.rate)) for move in self.moves),
             sets=tuple((name, change(formula)) for name, formula in self.sets),
-            tests=tuple(
-                Comparison(change(high), change(low), strict) for high, low, strict in self.tests
+            comparisons=tuple(
+                Comparison(change(high), change(low), strict)
+                for high, low, strict in self.comparisons
             ),
             moving_times=tuple(map(change, self.moving_times)),
         )
 
 
-class Event(NamedTuple):
+class EventFormulas(NamedTuple):
     """An action, and the times at which it fires. An event on a condition has no times.
 
     Attributes:
@@ -112,7 +115,7 @@ class Event(NamedTuple):
     repeats: bool = False
 
 
-def condition_of(
+def split_condition(
     expression: Expression, strata: Strata, known: Mapping[str, Axes]
 ) -> tuple[tuple[Comparison, ...], Logic]:
     """Take a condition apart into its comparisons, and the "and" and "or" that join them.
@@ -128,11 +131,12 @@ def condition_of(
     comparisons: list[Comparison] = []
 
     def side(part: Expression) -> Formula:
-        formula = Formula.of(part, strata, known)
+        formula = Formula.from_expression(part, strata, known)
         if formula.axes:
             raise InputError(
-                f"{quote(expression.text)} is {in_words(formula.axes)}, and an event fires for a "
-                "whole run; compare a sum, such as sum(I), or give each label an event of its own"
+                f"{quote(expression.text)} is {describe_axes(formula.axes)}, and an event fires "
+                f"for a whole run; compare a sum, such as sum(I), or give each label an event of "
+                "its own"
             )
         return formula
 

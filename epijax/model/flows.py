@@ -20,8 +20,8 @@ import numpy as np
 
 from epijax.errors import InputError, suggest
 from epijax.expressions.expression import QUOTED, Expression
-from epijax.expressions.formula import Formula, doubled, stratum_of
-from epijax.expressions.strata import Axes, Strata, in_words
+from epijax.expressions.formula import Formula, doubled_strata, stratum_of
+from epijax.expressions.strata import Axes, Strata, describe_axes
 
 _END = rf"((?:{QUOTED}|[^:'\"])*?)"  # A colon or an arrow within a quoted label does not count.
 _FLOW = re.compile(rf"{_END}(?:->|→){_END}:(.*)", re.DOTALL)
@@ -196,14 +196,14 @@ class Flow:
         source_axes, source = self.source.match(strata, known)
         target_axes, target = self.target.match(strata, known)
         axes = source_axes if source else target_axes
-        rate = Formula.of(self.rate, strata, known, each=axes)
-        if not source and set(target_axes) <= set(rate.axes) and not doubled(rate.axes):
+        rate = Formula.from_expression(self.rate, strata, known, each=axes)
+        if not source and set(target_axes) <= set(rate.axes) and not doubled_strata(rate.axes):
             axes = rate.axes
         owner = self.source if source else self.target
-        rate = rate.exactly(axes, strata, owner.name + ("[...]" if owner.picks else ""))
+        rate = rate.requiring_axes(axes, strata, owner.name + ("[...]" if owner.picks else ""))
         if lacking := [name for name in target_axes if name not in axes]:
             raise InputError(
-                f"the flow is {in_words(axes)}, so it is not known which {lacking[0]} of "
+                f"the flow is {describe_axes(axes)}, so it is not known which {lacking[0]} of "
                 f"{self.target.name} it enters; pick a label, as in "
                 f"{self.target.name}[{strata.labels[lacking[0]][0]!r}], or write one flow out and "
                 "another in"
@@ -240,8 +240,11 @@ class Move:
             compartments: All those of the model.
             known: The axes of the compartments, and of the other names that have any.
         """
-        along, rate = strata.ordered([self.along])[0], Formula.of(self.rate, strata, known)
-        matrix_strata = doubled(rate.axes)
+        along, rate = (
+            strata.axes_for([self.along])[0],
+            Formula.from_expression(self.rate, strata, known),
+        )
+        matrix_strata = doubled_strata(rate.axes)
         if matrix_strata not in ([], [along]):
             raise InputError(
                 f"the rate is a matrix by {matrix_strata[0]}, but people move along {along}"
@@ -256,11 +259,11 @@ class Move:
                 )
             if not set(rate.axes) <= set(known[moving]):
                 raise InputError(
-                    f"the rate is {in_words(rate.axes)}, but {moving} is "
-                    f"{in_words(known[moving])}; leave it out of `compartments`"
+                    f"the rate is {describe_axes(rate.axes)}, but {moving} is "
+                    f"{describe_axes(known[moving])}; leave it out of `compartments`"
                 )
             product = Expression.call("matmul" if matrix_strata else "multiply", name, moving)
-            change = Formula.of(product, strata, {**known, name: rate.axes})
+            change = Formula.from_expression(product, strata, {**known, name: rate.axes})
             if not matrix_strata:
                 change = change.then("advance", change.axes.index(along))
             change, target = replace(change, text=self.rate.text), MatchedEnd(moving)

@@ -14,12 +14,12 @@ import numpy as np
 
 from epijax.expressions.formula import Formula
 from epijax.expressions.operations import OPERATIONS, Operations, spread
-from epijax.expressions.response import Response
+from epijax.expressions.r0_response import R0Response
 from epijax.expressions.strata import Axes, Value
-from epijax.model.events import Event
+from epijax.model.events import EventFormulas
 from epijax.model.model import Model
 from epijax.model.roles import Roles
-from epijax.model.system import System, reached
+from epijax.model.system import System, with_dependencies
 
 Values = Mapping[str, Value]
 """Values by their keys, such as `beta`, `onset`, `initial.I`."""
@@ -72,7 +72,7 @@ class ScheduleFormulas(NamedTuple):
     """A schedule: `values[i]` holds from `times[i]`, or if `linear`, straight lines join them.
 
     The first time is not after 0. A spec's schedule is resolved into this, which becomes a
-    `TracedSchedule` in a `Problem`, and a `Schedule` of arrays in a `Block`.
+    `ScheduleTemplate` in a `Problem`, and a `Schedule` of arrays in a `Block`.
     """
 
     times: Sequence[Formula]
@@ -99,7 +99,7 @@ class R0Target(NamedTuple):
     r0: Formula
     at: Literal["start", "rest"] | None = None
     scenario_index: int | None = None
-    response: Response | None = None
+    response: R0Response | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +125,16 @@ class ModelInstance:
     formulas: Mapping[str, Formula] = field(default_factory=dict)
     schedules: Mapping[str, ScheduleFormulas] = field(default_factory=dict)
     target: R0Target | None = None
-    events: Sequence[Event] = ()
+    events: Sequence[EventFormulas] = ()
     scenario_names: Sequence[str] = ()
     roles: Roles = field(default_factory=Roles)
     levels: Mapping[str, Sequence[Formula]] = field(default_factory=dict)
     acting_on_schedules: Collection[tuple[str, str]] = ()
 
     @classmethod
-    def alone(cls, model: Model) -> Self:
+    def without_spec(cls, model: Model) -> Self:
         """Return the instance of a model with its own defaults, and no spec."""
-        return cls(System.alone(model), model_values(model))
+        return cls(System.without_spec(model), model_values(model))
 
     @property
     def changing(self) -> list[str]:
@@ -154,7 +154,7 @@ class ModelInstance:
         """Return the shape that the value with this key has in one run."""
         return self.system.shape(name_of(key))
 
-    def folded(self, varied: Collection[str]) -> Self:
+    def with_shared_values_computed(self, varied: Collection[str]) -> Self:
         """Return a copy in which each formula that is alike in all runs is a fixed value.
 
         Args:
@@ -175,7 +175,9 @@ class ModelInstance:
         """Return the `overridden` keys that are among `keys`, or that those are computed from."""
         return self._needed(keys, overridden).intersection(overridden)
 
-    def at(self, keys: Iterable[str], overrides: Mapping[str, np.ndarray]) -> dict[str, Value]:
+    def values_for(
+        self, keys: Iterable[str], overrides: Mapping[str, np.ndarray]
+    ) -> dict[str, Value]:
         """Return the values of some runs, computed with NumPy as far as `keys` need them.
 
         Args:
@@ -187,8 +189,8 @@ class ModelInstance:
         with np.errstate(all="ignore"):
             return compute_values(formulas, self.fixed, by_label, np)
 
-    def largest(self, keys: Iterable[str], overridden: Collection[str]) -> int:
-        """Return the entries, in one run, of the largest array that `at` makes for these keys."""
+    def largest_size(self, keys: Iterable[str], overridden: Collection[str]) -> int:
+        """Return the size in one run of the largest array that `values_for` makes for the keys."""
         keys = list(keys)
         computed = self._needed(keys, overridden) & {*self.formulas, *overridden}
         sizes = [self.system.strata.size(self.axes(key)) for key in [*keys, *computed]]
@@ -201,4 +203,4 @@ class ModelInstance:
             for key, formula in self.formulas.items()
             if key not in overridden or key in formula.names
         }
-        return reached(keys, needs)
+        return with_dependencies(keys, needs)

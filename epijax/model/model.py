@@ -15,7 +15,7 @@ import numpy as np
 
 from epijax.errors import InputError, about, require_known, suggest
 from epijax.expressions.expression import Expression
-from epijax.expressions.strata import Axes, Strata, Value, in_words
+from epijax.expressions.strata import Axes, Strata, Value, describe_axes
 from epijax.model.flows import Flows
 from epijax.model.parameter import ORDER, Parameter
 
@@ -136,13 +136,13 @@ class Model:
         by = self.by.get(name, tuple(self.strata) if name in self.initial else ())
         by = (by,) if isinstance(by, str) else tuple(by)
         with about(f"by[{name!r}]"):
-            axes = self.labelled.ordered(by, most=1 if name in self.initial else 2)
+            axes = self.own_strata.axes_for(by, most=1 if name in self.initial else 2)
             if axes != by:
                 raise InputError(f"list the strata in their declared order, which is {axes}")
         return axes
 
     @cached_property
-    def labelled(self) -> Strata:
+    def own_strata(self) -> Strata:
         """The model's own strata, checked, with each label as text."""
         return Strata({name: tuple(map(str, labels)) for name, labels in self.strata.items()})
 
@@ -156,7 +156,7 @@ class Model:
             InputError: The value has the wrong shape.
         """
         axes = self.axes(name)
-        shape = self.labelled.shape(axes)
+        shape = self.own_strata.shape(axes)
         if np.shape(value) == shape:
             array = np.asarray(value) if isinstance(value, Sequence) else value
             return array[..., None] if axes else value
@@ -165,6 +165,7 @@ class Model:
         may_be_spread = name not in self.initial or (isinstance(value, Real) and value == 0)
         if np.ndim(value) or not may_be_spread:
             raise InputError(
-                f"{name} is {in_words(axes)}, so its shape must be {shape}, not {np.shape(value)}"
+                f"{name} is {describe_axes(axes)}, so its shape must be {shape}, not "
+                f"{np.shape(value)}"
             )
         return value * np.ones((*shape, 1))

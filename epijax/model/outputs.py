@@ -9,7 +9,7 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from epijax.errors import InputError
-from epijax.expressions.formula import Formula, doubled
+from epijax.expressions.formula import Formula, doubled_strata
 from epijax.model.model import Model
 from epijax.model.system import System
 
@@ -112,12 +112,12 @@ def _every_kind(names: Collection[str], system: System) -> dict[str, Output]:
     for kind in reversed(_MEANINGS):  # Plain names come last, so that they win any clash.
         for quantity in quantities:
             name = quantity.text if kind == "value" else f"{quantity.text}_{kind}"
-            if not doubled(quantity.axes):
+            if not doubled_strata(quantity.axes):
                 outputs[name] = Output(name, kind, quantity)
     return outputs
 
 
-def describe(output: Output, system: System) -> str:
+def describe_output(output: Output, system: System) -> str:
     """Return an output's meaning in words, for the `long_name` of its variable in a store."""
     name, template = output.quantity.text, (_MEANINGS | OF_EVENTS)[output.kind]
     if name in system.model.words:

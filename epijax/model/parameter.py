@@ -34,7 +34,7 @@ class Interval(NamedTuple):
         """The parameters that its ends name."""
         return tuple(end for end in (self.low, self.high) if isinstance(end, str))
 
-    def holds(self, value: Value, scope: Mapping[str, Value]) -> Value:
+    def contains(self, value: Value, scope: Mapping[str, Value]) -> Value:
         """Return where `value` lies in the interval. `scope` has the values of the named ends."""
         low, high = (scope[end] if isinstance(end, str) else end for end in (self.low, self.high))
         above = value > low if self.open_low else value >= low

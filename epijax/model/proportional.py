@@ -1,14 +1,14 @@
 """Whether R0 is proportional to a parameter, read from the model's flows.
 
 If it is, a parameter that follows a changing R0 needs one number for each run, and no table of
-R0's response to it (see `expressions/response.py`).
+R0's response to it (see `expressions/r0_response.py`).
 """
 
 from collections.abc import Mapping
 
 from epijax.expressions.formula import Formula
 from epijax.expressions.postfix import Leaf, Operation
-from epijax.model.system import System, in_order
+from epijax.model.system import System, dependency_order
 
 Degree = int | None
 """The k for which a value is proportional to `parameter**k`, or None if no such k is evident."""
@@ -24,7 +24,7 @@ def is_proportional(system: System, parameter: str) -> bool:
     """
     definitions = system.definitions
     degrees: dict[str, Degree] = {parameter: 1}
-    for name in in_order({name: formula.names for name, formula in definitions.items()}):
+    for name in dependency_order({name: formula.names for name, formula in definitions.items()}):
         degrees.setdefault(name, _degree(definitions[name], degrees))
     return bool(system.infections) and all(
         _degree(flow.rate, degrees) == (1 if flow in system.infections else 0)

@@ -42,7 +42,7 @@ class _Requirement(NamedTuple):
     axes: Axes = ()
 
 
-def check(instance: ModelInstance, probes: Probes, searched: Collection[str] = ()) -> None:
+def check_ranges(instance: ModelInstance, probes: Probes, searched: Collection[str] = ()) -> None:
     """Raise `InputError` if any combination of the `probes` gives a value outside its range.
 
     Args:
@@ -77,7 +77,7 @@ def _locate_failure(
     """
     run, parts = entry[-1], []
     if requirement.axes:
-        parts.append(instance.system.strata.place(requirement.axes, entry))
+        parts.append(instance.system.strata.describe_entry(requirement.axes, entry))
     if SCENARIO_INDEX in runs:
         parts.append(f"scenario {instance.scenario_names[int(runs[SCENARIO_INDEX][run])]!r}")
     for key, values in runs.items():
@@ -86,7 +86,7 @@ def _locate_failure(
     return f" (at {', '.join(parts)})" if parts else ""
 
 
-def spanned(instance: ModelInstance, formula: Formula, probes: Probes) -> np.ndarray:
+def values_over_probes(instance: ModelInstance, formula: Formula, probes: Probes) -> np.ndarray:
     """Return the formula's values over the combinations of the `probes` that it depends on."""
     with np.errstate(all="ignore"):
         _, values = _combinations(instance, formula.names, probes)
@@ -103,14 +103,14 @@ def _combinations(
     """
     relevant = {key: probes[key] for key in sorted(instance.sources(keys, probes))}
     extremes = {key: np.array([probe.min(), probe.max()]) for key, probe in relevant.items()}
-    most_runs = _MOST_ENTRIES / instance.largest(keys, probes)
+    most_runs = _MOST_ENTRIES / instance.largest_size(keys, probes)
     runs = extremes
     for grid in (relevant, extremes):
         if np.prod([float(len(axis)) for axis in grid.values()]) <= most_runs:
             mesh = np.meshgrid(*grid.values(), indexing="ij")
             runs = {key: values.ravel() for key, values in zip(grid, mesh, strict=True)}
             break
-    return runs, instance.at(keys, runs)
+    return runs, instance.values_for(keys, runs)
 
 
 def _requirements(instance: ModelInstance) -> Iterator[_Requirement]:
@@ -135,12 +135,12 @@ def _parameter_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
     for name, parameter in _plain_parameters(instance).items():
         value, ends = _named(instance, name), _named_ends(instance, parameter)
         if name in schedules:
-            for level in worth_trying(schedules[name].values):
+            for level in entries_to_check(schedules[name].values):
                 yield _in_range(f"schedule.{name}", level, parameter, ends)
             continue
         yield _in_range(name, value, parameter, ends)
         for end in ends.keys() & schedules:
-            for level in worth_trying(schedules[end].values):
+            for level in entries_to_check(schedules[end].values):
                 yield _in_range(name, value, parameter, ends | {end: level})
     for name, levels in instance.levels.items():
         parameter = instance.system.model.declared[name]
@@ -155,7 +155,7 @@ def _event_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
     settable = dict.fromkeys(instance.system.rows, POPULATION) | _plain_parameters(instance)
     for action, times, repeats in instance.events:
         place = f"event.{action.name}"
-        for time in worth_trying(times):
+        for time in entries_to_check(times):
             yield _in_range(f"{place}.at", time, _FINITE, {})
         if repeats:
             _, interval, _ = times or action.moving_times
@@ -182,7 +182,7 @@ def _named_ends(instance: ModelInstance, parameter: Parameter) -> dict[str, Form
     return {end: _named(instance, end) for end in parameter.interval.names}
 
 
-def worth_trying(entries: Sequence[Formula]) -> list[Formula]:
+def entries_to_check(entries: Sequence[Formula]) -> list[Formula]:
     """Return the entries to test against a range: the least and greatest number, and the rest."""
     numbers = [entry for entry in entries if entry.bare_number is not None]
     numbers.sort(key=lambda entry: entry.leaves)
@@ -203,7 +203,7 @@ def _in_range(
     def test(values: Values) -> tuple[Value, list[Value]]:
         number = value.evaluate(values, np)
         limits = {name: end.evaluate(values, np) for name, end in ends.items()}
-        is_met = np.isfinite(number) & parameter.interval.holds(number, limits)
+        is_met = np.isfinite(number) & parameter.interval.contains(number, limits)
         return is_met, [number, *limits.values()]
 
     keys = tuple(name for formula in (value, *ends.values()) for name in formula.names)

@@ -69,7 +69,7 @@ class Roles:
     def __getitem__(self, name: str) -> Role:
         return self._table.get(name, Role.FIXED)
 
-    def of(self, names: Iterable[str]) -> Role:
+    def of_names(self, names: Iterable[str]) -> Role:
         """Return the role of a formula that reads these names."""
         return reduce(or_, (self[name] for name in names), Role.FIXED)
 
@@ -82,11 +82,11 @@ class Roles:
         """The names that differ between runs or change within one."""
         return [name for name, role in self._table.items() if role]
 
-    def giving(self, roles: Mapping[str, Role]) -> Self:
+    def with_given(self, roles: Mapping[str, Role]) -> Self:
         """Return a copy with more `given` roles, which replace any that those names were given."""
         return replace(self, given={**self.given, **roles})
 
-    def following(self, needs: Needs) -> Self:
+    def with_followed(self, needs: Needs) -> Self:
         """Return a copy in which more names are `followed`, each with the names that it reads."""
         return replace(self, followed={**self.followed, **needs})
 

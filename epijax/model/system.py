@@ -30,7 +30,7 @@ MAX_DENSE = 2_000
 """The most rows of a state whose Jacobian is formed: for implicit solvers and for analysis."""
 
 
-def in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
+def dependency_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
     """Return the keys of `needs`, each after those that it needs. Raise `InputError` on a cycle."""
     try:
         return [name for name in TopologicalSorter(needs).static_order() if name in needs]
@@ -38,7 +38,7 @@ def in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
         raise InputError(f"{' -> '.join(error.args[1])}: these are defined by each other") from None
 
 
-def reached(names: Iterable[str], needs: Mapping[str, Iterable[str]]) -> set[str]:
+def with_dependencies(names: Iterable[str], needs: Mapping[str, Iterable[str]]) -> set[str]:
     """Return the names and all that they need, however indirectly.
 
     Args:
@@ -53,7 +53,7 @@ def reached(names: Iterable[str], needs: Mapping[str, Iterable[str]]) -> set[str
     return found
 
 
-def check_state(strata: Strata, compartments: Collection[Axes]) -> None:
+def check_state_size(strata: Strata, compartments: Collection[Axes]) -> None:
     """Raise `InputError` if compartments with these axes have more than `MAX_STATE` values."""
     if (size := sum(map(strata.size, compartments))) > MAX_STATE:
         raise InputError(
@@ -90,13 +90,15 @@ class System:
     derived: frozenset[str] = frozenset()
 
     @classmethod
-    def alone(cls, model: Model) -> Self:
+    def without_spec(cls, model: Model) -> Self:
         """Return the system of a model by itself, with no spec to add strata or definitions."""
         names = [*model.initial, *model.declared, *model.derived]
-        return cls.of(model, model.labelled, {name: model.axes(name) for name in names}, {})
+        return cls.from_model(
+            model, model.own_strata, {name: model.axes(name) for name in names}, {}
+        )
 
     @classmethod
-    def of(
+    def from_model(
         cls,
         model: Model,
         strata: Strata,
@@ -109,7 +111,7 @@ class System:
         rates per head of the moves.
         """
         derived = {
-            name: Formula.of(written, strata, axes).spread(axes[name], strata)
+            name: Formula.from_expression(written, strata, axes).spread(axes[name], strata)
             for name, written in model.derived.items()
             if isinstance(written, Expression) and name not in definitions
         }

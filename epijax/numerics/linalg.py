@@ -19,12 +19,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from epijax.numerics.shapes import Count, Elements, Mask, Matrix, PerRun, State
 
-SMALL = 32
+SMALL_STATE = 32
 """The most rows of a small state: loops over its rows are unrolled, and its Jacobian is cheap."""
 
 _Stack = Float[Array, "runs rows columns"]
 
-_PANEL = 16  # Rows that are eliminated together; `SMALL` of them in a matrix of over 8 such panels.
+# Rows that are eliminated together. A matrix of over 8 such panels takes `SMALL_STATE` at a time.
+_PANEL = 16
 _POWER_STEPS = 12  # Of the power iteration, which needs only an order of magnitude.
 Tree = TypeVar("Tree")
 
@@ -34,31 +35,31 @@ def select_runs(mask: Bool[Array, "*runs"], chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda new, old: jnp.where(mask, new, old), chosen, other)
 
 
-def combine(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Shaped[Array, "*any"]:
+def weighted_sum(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Shaped[Array, "*any"]:
     """Return the sum of `weights[i] * terms[i]`, unrolled so that it fuses into one loop."""
     products = [weight * term for weight, term in zip(weights, terms, strict=True)]
     return jnp.asarray(sum(products[1:], products[0]))
 
 
-def over_rows(function: Any, rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
+def reduce_rows(function: Any, rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
     """Return each run's rows reduced by a binary ufunc, such as `jnp.add`.
 
     A few rows are unrolled, since XLA does not vectorise what it fuses into a reduction.
     """
-    return reduce(function, rows) if 0 < len(rows) <= SMALL else function.reduce(rows, axis=0)
+    return reduce(function, rows) if 0 < len(rows) <= SMALL_STATE else function.reduce(rows, axis=0)
 
 
 def any_row(rows: Bool[Array, "rows runs"]) -> Mask:
     """Return, for each run, whether any of its rows is true."""
-    return over_rows(jnp.logical_or, rows)
+    return reduce_rows(jnp.logical_or, rows)
 
 
 def row_sum(rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
     """Return, for each run, the sum of its rows."""
-    return over_rows(jnp.add, rows)
+    return reduce_rows(jnp.add, rows)
 
 
-def population(y: State) -> PerRun:
+def population_scale(y: State) -> PerRun:
     """Return each run's total of `abs(y)`, or 1 if that is 0, as a scale for tolerances.
 
     No derivative passes through it.
@@ -67,7 +68,7 @@ def population(y: State) -> PerRun:
     return jnp.where(total > 0, total, 1)
 
 
-def identity(like: Shaped[Array, "rows *any"]) -> Matrix:
+def identity_like(like: Shaped[Array, "rows *any"]) -> Matrix:
     """Return an identity matrix with the rows and dtype of `like`, which broadcasts over runs."""
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
@@ -82,7 +83,7 @@ def jacobian(function: Callable[[State], State], y: State, *, strict: bool = Fal
     def column(direction: Float[Array, "rows 1"]) -> State:
         return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
 
-    matrix = jax.vmap(column, out_axes=1)(identity(y))
+    matrix = jax.vmap(column, out_axes=1)(identity_like(y))
     return matrix if strict else _zero_if_not_finite(matrix)
 
 
@@ -114,7 +115,7 @@ def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
     return jnp.sqrt(last * before)
 
 
-def multiply(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> State:
+def matvec(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> State:
     """Return the product of each run's matrix and vector."""
     # A reduction, because XLA would copy an unrolled sum into every operation that reads it.
     return (matrix * vector[None]).sum(axis=1)
@@ -123,15 +124,15 @@ def multiply(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> St
 def multiply_large(matrix: Float[Array, "_rows _columns #runs"], vector: State) -> State:
     """Return the product of each run's matrix and vector, for hundreds of rows or more.
 
-    As a matrix product it is several times as quick there as `multiply`, and far more so under
+    As a matrix product it is several times as quick there as `matvec`, and far more so under
     `vmap`.
     """
     return jnp.einsum("ijr,jr->ir", matrix, vector, precision="highest")
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
+def matrix_product(a: Matrix, b: Matrix) -> Matrix:
     """Return the product of each run's two matrices."""
-    if max(a.shape[0], *b.shape[:2]) <= SMALL:
+    if max(a.shape[0], *b.shape[:2]) <= SMALL_STATE:
         return (a[:, :, None] * b[None]).sum(axis=1)
     return jnp.einsum("ijr,jkr->ikr", a, b, precision="highest")
 
@@ -144,7 +145,7 @@ def invert(matrix: Matrix) -> tuple[Matrix, State]:
     tiny ones. The product of the pivots is the determinant.
     """
     size = len(matrix)
-    if size > SMALL:
+    if size > SMALL_STATE:
         return _invert_by_panels(matrix)
     index = jnp.arange(size)
 
@@ -164,7 +165,7 @@ def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
 
     A panel of several rows is eliminated at a time, so that the work is in matrix products.
     """
-    size, panel = len(matrix), _PANEL if len(matrix) <= 8 * _PANEL else SMALL
+    size, panel = len(matrix), _PANEL if len(matrix) <= 8 * _PANEL else SMALL_STATE
     index = jnp.arange(size + -size % panel)
     # Padded to whole panels with rows of the identity, and with the runs first for `@`.
     whole = jnp.pad(jnp.moveaxis(matrix, -1, 0), [(0, 0), *[(0, len(index) - size)] * 2])

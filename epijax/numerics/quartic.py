@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from epijax.numerics.linalg import combine
+from epijax.numerics.linalg import weighted_sum
 from epijax.numerics.shapes import Elements, Share
 
 # Five Gauss-Lobatto nodes integrate degree 7 exactly and pin down a solver's quartic interpolant.
@@ -25,12 +25,12 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))[1:, 1:].toli
 def coefficients(values: Sequence[Elements]) -> list[Elements]:
     """Return the coefficients of x, x^2, x^3 and x^4. The constant term is `values[0]`."""
     differences = [value - values[0] for value in values[1:]]
-    return [combine(row, differences) for row in _TO_COEFFICIENTS]
+    return [weighted_sum(row, differences) for row in _TO_COEFFICIENTS]
 
 
 def mean(values: Sequence[Elements]) -> Elements:
     """Return the mean over the step, by Gauss-Lobatto quadrature."""
-    return combine(_WEIGHTS, values)
+    return weighted_sum(_WEIGHTS, values)
 
 
 def integral(values: Sequence[Elements], x: Share) -> Elements:

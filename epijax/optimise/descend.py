@@ -86,7 +86,7 @@ def unevaluated(x: Vector, extra: PyTree = None) -> Evaluated:
     return Evaluated(x, jnp.full((), jnp.inf, x.dtype), 0 * x, jnp.zeros(()), jnp.int32(0), extra)
 
 
-def prefer(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyTree:
+def tree_where(condition: Bool[Array, "*any"], chosen: PyTree, other: PyTree) -> PyTree:
     """Return `chosen` where `condition` holds and `other` elsewhere: `jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -119,7 +119,7 @@ def descend(
         going = active & ~searches.done
         points, auxiliary = evaluate(searches.trial, going)
         advanced = jax.vmap(lambda search, point: search.advance(point))(searches, points)
-        return jax.vmap(prefer)(going, advanced, searches), auxiliary, count + 1
+        return jax.vmap(tree_where)(going, advanced, searches), auxiliary, count + 1
 
     def unfinished(carry: tuple[AnySearch, Auxiliary, int]) -> Flag:
         searches, _, count = carry

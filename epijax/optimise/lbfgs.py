@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Evaluated, prefer, unevaluated
+from epijax.optimise.descend import Evaluated, tree_where, unevaluated
 from epijax.optimise.feasible import Feasible, PerGroup, Vectors
 from epijax.optimise.gap import GapTest
 
@@ -113,7 +113,7 @@ class ProjectedLbfgs(eqx.Module):
         solver may get further from the start. Any other failure is only a step too far.
         """
         first = self.evaluations == 0
-        search = prefer(first, self._after_first(point), self._after_line_search(point))
+        search = tree_where(first, self._after_first(point), self._after_line_search(point))
         gap, tolerance = search.test.gap(search.best), self.test.tolerance
         enough = (search.idle >= _PATIENCE) | (search.best.value >= self.value_to_beat)
         stalled = (enough & (gap <= tolerance)) | (search.idle >= 8 * _PATIENCE)
@@ -152,7 +152,7 @@ class ProjectedLbfgs(eqx.Module):
             step_share=jnp.where(forget, 1, step_share),
             idle=self.idle + 1,
         )
-        return prefer(accepted, moved, backed_off)
+        return tree_where(accepted, moved, backed_off)
 
     def _moved_to(self, point: Evaluated, step: Vector) -> Self:
         """Return the search after an accepted `step` to `point`.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Evaluated, prefer
+from epijax.optimise.descend import Evaluated, tree_where
 from epijax.optimise.gauss_newton import (
     NEARLY_UNDAMPED,
     Curvature,
@@ -78,7 +78,7 @@ class Marquardt(eqx.Module):
         first, change = jnp.isinf(self.best.value), self.best.change_to(point)
         usable = point.usable & jnp.isfinite(point.extra.matrix).all()
         accepted = usable & (first | (change < 0))
-        best = prefer(accepted | first, point, self.best)
+        best = tree_where(accepted | first, point, self.best)
         correcting = usable & ~accepted & ~self.correcting
 
         gain_ratio = change / -self.expected_gain
@@ -88,7 +88,7 @@ class Marquardt(eqx.Module):
         growth = self.damping_growth
 
         # The next step and the undamped one of the test are found together, so compiled once.
-        origin = prefer(correcting, point, best)
+        origin = tree_where(correcting, point, best)
         both = jax.tree.map(
             lambda *pair: jnp.stack(pair),
             (origin, damping, _damping_floor(origin.extra)),

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from epijax.numerics.shapes import Count, Flag, Scalar, Vector
-from epijax.optimise.descend import Evaluated, prefer, unevaluated
+from epijax.optimise.descend import Evaluated, tree_where, unevaluated
 from epijax.optimise.feasible import Feasible
 from epijax.optimise.gap import GapTest
 from epijax.optimise.gauss_newton import GaussNewton, Variables, unevaluated_with_curvature
@@ -146,7 +146,7 @@ class OptaxSearch(eqx.Module):
         curvature_is_finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(point.extra)]
         usable = point.usable & jnp.array(curvature_is_finite, bool).all()
         improved = usable & (first | (self.best.change_to(point) < 0))
-        best = prefer(first | improved, point, self.best)
+        best = tree_where(first | improved, point, self.best)
 
         first_value = jnp.where(first, point.value, self.first_value)
         idle = jnp.where(improved, 0, self.idle + 1)
@@ -155,7 +155,7 @@ class OptaxSearch(eqx.Module):
         factor = jnp.select([retreat, improved], [0.5, _REGROWTH], 1)
         step_share = jnp.minimum(factor * self.step_share, 1)
 
-        origin = prefer(retreat, best, point)
+        origin = tree_where(retreat, best, point)
         active_set = self._active_set(origin)
         steepest = jnp.maximum(abs(active_set.gradient).max(), 1e-300)
         divisor = jnp.where(first, steepest, self.divisor)
@@ -163,7 +163,7 @@ class OptaxSearch(eqx.Module):
             active_set.gradient / divisor, self.state, origin.x, origin.value / divisor
         )
         # optax is not shown a point twice, from which L-BFGS would measure a curvature of 0/0.
-        step, state = prefer(retreat, (self.step_from_best, self.state), proposed)
+        step, state = tree_where(retreat, (self.step_from_best, self.state), proposed)
 
         stalled = (step_share < _LEAST_SHARE) | ~jnp.isfinite(step).all()
         remaining_gain = self.test.remaining_gain(best)

@@ -69,7 +69,9 @@ class Transformation:
                     f"the extra arguments value and grad: {type(error).__name__}: {error}"
                 ) from error
         calls_python = "callback" in str(traced)  # What that code does cannot be seen.
-        return cls(transformation, (not calls_python and inspection.digest(traced)) or _unique())
+        return cls(
+            transformation, (not calls_python and inspection.jaxpr_digest(traced)) or _unique()
+        )
 
     def initial_state(self, x: Vector) -> PyTree:
         """Return the state at `x`, with the dtypes that it has after an update, as a loop needs."""

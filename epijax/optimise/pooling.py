@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from epijax.numerics.shapes import Count, Scalar
-from epijax.optimise.descend import prefer
+from epijax.optimise.descend import tree_where
 
 _Chain = Float[Array, " points"]
 _Table = Float[Array, "pools fields"]
@@ -98,8 +98,8 @@ def _isotonic_jumps(weighted_targets: _Chain, weights: _Chain, decay: float) -> 
         )
         opens = ~too_low & (index < count - 1)
         index += opens
-        unmerged = prefer(opens, single_point(index, 1.0 * row), pool)
-        return table, index, prefer(too_low, merged, unmerged)
+        unmerged = tree_where(opens, single_point(index, 1.0 * row), pool)
+        return table, index, tree_where(too_low, merged, unmerged)
 
     zero = jnp.zeros((), int)
     start = jnp.zeros((2 * count, len(_Pool._fields))), zero, single_point(zero, jnp.zeros(()))
@@ -108,6 +108,6 @@ def _isotonic_jumps(weighted_targets: _Chain, weights: _Chain, decay: float) -> 
     def jump_at(pool: _Pool, index: Count) -> tuple[_Pool, Scalar]:
         last, at_first = pool_before(table, pool), index == pool.first
         height = jnp.maximum(pool.level - last.decay * last.level, 0)
-        return prefer(at_first, last, pool), jnp.where(at_first, height, 0)
+        return tree_where(at_first, last, pool), jnp.where(at_first, height, 0)
 
     return lax.scan(jump_at, last_pool, jnp.arange(count), reverse=True)[1]

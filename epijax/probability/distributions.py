@@ -292,4 +292,4 @@ def _evaluate_argument(text: str) -> float:
     if expression.names:
         raise InputError(f"a distribution's arguments are numbers, not {quote(expression.text)}")
     with np.errstate(all="ignore"):
-        return float(Formula.of(expression, Strata(), {}).evaluate({}, np))
+        return float(Formula.from_expression(expression, Strata(), {}).evaluate({}, np))

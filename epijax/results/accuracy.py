@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from epijax.model.solver_options import CAPUTO_METHODS, CHOSEN_STEPS_RTOL, DEFAULT_RTOL, MEMORY_RTOL
+from epijax.model.solver_options import CAPUTO_METHODS, CAPUTO_RTOL, CHOSEN_STEPS_RTOL, DEFAULT_RTOL
 from epijax.results.contents import spec_of
 
 _ANALYSIS_ERROR = 1e-9  # The relative error of R0 and equilibria, which are found by iteration.
@@ -48,7 +48,7 @@ def accuracy_of(data: xr.Dataset, name: str) -> Accuracy:
     solver = spec.get("solver", {})
     if _has_caputo_memory(data, spec):  # There the tolerance is that of the whole run.
         has_equal_steps = solver.get("steps") or solver.get("method") == "grunwald"
-        relative = solver.get("rtol") or (CHOSEN_STEPS_RTOL if has_equal_steps else MEMORY_RTOL)
+        relative = solver.get("rtol") or (CHOSEN_STEPS_RTOL if has_equal_steps else CAPUTO_RTOL)
     else:
         relative = _GLOBAL_ERROR * (
             solver.get("rtol") or DEFAULT_RTOL[solver.get("dtype", "float64")]

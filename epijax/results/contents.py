@@ -18,14 +18,14 @@ def spec_of(data: xr.Dataset) -> dict[str, Any]:
     return spec
 
 
-def is_text(coordinate: xr.DataArray) -> bool:
+def holds_labels(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate holds labels, as opposed to numbers or dates."""
     return coordinate.dtype.kind in "OUT"
 
 
-def labelled(variable: xr.DataArray) -> list[str]:
+def label_dimensions(variable: xr.DataArray) -> list[str]:
     """Return the names of a variable's scenario and stratum dimensions, in the variable's order."""
-    return [str(dim) for dim in variable.dims if dim != "parameter" and is_text(variable[dim])]
+    return [str(dim) for dim in variable.dims if dim != "parameter" and holds_labels(variable[dim])]
 
 
 def dates_along(data: xr.Dataset | xr.DataArray, dim: object) -> xr.DataArray | None:
@@ -41,7 +41,7 @@ def is_fit_detail(data: xr.Dataset, name: str) -> bool:
 
     These lie along dimensions of their own, so tables and indices leave them out by default.
     """
-    inner_dims = set(data[name].dims) - set(data["status"].dims) - set(labelled(data[name]))
+    inner_dims = set(data[name].dims) - set(data["status"].dims) - set(label_dimensions(data[name]))
     return not inner_dims.isdisjoint(("draw", "curve_time"))
 
 
@@ -66,6 +66,6 @@ def status_of(data: xr.Dataset, name: str) -> xr.DataArray:
     return status.where(~(undefined & (has_value | is_firing_time(data, name))), int(Status.OK))
 
 
-def text(value: object) -> str:
+def format_label(value: object) -> str:
     """Return a label or a coordinate's value as text, with a float to four significant digits."""
     return f"{value:.4g}" if isinstance(value, float) else str(value)

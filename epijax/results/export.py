@@ -17,9 +17,9 @@ import xarray as xr
 
 from epijax.engine.design.chunks import Chunks
 from epijax.errors import InputError, require_known
-from epijax.results.contents import is_fit_detail, is_text, labelled
-from epijax.results.saving import replacing
-from epijax.results.slicing import iso
+from epijax.results.contents import holds_labels, is_fit_detail, label_dimensions
+from epijax.results.saving import open_for_replacing
+from epijax.results.slicing import iso_dates
 from epijax.results.workbook import require_room_in_worksheet, write_workbook
 from epijax.status import Status
 
@@ -36,7 +36,7 @@ _OTHER_FORMATS = (
 """Suffixes that promise something other than what is written. Any unknown one gets CSV."""
 
 
-def choose(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
+def select_variables(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
     """Return the named variables together with `status`, as the dataset to write as one table.
 
     With no names, all variables but a fit's draws and curves are chosen.
@@ -49,7 +49,8 @@ def choose(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
     require_known("variable", variables, [*known, "status"], owner="store")
     chosen = variables or [name for name in known if not is_fit_detail(data, name)]
     inner_dims = [
-        set(data[name].dims) - {*data["status"].dims, *labelled(data[name])} for name in chosen
+        set(data[name].dims) - {*data["status"].dims, *label_dimensions(data[name])}
+        for name in chosen
     ]
     if not all(dims <= max(inner_dims, key=len) for dims in inner_dims):
         dims = ", ".join(sorted(map(str, set().union(*inner_dims))))
@@ -80,17 +81,17 @@ def write_table(data: xr.Dataset, path: Path | None) -> int:
             f"the table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use --at."
         )
     frames = _frames(data, dims)
-    labels = [str(name) for name, coordinate in data.coords.items() if is_text(coordinate)]
+    labels = [str(name) for name, coordinate in data.coords.items() if holds_labels(coordinate)]
     if path is None:
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
             sys.stdout.reconfigure(encoding="utf-8")  # As in a file, whatever the locale.
         _write_delimited(frames, sys.stdout, ",", labels)
     elif (suffix := path.suffix.lower()) == ".xlsx":
         require_room_in_worksheet(rows, len({*dims, *data.variables}))
-        with replacing(path) as file:
+        with open_for_replacing(path) as file:
             write_workbook(frames, file, [str(n) for n in data.coords if data[n].dtype.kind == "M"])
     else:
-        with replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
+        with open_for_replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
             _write_delimited(frames, text, "\t" if suffix in (".tsv", ".tab") else ",", labels)
     return rows
 
@@ -99,7 +100,9 @@ def _frames(data: xr.Dataset, dims: list[str]) -> Iterator[pd.DataFrame]:
     """Yield the table in pieces, with dates as ISO text and `status` in words."""
     numbered = {dim: np.arange(data.sizes[dim]) for dim in dims if dim not in data.coords}
     dates = {
-        name: (c.dims, iso(c.values)) for name, c in data.coords.items() if c.dtype.kind == "M"
+        name: (c.dims, iso_dates(c.values))
+        for name, c in data.coords.items()
+        if c.dtype.kind == "M"
     }
     pieces = Chunks.of_size(tuple(data.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
     data = data.assign_coords(numbered | dates)

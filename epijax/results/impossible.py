@@ -7,7 +7,7 @@ them in its store, as `COLUMN_impossible`.
 import numpy as np
 import xarray as xr
 
-from epijax.results.contents import dates_along, text
+from epijax.results.contents import dates_along, format_label
 from epijax.spec.resolve.noise import Impossible
 
 _MOST_NAMED = 8  # Rows, in one warning.
@@ -51,7 +51,7 @@ def _list_rows(rows: xr.DataArray) -> str:
         indices = dict(zip(rows.dims, position, strict=True))
         time = indices.pop("time")
         details = [] if dates is None else [np.datetime_as_string(dates.values[time], "D")]
-        details += [text(rows[dim].values[index]) for dim, index in indices.items()]
+        details += [format_label(rows[dim].values[index]) for dim, index in indices.items()]
         in_brackets = f" ({', '.join(details)})" if details else ""
         named.append(f"t = {rows['time'].values[time]:g}{in_brackets}")
     unnamed = len(positions) - len(named)

@@ -68,6 +68,6 @@ def _argument_at_estimate(run: xr.Dataset, series: str, argument_name: str) -> f
     reads_across_labels = expression.functions & {"pick", "sum"}
     if "event" in spec or is_scheduled or reads_across_labels or not reads_single_values:
         return None
-    formula = Formula.of(expression, Strata(), dict.fromkeys(expression.names, ()))
+    formula = Formula.from_expression(expression, Strata(), dict.fromkeys(expression.names, ()))
     with np.errstate(all="ignore"):
         return float(formula.evaluate({name: run[name].values for name in expression.names}, np))

@@ -13,7 +13,7 @@ from epijax.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def open_for_replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file to write to, which replaces `path` only if the `with` block succeeds.
 
     A symbolic link is followed and kept. A pipe or a device, such as /dev/stdout, is written to

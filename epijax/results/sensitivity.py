@@ -22,7 +22,7 @@ from epijax.results.accuracy import Accuracy, accuracy_of
 from epijax.results.contents import is_firing_time, is_fit_detail, spec_of, status_of
 from epijax.status import Status
 
-MEANINGS = {
+INDEX_DESCRIPTIONS = {
     "first": "first-order Sobol index",
     "total": "total Sobol index",
     "prcc": "partial rank correlation",
@@ -180,7 +180,7 @@ def _as_variables(output: xr.DataArray, found: _Indices) -> dict[str, xr.DataArr
     variables = {f"{output.name}_used": xr.DataArray(found.used, labels, dims[:-1])}
     for kind, table in found.tables.items():
         for side, part in zip(("", "_lower", "_upper"), table, strict=True):
-            attrs = {"long_name": MEANINGS[kind]}
+            attrs = {"long_name": INDEX_DESCRIPTIONS[kind]}
             variables[f"{output.name}_{kind}{side}"] = xr.DataArray(part, labels, dims, attrs=attrs)
     return variables
 

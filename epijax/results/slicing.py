@@ -8,13 +8,13 @@ import xarray as xr
 
 from epijax.engine.design.design import variable_name
 from epijax.errors import InputError, require_known
-from epijax.results.contents import dates_along, is_text
+from epijax.results.contents import dates_along, holds_labels
 
-Place = float | str | date
+SliceValue = float | str | date
 """Where to slice along a dimension: a number, a label or a date."""
 
 
-def dimension(data: xr.Dataset, name: str) -> str:
+def resolve_dimension(data: xr.Dataset, name: str) -> str:
     """Return the dimension that a user means by `name`, or raise InputError if there is none.
 
     `name` may be written as in the spec, such as `initial.I`, and `date` stands for `time`.
@@ -27,7 +27,7 @@ def dimension(data: xr.Dataset, name: str) -> str:
     return known[variable_name(name)]
 
 
-def take(data: xr.Dataset, at: Mapping[str, Place]) -> xr.Dataset:
+def slice_at(data: xr.Dataset, at: Mapping[str, SliceValue]) -> xr.Dataset:
     """Return the slice at a given label, or nearest a given number or date, along some dimensions.
 
     Raises:
@@ -35,10 +35,10 @@ def take(data: xr.Dataset, at: Mapping[str, Place]) -> xr.Dataset:
     """
     positions: dict[str, int] = {}
     for name, value in at.items():
-        if (dim := dimension(data, name)) in positions:
+        if (dim := resolve_dimension(data, name)) in positions:
             raise InputError(f"{name}={value}: {dim} is given twice")
         dates, number = dates_along(data, dim), _as_number(value)
-        if is_text(data[dim]):
+        if holds_labels(data[dim]):
             labels = data[dim].values.tolist()
             require_known(dim, [str(value)], labels, owner="store")
             positions[dim] = labels.index(str(value))
@@ -56,12 +56,12 @@ def take(data: xr.Dataset, at: Mapping[str, Place]) -> xr.Dataset:
     return data.isel(positions)
 
 
-def iso(dates: np.ndarray) -> np.ndarray:
+def iso_dates(dates: np.ndarray) -> np.ndarray:
     """Return dates as ISO 8601 text, with the time of day only if one of them has it."""
     return np.datetime_as_string(dates, "D" if (dates == dates.astype("M8[D]")).all() else "s")
 
 
-def _as_number(value: Place) -> float | None:
+def _as_number(value: SliceValue) -> float | None:
     """Return the value as a float, or None if it does not read as one."""
     try:
         return float(str(value))
@@ -69,14 +69,14 @@ def _as_number(value: Place) -> float | None:
         return None
 
 
-def _nearest_date(dates: np.ndarray, name: str, value: Place) -> int:
+def _nearest_date(dates: np.ndarray, name: str, value: SliceValue) -> int:
     """Return the position among `dates` that is nearest `value`. `name` is for error messages."""
     try:
         moment = np.datetime64(datetime.fromisoformat(str(value)).replace(tzinfo=None), "s")
     except ValueError:
-        raise InputError(f"{name}={value}: expected a date such as {iso(dates)[0]}") from None
+        raise InputError(f"{name}={value}: expected a date such as {iso_dates(dates)[0]}") from None
     dates = dates.astype("M8[s]")
     if not dates.min() <= moment <= dates.max():
-        first, last = iso(np.array([dates.min(), dates.max()]))
+        first, last = iso_dates(np.array([dates.min(), dates.max()]))
         raise InputError(f"{name}={value} is outside the store's range, {first} to {last}")
     return int(abs(dates - moment).argmin())

@@ -14,7 +14,7 @@ from xml.parsers import expat
 import libsbml
 
 from epijax.errors import InputError
-from epijax.text import decode
+from epijax.text import decode_text
 
 MAX_BYTES = 20 * 10**6  # Of the file.
 MAX_XML_DEPTH = 200  # Elements within elements.
@@ -32,7 +32,7 @@ _HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806), 20
 def read_document(content: bytes) -> libsbml.SBMLDocument:
     """Return the SBML document in a file's bytes, or raise `InputError` if it is not valid."""
     declared = _ENCODING.match(content)
-    text = decode(content, declared[1].decode() if declared else None)
+    text = decode_text(content, declared[1].decode() if declared else None)
     if declaration := _DECLARATION.match(text):
         text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
     text = _without_spans(text, _XmlChecker().check(text))

@@ -11,7 +11,7 @@ from epijax.errors import about
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Strata
-from epijax.model.system import in_order
+from epijax.model.system import dependency_order
 from epijax.sbml.draft import Draft, Entry
 from epijax.sbml.printing import term_text
 from epijax.sbml.symbols import Symbols
@@ -62,12 +62,14 @@ class StartEvaluator:
     def __init__(self, draft: Draft) -> None:
         entries = draft.parameters | draft.initial | draft.define
         self.values = {TIME: 0.0}
-        for name in in_order({name: names_in(entry.term) for name, entry in entries.items()}):
+        for name in dependency_order(
+            {name: names_in(entry.term) for name, entry in entries.items()}
+        ):
             with about(entries[name].origin):
                 self.values[name] = self.evaluate(entries[name].term)
 
     def evaluate(self, term: Term) -> float:
         """Return the value of a term at t = 0. A condition gives 1 or 0."""
-        formula = Formula.of(Expression.parse(term_text(term)), Strata({}), {})
+        formula = Formula.from_expression(Expression.parse(term_text(term)), Strata({}), {})
         with np.errstate(all="ignore"):
             return float(formula.evaluate(self.values, np))

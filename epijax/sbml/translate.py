@@ -40,7 +40,7 @@ def translate(path: Path) -> str:
         except RecursionError:
             raise InputError("its functions call each other past the limit on depth") from None
         with about("as a spec"):
-            set_up(Spec(**toml.parse(text)), python_model.load)
+            set_up(Spec(**toml.parse_toml(text)), python_model.load_model_file)
     return text
 
 

@@ -61,7 +61,7 @@ class Carry(NamedTuple):
         if self.t is None or self.events is None:
             return block
         moved = {}
-        for name, schedule in block.movable.items():
+        for name, schedule in block.movable_schedules.items():
             times = schedule.times
             just_before = (times >= moment_ending_at(self.t)) & (times < self.t)
             shift = lax.stop_gradient(jnp.where(just_before, self.t - times, 0))

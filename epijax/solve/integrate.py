@@ -2,7 +2,7 @@
 
 A *block* is several runs of one model side by side, with the runs on the last axis of every array.
 The compiled functions of sweeps, controls and fits call `integrate`, and `epijax.simulate` calls
-`escalate`. `advance` is `integrate` from any time and state.
+`integrate_with_fallbacks`. `advance` is `integrate` from any time and state.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from epijax.numerics.linalg import select_runs
 from epijax.numerics.shapes import Mask, Times
 from epijax.solve.caputo import verified
 from epijax.solve.carry import Carry
-from epijax.solve.methods import Adaptive, AdaptiveCaputo, Attempt, Method
+from epijax.solve.methods import AdaptiveCaputo, AdaptiveOde, Attempt, Method
 from epijax.solve.ode import adaptive
 from epijax.status import Status
 
@@ -39,7 +39,7 @@ def integrate(
         active: Which runs to solve. The others cost next to nothing, and end as NOT_RUN. A run
             with values outside their ranges is not solved either, and ends as INVALID.
     """
-    if isinstance(method, Adaptive):
+    if isinstance(method, AdaptiveOde):
         return advance(method, block, Carry.initial(block), times, request, active)[1]
     method = _with_arrays(method, block.initial.dtype)
     valid, times = block.valid(), jnp.asarray(times, block.initial.dtype)
@@ -77,7 +77,7 @@ def advance(
     Raises:
         InputError: If the method has Caputo memory.
     """
-    if not isinstance(method, Adaptive):
+    if not isinstance(method, AdaptiveOde):
         raise InputError(
             "a solve with Caputo memory depends on its whole history, so it cannot go on from a "
             "state alone; solve it from t = 0 in one piece"
@@ -99,7 +99,7 @@ def advance(
     return end._replace(y=final, status=status), result._replace(status=status, final=final)
 
 
-def escalate(
+def integrate_with_fallbacks(
     attempts: Sequence[Attempt], block: Block, times: Times, request: SolveRequest, active: Mask
 ) -> SolveResult:
     """Solve a block by the first method, and the runs that it leaves by each later one in turn.

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block, vector_field
 from epijax.dynamics.request import SolveRequest, SolveResult
-from epijax.dynamics.switches import switches
+from epijax.dynamics.switches import find_switches
 from epijax.numerics.moments import end_of_moment, moment_ending_at
 from epijax.numerics.shapes import Path, Scalar, State, Times
 from epijax.solve.carry import Carry
@@ -96,8 +96,11 @@ def run_loop(
     """
     span, rows = controller.span, len(block.initial)
     start, stop = span.start, span.stop
-    has_events, has_jumps = bool(block.timetables), bool(block.edged(jumps_only=True))
-    differentiates_edges = bool(block.movable) and request.differentiation != "none"
+    has_events, has_jumps = (
+        bool(block.timetables),
+        bool(block.schedules_with_edges(jumps_only=True)),
+    )
+    differentiates_edges = bool(block.movable_schedules) and request.differentiation != "none"
     last_time = stop
     if has_events:
         # Each output is taken at the very end of its moment, and so after all the events of it.
@@ -120,7 +123,7 @@ def run_loop(
                 integrals = jnp.zeros_like(block.measure(request.integrals, t, y))
             parts.append(integrals)
         saved = jnp.concatenate(parts)
-        return saved if request.slopes_of_paths else lax.stop_gradient(saved)
+        return saved if request.differentiate_paths else lax.stop_gradient(saved)
 
     saves = {"final": diffrax.SubSaveAt(t1=True)}
     if request.paths or request.cumulative:
@@ -160,7 +163,7 @@ def run_loop(
     events = state.inner.events if isinstance(state.inner, EventSolverState) else None
     assigned, firings = (events.assigned, events.firings) if events else (None, None)
     if request.peaks and (has_events or has_jumps):  # A jump at `stop` has no step after it.
-        after_stop = block.during(end_of_moment(stop)).holding(assigned or {})
+        after_stop = block.during(end_of_moment(stop)).with_assigned(assigned or {})
         summaries = with_final_jump(summaries, after_stop.measure(request.peaks, stop, final), stop)
     return LoopEnd(
         SolveResult(status, final, saved.get("paths"), summaries, assigned, firings),
@@ -175,9 +178,9 @@ def _with_switches(
 ) -> diffrax.AbstractSolver:
     """Return the solver within a `SwitchSolver`, if the rates, summaries or conditions need one."""
     compared = tuple(formula for table in block.timetables for formula in table.action.compared)
-    at_start = block.during(span.start).holding({})
-    if switches(request.watched, at_start, span.start, block.initial, compared=compared):
-        return SwitchSolver(solver, span, request.watched, compared)
+    at_start = block.during(span.start).with_assigned({})
+    if find_switches(request.summarised, at_start, span.start, block.initial, compared=compared):
+        return SwitchSolver(solver, span, request.summarised, compared)
     return solver
 
 

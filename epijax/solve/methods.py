@@ -1,9 +1,9 @@
 """The settings of each way of integrating, and which ways to try in which order.
 
 A *method* is a pytree of settings for `integrate.py`: its static fields are compiled in, and its
-numbers are not. `attempts` turns the user's `[solver]` table into a list of methods, each of which
-takes the runs that those before it left. Runs are solved side by side in *blocks*, which share
-each step. `memory` means Caputo memory throughout.
+numbers are not. `choose_attempts` turns the user's `[solver]` table into a list of methods, each of
+which takes the runs that those before it left. Runs are solved side by side in *blocks*, which
+share each step. `memory` means Caputo memory throughout.
 
 This file does not import diffrax, so a job whose programs are cached never loads it.
 """
@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from epijax.compile import widths
 from epijax.model.solver_options import (
+    CAPUTO_RTOL,
     CHOSEN_STEPS_RTOL,
     DEFAULT_RTOL,
-    MEMORY_RTOL,
     TIGHTEST_RTOL,
     SolverOptions,
 )
@@ -32,7 +32,7 @@ _UNSOLVED = (Status.NOT_RUN,)  # What a first attempt takes.
 
 
 @pytree
-class Adaptive:
+class AdaptiveOde:
     """A solver of ordinary differential equations, with adaptive steps.
 
     Attributes:
@@ -86,7 +86,7 @@ class FixedStepCaputo:
     user_chose_steps: bool = static()
 
 
-Method = Adaptive | AdaptiveCaputo | FixedStepCaputo
+Method = AdaptiveOde | AdaptiveCaputo | FixedStepCaputo
 
 
 class Attempt(NamedTuple):
@@ -95,16 +95,17 @@ class Attempt(NamedTuple):
     Attributes:
         takes: The codes of the runs that it takes.
         width: How many runs of a small model make a block on a CPU. With 1, a run is alone.
-        dense: Whether the method forms each run's whole Jacobian, which takes far more RAM.
+        needs_jacobian: Whether the method forms each run's whole Jacobian, which takes far more
+            RAM.
     """
 
     method: Method
     takes: tuple[RunCode, ...]
     width: int
-    dense: bool = False
+    needs_jacobian: bool = False
 
 
-def attempts(
+def choose_attempts(
     options: SolverOptions, *, memory: bool, rows: int, points: int, differentiated: bool = False
 ) -> tuple[Attempt, ...]:
     """Return the methods to try in turn under the user's options.
@@ -126,7 +127,7 @@ def attempts(
     return (first, *others, *_ordinary_attempts(options, rows))
 
 
-def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ...]:
+def with_retry_of_grazing_runs(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ...]:
     """Return the attempts with a new second one, for runs that only just cross a threshold.
 
     The time of such a crossing is very sensitive to error, so those runs are solved again with a
@@ -134,7 +135,7 @@ def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ..
     """
     first, *others = methods
     method = first.method
-    if not isinstance(method, Adaptive):
+    if not isinstance(method, AdaptiveOde):
         return tuple(methods)
     tighter = replace(method, rtol=max(method.rtol / 1000, TIGHTEST_RTOL[dtype]))
     return (
@@ -144,26 +145,26 @@ def refining_grazes(methods: Sequence[Attempt], dtype: str) -> tuple[Attempt, ..
     )
 
 
-def whole_past(method: Method, rows: int) -> int:
+def history_size(method: Method, rows: int) -> int:
     """Return about how many floats one run's history takes, or 0 if it does not grow with time."""
     if isinstance(method, FixedStepCaputo) and method.name != "fast":
         return 2 * (rows + 4) * method.steps  # Complex spectra, of the rates and of the weights.
     return 0
 
 
-def tolerance(options: SolverOptions, *, memory: bool) -> float:
+def target_tolerance(options: SolverOptions, *, memory: bool) -> float:
     """Return the relative accuracy that the options aim at: the user's `rtol`, or its default."""
-    return options.rtol or (MEMORY_RTOL if memory else DEFAULT_RTOL[options.dtype])
+    return options.rtol or (CAPUTO_RTOL if memory else DEFAULT_RTOL[options.dtype])
 
 
-def tightened(options: SolverOptions, *, memory: bool) -> SolverOptions:
+def with_tighter_tolerance(options: SolverOptions, *, memory: bool) -> SolverOptions:
     """Return options with a much tighter tolerance, for checking an optimum once it is found.
 
     Options for "grunwald" are returned unchanged, since its purpose is to reproduce its own errors.
     """
     if options.method == "grunwald":
         return options
-    rtol = min(tolerance(options, memory=memory), 1e-4 if memory else 1e-10)
+    rtol = min(target_tolerance(options, memory=memory), 1e-4 if memory else 1e-10)
     if memory:
         return replace(options, method="fast", steps=None, rtol=rtol)
     return replace(options, rtol=rtol, max_steps=min(10 * (options.max_steps or _MAX_STEPS), 10**9))
@@ -176,8 +177,8 @@ def _caputo_attempts(options: SolverOptions, points: int) -> tuple[Attempt, ...]
         steps, rtol = options.steps or _GRUNWALD_STEPS, options.rtol or CHOSEN_STEPS_RTOL
         fixed = FixedStepCaputo(name, steps, rtol, user_chose_steps=True)
         width = widths.FULL if name == "fast" else widths.CAPUTO
-        return (Attempt(fixed, _UNSOLVED, width, dense=name == "grunwald"),)
-    rtol, inaccurate = tolerance(options, memory=True), (Status.INACCURATE,)
+        return (Attempt(fixed, _UNSOLVED, width, needs_jacobian=name == "grunwald"),)
+    rtol, inaccurate = target_tolerance(options, memory=True), (Status.INACCURATE,)
     if name == "pece":
         ever_finer = []
         for level, least in enumerate(_PECE_STEPS):
@@ -188,17 +189,17 @@ def _caputo_attempts(options: SolverOptions, points: int) -> tuple[Attempt, ...]
             ever_finer.append(Attempt(fixed, takes, widths.pece_width(level)))
         return tuple(ever_finer)
     method = AdaptiveCaputo(rtol, options.max_steps or _MAX_STEPS, options.dtmax or 0.0)
-    return Attempt(method, _UNSOLVED, widths.CAPUTO, dense=True), Attempt(
-        method, inaccurate, widths.ALONE, dense=True
+    return Attempt(method, _UNSOLVED, widths.CAPUTO, needs_jacobian=True), Attempt(
+        method, inaccurate, widths.ALONE, needs_jacobian=True
     )
 
 
 def _ordinary_attempts(options: SolverOptions, rows: int) -> tuple[Attempt, ...]:
     """Return the attempts for an ordinary model. Under "auto", Rodas5P follows Tsit5."""
     implicit_too = options.method == "auto" and rows <= MAX_DENSE
-    method = Adaptive(
+    method = AdaptiveOde(
         name="tsit5" if options.method == "auto" else options.method,
-        rtol=tolerance(options, memory=False),
+        rtol=target_tolerance(options, memory=False),
         atol=options.atol or 0.0,
         max_steps=options.max_steps or _MAX_STEPS,
         dtmax=options.dtmax or 0.0,
@@ -213,6 +214,6 @@ def _ordinary_attempts(options: SolverOptions, rows: int) -> tuple[Attempt, ...]
     return (
         Attempt(method, _UNSOLVED, widths.FULL),
         alone,
-        Attempt(implicit, (Status.STIFF, Status.MAX_STEPS), widths.STIFF, dense=True),
-        Attempt(implicit, (Status.MAX_STEPS,), widths.ALONE, dense=True),
+        Attempt(implicit, (Status.STIFF, Status.MAX_STEPS), widths.STIFF, needs_jacobian=True),
+        Attempt(implicit, (Status.MAX_STEPS,), widths.ALONE, needs_jacobian=True),
     )

@@ -51,7 +51,7 @@ class Outputs:
         cumulated = request.integrals if request.cumulative else ()
         saved = split_rows(outcome.paths, request.paths + cumulated, system)
         finals = self._quantities("final")
-        at_stop = replace(block.holding(outcome.assigned or {}), floored=True)
+        at_stop = replace(block.with_assigned(outcome.assigned or {}), floored=True)
         final_rows = at_stop.measure(finals, stop, outcome.final) if finals else None
         by_kind = {
             "value": dict(zip(request.paths, saved, strict=False)),

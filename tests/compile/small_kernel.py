@@ -8,12 +8,12 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.compile.compiler import bind
+from epijax.compile.compiler import compile_kernel
 from epijax.engine import runtime
 
 if __name__ == "__main__":
     if "--late" in sys.argv:
         jnp.ones(2)
     runtime.prepare()
-    hypot = bind("jax.numpy:hypot", np.float32(3), np.float32(0))
+    hypot = compile_kernel("jax.numpy:hypot", np.float32(3), np.float32(0))
     print(float(hypot(np.float32(4))))

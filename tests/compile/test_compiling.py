@@ -182,12 +182,12 @@ def test_a_cached_program_is_held_against_the_memory_without_being_analysed_agai
     new_process, monkeypatch
 ):
     zeros = np.zeros(10**5, np.float32)
-    compiler.bind("jax.numpy:add", zeros, zeros)
+    compiler.compile_kernel("jax.numpy:add", zeros, zeros)
     monkeypatch.delattr(Compiled, "memory_analysis")
     monkeypatch.setattr(machine, "usable_memory", lambda: 2 * zeros.nbytes)  # It needs three.
     for _ in ("from memory", "from the disk"):
         with pytest.raises(machine.TooLargeError, match="to be solved"):
-            compiler.bind("jax.numpy:add", zeros, zeros)
+            compiler.compile_kernel("jax.numpy:add", zeros, zeros)
         new_process()
 
 

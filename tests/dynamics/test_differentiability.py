@@ -3,7 +3,7 @@
 import pytest
 
 from epijax import InputError, Model
-from epijax.dynamics.differentiability import require_slopes
+from epijax.dynamics.differentiability import require_gradients
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import Problem
 from epijax.expressions.formula import Formula
@@ -15,10 +15,12 @@ def moving_a_switch(rate, *, equal_steps=False):
     """Return those of the free values a and b that move a switch in this rate."""
     flows = Flows.parse({"decay": f"X ->: {rate}"}, ["X"])
     model = Model(name="m", field=flows, initial={"X": 1}, parameters={"a": 1, "b": 1})
-    instance = ModelInstance.alone(model)
-    problem = Problem.of(instance, Equations(instance.system), "ab")
+    instance = ModelInstance.without_spec(model)
+    problem = Problem.from_instance(instance, Equations(instance.system), "ab")
     shapes, searched = dict.fromkeys("ab", ()), dict.fromkeys("ab", "free")
-    return require_slopes(problem, shapes, searched, [Formula.named("X")], equal_steps=equal_steps)
+    return require_gradients(
+        problem, shapes, searched, [Formula.named("X")], equal_steps=equal_steps
+    )
 
 
 def test_only_a_value_that_is_compared_with_time_moves_a_switch():

@@ -9,7 +9,7 @@ import epijax
 from epijax import Model
 from epijax.dynamics.block import Block
 from epijax.expressions.formula import Formula
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.spec.resolve.setup import set_up
 from tests.support.reference import toml
 
@@ -38,7 +38,7 @@ grid.k = [3]
 )
 def test_the_rates_derivatives_are_those_of_the_branch_that_is_taken(rate, in_k, in_a):
     spec = epijax.Spec(**toml(GROUPS, {"model": {"flows": [f"-> A: {rate}"]}}))
-    problem = Prepared(set_up(spec, loader=None)).problem
+    problem = PreparedSpec(set_up(spec, loader=None)).problem
 
     def total(k, y):
         return Block.for_derivatives(problem, {"k": k[None]}, 1).rates(0.0, y[:, None]).sum()
@@ -68,7 +68,7 @@ def test_the_gradient_of_a_python_field():
 
 def test_the_root_of_an_empty_compartment_in_a_cost():
     spec = epijax.Spec(**toml(GROUPS, 'model.flows = ["A ->: k*A"]\ndefine.per_head = "k"'))
-    prepared = Prepared(set_up(spec, loader=None))
+    prepared = PreparedSpec(set_up(spec, loader=None))
     cost = Formula.named("A", ("region",)).then("sqrt")
 
     def total(y):
@@ -87,7 +87,7 @@ def test_the_gradient_of_rt():
     """
     spec = toml(GROUPS, sir)
     del spec["define"]
-    problem = Prepared(set_up(epijax.Spec(**spec), loader=None)).problem
+    problem = PreparedSpec(set_up(epijax.Spec(**spec), loader=None)).problem
 
     def rt(k):
         block = Block.for_derivatives(problem, {"k": k[None]}, 1)

@@ -12,7 +12,7 @@ from epijax.model.system import System
 
 def traits(field):
     model = Model(name="m", field=field, initial={"A": 1}, parameters={"floor": 1})
-    equations = Equations(System.alone(model))
+    equations = Equations(System.without_spec(model))
     return {name for name in ("may_jump", "may_discard", "has_roots") if getattr(equations, name)}
 
 

@@ -14,7 +14,7 @@ from epijax.expressions.strata import Strata
 
 
 def value(text, **scope):
-    return Formula.of(Expression.parse(text), Strata(), {}).evaluate(scope, np)
+    return Formula.from_expression(Expression.parse(text), Strata(), {}).evaluate(scope, np)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_tower_of_powers_overflows_at_once():
 @given(st.text("x12e.+-*/(), _[]'\\:\0é", max_size=12))
 def test_any_text_is_evaluated_or_refused(text):
     try:
-        expression = Formula.of(Expression.parse(text), Strata(), {})
+        expression = Formula.from_expression(Expression.parse(text), Strata(), {})
     except InputError:
         return
     with np.errstate(all="ignore"):

@@ -9,8 +9,8 @@ from scipy import stats
 
 import epijax
 from epijax import InputError
-from epijax.cli.estimates import estimates
-from epijax.results.export import choose
+from epijax.cli.estimates import fit_report
+from epijax.results.export import select_variables
 from tests.support.made_up_stores import AGES, TIME, band, legend, line, noise, store, title
 
 FINE = np.linspace(0, 10, 101)
@@ -51,7 +51,7 @@ def fit(status=1, *, drawn=True, noise_of=None):
 
 
 def rows(data):
-    return [row.split() for row in estimates(data).splitlines()]
+    return [row.split() for row in fit_report(data).splitlines()]
 
 
 def test_a_posterior_is_a_smooth_curve_with_bands_for_each_label():
@@ -129,8 +129,8 @@ def test_the_table_has_a_row_for_each_label_and_the_diagnostics():
 
 
 def test_the_default_table_leaves_out_draws_and_curves():
-    assert set(choose(fit(), []).dims) == {"time", "age"}
-    assert set(choose(fit(), ["k_draws", "s_draws"]).dims) == {"age", "chain", "draw"}
+    assert set(select_variables(fit(), []).dims) == {"time", "age"}
+    assert set(select_variables(fit(), ["k_draws", "s_draws"]).dims) == {"age", "chain", "draw"}
 
 
 def test_limits_are_drawn_on_their_trajectories():

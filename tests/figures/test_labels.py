@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import epijax
 from epijax import InputError
-from epijax.cli.overview import overview
-from epijax.results.export import choose, write_table
-from epijax.results.slicing import take
+from epijax.cli.overview import overview_table
+from epijax.results.export import select_variables, write_table
+from epijax.results.slicing import slice_at
 from tests.support.commands import epijax as command
 from tests.support.made_up_stores import AGES, TIME, band, legend, line, noise, store, ticks, title
 
@@ -154,7 +154,7 @@ def test_dates_on_the_axis_and_in_slices():
     assert_array_equal(epijax.plot(data, "D").axes[0].lines[0].get_xdata(), DATES)
     assert_array_equal(epijax.plot(data, "D", x="time").axes[0].lines[0].get_xdata(), TIME)
     for at in ({"time": "2020-03-05"}, {"date": datetime.date(2020, 3, 5)}, {"time": "4.2"}):
-        assert take(data, at).D == 4
+        assert slice_at(data, at).D == 4
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_labels_stay_text_in_tables_and_pictures(capsys):
     labels = ["=1+1", "+x", "007", "$_$"]
     variables = {"rt": ("time", TIME), "R": ("group", [1, 2, 3, 4])}
     data = store(variables, time=TIME, date=("time", DATES), group=labels)
-    write_table(choose(data, []), None)
+    write_table(select_variables(data, []), None)
     table = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype=str)
     assert dict(zip(table.group, table.R, strict=True)) == {
         "'=1+1": "1",
@@ -191,7 +191,7 @@ def test_labels_stay_text_in_tables_and_pictures(capsys):
     figure = epijax.plot(data, "R")
     figure.draw_without_rendering()
     assert ticks(figure.axes[0].xaxis)[3] == r"\$_\$"
-    assert ["007", "3"] in [row.split() for row in overview(data[["R"]]).splitlines()]
+    assert ["007", "3"] in [row.split() for row in overview_table(data[["R"]]).splitlines()]
 
 
 def test_a_real_store_by_scenario_and_age_on_dates(tmp_path):

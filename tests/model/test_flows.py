@@ -20,7 +20,7 @@ def system():
         strata={"age": ["young", "old"]},
         by={"D": []},
     )
-    return System.alone(model)
+    return System.without_spec(model)
 
 
 def test_listed_flows_are_named_after_their_ends():

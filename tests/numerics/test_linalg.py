@@ -33,7 +33,7 @@ def test_the_inverse_and_the_determinant_from_the_pivots(rows):
     np.testing.assert_allclose(np.prod(np.asarray(pivots), 0), np.linalg.det(matrices), 1e-12)
 
 
-@pytest.mark.parametrize("times", [linalg.multiply, linalg.multiply_large])
+@pytest.mark.parametrize("times", [linalg.matvec, linalg.multiply_large])
 @pytest.mark.parametrize("matrices", [1, RUNS], ids=["shared", "by run"])
 def test_a_matrix_times_a_vector(times, matrices):
     matrix, vectors = dominant_matrices(4)[:matrices], np.arange(4.0 * RUNS).reshape(RUNS, 4)

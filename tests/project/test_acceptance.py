@@ -11,7 +11,17 @@ import epijax
 
 SHARED = Path(__file__).parents[3] / "shared"
 # The folders of cases/next that must pass.
-FINISHED = ("faults", "define", "strata", "events", "posterior", "limits", "meaning", "answers")
+FINISHED = (
+    "faults",
+    "define",
+    "strata",
+    "events",
+    "posterior",
+    "limits",
+    "meaning",
+    "answers",
+    "optimisers",
+)
 CASES = sorted(SHARED.glob("cases/*/*.toml")) + [
     case for folder in FINISHED for case in sorted(SHARED.glob(f"cases/next/{folder}/*.toml"))
 ]

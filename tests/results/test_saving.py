@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import epijax
 from epijax import InputError, Status
 from epijax.cli import export, plot
-from epijax.cli.arguments import parser
+from epijax.cli.arguments import build_parser
 from epijax.engine.store.reader import open_store
 from epijax.results.export import write_table
 
@@ -69,7 +69,7 @@ def decay(origin, stop=100):
 
 
 def command(module, *words):
-    return module.run(parser().parse_args([module.__name__.split(".")[-1], *map(str, words)]))
+    return module.run(build_parser().parse_args([module.__name__.split(".")[-1], *map(str, words)]))
 
 
 def test_a_failure_keeps_the_earlier_file_also_behind_a_link(tmp_path, monkeypatch):

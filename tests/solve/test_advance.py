@@ -8,7 +8,7 @@ import pytest
 
 from epijax import InputError, Spec, Status
 from epijax.dynamics.block import Block
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.solve.carry import Carry
 from epijax.solve.integrate import advance
 from epijax.solve.outputs import Outputs
@@ -42,13 +42,13 @@ class Solver:
     """Advances a block of a spec's model, with the given values, by its first method."""
 
     def __init__(self, *spec, mode="none"):
-        prepared = Prepared(set_up(Spec(**toml(*spec)), loader=None))
+        prepared = PreparedSpec(set_up(Spec(**toml(*spec)), loader=None))
         self.problem, self.mode = prepared.problem, mode
         self.outputs = Outputs(prepared.setup.wanted.integrated)
         self.method = prepared.attempts(2, differentiated=mode != "none")[0].method
 
     def block(self, values):
-        return Block.of(self.problem, values, len(next(iter(values.values()))))
+        return Block.from_problem(self.problem, values, len(next(iter(values.values()))))
 
     @partial(jax.jit, static_argnums=0)
     def advance(self, values, carry, times):

@@ -162,7 +162,7 @@ def test_what_a_scenario_reads_is_computed_in_the_same_order_in_every_process():
         grid={"x": [1, 2]},
         scenarios={"high": {"beta": " + ".join(names)}},
     )
-    assert list(set_up(spec, python_model.load).instance.formulas) == [*names, "beta"]
+    assert list(set_up(spec, python_model.load_model_file).instance.formulas) == [*names, "beta"]
 
 
 def test_the_recorded_spec_has_the_defaults_filled_in():

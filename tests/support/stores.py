@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epijax.compile.devices import devices
+from epijax.compile.devices import find_devices
 from epijax.engine.design.design import Design
 from epijax.engine.job import Coordinate, Variable
 from epijax.engine.plan import Plan
-from epijax.engine.store.identity import attributes
+from epijax.engine.store.identity import store_attributes
 
 
 @dataclass
@@ -41,8 +41,8 @@ class Ramp:
 
 
 def ramp(job=None, spec=None):
-    attrs = attributes("sweep", spec or {}, {})
-    return Plan(job or Ramp(), Design({"a": np.arange(1.0, 8)}), attrs, {}, devices)
+    attrs = store_attributes("sweep", spec or {}, {})
+    return Plan(job or Ramp(), Design({"a": np.arange(1.0, 8)}), attrs, {}, find_devices)
 
 
 def zero_a_page(file):

@@ -11,7 +11,7 @@ import numpy as np
 from epijax.analysis.checks.trials import STATES_DIFFER
 from epijax.analysis.structure.infection import InfectionStructure
 from epijax.dynamics.equations import Equations
-from epijax.model.system import reached
+from epijax.model.system import with_dependencies
 
 INCOMPLETE_SEARCH = (
     "endemic: the search cannot vouch for its count in {runs}, in which `endemic_complete` is 0. "
@@ -38,7 +38,7 @@ def warnings_of_infected(equations: Equations, structure: InfectionStructure) ->
     ]
 
 
-def of_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
+def warnings_of_r0_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
     """Return a warning if R0 depends on the state in which it is taken.
 
     The arguments are R0 in some runs once the population has come to rest, and as it starts. The
@@ -70,7 +70,7 @@ def warnings_of_bifurcation(
         and flow.target.compartment in structure.compartments
     ]
     in_infections, in_others = (
-        reached([name for rate in rates for name in rate.names], equations.needs)
+        with_dependencies([name for rate in rates for name in rate.names], equations.needs)
         for rates in ([flow.rate for flow in system.infections], others)
     )
     # A fractional model may raise every rate to the power `order`, which is no way to R0 = 1.

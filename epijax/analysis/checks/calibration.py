@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 
 from epijax.analysis.calibration import R0Calibration, r0_in_state, value_giving_r0
 from epijax.analysis.checks.trials import STATES_DIFFER, trial_scenarios, trial_values
-from epijax.compile.compiler import bind
+from epijax.compile.compiler import compile_kernel
 from epijax.dynamics.problem import Problem
 from epijax.model.instance import SCENARIO_INDEX, Values
 from epijax.model.ranges import Probes
@@ -96,7 +96,9 @@ def _run_trial(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -
     """Return `calibrate_both_ways` for these values in this scenario, compiling it only once."""
     if SCENARIO_INDEX in values:
         values = {**values, SCENARIO_INDEX: np.array([float(scenario)])}
-    return jax.device_get(bind(f"{__name__}:calibrate_both_ways", problem, values, r0)(values, r0))
+    return jax.device_get(
+        compile_kernel(f"{__name__}:calibrate_both_ways", problem, values, r0)(values, r0)
+    )
 
 
 def _differ(first: PerRun, second: PerRun, share: float) -> bool:

@@ -24,7 +24,7 @@ from epijax.analysis.steady_state import (
     rate_scale,
     without_absent_rows,
 )
-from epijax.numerics.linalg import identity, invert, jacobian, multiply_large, select_runs
+from epijax.numerics.linalg import identity_like, invert, jacobian, multiply_large, select_runs
 from epijax.numerics.shapes import Count, Flag, Mask, Matrix, PerRun, State
 
 # A row's net rate as a share of the flows through it: at which the iteration stops, and the most
@@ -58,7 +58,7 @@ class Linearisation(NamedTuple):
         """Return the linearisation at `y`, with the pinned totals held at `sizes`."""
         rates = partial(pinned.rates, sizes)
         matrix = without_absent_rows(jacobian(rates, y), y, rates(y))
-        inverse, pivots = invert(1e-12 * rate_scale(matrix) * identity(y) - matrix)
+        inverse, pivots = invert(1e-12 * rate_scale(matrix) * identity_like(y) - matrix)
         # A negative determinant means a growing mode, so that `y` is near no state of rest.
         inverse = jnp.where(jnp.sign(pivots).prod(axis=0) > 0, inverse, jnp.nan)
         return cls(

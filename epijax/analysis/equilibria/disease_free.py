@@ -18,7 +18,14 @@ from jaxtyping import PyTree
 from epijax.analysis.autonomous import TINY_SHARE, AutonomousSystem, distribute
 from epijax.analysis.equilibria.drift import NEGLIGIBLE_RATE, Drift, no_susceptibles_left
 from epijax.analysis.steady_state import RateFunction, SteadyState, find_steady_state, rate_scale
-from epijax.numerics.linalg import identity, invert, jacobian, multiply, population, select_runs
+from epijax.numerics.linalg import (
+    identity_like,
+    invert,
+    jacobian,
+    matvec,
+    population_scale,
+    select_runs,
+)
 from epijax.numerics.shapes import Count, Mask, State
 
 
@@ -86,7 +93,7 @@ def find_disease_free(
     system = system if outside else system.without_outside_infection()
     structure, fixed = system.structure, system.without_gradients()
     start = initial_without_infection(system)
-    origin, scale = lax.stop_gradient(start), population(start)
+    origin, scale = lax.stop_gradient(start), population_scale(start)
     if structure.at_rest and not (outside and structure.outside.any()):
         # Written so that a rate of NaN, from dividing by an empty group, counts as zero.
         still = ~(abs(fixed.rates(origin)) > 0).any(axis=0)
@@ -115,7 +122,7 @@ def _uninfected_rates(system: AutonomousSystem) -> RateFunction:
     A tiny amount is added to the other rows, so that an empty group does not give 0 / 0. The
     negligible rates that this causes are set to zero, but keep their derivatives.
     """
-    structure, scale = system.structure, population(system.block.initial)
+    structure, scale = system.structure, population_scale(system.block.initial)
     free = ~(structure.infected | structure.counters)[:, None]
 
     def rates(y: State) -> State:
@@ -135,7 +142,9 @@ def _search_in_two_passes(system: AutonomousSystem, start: State, active: Mask) 
     def one_pass(search: _Passes) -> _Passes:
         first, latest, drift, running, passes = search
         rates = drift.rates_of_proportions(_uninfected_rates(system), start)
-        new = find_steady_state(rates, drift.guess(start, latest.y), population(start), running)
+        new = find_steady_state(
+            rates, drift.guess(start, latest.y), population_scale(start), running
+        )
         latest = select_runs(running, new, latest)
         first = select_runs(passes == 0, new, first)
         may_drift = running & (~new.settled | (new.y < 1e-9 * start).any(axis=0))
@@ -166,7 +175,7 @@ def _differentiable_state_jvp(primals: PyTree, tangents: PyTree) -> tuple[State,
     """
     system, origin, ((end, settled), drift) = primals
     matrix = jacobian(drift.rates_of_proportions(_uninfected_rates(system), origin), end)
-    inverse, _ = invert(1e-8 * rate_scale(matrix) * identity(end) - matrix)
+    inverse, _ = invert(1e-8 * rate_scale(matrix) * identity_like(end) - matrix)
 
     def rates(system: AutonomousSystem, start: State) -> State:
         return drift.rates_of_proportions(_uninfected_rates(system), start)(end)
@@ -174,7 +183,7 @@ def _differentiable_state_jvp(primals: PyTree, tangents: PyTree) -> tuple[State,
     _, forcing = jax.jvp(rates, (system, origin), tuple(tangents[:2]))
 
     def step(_: int, tangent: State) -> State:
-        change = multiply(inverse, forcing + multiply(matrix, tangent))
+        change = matvec(inverse, forcing + matvec(matrix, tangent))
         return tangent + jnp.where(settled, change, 0)
 
     return end, lax.fori_loop(0, 5, step, tangents[1])

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from epijax.analysis.autonomous import TINY_SHARE, AutonomousSystem
 from epijax.analysis.steady_state import UNBOUNDED, RateFunction, rate_scale
 from epijax.analysis.structure.infection import InfectionStructure
-from epijax.numerics.linalg import identity, jacobian, multiply, population
+from epijax.numerics.linalg import identity_like, jacobian, matvec, population_scale
 from epijax.numerics.shapes import Flag, Mask, Matrix, PerRun, RowMask, Scalar, State
 
 _RowPairs = Bool[Array, "rows rows runs"]
@@ -60,7 +60,7 @@ class Drift(NamedTuple):
     @classmethod
     def of(cls, system: AutonomousSystem, start: State, end: State) -> Self:
         """Return the drift shown by a search for rest from `start`, which ended at `end`."""
-        structure, scale = system.structure, population(start)
+        structure, scale = system.structure, population_scale(start)
         live = ~(structure.infected | structure.counters)[:, None]
         sources = np.any(structure.sources, axis=1, keepdims=True)
         padded = jnp.where(live & (end == 0), TINY_SHARE * scale, end)
@@ -68,18 +68,18 @@ class Drift(NamedTuple):
         matrix, rate = matrices[0], rate_scale(jnp.where(live[:, None] & live, matrices[0], 0))
 
         # Rows are in one population if one feeds the other, directly or by way of infection.
-        gains = (matrices > NEGLIGIBLE_RATE).any(axis=0) & (identity(end) == 0)
+        gains = (matrices > NEGLIGIBLE_RATE).any(axis=0) & (identity_like(end) == 0)
         recoveries = gains & live[:, None] & structure.infected[:, None]
         links = (gains & live[:, None] & live) | recoveries | structure.sources[..., None]
         members = live & _connected(links)
-        size_before, size_after = multiply(members, start), multiply(members, end)
+        size_before, size_after = matvec(members, start), matvec(members, end)
 
         # A population grows for ever if it would still grow at a vast size.
         vast = jnp.where(live & (size_after > 0), end * (UNBOUNDED * scale / size_after), end)
         rates_if_vast, rates_at_end = jax.vmap(system.rates)(jnp.stack([vast + padded - end, end]))
         growing = (end.max(axis=0) >= UNBOUNDED * scale) & (
             (size_after >= UNBOUNDED * scale)
-            | (multiply(members, rates_if_vast) > 1e-12 * rate * UNBOUNDED * scale)
+            | (matvec(members, rates_if_vast) > 1e-12 * rate * UNBOUNDED * scale)
         )
 
         # A row that is at rest though people leave it must have arrivals. In a closed population,
@@ -114,7 +114,7 @@ class Drift(NamedTuple):
         A growing population has its proportions in `end` at its size in `start`. A shrinking one is
         as in `start`, and any other as in `end`.
         """
-        shares = end / multiply(self.members, end)
+        shares = end / matvec(self.members, end)
         return jnp.select([self.zoom > 1, self.zoom < 1], [shares * self._size(start), start], end)
 
     def rates_of_proportions(self, function: RateFunction, start: State) -> RateFunction:
@@ -127,17 +127,17 @@ class Drift(NamedTuple):
 
         def steadied(y: State) -> State:
             rates = function(self.zoom * y) / self.zoom
-            total = jnp.where(drifting, multiply(self.members, y), 1)
+            total = jnp.where(drifting, matvec(self.members, y), 1)
             # The pull back to the size is zero on the way, but makes the Jacobian regular.
-            excess = multiply(self.members, rates + self.rate * y) - self.rate * size
+            excess = matvec(self.members, rates + self.rate * y) - self.rate * size
             return jnp.where(self.frozen, 0, jnp.where(drifting, rates - y * excess / total, rates))
 
         return steadied
 
     def _size(self, start: State) -> State:
         """Return the size in `start` of each row's population, or the total if that is empty."""
-        size = multiply(self.members, start)
-        return jnp.where(size > 0, size, population(start))
+        size = matvec(self.members, start)
+        return jnp.where(size > 0, size, population_scale(start))
 
 
 def no_susceptibles_left(structure: InfectionStructure, start: State, end: State) -> Mask:

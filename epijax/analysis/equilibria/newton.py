@@ -13,7 +13,7 @@ from jax import lax
 from epijax.analysis.autonomous import AutonomousSystem
 from epijax.analysis.equilibria.pinned import PerPin, PinnedSystem
 from epijax.analysis.equilibria.scan import LOWEST_LEVEL
-from epijax.numerics.linalg import identity, jacobian, multiply, select_runs
+from epijax.numerics.linalg import identity_like, jacobian, matvec, select_runs
 from epijax.numerics.shapes import Count, Flag, Mask, Matrix, PerRun, State
 
 _MOST_STEPS = 40
@@ -42,7 +42,7 @@ def newton_in_levels(pinned: PinnedSystem, level: PerPin, start: State, active: 
 
     def step(now: _Iterate) -> _Iterate:
         point = pinned.state_at(now.level, now.y, now.running, near=False, max_steps=60)
-        matrix = jnp.where(used & used[:, None], point.growth_jacobian, identity(now.level))
+        matrix = jnp.where(used & used[:, None], point.growth_jacobian, identity_like(now.level))
         change = -_solve_with_pivoting(matrix, point.growth)
         converged = point.settled & ((abs(change) < _CLOSE) | (point.sign == 0)).all(axis=0)
         # The step is relative to each total, and is shortened to stay within `_MOST_FACTOR`.
@@ -76,9 +76,9 @@ def newton_in_state(system: AutonomousSystem, y: State, scale: PerRun, active: M
 
     def step(now: _Iterate) -> _Iterate:
         y, rates, matrix = now.y, regular_rates(now.y), jacobian(regular_rates, now.y)
-        balanced = abs(rates) <= 1e-13 * multiply(abs(matrix), y)
+        balanced = abs(rates) <= 1e-13 * matvec(abs(matrix), y)
         # The Jacobian of rate / y, times y. A row that nothing depends on gets a unit diagonal.
-        matrix -= identity(y) * jnp.where(per_head, rates / y, 1.0 * ~live)
+        matrix -= identity_like(y) * jnp.where(per_head, rates / y, 1.0 * ~live)
         change = -_solve_with_pivoting(matrix, rates)
         still = abs(change) <= _CLOSE * y
         converged = now.running & ((balanced & still) | (y < LOWEST_LEVEL * scale) & ~per_head).all(

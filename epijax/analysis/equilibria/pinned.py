@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from epijax.analysis.autonomous import AutonomousSystem, distribute
 from epijax.analysis.steady_state import find_steady_state, rate_scale
-from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.linalg import identity_like, invert, jacobian, matvec
 from epijax.numerics.shapes import Mask, PerRun, State
 
 PerPin = Float[Array, "pins runs"]
@@ -83,12 +83,14 @@ class PinnedSystem:
             rates, guess, self.scale, active, near=near, max_steps=max_steps, bound=_SIZE_BOUND
         )
         matrix = jacobian(rates, y)
-        inverse, _ = invert(1e-14 * rate_scale(matrix) * identity(y) - matrix)
-        tangent = jax.vmap(partial(multiply, inverse))(self.level_forcing(sizes, y))
+        inverse, _ = invert(1e-14 * rate_scale(matrix) * identity_like(y) - matrix)
+        tangent = jax.vmap(partial(matvec, inverse))(self.level_forcing(sizes, y))
         gradients = self.growth_gradients(sizes, y)
         growth = self.totals(self.system.rates(y)) / sizes
         sign = jnp.where(abs(growth) > self.growth_rounding(gradients, y), jnp.sign(growth), 0)
-        growth_jacobian = (gradients[:, None] * tangent).sum(axis=2) - identity(growth) * growth
+        growth_jacobian = (gradients[:, None] * tangent).sum(axis=2) - identity_like(
+            growth
+        ) * growth
         return PinnedState(level, y, tangent, growth, growth_jacobian, sign, settled)
 
     def totals(self, y: State) -> PerPin:

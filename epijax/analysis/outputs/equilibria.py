@@ -13,7 +13,7 @@ from epijax.analysis.equilibria.endemic import find_endemic_equilibria
 from epijax.analysis.outputs.runs import AnalysedRuns, Answer
 from epijax.expressions.formula import Formula
 from epijax.model.system import System
-from epijax.numerics.linalg import population
+from epijax.numerics.linalg import population_scale
 from epijax.numerics.shapes import Mask, PerRun, Results, State
 from epijax.solve.outputs import split_rows
 
@@ -56,7 +56,7 @@ def analyse_endemic(runs: AnalysedRuns) -> Answer:
     }
     states = jnp.where(system.structure.counters[:, None], jnp.nan, states)
     defined = ~uncountable
-    defined &= jnp.isfinite(system.rates(start + 1e-6 * population(start))).all(axis=0)
+    defined &= jnp.isfinite(system.rates(start + 1e-6 * population_scale(start))).all(axis=0)
     if quick and one_strain:
         defined &= scanned
     compartments = _by_compartment(system.block.equations.system, states, "endemic")

@@ -112,8 +112,8 @@ class AnalysedRuns:
         calibrated = {key: current[key]} if key else {}
         formulas = tuple(pair for pair in problem.formulas if pair[0] not in changes)
         values = {**self.values, **calibrated, **changes}
-        block = Block.of(replace(problem, formulas=formulas), values, len(self.active))
+        block = Block.from_problem(replace(problem, formulas=formulas), values, len(self.active))
         block = block.during(jnp.zeros(()))
         changing = changes.keys() & {*block.schedules, *problem.equations.system.followed}
-        block = block.holding({name: changes[name] for name in sorted(changing)})
+        block = block.with_assigned({name: changes[name] for name in sorted(changing)})
         return AutonomousSystem(block, self.system.facts)

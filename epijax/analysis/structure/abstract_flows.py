@@ -18,12 +18,12 @@ from epijax.analysis.structure.abstract_values import (
     one_of_several,
 )
 from epijax.analysis.structure.links import RowSubset
-from epijax.dynamics.problem import Problem, ScheduleColumn, TracedSchedule
+from epijax.dynamics.problem import Problem, ScheduleColumn, ScheduleTemplate
 from epijax.expressions.formula import Formula
 from epijax.model.flows import MatchedEnd
 from epijax.model.instance import initial_key, name_of
 from epijax.model.ranges import Probes
-from epijax.model.system import System, reached
+from epijax.model.system import System, with_dependencies
 
 NOWHERE = -1
 """The row that stands for the world outside the model: the source of births, the end of deaths."""
@@ -113,11 +113,11 @@ class AbstractModel:
         scope |= {name: self._at_start(each, scope) for name, each in problem.schedules.items()}
         total = sum(scope[initial_key(name)].samples[..., 0].sum() for name in system.rows)
         self.population = float(total) if 0 < total < np.inf else 1.0
-        scope |= dict.fromkeys(problem.equations.clock, AbstractValue.exactly(0))
+        scope |= dict.fromkeys(problem.equations.time_names, AbstractValue.exactly(0))
         self._scope = {key: value for key, value in scope.items() if key not in system.definitions}
 
     def _at_start(
-        self, schedule: TracedSchedule, scope: Mapping[str, AbstractValue]
+        self, schedule: ScheduleTemplate, scope: Mapping[str, AbstractValue]
     ) -> AbstractValue:
         """Return a value that may be any level of the schedule that can be in force at t = 0."""
 
@@ -167,7 +167,7 @@ class AbstractModel:
                 *(part[rows].reshape(*system.shape(name), -1) for part in parts)
             )
         formulas, needs = list(formulas), self._equations.needs
-        wanted = reached([name for formula in formulas for name in formula.names], needs)
+        wanted = with_dependencies([name for formula in formulas for name in formula.names], needs)
         for name in filter(wanted.__contains__, needs):
             scope[name] = evaluate_abstractly(system.definitions[name], scope)
         return [

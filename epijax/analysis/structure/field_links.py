@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from epijax.analysis.structure.links import Links, RowRelation, RowSubset, conserved_sums
-from epijax.compile.compiler import bind
+from epijax.compile.compiler import compile_kernel
 from epijax.dynamics.block import Block
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError
@@ -227,7 +227,7 @@ class FieldProber:
         arguments = (run.values, np.array(run.outcome), np.ascontiguousarray(shares))
         # Run now, even if the caller is being traced.
         with jax.core.eval_context(), jax.enable_x64(True):
-            self._program = self._program or bind(
+            self._program = self._program or compile_kernel(
                 f"{__name__}:probe_rates", self._problem, *arguments
             )
             return np.asarray(self._program(*arguments))
@@ -244,15 +244,15 @@ def probe_rates(
         outcome: What each comparison that depends on `values` is forced to give, or `_AS_WRITTEN`.
         shares: The states, as columns, in shares of the initial population.
     """
-    initial = Block.of(problem, values, 1).initial
+    initial = Block.from_problem(problem, values, 1).initial
     t, y = jnp.zeros(()), shares * jnp.where(initial.any(), initial.sum(), 1)
 
     def rates(values: Values) -> Array:
-        block = Block.of(problem, values, 1)
+        block = Block.from_problem(problem, values, 1)
         return jnp.stack([block.rates(t, y), block.infections(t, y)])
 
     closed = inspection.flat_trace(rates, values)
-    varied = inspection.following(closed.jaxpr, closed.jaxpr.invars)
+    varied = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
 
     def compare(equation: JaxprEqn, left: Array, right: Array) -> Array:
         holds = equation.primitive.bind(left, right)
@@ -261,4 +261,4 @@ def probe_rates(
         return jnp.where(outcome == _AS_WRITTEN, holds, outcome == 1)
 
     rules = dict.fromkeys(_COMPARISONS, compare)
-    return inspection.result(closed, *jax.tree.leaves(values), rules=rules)
+    return inspection.first_output(closed, *jax.tree.leaves(values), rules=rules)

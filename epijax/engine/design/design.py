@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epijax.engine.design.sampling import Listed, Sampler
+from epijax.engine.design.sampling import ListedSample, Sampler
 from epijax.engine.job import Runs
 from epijax.errors import InputError
 
@@ -33,7 +33,7 @@ def variable_name(key: str) -> str:
     return key.replace(".", "_").removesuffix(" index")
 
 
-def check_size(axes: Mapping[str, int], samples: int) -> None:
+def check_design_size(axes: Mapping[str, int], samples: int) -> None:
     """Raise an `InputError` if a grid with axes of these lengths, times a sample, is too large."""
     sizes = [*axes.values(), samples] if samples > 1 else list(axes.values())
     if len(axes) > MAX_DIMENSIONS:
@@ -63,7 +63,7 @@ class Design:
     """
 
     grid: Mapping[str, np.ndarray]
-    sampler: Sampler | Listed | None = None
+    sampler: Sampler | ListedSample | None = None
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property

@@ -16,7 +16,7 @@ _FEISTEL_ROUNDS = 6  # Of the permutation that gives each point its interval in 
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedSample:
     """A sample whose points are given outright, such as the draws of a posterior.
 
     Attributes:

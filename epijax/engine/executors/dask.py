@@ -27,7 +27,7 @@ from epijax.engine.sink import Sink, count_statuses
 from epijax.engine.store.writer import StoreSink
 from epijax.errors import BrokenRunError, InputError
 from epijax.status import Status
-from epijax.user_code import is_users
+from epijax.user_code import is_user_file
 
 _CONNECT_SECONDS = 10  # How long to wait for a scheduler to answer.
 _LOOK_FOR_WORKERS_SECONDS = 2  # How often to count the workers while no chunk finishes.
@@ -113,7 +113,7 @@ def _pickle_with_user_modules(content: Any) -> bytes:
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
-            is_user_module = is_users(getattr(module, "__dict__", {}).get("__file__"))
+            is_user_module = is_user_file(getattr(module, "__dict__", {}).get("__file__"))
             if is_user_module and name not in registered and module.__name__ == name:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)

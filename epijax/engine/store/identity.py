@@ -22,7 +22,7 @@ _LIBRARIES = ("jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
 _ORDERED_TABLES = ("grid", "sample.ranges", "free", "strata", "event", "scenarios")
 
 
-def attributes(
+def store_attributes(
     job: str, spec: Mapping[str, Any], fingerprints: Mapping[str, str]
 ) -> dict[str, Any]:
     """Return the attributes of a new store, for a `job` that is "sweep", "control" or "fit".

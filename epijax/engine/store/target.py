@@ -21,7 +21,7 @@ from epijax.engine.store.identity import (
 )
 from epijax.engine.store.mark import is_mark
 from epijax.errors import InputError
-from epijax.text import in_bytes
+from epijax.text import format_bytes
 
 StoreAction = Literal["create", "resume", "replace"]
 
@@ -127,7 +127,7 @@ def _require_space(plan: Plan, folder: Path, free: int) -> None:
     """Refuse a plan whose uncompressed results exceed the `free` bytes on the disk of `folder`."""
     if plan.nbytes > free:
         raise InputError(
-            f"the results of {plan.design.count:,} runs take up to {in_bytes(plan.nbytes)}, and "
-            f"the disk of {folder} has {in_bytes(free)} free. Ask for fewer trajectories or time "
-            "points, or only summaries, under [output]; or choose another --out."
+            f"the results of {plan.design.count:,} runs take up to {format_bytes(plan.nbytes)}, "
+            f"and the disk of {folder} has {format_bytes(free)} free. Ask for fewer trajectories "
+            "or time points, or only summaries, under [output]; or choose another --out."
         )

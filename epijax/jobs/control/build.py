@@ -14,11 +14,11 @@ from epijax.errors import InputError, about
 from epijax.jobs.control.constraints import Constraints
 from epijax.jobs.control.limits import Limit, parse_limits, require_constant_controls
 from epijax.jobs.control.problem import ControlProblem, ControlVariable
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.model import ranges
 from epijax.model.instance import name_of
 from epijax.model.roles import Role
-from epijax.numerics.linalg import SMALL
+from epijax.numerics.linalg import SMALL_STATE
 from epijax.spec.resolve.setup import Setup
 
 MAX_KNOTS = 10_001
@@ -34,21 +34,21 @@ def times_per_interval(setup: Setup) -> int:
     more. A model with Caputo memory has no costates.
     """
     assert setup.spec.objective is not None
-    intervals, small = len(setup.times(needed_for="control")) - 1, setup.system.size <= SMALL
+    intervals, small = len(setup.times(needed_for="control")) - 1, setup.system.size <= SMALL_STATE
     if setup.spec.objective.subject_to:
         wanted = 400 if small and not setup.memory else 200
         return max(2, math.ceil(wanted / intervals))  # At the knots alone, a zigzag could hide.
     return 1 if setup.memory else math.ceil((1000 if small else 200) / intervals)
 
 
-def build_control_problem(prepared: Prepared) -> ControlProblem:
+def build_control_problem(prepared: PreparedSpec) -> ControlProblem:
     """Return the problem that the spec poses, or raise `InputError`."""
     setup = prepared.setup
     knots, costs = _knots(setup), []
     for place in ("objective.running", "objective.terminal"):
         with about(place):
-            costs.append(setup.formulas[place].exactly((), setup.system.strata, "a cost"))
-    problem, (running, terminal) = prepared.problem.reading(costs)
+            costs.append(setup.formulas[place].requiring_axes((), setup.system.strata, "a cost"))
+    problem, (running, terminal) = prepared.problem.with_numbers_of(costs)
     with about("objective.terminal"):
         require_constant_controls(prepared, terminal, "cost belongs in running")
     problem, limits = parse_limits(prepared, problem)
@@ -98,7 +98,7 @@ def _controls(
             nearest_zero = np.full((*shape, 1), min(max(0.0, low), high))
             problem = replace(problem, fixed=problem.fixed | {key: nearest_zero})
         if budget := setup.formulas.get(f"control.{key}.budget"):
-            problem, (budget,) = problem.reading([budget])
+            problem, (budget,) = problem.with_numbers_of([budget])
         controls.append(ControlVariable(key, low, high, table.constant, shape, budget))
     return problem, tuple(controls)
 
@@ -126,9 +126,12 @@ def _require_controllable(setup: Setup, key: str, stop: float) -> None:
             "constant = true"
         )
     if budget := setup.formulas.get(f"control.{key}.budget"):
-        if Role.CONTROL in instance.roles.of(budget.names):
+        if Role.CONTROL in instance.roles.of_names(budget.names):
             raise InputError("the budget cannot depend on a control")
-        least, low = np.min(ranges.spanned(instance, budget, setup.spans)), control.bounds[0]
+        least, low = (
+            np.min(ranges.values_over_probes(instance, budget, setup.spans)),
+            control.bounds[0],
+        )
         used = low * stop * np.prod(instance.shape(key))
         if not least >= used - 1e-12 * abs(used):
             raise InputError(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from epijax.compile import widths
-from epijax.compile.batcher import Batcher, Kernel, Stage
+from epijax.compile.batcher import Batcher, BatcherStage, Kernel
 from epijax.compile.compiler import QUICK_TO_COMPILE
 from epijax.engine.job import Arrays, Runs
 from epijax.jobs.control.descents import with_settings
@@ -22,7 +22,7 @@ from epijax.jobs.control.lagrangian import LimitedCandidates
 from epijax.jobs.control.multistart import Candidates
 from epijax.jobs.control.problem import ControlProblem
 from epijax.model.system import MAX_DENSE
-from epijax.numerics.linalg import SMALL
+from epijax.numerics.linalg import SMALL_STATE
 from epijax.pytree import pytree, static
 from epijax.status import Status
 
@@ -68,14 +68,14 @@ class PontryaginCheck:
     times: np.ndarray
 
     @classmethod
-    def for_problem(cls, control: ControlProblem, times: np.ndarray, like: Stage) -> Self:
+    def for_problem(cls, control: ControlProblem, times: np.ndarray, like: BatcherStage) -> Self:
         """Return the check for states saved at `times`, with blocks sized `like` the search's.
 
         An explicit solver is tried first. Runs on which it gives up go to an implicit one.
         """
         rows = control.problem.equations.system.size
         # This solves once where a search solves hundreds of times, so optimising seldom pays.
-        tuning = QUICK_TO_COMPILE if rows <= SMALL else ()
+        tuning = QUICK_TO_COMPILE if rows <= SMALL_STATE else ()
         explicit = Kernel(_KERNEL, CostateProblem(control, times, implicit=False), tuning)
         stages = [replace(like, kernel=explicit)]
         if rows <= MAX_DENSE:
@@ -93,7 +93,9 @@ class PontryaginCheck:
             peak_times: Arrays = defaultdict(lambda: np.zeros(1))
             multipliers = np.zeros((1, constraints.count))
             settings |= constraints.at_saved_times(multipliers, peak_times, self.times[1])
-        return self.batcher.compiling(with_settings(runs.take(np.zeros(1, int)), settings))
+        return self.batcher.compiling_in_background(
+            with_settings(runs.take(np.zeros(1, int)), settings)
+        )
 
     def __call__(self, runs: Runs, best: Candidates, outputs: Arrays) -> tuple[np.ndarray, Arrays]:
         """Return each run's status, and its costates and residual by variable name.

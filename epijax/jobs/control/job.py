@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.compile import widths
-from epijax.compile.compiler import FOR_SLOPES, QUICK_TO_COMPILE
+from epijax.compile.compiler import FOR_DERIVATIVES, QUICK_TO_COMPILE
 from epijax.engine.job import Arrays, Coordinate, Runs
 from epijax.engine.undefined import mark_undefined
 from epijax.errors import about
@@ -25,12 +25,12 @@ from epijax.jobs.control.multistart import Candidates, best_of_starts
 from epijax.jobs.control.problem import ControlProblem, StartKind
 from epijax.jobs.control.variables import solver_outputs, stored_variables
 from epijax.jobs.control.violations import explain_infeasible, violations_of, with_minimum_scales
-from epijax.jobs.preparation import Prepared
-from epijax.numerics.linalg import SMALL
+from epijax.jobs.preparation import PreparedSpec
+from epijax.numerics.linalg import SMALL_STATE
 from epijax.optimise.optimiser import NOT_CONVERGED_HINT, Optimiser
-from epijax.solve.methods import tolerance
+from epijax.solve.methods import target_tolerance
 from epijax.solve.outputs import Outputs
-from epijax.status import Status, among
+from epijax.status import Status, has_status
 
 _TOLERANCE, _TOLERANCE_WITH_LIMITS = 1e-4, 1e-3  # The defaults of `objective.tolerance`.
 
@@ -51,7 +51,7 @@ class ControlJob:
         fingerprints: The digest of a user's own optimiser, for the store to remember.
     """
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedSpec) -> None:
         setup, objective = prepared.setup, prepared.setup.spec.objective
         assert objective is not None
         self._control = control = build_control_problem(prepared)
@@ -73,7 +73,9 @@ class ControlJob:
         self._tight_runner = _runner(prepared, control, times, optimiser, outputs, tight=True)
 
         usual = _TOLERANCE_WITH_LIMITS if control.limits else _TOLERANCE
-        gap = objective.tolerance or max(usual, tolerance(setup.options, memory=setup.memory))
+        gap = objective.tolerance or max(
+            usual, target_tolerance(setup.options, memory=setup.memory)
+        )
         self._search = (
             Lagrangian(runner, control.constraints, times[1], gap, objective.iterations)
             if control.constraints
@@ -85,7 +87,7 @@ class ControlJob:
         )
 
         width = widths.DIFFERENTIATED
-        self.chunk_runs = (width, 8 * width) if setup.system.size <= SMALL else (1, width)
+        self.chunk_runs = (width, 8 * width) if setup.system.size <= SMALL_STATE else (1, width)
         self.variables = stored_variables(prepared, control, with_costates=with_costates)
         labels = prepared.labels(self.variables.values())
         self.coordinates = {"time": Coordinate("time", knots)} | labels
@@ -164,7 +166,9 @@ class ControlJob:
             x=np.nan_to_num(best.x), window_shifts=window_shifts, needs_gradient=False
         )
         checked = self._tight_runner(runs, settings, outputs=None)
-        failed = among(best.status, [Status.OK, Status.INFEASIBLE]) & (checked.status != Status.OK)
+        failed = has_status(best.status, [Status.OK, Status.INFEASIBLE]) & (
+            checked.status != Status.OK
+        )
         best.status[failed] = checked.status[failed]
         return checked
 
@@ -184,7 +188,7 @@ build = ControlJob
 
 
 def _runner(
-    prepared: Prepared,
+    prepared: PreparedSpec,
     control: ControlProblem,
     times: np.ndarray,
     optimiser: Optimiser | None,
@@ -204,9 +208,9 @@ def _runner(
         copies=4,
         widest=widths.control_width(problems=problems, rows=rows),
         runs=4 * problems,
-        tuning=() if constraints else FOR_SLOPES,  # Under limits it would run a third slower.
+        tuning=() if constraints else FOR_DERIVATIVES,  # Under limits it would run a third slower.
     )
     # optax's optimisers take so many steps that optimising the program pays even for one problem.
     if widths.is_quick_control(problems=problems, rows=rows) and optimiser is None:
-        batcher = batcher.tuned_first(FOR_SLOPES + QUICK_TO_COMPILE)
+        batcher = batcher.with_first_stage_tuning(FOR_DERIVATIVES + QUICK_TO_COMPILE)
     return DescentRunner(batcher, control)

@@ -137,7 +137,7 @@ def _solve(
     block = control.block(values, curves, settings.window_shifts if has_windows else None)
 
     limits_read_paths = any(limit.always and not limit.windows for limit in control.limits)
-    request = replace(descent.outputs.request("reverse"), slopes_of_paths=limits_read_paths)
+    request = replace(descent.outputs.request("reverse"), differentiate_paths=limits_read_paths)
     outcome = integrate(descent.method, block, descent.times, request, active)
     outputs = descent.outputs.read(block, descent.times[-1], outcome)
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 from epijax.dynamics.problem import Problem
 from epijax.errors import InputError, about
 from epijax.expressions.expression import quote
-from epijax.expressions.formula import Formula, doubled
-from epijax.jobs.preparation import Prepared
+from epijax.expressions.formula import Formula, doubled_strata
+from epijax.jobs.preparation import PreparedSpec
 from epijax.model.outputs import RT, Output
 from epijax.model.roles import Role
 from epijax.spec.schema.inequality import Inequality
@@ -100,7 +100,7 @@ class Limit:
         return "value" if self.always else "final"
 
 
-def parse_limits(prepared: Prepared, problem: Problem) -> tuple[Problem, tuple[Limit, ...]]:
+def parse_limits(prepared: PreparedSpec, problem: Problem) -> tuple[Problem, tuple[Limit, ...]]:
     """Return `problem` with the numbers that the spec's limits contain, and those limits.
 
     The numbers become values of the problem, so that editing them needs no new compiling.
@@ -117,14 +117,14 @@ def parse_limits(prepared: Prepared, problem: Problem) -> tuple[Problem, tuple[L
                     require_constant_controls(prepared, side, "limit belongs in subject_to")
             comparisons = _comparisons(prepared, sides, inequality.signs)
             for number, (sign, pair) in enumerate(comparisons, 1):
-                problem, (value, bound) = problem.reading(pair)
+                problem, (value, bound) = problem.with_numbers_of(pair)
                 suffix = f"_{number}" if number > 1 else ""
                 direct = _answers_at_once(prepared, pair)
                 limits.append(Limit(entry, suffix, always, direct, sign, value, bound, text))
     return problem, tuple(limits)
 
 
-def require_constant_controls(prepared: Prepared, formula: Formula, remedy: str) -> None:
+def require_constant_controls(prepared: PreparedSpec, formula: Formula, remedy: str) -> None:
     """Refuse a formula, taken at the end, that reads a control which is a function of time."""
     for key in _controls_over_time(prepared, [formula]):
         raise InputError(
@@ -132,7 +132,7 @@ def require_constant_controls(prepared: Prepared, formula: Formula, remedy: str)
         )
 
 
-def _controls_over_time(prepared: Prepared, formulas: list[Formula]) -> list[str]:
+def _controls_over_time(prepared: PreparedSpec, formulas: list[Formula]) -> list[str]:
     """Return the controls over time that the formulas read, directly or through definitions."""
     reads = prepared.equations.reads(formulas, field=False)
     return [
@@ -140,7 +140,7 @@ def _controls_over_time(prepared: Prepared, formulas: list[Formula]) -> list[str
     ]
 
 
-def _answers_at_once(prepared: Prepared, sides: list[Formula]) -> bool:
+def _answers_at_once(prepared: PreparedSpec, sides: list[Formula]) -> bool:
     """Return whether a limit reads a control over time, or the reproduction number `rt`."""
     reads_rt = RT in prepared.equations.reads(sides, field=False)
     is_rt = reads_rt and RT not in prepared.setup.system.axes  # Or the model has its own `rt`.
@@ -148,7 +148,7 @@ def _answers_at_once(prepared: Prepared, sides: list[Formula]) -> bool:
 
 
 def _comparisons(
-    prepared: Prepared, sides: list[Formula], signs: list[int]
+    prepared: PreparedSpec, sides: list[Formula], signs: list[int]
 ) -> Iterator[tuple[int, list[Formula]]]:
     """Yield the sign and [value, bound] of each comparison in a chain, over the strata of both.
 
@@ -159,7 +159,7 @@ def _comparisons(
 
     def dependence(side: Formula) -> int:
         """Return 2 if it follows the state or an event, 1 if only controls, and 0 if neither."""
-        role = prepared.roles.of(side.names)
+        role = prepared.roles.of_names(side.names)
         return 2 if role & (Role.STATE | Role.EVENT) else int(Role.CONTROL in role)
 
     for index, sign in enumerate(signs):
@@ -171,7 +171,7 @@ def _comparisons(
                 "or a control, so no control can affect this limit"
             )
         axes = strata.union(side.axes for side in pair)
-        if doubled(axes):
+        if doubled_strata(axes):
             raise InputError("it compares a matrix; limit a part of it, or a sum")
         value_is_on_right = right > left or (right == left and index + 1 < len(signs))
         order = -1 if value_is_on_right else 1

@@ -16,7 +16,7 @@ import numpy as np
 from epijax.engine.job import Runs
 from epijax.jobs.control.descents import DescentResults, DescentRunner, DescentSettings
 from epijax.jobs.control.problem import StartKind
-from epijax.status import Status, among
+from epijax.status import Status, has_status
 
 _LEVELS = np.linspace(0, 1, 17)  # The constant guesses, as shares of each control's range.
 GUESSES = len(_LEVELS) + 1  # The last guess is the feasible point nearest to no control.
@@ -109,7 +109,7 @@ def best_of_starts(local: LocalSearch[AnyCandidates], runs: Runs) -> AnyCandidat
     # A run that missed its limits tries all three, the first being the guess that came closest.
     missed = best.status == Status.INFEASIBLE
     guesses[missed, 0], untried[missed] = scan.violations.argmin(axis=1)[missed], True
-    index, turn = np.nonzero(untried & among(best.status, SEARCHED)[:, None])
+    index, turn = np.nonzero(untried & has_status(best.status, SEARCHED)[:, None])
     if len(index):
         others = local.search(runs, scan, index, guesses[index, turn], best.take(index))
         for row, run in enumerate(index):

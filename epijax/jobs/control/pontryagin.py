@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.schedule import Piece, Schedule
-from epijax.dynamics.switches import switches
+from epijax.dynamics.switches import find_switches
 from epijax.expressions.formula import Formula
 from epijax.jobs.control.costates import CostateInputs, CostateProblem
 from epijax.jobs.control.descents import separate_settings
@@ -69,7 +69,7 @@ def run(task: CostateProblem, values: Values, active: Mask) -> Results:
     gain = _remaining_gain(control, feasible, block, times, inputs, derivatives)
 
     # A costate jumps where the state throws a switch, which its equation does not know of.
-    found = switches(
+    found = find_switches(
         (control.running, *costs.always), block.during(times[0]), times[0], block.initial
     )
     nan_if_switching = jnp.where(found.of_state.any() if found else False, jnp.nan, 0)
@@ -113,7 +113,7 @@ class _Costs:
     def hamiltonian(self, block: Block, t: Scalar, y: State, costate: State) -> Scalar:
         """Return running cost + multipliers @ constraints + costate @ rates."""
         block = block.during(t)  # The costs and the rates share one look at the schedules.
-        multipliers = {key: schedule.piece(t).at(t) for key, schedule in self.always.items()}
+        multipliers = {key: schedule.piece(t).value_at(t) for key, schedule in self.always.items()}
         running = _weighted_sum({self.control.running: 1.0, **multipliers}, block, t, y)
         return running + (costate * block.rates(t, y)).sum()
 
@@ -196,7 +196,9 @@ def _hamiltonian_derivatives(
             changed = replace(block, schedules={**block.schedules, **pieces})
             return costs.hamiltonian(changed, t, y, costate)
 
-        return jax.grad(hamiltonian)({key: block.schedules[key].piece(t).at(t) for key in keys})
+        return jax.grad(hamiltonian)(
+            {key: block.schedules[key].piece(t).value_at(t) for key in keys}
+        )
 
     return jax.vmap(at_one_time)(times, path, costates)
 
@@ -229,7 +231,7 @@ def _remaining_gain(
             density = _means_at_knots(density, len(control.knots))
         else:
             schedule = block.schedules[variable.key]
-            curve = jax.vmap(lambda t, schedule=schedule: schedule.piece(t).at(t))(times)
+            curve = jax.vmap(lambda t, schedule=schedule: schedule.piece(t).value_at(t))(times)
             shares[index], shapes[index] = variable.shares(curve), (len(times), variable.labels)
         densities[index] = density.reshape(-1, width).T
     finer = replace(feasible, shapes=tuple(shapes))

@@ -7,16 +7,18 @@ An `Output` is a quantity that the solver measures, such as a trajectory or an i
 from dataclasses import replace
 
 from epijax.engine.design.design import variable_name
-from epijax.engine.job import Variable, distinct
-from epijax.engine.undefined import requiring
+from epijax.engine.job import Variable, dict_of_distinct_names
+from epijax.engine.undefined import with_required
 from epijax.jobs.control.problem import RUNNING, TERMINAL, ControlProblem
 from epijax.jobs.control.violations import variables_of_limits
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.model.outputs import Output, outputs_of
 from epijax.solve.outputs import Outputs, may_be_undefined
 
 
-def solver_outputs(prepared: Prepared, control: ControlProblem, *, with_costates: bool) -> Outputs:
+def solver_outputs(
+    prepared: PreparedSpec, control: ControlProblem, *, with_costates: bool
+) -> Outputs:
     """Return what each solve measures: what is reported, the two costs, and the constraints.
 
     The costates are computed from the trajectories of all the compartments.
@@ -40,13 +42,13 @@ def solver_outputs(prepared: Prepared, control: ControlProblem, *, with_costates
 
 
 def stored_variables(
-    prepared: Prepared, control: ControlProblem, *, with_costates: bool
+    prepared: PreparedSpec, control: ControlProblem, *, with_costates: bool
 ) -> dict[str, Variable]:
     """Return the store's variables, by name. docs/control.md says what each means."""
     setup, system, wanted = prepared.setup, prepared.setup.system, prepared.setup.wanted.integrated
     results = {"objective": Variable("objective"), **prepared.variables(wanted)}
     may_be_nan = [output.name for output in wanted if may_be_undefined(output, system)]
-    results = requiring(results, ["objective", *may_be_nan])
+    results = with_required(results, ["objective", *may_be_nan])
 
     pairs = []
     for variable in control.controls:
@@ -60,7 +62,7 @@ def stored_variables(
     for name in system.rows if with_costates else ():
         costate = Variable(f"costate of {name}", ("time", *system.axes[name]))
         pairs.append((f"{name}_costate", costate))
-    return distinct(pairs)
+    return dict_of_distinct_names(pairs)
 
 
 def _undifferentiated(output: Output) -> Output:

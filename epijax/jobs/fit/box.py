@@ -22,7 +22,7 @@ _START_DECADES = 8  # How far below the upper bound starts are spread, if the lo
 
 
 @pytree
-class Box:
+class UnitBox:
     """The bounds of the free values. Points and values have the coordinates on their last axis.
 
     Methods that take `xp` work with either `numpy` or `jax.numpy`.
@@ -38,7 +38,7 @@ class Box:
     high: np.ndarray
 
     @classmethod
-    def of(
+    def from_bounds(
         cls, bounds: Mapping[str, tuple[float, float]], shapes: Mapping[str, tuple[int, ...]]
     ) -> Self:
         """Build the box from each key's bounds. A key that is not in `shapes` is one number."""

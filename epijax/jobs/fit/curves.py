@@ -11,7 +11,7 @@ import numpy as np
 from epijax.engine.job import Arrays
 from epijax.jobs.fit.fitting import Fitting
 from epijax.jobs.fit.problem import Trajectories, pad_series, saved_times
-from epijax.pytree import bucket
+from epijax.pytree import padded_length
 from epijax.spec.resolve.observations import ObservedSeries
 
 _CURVE_POINTS = 201
@@ -48,7 +48,7 @@ class Curves:
         self.saved_times = np.union1d(saved_times(curves), stop)
         names = [curve.name for curve in curves]
         self._series = dict(zip(names, pad_series(curves, self.saved_times), strict=True))
-        self._piece_length = bucket(len(fitting.saved_times))
+        self._piece_length = padded_length(len(fitting.saved_times))
 
     def pieces(self) -> np.ndarray:
         """Return the `saved_times` cut into rows as long as the fit's own padded times.

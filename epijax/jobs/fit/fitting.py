@@ -15,16 +15,16 @@ import numpy as np
 
 from epijax.compile import widths
 from epijax.compile.batcher import Batcher
-from epijax.compile.compiler import FOR_SLOPES
+from epijax.compile.compiler import FOR_DERIVATIVES
 from epijax.engine.job import Arrays, Runs
 from epijax.errors import InputError, about
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.priors import JUST_ABOVE_ZERO, Priors
 from epijax.jobs.fit.problem import DISPERSION, FitProblem, Trajectories, pad_series, saved_times
-from epijax.jobs.preparation import Prepared
-from epijax.model.system import reached
+from epijax.jobs.preparation import PreparedSpec
+from epijax.model.system import with_dependencies
 from epijax.optimise.optimiser import Optimiser
-from epijax.pytree import padded
+from epijax.pytree import pad_to_shared_length
 from epijax.solve.methods import Method
 from epijax.spec.resolve.noise import require_valid_argument
 from epijax.spec.resolve.observations import Observations, ObservedSeries
@@ -58,7 +58,7 @@ class Fitting:
         saved_times: The times at which the series need the model's state.
     """
 
-    def __init__(self, prepared: Prepared, observations: Observations) -> None:
+    def __init__(self, prepared: PreparedSpec, observations: Observations) -> None:
         self.prepared, self.observations = prepared, observations
         spec, instance = prepared.setup.spec, prepared.setup.instance
         self.options = spec.fit or FitTable()
@@ -71,8 +71,8 @@ class Fitting:
             if series.noise.shared_argument_bounds and not series.argument:
                 dispersion_bounds[DISPERSION] = series.noise.shared_argument_bounds
         self.has_dispersion = bool(dispersion_bounds)
-        self.free = Box.of(bounds, shapes)
-        self.box = Box.of(bounds | dispersion_bounds, shapes)
+        self.free = UnitBox.from_bounds(bounds, shapes)
+        self.box = UnitBox.from_bounds(bounds | dispersion_bounds, shapes)
         self.priors = Priors.in_box(self.distributions, self.box) if self.distributions else None
         self._require_fittable_count()
         self._require_valid_noise_arguments(bounds)
@@ -83,7 +83,9 @@ class Fitting:
 
         arguments = [series.argument for series in observations.series if series.argument]
         names_read = [name for argument in arguments for name in argument.names]
-        self.noise_keys = instance.sources(reached(names_read, prepared.equations.needs), bounds)
+        self.noise_keys = instance.sources(
+            with_dependencies(names_read, prepared.equations.needs), bounds
+        )
 
         formulas = [
             formula
@@ -91,7 +93,7 @@ class Fitting:
             for formula in (series.quantity, series.argument)
             if formula
         ]
-        self._problem, self._formulas = prepared.problem.reading(formulas)
+        self._problem, self._formulas = prepared.problem.with_numbers_of(formulas)
         jump_keys = prepared.keys_moving_jumps(self._problem, self._formulas)
         self.moves_a_jump = self.box.belongs_to(jump_keys)
         rewritten = iter(self._formulas)
@@ -143,7 +145,7 @@ class Fitting:
         """
         box, all_series = self.box, self.series
         if times is None:
-            times = padded(self.saved_times)
+            times = pad_to_shared_length(self.saved_times)
         else:
             all_series = tuple(replace(one, values=np.nan * one.values) for one in all_series)
         must_be_positive = box.belongs_to(self.noise_keys) & (box.low == 0)
@@ -173,7 +175,7 @@ class Fitting:
             copies=copies,
             widest=widths.fit_width(differentiated=differentiated),
             runs=runs,
-            tuning=FOR_SLOPES if differentiated else (),
+            tuning=FOR_DERIVATIVES if differentiated else (),
         )
 
     def trajectories_in(self, results: Arrays) -> Trajectories:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from epijax.engine.design.design import variable_name
-from epijax.engine.job import Arrays, Coordinate, Runs, Variable, distinct
+from epijax.engine.job import Arrays, Coordinate, Runs, Variable, dict_of_distinct_names
 from epijax.jobs.fit import stored_values, variables
 from epijax.jobs.fit.curves import Curves
 from epijax.jobs.fit.estimate.estimator import Estimator
@@ -24,8 +24,8 @@ from epijax.jobs.fit.estimate.search import Optimum
 from epijax.jobs.fit.fitting import Fitting
 from epijax.jobs.fit.outputs import FitOutputs
 from epijax.jobs.fit.stored_values import StoredValues
-from epijax.jobs.preparation import Prepared
-from epijax.status import KEEP_RESULTS, Status, among
+from epijax.jobs.preparation import PreparedSpec
+from epijax.status import KEEP_RESULTS, Status, has_status
 
 if TYPE_CHECKING:
     from epijax.jobs.fit.posterior.posterior import PosteriorSampler
@@ -55,7 +55,7 @@ class FitJob:
             keeps it, and cannot be resumed with another.
     """
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedSpec) -> None:
         setup, observations = prepared.setup, prepared.setup.observations
         assert observations is not None
         self._fitting = Fitting(prepared, observations)
@@ -113,7 +113,9 @@ class FitJob:
             coordinates |= curve_coordinates
         flags = variables.impossible_row_variables(fitting)
         declared += [(name, variable) for name, variable in flags if name not in taken]
-        return distinct(declared), distinct([*coordinates.items(), *shared])
+        return dict_of_distinct_names(declared), dict_of_distinct_names(
+            [*coordinates.items(), *shared]
+        )
 
     def _fit(self, run: Runs) -> _RunResult:
         """Fit one run. If it fails it has no values, but for the diagnostics of any chains."""
@@ -156,7 +158,7 @@ class FitJob:
         if self._outputs and self._outputs.summaries:
             summaries = self._outputs.at_draws(run, fitting.free.split_by_key(sample.values))
             values |= {f"{name}_draws": draws for name, draws in summaries.values.items()}
-            values["failed_solves"] += np.sum(~among(summaries.statuses, KEEP_RESULTS))
+            values["failed_solves"] += np.sum(~has_status(summaries.statuses, KEEP_RESULTS))
             if (summaries.statuses == Status.UNDEFINED).any():
                 status = Status.UNDEFINED
         return _RunResult(status, values)

@@ -10,9 +10,9 @@ import numpy as np
 
 from epijax.engine.job import Arrays, Runs
 from epijax.jobs.fit.fitting import repeat_run
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.jobs.sweep.job import build as build_sweep
-from epijax.status import Status, worst
+from epijax.status import Status, worst_status
 
 
 class SummaryDraws(NamedTuple):
@@ -38,7 +38,7 @@ class FitOutputs:
         summaries: The variables that are not along time.
     """
 
-    def __init__(self, prepared: Prepared, times: np.ndarray) -> None:
+    def __init__(self, prepared: PreparedSpec, times: np.ndarray) -> None:
         self.sweep = self._until_stop = build_sweep(prepared, times)
         stop = prepared.setup.spec.time and prepared.setup.spec.time.stop
         if stop and stop < times[-1]:
@@ -58,7 +58,7 @@ class FitOutputs:
         if trajectories and self._until_stop is not self.sweep:
             longer = self.sweep(at_estimate)
             outputs |= {name: longer[name] for name in trajectories}
-            status = worst(np.array([status, longer["status"]]))
+            status = worst_status(np.array([status, longer["status"]]))
         return {name: array[0] for name, array in outputs.items()}, Status(int(status[0]))
 
     def at_draws(self, run: Runs, draws: Arrays) -> SummaryDraws:

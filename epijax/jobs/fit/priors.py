@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from epijax.expressions.strata import Value
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.probability.distributions import Distribution, WithLogs
 from epijax.pytree import pytree, static
 
@@ -43,7 +43,7 @@ class Priors:
     step_limit: np.ndarray
 
     @classmethod
-    def in_box(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
+    def in_box(cls, priors: Mapping[str, Distribution], box: UnitBox) -> Self:
         """Lay out the priors, given by key, along the coordinates of the box."""
         step_limit = np.ones_like(box.low)
         for key, prior in priors.items():
@@ -62,11 +62,11 @@ class Priors:
         """Move the values just off any bound at which a prior's density may be 0 or infinite."""
         return xp.clip(values, self.lowest, self.highest)
 
-    def loss(self, box: Box, values: Value, xp: ModuleType = np) -> Value:
+    def loss(self, box: UnitBox, values: Value, xp: ModuleType = np) -> Value:
         """Return each point's negative log density up to a constant, at values `off_the_bounds`."""
         return -self.log_density(box, WithLogs.from_value(xp, values), xp)
 
-    def log_density(self, box: Box, values: WithLogs, xp: ModuleType = np) -> Value:
+    def log_density(self, box: UnitBox, values: WithLogs, xp: ModuleType = np) -> Value:
         """Return each point's log density up to a constant, summed over all the priors."""
         points = len(values.value)
         fields_by_key = [box.split_by_key(field.T) for field in values]

@@ -14,12 +14,12 @@ import numpy as np
 
 from epijax.dynamics.problem import Problem
 from epijax.expressions.strata import Value
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.priors import Priors
 from epijax.model.outputs import Output
 from epijax.optimise.optimiser import Optimiser
 from epijax.probability.noise import Likelihood, NoiseModel
-from epijax.pytree import padded, pytree, static
+from epijax.pytree import pad_to_shared_length, pytree, static
 from epijax.solve.methods import Method
 from epijax.spec.resolve.observations import ObservedSeries
 
@@ -65,9 +65,9 @@ class PaddedSeries:
             Output(f"series {index}", kind, observed.quantity),
             observed.noise,
             Output(f"noise {index}", "value", observed.argument) if observed.argument else None,
-            padded(observed.values, np.nan),
-            padded(np.searchsorted(saved, observed.until)),
-            None if np.isnan(observed.since).all() else padded(since),
+            pad_to_shared_length(observed.values, np.nan),
+            pad_to_shared_length(np.searchsorted(saved, observed.until)),
+            None if np.isnan(observed.since).all() else pad_to_shared_length(since),
         )
 
     @property
@@ -115,7 +115,7 @@ class FitProblem:
 
     problem: Problem
     method: Method
-    box: Box
+    box: UnitBox
     lowest: np.ndarray
     priors: Priors | None
     series: tuple[PaddedSeries, ...]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epijax.engine.design.design import variable_name
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.estimate.estimator import Estimate
 from epijax.jobs.fit.estimate.uncertainty import Caveat
 from epijax.jobs.fit.fitting import Fitting, RowFlags
@@ -56,7 +56,7 @@ def estimate_values(fitting: Fitting, estimate: Estimate, left_out: RowFlags) ->
     }
 
 
-def diagnostic_values(box: Box, sample: "PosteriorSample") -> StoredValues:
+def diagnostic_values(box: UnitBox, sample: "PosteriorSample") -> StoredValues:
     """Return the chains' diagnostics, which are stored whether or not the chains passed."""
     return {
         **_by_name(box, "_rhat", sample.r_hat),
@@ -66,7 +66,7 @@ def diagnostic_values(box: Box, sample: "PosteriorSample") -> StoredValues:
     }
 
 
-def posterior_values(box: Box, sample: "PosteriorSample", mode: np.ndarray) -> StoredValues:
+def posterior_values(box: UnitBox, sample: "PosteriorSample", mode: np.ndarray) -> StoredValues:
     """Return the draws and bands of chains that passed, with intervals to replace the estimate's.
 
     The caveats say only whether the `mode`, a point of the box, is on a bound.
@@ -83,7 +83,7 @@ def posterior_values(box: Box, sample: "PosteriorSample", mode: np.ndarray) -> S
     return stored | _by_name(box, "_draws", sample.values) | _by_name(box, "_caveat", caveats)
 
 
-def _by_name(box: Box, suffix: str, array: np.ndarray) -> StoredValues:
+def _by_name(box: UnitBox, suffix: str, array: np.ndarray) -> StoredValues:
     """Split an array by (coordinate, ...) among the box's keys, named with the `suffix`."""
     return {
         ("dispersion" if key == DISPERSION else variable_name(key)) + suffix: part

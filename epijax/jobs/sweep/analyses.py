@@ -11,12 +11,12 @@ import numpy as np
 
 from epijax.analysis.checks import analyses
 from epijax.analysis.checks.trials import trial_scenarios, trial_values
-from epijax.analysis.quantities import Analysis
+from epijax.analysis.kernel import Analysis
 from epijax.compile import widths
-from epijax.compile.batcher import Batcher, Kernel, Stage
+from epijax.compile.batcher import Batcher, BatcherStage, Kernel
 from epijax.compile.devices import Device, current_device
 from epijax.engine.job import Arrays, Coordinate, Runs, Variable
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.model.instance import SCENARIO_INDEX
 from epijax.model.ranges import Probes
 from epijax.model.roles import Role
@@ -30,11 +30,13 @@ class AnalysisJob:
     for.
     """
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedSpec) -> None:
         setup, equations = prepared.setup, prepared.equations
         system, names = setup.system, setup.wanted.analysed
         analysis = Analysis.of(prepared.problem, names, setup.spans, setup.wanted.options)
-        changing = prepared.roles.of(equations.field.names) & (Role.STEPS | Role.TIME | Role.EVENT)
+        changing = prepared.roles.of_names(equations.field.names) & (
+            Role.STEPS | Role.TIME | Role.EVENT
+        )
         suffix = " at t = 0" if changing else ""
         self.variables = {
             name: Variable(description + suffix, dims, warning=warning)
@@ -84,8 +86,8 @@ def _batcher(analysis: Analysis) -> Batcher:
     width = widths.analysis_width(rows=size)
     run_bytes = 64 * size**2  # About eight matrices of the Jacobian's size.
     stages = [
-        Stage(
-            Kernel("epijax.analysis.quantities:analyse_block", variant), (takes,), width, run_bytes
+        BatcherStage(
+            Kernel("epijax.analysis.kernel:analyse_block", variant), (takes,), width, run_bytes
         )
         for variant, takes in variants
     ]
@@ -112,4 +114,4 @@ def _warnings_of_r0_state(analysis: Analysis, spans: Probes) -> list[str]:
         at_rest, at_start = (
             _batcher(replace(analysis, also_at_start=start))(runs)["r0"] for start in (False, True)
         )
-    return analyses.of_state(at_rest, at_start)
+    return analyses.warnings_of_r0_state(at_rest, at_start)

@@ -13,7 +13,7 @@ import numpy as np
 
 from epijax.analysis.fuzzy import LEVELS, cut_bounds
 from epijax.engine.job import Arrays, Coordinate, Job, Runs
-from epijax.status import KEEP_RESULTS, Status, worst
+from epijax.status import KEEP_RESULTS, Status, worst_status
 
 
 class FuzzyJob:
@@ -63,7 +63,7 @@ class FuzzyJob:
             results = crisp(Runs(len(points), {**values, **fuzzy}))
             tables = {name: results[name].reshape(len(points), -1) for name in crisp.variables}
             is_undefined = results["status"] == Status.UNDEFINED
-            statuses.append(worst(results["status"]))
+            statuses.append(worst_status(results["status"]))
             for name, table in tables.items():
                 missing = np.isnan(table[is_undefined])
                 if not crisp.variables[name].required:  # Then a NaN may be mere padding.
@@ -72,7 +72,7 @@ class FuzzyJob:
             return np.hstack(list(tables.values()))
 
         bounds = cut_bounds(evaluate, np.array(list(self._triangles.values())))
-        arrays, start = {"status": worst(np.array(statuses))}, 0
+        arrays, start = {"status": worst_status(np.array(statuses))}, 0
         for name, variable in crisp.variables.items():
             shape = [len(crisp.coordinates[dim].values) for dim in variable.dims]
             for side, table in zip(("lower", "upper"), bounds, strict=True):

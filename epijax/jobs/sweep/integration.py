@@ -9,10 +9,10 @@ import numpy as np
 
 from epijax.dynamics.problem import Problem
 from epijax.engine.job import Arrays, Coordinate, Runs
-from epijax.jobs.preparation import Prepared, in_precision
+from epijax.jobs.preparation import PreparedSpec, in_precision
 from epijax.model.outputs import ALONG_TIME
-from epijax.pytree import padded, pytree, static
-from epijax.solve.methods import Method, refining_grazes
+from epijax.pytree import pad_to_shared_length, pytree, static
+from epijax.solve.methods import Method, with_retry_of_grazing_runs
 from epijax.solve.outputs import Outputs
 from epijax.status import Status
 
@@ -41,7 +41,7 @@ class IntegrationJob:
         runs: How many runs there may be at once, which bounds how many are worth solving together.
     """
 
-    def __init__(self, prepared: Prepared, times: np.ndarray, runs: int) -> None:
+    def __init__(self, prepared: PreparedSpec, times: np.ndarray, runs: int) -> None:
         setup, wanted = prepared.setup, prepared.setup.wanted.integrated
         dtype, strata = setup.options.dtype, setup.system.strata
         self.variables = prepared.variables(wanted, dtype)
@@ -56,7 +56,7 @@ class IntegrationJob:
 
         problem = in_precision(prepared.problem, dtype)
         # Padding lets specs with nearly the same number of times share one compiled program.
-        saved = padded(times) if self._trajectories else times[-1:]
+        saved = pad_to_shared_length(times) if self._trajectories else times[-1:]
         sizes = [
             strata.size(output.quantity.axes)
             * (len(saved) if output.name in self._trajectories else 1)
@@ -67,7 +67,7 @@ class IntegrationJob:
             lambda method: SweepProblem(
                 problem, method, saved, Outputs(wanted), setup.wanted.digits
             ),
-            refining_grazes(prepared.attempts(len(times)), dtype),
+            with_retry_of_grazing_runs(prepared.attempts(len(times)), dtype),
             quantities=[output.quantity for output in wanted],
             results=sum(sizes),
             runs=runs,

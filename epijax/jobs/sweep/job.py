@@ -9,22 +9,22 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from epijax.engine.job import Arrays, Job, Runs, distinct
-from epijax.engine.undefined import mark_undefined, requiring
+from epijax.engine.job import Arrays, Job, Runs, dict_of_distinct_names
+from epijax.engine.undefined import mark_undefined, with_required
 from epijax.errors import about
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.jobs.sweep.analyses import AnalysisJob
 from epijax.jobs.sweep.fuzzy import FuzzyJob
 from epijax.jobs.sweep.integration import IntegrationJob
 from epijax.solve.outputs import may_be_undefined
-from epijax.status import KEEP_RESULTS, among, worst
+from epijax.status import KEEP_RESULTS, has_status, worst_status
 
 _FUZZY_POINTS = 256  # About how many runs one round of the search in fuzzy cuts tries.
 # Unlike the equilibria themselves, these are NaN only where their analysis has no answer.
 _ALWAYS_ANSWERED = ("dfe_exists", "endemic_count")
 
 
-def build(prepared: Prepared, times: np.ndarray | None = None) -> Job:
+def build(prepared: PreparedSpec, times: np.ndarray | None = None) -> Job:
     """Return the job that computes a spec's outputs, at `times` if given or else at its [time]."""
     setup = prepared.setup
     wanted, fuzzy = setup.wanted, setup.spec.fuzzy
@@ -53,8 +53,10 @@ class _CombinedJob:
 
     def __init__(self, parts: Sequence[Job], required: Collection[str]) -> None:
         self._parts = parts
-        variables = distinct(pair for part in parts for pair in part.variables.items())
-        self.variables = requiring(variables, required)
+        variables = dict_of_distinct_names(
+            pair for part in parts for pair in part.variables.items()
+        )
+        self.variables = with_required(variables, required)
         self.coordinates = {name: c for part in parts for name, c in part.coordinates.items()}
         self.chunk_runs = min(part.chunk_runs for part in parts)
         self.hints = {status: hint for part in parts for status, hint in part.hints.items()}
@@ -62,9 +64,9 @@ class _CombinedJob:
     def __call__(self, runs: Runs) -> Arrays:
         """Return the results of all the parts for a chunk, with each run's worst status."""
         results = [part(runs) for part in self._parts]
-        status = worst(np.array([result.pop("status") for result in results]))
+        status = worst_status(np.array([result.pop("status") for result in results]))
         arrays = {name: array for result in results for name, array in result.items()}
-        failed = np.flatnonzero(~among(status, KEEP_RESULTS))
+        failed = np.flatnonzero(~has_status(status, KEEP_RESULTS))
         for array in arrays.values():
             array[failed] = np.nan
         return mark_undefined(self, arrays | {"status": status})

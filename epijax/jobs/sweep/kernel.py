@@ -19,7 +19,7 @@ def solve_block(sweep: SweepProblem, values: Values, active: Mask) -> Results:
         values: The values in which the runs differ, by their keys in the spec.
         active: False for the runs that only fill the block.
     """
-    block = Block.of(sweep.problem, values, len(active))
+    block = Block.from_problem(sweep.problem, values, len(active))
     times = sweep.times.astype(block.initial.dtype)
     outcome = integrate(sweep.method, block, times, sweep.outputs.request(), active)
     if sweep.digits and outcome.paths is not None:  # Zeroed bits compress to nothing on disk.

@@ -42,14 +42,14 @@ def is_float(var: Var) -> bool:
     return bool(jnp.issubdtype(getattr(var.aval, "dtype", bool), jnp.floating))
 
 
-def jumps(equation: JaxprEqn) -> bool:
+def is_discontinuous(equation: JaxprEqn) -> bool:
     """Return whether an equation compares or rounds floats, so that its result is discontinuous."""
     if equation.primitive.name == "convert_element_type" and is_float(equation.outvars[0]):
         return False
     return equation.primitive.name in _GAPS and is_float(equation.invars[0])  # type: ignore[arg-type]
 
 
-def located(jaxpr: Jaxpr, moving: list[Var]) -> list[JaxprEqn]:
+def switch_equations(jaxpr: Jaxpr, moving: list[Var]) -> list[JaxprEqn]:
     """Return the equations that are switches in the `moving` inputs, or that have one inside."""
     return [equation for equation, _ in _find_switches(jaxpr, moving, [])]
 
@@ -72,7 +72,7 @@ def _find_switches(
         smooth_loops: Whether to take any `while` for an iteration that converges, and so to have no
             switch.
     """
-    follows = inspection.following(jaxpr, moving)
+    follows = inspection.dependent_variables(jaxpr, moving)
     live, compared = set(inspection.variables(jaxpr.outvars)), set(inspection.variables(gaps))
     found = []
     for equation in reversed(jaxpr.eqns):
@@ -80,7 +80,7 @@ def _find_switches(
             continue
         is_compared = not compared.isdisjoint(equation.outvars)
         is_switch = (
-            jumps(equation)
+            is_discontinuous(equation)
             or (is_corner(equation) and is_compared)
             or _holds_switch(equation, follows, is_compared=is_compared, smooth_loops=smooth_loops)
         )
@@ -139,7 +139,7 @@ def _takes_a_norm(jaxpr: Jaxpr, moving: list[Var]) -> bool:
     That is the mark of a test of convergence. A loop that only runs until its error is small, such
     as Newton's method, gives a smooth result.
     """
-    follows = inspection.following(jaxpr, moving)
+    follows = inspection.dependent_variables(jaxpr, moving)
     for equation in jaxpr.eqns:
         if follows.isdisjoint(equation.outvars):
             continue
@@ -211,7 +211,7 @@ class SwitchSearch(NamedTuple):
             return []
         read = inspection.interpret(self.program, *arguments)
         follows, follows_state = (
-            inspection.following(jaxpr, inputs) for inputs in (moving, of_state)
+            inspection.dependent_variables(jaxpr, inputs) for inputs in (moving, of_state)
         )
 
         def gap_of(equation: JaxprEqn) -> FoundSwitches:
@@ -238,6 +238,6 @@ class SwitchSearch(NamedTuple):
             )
 
         return [
-            gap_of(e) if jumps(e) or is_corner(e) else gaps_within(e, is_compared)
+            gap_of(e) if is_discontinuous(e) or is_corner(e) else gaps_within(e, is_compared)
             for e, is_compared in equations
         ]

@@ -40,7 +40,7 @@ def freezing_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], St
         trial: A value of those rows that is positive throughout. Whether a factor grows or shrinks
             is judged by comparing it there with its value when nobody is infected.
     """
-    dependent = inspection.following(closed.jaxpr, closed.jaxpr.invars)
+    dependent = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
     divisors, products = _subtracted_logarithms(closed, dependent, trial), []
     for equation in closed.jaxpr.eqns:
         name, result = equation.primitive.name, equation.outvars[0]
@@ -56,7 +56,7 @@ def freezing_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], St
         ]:
             divisors[result, 0] = True
     if not (divisors or products):
-        return lambda _: partial(inspection.result, closed, rules={})
+        return lambda _: partial(inspection.first_output, closed, rules={})
 
     constant = ClosedJaxpr(closed.jaxpr, lax.stop_gradient(list(closed.consts)))
     nobody, result = jnp.zeros_like(trial), closed.jaxpr.outvars[0]
@@ -100,7 +100,7 @@ def _evaluate_frozen(closed: ClosedJaxpr, masks: _Masks, reference: _Reader, x: 
 
     results = {result for result, _ in masks}
     names = {each.primitive.name for each in closed.jaxpr.eqns if each.outvars[0] in results}
-    return inspection.result(closed, x, rules=dict.fromkeys(names, rule))
+    return inspection.first_output(closed, x, rules=dict.fromkeys(names, rule))
 
 
 def _shrinking_factors(products: list[JaxprEqn], at_trial: _Reader, at_nobody: _Reader) -> _Masks:
@@ -133,7 +133,9 @@ def _subtracted_logarithms(closed: ClosedJaxpr, dependent: set[Var], trial: Stat
     equations = closed.jaxpr.eqns
     logarithms = [e.outvars[0] for e in equations if e.primitive.name == "log"]
     logarithms = [result for result in logarithms if result in dependent]
-    after = inspection.following(closed.jaxpr, logarithms, lambda e: e.primitive.name != "exp")
+    after = inspection.dependent_variables(
+        closed.jaxpr, logarithms, lambda e: e.primitive.name != "exp"
+    )
     exponents = [e.invars[0] for e in equations if e.primitive.name == "exp"]
     exponents = [var for var in inspection.variables(exponents) if var in after]
     if not exponents:

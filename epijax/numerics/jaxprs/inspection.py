@@ -23,7 +23,7 @@ def variables(atoms: Sequence[Var | Literal]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> set[Var]:
+def needed_variables(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> set[Var]:
     """Return the variables among `outputs`, and all those that they are computed from."""
     found = set(variables(outputs))
     for equation in reversed(jaxpr.eqns):
@@ -32,7 +32,7 @@ def needed(jaxpr: Jaxpr, outputs: Sequence[Var | Literal]) -> set[Var]:
     return found
 
 
-def following(
+def dependent_variables(
     jaxpr: Jaxpr, inputs: Sequence[Var], through: Callable[[JaxprEqn], bool] = lambda _: True
 ) -> set[Var]:
     """Return the `inputs`, and all the variables that are computed from them.
@@ -77,7 +77,7 @@ def interpret(
     return read
 
 
-def result(closed: ClosedJaxpr, *arguments: Array, rules: Rules) -> Array:
+def first_output(closed: ClosedJaxpr, *arguments: Array, rules: Rules) -> Array:
     """Return the first output of a jaxpr on `arguments`, with `rules` in place of primitives."""
     return interpret(closed, *arguments, rules=rules)(closed.jaxpr.outvars[0])
 
@@ -110,7 +110,7 @@ def _save_nothing(*_: object, **__: object) -> bool:
     return False
 
 
-def digest(closed: ClosedJaxpr) -> str | None:
+def jaxpr_digest(closed: ClosedJaxpr) -> str | None:
     """Return a hash of a jaxpr and its constants, which changes whenever what it computes does.
 
     It is None if the jaxpr closes over a tracer, whose value cannot be hashed.

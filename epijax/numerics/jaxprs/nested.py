@@ -44,7 +44,7 @@ class InnerProgram(NamedTuple):
         jaxpr, marked = self.program.jaxpr, [flags[position] for position in self.operands]
         for _ in self.carried:  # Each round spreads the marks to at least one more, or to none.
             flagged = [var for var, flag in zip(jaxpr.invars, marked, strict=True) if flag]
-            found = inspection.following(jaxpr, flagged)
+            found = inspection.dependent_variables(jaxpr, flagged)
             for position, output in zip(self.carried, jaxpr.outvars, strict=False):
                 marked[position] |= not found.isdisjoint(inspection.variables([output]))
         return marked

@@ -44,7 +44,7 @@ def vanishing_amounts(dtype: jnp.dtype) -> list[float]:
 def pruned_trace(function: StateFunction, x: State) -> ClosedJaxpr:
     """Return the jaxpr of `function` at `x`, with only the equations that its result needs."""
     closed = inspection.flat_trace(function, x)
-    needed = inspection.needed(closed.jaxpr, closed.jaxpr.outvars)
+    needed = inspection.needed_variables(closed.jaxpr, closed.jaxpr.outvars)
     equations = [each for each in closed.jaxpr.eqns if not needed.isdisjoint(each.outvars)]
     return ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
 
@@ -72,9 +72,11 @@ def traced_jacobian_from_above(
     """
 
     def function_at(point: State) -> StateFunction:
-        return version_at(point) if version_at else partial(inspection.result, closed, rules={})
+        return (
+            version_at(point) if version_at else partial(inspection.first_output, closed, rules={})
+        )
 
-    of_x = inspection.following(closed.jaxpr, closed.jaxpr.invars)
+    of_x = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
     if not any(e.primitive.name in _NOT_SMOOTH and e.outvars[0] in of_x for e in closed.jaxpr.eqns):
         matrix = jacobian(function_at(x), x, strict=True)
         return matrix, jnp.zeros(matrix.shape, bool)
@@ -84,7 +86,9 @@ def traced_jacobian_from_above(
         point = jnp.where(x == 0, amount, x)
         function = function_at(point)
         matrix = jacobian(
-            lambda x: powers_at_zero.flat_at_zero(lambda: function(x)), point, strict=True
+            lambda x: powers_at_zero.with_finite_root_derivatives(lambda: function(x)),
+            point,
+            strict=True,
         )
         return function(point), matrix
 

@@ -49,22 +49,22 @@ def _power_rule(_: object, base: Elements, exponent: Elements) -> Elements:
 _RULES: inspection.Rules = {"sqrt": lambda _, x: _root(x), "pow": _power_rule}
 
 
-def flat_at_zero(function: Callable[[], State]) -> State:
+def with_finite_root_derivatives(function: Callable[[], State]) -> State:
     """Return `function()`, in which every root has the derivative 0 at 0."""
-    return inspection.result(jax.make_jaxpr(function)(), rules=_RULES)
+    return inspection.first_output(jax.make_jaxpr(function)(), rules=_RULES)
 
 
-def flat_where_empty(function: Callable[[State], State], y: State) -> State:
+def with_finite_root_derivatives_in_state(function: Callable[[State], State], y: State) -> State:
     """Return `function(y)`, in which a root that depends on `y` has the derivative 0 at 0.
 
     Other roots keep their infinite derivative, which a cost such as `sqrt(u)` really has.
     """
     closed = inspection.flat_trace(function, y)
-    of_state = inspection.following(closed.jaxpr, closed.jaxpr.invars)
+    of_state = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
 
     def rule(equation: JaxprEqn, *operands: Elements) -> Elements:
         if equation.outvars[0] in of_state:
             return _RULES[equation.primitive.name](equation, *operands)
         return equation.primitive.bind(*operands, **equation.params)
 
-    return inspection.result(closed, y, rules=dict.fromkeys(_RULES, rule))
+    return inspection.first_output(closed, y, rules=dict.fromkeys(_RULES, rule))

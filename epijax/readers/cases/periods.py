@@ -13,7 +13,7 @@ from epijax.readers.cases.series import CaseSeries
 from epijax.readers.dates.spellings import days_in
 
 
-def periods(
+def period_bounds(
     series: CaseSeries, series_index: int, times: np.ndarray, length: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the model times at which the period of each of `times` starts, and ends.
@@ -37,7 +37,7 @@ def periods(
     return np.where(abs(starts) < 1e-9 * ends.max(), 0.0, starts), ends
 
 
-def describe(series: CaseSeries, length: float | None, *, counted: bool) -> str:
+def note_on_periods(series: CaseSeries, length: float | None, *, counted: bool) -> str:
     """Return a note on how rows of weeks or months are compared with the model; '' for others.
 
     `length` is the spec's `period`, if any. `counted` says that the quantity is taken over a

@@ -24,7 +24,7 @@ from epijax.readers.sheets.cells import (
 from epijax.readers.sheets.delimited import DELIMITERS, delimited_rows, has_row_names
 from epijax.readers.sheets.numbers import may_be_number
 from epijax.readers.sheets.workbook import is_workbook, worksheets
-from epijax.text import decode, has_known_encoding
+from epijax.text import decode_text, has_known_encoding
 
 MAX_PREAMBLE = 200  # The most rows of titles and notes above the header.
 
@@ -151,7 +151,7 @@ def open_sheet(
 
 def read_text(content: bytes, texts: Sequence[str], encoding: str | None) -> str:
     """Return a file's text. If nothing says what its encoding is, use one that shows `texts`."""
-    return decode(content, encoding or _find_code_page(content, texts))
+    return decode_text(content, encoding or _find_code_page(content, texts))
 
 
 def sheets_by_delimiter(text: str) -> dict[str, Sheet]:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
-from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.linalg import identity_like, invert, jacobian, matvec
 from epijax.numerics.shapes import Count, Flag, Mask, PerRun, Scalar, State, Time
 from epijax.solve.caputo.history import CompleteHistory
 from epijax.solve.caputo.kernel import gamma
@@ -83,9 +83,9 @@ class Grunwald(Stepper):
         def newton(y: State, given: PyTree) -> tuple[State, Mask]:
             """Return the next iterate, and whether each run has yet to settle."""
             terms, args, scale, known = given
-            matrix = identity(y) - scale * jacobian(lambda y: terms.vf(t1, y, args), y)
+            matrix = identity_like(y) - scale * jacobian(lambda y: terms.vf(t1, y, args), y)
             inverse, _ = invert(lax.stop_gradient(matrix))
-            change = multiply(inverse, known + scale * terms.vf(t1, y, args) - y)
+            change = matvec(inverse, known + scale * terms.vf(t1, y, args) - y)
             return y + change, abs(change).max(axis=0) > tolerance * abs(y).max(axis=0)
 
         # Iterate without derivatives; one more iteration from the root has the right ones.

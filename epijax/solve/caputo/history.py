@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
-from epijax.numerics.linalg import combine
+from epijax.numerics.linalg import weighted_sum
 from epijax.numerics.shapes import Count, State
 
 Sums = Float[Array, "outputs rows runs"]
@@ -46,7 +46,7 @@ class CompressedHistory(eqx.Module):
 
     def push(self, state: _Terms, inputs: State) -> tuple[_Terms, Sums]:
         state = self.ratios[:, None, None] * state + inputs
-        return state, combine(list(self.factors[:, :, None]), list(state))
+        return state, weighted_sum(list(self.factors[:, :, None]), list(state))
 
 
 class _Tiles(NamedTuple):

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from epijax.dynamics.block import Block
-from epijax.numerics.linalg import population
+from epijax.numerics.linalg import population_scale
 from epijax.numerics.shapes import Codes, Counts, Mask, Scalar, State, Time
 from epijax.solve.jumps.event_solver import with_event_outcomes
 from epijax.solve.stepping.span import Span
@@ -46,7 +46,7 @@ def negligible_size(y0: State, highest: State) -> State:
     far below its own peak. And a compartment that fills from zero does so like a fractional power
     of t, which has no scale, so it borrows one from the smallest of the others.
     """
-    smallest = jnp.minimum(jnp.where(y0 > 0, y0, jnp.inf).min(axis=0), population(y0))
+    smallest = jnp.minimum(jnp.where(y0 > 0, y0, jnp.inf).min(axis=0), population_scale(y0))
     depth = float(jnp.finfo(y0.dtype).eps) ** 0.5
     return lax.stop_gradient(
         jnp.where((y0 == 0) & (highest < 1e-4 * smallest), 1e-4 * smallest, depth * highest)

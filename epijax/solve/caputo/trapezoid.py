@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from epijax.dynamics.block import Block
-from epijax.numerics.linalg import identity, invert, jacobian, multiply
+from epijax.numerics.linalg import identity_like, invert, jacobian, matvec
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.caputo.kernel import Exponentials, exponentials, gamma
 from epijax.solve.stepping.interpolation import Interpolation
@@ -101,9 +101,9 @@ class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
         guess = y0 + h * velocity
         guessed_rates = terms.vf(t1, guess, args)
         matrix = jacobian(lambda y: terms.vf(t1, y, args), guess)
-        inverse, _ = invert(identity(y0) - weight * matrix)
-        change = multiply(inverse, known + weight * guessed_rates - guess)
-        y1, end_rates = guess + change, guessed_rates + multiply(matrix, change)
+        inverse, _ = invert(identity_like(y0) - weight * matrix)
+        change = matvec(inverse, known + weight * guessed_rates - guess)
+        y1, end_rates = guess + change, guessed_rates + matvec(matrix, change)
 
         history = decay * history + (whole - late) * rates + late * end_rates
         bend = change * (h / (h + last_step))

@@ -21,10 +21,10 @@ from jaxtyping import Array, Float
 
 from epijax.dynamics.arithmetic import evaluate_formula
 from epijax.dynamics.block import Block
-from epijax.dynamics.flow_rates import Transfers
+from epijax.dynamics.flow_rates import FlowField
 from epijax.dynamics.request import Firings, Summaries
 from epijax.model.events import Action
-from epijax.numerics.linalg import any_row, population, row_sum
+from epijax.numerics.linalg import any_row, population_scale, row_sum
 from epijax.numerics.moments import relative_rounding, tangent_only
 from epijax.numerics.shapes import Codes, Flag, Mask, PerRun, Quantity, Scalar, State
 from epijax.solve.jumps.crossing import is_true
@@ -182,9 +182,9 @@ class Cascade:
 
     def _retested(self, before: Fired, state: EventState, y: State, runs: Mask) -> EventState:
         """Return the state with the new truth of each test whose sides a firing has changed."""
-        events, t, old_block = self.events, self.t, self.after.holding(before.state.assigned)
+        events, t, old_block = self.events, self.t, self.after.with_assigned(before.state.assigned)
         old = events.gaps(old_block, t, before.y)
-        new = events.gaps(self.after.holding(state.assigned), t, y)
+        new = events.gaps(self.after.with_assigned(state.assigned), t, y)
         same = abs(new - old) < relative_rounding(y) * events.sizes(old_block, t, before.y)
         changed = runs & ~same & (new != old)
         return events.with_truth(
@@ -204,12 +204,12 @@ class Cascade:
 
     def _rates(self, state: EventState, y: State) -> State:
         """Return the rates under the values assigned so far, finite and without a derivative."""
-        block, t, y = lax.stop_gradient((self.before.holding(state.assigned), self.t, y))
+        block, t, y = lax.stop_gradient((self.before.with_assigned(state.assigned), self.t, y))
         return _finite(block.rates(t, y))
 
     def _integrands(self, state: EventState, y: State) -> Float[Array, "integrals runs"]:
         """Return the requested integrals' integrands, finite and without a derivative."""
-        block, t, y = lax.stop_gradient((self.before.holding(state.assigned), self.t, y))
+        block, t, y = lax.stop_gradient((self.before.with_assigned(state.assigned), self.t, y))
         return _finite(block.measure(self.events.request.integrals, t, y))
 
 
@@ -248,12 +248,12 @@ def _apply(
 
     def effects() -> tuple[dict[str, Quantity], dict[str, Quantity]]:
         """Return the values that the event sets, and the net change that its moves make."""
-        scope = block.holding(state.assigned).measurable(t, y, names)
+        scope = block.with_assigned(state.assigned).scope_with_rt(t, y, names)
         values = {
             name: jnp.asarray(evaluate_formula(formula, scope), y.dtype)
             for name, formula in action.sets
         }
-        return values, Transfers(action.moves)(scope)
+        return values, FlowField(action.moves)(scope)
 
     values, changes = block.guarded(effects, action.formulas)
     assigned = {
@@ -262,17 +262,17 @@ def _apply(
     state = state._replace(assigned=assigned)
     for name in sorted(values.keys() & system.model.declared.keys()):
         interval = system.model.declared[name].interval
-        bounds = block.holding(assigned).scope(t, y, interval.names)
-        valid = jnp.isfinite(assigned[name]) & interval.holds(assigned[name], bounds)
+        bounds = block.with_assigned(assigned).scope(t, y, interval.names)
+        valid = jnp.isfinite(assigned[name]) & interval.contains(assigned[name], bounds)
         state = state.with_failure(runs & ~valid.all(axis=range(valid.ndim - 1)), Status.INVALID)
     if system.rows.keys().isdisjoint(action.changed):
         return state, y
     compartments = {
         name: values.get(name, old + changes.get(name, 0))
-        for name, old in equations.split(y).items()
+        for name, old in equations.split_state(y).items()
     }
-    new = equations.state(compartments, y.shape[-1])
-    rounding = 64 * float(jnp.finfo(y.dtype).eps) * population(y)
+    new = equations.join_state(compartments, y.shape[-1])
+    rounding = 64 * float(jnp.finfo(y.dtype).eps) * population_scale(y)
     state = state.with_failure(runs & any_row(new < jnp.minimum(y, 0) - rounding), Status.OVERDRAWN)
     state = state.with_failure(runs & any_row(~jnp.isfinite(new)), Status.DIVERGED)
     return state, jnp.where(runs & (state.failure == 0), new, y)

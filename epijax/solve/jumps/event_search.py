@@ -16,7 +16,7 @@ from jax import lax
 
 from epijax.dynamics.block import Block
 from epijax.numerics import quartic
-from epijax.numerics.linalg import any_row, over_rows, row_sum
+from epijax.numerics.linalg import any_row, reduce_rows, row_sum
 from epijax.numerics.moments import end_of_moment, relative_rounding, tangent_only
 from epijax.numerics.shapes import Mask, PerRun, Scalar, State, Time
 from epijax.solve.jumps import jump_triggers
@@ -196,7 +196,7 @@ def search_step(
     size = lax.stop_gradient(events.sizes(block, t0, y0))
     strict, live, rounding = events.strict, events.live_tests(state), relative_rounding(size) * size
 
-    listed = over_rows(jnp.minimum, events.next_times(state))
+    listed = reduce_rows(jnp.minimum, events.next_times(state))
     known_time = jnp.where(listed < t0, t0 + tangent_only(listed - t0), listed)
     known_time = jnp.where(listed <= t1, known_time, jnp.inf)
     known_time = jnp.where(any_row(events.turned_true(state)), t0, known_time)
@@ -211,7 +211,7 @@ def search_step(
 
     if not block.equations.reads(events.triggers, field=False).isdisjoint(next_block.schedules):
         # A schedule that jumps at t1 may turn a test true or false, or move an event's time.
-        after, y1 = lax.stop_gradient((next_block.holding(state.assigned), y1))
+        after, y1 = lax.stop_gradient((next_block.with_assigned(state.assigned), y1))
         gaps_after = lax.stop_gradient(events.gaps(after, t1, y1))
         jumps = abs(gaps_after - gaps[-1]) > _JUMP * size
         due_at_edge = any_row(live & jumps & ~truth & is_true(gaps_after, strict))
@@ -229,7 +229,7 @@ def search_step(
     gap_error = jumping = None
     if events.read_time(block):
         ratios = jnp.nan_to_num(error / tolerance, posinf=0)
-        gap_error = over_rows(jnp.maximum, jnp.where(live & can_shorten, ratios, 0))
+        gap_error = reduce_rows(jnp.maximum, jnp.where(live & can_shorten, ratios, 0))
     if jump_triggers.can_jump(events, block):
         jumping = upcrossing.found & inaccurate & ~smooth
     return StepSearch(upcrossing, known_time, too_long, gap_error, jumping, truth, t0, t1)

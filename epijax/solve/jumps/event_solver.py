@@ -57,7 +57,7 @@ class EventSolver(Wrapper):
         """
         span = recorder.span
         now = block.during(span.start)
-        start = Snapshot(now.holding({}), span.start, block.initial)
+        start = Snapshot(now.with_assigned({}), span.start, block.initial)
         events = Events(
             block.timetables,
             span,
@@ -93,7 +93,7 @@ class EventSolver(Wrapper):
         self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
     ) -> EventSolverState:
         state, zero = self.at_start.state, jnp.zeros_like(y0[0])
-        inner = self.solver.init(terms, t0, t1, y0, args.holding(state.assigned))
+        inner = self.solver.init(terms, t0, t1, y0, args.with_assigned(state.assigned))
         return EventSolverState(
             inner=with_effect_of_delays(self.solver, inner, self.at_start),
             events=state,
@@ -131,8 +131,8 @@ class EventSolver(Wrapper):
             "restart": restart,
             "event_time": lax.stop_gradient(jnp.where(trial.runs, event_time, jnp.inf)),
             "assigned": (
-                args.rows_of(solver_state.events.assigned),
-                args.rows_of(end.state.events.assigned),
+                args.assigned_as_rows(solver_state.events.assigned),
+                args.assigned_as_rows(end.state.events.assigned),
             ),
         }
         return end.y, end.error, dense, end.state, trial.result

@@ -127,10 +127,10 @@ class TrialStep:
         """Take the recorder's step from `t0` to `t1`, and search it for events."""
         state = solver_state.events
         y0, recorded = recorder.delay_edges(
-            block.holding(state.assigned), t0, y0, solver_state.inner, made_jump
+            block.with_assigned(state.assigned), t0, y0, solver_state.inner, made_jump
         )
         during, after = block.during(t0), block.during(t1)
-        first = Snapshot(during.holding(state.assigned), t0, y0)
+        first = Snapshot(during.with_assigned(state.assigned), t0, y0)
         y1, error, dense, inner, result = recorder.step(
             terms, t0, t1, y0, first.block, recorded, made_jump
         )
@@ -185,7 +185,7 @@ class TrialStep:
                     self.terms, first, last, self.recorded.inner, self.recorded
                 )
                 integral = recorded.summaries.integral
-        at_event = Snapshot(block.holding(state.assigned), t, y)
+        at_event = Snapshot(block.with_assigned(state.assigned), t, y)
         state = self.search.state_at(event, events, state, first.block, at_event)
         until = jnp.maximum(end_of_moment(t), jnp.where(self._ends_step(t), t1, -jnp.inf))
         cascade = Cascade(events, self.during, block, t, until, self.runs)
@@ -216,7 +216,7 @@ class TrialStep:
         """
         recorder, events, terms, t1 = self.recorder, self.events, self.terms, self.t1
         (_, t0, y0), (t, y_before, fired), trial_end = self.first, firing, self.end
-        block = self.during.holding(fired.state.assigned)
+        block = self.during.with_assigned(fired.state.assigned)
         # What rounding has left below zero of a compartment that emptied just then.
         residue = (fired.y < 0) & (fired.y > -_RESIDUE * y0)
         y = fired.y - lax.stop_gradient(jnp.where(residue, fired.y, 0))
@@ -231,7 +231,7 @@ class TrialStep:
             larger = jnp.maximum(trial_end.state.summary_error, recorded.summary_error)
             recorded = recorded._replace(summary_error=larger)
 
-        start = Snapshot(self._block_after(t).holding(fired.state.assigned), restart, y)
+        start = Snapshot(self._block_after(t).with_assigned(fired.state.assigned), restart, y)
         if self._schedules_jump and recorder.request.peaks:
             # After an event on an edge, the new state never meets the schedules of before it.
             peaked = start.block.measure(recorder.request.peaks, t, y)
@@ -272,7 +272,7 @@ class TrialStep:
         """
         (block, t0, _), t1, (t, _, fired), end = self.first, self.t1, firing, self.end
         before = Snapshot(block, t1, end.y)
-        after = Snapshot(self.during.holding(fired.state.assigned), t1, end.y)
+        after = Snapshot(self.during.with_assigned(fired.state.assigned), t1, end.y)
         recorded = self.recorder.after_caputo_event(before, after, t, end.state.inner)
         is_late = t1 - t > 2 * self.instant
         limit = lax.stop_gradient(jnp.where(is_late, t - t0 + self.instant, jnp.inf))
@@ -295,7 +295,7 @@ class TrialStep:
         """Return the block with the schedules as they are just after each run's time `t`."""
         if not self._schedules_jump:
             return self.during
-        return self.during.blended(self._ends_step(t), self.after)
+        return self.during.with_pieces_of(self._ends_step(t), self.after)
 
     def _summaries_up_to(self, t: PerRun, y: State) -> Summaries:
         """Return the summaries at each run's time `t` within the step, where its state is `y`."""

@@ -19,7 +19,7 @@ from epijax.dynamics.block import Block
 from epijax.dynamics.request import Firings, SolveRequest
 from epijax.dynamics.timetable import Timetable, TimetablePosition
 from epijax.expressions.formula import Formula
-from epijax.model.events import Action, holds
+from epijax.model.events import Action, condition_holds
 from epijax.model.roles import Role
 from epijax.numerics.shapes import Codes, Counts, Mask, PerRun, Quantity, State, Time
 from epijax.pytree import pytree, static
@@ -91,7 +91,7 @@ class Events:
             for name, _ in action.sets
             if name not in system.rows
         }
-        now = block.during(t).holding(assigned)
+        now = block.during(t).with_assigned(assigned)
         gaps, zeros = self.gaps(now, t, y), jnp.zeros((len(self.actions), width), jnp.int32)
         earliest, _ = self.span.first_moment(width)
         positions = tuple(
@@ -129,7 +129,9 @@ class Events:
     @property
     def strict(self) -> np.ndarray:
         """Whether each test is false when its sides are equal, as a column."""
-        return np.array([test.strict for a in self.actions for test in a.tests], bool)[:, None]
+        return np.array([test.strict for a in self.actions for test in a.comparisons], bool)[
+            :, None
+        ]
 
     @property
     def differentiated(self) -> bool:
@@ -152,19 +154,21 @@ class Events:
     def read_time(self, block: Block) -> bool:
         """Return whether any condition reads the time itself."""
         equations = block.equations
-        return not equations.reads(self.compared, field=False).isdisjoint(equations.clock)
+        return not equations.reads(self.compared, field=False).isdisjoint(equations.time_names)
 
     def tests_read_state(self, block: Block) -> np.ndarray:
         """Return whether each test reads a compartment, as a column."""
-        tests, roles = [test for a in self.actions for test in a.tests], block.equations.roles
-        reads = [Role.STATE in roles.of((*test.high.names, *test.low.names)) for test in tests]
+        tests, roles = [test for a in self.actions for test in a.comparisons], block.equations.roles
+        reads = [
+            Role.STATE in roles.of_names((*test.high.names, *test.low.names)) for test in tests
+        ]
         return np.array(reads, bool)[:, None]
 
     def rows_of_tests(self) -> Iterator[tuple[Action, slice]]:
         """Yield each event's action, with the rows that its tests have among all the tests."""
-        ends = accumulate(len(action.tests) for action in self.actions)
+        ends = accumulate(len(action.comparisons) for action in self.actions)
         for action, end in zip(self.actions, ends, strict=True):
-            yield action, slice(end - len(action.tests), end)
+            yield action, slice(end - len(action.comparisons), end)
 
     def gaps(self, block: Block, t: Time, y: State) -> Gaps:
         """Return the difference of the sides of each test, which is positive where it is true."""
@@ -206,7 +210,7 @@ class Events:
         never = jnp.zeros(truth.shape[-1], bool)
         return jnp.stack(
             [
-                never if action.logic is None else holds(action.logic, list(truth[rows]))
+                never if action.logic is None else condition_holds(action.logic, list(truth[rows]))
                 for action, rows in self.rows_of_tests()
             ]
         )
@@ -221,7 +225,7 @@ class Events:
             group_rows = np.array([test_rows[index] for index in np.flatnonzero(in_group)])
             tests = [truth[column] for column in group_rows.T]
             place_in_group = np.cumsum(in_group).clip(1) - 1
-            found |= in_group[:, None] & holds(logic, tests)[place_in_group]
+            found |= in_group[:, None] & condition_holds(logic, tests)[place_in_group]
         return found
 
     def may_fire(self, state: EventState) -> EventMask:
@@ -231,7 +235,7 @@ class Events:
 
     def live_tests(self, state: EventState) -> TestMask:
         """Return the tests of the events that may yet fire."""
-        counts = [len(action.tests) for action in self.actions]
+        counts = [len(action.comparisons) for action in self.actions]
         if len(self.actions) > MANY_EVENTS:
             return self.may_fire(state)[np.repeat(np.arange(len(counts)), counts)]
         pairs = zip(self.may_fire(state), counts, strict=True)
@@ -265,7 +269,7 @@ class Events:
         A run whose times have left their ranges fails as INVALID.
         """
         positions = list(state.positions)
-        for index, moving in enumerate(self.moving_times(block.holding(state.assigned), y)):
+        for index, moving in enumerate(self.moving_times(block.with_assigned(state.assigned), y)):
             table, position = self.timetables[index], positions[index]
             if moving is not None and position is not None:
                 positions[index] = table.after_moving(position, moving, t, runs)

@@ -13,7 +13,7 @@ from jax import lax
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.schedule import Schedule
-from epijax.dynamics.switches import Switches, switches
+from epijax.dynamics.switches import Switches, find_switches
 from epijax.numerics.linalg import any_row
 from epijax.numerics.moments import end_of_moment, moment_ending_at, tangent_only
 from epijax.numerics.shapes import PerRun, Scalar, State, Time
@@ -62,10 +62,12 @@ def switch_delay(
     One switch can flip others by making their gaps jump. The cause is the first in the program.
     """
     start: Switches | None
-    start, end = (switches(events.compared, block, t, solution(t), field=False) for t in (t0, t1))
+    start, end = (
+        find_switches(events.compared, block, t, solution(t), field=False) for t in (t0, t1)
+    )
     if start is None:
         return jnp.zeros(block.width, block.initial.dtype)
-    flipped = start.thrown(end.gap)
+    flipped = start.flipped(end.gap)
     cause = flipped & (jnp.arange(len(flipped))[:, None] == flipped.argmax(axis=0))
     rate = lax.stop_gradient((end.gap - start.gap) / (t1 - t0))
     return jnp.where(cause, -tangent_only(start.gap) / jnp.where(cause, rate, 1), 0).sum(axis=0)

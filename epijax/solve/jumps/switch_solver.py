@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from epijax.dynamics.block import Block
-from epijax.dynamics.switches import Gaps, Switches, switches
+from epijax.dynamics.switches import Gaps, Switches, find_switches
 from epijax.expressions.formula import Formula
 from epijax.numerics import quartic
 from epijax.numerics.shapes import Mask, Scalar, State, Time
@@ -74,7 +74,7 @@ class SwitchSolver(Wrapper):
     def init(
         self, terms: diffrax.ODETerm, t0: Time, t1: Scalar, y0: State, args: Block
     ) -> SwitchSolverState:
-        gaps = self._switches(args.during(t0).holding({}), t0, y0).gap
+        gaps = self._switches(args.during(t0).with_assigned({}), t0, y0).gap
         inner = self.solver.init(terms, t0, t1, y0, args)
         streak, chattered = jnp.zeros(gaps.shape, jnp.int32), jnp.zeros(args.width, bool)
         return SwitchSolverState(inner, jnp.full_like(gaps, t0), streak, chattered)
@@ -121,7 +121,7 @@ class SwitchSolver(Wrapper):
         ratio = jnp.maximum(error.ratio, jnp.where(trusted, _error_ratios(start, gaps), 0).max())
         if error.step_limit is not None:
             step_limit = jnp.minimum(step_limit, error.step_limit)
-        flipped = start.thrown(gaps[-1]) & start.of_state & alive
+        flipped = start.flipped(gaps[-1]) & start.of_state & alive
         state = self._counting_flips(before, flipped, t1)._replace(inner=inner)
         return y1, StepError(ratio, step_limit), dense, state, result
 
@@ -138,7 +138,9 @@ class SwitchSolver(Wrapper):
 
     def _switches(self, block: Block, t: Scalar, y: State) -> Switches:
         """Return the block's switches, with their gaps at one time and state."""
-        found = switches(self.summarised, *lax.stop_gradient((block, t, y)), compared=self.compared)
+        found = find_switches(
+            self.summarised, *lax.stop_gradient((block, t, y)), compared=self.compared
+        )
         assert found is not None
         return found
 
@@ -168,7 +170,7 @@ def _step_limit(
         return searched & (abs(gap - start.gap) > rounding * start.scale)
 
     def has_flipped(gap: Gaps) -> Bool[Array, "switches runs"]:
-        return has_moved(gap) & start.thrown(gap)
+        return has_moved(gap) & start.flipped(gap)
 
     curve = GapCurve.through(gaps)
 
@@ -185,7 +187,7 @@ def _step_limit(
             part = curve.part(low, high)
             turns = part.turns()
             turn = part.turn(turns, clearance)
-            may_flip = turns & has_moved(turn.value) & (start.thrown(turn.value) | turn.doubtful)
+            may_flip = turns & has_moved(turn.value) & (start.flipped(turn.value) | turn.doubtful)
             first = jnp.where(has_flipped(gaps[index]), high, first)
             first = jnp.where(may_flip, low + (high - low) * turn.place, first)
         return first

@@ -15,7 +15,7 @@ from epijax.dynamics.request import Differentiation, SolveRequest, SolveResult
 from epijax.numerics.shapes import Mask, Times
 from epijax.solve.carry import Carry
 from epijax.solve.loop import run_loop, wrap_stepper
-from epijax.solve.methods import Adaptive
+from epijax.solve.methods import AdaptiveOde
 from epijax.solve.ode.rodas import Rodas5P
 from epijax.solve.ode.runwise import Runwise
 from epijax.solve.ode.supervisor import Supervisor, lowest_allowed
@@ -40,7 +40,12 @@ _IMPLICIT = {
 
 
 def solve(
-    method: Adaptive, block: Block, carry: Carry, times: Times, request: SolveRequest, active: Mask
+    method: AdaptiveOde,
+    block: Block,
+    carry: Carry,
+    times: Times,
+    request: SolveRequest,
+    active: Mask,
 ) -> tuple[Carry, SolveResult]:
     """Solve the `active` runs from `carry` to the last of `times`, and return the carry there too.
 
@@ -68,7 +73,7 @@ def solve(
     return end.carry._replace(empty=supervisor.still_empty(end.supervisor_state)), end.result
 
 
-def _stepper(method: Adaptive, differentiation: Differentiation) -> diffrax.AbstractSolver:
+def _stepper(method: AdaptiveOde, differentiation: Differentiation) -> diffrax.AbstractSolver:
     """Return the numerical method of that name, in a form that can be differentiated as asked."""
     if method.name == "tsit5":
         return UnrolledTsit5(stages_in_branches=differentiation == "none")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from epijax.dynamics.block import Block
-from epijax.numerics.linalg import combine, identity, invert, jacobian, multiply
+from epijax.numerics.linalg import identity_like, invert, jacobian, matvec, weighted_sum
 from epijax.numerics.shapes import Scalar, Share, State, Time
 from epijax.solve.stepping.interpolation import Interpolation
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
@@ -94,13 +94,13 @@ class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
         h = t1 - t0
         rates, h_df_dt = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (h,))
         h_df_dt = jnp.where(jnp.isfinite(h_df_dt), h_df_dt, 0)
-        matrix = identity(y0) / (_GAMMA * h) - jacobian(lambda y: terms.vf(t0, y, args), y0)
+        matrix = identity_like(y0) / (_GAMMA * h) - jacobian(lambda y: terms.vf(t0, y, args), y0)
         inverse, _ = invert(matrix)
-        stages = [multiply(inverse, rates + _GAMMA * h_df_dt)]
+        stages = [matvec(inverse, rates + _GAMMA * h_df_dt)]
         for a, c, node, d in zip(_A, _C, _NODES, _D, strict=True):
-            y = y0 + combine(a, stages)
+            y = y0 + weighted_sum(a, stages)
             rates = terms.vf(t0 + node * h, y, args)
-            stages.append(multiply(inverse, rates + combine(c, stages) * (1 / h) + d * h_df_dt))
+            stages.append(matvec(inverse, rates + weighted_sum(c, stages) * (1 / h) + d * h_df_dt))
         y1 = y + stages[-1]
-        dense = {"y0": y0, "y1": y1, "coefficients": [combine(row, stages) for row in _DENSE]}
+        dense = {"y0": y0, "y1": y1, "coefficients": [weighted_sum(row, stages) for row in _DENSE]}
         return y1, stages[-1], dense, None, SUCCESSFUL

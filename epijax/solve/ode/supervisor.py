@@ -18,14 +18,14 @@ from jaxtyping import PyTree
 from epijax.dynamics.block import Block
 from epijax.model.system import MAX_DENSE
 from epijax.numerics.linalg import (
-    SMALL,
+    SMALL_STATE,
     any_row,
     fastest_rate,
-    identity,
+    identity_like,
     invert,
     jacobian,
     largest_eigenvalue,
-    population,
+    population_scale,
 )
 from epijax.numerics.shapes import Codes, Count, Mask, PerRun, RowMask, Scalar, State, Time
 from epijax.solve.jumps.event_solver import with_event_outcomes
@@ -66,7 +66,7 @@ class SupervisorState(NamedTuple):
 def lowest_allowed(y0: State, rtol: float, atol: float) -> State:
     """Return how far below zero numerical error alone can take each compartment from `y0`."""
     rounding = max(1e-12, 16 * float(jnp.finfo(y0.dtype).eps))
-    return -lax.stop_gradient(rtol * y0 + rounding * population(y0) + 100 * atol)
+    return -lax.stop_gradient(rtol * y0 + rounding * population_scale(y0) + 100 * atol)
 
 
 def _can_empty(block: Block) -> bool:
@@ -76,7 +76,12 @@ def _can_empty(block: Block) -> bool:
     """
     equations, rows = block.equations, block.equations.system.rows
     moved = any(name in rows for table in block.timetables for name in table.action.changed)
-    return moved or equations.may_jump or equations.has_roots or bool(block.edged(jumps_only=True))
+    return (
+        moved
+        or equations.may_jump
+        or equations.has_roots
+        or bool(block.schedules_with_edges(jumps_only=True))
+    )
 
 
 class Supervisor(Wrapper):
@@ -134,7 +139,7 @@ class Supervisor(Wrapper):
         assigned = inner.events.assigned if isinstance(inner, EventSolverState) else {}
         error: PyTree
         y1, error, dense, inner, _ = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
-        block, error = args.holding(assigned), jnp.abs(error)
+        block, error = args.with_assigned(assigned), jnp.abs(error)
         block, start, end, error = lax.stop_gradient((block, y0, y1, error))
         t0, t1, span = lax.stop_gradient((t0, t1, self.span))
         ratios = error / self._tolerance(atol, start, end)
@@ -157,7 +162,7 @@ class Supervisor(Wrapper):
             # The shortest step cannot be rejected. It is harmless across a discontinuity, where
             # the error is small beside the population, and the end of the run at a pole.
             errors = ratios * self._tolerance(atol, start, end)
-            harmless = (errors <= self.rtol * population(start) - floor).all(axis=0)
+            harmless = (errors <= self.rtol * population_scale(start) - floor).all(axis=0)
             return jnp.where((status == OK) & ~harmless, int(Status.DIVERGED), status)
 
         inspection_due = (steps % _INSPECT_EVERY == 0) | (t1 >= span.stop)
@@ -196,7 +201,7 @@ class Supervisor(Wrapper):
         return jnp.maximum(self.atol, 100 * float(jnp.finfo(like.dtype).tiny))
 
     def _atol_if_empty(self, y: State) -> PerRun:
-        return jnp.maximum(_EMPTY_TOLERANCE * population(y), self.atol)
+        return jnp.maximum(_EMPTY_TOLERANCE * population_scale(y), self.atol)
 
     def _stiff_or_underflowed(
         self, block: Block, t0: Scalar, t1: Scalar, y: State, atol: State, steps: Count
@@ -219,7 +224,7 @@ class Supervisor(Wrapper):
         rates, y = partial(replace(block, floored=False).during(t0).rates, t0), block.floor(y)
 
         def from_jacobian() -> Codes:
-            matrix, eye = jacobian(rates, y), identity(y)
+            matrix, eye = jacobian(rates, y), identity_like(y)
             stiff = short_steps & (fastest_rate(matrix) * time_left > limit)
             # The faint compartments can grow unless their part of -J is an M-matrix, which is
             # when all its pivots are positive. Growth by less than e in the whole span is none.
@@ -235,6 +240,6 @@ class Supervisor(Wrapper):
             suspected = Status.STIFF if self.drop_stiff else Status.UNDERFLOW
             return jnp.where(stiff | faint.any(axis=0), int(suspected), healthy)
 
-        affordable = len(y) <= SMALL or (len(y) <= MAX_DENSE and not self.drop_stiff)
+        affordable = len(y) <= SMALL_STATE or (len(y) <= MAX_DENSE and not self.drop_stiff)
         inspect = from_jacobian if affordable else from_power_iteration
         return lax.cond(short_steps | faint.any(), inspect, lambda: healthy)

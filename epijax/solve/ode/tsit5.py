@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from epijax.dynamics.block import Block
-from epijax.numerics.linalg import combine
+from epijax.numerics.linalg import weighted_sum
 from epijax.numerics.shapes import Scalar, Share, State, Time
 from epijax.solve.stepping.interpolation import Interpolation
 from epijax.solve.stepping.stepper import SUCCESSFUL, Jumped, Step, Stepper
@@ -38,7 +38,7 @@ class _Interpolation(Interpolation):
             -34.87065786149660974 * x * (x - 1.2) * (x - 2 / 3),
             2.5 * x * (x - 1) * (x - 0.6),
         ]
-        return self.y0 + (self.t1 - self.t0) * x * combine(weights, self.stages)
+        return self.y0 + (self.t1 - self.t0) * x * weighted_sum(weights, self.stages)
 
 
 def _computed_once(compute: Callable[[], State], t: Scalar) -> State:
@@ -90,12 +90,12 @@ class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
             stages = [lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)]
 
         def stage_state(row: list[float]) -> State:
-            return y0 + combine([h * weight for weight in row], stages)
+            return y0 + weighted_sum([h * weight for weight in row], stages)
 
         for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c.tolist(), strict=True):
             compute = partial(stage_state, row.tolist())
             in_branch = self.stages_in_branches and 1 < len(stages) < 6
             y = _computed_once(compute, t1) if in_branch else compute()
             stages.append(terms.vf(t0 + node * h, y, args))
-        error = combine([h * weight for weight in _TABLEAU.b_error.tolist()], stages)
+        error = weighted_sum([h * weight for weight in _TABLEAU.b_error.tolist()], stages)
         return y, error, {"y0": y0, "stages": stages}, stages[-1], SUCCESSFUL

@@ -31,6 +31,8 @@ class EdgeAtStart(Wrapper):
         made_jump: Jumped,
     ) -> Step[LocalError, PyTree]:
         start = self.span.start
-        has_edge = jnp.stack([schedule.has_edge(start) for schedule in args.movable.values()]).any()
+        has_edge = jnp.stack(
+            [schedule.has_edge(start) for schedule in args.movable_schedules.values()]
+        ).any()
         made_jump = made_jump | ((t0 == start) & has_edge)
         return self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)

@@ -73,13 +73,15 @@ def pass_edges(
     A run that has no edge left is visited with equal sides and no delay. With `reverse`, the loop
     has a fixed length, so that it can be differentiated in reverse mode.
     """
-    identities = {name: _identities(schedule) for name, schedule in block.movable.items()}
+    identities = {name: _identities(schedule) for name, schedule in block.movable_schedules.items()}
     turns: dict[_Identity | None, int] = {}
     for same_place in zip_longest(*identities.values()):
         for identity in filter(None, same_place):
             turns.setdefault(identity, len(turns))
     jumps_of = {
-        name: _Jumps.at_time(block.movable[name], t, [turns.get(key, _NO_TURN) for key in keys])
+        name: _Jumps.at_time(
+            block.movable_schedules[name], t, [turns.get(key, _NO_TURN) for key in keys]
+        )
         for name, keys in identities.items()
     }
     later = block.during(t)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from epijax.dynamics.block import Block
 from epijax.dynamics.request import SolveRequest, Summaries
-from epijax.dynamics.switches import Gaps, Switches, switches
+from epijax.dynamics.switches import Gaps, Switches, find_switches
 from epijax.numerics import quartic
 from epijax.numerics.shapes import PerRun, Scalar, Share, State, Time
 from epijax.solve.recording import jump_derivatives
@@ -138,7 +138,7 @@ class Recorder(Wrapper):
 
     def differentiates_edges(self, block: Block) -> bool:
         """Return whether derivatives in the times of the block's schedules are added at edges."""
-        return self._adds_delays and bool(block.movable)
+        return self._adds_delays and bool(block.movable_schedules)
 
     def delay_edges(
         self, block: Block, t: Time, y: State, state: RecorderState, made_jump: Jumped
@@ -152,10 +152,10 @@ class Recorder(Wrapper):
         """Return the switches that flip between two points, or None if no derivative needs them."""
         at_first: Switches | None = None
         if self._adds_delays:
-            at_first = switches(self.request.watched, *first)
+            at_first = find_switches(self.request.summarised, *first)
         if at_first is None:
             return None
-        return at_first.thrown(switches(self.request.watched, *last).gap)
+        return at_first.flipped(find_switches(self.request.summarised, *last).gap)
 
     def delay_switches(
         self,
@@ -240,12 +240,12 @@ class Recorder(Wrapper):
         flips when its gap g passes zero, so by the implicit function theorem its delay is the
         change in g, divided by -dg/dt.
         """
-        watched, velocity = self.request.watched, self._velocity(first, inner_before)
-        start = switches(watched, *first)
+        watched, velocity = self.request.summarised, self._velocity(first, inner_before)
+        start = find_switches(watched, *first)
         block, t, y, direction = lax.stop_gradient((*first, velocity))
 
         def gap(t: Time, y: State) -> Gaps:
-            return switches(watched, block, t, y).gap
+            return find_switches(watched, block, t, y).gap
 
         _, dg_dt = jax.jvp(gap, (t, y), (jnp.ones_like(t), direction))
         # One switch can flip another by making its gap jump; the time is then the first one's.

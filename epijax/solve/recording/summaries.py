@@ -59,7 +59,7 @@ def first_summaries(request: SolveRequest, start: Snapshot, span: Span) -> Summa
     peak = start.measure(request.peaks) if request.peaks else None
     since = None if span.given_start is None else jnp.full_like(start.y[0], span.start)
     grace_end = None
-    if undefined_start.may_be_nan(start.block.equations, request.watched):
+    if undefined_start.may_be_nan(start.block.equations, request.summarised):
         grace = jnp.full_like(start.y[0], undefined_start.GRACE_PERIOD * span.length)
         grace_end = grace if since is None else since + grace
         peak = None if peak is None else jnp.where(jnp.isnan(peak), -jnp.inf, peak)
@@ -72,7 +72,11 @@ def sample_step(
     request: SolveRequest, first: Snapshot, last: Snapshot, solution: DenseOutput
 ) -> Samples:
     """Evaluate the summarised formulas at the nodes of the step from `first` to `last`."""
-    if request.differentiation == "reverse" and request.watched and not jnp.ndim(first.t + last.t):
+    if (
+        request.differentiation == "reverse"
+        and request.summarised
+        and not jnp.ndim(first.t + last.t)
+    ):
         return _sample_under_vmap(request, first, last, solution)
     times = [first.t + node * (last.t - first.t) for node in quartic.NODES]
     states = [first.y, *map(solution, quartic.NODES[1:-1]), last.y]
@@ -154,7 +158,7 @@ def needs_error_control(request: SolveRequest, block: Block) -> bool:
     Steps that suit the compartments may then be too long for it.
     """
     compartments = block.equations.system.rows
-    return any(formula.bare_name not in compartments for formula in request.watched)
+    return any(formula.bare_name not in compartments for formula in request.summarised)
 
 
 def relative_error(summaries: Summaries, samples: Samples, t0: Time, t1: Time, y: State) -> PerRun:

@@ -18,7 +18,7 @@ from epijax.dynamics.equations import Equations
 from epijax.expressions.formula import Formula
 from epijax.model.outputs import RT
 from epijax.numerics import quartic
-from epijax.numerics.linalg import combine
+from epijax.numerics.linalg import weighted_sum
 from epijax.numerics.shapes import State
 
 GRACE_PERIOD = 2e-5
@@ -46,7 +46,7 @@ def may_be_nan(equations: Equations, formulas: Sequence[Formula]) -> bool:
 def with_limit_from_right(values: Sequence[State], is_start: Bool[Array, "..."]) -> list[State]:
     """Return the values, with a NaN at the first node replaced by its limit, where `is_start`."""
     missing = jnp.isnan(values[0]) & is_start
-    return [jnp.where(missing, combine(_BACK_TO_START, values[1:4]), values[0]), *values[1:]]
+    return [jnp.where(missing, weighted_sum(_BACK_TO_START, values[1:4]), values[0]), *values[1:]]
 
 
 def has_nan(values: Sequence[State]) -> Bool[Array, "rows runs"]:

@@ -29,7 +29,9 @@ _DAMPING = 0.04  # The proportional gain of DOPRI5, which steadies steps at the 
 def longest_step(block: Block, request: SolveRequest, span: Span, dtmax: float) -> Scalar:
     """Return `dtmax`, or if that is 0 the span, or 1/1,000 of it where something reads the time."""
     equations = block.equations
-    reads_time = not equations.reads(block.watching(request)).isdisjoint(equations.clock)
+    reads_time = not equations.reads(block.watched_formulas(request)).isdisjoint(
+        equations.time_names
+    )
     default = span.length / _STEPS_IF_FORCED if reads_time else span.length
     return jnp.where(dtmax > 0, dtmax, default)
 
@@ -120,7 +122,7 @@ class SharedStep(diffrax.AbstractStepSizeController):
         least = self.span.shortest_step(t, self.shortest) / 2
         size = lax.stop_gradient(jnp.clip(size, least, self.longest))
         log_error = jnp.where(accept, jnp.maximum(log_error, -9), previous.log_error)
-        jumps = [schedule.has_edge(t) for schedule in args.edged(jumps_only=True)]
+        jumps = [schedule.has_edge(t) for schedule in args.schedules_with_edges(jumps_only=True)]
         made_jump = jnp.stack(jumps).any() if jumps else False
         state = _ControllerState(size, log_error, previous.steps + 1)
         result = diffrax.RESULTS.where(
@@ -139,7 +141,7 @@ class SharedStep(diffrax.AbstractStepSizeController):
     def _step_end(self, block: Block, t: Scalar, size: Scalar) -> Scalar:
         """Return `t + size`, or the next edge of any run or the end of the solve, if sooner."""
         end = jnp.minimum(t + size, self._last_time)
-        for schedule in lax.stop_gradient(block.edged()):
+        for schedule in lax.stop_gradient(block.schedules_with_edges()):
             edge = schedule.next_edge(t)
             if self.finish is not None:
                 edge = jnp.where(edge < self.span.stop, edge, jnp.inf)

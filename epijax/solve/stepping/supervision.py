@@ -8,7 +8,7 @@ import diffrax
 import jax.numpy as jnp
 from jax import lax
 
-from epijax.numerics.linalg import over_rows
+from epijax.numerics.linalg import reduce_rows
 from epijax.numerics.shapes import Codes, Flag, Mask, Scalar, State
 from epijax.status import Status
 
@@ -32,4 +32,4 @@ def largest_ratio(ratios: State) -> Scalar:
     """
     integer = jnp.dtype(f"int{8 * ratios.dtype.itemsize}")
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(ratios), jnp.inf, ratios), integer)
-    return lax.bitcast_convert_type(over_rows(jnp.maximum, bits).max(), ratios.dtype)
+    return lax.bitcast_convert_type(reduce_rows(jnp.maximum, bits).max(), ratios.dtype)

@@ -17,11 +17,11 @@ from epijax.expressions.strata import Axes, Strata
 from epijax.model.model import Model
 from epijax.readers.arrays.read import ArrayFile, read_array, read_labels
 from epijax.readers.labels.matching import Labels
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 from epijax.spec.schema.strata import ArrayTable, LabelFile
 
 
-def strata_of(spec: Spec, files: Files, model: Model) -> Strata:
+def strata_of(spec: Spec, files: SpecFiles, model: Model) -> Strata:
     """Return the spec's strata, followed by a Python model's own.
 
     The spec may rename the labels of a model's stratum, but not change their number.
@@ -34,7 +34,7 @@ def strata_of(spec: Spec, files: Files, model: Model) -> Strata:
                 labels[name] = read_labels(files.read(entry.file), **options)
         else:
             labels[name] = entry
-    for name, of_model in model.labelled.labels.items():
+    for name, of_model in model.own_strata.labels.items():
         labels[name] = labels.pop(name, of_model)
         if len(labels[name]) != len(of_model):
             raise InputError(
@@ -59,16 +59,16 @@ class ArrayEntries:
     expressions: Mapping[int, Expression]
 
     @classmethod
-    def of(cls, table: ArrayTable, strata: Strata, files: Files) -> Self:
+    def of(cls, table: ArrayTable, strata: Strata, files: SpecFiles) -> Self:
         """Return the entries of a table like `{ by = "age", ... }`, reading any file it names."""
-        axes, by = strata.ordered(table.by), [(name, strata.labels[name]) for name in table.by]
+        axes, by = strata.axes_for(table.by), [(name, strata.labels[name]) for name in table.by]
         if table.file is not None:
             settings = {field.name: getattr(table, field.name) for field in fields(ArrayFile)}
             given = {name: value for name, value in settings.items() if value is not None}
             with about(table.file):
                 values, notes = read_array(files.read(table.file), by, ArrayFile(**given))
             files.notes += [f"{table.file}: {note}" for note in notes]
-            return cls(axes, strata.arrange(values, table.by), {})
+            return cls(axes, strata.to_layout(values, table.by), {})
 
         written = by[::-1] if table.transpose else by
         values = np.full([len(labels) for _, labels in written], table.fill or 0.0)
@@ -82,7 +82,7 @@ class ArrayEntries:
                 values[index] = entry
         if table.transpose:
             values, marks = values.T, marks.T
-        values, marks = strata.arrange(values, table.by), strata.arrange(marks, table.by)
+        values, marks = strata.to_layout(values, table.by), strata.to_layout(marks, table.by)
         return cls(axes, values, {int(i): parsed[marks.flat[i] - 1] for i in np.flatnonzero(marks)})
 
     @property

@@ -10,7 +10,7 @@ from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.model.instance import R0Target, initial_key
 from epijax.model.roles import Role
-from epijax.model.system import reached
+from epijax.model.system import with_dependencies
 from epijax.spec.resolve.values import StartValues
 from epijax.spec.schema.strata import R0Table
 
@@ -27,9 +27,9 @@ def mark_if_following_r0(start: StartValues) -> bool:
         names = Expression.parse(_r0_table(start).r0).names
     keys = [initial_key(name) if name in start.model.initial else name for name in names]
     others = [other for other in keys if other != key]
-    if start.roles.known_at_start(others) and Role.CONTROL not in start.roles.of(others):
+    if start.roles.known_at_start(others) and Role.CONTROL not in start.roles.of_names(others):
         return False
-    start.roles = start.roles.following({key: keys})
+    start.roles = start.roles.with_followed({key: keys})
     return True
 
 
@@ -39,8 +39,8 @@ def target_of(start: StartValues) -> R0Target:
     key, table, labels = start.calibrated, _r0_table(start), list(start.spec.scenarios)
     r0 = start.followed(place := start.place(key), table.r0)
     with about(place):
-        r0 = r0.exactly((), start.strata, "r0")
-        if key in reached(r0.names, start.roles.computed_once):
+        r0 = r0.requiring_axes((), start.strata, "r0")
+        if key in with_dependencies(r0.names, start.roles.computed_once):
             raise InputError(f"the R0 that gives {key} is itself computed from {key}")
         if table.scenario is not None:
             require_known("scenario", [table.scenario], labels, owner="spec")
@@ -76,11 +76,11 @@ def _check_scenarios(start: StartValues, key: str, r0: Formula, held_scenario: s
     if held_scenario is not None:
         return
     computed = start.entries.computed
-    behind_r0 = reached(r0.names, computed)
+    behind_r0 = with_dependencies(r0.names, computed)
     for label, entries in start.spec.scenarios.items():
         places = [(f"scenarios.{label}.{entry}", entry) for entry in entries]
         read = [name for place in places for name in start.reads[place]]
-        if key in reached(read, computed) and not behind_r0.isdisjoint(entries):
+        if key in with_dependencies(read, computed) and not behind_r0.isdisjoint(entries):
             raise InputError(
                 f"scenarios.{label}: it reads {key}, and also changes the R0 that gives {key}; "
                 f"{remedy}, or move what reads {key} to [parameters]"

@@ -13,11 +13,11 @@ from epijax.errors import InputError, about
 from epijax.expressions.choice import choice_among
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
-from epijax.expressions.response import response_key
+from epijax.expressions.r0_response import response_key
 from epijax.model.instance import R0Target, ScheduleFormulas
-from epijax.model.ranges import worth_trying
+from epijax.model.ranges import entries_to_check
 from epijax.model.roles import Role
-from epijax.model.system import in_order
+from epijax.model.system import dependency_order
 from epijax.spec.resolve.calibration import mark_if_following_r0, target_of
 from epijax.spec.resolve.schedules import schedule_of
 from epijax.spec.resolve.values import StartValues
@@ -51,11 +51,11 @@ class ChangingValues:
     def __post_init__(self) -> None:
         """Resolve the definitions, the schedules and any parameter that is given by R0."""
         start, spec = self.start, self.start.spec
-        start.axes |= {n: start.fit_to_model(n, start.strata.all) for n in start.model.derived}
+        start.axes |= {n: start.fit_to_model(n, start.strata.names) for n in start.model.derived}
         following = start.calibrated if mark_if_following_r0(start) else None
         names = [*self.written, *spec.schedule, *([following] if following else [])]
         with about("define" if len(names) == len(self.written) else "define and schedule"):
-            order = in_order({name: start.roles.followed.get(name, ()) for name in names})
+            order = dependency_order({name: start.roles.followed.get(name, ()) for name in names})
         for name in order:
             if name in self.written:
                 self._resolve_definition(name)
@@ -65,15 +65,15 @@ class ChangingValues:
                 self._resolve_schedule(name)
         if start.calibrated and not following:
             self.target = target_of(start)
-        start.roles = start.roles.following({n: f.names for n, f in self.definitions.items()})
+        start.roles = start.roles.with_followed({n: f.names for n, f in self.definitions.items()})
 
     def _resolve_definition(self, name: str) -> None:
         """Add the formula of a name under [define], with its strata matched."""
         start = self.start
         with about(f"define.{name}"):
-            formula = Formula.of(self.written[name], start.strata, start.axes)
+            formula = Formula.from_expression(self.written[name], start.strata, start.axes)
             start.axes[name] = start.fit_to_model(name, formula.axes)
-            self.definitions[name] = formula.exactly(start.axes[name], start.strata, name)
+            self.definitions[name] = formula.requiring_axes(start.axes[name], start.strata, name)
 
     def _resolve_schedule(self, name: str) -> None:
         """Add a name under [schedule], as a schedule if the solver can take it as it is.
@@ -101,14 +101,16 @@ class ChangingValues:
         if name in start.model.declared:
             value = self.definitions[name]
             self.levels[name] = [
-                value.replacing(scheduled, level) for level in worth_trying(levels)
+                value.replacing(scheduled, level) for level in entries_to_check(levels)
             ]
 
     def _add_schedule(self, name: str, schedule: ScheduleFormulas) -> None:
         """Add a schedule under a made-up name, and record that this name changes."""
         self.schedules[name] = schedule
         role = Role.TIME if schedule.linear else Role.STEPS
-        self.start.roles = self.start.roles.giving({name: role}).following({name: schedule.names})
+        self.start.roles = self.start.roles.with_given({name: role}).with_followed(
+            {name: schedule.names}
+        )
 
     def _present_value(self, name: str, schedule: ScheduleFormulas) -> Formula:
         """Return the formula for a schedule whose values themselves change.
@@ -149,7 +151,9 @@ class ChangingValues:
         for label in scenarios:
             entry = start.entry(name, label, itself=value)
             with about(f"scenarios.{label}.{name}"):
-                options[label] = start.as_model_runs(entry.exactly(value.axes, start.strata, name))
+                options[label] = start.as_model_runs(
+                    entry.requiring_axes(value.axes, start.strata, name)
+                )
         return start.choice(f"{name}, over time, by scenario", list(options.values()))
 
     def _resolve_following_r0(self, name: str) -> None:

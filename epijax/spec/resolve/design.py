@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.engine.design.design import Design, check_size
-from epijax.engine.design.sampling import Listed, Sampler
+from epijax.engine.design.design import Design, check_design_size
+from epijax.engine.design.sampling import ListedSample, Sampler
 from epijax.errors import InputError
 from epijax.model.instance import SCENARIO_INDEX
 from epijax.model.model import Model
@@ -20,7 +20,7 @@ from epijax.spec.resolve import listed_runs
 from epijax.spec.resolve.listed_runs import DrawLabels
 from epijax.spec.schema.common import RangeTable
 from epijax.spec.schema.fit import free_bounds
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 
 
 class VariedKeys(NamedTuple):
@@ -35,17 +35,17 @@ class VariedKeys(NamedTuple):
     spans: dict[str, np.ndarray]
 
 
-def check_design_size(spec: Spec, samples: int) -> None:
+def check_number_of_runs(spec: Spec, samples: int) -> None:
     """Raise `InputError` if the scenarios, the grid and so many `samples` make too many runs."""
     sizes = {"scenario": len(spec.scenarios)} if spec.scenarios else {}
     for key, axis in spec.grid.items():
         sizes[key] = axis.num if isinstance(axis, RangeTable) else len(axis)
-    check_size(sizes, samples)
+    check_design_size(sizes, samples)
 
 
 def sampler_of(
-    spec: Spec, files: Files, model: Model | None
-) -> tuple[Sampler | Listed | None, DrawLabels]:
+    spec: Spec, files: SpecFiles, model: Model | None
+) -> tuple[Sampler | ListedSample | None, DrawLabels]:
     """Return the source of the runs of [sample], and the labels of any draws that have strata.
 
     Args:
@@ -67,12 +67,12 @@ def sampler_of(
     return listed_runs.from_posterior(sample, files, usable)
 
 
-def design_of(spec: Spec, sampler: Sampler | Listed | None) -> Design:
+def design_of(spec: Spec, sampler: Sampler | ListedSample | None) -> Design:
     """Return the product of the scenarios, the axes of the grid and the sample, in that order.
 
     The scenarios are an axis like any other, whose key is `SCENARIO_INDEX`.
     """
-    check_design_size(spec, sampler.size if sampler else 1)
+    check_number_of_runs(spec, sampler.size if sampler else 1)
     grid = {
         key: axis.values() if isinstance(axis, RangeTable) else np.array(axis)
         for key, axis in spec.grid.items()

@@ -1,4 +1,4 @@
-"""From an [event] table of a spec to the `Event` that the solver takes.
+"""From an [event] table of a spec to the `EventFormulas` that the solver takes.
 
 An event fires at given times, or when a condition turns true. Its *action* then moves people
 between compartments, or sets new values. `start` is the state of the resolution so far: the spec,
@@ -11,7 +11,7 @@ from dataclasses import replace
 from epijax.errors import InputError, about, suggest
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
-from epijax.model.events import Action, Comparison, Event, condition_of
+from epijax.model.events import Action, Comparison, EventFormulas, split_condition
 from epijax.model.flows import Flow
 from epijax.spec.resolve.values import StartValues, require_names
 from epijax.spec.schema.interventions import RepeatingTimes
@@ -30,11 +30,11 @@ def give_strata_to_zeros(start: StartValues) -> None:
                 and start.is_zero(name)
                 and not start.axes[name]
             ):
-                axes = start.axes[name] = start.fit_to_model(name, start.strata.ordered(value.by))
+                axes = start.axes[name] = start.fit_to_model(name, start.strata.axes_for(value.by))
                 start.formulas[name] = Formula.constant(0).spread(axes, start.strata)
 
 
-def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
+def event_of(name: str, start: StartValues, known: Collection[str]) -> EventFormulas:
     """Return the event `name` of the spec, with its expressions checked and made into formulas.
 
     Args:
@@ -47,25 +47,27 @@ def event_of(name: str, start: StartValues, known: Collection[str]) -> Event:
     for index, text in enumerate(table.move):
         with about(f"{place}.move[{index}]"):
             flow = Flow.parse(text, start.model.compartments)
-            flow.rate.require(known)
+            flow.rate.require_names(known)
             moves.append(flow.transfer(strata, axes))
     moved = {compartment for transfer in moves for compartment in transfer.changed}
     if both := moved & table.set.keys():
         raise InputError(f"{place}: it both moves and sets {both.pop()}; use two events")
-    tests, logic = (), None
+    comparisons: tuple[Comparison, ...] = ()
+    logic = None
     if table.when is not None:
         with about(f"{place}.when"):
-            tests, logic = condition_of(Expression.parse(table.when).require(known), strata, axes)  # type: ignore[assignment]
+            condition = Expression.parse(table.when).require_names(known)
+            comparisons, logic = split_condition(condition, strata, axes)
     action = Action(
-        name, tuple(moves), tuple(_assignments(name, start, known)), table.once, tests, logic
+        name, tuple(moves), tuple(_assignments(name, start, known)), table.once, comparisons, logic
     )
 
-    return Event(action) if table.at is None else _timed_event(action, table.at, start)
+    return EventFormulas(action) if table.at is None else _timed_event(action, table.at, start)
 
 
 def _timed_event(
     action: Action, at: RepeatingTimes | Sequence[float | str], start: StartValues
-) -> Event:
+) -> EventFormulas:
     """Return the event that has this action at these times, which may read names that change.
 
     A time that changes only in steps is still known in advance, between those steps. One that moves
@@ -76,7 +78,7 @@ def _timed_event(
         at = (at.first, at.every, _NO_END if at.to is None else at.to)
     times = [start.followed(place, text) for text in at]
     with about(place):
-        times = [time.exactly((), start.strata, "a time") for time in times]
+        times = [time.requiring_axes((), start.strata, "a time") for time in times]
     continuous = [name for time in times for name in time.names if roles[name].moves]
     if continuous:
         cause = f"{place}: {continuous[0]} changes continuously"
@@ -92,12 +94,14 @@ def _timed_event(
                 "it while the model has a `t` of its own; rename that"
             )
         reached = Comparison(Formula.named("t"), times[0], strict=False)
-        return Event(replace(action, tests=(reached,), logic=0, condition_is_time=True))
+        return EventFormulas(
+            replace(action, comparisons=(reached,), logic=0, condition_is_time=True)
+        )
     fixed = [time for time in times if roles.known_at_start(time.names)]
     moving = [time for time in times if not roles.known_at_start(time.names)]
     if repeats and moving:
         fixed, moving = [], [start.as_model_runs(time) for time in times]
-    return Event(replace(action, moving_times=tuple(moving)), fixed, repeats)
+    return EventFormulas(replace(action, moving_times=tuple(moving)), fixed, repeats)
 
 
 def _assignments(
@@ -146,4 +150,4 @@ def _assignments(
                     f"{name} starts as a single number and cannot gain strata; give its first "
                     'value as "each(...)"'
                 )
-            yield name, formula.exactly(start.axes[name], start.strata, name)
+            yield name, formula.requiring_axes(start.axes[name], start.strata, name)

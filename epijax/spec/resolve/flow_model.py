@@ -51,13 +51,13 @@ def model_of_flows(table: ModelTable, spec: Spec, varied: Collection[str]) -> Mo
     infections, plain = parse("infections", table.infections), parse("flows", table.flows)
     for place, flow in (infections | plain).items():
         with about(place):
-            flow.rate.require(known)
+            flow.rate.require_names(known)
     with about("model.words"):
         require_known("name", table.words or (), [*known, *spec.event])
     moves = {}
     for index, move in enumerate(table.moves or ()):
         with about(place := f"model.moves[{index}]"):
-            rate = Expression.parse(move.rate).require(known)
+            rate = Expression.parse(move.rate).require_names(known)
             moves[place] = Move(move.along, rate, move.compartments)
     _check_infections(infections, plain, table.infected)
     field = flows.Flows(plain | infections, moves)

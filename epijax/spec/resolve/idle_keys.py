@@ -14,12 +14,12 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from epijax.expressions.response import response_key
-from epijax.model.events import Event
+from epijax.expressions.r0_response import response_key
+from epijax.model.events import EventFormulas
 from epijax.model.instance import SCENARIO_INDEX, ModelInstance, initial_key
 from epijax.model.outputs import ANALYSES, OF_EVENTS, RT
 from epijax.model.roles import Needs, Role
-from epijax.model.system import reached
+from epijax.model.system import with_dependencies
 from epijax.spec.resolve.scenarios import without_scenario
 from epijax.spec.resolve.setup import Setup
 
@@ -42,11 +42,13 @@ def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[st
         for output in setup.wanted.analysed
         for name in (whole_model if output in ANALYSES else [output])
     ]
-    direct = reached(_nodes_integrated(setup), solving) | reached(analysed, analysing)
+    direct = with_dependencies(_nodes_integrated(setup), solving) | with_dependencies(
+        analysed, analysing
+    )
     effective = set(direct)
     target = instance.target
     if target and not direct.isdisjoint([_fixed_node(target.key), response_key(target.key)]):
-        effective |= reached([*whole_model, *target.r0.names], analysing)
+        effective |= with_dependencies([*whole_model, *target.r0.names], analysing)
     return [
         *_warnings_of_varied(setup, effective),
         *_warnings_of_scenarios(setup, effective, direct),
@@ -63,7 +65,9 @@ def scenarios_changing_r0(setup: Setup, needs: Needs, field_reads: Collection[st
     graph = _dependency_graph(instance, needs, field_reads, events=())
     if target:  # It is what is solved for, so whatever it follows has no say in R0.
         graph[target.key] = []
-    behind_r0 = reached([*instance.system.rows, *field_reads], graph) - {_fixed_node("order")}
+    behind_r0 = with_dependencies([*instance.system.rows, *field_reads], graph) - {
+        _fixed_node("order")
+    }
     return [
         index
         for index, (label, entries) in enumerate(setup.spec.scenarios.items())
@@ -85,7 +89,10 @@ def _fixed_node(key: str) -> str:
 
 
 def _dependency_graph(
-    instance: ModelInstance, needs: Needs, field_reads: Collection[str], events: Iterable[Event]
+    instance: ModelInstance,
+    needs: Needs,
+    field_reads: Collection[str],
+    events: Iterable[EventFormulas],
 ) -> dict[str, list[str]]:
     """Return, for each node, the nodes that it is computed from.
 
@@ -205,7 +212,7 @@ def _warnings_of_events(setup: Setup, effective: Collection[str]) -> Iterator[st
             yield f"{place}.at: {_NO_EFFECT}, since none of its times lies from 0 to {stop:g}."
 
 
-def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
+def _stop_if_never_due(setup: Setup, event: EventFormulas) -> float | None:
     """Return the end of the runs if the event is sure not to fire by then; otherwise None.
 
     That is sure only if its times are the same in all runs, and do not change.
@@ -214,7 +221,7 @@ def _stop_if_never_due(setup: Setup, event: Event) -> float | None:
     names = [name for formula in event.times for name in formula.names]
     if not (event.times and time and time.stop) or setup.observations or event.action.moving_times:
         return None
-    if instance.roles.of(names) != Role.FIXED or not instance.fixed.keys() >= set(names):
+    if instance.roles.of_names(names) != Role.FIXED or not instance.fixed.keys() >= set(names):
         return None
     times = np.concatenate(
         [np.ravel(formula.evaluate(instance.fixed, np)) for formula in event.times]

@@ -13,12 +13,12 @@ from epijax.errors import about
 from epijax.expressions.expression import Expression
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Axes, Strata
-from epijax.model.events import Event
+from epijax.model.events import EventFormulas
 from epijax.model.instance import ModelInstance, R0Target, ScheduleFormulas
 from epijax.model.model import Model
 from epijax.model.outputs import RT, has_rt
 from epijax.model.proportional import is_proportional
-from epijax.model.system import System, check_state
+from epijax.model.system import System, check_state_size
 from epijax.spec.resolve import names
 from epijax.spec.resolve.changing_values import ChangingValues, following_definition
 from epijax.spec.resolve.events import event_of, give_strata_to_zeros
@@ -26,14 +26,14 @@ from epijax.spec.resolve.roles import check_computed_once, roles_of
 from epijax.spec.resolve.start_values import compute_start_values
 from epijax.spec.resolve.values import StartValues, at_the_start
 from epijax.spec.schema.common import ModelTable
-from epijax.spec.schema.fit import ByLabel
+from epijax.spec.schema.fit import FreeByLabel
 from epijax.spec.schema.inequality import Inequality
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 
 
 def instance_of(
     spec: Spec,
-    files: Files,
+    files: SpecFiles,
     model: Model,
     strata: Strata,
     varied: Mapping[str, str],
@@ -93,26 +93,26 @@ def _compartment_axes(spec: Spec, model: Model, strata: Strata) -> dict[str, Axe
     A Python model is copied for each label of the strata that it does not declare itself.
     """
     stated = (spec.model.by if isinstance(spec.model, ModelTable) else None) or {}
-    copied = tuple(name for name in strata.all if name not in model.strata)
+    copied = tuple(name for name in strata.names if name not in model.strata)
     for name, by in stated.items():
         with about(f"model.by.{name}"):
-            strata.ordered(by, most=1)
+            strata.axes_for(by, most=1)
     listed = {name: stated.get(name, copied + model.axes(name)) for name in model.compartments}
-    check_state(strata, list(listed.values()))
-    return {name: strata.ordered(by) for name, by in listed.items()}
+    check_state_size(strata, list(listed.values()))
+    return {name: strata.axes_for(by) for name, by in listed.items()}
 
 
 def _searched_axes(spec: Spec, strata: Strata) -> dict[str, Axes]:
     """Return the strata of the controls and free values that have a value for each label."""
     stated = {("control", key): control.by for key, control in spec.control.items()}
     for key, entry in spec.free.items():
-        if isinstance(entry, ByLabel):
+        if isinstance(entry, FreeByLabel):
             stated["free", key] = entry.by
     axes = {}
     for (table, key), by in stated.items():
         if by:
             with about(f"{table}.{key}.by"):
-                axes[key] = strata.ordered(by, most=1)
+                axes[key] = strata.axes_for(by, most=1)
     return axes
 
 
@@ -134,7 +134,7 @@ def _job_texts(spec: Spec) -> dict[str, float | str]:
 def _parse(place: str, text: float | str, known: Collection[str]) -> Expression:
     """Return the expression at this place of the spec, which may read only `known` names."""
     with about(place):
-        return Expression.parse(text).require(known)
+        return Expression.parse(text).require_names(known)
 
 
 def _job_formulas(start: StartValues, expressions: Mapping[str, Expression]) -> dict[str, Formula]:
@@ -143,10 +143,12 @@ def _job_formulas(start: StartValues, expressions: Mapping[str, Expression]) -> 
     for key, control in start.spec.control.items():
         if control.budget is not None:
             place = f"control.{key}.budget"
-            formulas[place] = start.formula(place, control.budget).exactly((), start.strata, place)
+            formulas[place] = start.formula(place, control.budget).requiring_axes(
+                (), start.strata, place
+            )
     for place, expression in expressions.items():
         with about(place):
-            formulas[place] = Formula.of(expression, start.strata, start.axes)
+            formulas[place] = Formula.from_expression(expression, start.strata, start.axes)
     return formulas
 
 
@@ -154,7 +156,7 @@ def _check_readers(
     start: StartValues,
     changing: ChangingValues,
     formulas: Mapping[str, Formula],
-    events: Sequence[Event],
+    events: Sequence[EventFormulas],
 ) -> None:
     """Raise `InputError` for what can be judged only once every reader of a name is known.
 
@@ -183,7 +185,7 @@ def _system_and_target(
     If that parameter follows a changing R0, and the flows show the two to be proportional, one
     factor takes the place of a table of R0 against it.
     """
-    system = System.of(start.model, start.strata, start.axes, changing.definitions)
+    system = System.from_model(start.model, start.strata, start.axes, changing.definitions)
     # The user's parameters that became definitions. Made-up names are no identifiers.
     followed = filter(str.isidentifier, changing.definitions.keys() - changing.written.keys())
     system, target = replace(system, followed=frozenset(followed)), changing.target

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from epijax.engine.design.design import variable_name
-from epijax.engine.design.sampling import Listed
+from epijax.engine.design.sampling import ListedSample
 from epijax.errors import InputError, about, suggest
 from epijax.expressions.expression import names_in_text
 from epijax.expressions.strata import Strata
@@ -20,7 +20,7 @@ from epijax.model.instance import initial_key
 from epijax.readers.samples import read_runs
 from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
 from epijax.spec.schema.common import SampleTable
-from epijax.spec.schema.spec import Files, Spec, tables_of
+from epijax.spec.schema.spec import Spec, SpecFiles, tables_of
 
 DrawLabels = Mapping[str, Mapping[str, list[str]]]
 """For each drawn key that has strata, the labels of each stratum, in the order of its axes."""
@@ -47,7 +47,7 @@ def usable_keys(spec: Spec, declared: Collection[str], compartments: Collection[
     return [*dict.fromkeys(names), *map(initial_key, compartments)]
 
 
-def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Listed:
+def from_file(sample: SampleTable, files: SpecFiles, usable: Collection[str]) -> ListedSample:
     """Return a run for each row of the sample's file, whose columns must name `usable` keys.
 
     A column may be called `initial.I`, or `initial_I` as in a store.
@@ -64,12 +64,12 @@ def from_file(sample: SampleTable, files: Files, usable: Collection[str]) -> Lis
         if len({keys[name] for name in columns}) < len(columns):
             raise InputError("two of its columns name the same thing; keep one")
     files.notes += [f"{sample.file}: {with_bare_keys(note)}" for note in notes]
-    return Listed({keys[name]: values for name, values in columns.items()})
+    return ListedSample({keys[name]: values for name, values in columns.items()})
 
 
 def from_posterior(
-    sample: SampleTable, files: Files, usable: Collection[str]
-) -> tuple[Listed, DrawLabels]:
+    sample: SampleTable, files: SpecFiles, usable: Collection[str]
+) -> tuple[ListedSample, DrawLabels]:
     """Return a run for each draw of a fit's posterior, and the labels of draws with strata.
 
     The draws are shuffled by the sample's seed, and `n` of them are kept. Fitted keys that are not
@@ -94,10 +94,12 @@ def from_posterior(
         )
     chosen = np.random.default_rng(sample.seed).permutation(count)[:wanted]
     columns = {key: np.array(drawn["values"])[chosen] for key, drawn in kept.items()}
-    return Listed(columns), {key: drawn["labels"] for key, drawn in kept.items() if drawn["labels"]}
+    return ListedSample(columns), {
+        key: drawn["labels"] for key, drawn in kept.items() if drawn["labels"]
+    }
 
 
-def in_model_order(listed: Listed, labels: DrawLabels, strata: Strata) -> Listed:
+def in_model_order(listed: ListedSample, labels: DrawLabels, strata: Strata) -> ListedSample:
     """Return the draws with their strata and labels in this spec's order, not in the fit's."""
     columns = dict(listed.columns)
     for key, by_stratum in labels.items():
@@ -108,9 +110,9 @@ def in_model_order(listed: Listed, labels: DrawLabels, strata: Strata) -> Listed
                     "spec has no such stratum with just those labels"
                 )
             columns[key] = columns[key].take([fitted.index(x) for x in strata.labels[name]], axis)
-        order = np.argsort([strata.all.index(name) for name in by_stratum])
+        order = np.argsort([strata.names.index(name) for name in by_stratum])
         columns[key] = columns[key].transpose(0, *(order + 1))
-    return Listed(columns)
+    return ListedSample(columns)
 
 
 def _draws_as_json(path: Path) -> bytes:

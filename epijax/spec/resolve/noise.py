@@ -11,7 +11,7 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.expressions.formula import Formula
-from epijax.expressions.strata import Axes, Strata, in_words
+from epijax.expressions.strata import Axes, Strata, describe_axes
 from epijax.model.instance import ModelInstance
 from epijax.probability.noise import NOISE_MODELS, Likelihood, NoiseModel
 from epijax.spec.schema.fit import FitTable
@@ -72,7 +72,9 @@ def require_possible_values(noise: NoiseModel, values: np.ndarray, times: np.nda
 def broadcast_argument(argument: Formula, axes: Axes, strata: Strata) -> Formula:
     """Return the argument broadcast to the strata `axes` of its series. It may have no others."""
     if any(argument.axes.count(name) > axes.count(name) for name in argument.axes):
-        raise InputError(f"it is {in_words(argument.axes)}, but the series is {in_words(axes)}")
+        raise InputError(
+            f"it is {describe_axes(argument.axes)}, but the series is {describe_axes(axes)}"
+        )
     return argument.spread(axes, strata)
 
 
@@ -92,7 +94,7 @@ def require_valid_argument(
     varying = instance.sources(argument.names, spans)
     extremes = {key: np.array([spans[key].min(), spans[key].max()]) for key in varying}
     with np.errstate(all="ignore"):
-        values = np.asarray(argument.evaluate(instance.at(argument.names, extremes), np))
+        values = np.asarray(argument.evaluate(instance.values_for(argument.names, extremes), np))
     limit = noise.argument_above
     if (values < limit).any() or (not varying and not (values > limit).all()):
         within = f" within the range of {' and '.join(sorted(varying))}" if varying else ""

@@ -13,14 +13,14 @@ import numpy as np
 
 from epijax.errors import InputError, about
 from epijax.expressions.formula import Formula
-from epijax.expressions.strata import Axes, in_words
+from epijax.expressions.strata import Axes, describe_axes
 from epijax.model.system import System
 from epijax.probability.noise import NoiseModel
-from epijax.readers.cases.periods import describe, periods
+from epijax.readers.cases.periods import note_on_periods, period_bounds
 from epijax.readers.cases.series import CaseSeries, read_series
 from epijax.spec.resolve.noise import broadcast_argument, noise_models, require_possible_values
 from epijax.spec.schema.fit import series_name
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 
 _SAME_TIME = 1e-9  # As a share of time.stop: a point of [time] this near a row's time is that time.
 
@@ -65,7 +65,9 @@ class Observations:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, spec: Spec, files: Files, system: System, formulas: Mapping[str, Formula]) -> Self:
+    def from_spec(
+        cls, spec: Spec, files: SpecFiles, system: System, formulas: Mapping[str, Formula]
+    ) -> Self:
         """Read the spec's data file, leaving out the rows whose period starts before t = 0.
 
         Args:
@@ -85,7 +87,7 @@ class Observations:
             with about(place):
                 _require_same_strata(formulas[place], axes)
                 if entry.is_over_period:
-                    since, until = periods(data, index, times, entry.period)
+                    since, until = period_bounds(data, index, times, entry.period)
                 values[since < 0] = np.nan
                 require_possible_values(noises[column], values, times)
             argument = None
@@ -104,7 +106,7 @@ class Observations:
                     argument=argument,
                 )
             )
-            if timing := describe(data, entry.period, counted=entry.is_over_period):
+            if timing := note_on_periods(data, entry.period, counted=entry.is_over_period):
                 notes.append(f"{column} is {timing}")
         kept = sum(np.sum(~np.isnan(one.values)) for one in series)
         if early := np.sum(~np.isnan(data.values)) - kept:
@@ -118,7 +120,7 @@ class Observations:
 
 
 def _read_data_file(
-    spec: Spec, files: Files, system: System, *, counts: bool
+    spec: Spec, files: SpecFiles, system: System, *, counts: bool
 ) -> tuple[CaseSeries, Axes]:
     """Return the observed columns of the file under [data], and the strata that they are by.
 
@@ -129,7 +131,7 @@ def _read_data_file(
     assert data is not None
     with about("data.by"):
         label_columns = data.by or {}
-        axes = strata.ordered(list(label_columns), most=1)
+        axes = strata.axes_for(list(label_columns), most=1)
     with about("data.file"):
         content = files.read(data.file)
     with about(data.file):
@@ -142,7 +144,8 @@ def _require_same_strata(quantity: Formula, axes: Axes) -> None:
     """Raise an InputError unless the observed quantity has exactly the strata of the data."""
     if quantity.axes != axes:
         raise InputError(
-            f"it is {in_words(quantity.axes)}, but each time of the data is {in_words(axes)}; "
+            f"it is {describe_axes(quantity.axes)}, but each time of the data is "
+            f"{describe_axes(axes)}; "
             'name the column of labels, as in data.by = { age = "age_group" }, or use sum'
         )
 

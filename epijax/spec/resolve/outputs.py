@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from epijax.errors import InputError, about, require_known
-from epijax.expressions.formula import doubled
+from epijax.expressions.formula import doubled_strata
 from epijax.model.instance import ModelInstance
 from epijax.model.outputs import ALONG_TIME, ANALYSES, RT, AnalysisOptions, Output, outputs_of
-from epijax.spec.schema.spec import Spec, verb_of
+from epijax.spec.schema.spec import Spec, job_kind_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class RequestedOutputs:
         Without [output], they are the trajectories of all compartments; for a fit, nothing. A
         control over time is left out, since its job stores it anyway.
         """
-        system, verb = instance.system, verb_of(spec)
+        system, verb = instance.system, job_kind_of(spec)
         controlled = [key for key, control in spec.control.items() if not control.constant]
         offered = outputs_of(system, instance.changing, list(spec.event))
         if spec.output is None:
@@ -79,7 +79,7 @@ def _refuse_with_reason(name: str, instance: ModelInstance, offered: dict[str, O
     These deserve a better message than that the name is unknown.
     """
     axes = instance.system.axes
-    if name in axes and doubled(axes[name]):
+    if name in axes and doubled_strata(axes[name]):
         raise InputError(
             f"output: {name} is a matrix; define a part of it, or a sum, and list that"
         )

@@ -19,16 +19,16 @@ from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Strata
 from epijax.model.instance import initial_key
 from epijax.model.model import Model
-from epijax.model.system import in_order
+from epijax.model.system import dependency_order
 from epijax.spec.resolve.record import resolved_spec
 from epijax.spec.schema.common import ModelTable
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 
 _MOST_LISTED = 8  # Changed values, in the warning.
 
 
 def check_against_fit(
-    spec: Spec, files: Files, model: Model, varied: Mapping[str, str], origin: dt.date | None
+    spec: Spec, files: SpecFiles, model: Model, varied: Mapping[str, str], origin: dt.date | None
 ) -> None:
     """Refuse draws from a fit with another t = 0, and warn of fixed values that differ from its.
 
@@ -124,9 +124,9 @@ def _evaluate_scalars(given: Mapping[str, Any]) -> dict[str, float]:
     }
     numbers: dict[str, float] = {}
     with suppress(InputError):  # A scenario's entry may read its own name.
-        for key in in_order({key: parsed.names for key, parsed in expressions.items()}):
+        for key in dependency_order({key: parsed.names for key, parsed in expressions.items()}):
             if all(name in numbers for name in expressions[key].names):
                 with np.errstate(all="ignore"), suppress(InputError):
-                    formula = Formula.of(expressions[key], Strata({}), {})
+                    formula = Formula.from_expression(expressions[key], Strata({}), {})
                     numbers[key] = float(formula.evaluate(numbers, np))
     return numbers

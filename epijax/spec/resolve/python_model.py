@@ -8,15 +8,15 @@ from types import ModuleType
 
 from epijax.errors import InputError, suggest
 from epijax.model.model import Model
-from epijax.spec.schema.spec import Files
-from epijax.text import decode
-from epijax.user_code import blame_user_code, is_users
+from epijax.spec.schema.spec import SpecFiles
+from epijax.text import decode_text
+from epijax.user_code import blame_user_code, is_user_file
 
 
-def load(reference: str, files: Files) -> Model:
+def load_model_file(reference: str, files: SpecFiles) -> Model:
     """Return the model that `file.py:name` refers to, by running that file as a module."""
     file, name = file_and_name(reference)
-    path, source = files.path(file), decode(files.read(file))
+    path, source = files.path(file), decode_text(files.read(file))
     module = ModuleType("epijax_user_model")
     module.__file__ = str(path)
     with blame_user_code(), _importing_beside(path, module):
@@ -55,6 +55,6 @@ def _importing_beside(path: Path, module: ModuleType) -> Iterator[None]:
         sys.path.remove(folder)
         for name in set(sys.modules) - before:
             file = getattr(sys.modules[name], "__file__", None)
-            if file and Path(file).is_relative_to(folder) and is_users(file):
+            if file and Path(file).is_relative_to(folder) and is_user_file(file):
                 del sys.modules[name]
         sys.modules.pop(module.__name__, None)

@@ -10,7 +10,7 @@ from epijax.expressions.expression import Expression
 from epijax.model.instance import initial_key
 from epijax.model.model import Model
 from epijax.spec.resolve import python_model
-from epijax.spec.schema.spec import Files, Spec, tables_of
+from epijax.spec.schema.spec import Spec, SpecFiles, tables_of
 
 # The tables whose keys still make use of their fixed value: a control as its value without
 # control, and a free value as one of the starts of the search.
@@ -40,11 +40,11 @@ def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[s
     tables["parameters"] = filled("parameters", model.defaults, list(model.defaults))
     tables["initial"] = filled("initial", model.initial, [*map(initial_key, model.initial)])
     if model.strata:
-        tables["strata"] = {**model.labelled.labels, **tables["strata"]}
+        tables["strata"] = {**model.own_strata.labels, **tables["strata"]}
     return {name: table for name, table in tables.items() if table != {}}
 
 
-def fingerprints(spec: Spec, files: Files) -> dict[str, str]:
+def fingerprints(spec: Spec, files: SpecFiles) -> dict[str, str]:
     """Return the SHA-256 digest of each file that has been read, by what a message calls it."""
     titles = {spec.data.file: "data file"} if spec.data else {}
     if python_model.is_file(spec.model):

@@ -15,7 +15,7 @@ from epijax.model.instance import initial_key, name_of
 from epijax.model.model import Model
 from epijax.model.outputs import RT
 from epijax.model.roles import Role, Roles
-from epijax.model.system import reached
+from epijax.model.system import with_dependencies
 from epijax.spec.schema.interventions import ListedSchedule
 from epijax.spec.schema.spec import Spec
 from epijax.spec.schema.strata import ArrayTable, R0Table
@@ -108,7 +108,7 @@ def check_computed_once(
     for (_, key), names in reads.items():
         if key == name_of(key):
             needs.setdefault(key, set()).update(names)
-    kept_for_the_run = reached(read_later, needs) & needs.keys()
+    kept_for_the_run = with_dependencies(read_later, needs) & needs.keys()
 
     def may_read_first_value(key: str, name: str) -> bool:
         """Return whether only events change `name`, and `key` needs just its first value."""

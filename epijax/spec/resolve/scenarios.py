@@ -10,7 +10,7 @@ from functools import cached_property
 
 from epijax.expressions.expression import Expression
 from epijax.model.instance import name_of
-from epijax.model.system import reached
+from epijax.model.system import with_dependencies
 from epijax.spec.resolve.arrays import ArrayEntries
 
 WrittenValue = Expression | ArrayEntries
@@ -64,8 +64,10 @@ class ScenarioEntries:
         for key, names in self.computed.items():
             for name in names:
                 readers.setdefault(name, []).append(key)
-        changed = reached((key for key in self.by_key if key in self.stated), readers)
-        read = reached((key for keys in self.reads.values() for key in keys), self.computed)
+        changed = with_dependencies((key for key in self.by_key if key in self.stated), readers)
+        read = with_dependencies(
+            (key for keys in self.reads.values() for key in keys), self.computed
+        )
         keys = sorted(key for key in changed & read if key not in self.scheduled)
         return {without_scenario(key): key for key in keys}
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from epijax.errors import InputError
 from epijax.expressions.formula import Formula
-from epijax.expressions.strata import Axes, in_words
+from epijax.expressions.strata import Axes, describe_axes
 from epijax.readers.cases.series import CaseSeries, read_series
 from epijax.readers.sheets.options import ONLY_SERIES
 from epijax.readers.sheets.spec_keys import bare_keys, with_bare_keys
@@ -31,14 +31,14 @@ def read_schedule(
             after t = 0 is refused; with one, that causes a warning.
     """
     strata, linear = start.strata, table.between == "linear"
-    axes = strata.ordered(list(table.by or {}), most=1)
+    axes = strata.axes_for(list(table.by or {}), most=1)
     series = _read_series(table, axes, start)
     rows = series.values[0].reshape(-1, len(series.times))  # By (label, time).
     given = ~np.isnan(rows)
 
     def label(index: np.intp) -> str:
         """Return, in words, the labels of the series at this flat index."""
-        return strata.place(axes, [*map(int, np.unravel_index(index, strata.shape(axes)))])
+        return strata.describe_entry(axes, [*map(int, np.unravel_index(index, strata.shape(axes)))])
 
     if not given.any(axis=1).all():
         raise InputError(f"there is no value for {label(given.any(axis=1).argmin())}")
@@ -143,12 +143,13 @@ def _fixed_value(name: str, axes: Axes, start: StartValues) -> Formula:
         return Formula.named(name, axes)
     if fixed_axes:
         raise InputError(
-            f"each of its times is {in_words(axes)}, but the fixed {name} is "
-            f"{in_words(fixed_axes)}; give the two the same strata, the file's with `by`"
+            f"each of its times is {describe_axes(axes)}, but the fixed {name} is "
+            f"{describe_axes(fixed_axes)}; give the two the same strata, the file's with `by`"
         )
     if start.varied.get(name) == "free":
         raise InputError(
-            f"each of its times is {in_words(axes)}, but the free {name} is a single number; give "
+            f"each of its times is {describe_axes(axes)}, but the free {name} is a single number; "
+            "give "
             f'that `by` too, or fit a constant, as in {name} = "each(at_first)"'
         )
     return Formula.named(name).spread(axes, start.strata)

@@ -62,9 +62,10 @@ def schedule_of(name: str, start: StartValues) -> ScheduleFormulas:
         )
     with about(place):
         axes = start.fit_to_model(name, strata.union({level.axes for level in levels}))
-        times = [time.exactly((), strata, "a time") if time.axes else time for time in times]
+        times = [time.requiring_axes((), strata, "a time") if time.axes else time for time in times]
         levels = [
-            level if level.axes == axes else level.exactly(axes, strata, name) for level in levels
+            level if level.axes == axes else level.requiring_axes(axes, strata, name)
+            for level in levels
         ]
         return ScheduleFormulas(times, levels, linear)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epijax.engine.design.design import Design
-from epijax.engine.design.sampling import Listed
+from epijax.engine.design.sampling import ListedSample
 from epijax.errors import InputError, about
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Value
@@ -25,7 +25,7 @@ from epijax.model.system import System
 from epijax.spec.resolve import flow_model, python_model
 from epijax.spec.resolve.arrays import strata_of
 from epijax.spec.resolve.changing_values import POSITION_SUFFIX
-from epijax.spec.resolve.design import check_design_size, design_of, sampler_of, varied_keys
+from epijax.spec.resolve.design import check_number_of_runs, design_of, sampler_of, varied_keys
 from epijax.spec.resolve.instance import instance_of
 from epijax.spec.resolve.listed_runs import in_model_order
 from epijax.spec.resolve.observations import Observations
@@ -33,9 +33,9 @@ from epijax.spec.resolve.outputs import RequestedOutputs
 from epijax.spec.resolve.projection import check_against_fit
 from epijax.spec.resolve.totals import fixed_totals
 from epijax.spec.schema.common import ModelTable
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 
-Loader = Callable[[str, Files], Model]
+Loader = Callable[[str, SpecFiles], Model]
 """Returns the model that `file.py:name` refers to. It is passed in, since it may need JAX."""
 
 
@@ -60,7 +60,7 @@ class Setup:
     """
 
     spec: Spec
-    files: Files
+    files: SpecFiles
     instance: ModelInstance
     design: Design
     varied: Mapping[str, str]
@@ -99,8 +99,8 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     Raises:
         InputError: The spec does not make sense. The message names the place.
     """
-    check_design_size(spec, samples=1)
-    files = Files(spec)
+    check_number_of_runs(spec, samples=1)
+    files = SpecFiles(spec)
 
     # 1. The design: which runs there are. Listed runs must name what the model has, so a model
     # that does not depend on the spec is loaded first.
@@ -112,16 +112,16 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     # 2. The model and its strata. A model of flows has the varied keys among its names.
     model = model or load_model(spec, files, loader, varied)
     strata = strata_of(spec, files, model)
-    if isinstance(sampler, Listed):
+    if isinstance(sampler, ListedSample):
         design = replace(design, sampler=in_model_order(sampler, draw_labels, strata))
-    draw_axes = {key: strata.ordered(list(labels)) for key, labels in draw_labels.items()}
+    draw_axes = {key: strata.axes_for(list(labels)) for key, labels in draw_labels.items()}
 
     # 3. The instance: the model with its values, definitions, schedules and events.
     instance, formulas = instance_of(spec, files, model, strata, varied, draw_axes)
-    totals, instance = fixed_totals(instance), instance.folded(varied)
+    totals, instance = fixed_totals(instance), instance.with_shared_values_computed(varied)
     # Listed runs are not all combinations of their values, so each is checked as it is solved.
-    listed = sampler.spans if isinstance(sampler, Listed) else {}
-    ranges.check(instance, spans, searched=[*spec.free, *listed])
+    listed = sampler.spans if isinstance(sampler, ListedSample) else {}
+    ranges.check_ranges(instance, spans, searched=[*spec.free, *listed])
 
     # 4. The solver's options.
     options = spec.solver.options()
@@ -129,7 +129,9 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
 
     # 5. The outputs, and the observations of a fit.
     wanted = RequestedOutputs.of(spec, instance)
-    observations = Observations.of(spec, files, instance.system, formulas) if spec.data else None
+    observations = (
+        Observations.from_spec(spec, files, instance.system, formulas) if spec.data else None
+    )
     origin = observations.origin if observations else spec.origin
     check_against_fit(spec, files, model, varied, origin)
 
@@ -149,7 +151,7 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     )
 
 
-def load_model(spec: Spec, files: Files, loader: Loader, varied: Collection[str]) -> Model:
+def load_model(spec: Spec, files: SpecFiles, loader: Loader, varied: Collection[str]) -> Model:
     """Return the spec's model: one of flows, one from a Python file, a built-in one or a `Model`.
 
     Args:

@@ -12,7 +12,7 @@ import numpy as np
 
 from epijax.engine.design.design import Design
 from epijax.errors import InputError, about, require_known
-from epijax.expressions.strata import Strata, Value, in_words
+from epijax.expressions.strata import Strata, Value, describe_axes
 from epijax.model import ranges
 from epijax.model.instance import SCENARIO_INDEX, ModelInstance, name_of
 from epijax.model.model import Model
@@ -26,7 +26,7 @@ from epijax.spec.resolve.setup import Loader, Setup, check_solver, load_model
 from epijax.spec.resolve.totals import fixed_totals
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.interventions import ListedSchedule
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 from epijax.spec.schema.strata import R0Table
 
 _TABLES_OF_OTHER_JOBS = ("control", "objective", "data", "observe", "free", "prior", "fit")
@@ -67,7 +67,7 @@ def set_up_single_run(
     Raises:
         InputError: The spec is for a fit or a control job, or leaves more than one run.
     """
-    files = Files(spec)
+    files = SpecFiles(spec)
     swept = _swept_keys(spec, files, arguments)
     scenario = _scenario_index(spec, arguments.scenario)
     # In the order of a sweep, on which that of the parameters in `r0_sensitivity` depends.
@@ -88,9 +88,9 @@ def set_up_single_run(
     if scenario:
         spans[SCENARIO_INDEX] = swept.spans[SCENARIO_INDEX]
     instance = _with_known_values(instance, arguments, scenario)
-    totals, instance = fixed_totals(instance), instance.folded(spans)
+    totals, instance = fixed_totals(instance), instance.with_shared_values_computed(spans)
     if not arguments.traced:  # Otherwise the solver checks, and marks the run `invalid`.
-        ranges.check(instance, scenario)
+        ranges.check_ranges(instance, scenario)
     return Setup(
         spec=scheduled,
         files=files,
@@ -128,12 +128,12 @@ def with_axis_of_runs(key: str, value: Value, system: System) -> Value:
     is_zero = isinstance(value, np.ndarray) and not value.any()
     if value.ndim or (name in system.rows and not is_zero):
         raise InputError(
-            f"{name} is {in_words(axes)}, so its shape must be {shape}, not {value.shape}"
+            f"{name} is {describe_axes(axes)}, so its shape must be {shape}, not {value.shape}"
         )
     return value * np.ones((*shape, 1), value.dtype)
 
 
-def _swept_keys(spec: Spec, files: Files, arguments: RunArguments) -> VariedKeys:
+def _swept_keys(spec: Spec, files: SpecFiles, arguments: RunArguments) -> VariedKeys:
     """Return the keys that a sweep of the spec would vary, once sure that the call fixes them."""
     if tables := [f"[{name}]" for name in _TABLES_OF_OTHER_JOBS if getattr(spec, name)]:
         raise InputError(
@@ -195,7 +195,7 @@ def _check_names(spec: Spec, model: Model, arguments: RunArguments) -> None:
 
 
 def _instance_as_written(
-    spec: Spec, files: Files, model: Model, strata: Strata, arguments: RunArguments
+    spec: Spec, files: SpecFiles, model: Model, strata: Strata, arguments: RunArguments
 ) -> ModelInstance:
     """Return the spec resolved without the arguments, with 0 for what only they give.
 
@@ -213,7 +213,7 @@ def _instance_as_written(
     complete = spec.model_copy(update={"constants": constants, "initial": initial})
     varied = {SCENARIO_INDEX: "grid"} if spec.scenarios else {}
     instance, _ = instance_of(complete, files, model, strata, varied, {})
-    return instance.folded(varied)
+    return instance.with_shared_values_computed(varied)
 
 
 def _span_of_traced(key: str, as_written: ModelInstance, swept: VariedKeys) -> np.ndarray:

@@ -15,9 +15,9 @@ from epijax.errors import InputError, about
 from epijax.expressions.expression import quote
 from epijax.expressions.formula import Formula
 from epijax.expressions.operations import spread
-from epijax.expressions.strata import Axes, Value, in_words
+from epijax.expressions.strata import Axes, Value, describe_axes
 from epijax.model.instance import name_of
-from epijax.model.system import in_order
+from epijax.model.system import dependency_order
 from epijax.spec.resolve.scenarios import ScenarioEntries, WrittenValue, without_scenario
 from epijax.spec.resolve.values import StartValues
 from epijax.spec.schema.common import ModelTable
@@ -55,7 +55,9 @@ class _Computation:
         needs = {key: names for (_, key), names in start.reads.items()}
         start.entries = self._scenario_entries(needs)
 
-        for key in in_order(start.entries.needs({key: needs.get(key, []) for key in start.keys})):
+        for key in dependency_order(
+            start.entries.needs({key: needs.get(key, []) for key in start.keys})
+        ):
             if key in start.keys:
                 self._resolve(key)
             else:
@@ -139,12 +141,12 @@ class _Computation:
         start = self.start
         name, each = name_of(key), None
         if name in start.model.initial or name in start.model.declared:
-            each = start.fit_to_model(name, start.strata.all)
+            each = start.fit_to_model(name, start.strata.names)
         formula = start.bind(source, key, each, stand_ins=stand_ins)
         axes = start.fit_to_model(name, start.varied_axes.get(key, formula.axes))
         if key in start.varied_axes and name == key and not formula.axes:
             formula = formula.spread(axes, start.strata)
-        return formula.exactly(axes, start.strata, name)
+        return formula.requiring_axes(axes, start.strata, name)
 
     def _default(self, key: str, axes: Axes) -> Value:
         """Return the model's default for `key`, repeated over any of `axes` that it lacks."""
@@ -198,7 +200,7 @@ class _Computation:
             with about(f"scenarios.{label}.{key}"):
                 if not has_value and key in option.names:
                     raise InputError(f"{name} has no value here; give it one outside [scenarios]")
-                options[label] = option.exactly(start.axes[name], start.strata, name)
+                options[label] = option.requiring_axes(start.axes[name], start.strata, name)
         # A formula that did not read its own key would be replaced by the run's own value.
         unchosen = [base] if self._is_overridden(key) else []
         start.formulas[key] = start.choice(f"{name}, by scenario", [*options.values(), *unchosen])
@@ -213,4 +215,4 @@ class _Computation:
         remedy = f"vary a constant in it, as in {name_of(key)} = {quote('x*N/sum(N)')} or 'each(x)'"
         if table in _SEARCHED_TABLES:
             remedy = f"for a value for each label, add by = {by}; or {remedy}"
-        raise InputError(f"{table}.{key}: {name_of(key)} is {in_words(axes)}; {remedy}")
+        raise InputError(f"{table}.{key}: {name_of(key)} is {describe_axes(axes)}; {remedy}")

@@ -15,7 +15,7 @@ import numpy as np
 from epijax.errors import InputError, about
 from epijax.expressions.choice import choice_among
 from epijax.expressions.expression import Expression
-from epijax.expressions.formula import Formula, doubled
+from epijax.expressions.formula import Formula, doubled_strata
 from epijax.expressions.strata import Axes, Strata, Value
 from epijax.model.instance import SCENARIO_INDEX, initial_key, model_values, name_of
 from epijax.model.model import Model
@@ -24,7 +24,7 @@ from epijax.spec.resolve.arrays import ArrayEntries
 from epijax.spec.resolve.roles import require_known_at_start
 from epijax.spec.resolve.scenarios import ScenarioEntries, WrittenValue
 from epijax.spec.schema.common import ModelTable
-from epijax.spec.schema.spec import Files, Spec
+from epijax.spec.schema.spec import Spec, SpecFiles
 from epijax.spec.schema.strata import ArrayTable
 
 
@@ -58,7 +58,7 @@ class StartValues:
     """
 
     spec: Spec
-    files: Files
+    files: SpecFiles
     model: Model
     strata: Strata
     axes: dict[str, Axes]
@@ -172,7 +172,7 @@ class StartValues:
         if isinstance(self.spec.model, ModelTable) or name not in {*model.declared, *model.derived}:
             return axes
         copied = tuple(stratum for stratum in axes if stratum not in model.strata)
-        if doubled(copied):
+        if doubled_strata(copied):
             raise InputError(f"the model cannot take a matrix for {name}; read it under [define]")
         return copied + model.axes(name)
 
@@ -203,7 +203,7 @@ class StartValues:
             stand_ins = stand_ins or {}
             replaced = {name: stand_ins[name] for name in source.names if name in stand_ins}
             axes = ChainMap({name: self.axes[other] for name, other in replaced.items()}, self.axes)
-            formula = Formula.of(source, self.strata, axes, each)
+            formula = Formula.from_expression(source, self.strata, axes, each)
             keys = {name: self.key_of(name) for name in formula.names} if at_start else {}
             return formula.renamed(keys | replaced)
         numbers = f"numbers of {key}"
@@ -212,7 +212,7 @@ class StartValues:
             self.bind(entry, key, at_start=at_start, stand_ins=stand_ins)
             for entry in source.expressions.values()
         ]
-        entries = [entry.exactly((), self.strata, "an entry") for entry in entries]
+        entries = [entry.requiring_axes((), self.strata, "an entry") for entry in entries]
         if not entries:
             return replace(Formula.named(numbers, source.axes), text="the values")
         positions = tuple(source.expressions)
@@ -252,4 +252,4 @@ def require_names(source: WrittenValue, known: Mapping[str, object]) -> None:
     """Raise `InputError` if the source, or an entry of it, reads a name that is not `known`."""
     for part in source.expressions.values() if isinstance(source, ArrayEntries) else [source]:
         if not all(name in known for name in part.names):
-            part.require(known)
+            part.require_names(known)

@@ -36,14 +36,16 @@ class Table(pydantic.BaseModel):
         """Return the data, or raise `InputError` if it is no table or has an unknown key."""
         known = [field.alias or name for name, field in cls.model_fields.items()]
         if not isinstance(data, Mapping):
-            raise InputError(f"expected a table with the keys {', '.join(known)}, not {show(data)}")
+            raise InputError(
+                f"expected a table with the keys {', '.join(known)}, not {show_value(data)}"
+            )
         for key in data:
             if key not in known:
                 raise InputError(f"unknown key {key!r}. {suggest(str(key), known)}")
         return data
 
 
-def explain(error: pydantic.ValidationError) -> InputError:
+def first_fault(error: pydantic.ValidationError) -> InputError:
     """Return an `InputError` for the first fault that pydantic found, led by the key's path."""
     first = error.errors()[0]
     parts = [part for part in first["loc"] if part != "[key]"]
@@ -59,22 +61,22 @@ def explain(error: pydantic.ValidationError) -> InputError:
         case "too_short":
             problem = "it is empty; fill it in, or leave it out"
         case "greater_than":
-            problem = f"must be above {context['gt']:g}, not {show(given)}"
+            problem = f"must be above {context['gt']:g}, not {show_value(given)}"
         case "less_than":
-            problem = f"must be below {context['lt']:g}, not {show(given)}"
+            problem = f"must be below {context['lt']:g}, not {show_value(given)}"
         case "literal_error":
-            problem = f"expected {context['expected']}, not {show(given)}"
+            problem = f"expected {context['expected']}, not {show_value(given)}"
         case kind if kind in _EXPECTED:
-            problem = f"expected {_EXPECTED[kind]}, not {show(given)}"
+            problem = f"expected {_EXPECTED[kind]}, not {show_value(given)}"
         case _:
-            problem = f"{first['msg'].removeprefix('Input ')}, not {show(given)}"
+            problem = f"{first['msg'].removeprefix('Input ')}, not {show_value(given)}"
     return InputError(f"{key.lstrip('.')}: {problem}" if key else problem)
 
 
 SomeTable = TypeVar("SomeTable", bound=Table)
 
 
-def nested(table: type[SomeTable], value: Any) -> SomeTable:
+def validate_table(table: type[SomeTable], value: Any) -> SomeTable:
     """Return the value validated as `table`, or raise `InputError`.
 
     This is for a key that takes either a table or something else, and so needs a validator of its
@@ -83,10 +85,10 @@ def nested(table: type[SomeTable], value: Any) -> SomeTable:
     try:
         return table.model_validate(value)
     except pydantic.ValidationError as error:
-        raise explain(error) from None
+        raise first_fault(error) from None
 
 
-def show(value: object) -> str:
+def show_value(value: object) -> str:
     """Return a value for a message: cut short, with dates and booleans as TOML writes them."""
     if isinstance(value, bool):
         return str(value).lower()
@@ -94,22 +96,22 @@ def show(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def number(value: Any) -> float:
+def as_number(value: Any) -> float:
     """Return a finite number, which may be an array of one, as a float. A boolean is refused."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"expected a number, not {show(value)}")
+        raise InputError(f"expected a number, not {show_value(value)}")
     if not abs(cast(float, value)) <= 1e308:
-        raise InputError(f"expected a finite number, not {show(value)}")
+        raise InputError(f"expected a finite number, not {show_value(value)}")
     return float(value)
 
 
-def whole(low: int, high: float = math.inf) -> BeforeValidator:
+def whole_number(low: int, high: float = math.inf) -> BeforeValidator:
     """Return a validator for a whole number from `low` to `high`, which may be written like 1e6."""
 
     def check(value: Any) -> int:
-        if not number(value).is_integer():
+        if not as_number(value).is_integer():
             raise InputError(f"expected a whole number, not {value}")
         if not low <= value <= high:
             limit = f"at least {low:,}" if value < low else f"at most {high:,}"
@@ -119,18 +121,18 @@ def whole(low: int, high: float = math.inf) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def numbers(value: Any) -> tuple[float, ...]:
+def as_numbers(value: Any) -> tuple[float, ...]:
     """Return a list of finite numbers as a tuple of floats."""
     if isinstance(value, str | Mapping) or not np.iterable(value):
-        raise InputError(f"expected a list of numbers in [brackets], not {show(value)}")
-    return tuple(map(number, value))
+        raise InputError(f"expected a list of numbers in [brackets], not {show_value(value)}")
+    return tuple(map(as_number, value))
 
 
-def bounds(value: Any) -> tuple[float, ...]:
+def as_bounds(value: Any) -> tuple[float, ...]:
     """Return `[low, high]` as two floats, or raise `InputError` unless low is below high."""
-    ends = numbers(value)
+    ends = as_numbers(value)
     if len(ends) != 2:
-        raise InputError(f"expected the bounds [low, high], not {show(value)}")
+        raise InputError(f"expected the bounds [low, high], not {show_value(value)}")
     if not ends[0] < ends[1]:
         fault = "equal" if ends[0] == ends[1] else "reversed"
         raise InputError(f"the bounds {list(ends)} are {fault}; the lower one comes first")
@@ -155,7 +157,7 @@ def _flatten_initial(table: Any) -> Any:
 
 def number_or_expression(value: Any) -> float | str:
     """Return text as it is, to be parsed later, and anything else as a finite number."""
-    return value if isinstance(value, str) else number(value)
+    return value if isinstance(value, str) else as_number(value)
 
 
 def _as_names(value: Any) -> Any:
@@ -166,7 +168,7 @@ def _as_names(value: Any) -> Any:
 def _as_file_name(value: Any) -> str:
     """Return a file's name or path as text. A list, a table or a boolean is refused."""
     if isinstance(value, Mapping | list | tuple | bool):
-        raise InputError(f"expected the name of one file, in quotes, not {show(value)}")
+        raise InputError(f"expected the name of one file, in quotes, not {show_value(value)}")
     return str(value)
 
 
@@ -177,16 +179,16 @@ def _as_cells(value: Any) -> tuple[str | float, ...]:
     return tuple(map(number_or_expression, texts))
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+NameList = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 """One name, or a list of names."""
 Cells = Annotated[tuple[str | float, ...], BeforeValidator(_as_cells)]
 """One value that a cell of a data file may have, or a list of them, as in a `where` filter."""
 FileName = Annotated[str, BeforeValidator(_as_file_name)]
-Number = Annotated[float, BeforeValidator(number)]
+Number = Annotated[float, BeforeValidator(as_number)]
 """A finite number."""
-Text = Annotated[float | str, BeforeValidator(number_or_expression)]
+NumberOrExpression = Annotated[float | str, BeforeValidator(number_or_expression)]
 """A number, or the text of an expression."""
-Bounds = Annotated[tuple[float, float], BeforeValidator(bounds)]
+Bounds = Annotated[tuple[float, float], BeforeValidator(as_bounds)]
 """`[low, high]`, with low below high."""
 DOTTED = BeforeValidator(_flatten_initial)
 """Marks a table whose keys may be initial values, written as `initial.I`."""

@@ -18,14 +18,14 @@ from epijax.probability.distributions import Distribution
 from epijax.spec.schema.base import (
     DOTTED,
     FileName,
-    Names,
+    NameList,
     Number,
+    NumberOrExpression,
     Table,
-    Text,
-    bounds,
-    nested,
-    numbers,
-    whole,
+    as_bounds,
+    as_numbers,
+    validate_table,
+    whole_number,
 )
 from epijax.spec.schema.dates import as_date
 
@@ -44,8 +44,8 @@ class MoveTable(Table):
     """
 
     along: str
-    rate: Text
-    compartments: Names | None = None
+    rate: NumberOrExpression
+    compartments: NameList | None = None
 
 
 class ModelTable(Table):
@@ -63,7 +63,7 @@ class ModelTable(Table):
     infected: tuple[str, ...] = ()
     infections: tuple[str, ...] = ()
     flows: tuple[str, ...] = ()
-    by: dict[str, Names] | None = None
+    by: dict[str, NameList] | None = None
     moves: tuple[MoveTable, ...] | None = None
     words: dict[str, str] | None = None
 
@@ -81,7 +81,7 @@ class RangeTable(Table):
 
     start: Number
     stop: Number
-    num: Annotated[int, whole(1)]
+    num: Annotated[int, whole_number(1)]
     scale: Literal["linear", "log"] = "linear"
 
     @model_validator(mode="after")
@@ -102,8 +102,8 @@ class RangeTable(Table):
 def _as_grid_axis(value: Any) -> RangeTable | tuple[float, ...]:
     """Return an axis of [grid]: a range, or a list of numbers in which none is repeated."""
     if isinstance(value, Mapping):
-        return nested(RangeTable, value)
-    values = numbers(value)
+        return validate_table(RangeTable, value)
+    values = as_numbers(value)
     if not values:
         raise InputError("the list is empty")
     unique, counts = np.unique(values, return_counts=True)
@@ -117,7 +117,7 @@ GridAxis = Annotated[RangeTable | tuple[float, ...], BeforeValidator(_as_grid_ax
 
 def _as_triangle(value: Any) -> tuple[float, ...]:
     """Return the three corners of a triangular fuzzy number, which must be in rising order."""
-    corners = numbers(value)
+    corners = as_numbers(value)
     if len(corners) != 3 or list(corners) != sorted(corners):
         raise InputError(
             f"expected [least, likeliest, greatest], in that order, not {list(corners)}"
@@ -133,7 +133,7 @@ def _as_sample_range(value: Any) -> tuple[float, ...] | str:
     if isinstance(value, str):
         Distribution.parse(value)
         return value
-    return bounds(value)
+    return as_bounds(value)
 
 
 SampleRange = Annotated[tuple[float, float] | str, BeforeValidator(_as_sample_range)]
@@ -150,8 +150,8 @@ class SampleTable(Table):
     """
 
     method: Literal["sobol", "lhs", "saltelli"] = "sobol"
-    n: Annotated[int, whole(1, MAX_SAMPLES)] | None = None
-    seed: Annotated[int, whole(0, 2**63)] = 0
+    n: Annotated[int, whole_number(1, MAX_SAMPLES)] | None = None
+    seed: Annotated[int, whole_number(0, 2**63)] = 0
     ranges: (
         Annotated[dict[str, SampleRange], DOTTED, Field(min_length=1, max_length=1000)] | None
     ) = None
@@ -187,7 +187,7 @@ class TimeAxisTable(Table):
 
     origin: Annotated[datetime.date, BeforeValidator(as_date)] | None = None
     stop: Annotated[Number, Field(gt=0)] | None = None
-    points: Annotated[int, whole(2, MAX_POINTS)] = 101
+    points: Annotated[int, whole_number(2, MAX_POINTS)] = 101
     step: Annotated[Number, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
@@ -215,9 +215,9 @@ class SolverTable(Table):
     method: Annotated[str, BeforeValidator(lambda name: str(name).lower())] = "auto"
     rtol: Number | None = None
     atol: Number | None = None
-    max_steps: Annotated[int, whole(1)] | None = None
+    max_steps: Annotated[int, whole_number(1)] | None = None
     dtmax: Number | None = None
-    steps: Annotated[int, whole(1)] | None = None
+    steps: Annotated[int, whole_number(1)] | None = None
     dtype: Literal["float64", "float32"] = "float64"
 
     @model_validator(mode="after")
@@ -244,6 +244,6 @@ class OutputTable(Table):
 
     trajectories: tuple[str, ...] = ()
     summaries: tuple[str, ...] = ()
-    digits: Annotated[int, whole(1, 15)] | None = None
+    digits: Annotated[int, whole_number(1, 15)] | None = None
     r0_at: Literal["start", "rest"] | None = None
     bifurcation_along: Annotated[str, Field(min_length=1)] | None = None

@@ -8,7 +8,14 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from epijax.errors import InputError
-from epijax.spec.schema.base import Bounds, Names, Number, Table, Text, whole
+from epijax.spec.schema.base import (
+    Bounds,
+    NameList,
+    Number,
+    NumberOrExpression,
+    Table,
+    whole_number,
+)
 from epijax.spec.schema.inequality import Inequality
 from epijax.spec.schema.optimiser import OptimiserKeys
 
@@ -25,27 +32,27 @@ def _checked_limits(texts: tuple[str, ...]) -> tuple[str, ...] | None:
     return texts or None
 
 
-Limits = Annotated[Names, AfterValidator(_checked_limits)]
+Limits = Annotated[NameList, AfterValidator(_checked_limits)]
 
 
 class ControlTable(Table):
     """One entry of [control]: a value that the optimiser chooses, over time unless `constant`."""
 
     bounds: Bounds
-    budget: Text | None = None
+    budget: NumberOrExpression | None = None
     constant: StrictBool = False
-    by: Names | None = None
+    by: NameList | None = None
 
 
 class ObjectiveTable(OptimiserKeys):
     """[objective]: the cost to minimise, the limits to keep, and when the search may stop."""
 
-    running: Text | None = None
-    terminal: Text | None = None
+    running: NumberOrExpression | None = None
+    terminal: NumberOrExpression | None = None
     subject_to: Limits | None = None
     at_end: Limits | None = Field(None, alias="finally")
     tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
-    iterations: Annotated[int, whole(1, 10**6)] = 1000
+    iterations: Annotated[int, whole_number(1, 10**6)] = 1000
 
     @property
     def limits(self) -> dict[tuple[str, int], str]:

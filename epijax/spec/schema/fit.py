@@ -19,19 +19,19 @@ from epijax.spec.schema.base import (
     Bounds,
     Cells,
     FileName,
-    Names,
+    NameList,
     Number,
+    NumberOrExpression,
     Table,
-    Text,
-    bounds,
-    nested,
-    number,
-    show,
-    whole,
+    as_bounds,
+    as_number,
+    show_value,
+    validate_table,
+    whole_number,
 )
 from epijax.spec.schema.optimiser import OptimiserKeys
 
-MAX_FREE = 50
+MAX_FREE_KEYS = 50
 """The most keys under [free]."""
 
 _NOISES = [name for name, noise in NOISE_MODELS.items() if isinstance(noise, Likelihood)]
@@ -57,7 +57,7 @@ def _one_of(names: list[str]) -> BeforeValidator:
     def check(value: Any) -> str:
         if not isinstance(value, str) or value not in names:
             listed = f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
-            raise InputError(f"expected {listed}, not {show(value)}")
+            raise InputError(f"expected {listed}, not {show_value(value)}")
         return value
 
     return BeforeValidator(check)
@@ -70,11 +70,11 @@ def _date_or_number(value: Any) -> datetime.date | float:
             return datetime.date.fromisoformat(value.strip())
         except ValueError:
             raise InputError(
-                f"expected a date like 2020-03-17 or a number, not {show(value)}"
+                f"expected a date like 2020-03-17 or a number, not {show_value(value)}"
             ) from None
     if isinstance(value, datetime.datetime):
         return value.date()
-    return value if isinstance(value, datetime.date) else number(value)
+    return value if isinstance(value, datetime.date) else as_number(value)
 
 
 _DateOrNumber = Annotated[datetime.date | float, BeforeValidator(_date_or_number)]
@@ -86,7 +86,7 @@ class DataTable(Table):
 
     file: FileName
     layout: Literal["long", "wide", "linelist"] = "long"
-    time: Annotated[Names, Field(max_length=3)] = ()
+    time: Annotated[NameList, Field(max_length=3)] = ()
     where: dict[str, Cells] = {}
     by: dict[str, str] | None = None
     first: Annotated[_DateOrNumber | None, Field(alias="from")] = None
@@ -137,8 +137,8 @@ class ObserveTable(Table):
     integral: str | None = None
     period: Annotated[Number, Field(gt=0)] | None = None
     noise: Annotated[str, _one_of(_NOISES)] | None = None
-    sd: Text | None = None
-    size: Text | None = None
+    sd: NumberOrExpression | None = None
+    size: NumberOrExpression | None = None
 
     @model_validator(mode="after")
     def _require_matching_argument(self) -> Self:
@@ -184,21 +184,21 @@ class ObserveTable(Table):
         return self.value or self.increase or self.integral or ""
 
 
-class ByLabel(Table):
+class FreeByLabel(Table):
     """An entry under [free] that fits one value for each label of the strata `by`."""
 
     bounds: Bounds
-    by: Names = ()
+    by: NameList = ()
 
 
-def free_bounds(entry: ByLabel | tuple[float, float]) -> tuple[float, float]:
+def free_bounds(entry: FreeByLabel | tuple[float, float]) -> tuple[float, float]:
     """Return the bounds of an entry under [free], whichever way it is written."""
-    return entry.bounds if isinstance(entry, ByLabel) else entry
+    return entry.bounds if isinstance(entry, FreeByLabel) else entry
 
 
-def _free_entry(value: Any) -> ByLabel | tuple[float, ...]:
+def _free_entry(value: Any) -> FreeByLabel | tuple[float, ...]:
     """Validate an entry under [free], which is a table or just `[low, high]`."""
-    return nested(ByLabel, value) if isinstance(value, Mapping) else bounds(value)
+    return validate_table(FreeByLabel, value) if isinstance(value, Mapping) else as_bounds(value)
 
 
 def _observe_entry(value: Any) -> Any:
@@ -206,10 +206,10 @@ def _observe_entry(value: Any) -> Any:
     return value if isinstance(value, Mapping | ObserveTable) else {"value": value}
 
 
-Free = Annotated[ByLabel | tuple[float, float], BeforeValidator(_free_entry)]
+FreeEntry = Annotated[FreeByLabel | tuple[float, float], BeforeValidator(_free_entry)]
 """An entry under [free]."""
 
-Observation = Annotated[ObserveTable, BeforeValidator(_observe_entry)]
+ObserveEntry = Annotated[ObserveTable, BeforeValidator(_observe_entry)]
 """An entry under [observe]."""
 
 
@@ -228,8 +228,8 @@ class FitTable(OptimiserKeys):
     """
 
     loss: Annotated[str, _one_of(_LOSSES)] = LeastSquares.name
-    starts: Annotated[int, whole(1, 100_000)] | None = None
-    seed: Annotated[int, whole(0, 2**63)] = 0
-    iterations: Annotated[int, whole(1, 10**6)] = 1000
+    starts: Annotated[int, whole_number(1, 100_000)] | None = None
+    seed: Annotated[int, whole_number(0, 2**63)] = 0
+    iterations: Annotated[int, whole_number(1, 10**6)] = 1000
     profile: StrictBool = False
-    draws: Annotated[int, whole(100, 10**6)] | None = None
+    draws: Annotated[int, whole_number(100, 10**6)] | None = None

@@ -11,7 +11,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from epijax.errors import InputError
-from epijax.spec.schema.base import DOTTED, Names, Table, Text, nested, number_or_expression
+from epijax.spec.schema.base import (
+    DOTTED,
+    NameList,
+    NumberOrExpression,
+    Table,
+    number_or_expression,
+    validate_table,
+)
 from epijax.spec.schema.fit import DataTable
 from epijax.spec.schema.strata import ValueEntry
 
@@ -36,7 +43,7 @@ class ListedSchedule(Table):
         between: "linear" joins the values by straight lines. By default each holds until the next.
     """
 
-    times: tuple[Text, ...]
+    times: tuple[NumberOrExpression, ...]
     values: tuple[ValueEntry, ...]
     between: Between | None = None
 
@@ -71,21 +78,21 @@ def _as_schedule(value: Any) -> ListedSchedule | FileSchedule:
     if isinstance(value, ListedSchedule | FileSchedule):
         return value
     in_file = isinstance(value, Mapping) and "file" in value
-    return nested(FileSchedule, value) if in_file else nested(ListedSchedule, value)
+    return validate_table(FileSchedule, value) if in_file else validate_table(ListedSchedule, value)
 
 
 class RepeatingTimes(Table):
     """An event's `at = { every = ..., from = ..., to = ... }`. `first` is the key `from`."""
 
-    every: Text
-    first: Annotated[Text, Field(alias="from")] = 0.0
-    to: Text | None = None
+    every: NumberOrExpression
+    first: Annotated[NumberOrExpression, Field(alias="from")] = 0.0
+    to: NumberOrExpression | None = None
 
 
 def _as_event_times(value: Any) -> RepeatingTimes | tuple[float | str, ...]:
     """Return an event's `at`: times that repeat, or a tuple of one or more times."""
     if isinstance(value, Mapping):
-        return nested(RepeatingTimes, value)
+        return validate_table(RepeatingTimes, value)
     times = tuple(map(number_or_expression, value if isinstance(value, list | tuple) else [value]))
     _check_count(times)
     return times
@@ -107,7 +114,7 @@ class EventTable(Table):
     ) = None
     when: str | None = None
     once: StrictBool = False
-    move: Names = ()
+    move: NameList = ()
     set: dict[str, ValueEntry] = {}
 
     @model_validator(mode="after")

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, field_serializer, model_validator
 
 from epijax.errors import InputError, suggest
-from epijax.spec.schema.base import Number, Table, show
+from epijax.spec.schema.base import Number, Table, show_value
 
 LEARNING_RATES = {
     **dict.fromkeys(["adabelief", "adam", "adamax", "adamaxw", "adamw", "adan", "amsgrad"], 0.05),
@@ -33,7 +33,7 @@ def _optimiser(value: Any) -> Any:
         if value in LEARNING_RATES:
             return value
         raise InputError(
-            f"{show(value)} is not one of the optimisers of optax that can be named. "
+            f"{show_value(value)} is not one of the optimisers of optax that can be named. "
             f"{suggest(value, sorted(LEARNING_RATES))} From Python, any other can be given as an "
             "optax.GradientTransformation."
         )
@@ -43,7 +43,7 @@ def _optimiser(value: Any) -> Any:
         raise InputError("this is a function; call it, as in optax.adam(0.05), or give a name")
     raise InputError(
         'expected a name such as "adam", or from Python an optax.GradientTransformation, '
-        f"not {show(value)}"
+        f"not {show_value(value)}"
     )
 
 

@@ -20,7 +20,14 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model
 from epijax.errors import InputError, about
 from epijax.model.model import Model
 from epijax.spec.schema import toml
-from epijax.spec.schema.base import DOTTED, Table, Text, explain, nested, show
+from epijax.spec.schema.base import (
+    DOTTED,
+    NumberOrExpression,
+    Table,
+    first_fault,
+    show_value,
+    validate_table,
+)
 from epijax.spec.schema.common import (
     MAX_FUZZY,
     FuzzyTriangle,
@@ -33,7 +40,7 @@ from epijax.spec.schema.common import (
 )
 from epijax.spec.schema.control import MAX_CONTROLS, ControlTable, ObjectiveTable
 from epijax.spec.schema.dates import with_dates_as_days
-from epijax.spec.schema.fit import MAX_FREE, DataTable, FitTable, Free, Observation
+from epijax.spec.schema.fit import MAX_FREE_KEYS, DataTable, FitTable, FreeEntry, ObserveEntry
 from epijax.spec.schema.interventions import (
     MAX_EVENTS,
     MAX_SCENARIOS,
@@ -42,16 +49,16 @@ from epijax.spec.schema.interventions import (
     ScheduleTable,
 )
 from epijax.spec.schema.strata import ParameterEntry, StratumLabels, ValueEntry
-from epijax.text import decode, read_bytes
+from epijax.text import decode_text, read_bytes
 
 # The limits that docs/spec.md lists.
 MAX_SPEC_BYTES = 20 * 10**6
 MAX_FILE_BYTES = 500 * 10**6  # For each file that a spec names.
 MAX_DEFINITIONS = 5_000
 FROZEN_SUFFIX = ".frozen.json"
-"""The end of the name of a file that `freeze` wrote."""
+"""The end of the name of a file that `freeze_spec` wrote."""
 
-Verb = Literal["sweep", "control", "fit"]
+JobKind = Literal["sweep", "control", "fit"]
 """The kind of job that a spec describes, which is also the command that runs it."""
 
 _REQUIRED_TABLES = {"control": ("control", "objective"), "fit": ("data", "observe", "free")}
@@ -62,9 +69,11 @@ def _as_model(value: Any) -> Any:
     if isinstance(value, str | ModelTable):
         return value
     if isinstance(value, Mapping):
-        return nested(ModelTable, value)
+        return validate_table(ModelTable, value)
     if not isinstance(value, Model):
-        raise InputError(f'expected a name, "file.py:model" or a [model] table, not {show(value)}')
+        raise InputError(
+            f'expected a name, "file.py:model" or a [model] table, not {show_value(value)}'
+        )
     return value
 
 
@@ -84,7 +93,7 @@ class Spec(Table):
     parameters: dict[str, ParameterEntry] = {}
     initial: dict[str, ValueEntry] = {}
     constants: dict[str, ParameterEntry] = {}
-    define: Annotated[dict[str, Text], Field(max_length=MAX_DEFINITIONS)] = {}
+    define: Annotated[dict[str, NumberOrExpression], Field(max_length=MAX_DEFINITIONS)] = {}
     grid: Annotated[dict[str, GridAxis], DOTTED] = {}
     sample: SampleTable | None = None
     fuzzy: Annotated[dict[str, FuzzyTriangle], DOTTED, Field(max_length=MAX_FUZZY)] = {}
@@ -97,8 +106,8 @@ class Spec(Table):
     control: Annotated[dict[str, ControlTable], DOTTED, Field(max_length=MAX_CONTROLS)] = {}
     objective: ObjectiveTable | None = None
     data: DataTable | None = None
-    observe: dict[str, Observation] = {}
-    free: Annotated[dict[str, Free], DOTTED, Field(max_length=MAX_FREE)] = {}
+    observe: dict[str, ObserveEntry] = {}
+    free: Annotated[dict[str, FreeEntry], DOTTED, Field(max_length=MAX_FREE_KEYS)] = {}
     prior: Annotated[dict[str, str], DOTTED] = {}
     fit: FitTable | None = None
 
@@ -112,12 +121,12 @@ class Spec(Table):
         try:
             super().__init__(**with_dates_as_days(tables))
         except ValidationError as error:
-            raise explain(error) from None
+            raise first_fault(error) from None
 
     @model_validator(mode="after")
     def _check_job(self) -> Self:
         """Refuse a spec that lacks a table which its job needs, or has one for another job."""
-        verb = verb_of(self)
+        verb = job_kind_of(self)
         for name in _REQUIRED_TABLES.get(verb, ()):
             if not getattr(self, name):
                 raise InputError(
@@ -147,9 +156,13 @@ class Spec(Table):
             if _is_frozen(path):
                 tables, folder, files = _read_frozen(content)
             else:
-                tables, folder, files = toml.parse(decode(content)), path.absolute().parent, {}
+                tables, folder, files = (
+                    toml.parse_toml(decode_text(content)),
+                    path.absolute().parent,
+                    {},
+                )
             for assignment in overrides:
-                toml.override(tables, assignment)
+                toml.apply_override(tables, assignment)
             spec = cls(**tables)
         spec._label, spec._folder, spec._frozen = str(path), folder, files
         return spec
@@ -164,19 +177,19 @@ def as_spec(spec: Spec | Mapping[str, Any] | str | os.PathLike[str]) -> Spec:
     if not isinstance(spec, str | os.PathLike):
         raise InputError(
             "expected a spec's path, a dict of its tables or a Spec (or for simulate and analyse, "
-            f"an epijax.Model or the name of a built-in one), not {show(spec)}"
+            f"an epijax.Model or the name of a built-in one), not {show_value(spec)}"
         )
     return Spec.load(spec)
 
 
-def verb_of(spec: Spec) -> Verb:
+def job_kind_of(spec: Spec) -> JobKind:
     """Return which job the spec describes, judging by the tables that it has."""
     if spec.control or spec.objective:
         return "control"
     return "fit" if spec.data or spec.observe or spec.free or spec.prior or spec.fit else "sweep"
 
 
-def label_of(spec: Spec) -> str:
+def name_in_messages(spec: Spec) -> str:
     """Return what error messages call the spec: its file's path, or else "spec"."""
     return spec._label
 
@@ -189,7 +202,7 @@ def tables_of(spec: Spec) -> dict[str, Any]:
     return {"model": spec.model, **tables} if isinstance(spec.model, str) else tables
 
 
-class Files:
+class SpecFiles:
     """Reads the files that a spec names, once each, and remembers what they held.
 
     Attributes:
@@ -223,7 +236,7 @@ class Files:
         return self.contents[name]
 
 
-def freeze(spec: Spec, files: Files) -> str:
+def freeze_spec(spec: Spec, files: SpecFiles) -> str:
     """Return JSON text that `Spec.load` reads as this spec, whatever becomes of its files."""
     contents = {name: base64.b64encode(data).decode() for name, data in files.contents.items()}
     frozen = {"tables": tables_of(spec), "folder": str(files.folder), "files": contents}
@@ -236,7 +249,7 @@ def _is_frozen(path: Path) -> bool:
 
 
 def _read_frozen(content: bytes) -> tuple[dict[str, Any], Path, dict[str, bytes]]:
-    """Return the tables, the folder and the files' contents that `freeze` wrote."""
+    """Return the tables, the folder and the files' contents that `freeze_spec` wrote."""
     try:
         frozen = json.loads(content)
         files = {name: base64.b64decode(data) for name, data in frozen["files"].items()}

@@ -14,13 +14,13 @@ from epijax.errors import InputError
 from epijax.spec.schema.base import (
     Cells,
     FileName,
-    Names,
+    NameList,
     Number,
+    NumberOrExpression,
     Table,
-    Text,
-    nested,
     number_or_expression,
-    show,
+    show_value,
+    validate_table,
 )
 
 _MAX_NESTING = 16  # Levels of lists: a matrix over each of the 8 strata that a spec may have.
@@ -40,12 +40,16 @@ class LabelFile(Table):
 def _as_labels(value: Any) -> LabelFile | tuple[str, ...]:
     """Return a stratum's labels as text, or the table that says which file has them."""
     if isinstance(value, Mapping):
-        return nested(LabelFile, value)
+        return validate_table(LabelFile, value)
     if isinstance(value, str) or not np.iterable(value):
-        raise InputError(f"expected a list of labels, or a file and a column, not {show(value)}")
+        raise InputError(
+            f"expected a list of labels, or a file and a column, not {show_value(value)}"
+        )
     for label in (labels := list(value)):
         if isinstance(label, bool) or not isinstance(label, str | int | np.integer) or label == "":
-            raise InputError(f"a label is text in quotes, or a whole number, not {show(label)}")
+            raise InputError(
+                f"a label is text in quotes, or a whole number, not {show_value(label)}"
+            )
     return tuple(map(str, labels))
 
 
@@ -66,7 +70,7 @@ def _as_columns(value: Any) -> str | tuple[str, ...]:
         return tuple(value)
     if not isinstance(value, str):
         raise InputError(
-            f"expected a column's name in quotes, or a list of them, not {show(value)}"
+            f"expected a column's name in quotes, or a list of them, not {show_value(value)}"
         )
     return value
 
@@ -82,10 +86,10 @@ class ArrayTable(Table):
         transpose: Whether a table of two strata is written with its rows and columns swapped.
     """
 
-    by: Names
+    by: NameList
     values: Annotated[Any, BeforeValidator(_as_entries)] = None
     file: FileName | None = None
-    labels: Names | None = None
+    labels: NameList | None = None
     value: Annotated[str | tuple[str, ...], BeforeValidator(_as_columns)] | None = None
     where: dict[str, Cells] | None = None
     sheet: str | None = None
@@ -119,7 +123,7 @@ class R0Table(Table):
         scenario: The scenario in which the value is found, and from which the others take it.
     """
 
-    r0: Text
+    r0: NumberOrExpression
     at: Literal["start", "rest"] | None = None
     scenario: str | None = None
 
@@ -128,13 +132,19 @@ def _as_value(value: Any) -> ArrayTable | float | str:
     """Return a number, an expression or an array. A bare list is refused: it names no stratum."""
     if isinstance(value, list | tuple) or np.ndim(value):
         raise InputError('say which stratum a list is by, as in { by = "age", values = [...] }')
-    return nested(ArrayTable, value) if isinstance(value, Mapping) else number_or_expression(value)
+    return (
+        validate_table(ArrayTable, value)
+        if isinstance(value, Mapping)
+        else number_or_expression(value)
+    )
 
 
 def _as_parameter(value: Any) -> R0Table | ArrayTable | float | str:
     """Return a parameter's entry: a table with `r0`, or else any other value."""
     return (
-        nested(R0Table, value) if isinstance(value, Mapping) and "r0" in value else _as_value(value)
+        validate_table(R0Table, value)
+        if isinstance(value, Mapping) and "r0" in value
+        else _as_value(value)
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from epijax.errors import InputError
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Any]:
     """Return the tables of a TOML text, or raise `InputError` with a hint at the likely cause."""
     try:
         return tomllib.loads(text)
@@ -21,14 +21,14 @@ def parse(text: str) -> dict[str, Any]:
         raise InputError(f"this is not valid TOML: {error}{hint}") from None
 
 
-def override(tables: dict[str, Any], assignment: str) -> None:
+def apply_override(tables: dict[str, Any], assignment: str) -> None:
     """Apply `key.path=value` to the tables, in place. A value that is not TOML is taken as text."""
     key, equals, text = assignment.partition("=")
     path = _key_path(key) if equals else []
     if not path:
         raise InputError(f"--set {assignment}: write it like --set parameters.beta=0.4")
     try:
-        value = parse(f"value = {text}")["value"]
+        value = parse_toml(f"value = {text}")["value"]
     except InputError:
         value = _number_or_text(text.strip())
     table = tables
@@ -42,7 +42,7 @@ def override(tables: dict[str, Any], assignment: str) -> None:
 def _key_path(key: str) -> list[str]:
     """Return the parts of a dotted key of TOML, which may be quoted; none if it is no valid key."""
     try:
-        nested: Any = {} if "\n" in key else parse(f"{key} = 0")
+        nested: Any = {} if "\n" in key else parse_toml(f"{key} = 0")
     except InputError:
         return []
     path = []

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import epijax
-from epijax.cli.estimates import estimates
+from epijax.cli.estimates import fit_report
 from epijax.jobs.fit.estimate.uncertainty import Caveat
 from tests.support import reference
 from tests.support.fractional_reference import mittag_leffler
@@ -129,7 +129,7 @@ def test_a_grid_of_fits_with_bounds_ridges_and_diverging_starts(tmp_path):
     assert data.c_lower[1] < 0.5 < data.c_upper[1]
     assert (data.a * data.b)[1] == pytest.approx(2, rel=0.05)
     for words in ("cannot identify", "on its lower bound", "30 rows used", "AIC"):
-        assert words in estimates(data)
+        assert words in fit_report(data)
 
 
 def test_profile_intervals_are_the_likelihood_ratios(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 import epijax
 from epijax import InputError, Spec
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.spec.resolve.setup import set_up
 
 
@@ -60,7 +60,7 @@ def test_rows_before_a_late_label_add_nothing_to_compile(tmp_path):
     spec = vaccination(tmp_path, "constant", grid={"doses": [0, 3]})
     rows = "".join(f"{day},old,{day}\n" for day in range(500))
     (tmp_path / "doses.csv").write_text(f"day,age,doses\n{rows}200,mid,1\n400,young,1\n")
-    levels = Prepared(set_up(Spec(**spec), None)).problem.schedules["doses"].levels
+    levels = PreparedSpec(set_up(Spec(**spec), None)).problem.schedules["doses"].levels
     assert len({formula for _, formula in levels.formulas}) == 2
 
 

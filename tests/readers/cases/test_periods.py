@@ -7,7 +7,7 @@ import pytest
 
 import epijax
 from epijax import InputError
-from epijax.readers.cases.periods import describe, periods
+from epijax.readers.cases.periods import note_on_periods, period_bounds
 from tests.readers.cases.test_series import read, workbook
 
 WEEKS = (dt.date(2020, 12, 21), [0, 7, 21], [7, 14, 28])  # 2020-W52, 2020-W53 and 2021-W02.
@@ -21,7 +21,7 @@ def rows(labels, head="date"):
 
 def covered(series, length=None):
     """Return the starts and the ends of the rows' periods, as two lists."""
-    return [part.tolist() for part in periods(series, 0, series.times, length)]
+    return [part.tolist() for part in period_bounds(series, 0, series.times, length)]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,9 @@ def test_a_week_or_month_covers_itself(labels, keys, expected, layout):
 def test_a_week_or_month_in_two_columns_covers_itself(unit, labels, expected):
     series = read(rows(labels, f"year,{unit}"), time=["year", unit])
     assert (series.origin, *covered(series)) == expected
-    assert describe(series, None, counted=True) == f"taken over the {unit} that each row names"
+    assert (
+        note_on_periods(series, None, counted=True) == f"taken over the {unit} that each row names"
+    )
 
 
 @pytest.mark.parametrize(

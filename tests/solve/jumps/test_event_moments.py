@@ -7,7 +7,7 @@ import pytest
 import epijax
 from epijax import Spec, Status
 from epijax.dynamics.block import Block
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 from epijax.spec.resolve.setup import set_up
@@ -22,13 +22,13 @@ initial = { C = 0, X = 0 }
 def gradients(spec, values, mode="forward"):
     """Return each output's derivative in each of the `values`, for one run."""
     grid = {"grid": {name: [value] for name, value in values.items()}}
-    prepared = Prepared(set_up(Spec(**toml(spec, grid)), loader=None))
+    prepared = PreparedSpec(set_up(Spec(**toml(spec, grid)), loader=None))
     outputs = Outputs(prepared.setup.wanted.integrated)
     method = prepared.attempts(1, differentiated=True)[0].method
     times = np.array([float(toml(spec)["time"]["stop"])])
 
     def results(values):
-        block = Block.of(prepared.problem, {k: v[None] for k, v in values.items()}, 1)
+        block = Block.from_problem(prepared.problem, {k: v[None] for k, v in values.items()}, 1)
         result = integrate(method, block, times, outputs.request(mode), np.ones(1, bool))
         return {k: v.ravel()[-1] for k, v in outputs.read(block, times[-1], result).items()}
 

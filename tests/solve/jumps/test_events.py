@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import epijax
 from epijax import InputError, Spec, Status
 from epijax.dynamics.block import Block
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 from epijax.spec.resolve.setup import set_up
@@ -90,11 +90,11 @@ def test_firing_times_do_not_depend_on_the_neighbours_in_a_block():
 
 def test_gradients_in_a_threshold_match_finite_differences_of_scipy():
     highs, times = np.array([0.03, 0.07]), np.array([300.0])
-    prepared = Prepared(set_up(Spec(**lockdown_spec(highs.tolist())), loader=None))
+    prepared = PreparedSpec(set_up(Spec(**lockdown_spec(highs.tolist())), loader=None))
     outputs, method = Outputs(prepared.setup.wanted.integrated), prepared.attempts(1)[0].method
 
     def results(high):
-        block = Block.of(prepared.problem, {"high": high}, 2)
+        block = Block.from_problem(prepared.problem, {"high": high}, 2)
         result = integrate(method, block, times, outputs.request("forward"), np.ones(2, bool))
         return outputs.read(block, times[-1], result)
 

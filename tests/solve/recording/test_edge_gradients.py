@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from epijax import Model, simulate
 from epijax.dynamics.block import Block
-from epijax.jobs.preparation import Prepared
+from epijax.jobs.preparation import PreparedSpec
 from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 from epijax.spec.resolve.setup import set_up
@@ -36,13 +36,16 @@ output.summaries = ["I_peak", "I_peak_time", "incidence_peak", "incidence_integr
 
 def jacobians(spec, points, mode, times=(0.0, 12.0)):
     """Return each output's derivatives in a, b and c, at each point, solved as one block."""
-    prepared = Prepared(set_up(Spec(**spec), loader=None))
+    prepared = PreparedSpec(set_up(Spec(**spec), loader=None))
     outputs, (attempt, *_) = Outputs(prepared.setup.wanted.integrated), prepared.attempts(2)
     points, times = jnp.array(points, float), jnp.array(times)
 
     def results(shift):
         values = dict(zip("abc", (points + shift).T, strict=True))
-        block, active = Block.of(prepared.problem, values, len(points)), jnp.ones(len(points), bool)
+        block, active = (
+            Block.from_problem(prepared.problem, values, len(points)),
+            jnp.ones(len(points), bool),
+        )
         result = integrate(attempt.method, block, times, outputs.request(mode), active)
         found = outputs.read(block, times[-1], result)
         return jnp.vstack([found[output.name] for output in outputs.wanted]).T

@@ -29,7 +29,7 @@ from epijax.jobs.fit.estimate.search import (
 from epijax.jobs.fit.estimate.uncertainty import ReportedIntervals, report_intervals, wald_intervals
 from epijax.jobs.fit.fitting import Fitting, RowFlags, repeat_run
 from epijax.jobs.fit.problem import HELD, START, is_least_squares
-from epijax.solve.methods import tolerance
+from epijax.solve.methods import target_tolerance
 from epijax.status import Status
 
 _STARTS = 64  # By default.
@@ -220,7 +220,7 @@ def _loss_scale(fitting: Fitting) -> LossScale:
     estimates_spread = least_squares or fitting.has_dispersion or fitting.noise_keys
     is_bayesian = fitting.priors or fitting.options.draws
     freedom = len(observed) - fitting.free.size if estimates_spread and not is_bayesian else np.inf
-    rtol = tolerance(setup.options, memory=setup.memory)
+    rtol = target_tolerance(setup.options, memory=setup.memory)
     mean_square = np.sum(observed**2) / max(len(observed), 1)
     return LossScale(least_squares, freedom, least_variance=rtol**2 * mean_square + 1e-300)
 

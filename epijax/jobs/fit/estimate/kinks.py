@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.estimate.loss_scale import LossScale
 from epijax.jobs.fit.estimate.search import NEGLIGIBLE_GAIN, BoxPoints, Descend, DescentEnds, Held
 from epijax.status import Status
@@ -55,7 +55,7 @@ class KinkSearch:
     evaluate: Descend
     one_round: Descend
     all_rounds: Descend
-    box: Box
+    box: UnitBox
     moves_a_jump: np.ndarray
     scale: LossScale
 

@@ -13,7 +13,7 @@ from epijax.jobs.fit.curves import Curves
 from epijax.jobs.fit.fitting import Fitting, repeat_run
 from epijax.jobs.fit.problem import START, Trajectories
 from epijax.probability.noise import Likelihood
-from epijax.pytree import padded
+from epijax.pytree import pad_to_shared_length
 from epijax.status import Status
 
 CENTRAL_95 = (0.025, 0.975)
@@ -45,7 +45,7 @@ class BandSolver:
             "epijax.jobs.fit.kernel:predict",
             runs=draws,
             differentiated=False,
-            times=padded(self._saved_times),
+            times=pad_to_shared_length(self._saved_times),
         )
 
     def bands(self, run: Runs, draws: np.ndarray, rng: np.random.Generator) -> PosteriorBands:

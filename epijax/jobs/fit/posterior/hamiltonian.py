@@ -26,7 +26,7 @@ from epijax.jobs.fit import objective
 from epijax.jobs.fit.posterior.sampling import SEGMENT_TRANSITIONS, SamplingProblem, SegmentInputs
 from epijax.model.instance import Values
 from epijax.numerics.shapes import Count, Flag, Mask, PerRun, Results, Scalar, Vector
-from epijax.optimise.descend import Points, prefer
+from epijax.optimise.descend import Points, tree_where
 from epijax.status import Status
 
 _OK = int(Status.OK)
@@ -180,7 +180,9 @@ def _transition(
     adapts = (inputs.target_acceptance > 0) & ~is_first & ~failed
     chain = _Chain(
         state=state,
-        adaptation=prefer(adapts, adapt(chain.adaptation, info.acceptance_rate), chain.adaptation),
+        adaptation=tree_where(
+            adapts, adapt(chain.adaptation, info.acceptance_rate), chain.adaptation
+        ),
         key=key,
         status=jnp.where(is_moving & sampling.has_fallback[status], status, chain.status),
         failures=chain.failures + (failed & (jnp.arange(len(chain.failures)) == status)),
@@ -202,7 +204,7 @@ def _leapfrog_step(
     position = state.position + step_size * momentum
     log_density, solved = evaluate(position, ~given_up)
     momentum = momentum + step_size * 0.5 * solved.gradient
-    return prefer(given_up, state, IntegratorState(position, momentum, log_density, solved))
+    return tree_where(given_up, state, IntegratorState(position, momentum, log_density, solved))
 
 
 @custom_vmap

@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from epijax.expressions.strata import Value
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.priors import Priors
 from epijax.jobs.fit.problem import DISPERSION
 from epijax.probability.distributions import Distribution, WithLogs
@@ -41,7 +41,7 @@ class Logits:
     upper_stretch: np.ndarray
 
     @classmethod
-    def for_priors(cls, priors: Mapping[str, Distribution], box: Box) -> Self:
+    def for_priors(cls, priors: Mapping[str, Distribution], box: UnitBox) -> Self:
         """Stretch each coordinate whose prior has a long tail towards a bound of 0 or of 1."""
         tails = {key: prior.tail_lengths for key, prior in priors.items()}
         lower = box.per_coordinate({key: lengths[0] for key, lengths in tails.items()}, 1.0)
@@ -66,7 +66,9 @@ class Logits:
             low, high = np.where(is_over, low, middle), np.where(is_over, middle, high)
         return np.where((self.lower_stretch == 1) & (self.upper_stretch == 1), logits, low)
 
-    def log_prior(self, position: Value, box: Box, priors: Priors | None, xp: ModuleType) -> Value:
+    def log_prior(
+        self, position: Value, box: UnitBox, priors: Priors | None, xp: ModuleType
+    ) -> Value:
         """Return the log prior density, up to a constant, of positions by (chain, coordinate).
 
         It includes the log Jacobian of the map from positions to values. A value without a prior is

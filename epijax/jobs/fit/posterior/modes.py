@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from epijax.jobs.fit.box import Box
+from epijax.jobs.fit.box import UnitBox
 from epijax.jobs.fit.estimate.search import DescentEnds
 from epijax.jobs.fit.posterior.logits import Logits
 from epijax.jobs.fit.priors import Priors
@@ -44,7 +44,7 @@ class _Mode(NamedTuple):
 
 def place_chains(
     ends: DescentEnds,
-    box: Box,
+    box: UnitBox,
     priors: Priors | None,
     logits: Logits,
     chains: int,
@@ -65,7 +65,7 @@ def place_chains(
 
 
 def _separate_modes(
-    ends: DescentEnds, box: Box, priors: Priors | None, logits: Logits
+    ends: DescentEnds, box: UnitBox, priors: Priors | None, logits: Logits
 ) -> list[_Mode]:
     """Return the modes that are well apart and have enough mass, the largest first."""
     distinct: list[_Mode] = []
@@ -86,7 +86,7 @@ def _laplace_approximation(
     x: np.ndarray,
     loss: float,
     information: np.ndarray,
-    box: Box,
+    box: UnitBox,
     priors: Priors | None,
     logits: Logits,
 ) -> _Mode:

@@ -69,7 +69,7 @@ class PosteriorSampler:
         like = SegmentInputs(
             identity[:1], np.zeros((1, 2), "u4"), identity, 0.0, 0.0, np.zeros(0, int)
         )
-        return self._segments.compiling(repeat_run(run, like.as_run_values()))
+        return self._segments.compiling_in_background(repeat_run(run, like.as_run_values()))
 
     def sample(self, run: Runs, optimum: Optimum) -> PosteriorSample:
         """Run the chains of one run and, if they pass, solve for the bands."""

@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 
 import epijax
 from epijax import Status
-from epijax.cli.estimates import estimates
+from epijax.cli.estimates import fit_report
 from epijax.jobs.fit.estimate.uncertainty import Caveat
 
 STAGES = ["S", "I1", "I2", "I3", "T1", "T2", "T3"]
@@ -114,5 +114,5 @@ def test_profiles_and_fits_beside_failing_solves(tmp_path):
     np.testing.assert_allclose(data.initial_X_lower, starts[0], rtol=3e-3)
     assert data.initial_X_upper[0] == pytest.approx(starts[1], rel=3e-3)
     assert 0.98 * start_at_edge < data.initial_X_upper[1] < 1.003 * start_at_edge
-    assert "may be wider" in estimates(data)
-    assert "cannot identify" not in estimates(data)
+    assert "may be wider" in fit_report(data)
+    assert "cannot identify" not in fit_report(data)

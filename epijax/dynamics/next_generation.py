@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 
 from epijax.dynamics.equations import Equations
-from epijax.dynamics.flow_rates import Transfers
+from epijax.dynamics.flow_rates import FlowField
 from epijax.dynamics.python_field import TracedField
 from epijax.numerics.jaxprs.divisors import freezing_divisors
 from epijax.numerics.jaxprs.one_sided import pruned_trace, traced_jacobian_from_above
-from epijax.numerics.linalg import identity, invert, population, product
+from epijax.numerics.linalg import identity_like, invert, matrix_product, population_scale
 from epijax.numerics.shapes import Count, Flag, Matrix, PerRun, Quantity, State
 
 _MOST_SQUARINGS = 56  # A power of 2**56 tells apart any two eigenvalues that float64 does.
@@ -62,21 +62,23 @@ class NextGeneration(NamedTuple):
         ends = np.cumsum([len(system.rows_of([name])) for name in infected])
 
         def infected_rows(rates: Mapping[str, Quantity], width: int) -> State:
-            return equations.stack([(rates.get(c, 0.0), system.shape(c)) for c in infected], width)
+            return equations.stack_rows(
+                [(rates.get(c, 0.0), system.shape(c)) for c in infected], width
+            )
 
         def infections_and_transitions(x: State) -> State:
             """Return the two functions of the infected rows whose Jacobians are F and V."""
             scope = dict(known)
             for name, rows in zip(infected, jnp.split(x, ends[:-1]), strict=True):
                 scope[name] = rows.reshape(*system.shape(name), -1)
-            scope = equations.complete(scope, [*arrivals.names, *equations.field.names])
+            scope = equations.with_definitions(scope, [*arrivals.names, *equations.field.names])
             new, net = arrivals(scope), equations.field(scope)
             new_rows, net_rows = (infected_rows(rates, x.shape[-1]) for rates in (new, net))
             return jnp.concatenate([new_rows, new_rows - net_rows])
 
         closed, frozen_at = pruned_trace(infections_and_transitions, x), None
         if freeze_divisors:
-            trial = jnp.maximum(lax.stop_gradient(x), _TRIAL_SHARE * population(y) / len(x))
+            trial = jnp.maximum(lax.stop_gradient(x), _TRIAL_SHARE * population_scale(y) / len(x))
             frozen_at = freezing_divisors(closed, trial)
         matrix, infinite = traced_jacobian_from_above(closed, x, frozen_at)
         return cls(jnp.where(infinite, jnp.inf, matrix)[: len(x)], matrix[len(x) :])
@@ -93,12 +95,16 @@ class NextGeneration(NamedTuple):
         """
         inverse, pivots = invert(self.transitions)
         entries, new = np.flatnonzero(entered), self.new_infections
-        radius = _perron_root(product(new[entries], inverse[:, entries])) if len(entries) else 0.0
+        radius = (
+            _perron_root(matrix_product(new[entries], inverse[:, entries])) if len(entries) else 0.0
+        )
         defined = (pivots > 0).all(axis=0) & jnp.isfinite(new).all(axis=(0, 1))
         return jnp.where(defined, radius, jnp.nan)
 
 
-def effective(equations: Equations, known: Mapping[str, Quantity], y: State) -> PerRun:
+def effective_reproduction_number(
+    equations: Equations, known: Mapping[str, Quantity], y: State
+) -> PerRun:
     """Return Rt: the spectral radius of F V^-1 at the state `y`, with denominators frozen there.
 
     `known` has the parameters, the time and the compartments at that state, by name.
@@ -111,16 +117,16 @@ def effective(equations: Equations, known: Mapping[str, Quantity], y: State) -> 
     return factors.spectral_radius(entered)
 
 
-def _arrivals_by_infection(equations: Equations) -> TracedField | Transfers:
+def _arrivals_by_infection(equations: Equations) -> TracedField | FlowField:
     """Return the function that gives the rate of new infections into each compartment.
 
     What an infection's flow takes from its source is left out, so that a source which is itself
     infected, as in superinfection, has that loss in V and not in F.
     """
     assert equations.infections is not None
-    if not isinstance(equations.infections, Transfers):
+    if not isinstance(equations.infections, FlowField):
         return equations.infections
-    return Transfers([flow.without_source() for flow in equations.system.infections])
+    return FlowField([flow.without_source() for flow in equations.system.infections])
 
 
 class _Squaring(NamedTuple):
@@ -147,7 +153,7 @@ def _perron_root(matrix: Matrix) -> PerRun:
 
     def square(state: _Squaring) -> _Squaring:
         power = state.power / abs(state.power).max(axis=(0, 1))
-        power = product(power, power)
+        power = matrix_product(power, power)
         return _Squaring(power, state.estimate, weighted_mean(power, fixed), state.squarings + 1)
 
     def unconverged(state: _Squaring) -> Flag:
@@ -160,5 +166,5 @@ def _perron_root(matrix: Matrix) -> PerRun:
     column_sum = abs(fixed).sum(axis=0).mean(axis=0)
     typical = jnp.sqrt(abs(fixed * fixed.swapaxes(0, 1)).sum(axis=(0, 1)) / len(fixed))
     shift = jnp.where(typical > 0, typical, jnp.where(column_sum > 0, column_sum, 1)) / 2
-    first = _Squaring(fixed + shift * identity(fixed), column_sum, column_sum, 0)
+    first = _Squaring(fixed + shift * identity_like(fixed), column_sum, column_sum, 0)
     return weighted_mean(lax.while_loop(unconverged, square, first).power, matrix)

@@ -29,7 +29,7 @@ from epijax.errors import InputError, about, require_known
 from epijax.model.instance import Values
 from epijax.model.outputs import ANALYSES, AnalysisOptions
 from epijax.model.ranges import Probes
-from epijax.model.system import System, reached
+from epijax.model.system import System, with_dependencies
 from epijax.numerics.shapes import Mask, Results
 from epijax.pytree import pytree, static
 from epijax.status import Status
@@ -161,7 +161,7 @@ class Analysis:
             values: The values in which the runs differ, by their keys in the spec.
             active: False for the runs that only fill the block.
         """
-        whole, zero = Block.of(self.problem, values, len(active)), jnp.zeros(())
+        whole, zero = Block.from_problem(self.problem, values, len(active)), jnp.zeros(())
         block, valid = whole.during(zero), whole.valid()
         derived = [name for name in self.names if name not in ANALYSES]
         known = block.scope(zero, block.initial, derived)
@@ -195,7 +195,7 @@ def _independent_parameters(equations: Equations) -> tuple[str, ...]:
     """
     system, model = equations.system, equations.system.model
     computed = {n: needs for n, needs in equations.needs.items() if n not in system.followed}
-    constants = reached(equations.field.names, computed)
-    constants -= {*model.declared, *model.initial, *equations.clock}
+    constants = with_dependencies(equations.field.names, computed)
+    constants -= {*model.declared, *model.initial, *equations.time_names}
     names = [*model.parameters, *sorted(filter(str.isidentifier, constants))]
     return tuple(name for name in names if name not in computed)

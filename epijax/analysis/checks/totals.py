@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.checks.trials import values_within
-from epijax.compile.compiler import bind
+from epijax.compile.compiler import compile_kernel
 from epijax.dynamics.block import Block
 from epijax.dynamics.problem import Problem
 from epijax.expressions.formula import Formula
@@ -19,7 +19,7 @@ from epijax.model.instance import Values, initial_key, name_of
 from epijax.model.ranges import Probes
 
 
-def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> list[str]:
+def unconserved_totals(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> list[str]:
     """Return the keys of the `totals` that change as the model runs.
 
     A total changes if the rates of its compartments do not cancel. That is tested in one trial run,
@@ -33,7 +33,7 @@ def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> 
         problem.equations.system, spans, 0.618
     )  # Unlikely to be a special point.
     with jax.enable_x64(True):
-        start, _ = bind(f"{__name__}:initial_state_and_rates", problem, values)(values)
+        start, _ = compile_kernel(f"{__name__}:initial_state_and_rates", problem, values)(values)
         found = []
         for key, total in totals.items():
             parts = [np.asarray(start[name_of(name)]) for name in total.names]
@@ -44,9 +44,9 @@ def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> 
                     name: share * sum(parts)
                     for name, share in zip(total.names, shares, strict=True)
                 }
-            _, rates = bind(f"{__name__}:initial_state_and_rates", problem, values | mixed)(
-                values | mixed
-            )
+            _, rates = compile_kernel(
+                f"{__name__}:initial_state_and_rates", problem, values | mixed
+            )(values | mixed)
             net, gross = (
                 total.evaluate({name: f(rates[name_of(name)]) for name in total.names}, np)
                 for f in (np.asarray, np.abs)
@@ -58,6 +58,6 @@ def drifting(problem: Problem, spans: Probes, totals: Mapping[str, Formula]) -> 
 
 def initial_state_and_rates(problem: Problem, values: Values) -> tuple[Values, Values]:
     """Return one run's initial state and its rates there, each by compartment."""
-    block = Block.of(problem, values, 1)
+    block = Block.from_problem(problem, values, 1)
     rates = block.rates(jnp.zeros(()), block.initial)
-    return block.equations.split(block.initial), block.equations.split(rates)
+    return block.equations.split_state(block.initial), block.equations.split_state(rates)
