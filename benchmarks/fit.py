@@ -36,7 +36,7 @@ def main(folder: Path) -> None:
         free=FREE,
         fit={"starts": STARTS},
     )
-    box = UnitBox.of(FREE, {})
+    box = UnitBox.from_bounds(FREE, {})
 
     def residuals(x: np.ndarray) -> np.ndarray:
         return infected(*box.values(x)) - cases

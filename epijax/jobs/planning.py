@@ -33,7 +33,7 @@ def plan_for(spec: Spec) -> tuple[Plan, Setup]:
     with about(name_in_messages(spec)):
         setup = set_up(spec, _model_file)
         dispatch = import_module("epijax.jobs.dispatch")  # JAX is loaded here.
-        prepared = dispatch.Prepared(setup)
+        prepared = dispatch.PreparedSpec(setup)
         job = dispatch.job_for(prepared)
         return dispatch.plan_of(prepared, job), setup
 

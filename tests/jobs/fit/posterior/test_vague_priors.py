@@ -25,7 +25,7 @@ from tests.support.reference import toml
     ],
 )
 def test_the_chains_density_has_the_priors_mass_in_its_tails(prior, bounds, logit, below):
-    box, priors = UnitBox.of({"x": bounds}, {}), {"x": Distribution.parse(prior)}
+    box, priors = UnitBox.from_bounds({"x": bounds}, {}), {"x": Distribution.parse(prior)}
     logits, positions = Logits.for_priors(priors, box), np.linspace(-40, 40, 400_001)
     density = np.exp(logits.log_prior(positions[:, None], box, Priors.in_box(priors, box), np))
     shares = (np.cumsum(density) - density / 2) / density.sum()
