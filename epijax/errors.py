@@ -25,7 +25,11 @@ class DamagedStoreError(RuntimeError):
 
 @contextmanager
 def about(place: str) -> Iterator[None]:
-    """Prefix any `InputError` raised inside with the file or key it concerns."""
+    """Prefix any `InputError` raised inside with the file or key it concerns.
+
+    Within `with about("sir.toml"):`, the message "time.stop is missing" becomes "sir.toml:
+    time.stop is missing".
+    """
     try:
         yield
     except InputError as error:
@@ -33,7 +37,11 @@ def about(place: str) -> Iterator[None]:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """Return a sentence that offers the known name nearest to `name`, or else lists them."""
+    """Return a hint for a misspelt `name`: the nearest of the `known` names, or else a list.
+
+    >>> suggest("bta", ["beta", "gamma"])
+    "Did you mean 'beta'?"
+    """
     names = list(dict.fromkeys(known))
     same_but_for_case = [other for other in names if other.lower() == name.lower()]
     nearest = same_but_for_case or get_close_matches(name, names, n=1)

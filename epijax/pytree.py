@@ -1,8 +1,8 @@
 """Helpers that let one compiled program serve many problems.
 
 JAX compiles again if a static value or an array's shape changes. `pytree` declares a dataclass
-whose numbers are arguments, and `pad_to_shared_length` gives arrays of similar lengths the same
-shape.
+whose fields are traced, so that new values need no new program, and `pad_to_shared_length` gives
+arrays of similar lengths the same shape.
 """
 
 from dataclasses import dataclass, field
@@ -33,15 +33,16 @@ def pytree(cls: Class) -> Class:
 def padded_length(length: int) -> int:
     """Return the length to pad an array to, so that arrays of similar lengths share a program.
 
-    It is the first of 11, 21, 31, 51, 71, 101, 201, ... that is at least `length`. These are one
-    more than a round number, so that the usual grids of times need no padding.
+    The result is the first of 11, 21, 31, 51, 71, 101, 201, ... that is at least `length`. Each is
+    one more than a round number, so that a usual grid of times, such as 0, 1, ..., 100, needs no
+    padding.
     """
     intervals = (step * 10**power for power in range(9) for step in (10, 20, 30, 50, 70))
     return next(count + 1 for count in intervals if count + 1 >= length)
 
 
 def pad_to_shared_length(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """Lengthen the first axis to its `padded_length`, with `fill` or else the last entry."""
+    """Pad axis 0 to its `padded_length` with `fill`, or by default by repeating the last entry."""
     filler = values[-1:] if fill is None else np.full_like(values[-1:], fill)
     return np.concatenate(
         [values, np.repeat(filler, padded_length(len(values)) - len(values), axis=0)]

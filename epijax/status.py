@@ -1,8 +1,9 @@
 """How a run ended, where a *run* is one solve, control or fit with one set of values.
 
-A `Status` is public: it is stored with each run's results, and explained to the user. A `Retry` is
-a private signal between two solvers, and is never stored. Compiled code returns either kind as one
-small integer for each run, so their codes do not overlap.
+A `Status` is public: it is saved with each run's results in the *store* (the zarr folder of a job's
+output), and explained to the user. A `Retry` is a private signal between two solvers, and is never
+stored. Compiled code returns either kind as one small integer for each run, so their codes do not
+overlap.
 """
 
 from collections import Counter
@@ -40,7 +41,8 @@ class Status(IntEnum):
 class Retry(IntEnum):
     """Why a run that has not failed should be solved again by another method.
 
-    A method gives such a code only if a later method takes it, so that none reaches a store.
+    A method of integration returns a `Retry` code only if a later method is set to handle that
+    code, so no such code reaches a store.
     """
 
     GRAZING = 128
@@ -51,7 +53,7 @@ RunCode: TypeAlias = Status | Retry
 """What one attempt at a run can end with."""
 
 KEEP_RESULTS = (Status.OK, Status.UNDEFINED)
-"""With any other status a run is NaN throughout; an undefined output blanks only itself."""
+"""The statuses of runs whose results are kept. Any other run has all its results set to NaN."""
 
 
 def has_status(statuses: np.ndarray, chosen: Collection[RunCode]) -> np.ndarray:
@@ -62,9 +64,10 @@ def has_status(statuses: np.ndarray, chosen: Collection[RunCode]) -> np.ndarray:
 
 
 def worst_status(statuses: np.ndarray) -> np.ndarray:
-    """Return one status for the several along the first axis, which make up one result.
+    """Combine the statuses along axis 0 into one, for a result that is made of several solves.
 
-    It is the failure with the highest code if there is any, and otherwise UNDEFINED before OK.
+    The combined status is the failure with the highest code. Without a failure, it is UNDEFINED if
+    any solve is UNDEFINED, and otherwise OK.
     """
     failure = np.where(has_status(statuses, KEEP_RESULTS), 0, statuses).max(axis=0)
     return np.where(failure, failure, statuses.max(axis=0))
@@ -121,14 +124,14 @@ class Report:
 
     @property
     def failed(self) -> int:
-        """The number of runs that were computed and are not OK."""
+        """The number of finished runs whose status is not OK, including the UNDEFINED ones."""
         return sum(self.statuses[status] for status in EXPLANATIONS)
 
     def reasons(self, hints: Mapping[Status, str] | None = None) -> list[str]:
         """Return a line for each kind of failure, the commonest first, with its count and remedy.
 
         Args:
-            hints: Explanations that know the model, to use in place of the general ones.
+            hints: Explanations specific to the model, which replace those in `EXPLANATIONS`.
         """
         explanations = EXPLANATIONS | dict(hints or {})
         if names := ", ".join(self.undefined):

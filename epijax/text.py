@@ -32,7 +32,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode_text(content: bytes, encoding: str | None = None) -> str:
     """Return a file's text, with every kind of line ending as a plain newline.
 
-    A byte order mark decides the encoding, then `encoding`. Without either, text that is neither
+    A byte order mark, if there is one, overrides `encoding`. Without either, text that is neither
     UTF-8 nor UTF-16 is read as Windows-1252.
     """
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
@@ -43,6 +43,7 @@ def decode_text(content: bytes, encoding: str | None = None) -> str:
         raise InputError(f"cannot read the file as {encoding} text: {error}") from None
     if "\0" in text:
         raise InputError("this is not a text file")
+    # Drop any repeated byte order mark, and the Ctrl-Z with which DOS programs end a file.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -32,7 +32,10 @@ def is_user_file(filename: str | None) -> bool:
 
 @contextmanager
 def blame_user_code() -> Iterator[None]:
-    """Turn what the code inside raises into an `InputError` that names the user's line at fault."""
+    """Re-raise any error from the `with` body as an `InputError` with the user's file and line.
+
+    The line is that of the innermost frame in a user's file, as in "model.py, line 12: ...".
+    """
     try:
         yield
     except (Exception, SystemExit) as error:

@@ -36,6 +36,7 @@ def build_parser() -> ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add_command(name: str, purpose: str) -> ArgumentParser:
+        """Add a subcommand, with `purpose` as its line of help, and return its parser."""
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     for name, purpose in JOBS.items():
@@ -44,14 +45,19 @@ def build_parser() -> ArgumentParser:
 
     status = add_command("status", "count a store's finished, failed and missing runs")
     _add_store(status)
-    status.add_argument("--verify", action="store_true", help="also read everything, for damage")
+    status.add_argument(
+        "--verify", action="store_true", help="also read every file and check it for corruption"
+    )
 
     _add_plot_arguments(add_command("plot", "draw what a store holds"))
 
     export = add_command("export", "write a store's variables as a tidy table")
     _add_selection(export)
     export.add_argument(
-        "--out", type=Path, metavar="TABLE.csv", help="or .tsv or .xlsx; default: standard output"
+        "--out",
+        type=Path,
+        metavar="TABLE.csv",
+        help="a .csv, .tsv or .xlsx file (default: standard output)",
     )
 
     sensitivity = add_command("sensitivity", "Sobol indices or PRCC from a sampled sweep")
@@ -69,16 +75,26 @@ def build_parser() -> ArgumentParser:
 
 
 def _add_plot_arguments(command: ArgumentParser) -> None:
+    """Add the arguments of `plot`."""
     _add_selection(command)
     add = command.add_argument
     add("--out", type=Path, metavar="FIG", help=".png, .svg or .pdf (default: RUN.png)")
-    add("--kind", help="such as lines, map or phase (default: what suits)")
-    add("-x", "--x", metavar="DIM", help="the horizontal axis")
-    add("-y", "--y", metavar="DIM", help="the vertical axis, or one line for each")
+    add(
+        "--kind",
+        help="such as lines, map or phase (default: chosen from the variable's dimensions)",
+    )
+    add("-x", "--x", metavar="DIM", help="the dimension on the horizontal axis")
+    add(
+        "-y",
+        "--y",
+        metavar="DIM",
+        help="a heat map's vertical dimension, or the dimension whose values each get a line",
+    )
     add("--log", action="store_true", help="put the values on a log scale")
 
 
 def _add_import_arguments(command: ArgumentParser) -> None:
+    """Add the arguments of `import`, which translates an SBML file."""
     add = command.add_argument
     add("model", type=Path, metavar="MODEL.xml")
     add("--out", type=Path, metavar="SPEC.toml", help="default: the model's name with .toml")
@@ -98,7 +114,7 @@ def _add_variables(command: ArgumentParser) -> None:
         type=lambda text: text.split(","),
         default=[],
         metavar="NAME[,NAME]",
-        help="which variables",
+        help="the variables to use; may be repeated",
     )
 
 
@@ -112,7 +128,7 @@ def _add_selection(command: ArgumentParser) -> None:
         type=_parse_slice,
         default=[],
         metavar="DIM=VALUE",
-        help="take the slice nearest this value",
+        help="fix a dimension at this label, or at the nearest stored number or date",
     )
 
 
@@ -140,10 +156,20 @@ def _add_spec_arguments(command: ArgumentParser, dry_run_prints: str) -> None:
 
 def _add_job_arguments(command: ArgumentParser) -> None:
     """Add the arguments of `sweep`, `control` and `fit`."""
-    _add_spec_arguments(command, "the runs, chunks, bytes and files")
+    _add_spec_arguments(command, "the number of runs and the size of the results")
     add = command.add_argument
-    add("--workers", type=_parse_count, metavar="N", help="default: the cores this process may use")
-    add("--shard", type=_parse_shard, metavar="K/N", help="do share K (from 0) of N")
+    add(
+        "--workers",
+        type=_parse_count,
+        metavar="N",
+        help="threads that compute (default: one for each usable core, or for each GPU)",
+    )
+    add(
+        "--shard",
+        type=_parse_shard,
+        metavar="K/N",
+        help="split the runs into N parts and compute only part K, from 0 to N - 1",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     add("--device", choices=["cpu", "gpu"], help="default: a GPU if JAX has one")
     add("--quiet", action="store_true", help="print only warnings and errors")
@@ -161,13 +187,19 @@ def _add_submit_arguments(command: ArgumentParser) -> None:
         help="tasks in the array (default: 16)",
     )
     add("--throttle", type=_parse_count, metavar="N", help="the most tasks that run at once")
-    add("--partition")
-    add("--account")
+    add("--partition", help="the SLURM partition (queue) to run in")
+    add("--account", help="the SLURM account to charge")
     add("--time", help="each task's time limit, such as 02:00:00")
     add("--memory", "--mem", help="each task's memory, such as 4G")
     add("--cpus", type=_parse_count, metavar="N", help="each task's cores (default: 1)")
     add("--gpus", metavar="[TYPE:]N", help="each task's GPUs")
-    add("--sbatch", action="append", default=[], metavar="OPTION", help="as in --sbatch=--qos=long")
+    add(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="pass another option to sbatch, as in --sbatch=--qos=long; may be repeated",
+    )
 
 
 def _parse_count(text: str) -> int:
@@ -178,7 +210,7 @@ def _parse_count(text: str) -> int:
 
 
 def _parse_shard(text: str) -> tuple[int, int]:
-    """Return (K, N) from an argument `K/N`, which means the Kth of N shares of the runs."""
+    """Return (K, N) from an argument `K/N`, which means part K of the runs split into N parts."""
     match = re.fullmatch(r"(\d+)/(\d+)", text)
     if not match or int(match[1]) >= int(match[2]):
         raise ArgumentTypeError(f"expected K/N with K from 0 to N - 1, such as 0/4, not {text!r}")

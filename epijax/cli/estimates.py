@@ -1,8 +1,13 @@
 """The report that `epijax fit` prints at the end, written from the store.
 
-A store holds one *run*, with a fit of its own, for each combination of the spec's [grid], [sample]
+The *spec* is the user's description of the job, and the *store* is the dataset of its results. The
+store holds one *run*, with a fit of its own, for each combination of the spec's [grid], [sample]
 and [scenarios]. A *key* is a name as the spec writes it, such as `initial.I`; its variable in the
 store is `variable_name(key)`.
+
+A *free value* is one that the fit estimates, and a *summary* is an output such as `I_peak`. Either
+may have one number for each *label* of a stratum, such as each age group. A *series* is one column
+of the data. A *start* is one starting point of the optimiser.
 """
 
 from collections.abc import Iterator
@@ -18,7 +23,7 @@ from epijax.results.noise import stored_likelihood
 from epijax.status import KEEP_RESULTS, Status
 from epijax.text import aligned_columns
 
-_MOST_RUNS = 12  # How many are reported.
+_MOST_RUNS = 12  # The report shows only this many runs.
 _MOST_LABELS = 50  # A summary with more values than this is not listed.
 _OVERDISPERSED = 2  # The mean squared residual, in variances, above which a warning is given.
 _CAVEAT_WORDS = {
@@ -73,9 +78,10 @@ def _success_lines(run: xr.Dataset) -> list[str]:
 
 
 def _overdispersion_lines(run: xr.Dataset) -> list[str]:
-    """Return a warning for each noise of fixed spread whose series scatter far more widely.
+    """Return a warning if the data scatter far more than their noise model allows.
 
-    The measure is the mean squared residual over all the series with that noise, which should be 1.
+    This concerns a noise model whose variance is fixed by its mean, such as Poisson. The measure is
+    the mean squared standardised residual over all series with that noise, which should be about 1.
     """
     names = [str(name).removesuffix("_observed") for name in run if str(name).endswith("_observed")]
     noises = {name: stored_likelihood(run, name) for name in names}
@@ -150,7 +156,7 @@ def _each_label(run: xr.Dataset, key: str) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def _interval_cell(at_label: xr.Dataset, name: str) -> str:
-    """Return the stored interval of a free value, or else the central 95% of any draws."""
+    """Return a 95% interval as text: a free value's stored one, or else that of any draws."""
     if f"{name}_caveat" in at_label:
         lower, upper = float(at_label[f"{name}_lower"]), float(at_label[f"{name}_upper"])
         return "none" if np.isnan(lower) else f"{lower:.6g} to {upper:.6g}"
@@ -172,7 +178,7 @@ def _diagnostic_cells(at_label: xr.Dataset, name: str) -> tuple[str, str]:
 
 
 def _sampler_fault_lines(run: xr.Dataset) -> list[str]:
-    """Return a line that counts the sampler's divergences, and one its failed solves, if any."""
+    """Return lines that count the sampler's divergences and failed solves, where there were any."""
     if "draw" not in run.dims:
         return []
     return [

@@ -11,12 +11,14 @@ from epijax.results.slicing import slice_at
 
 def run(arguments: Namespace) -> int:
     """Write the chosen variables to --out or to standard output, and return the exit code."""
-    whole = slice_at(open_store(arguments.store), dict(arguments.at))
-    data = select_variables(whole, arguments.var)
+    sliced = slice_at(open_store(arguments.store), dict(arguments.at))
+    data = select_variables(sliced, arguments.var)
     rows = write_table(data, arguments.out)
-    others = [str(name) for name in whole if name not in data]
-    if others and not arguments.var:
-        print(f"Left out, for a table of their own by --var: {', '.join(others)}", file=sys.stderr)
+    left_out = [str(name) for name in sliced if name not in data]
+    if left_out and not arguments.var:
+        print(
+            f"Left out, for a table of their own by --var: {', '.join(left_out)}", file=sys.stderr
+        )
     if arguments.out:
         print(f"{arguments.out}: {rows:,} rows", file=sys.stderr)
     return SUCCESS

@@ -1,7 +1,8 @@
 """`epijax sweep`, `epijax control` and `epijax fit`: running a spec on this machine or on dask.
 
-The *spec* is the user's TOML file. It is checked and turned into a *plan*, which is a job with the
-runs to do it on. The engine writes the results to a *store*, which is a zarr folder.
+The *spec* is the user's TOML file. It is checked and turned into a *plan*, which says what to
+compute and for which *runs* (sets of parameter values). The runs are computed and stored in groups,
+called *chunks*. The engine writes the results to a *store*, which is a zarr folder.
 """
 
 import sys
@@ -31,11 +32,11 @@ def run(arguments: Namespace) -> int:
     """Run the spec, print a summary and any failures, and return the exit code."""
     started = time.monotonic()
     spec, out = Spec.load(arguments.spec, arguments.set), out_path(arguments)
-    verb = job_kind_of(spec)
-    if verb != arguments.command:
+    kind = job_kind_of(spec)
+    if kind != arguments.command:
         needs = {"control": "; control needs [control]", "fit": "; a fit needs [data] and [free]"}
         raise InputError(
-            f"{arguments.spec}: this spec is for `epijax {verb}`{needs.get(arguments.command, '')}"
+            f"{arguments.spec}: this spec is for `epijax {kind}`{needs.get(arguments.command, '')}"
         )
     plan, setup = plan_for(spec)
     print_notes_and_warnings(plan, setup, quiet=arguments.quiet)
@@ -61,10 +62,10 @@ def run(arguments: Namespace) -> int:
         counts = _describe_counts(report, plan, arguments.shard)
         print(f"{out}: {counts}, in {time.monotonic() - started:.1f} s")
         if is_complete:
-            print(_summary_of_store(out, plan, verb))
+            print(_summary_of_store(out, plan, kind))
     for warning in report.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    if verb == "fit" and is_complete:
+    if kind == "fit" and is_complete:
         _warn_of_impossible_rows(out)
     if report.failed:
         lines = [f"{report.failed:,} of {total:,} runs failed:", *report.reasons(plan.job.hints)]
@@ -97,7 +98,10 @@ def _describe_counts(report: Report, plan: Plan, shard: tuple[int, int] | None) 
 
 
 def print_notes_and_warnings(plan: Plan, setup: Setup, *, quiet: bool = False) -> None:
-    """Print on stderr the plan's warnings, and unless `quiet` the notes on how files were read."""
+    """Print on stderr the plan's warnings, and unless `quiet` the notes on how files were read.
+
+    `setup` is the spec resolved against its model, with the data files that it read.
+    """
     if not quiet:
         for note in setup.files.notes:
             print(note, file=sys.stderr)
@@ -106,7 +110,7 @@ def print_notes_and_warnings(plan: Plan, setup: Setup, *, quiet: bool = False) -
 
 
 def _warn_of_impossible_rows(out: Path) -> None:
-    """Print a warning about the rows of data that the fit at `out` finds impossible."""
+    """Warn of rows of data that are impossible under the fitted model in the store at `out`."""
     from epijax.engine.store.reader import open_store  # Both late, since they load xarray.
     from epijax.results.impossible import warnings_of_impossible_rows
 
@@ -129,11 +133,11 @@ def _skip_dask_import() -> None:
         del sys.modules["dask"]
 
 
-def _summary_of_store(out: Path, plan: Plan, verb: str) -> str:
+def _summary_of_store(out: Path, plan: Plan, kind: str) -> str:
     """Return the table to print for a finished store: a fit's estimates, or else its variables."""
     from epijax.engine.store.reader import open_store  # All late, since they load xarray.
 
-    if verb == "fit":
+    if kind == "fit":
         from epijax.cli.estimates import fit_report
 
         return fit_report(open_store(out))

@@ -26,7 +26,12 @@ _HOW_TO_GO_ON = (
 
 
 def main(command: str | None = None) -> NoReturn:
-    """Run `command` with the process's arguments, or the command that they name, and exit."""
+    """Parse the command line, run the command, and exit with its code.
+
+    Args:
+        command: A subcommand to put before the process's arguments, as `python -m epijax.fit` does
+            with "fit". By default the arguments name the subcommand.
+    """
     arguments = build_parser().parse_args([command, *sys.argv[1:]] if command else None)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not exist in the locale's code page.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -24,7 +24,7 @@ def _print_model(model: Model) -> None:
     """Print a model's compartments, parameters, strata and derived quantities."""
 
     def shown(name: str, value: Value) -> str:
-        """Return a number as text, or for an array by strata, the names of those."""
+        """Return a scalar as text; for a value that varies by strata, name the strata instead."""
         axes = model.axes(name)
         return describe_axes(axes) if axes else f"{value:g}"
 

@@ -7,7 +7,7 @@ from epijax.results.contents import label_dimensions
 from epijax.text import aligned_columns
 
 _MOST_READ = 2_000_000  # Values. A larger variable's range is not shown.
-_MOST_LISTED = 8  # Labels. A variable along no more than these gets a row for each.
+_MOST_LISTED = 8  # The most labels, such as age groups, that get a row each.
 
 
 def overview_table(data: xr.Dataset) -> str:

@@ -1,6 +1,7 @@
 """`epijax sensitivity`: printing how much each sampled parameter sways the results of a sweep.
 
-`results/sensitivity.py` computes the indices: Sobol's, or partial rank correlations (PRCC).
+The sweep must have a sample, and a *run* is one point of it. `results/sensitivity.py` computes the
+indices: Sobol's, or partial rank correlations (PRCC).
 """
 
 import math
@@ -52,18 +53,22 @@ def _print_indices(result: xr.Dataset, name: str, runs: int) -> None:
 
     Args:
         result: What `epijax.sensitivity` returned.
-        name: The variable.
+        name: The output, such as `I_peak`, whose indices are printed.
         runs: The size of the sample.
     """
     kinds = [kind for kind in INDEX_DESCRIPTIONS if f"{name}_{kind}" in result]
     used = result[f"{name}_used"]
     table = result[[f"{name}_{kind}{end}" for kind in kinds for end in ("", "_lower", "_upper")]]
     frame = table.to_dataframe([*used.dims, "parameter"]).reset_index()
-    labels = len(used.dims) + 1  # The leading columns. Three follow for each kind of index.
-    rows = [[*frame.columns[:labels], *(f"{INDEX_DESCRIPTIONS[kind]} (95%)" for kind in kinds)]]
+    key_columns = len(used.dims) + 1  # Then come (estimate, lower, upper) for each kind of index.
+    rows = [
+        [*frame.columns[:key_columns], *(f"{INDEX_DESCRIPTIONS[kind]} (95%)" for kind in kinds)]
+    ]
     for row in frame.head(_MOST_ROWS).itertuples(index=False):
-        cells = [label if isinstance(label, str) else f"{label:g}" for label in row[:labels]]
-        cells += [_with_interval(*row[start : start + 3]) for start in range(labels, len(row), 3)]
+        cells = [label if isinstance(label, str) else f"{label:g}" for label in row[:key_columns]]
+        cells += [
+            _with_interval(*row[start : start + 3]) for start in range(key_columns, len(row), 3)
+        ]
         rows.append(cells)
     print(f"{name}, from at least {int(used.min()):,} of {runs:,} runs")
     print(aligned_columns(rows))

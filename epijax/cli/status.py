@@ -1,6 +1,8 @@
 """`epijax status`: saying whether a store of results is complete, and how to mend it if not.
 
-A file's *key* is its path from the top of the store, which is a zarr folder.
+A *store* is a zarr folder with the results of many *runs* (sets of parameter values). A file's
+*key* is its path from the top of the store. Runs are *missing* if they have yet to be computed. A
+file is *absent* if it should exist but does not, and *damaged* if its content has changed.
 """
 
 import shlex

@@ -1,8 +1,10 @@
 """`epijax submit`: running a spec as a SLURM job array.
 
-The runs are split into *shards*, and each task of the array computes one into a shared *store*, a
-zarr folder. The tasks read a *frozen* spec: a copy that holds the model and data files too, so that
-the user may edit the originals while the array is queued.
+The *spec* is the user's TOML file. Its *runs* (sets of parameter values) are split into *shards*,
+and each task of the array computes one shard into a shared *store*, a zarr folder. A last SLURM
+job, the *check*, runs `epijax status` once the array has ended. The tasks read a *frozen* spec: a
+copy that holds the model and data files too, so that the user may edit the originals while the
+array is queued.
 """
 
 import hashlib
@@ -86,7 +88,8 @@ def _unfinished_shards(
 ) -> tuple[int, list[int]]:
     """Return the number of shards, and the indices of those that the store at `out` lacks.
 
-    A shard is made of whole chunks of runs, so there are never more shards than chunks.
+    A shard is made of whole chunks, the groups of runs that are stored together. So the number of
+    shards is `most_shards`, or the number of chunks if that is smaller.
     """
     chunks, finished = len(plan.chunks), set()
     if target.decide_action(out, plan, overwrite=overwrite) == "resume":

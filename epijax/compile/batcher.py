@@ -1,9 +1,10 @@
 """Running a compiled function over any number of runs, and retrying the runs that it fails on.
 
 A *run* is one set of parameter values, and a *block* is a fixed number of runs, its *width*, that
-are computed side by side. A *kernel* is a JAX function that computes one block. Each job hands its
-runs to a `Batcher`, which sorts them so that similar runs share a block, pads the last block, calls
-the compiled kernel, and puts the results back in the order of the runs.
+are computed side by side. A *kernel* is a JAX function that computes one block. The kernel gives
+each run a *status* code that says how it ended. Each job hands its runs to a `Batcher`, which sorts
+them so that similar runs share a block, pads the last block, calls the compiled kernel, and puts
+the results back in the order of the runs.
 """
 
 import math
@@ -29,7 +30,7 @@ from epijax.status import KEEP_RESULTS, RunCode, has_status
 
 _ALIGNMENT = 64  # Bytes. Each array of results starts at a multiple of this in their one buffer.
 _CODE_BITS = 62  # The length of a run's position on the Z-order curve, which must fit in an int64.
-_MOST_BITS_PER_VALUE = 10  # The curve tells apart at most 1,024 levels of any one value.
+_MOST_BITS_PER_VALUE = 10  # The curve tells apart at most 1,024 ranks of any one parameter.
 
 _Program = Callable[..., dict[str, Array]]
 
@@ -39,9 +40,9 @@ class Kernel:
     """A function that computes one block of runs, with the problem that all those runs share.
 
     Attributes:
-        function: The name, as "module:function", of `function(problem, values, active)`. There
-            `values` holds what differs between the runs, and `active` is false for runs that only
-            pad the block. It returns `status` and its other results. Values and results are dicts
+        function: The name, as "module:function", of `function(problem, values, active)`. `values`
+            holds what differs between the runs, and `active` is false for runs that only pad the
+            block. The function returns `status` and its other results. Values and results are dicts
             of arrays with the runs on the last axis.
         problem: A pytree. Its structure is compiled in, and its numbers are arguments.
         tuning: XLA options for this kernel.
@@ -57,7 +58,9 @@ class BatcherStage:
     """One pass of a `Batcher`: a kernel, and which runs it is for.
 
     Attributes:
-        takes: It computes the runs that the stages before it left with one of these statuses.
+        kernel: What to compute for each block.
+        takes: The statuses that this stage retries: it gets the runs that earlier stages left with
+            one of them. Ignored for the first stage, which gets every run.
         width: The number of runs in a block on a CPU; see `compile/widths.py`.
         run_bytes: The memory that one run needs, its results included.
         result_bytes: The size of one run's results.
@@ -74,12 +77,14 @@ class BatcherStage:
 class Batcher:
     """Computes all runs with its first stage, and gives later stages only the runs that need them.
 
-    A stage is compiled when a run first needs it. The shape of a call does not depend on how many
-    runs there are, so neither does the program.
+    For example, an explicit solver goes first, and an implicit one retries the runs marked stiff. A
+    stage is compiled when a run first needs it. Calls are padded to a fixed shape, so one compiled
+    program serves any number of runs.
 
     Attributes:
         stages: The kernels to try, in order. All must return the same names and shapes.
-        blocks: The most blocks in one compiled call. More hide the call's cost, for quick kernels.
+        blocks: The most blocks in one compiled call. For a quick kernel, more blocks spread the
+            overhead of a call.
     """
 
     stages: Sequence[BatcherStage]
@@ -139,8 +144,9 @@ class Batcher:
     def compiling_in_background(self, like: Runs) -> AbstractContextManager[None]:
         """Return a context that compiles the first stage on a second thread.
 
-        That thread starts only if the code inside the context compiles something too. An error on
-        it is not raised here, but arises again when the batcher is first called.
+        The thread starts only if the `with` body compiles another program, so that the two
+        compilations overlap. An error on the thread is not raised here, but arises again when the
+        batcher is first called.
 
         Args:
             like: Runs with the keys, shapes and types that the batcher will be called with.
@@ -148,6 +154,7 @@ class Batcher:
         device, indices = current_device(), np.zeros(self._call_shape(self.stages[0]), int)
 
         def compile_first_stage() -> None:
+            """Compile for the caller's device, which a new thread does not inherit."""
             with Device(device).computing():
                 values = jax.tree.map(itemgetter(indices), KernelInputs.from_runs(like))
                 self._program(0, values, np.ones(indices.shape, bool))
@@ -180,8 +187,8 @@ def run_blocks(kernel: Kernel, values: KernelInputs, active: Array) -> dict[str,
     Args:
         kernel: What to compute for each block.
         values: The runs' values, whose first two axes are (blocks, width).
-        active: By (blocks, width), false for runs that are only padding. These come last, and a
-            block that has no others is skipped.
+        active: By (blocks, width), false for runs that are only padding. Padding comes last, and a
+            block of nothing but padding is skipped.
 
     Returns:
         The kernel's results, with all the runs on the first axis and NaN for those that failed.
@@ -221,7 +228,7 @@ def run_blocks(kernel: Kernel, values: KernelInputs, active: Array) -> dict[str,
 def _allocate_results(like: dict[str, Array], count: int) -> Arrays:
     """Return empty arrays shaped `like` these, but with `count` runs on their first axis.
 
-    They are cut from one buffer, since a large one gets huge pages and so few page faults.
+    The arrays are views of one buffer: a large allocation gets huge pages, and so few page faults.
     """
     sizes = [count * array.nbytes // len(array) for array in like.values()]
     aligned_sizes = [-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes]
@@ -237,8 +244,9 @@ def _similar_runs_together(runs: Runs) -> np.ndarray:
     """Return the indices of the runs in an order in which neighbours have similar values.
 
     A block goes at the pace of its hardest run, and similar runs need similar steps. The order is
-    that of a Z-order (Morton) curve: each value that varies is replaced by its rank, the ranks are
-    scaled to a few bits, and a run's bits are interleaved into one integer to sort by.
+    that of a Z-order (Morton) curve: each parameter that varies is replaced by its rank among the
+    runs, the ranks are scaled to a few bits, and a run's bits are interleaved into one integer to
+    sort by.
     """
     tables = [array.reshape(runs.count, -1) for array in runs.values.values()]
     columns = [column for table in tables if table.shape[1] <= _CODE_BITS for column in table.T]

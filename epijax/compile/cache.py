@@ -38,7 +38,7 @@ _JAX_SETTINGS = (  # The settings of JAX that change what is traced.
 
 
 class SizedProgram(NamedTuple):
-    """A compiled program, with its size, which XLA is slow to work out and so is kept beside it.
+    """A compiled program with the memory that it needs, saved because XLA is slow to report it.
 
     Attributes:
         compiled: The program itself.
@@ -109,7 +109,7 @@ def save(key: str, program: SizedProgram, lowered_text: str) -> None:
 
 
 def _cache_folder() -> Path | None:
-    """Return $EPIJAX_CACHE, or by default ~/.cache/epijax. If it is empty, None: no cache."""
+    """Return $EPIJAX_CACHE, by default ~/.cache/epijax; or None (no cache) if it is set to ""."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (no home is no error)
     setting = os.environ.get("EPIJAX_CACHE", str(Path(home, "epijax")))
     return Path(setting) if setting else None
@@ -144,6 +144,6 @@ def _describe_machine() -> str:
 
 @cache
 def _source_digest() -> str:
-    """Return a digest of all of epijax's source, so that no edit is served an old program."""
+    """Return a digest of all of epijax's source, so that any edit invalidates cached programs."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return _digest(b"".join(file.read_bytes() for file in files)).hex()

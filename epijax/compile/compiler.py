@@ -1,7 +1,8 @@
 """From a function's name and its arguments to a compiled program, which is made only once.
 
-A *kernel* is a JAX function whose first argument is a *problem*: a pytree whose structure is
-compiled in and whose numbers are arguments, so that other numbers need no new program. Every job
+A *kernel* is a JAX function whose first argument is a *problem*: a pytree, such as a model with its
+parameter values. Its structure is static and its leaves are traced, so new values need no new
+program. A compiled program is cached under a *key*, a digest of all that went into it. Every job
 compiles its kernels through `compile_kernel`, most by way of `compile/batcher.py`.
 
 A kernel is named by a string, "module:function", and imported only if it has to be compiled. A
@@ -55,7 +56,7 @@ FOR_DERIVATIVES: XlaOptions = (
     _NO_FUSION_EMITTERS,
 )
 """Options for a differentiated solve. Every derivative reads the solve's Runge-Kutta stages, which
-XLA would otherwise compute again for each derivative. A plain solve is quicker without them."""
+XLA would otherwise compute again for each derivative. Other solves are quicker without these."""
 
 _programs: OrderedDict[str, SizedProgram] = OrderedDict()  # By key, the most recently used last.
 _key_locks: dict[str, Lock] = {}  # Threads that need the same program wait for one to compile it.
@@ -83,8 +84,9 @@ def compile_kernel(
 
     Args:
         kernel: The function's name, as "module:function".
-        problem: Its first argument, whose numbers are put on the device once.
-        like: Examples of its further arguments, whose structure, shapes and dtypes count.
+        problem: The kernel's first argument. Its leaves are put on the device once.
+        like: Examples of the kernel's other arguments. Only their structure, shapes and dtypes
+            matter.
         tuning: XLA options for this kernel. They apply only on a CPU.
 
     Raises:
@@ -118,10 +120,11 @@ def compile_kernel(
 
 @contextmanager
 def while_compiling(task: Callable[[], object]) -> Iterator[None]:
-    """Run `task` on a second thread, if and when the code inside has to compile a program.
+    """Start `task` on a second thread when the `with` body first has to compile a program.
 
-    XLA leaves Python free while it compiles, so the task, which usually compiles another program,
-    costs little time. Leaving the context waits for the task, and ignores any error in it.
+    XLA releases the GIL while it compiles, so the task, which usually compiles another program,
+    costs little time. If the body finds all its programs cached, the task never runs. Leaving the
+    context waits for the task, and ignores any error in it.
     """
     with ThreadPoolExecutor(1, "epijax-compile") as pool:
         token = _on_compiling.set(once(lambda: pool.submit(task)))
@@ -197,9 +200,10 @@ def _without_garbage_collection() -> Iterator[None]:
 def _without_equinox_checks() -> Iterator[None]:
     """Leave out equinox's run-time checks of diffrax's workings while a kernel is traced.
 
-    They call back into Python, which is slow and cannot be cached on disk. Equinox reads the
-    variable EQX_ON_ERROR once, on import, and the user's own code must keep that setting, so its
-    private copy is changed here and restored. If a release moves that copy, the checks just stay.
+    The checks call back into Python, which is slow and cannot be cached on disk. Equinox reads the
+    variable EQX_ON_ERROR once, on import, and the user's own code must keep that setting. So
+    equinox's private copy of the setting is changed here, and then restored. If a release moves
+    that copy, the checks just stay.
     """
     import_module("equinox")
     errors = sys.modules.get("equinox._errors")

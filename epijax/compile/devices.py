@@ -54,7 +54,10 @@ def find_devices(kind: str | None) -> list[Device]:
 
 @contextmanager
 def explaining_absent_platform() -> Iterator[None]:
-    """Replace an error of the code inside with its cause, if that is that JAX cannot start."""
+    """If the `with` body fails and JAX cannot start at all, raise an `InputError` that says why.
+
+    For example, JAX_PLATFORMS=cuda on a machine with no GPU would otherwise give an obscure error.
+    """
     try:
         yield
     except Exception:

@@ -44,7 +44,7 @@ class KernelInputs:
         return cls(others, table, tuple(scalar_keys))
 
     def by_key(self) -> dict[str, Any]:
-        """Return each key's values. The runs must first have been moved to the last axis."""
+        """Return each key's values. The caller must first transpose `table` to (columns, runs)."""
         if not self.columns:
             return dict(self.arrays)
         return self.arrays | dict(zip(self.columns, self.table, strict=True))

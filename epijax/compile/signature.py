@@ -22,10 +22,10 @@ def structure_digest(arguments: object) -> str:
 
 
 def _as_plain_data(part: object) -> object:
-    """Convert a static part of a pytree to nested lists of numbers and text, whose `repr` is whole.
+    """Convert a static part of a pytree to nested lists of numbers and text, with a stable `repr`.
 
     An object that has a string attribute `identity` is represented by that string. A dataclass is
-    represented by its class and the fields that it compares.
+    represented by its class and its fields, except those with `compare=False`.
 
     Raises:
         TypeError: For any other kind of object, since a guess could serve a stale program.

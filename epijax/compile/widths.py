@@ -2,7 +2,8 @@
 
 A *run* is one set of parameter values. A *block* is a group of runs that lie along the last axis of
 every array and share each step of the solver, and its *width* is their number. A run's state has
-*rows*: one for each compartment in each stratum.
+*rows*: one for each compartment in each stratum. A model is *small* if it has at most `SMALL_STATE`
+(32) rows. `fast` and `pece` are methods for Caputo fractional equations.
 
 A wide block fills the processor's vector registers. A narrow one stays in cache, wastes less on
 padding, and makes fewer runs wait for the hardest. A width is chosen in three steps:
@@ -22,7 +23,7 @@ from epijax.numerics.linalg import SMALL_STATE
 
 # The widest blocks on a CPU, in runs.
 FULL = 64
-"""For a plain solve of a small model: ordinary equations, or `fast` on equal Caputo steps."""
+"""For a solve without derivatives: ordinary equations, or `fast` on equal Caputo steps."""
 STIFF = 32
 """For the implicit method that takes over the stiff runs, each of which holds a Jacobian."""
 CAPUTO = 16
@@ -32,16 +33,16 @@ DIFFERENTIATED = 16
 ALONE = 1
 """For a run that must not share its steps, as when it failed in a block of others."""
 
-_FEW_PROBLEMS = 4  # Up to so many control problems get a block of just this width.
+_FEW_PROBLEMS = 4  # A job with at most this many control problems may get blocks this wide.
 _ANALYSIS = 32  # Runs in a block of R0 and equilibria, each of which holds dense matrices.
-_LARGE_UNDER_VMAP = 16  # Runs in a block of `simulate`, for a model of more than SMALL rows.
+_LARGE_UNDER_VMAP = 16  # Runs in a block of `simulate`, for a model that is not small.
 
 _MEDIUM = 4 * SMALL_STATE  # Rows. Beyond this, not even a narrow block stays in the nearest cache.
-_BLOCK_VALUES = 384  # Numbers in a block's state, so that a step's stages stay in that cache.
+_BLOCK_VALUES = 384  # The most rows x width for which the Runge-Kutta stages stay in that cache.
 
 _GPU_WIDENING = 128  # A GPU's block is this many times as wide as a CPU's.
 _BLOCK_BYTES = 2**28  # The most memory that one block may need.
-_CALL_BYTES = 2**22  # What one call returns should still be in cache when it is put in order.
+_CALL_BYTES = 2**22  # The cap on one call's results, so that they are copied out from cache.
 
 
 class CallShape(NamedTuple):
@@ -52,9 +53,10 @@ class CallShape(NamedTuple):
 
 
 def pece_width(refinements: int) -> int:
-    """Return the widest block for `pece`, once its steps have been refined so many times.
+    """Return the widest block for `pece` on its retry number `refinements`, counted from 0.
 
-    Each refinement makes every run's history longer, and is needed by fewer runs.
+    Each retry uses more steps, so each run's history is longer, and fewer runs need it. The width
+    halves each time.
     """
     return CAPUTO >> refinements
 
@@ -62,13 +64,14 @@ def pece_width(refinements: int) -> int:
 def is_quick_control(*, problems: int, rows: int) -> bool:
     """Return whether a job has only a few control problems, of a small model.
 
-    These are solved in a narrow block, and sooner than XLA could optimise their program.
+    Such a job gets a narrow block. It also takes less time to solve than XLA would take to optimise
+    its program, so the caller may choose to compile it quickly.
     """
     return problems <= _FEW_PROBLEMS and rows <= SMALL_STATE
 
 
 def control_width(*, problems: int, rows: int) -> int:
-    """Return the widest block for the searches of a job with so many control problems."""
+    """Return the widest block for a job that optimises `problems` optimal control problems."""
     return _FEW_PROBLEMS if is_quick_control(problems=problems, rows=rows) else DIFFERENTIATED
 
 
@@ -87,10 +90,10 @@ def solve_width(widest: int, *, rows: int, runs: int, has_jacobian: bool) -> int
         has_jacobian: Whether the method holds a dense Jacobian for each run.
     """
     fits_in_cache = _power_of_two_up_to(_BLOCK_VALUES // rows)
-    # Once nothing stays in cache anyway, a contact matrix is best shared by more runs again.
+    # Beyond `_MEDIUM` no block fits in cache, and a wider one reuses the contact matrix more.
     narrowest = 8 if SMALL_STATE < rows <= _MEDIUM else 16
     width = min(widest, max(fits_in_cache, narrowest))
-    # A large run fills the vectors by itself, and the runs that pad its block cost time.
+    # One run of a large model fills the vector registers, so padding its block only costs time.
     mostly_padding = rows > _MEDIUM and runs < width / 2
     if mostly_padding:
         return ALONE
@@ -98,7 +101,7 @@ def solve_width(widest: int, *, rows: int, runs: int, has_jacobian: bool) -> int
 
 
 def width_with_jacobians(width: int, *, rows: int) -> int:
-    """Return `width`, or 1 for a model whose dense Jacobian fills the vectors by itself."""
+    """Return `width` for a small model, or else 1: a large Jacobian vectorises well by itself."""
     return width if rows <= SMALL_STATE else ALONE
 
 

@@ -1,7 +1,8 @@
 """Computing the chunks that a sink lacks, with a progress bar. `launch.py` calls this.
 
 A *chunk* is a group of runs that is computed and stored as one. A *sink* holds the results, in
-memory or on disk. A *shard* is the share of the chunks that one of several processes does.
+memory or on disk. When N processes split a job, each computes one *shard*: the pair (K, N) stands
+for chunks K, K + N, K + 2N and so on.
 """
 
 import sys
@@ -26,9 +27,12 @@ class Executor(Protocol):
 
 
 def chunks_of_shard(chunks: int, shard: tuple[int, int]) -> range:
-    """Return the indices of the chunks of shard (K, N): every Nth, from the Kth.
+    """Return the indices of the chunks in shard (K, N), out of `chunks` chunks in all.
 
-    Taking turns spreads the costly corners of a grid over all the shards.
+    Interleaving the shards spreads the slow parts of a grid over all of them.
+
+    >>> list(chunks_of_shard(10, (1, 4)))
+    [1, 5, 9]
     """
     return range(shard[0], chunks, shard[1])
 
@@ -38,8 +42,8 @@ def execute(sink: Sink, executor: Executor, shard: tuple[int, int], *, progress:
 
     Args:
         sink: Where the results go, and where some may already be.
-        executor: What computes them.
-        shard: (K, N) for share K of N, and so (0, 1) for everything.
+        executor: What computes the chunks.
+        shard: Which chunks to compute, as (K, N). (0, 1) means all of them.
         progress: Whether to show a progress bar on stderr.
     """
     chunks = chunks_of_shard(len(sink.chunks), shard)

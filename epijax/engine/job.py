@@ -1,8 +1,9 @@
 """What the engine asks of a job: to map runs to named arrays.
 
 A *run* is one set of values, such as one point of a grid. The engine calls a job on one *chunk* of
-runs at a time, and keeps what it returns in a *store*, which is an xarray dataset on disk. Sweeps,
-controls and fits, under `jobs/`, each implement `Job`.
+runs at a time, and keeps what it returns in a *store*, which is an xarray dataset on disk. A *key*
+names one value that differs between runs, such as `beta`. Each run also gets a *status* code that
+says how it ended. Sweeps, controls and fits, under `jobs/`, each implement `Job`.
 """
 
 import datetime
@@ -23,7 +24,7 @@ Named = TypeVar("Named")
 
 @dataclass(frozen=True)
 class Runs:
-    """Some runs, given by the values in which they differ.
+    """A batch of runs, given by the values that vary from run to run.
 
     Attributes:
         count: How many runs there are.
@@ -44,12 +45,14 @@ class Variable:
 
     Attributes:
         description: What it means, which becomes its `long_name` in the store.
-        dims: The dimensions of one run's result, such as `time`. Those of the runs come before.
+        dims: The dimensions of one run's result, such as `time`. In the store they follow the
+            dimensions of the runs, such as the grid's axes.
         dtype: The type that it is stored in.
-        required: Whether a NaN in it, other than at t = 0, makes a run `undefined`. It is false
-            where NaN has a meaning, as for an event that never fired, and where none can arise.
-        warning: A warning to give if the result is 0 in any run. `{runs}` in it is replaced by
-            their count, as in "3 of 10 runs".
+        required: Whether a NaN in the result, other than at t = 0, gives the run the status
+            `undefined`. False if NaN has a meaning, as for an event that never fired, or if no NaN
+            can arise.
+        warning: A warning to give if the result is 0 in any run. `{runs}` in the text is replaced
+            by the count of such runs, as in "3 of 10 runs".
     """
 
     description: str
@@ -106,7 +109,10 @@ class Job(Protocol):
 
     @property
     def chunk_runs(self) -> tuple[int, int]:
-        """The fewest runs that are worth a chunk, and the most that an interruption should lose."""
+        """The (fewest, most) runs that the job would like in one chunk.
+
+        A smaller chunk is not worth its overhead. A larger one loses too much work if interrupted.
+        """
 
     @property
     def hints(self) -> Mapping[Status, str]:
@@ -115,6 +121,6 @@ class Job(Protocol):
     def __call__(self, runs: Runs) -> Arrays:
         """Return `status` and every variable: runs on the first axis, and NaN where one failed.
 
-        The bits may depend on `runs` and the kind of CPU, and on nothing else. That is why a store
-        is the same however its chunks are shared out or resumed.
+        The results must depend only on `runs` and the kind of CPU. A store is then the same, bit
+        for bit, however its chunks are shared out or resumed.
         """

@@ -1,7 +1,8 @@
 """Running a plan from start to end. The commands and `epijax.run` call this.
 
-A *plan* is a job with the runs to do it on. `launch` picks the *executor* that computes them,
-threads or a dask cluster, and the *sink* that takes the results: memory, or a zarr *store* on disk.
+A *plan* says what to compute and for which *runs* (sets of parameter values), which are cut into
+*chunks*. `launch` picks the *executor* that computes the chunks, threads or a dask cluster, and the
+*sink* that takes the results: memory, or a zarr *store* on disk.
 """
 
 import shutil
@@ -34,7 +35,8 @@ def launch(
 ) -> tuple[Sink, Report]:
     """Compute what is missing of a plan, and return the results with a report on the runs.
 
-    If the plan is refused, no new store is left behind.
+    If the plan is refused, as when one run needs too much memory, no new store is left behind. A
+    shard does leave the store, which other processes may be using.
 
     Args:
         plan: What to compute.
@@ -42,7 +44,8 @@ def launch(
         overwrite: Whether to replace a store at `out` and not resume it.
         workers: How many threads compute. By default, one for each core or GPU.
         device: "cpu" or "gpu". By default, a GPU if JAX has one.
-        shard: (K, N) to do only share K of N, while other processes do the rest.
+        shard: (K, N) to compute only chunks K, K + N, K + 2N and so on, while other processes
+            compute the rest.
         cluster: A dask client, or a scheduler's address, to compute on in place of threads.
         progress: Whether to show a progress bar on stderr.
     """
@@ -77,7 +80,7 @@ def open_or_create_store(out: Path, plan: Plan, *, overwrite: bool) -> Sink:
     """Return the plan's store at `out`, ready to be filled; created or replaced if need be."""
     out = out.resolve()
     action = target.decide_action(out, plan, overwrite=overwrite)
-    # These load zarr and xarray, which a refusal need not wait for.
+    # Imported late, so that refusing the path does not wait for zarr and xarray to load.
     from epijax.engine.store import layout, writer
 
     if action != "resume":

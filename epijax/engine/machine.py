@@ -10,7 +10,7 @@ from epijax.errors import InputError
 from epijax.text import format_bytes
 
 RESULT_COPIES = 3
-"""How many times over a result is held at once: by the solver, by its chunk, and to be written."""
+"""Copies of a result in memory at once: the solver's, the gathered one, and the one to write."""
 
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -20,7 +20,7 @@ class TooLargeError(InputError):
 
 
 def usable_cores() -> int:
-    """Return the fewest cores that this process's affinity, SLURM task and container allow."""
+    """Return the usable cores: the tightest limit of CPU affinity, SLURM and the container."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     with suppress(KeyError, ValueError):
         limits.append(
@@ -33,7 +33,7 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> float:
-    """Return the fewest bytes that the machine, a SLURM job or container, and `ulimit` allow."""
+    """Return the usable bytes: the tightest limit of RAM, cgroups (SLURM, Docker) and `ulimit`."""
     limits = [math.inf, *_cgroup_memory_limits()]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -49,8 +49,8 @@ def require_memory(needed: int, purpose: str, remedy: str) -> None:
 
     Args:
         needed: The bytes that one run needs.
-        purpose: What for, to follow "needs about 9 GB of memory" in the message.
-        remedy: The start of a sentence that says how to need less.
+        purpose: Words to follow "needs about 9 GB of memory", such as "to be solved".
+        remedy: Advice without a full stop, such as "Ask for fewer time.points".
     """
     usable = usable_memory()
     if needed > usable:

@@ -2,8 +2,9 @@
 
 A *run* is one set of values. The *design* says which runs there are: a grid, a sample, or both,
 over *keys* such as `beta`. The *job* computes results for runs. A *chunk* is a box of runs that is
-computed and written as one, and its *region* is a slice along each of the design's dimensions.
-`jobs/dispatch.py` builds a plan from a spec, and `launch.py` carries it out.
+computed and written as one, and its *region* is a slice along each of the design's dimensions. The
+results go to a *store*, which is a zarr folder. `jobs/dispatch.py` builds a plan from a *spec*, the
+user's description of the job, and `launch.py` carries it out.
 """
 
 import math
@@ -79,9 +80,9 @@ class Plan:
         design: Which runs there are.
         attrs: The attributes of the store as a whole, as JSON data.
         descriptions: What each of the design's keys means, for its `long_name`.
-        devices: Returns this process's devices of a kind, "cpu" or "gpu", or for None of the best
-            kind that it has. It is called wherever the chunks are computed.
-        warnings: What the user should know of a spec that runs all the same.
+        devices: A function from "cpu" or "gpu" to this process's devices of that kind; None means
+            JAX's default kind. It is a function so that each dask worker finds its own.
+        warnings: Messages for the user about a spec that is valid but doubtful.
         sources: The files and stores that the spec reads, which the results must not replace.
     """
 
@@ -164,7 +165,7 @@ class Plan:
 
     @cached_property
     def chunks(self) -> Chunks:
-        """The cut of the runs into chunks, which depends on the spec alone."""
+        """How the runs are split into chunks. This depends on the spec alone, not the machine."""
         arrays = len(self.results) + len(self.sampled)
         run_bytes = self.nbytes // self.design.count
         return Chunks.choose(self.design.shape, self.job.chunk_runs, run_bytes, arrays)
@@ -188,7 +189,7 @@ class Plan:
         return xr.Dataset(coords=known, attrs=self.attrs).reset_coords(shared)
 
     def compute(self, region: Region) -> Arrays:
-        """Run the job on a region, and return each result in the shape and type that is stored."""
+        """Run the job on a region. Return each result as (*region's shape, *one run's shape)."""
         shape = tuple(part.stop - part.start for part in region)
         results = self.job(self.design.runs(region))
         return {

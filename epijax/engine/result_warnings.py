@@ -1,8 +1,8 @@
 """Warnings that can be given only once the results are there. `execute.py` collects them.
 
-A job may attach a warning to a result that is a flag: 1 in a run where all is well, and else 0. The
-flags are read back from the *sink*, which holds the results by *chunks* of runs, since another
-process may have computed them.
+A job may attach a warning to a result that is a flag: 1 in a run where all is well, and 0 where the
+warning applies. A *run* is one set of parameter values. The flags are read back from the *sink*,
+which holds the results by *chunks* of runs, since another process may have computed them.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,10 @@ from epijax.engine.sink import Sink
 
 
 def warnings_of_zeros(sink: Sink, chunks: Sequence[int]) -> list[str]:
-    """Return the warning of each variable that has one and is 0 in a run of these finished chunks.
+    """Return the warnings of the flags that are 0 in at least one run of these finished chunks.
 
-    A warning that several variables share is given once, with the largest of their counts of runs.
+    Each warning says how many runs it concerns, as in "3 of 10 runs". A warning that several flags
+    share is given once, with the largest of their counts.
     """
     counts: dict[str, int] = {}
     for name, variable in sink.plan.job.variables.items():

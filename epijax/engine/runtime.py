@@ -24,7 +24,8 @@ _BACKEND_OPTIONS = {
 def prepare() -> None:
     """Add to XLA_FLAGS the options that make a solve several times faster.
 
-    The user's own flags are kept, and win. This works only before JAX first computes something.
+    Any of these options that the user has set keeps the user's value. JAX is also told not to
+    preallocate GPU memory. All this works only before JAX first computes something.
     """
     flags = _users_flags()
     missing = [f"{key}={value}" for key, value in _BACKEND_OPTIONS.items() if key not in flags]
@@ -35,12 +36,12 @@ def prepare() -> None:
         if not joined:
             flags = f"{flags} {_EXTRA_OPTIONS_FLAG}{ours}".strip()
         os.environ["XLA_FLAGS"] = flags
-    # Several processes may share a GPU, of which each would otherwise claim three quarters.
+    # Several processes may share a GPU, and by default each claims 75% of its memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def _users_flags() -> str:
-    """Return the flags in XLA_FLAGS, or in the file that it names if it has no leading `-`."""
+    """Return the user's XLA_FLAGS. A value without a leading `-` names a file of flags."""
     setting = os.environ.get("XLA_FLAGS", "")
     if not setting.strip() or setting.lstrip().startswith("-"):
         return setting

@@ -1,7 +1,10 @@
-"""Where results go, and the sink that keeps them in memory. The other is in `store/writer.py`.
+"""The interface of a *sink*, which receives a job's results, and the sink that is in memory.
 
 Results arrive by *chunks*: boxes of runs, each of which has an index and covers a *region*, which
 is a slice along each dimension of the runs. Each run has a *status* that says how it ended.
+
+A *run* is one set of parameter values, and a `Plan` says what to compute for which runs. The sink
+that writes to a zarr *store* on disk is in `store/writer.py`.
 """
 
 from collections import Counter
@@ -22,7 +25,7 @@ from epijax.text import format_bytes
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_OF_MEMORY = 0.8  # The share of this process's memory that results kept in it may take.
+_MOST_OF_MEMORY = 0.8  # The fraction of the usable memory that a `MemorySink` may fill.
 
 
 class Sink(Protocol):
@@ -42,8 +45,9 @@ class Sink(Protocol):
     def write(self, region: Region, arrays: Arrays) -> Callable[[], None]:
         """Take a chunk's results, and return a function that commits them.
 
-        The chunk is finished only once that function has returned. It may wait long for the disk,
-        but does not need the arrays, so the caller can free them and compute on.
+        The chunk is finished only once the commit function has returned. That function may wait
+        long for the disk. It does not need `arrays`, so the caller can free them and go on
+        computing.
         """
 
     def read(self, name: str, region: Region) -> np.ndarray:

@@ -1,8 +1,11 @@
 """Marking the runs that were solved but lack an output, and naming those outputs afterwards.
 
-An output such as a ratio may be NaN though the solve went well. Its run then gets the status
-`undefined`, and keeps its other outputs. Only variables that the job marks as `required` count, and
-a NaN at t = 0 does not, since a ratio of compartments that start empty is 0/0 there.
+An output such as `I / R` may be NaN though the solve went well. That *run* (one set of parameter
+values) then gets the status `undefined`, and keeps its other outputs. Only variables that the job
+marks as `required` count, and a NaN at t = 0 does not, since a ratio of compartments that start
+empty is 0/0 there.
+
+A *sink* holds the finished results, in memory or on disk, by *chunks* of runs.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -19,7 +22,7 @@ _MOST_CHUNKS_READ = 64  # Chunks with undefined runs that are read to name the o
 
 
 def with_required(variables: Mapping[str, Variable], names: Collection[str]) -> dict[str, Variable]:
-    """Return a copy of the variables in which just those with these names are `required`."""
+    """Return a copy of `variables` with `required` true for `names`, and false for the rest."""
     return {name: replace(variable, required=name in names) for name, variable in variables.items()}
 
 
@@ -34,7 +37,7 @@ def _lacks_value(
 
 
 def mark_undefined(job: Job, results: Arrays) -> Arrays:
-    """Return the job's results, with each `ok` run that lacks a required value `undefined`."""
+    """Return the results, with status `ok` changed to `undefined` where a required value is NaN."""
     status = results["status"].copy()
     for name, variable in job.variables.items():
         if variable.required:

@@ -15,7 +15,7 @@ from epijax.figures import style
 from epijax.results.contents import dates_along, holds_labels
 from epijax.status import Status
 
-_MOST_TICKS = {"x": 30, "y": 18}  # Labels along each axis. Beyond these, only some are named.
+_MOST_TICKS = {"x": 30, "y": 18}  # With more labels than this, only every nth gets a tick.
 _LETTERS_ACROSS = 36  # Letters of tick labels that fit side by side along a horizontal axis.
 # Each list has a format for ticks that are years, months, days, hours, minutes and seconds.
 _DATE_FORMATS: dict[str, Any] = {
@@ -26,7 +26,11 @@ _DATE_FORMATS: dict[str, Any] = {
 
 
 def places_on_axis(coordinate: xr.DataArray) -> np.ndarray:
-    """Return each value's place on an axis: at itself, at its date, or if a label at its index."""
+    """Return where to plot each value of a coordinate.
+
+    Labels go at 0, 1, 2, ... Times go at their dates, if the results have dates. Any other number
+    goes at its own value.
+    """
     if holds_labels(coordinate):
         return np.arange(coordinate.size)
     dates = dates_along(coordinate, coordinate.name)
@@ -77,7 +81,10 @@ def side_by_side(index: int, count: int) -> tuple[float, float]:
 
 
 def mark_failures(ax: Axes, data: xr.Dataset, x: str) -> None:
-    """Draw crosses along the foot of the axis, at the values of `x` where any run failed."""
+    """Draw crosses along the bottom of `ax`, at the values of `x` where any run failed.
+
+    A *run* is one set of parameter values, and `data["status"]` says how each run ended.
+    """
     status, (dim,) = data["status"], data[x].dims
     if dim in status.dims:
         failed = (status > Status.OK).any([other for other in status.dims if other != dim]).values
@@ -85,7 +92,7 @@ def mark_failures(ax: Axes, data: xr.Dataset, x: str) -> None:
 
 
 def mark_at_foot(ax: Axes, at: np.ndarray, word: str) -> None:
-    """Mark these places along the foot of the axis, with `word` in the legend."""
+    """Mark the x positions `at` along the bottom of `ax`, with `word` as their legend entry."""
     if len(at):
         marker, colour = ("x", style.VERMILION) if word == "failed" else ("o", style.GREY)
         foot, frame = np.full(len(at), 0.02), ax.get_xaxis_transform()
@@ -93,7 +100,11 @@ def mark_at_foot(ax: Axes, at: np.ndarray, word: str) -> None:
 
 
 def _is_geometric(coordinate: xr.DataArray) -> bool:
-    """Return whether the values span a factor of ten and are more evenly spaced on a log scale."""
+    """Return whether the coordinate should get a log scale.
+
+    It should if its values span a factor of ten, and are more evenly spaced in log than as they
+    are.
+    """
     values = coordinate.values
     if coordinate.name == "time" or holds_labels(coordinate):
         return False

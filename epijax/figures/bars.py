@@ -19,8 +19,9 @@ _MOST_BARS = 100
 def draw_bars(panel: Panel, ax: Axes) -> None:
     """Draw a bar for each label, grouped by a second dimension if there is one.
 
-    A fit's 95% interval, and a control's value without control, are added where they are stored.
-    Labels whose runs have no value are marked along the foot.
+    If the results have them, a fit's 95% interval is drawn on each bar, and so is the value that an
+    optimal control problem has without its control. A bar with no value gets a mark at the bottom:
+    its solve failed or was not run, or its event never fired.
     """
     name = panel.name
     x, y = panel.choose_axes(name)
@@ -29,7 +30,7 @@ def draw_bars(panel: Panel, ax: Axes) -> None:
     if "sample" in panel.data[name].dims and y != "sample":
         raise InputError(f"{name} has a value for each run of the sample; use --kind bands")
     data = panel.cut_down(name, {x: ALL, y: style.MOST_LINES})
-    if y == "branch":
+    if y == "branch":  # This dimension numbers the endemic equilibria, and is padded with NaN.
         panel.data = data.dropna("branch", how="all", subset=[name])
     groups = list(panel.styled_slices(y))
     for index, (part, bar_style) in enumerate(groups):

@@ -1,7 +1,9 @@
 """The bifurcation diagram: a compartment at each equilibrium, as a parameter or R0 varies.
 
-`plot.py` calls this with a `Panel`: the part of the results that one axis is to show. The results
-hold each run's endemic equilibria along the dimension `branch`, with NaN where it has fewer.
+`plot.py` calls this with a `Panel`: the part of the results that one axis is to show. A *run* is
+one point of the grid of parameter values. The results hold each run's endemic equilibria along the
+dimension `branch`, padded with NaN. A *place* is a run's position on the horizontal axis, and a
+*level* is the size of the compartment at an equilibrium.
 """
 
 from typing import NamedTuple
@@ -85,7 +87,7 @@ def _join_into_curves(places: np.ndarray, levels: np.ndarray, stable: np.ndarray
     Args:
         places: The horizontal position of each run.
         levels: The compartment at each equilibrium, by (places, branches); NaN where there is none.
-        stable: Whether each of those is stable.
+        stable: By (places, branches), 1 where the equilibrium is stable.
     """
     curves: list[_Curve] = []
     growing: list[_Curve] = []  # The curves that reach the previous place.
@@ -98,9 +100,11 @@ def _join_into_curves(places: np.ndarray, levels: np.ndarray, stable: np.ndarray
         last_levels = [curve[-1].level for curve in growing]
         distances = np.subtract.outer(last_levels, [point.level for point in points]) ** 2
         curve_of_point = dict(zip(*linear_sum_assignment(distances.T), strict=True))
-        born = [point for i, point in enumerate(points) if i not in curve_of_point]
-        ended = [curve[-1] for i, curve in enumerate(growing) if i not in curve_of_point.values()]
-        for pair in (born, ended):
+        appeared = [point for i, point in enumerate(points) if i not in curve_of_point]
+        vanished = [
+            curve[-1] for i, curve in enumerate(growing) if i not in curve_of_point.values()
+        ]
+        for pair in (appeared, vanished):
             if index > 0 and len(pair) == 2 and pair[0].stable != pair[1].stable:
                 curves.append(pair)
         growing = [

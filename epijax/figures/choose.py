@@ -1,7 +1,10 @@
 """Which kind of picture suits a variable, and which labels get panels of their own.
 
 A *panel* is the part of the results that one axis is to show, and a *label* names a scenario or one
-member of a stratum, such as an age group. `plot.py` calls this. docs/pictures.md lists the kinds.
+member of a stratum, such as an age group. The *grid* and the *sample* are the dimensions of swept
+parameter values. The dimension `level` belongs to fuzzy results, `branch` numbers the endemic
+equilibria, and `parameter` belongs to sensitivities. `plot.py` calls this. docs/pictures.md lists
+the kinds.
 """
 
 import itertools
@@ -44,22 +47,24 @@ def choose_kind(panel: Panel) -> str:
     x, y = panel.choose_axes(name)
     if x is None:
         raise InputError(f"{name} is a single number here, so there is nothing to draw")
-    lines = data.sizes[y] if y else 1
-    if panel.has_labels(y) and lines > style.MOST_LINES:
+    y_size = data.sizes[y] if y else 1
+    if panel.has_labels(y) and y_size > style.MOST_LINES:
         return "map"
     if "sample" in dims:
         return "lines" if y == "sample" else "bands"
     if panel.has_labels(x):
-        return "bars" if lines <= FEW or y == "branch" else "map"
-    if not panel.has_labels(y) and x != "time" and min(data.sizes[x], lines) > FEW:
+        return "bars" if y_size <= FEW or y == "branch" else "map"
+    if not panel.has_labels(y) and x != "time" and min(data.sizes[x], y_size) > FEW:
         return "map"
     return "control" if f"{name}_uncontrolled" in data else "lines"
 
 
 def split_by_labels(panels: Sequence[Panel], kinds: Sequence[str]) -> list[list[Panel]]:
-    """Return for each panel a list of panels: one for each label that its picture cannot show.
+    """Split each panel along the dimensions that its picture cannot show. Return a list for each.
 
-    Where that would make more than `MOST_PANELS` in all, the longest dimensions are not split.
+    For example, a heat map over beta and gamma has no axis for age, so it becomes one panel for
+    each age group. If there would be more than `MOST_PANELS` in all, the longest dimensions are not
+    split.
 
     Args:
         panels: One panel for each variable, or group of variables.
@@ -80,7 +85,10 @@ def split_by_labels(panels: Sequence[Panel], kinds: Sequence[str]) -> list[list[
 
 
 def _dims_not_shown(panel: Panel, kind: str) -> list[str]:
-    """Return the dimensions, of labels or of a short grid, that this kind has no axis for."""
+    """Return the dimensions to split into panels, as this kind of picture cannot show them.
+
+    They are dimensions of labels, and for some kinds also the grid's dimensions with few values.
+    """
     labels = list(dict.fromkeys(dim for name in panel.names for dim in panel.label_dims(name)))
     shown: Sequence[str | None]
     if kind in ("sensitivity", "bifurcation"):

@@ -11,13 +11,14 @@ from epijax.errors import InputError
 from epijax.figures import axis, limits, style
 from epijax.figures.panel import Panel
 
-_MOST_GRID_VALUES = 4  # Values of a grid that get lines, of which each may have two.
+_MOST_GRID_VALUES = 4  # Swept values that are compared. Each may get a solid and a dashed line.
 
 
 def draw_control(panel: Panel, ax: Axes) -> None:
-    """Draw a variable under the optimal control, dashed without it, and any limits on it.
+    """Draw a variable with the optimal control (solid) and without it (dashed).
 
-    Lines that have the same curve without control share one grey dashed line.
+    Any constraint on the variable, such as `I <= 0.1`, is drawn too. If several cases are compared
+    and all have the same uncontrolled curve, that curve is drawn once, in grey.
     """
     name, uncontrolled = panel.name, f"{panel.name}_uncontrolled"
     x, y = panel.choose_axes(name)

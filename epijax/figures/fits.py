@@ -1,7 +1,8 @@
 """Draws a fitted series over its data, with any 95% bands, from a fit's store.
 
 A *series* is one column of the data. The store has it as `COLUMN_observed` and `COLUMN_fitted`, and
-perhaps as a smooth `COLUMN_curve` with bands. A `Panel` is the part of a store on one axis.
+perhaps as a smooth `COLUMN_curve` with bands. A *store* is the dataset of results, with one *run*
+for each separate fit. A `Panel` is the part of a store that one matplotlib axis is to show.
 """
 
 from typing import Any, NamedTuple
@@ -49,9 +50,12 @@ def draw_fit(panel: Panel, ax: Axes) -> None:
     compared = panel.line_dimension(fitted)  # The dimension with a line for each value, if any.
     data = panel.cut_down(fitted, {"time": 10**6, compared: style.MOST_LINES})
     times, observed = axis.places_on_axis(data["time"]), data[f"{series}_observed"]
-    # If each line has its own data, they are drawn in its colour and this only fills the legend.
-    black = slice(0 if compared in observed.dims else None)
-    ax.plot(times[black], observed.values.ravel()[black], "k", label="observed", **_DOTS)
+    # Shared data are drawn in black. If each line has its own data, the loop below draws them in
+    # the line's colour, and this empty plot only makes the legend's entry.
+    shared_rows = slice(0 if compared in observed.dims else None)
+    ax.plot(
+        times[shared_rows], observed.values.ravel()[shared_rows], "k", label="observed", **_DOTS
+    )
 
     opacities = {}
     for run, line_style in panel.styled_slices(compared, alone="fitted"):
@@ -85,14 +89,15 @@ def _shade(ax: Axes, band: _Band, colour: Any, label: str | None) -> None:
 
 
 def _bands(run: xr.Dataset, series: str, *, with_noise: bool) -> list[_Band]:
-    """Return the bands of one run: the credible band of a posterior, and one that includes noise.
+    """Return one fit's 95% bands: any credible band, and if `with_noise` a band for the data.
 
-    That second band is the posterior's predictive band, or without draws the noise around the
-    estimate. It is wide, so it is only for a fit that is drawn alone.
+    The band for the data is the posterior predictive band. For a fit without a posterior, it is the
+    noise model's interval around the fitted values. It is wide, so it is only for a fit drawn
+    alone.
     """
 
     def stored_band(kind: str, label: str, opacity: float) -> list[_Band]:
-        """Return the band `SERIES_KIND_lower` to `_upper` in a list, which is empty without one."""
+        """Return [the band from `COLUMN_KIND_lower` to `_upper`], or [] if none is stored."""
         lower, upper = run.get(f"{series}_{kind}_lower"), run.get(f"{series}_{kind}_upper")
         if lower is None or upper is None or not _is_drawable_line(lower):
             return []

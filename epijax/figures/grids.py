@@ -1,7 +1,8 @@
 """Lines, heat maps and phase portraits of results along time, a grid of values, or labels.
 
 `plot.py` calls these with a `Panel`: the part of the results that one axis is to show. A *label*
-names a scenario or one member of a stratum, such as an age group.
+names a scenario or one member of a stratum, such as an age group. A *run* is one set of parameter
+values, and the dimension `sample` numbers the runs at sampled values.
 """
 
 import warnings
@@ -28,7 +29,8 @@ _MOST_PHASE_POINTS = 20_000  # Along one trajectory of a phase portrait.
 def draw_lines(panel: Panel, ax: Axes) -> None:
     """Draw a line for each of several variables, or for each value of a second dimension.
 
-    A single variable's stored interval is shaded, and a control problem's limits are added.
+    For a single variable, any stored interval `NAME_lower` to `NAME_upper` is shaded. The bounds of
+    an optimal control's constraints, such as `I <= 0.1`, are drawn too.
     """
     x, y = panel.choose_axes(panel.name)
     if x is None:
@@ -109,7 +111,7 @@ def draw_map(panel: Panel, ax: Axes) -> None:
 
 
 def _draw_r0_contour(ax: Axes, data: xr.Dataset, x: str, y: str) -> None:
-    """Draw the line R0 = 1 on a map, if R0 is stored along just its dimensions and crosses 1."""
+    """Draw the contour R0 = 1, if `r0` is stored along exactly `x` and `y` and crosses 1."""
     if "r0" in data and set(data["r0"].dims) == {x, y} and data["r0"].min() < 1 < data["r0"].max():
         outline = [withStroke(linewidth=3, foreground="black")]
         contour = ax.contour(data[x], data[y], data["r0"].transpose(y, x), [1], colors="white")

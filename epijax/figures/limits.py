@@ -1,8 +1,9 @@
-"""The limits of a control problem, drawn on the trajectories that they hold back.
+"""Drawing the constraints of an optimal control problem on the trajectories that they constrain.
 
-A *limit* is an inequality under `subject_to`, such as `I <= 0.1`. The results hold its two sides
-over time as `limit_N_value` and `limit_N_bound`, where N is its index in that list. A `Panel` is
-the part of the results that one axis is to show.
+A *limit* is an inequality in the list `subject_to` of the user's TOML file, such as `I <= 0.1`. The
+results hold its two sides over time, as `limit_N_value` (here I) and `limit_N_bound` (here 0.1),
+where N is the limit's index in that list. A `Panel` is the part of the results that one axis is to
+show.
 """
 
 import re
@@ -49,7 +50,8 @@ def bounds_on(data: xr.Dataset, name: str) -> list[str]:
 def draw_limits(panel: Panel, ax: Axes, x: str, y: str | None) -> None:
     """Draw the bounds on the panel's variables along the dimension `x`.
 
-    A bound is black; or, if it differs between the lines for the values of `y`, in their colours.
+    The panel has a line for each value of the dimension `y`, if any. A bound that is the same for
+    all those lines is drawn once, in black. Otherwise each line gets its own bound, in its colour.
     """
     data, at = panel.data, axis.places_on_axis(panel.data[x])
     bounds = [bound for name in panel.names for bound in bounds_on(data, name)]
@@ -67,7 +69,10 @@ def draw_limits(panel: Panel, ax: Axes, x: str, y: str | None) -> None:
 
 
 def shared_curve(values: xr.DataArray, dim: str | None, rtol: float) -> xr.DataArray | None:
-    """Return the one curve that all values of `dim` have to within `rtol`; None if they differ."""
+    """Return the common curve if all slices of `values` along `dim` agree to `rtol`; else None.
+
+    `values` has one dimension besides `dim`. Slices that are NaN, from failed solves, are ignored.
+    """
     if dim not in values.dims:
         return values
     least, most = values.min(dim), values.max(dim)
@@ -76,6 +81,10 @@ def shared_curve(values: xr.DataArray, dim: str | None, rtol: float) -> xr.DataA
 
 
 def _trajectory_named_by(data: xr.Dataset, value: str) -> str:
-    """Return the stored trajectory, such as `I`, that a limit's value is; else `value` itself."""
+    """Return the variable on which to draw the limit whose constrained side is stored as `value`.
+
+    For `I <= 0.1` that is `I`, if `I` is stored. For an expression, as in `I + H <= 0.1`, it is
+    `value` itself, such as `limit_0_value`.
+    """
     name: str = data[value].attrs["long_name"].strip()
     return name if name in data.data_vars and data[name].dims == data[value].dims else value

@@ -1,8 +1,9 @@
 """Draws the pairs plot of a posterior, from a fit's store.
 
-It is a triangle of axes. The diagonal has a histogram of each value's draws, with its prior. Below
-it, the draws of each value are scattered against those of each other. A `Panel` is the slice of a
-store that is to be shown.
+A pairs (corner) plot is a triangle of axes. The diagonal has a histogram of each quantity's draws,
+with its prior. Below the diagonal, each pair of quantities has a scatter plot. A *free value* is a
+quantity that the fit estimates, listed in the *spec*, the user's description of the job. A *store*
+is the dataset of results, and a `Panel` is the slice of it that is to be shown.
 """
 
 from collections.abc import Sequence
@@ -26,11 +27,18 @@ _MOST_VALUES = 8  # Along each side of the triangle.
 _MOST_DOTS = 4000  # In one scatter.
 _CELL_INCHES = 1.9
 _HISTOGRAM_BINS = 40
-_MARGIN = 0.08  # Beyond the draws on each side of an axis, as a share of their range.
+_MARGIN = 0.08  # Beyond the draws on each side of an axis, as a fraction of their range.
 
 
 class _Marginal(NamedTuple):
-    """The draws of one number, from all chains. Only a free value has a prior and finite bounds."""
+    """The posterior of one scalar quantity.
+
+    Attributes:
+        title: The title of its axes.
+        draws: The draws of all chains, with shape (chains * draws,).
+        prior: Its prior, or None if it is not a free value.
+        bounds: Its (low, high) bounds, which are infinite if it is not a free value.
+    """
 
     title: str
     draws: np.ndarray
@@ -63,7 +71,7 @@ def variables_with_draws(data: xr.Dataset, names: Sequence[str]) -> list[str]:
 
 
 def draw_pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
-    """Draw the pairs plot of the panel's variables, for one run, and return its figure.
+    """Draw the pairs plot of the panel's variables, for one posterior, and return its figure.
 
     Args:
         ax: An axis to draw on instead of a new figure. It can take only a single histogram.
@@ -105,7 +113,7 @@ def draw_pairs(panel: Panel, ax: Axes | None, *, log: bool = False) -> Figure:
 
 
 def _marginals(data: xr.Dataset, name: str) -> list[_Marginal]:
-    """Return a marginal for each label of the variable `name`, which holds draws."""
+    """Return the marginals in the variable of draws `name`: one, or one for each age group, say."""
     prior, bounds = _prior_and_bounds(spec_of(data), name.removesuffix("_draws"))
     words = style.meaning(data[name]).removeprefix("draws of ").removeprefix("derived quantity ")
     draws = data[name].transpose(..., "chain", "draw")
@@ -126,7 +134,7 @@ def _marginals(data: xr.Dataset, name: str) -> list[_Marginal]:
 def _prior_and_bounds(
     spec: dict[str, Any], name: str
 ) -> tuple[Distribution | None, tuple[float, float]]:
-    """Return the prior of the value with this name in the store, and its bounds cut to that prior.
+    """Return the prior of the stored variable `name`, and its bounds within the prior's support.
 
     A free value without a prior is uniform. A value that is not free has no prior and no bounds.
     """

@@ -28,7 +28,7 @@ from epijax.results.slicing import iso_dates
 from epijax.status import Status
 
 FEW = 5
-"""Up to so many values of a dimension are compared side by side; more are laid along an axis."""
+"""A dimension with at most this many values is *short*: it suits a line or a bar for each value."""
 
 ALL = 2**62
 """As a limit for `Panel.cut_down`: every value of the dimension."""
@@ -44,11 +44,13 @@ class Panel:
         data: The results, or the slice of them that is still in question.
         names: The variables to draw, less any suffix that the kind of picture adds.
         x: The dimension that the user chose for the horizontal axis, if any.
-        y: The one that the user chose for the vertical axis, or to have a line for each value.
+        y: The dimension that the user chose for a heat map's vertical axis, or else to get a line
+            for each of its values.
         log: Whether to put the values on a log scale.
         notes: What the caption is to say about what is left out.
         legend_title: The meaning of the dimension that has a line for each value.
-        sliced_sizes: The former length of each dimension that `cut_down` took just one value of.
+        sliced_sizes: The original length of each dimension that `cut_down` fixed at one value, for
+            captions such as "age = 0-4 (1 of 85)".
     """
 
     data: xr.Dataset
@@ -85,7 +87,8 @@ class Panel:
     def line_dimension(self, variable: str) -> str | None:
         """Return the dimension that gets a line for each value, in a picture with fixed axes.
 
-        It is the user's `y`, or else the first with labels, or else the first of the grid.
+        A phase portrait is such a picture. The dimension is the user's `y`, or else the first
+        dimension with labels, or else the first dimension of the grid.
         """
         if self.y == "time":
             raise InputError("this picture follows time, so it cannot have a line for each time")
@@ -96,8 +99,10 @@ class Panel:
     def choose_axes(self, variable: str) -> tuple[str | None, str | None]:
         """Return the dimensions (x, y) to lay the variable out along; None where it has too few.
 
-        The user's choices come first. Then come time, or without it a long grid or the longest
-        stratum; then the other labels, the rest of the grid, and the branches.
+        The user's `x` and `y` are kept. An axis that is still free takes the next dimension in this
+        order: time; the dimensions with labels; the grid; `branch`. For a variable with labels but
+        no time, the order starts instead with the grid's dimensions of more than `FEW` values, or
+        else with the longest stratum.
         """
         dims, sizes, labels = self.data[variable].dims, self.data.sizes, self.label_dims(variable)
         has_bands = "sample" in dims or "level" in dims
@@ -123,14 +128,16 @@ class Panel:
     def cut_down(self, variable: str, most: dict[str | None, int]) -> xr.Dataset:
         """Cut `data` down to what will be drawn of a variable, and return it.
 
-        `status` becomes that of the variables shown: a run whose other outputs are undefined has
-        not failed.
+        For example, `cut_down("I", {"time": 1500, "beta": 7})` keeps up to 1,500 times and 7 values
+        of beta, and fixes every other dimension of `I` at one value. `status` is narrowed to the
+        variables shown: a run counts as ok if only its other outputs are undefined.
 
         Args:
             variable: The variable whose dimensions are cut, with those of any further `names`.
-            most: The most values to keep of each dimension that is shown. They are evenly spread,
-                or for the sample the first. Any other dimension is taken at one value: its first
-                label, its last time, or else its middle.
+            most: The most values to keep of each dimension that is shown. The values kept are
+                evenly spread, except that the sample keeps its first runs. A dimension that is not
+                listed is fixed at its first label, its last time, or else its middle value. A key
+                of None is ignored.
         """
         data = self.data
         shown = [variable, *(name for name in self.names[1:] if name in data)]

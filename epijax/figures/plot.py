@@ -1,8 +1,9 @@
 """`epijax.plot`: from a store of results to a matplotlib figure.
 
-It takes the slice that the user asks for, groups the variables by the axis that they will share,
-and makes a `Panel` of each group. It then picks a *kind* of picture for each panel, and hands it to
-the function in `KINDS`. A *label* names a scenario or one member of a stratum, such as age.
+A *store* is the dataset of a job's results. `plot` takes the slice that the user asks for, and
+groups the variables by the matplotlib axis that they will share. Each group becomes a `Panel`: the
+data and choices for one axis. `plot` then picks a *kind* of picture for each panel, and calls that
+kind's function in `KINDS`. A *label* names a scenario or one member of a stratum, such as age.
 """
 
 import math
@@ -75,11 +76,12 @@ def plot(
         store: A store's path, or a dataset from `run`.
         variables: Which to show, each in its own panel. By default, up to nine that suit the store.
         kind: lines, bars, map, phase, bands, scatter, sensitivity, bifurcation, control, fit or
-            pairs. By default, what suits each variable.
+            pairs. By default, it is chosen from each variable's dimensions.
         x: The dimension along the horizontal axis; or a sampled input; or `r0` in a bifurcation.
-        y: The dimension up a map, or the one that gets a line for each of its values.
-        at: The slice at these labels, or nearest these values or dates. The title says where other
-            dimensions that are not shown were taken.
+        y: The vertical dimension of a heat map, or the dimension whose values each get a line.
+        at: Dimensions to fix, as in `{"beta": 0.3, "age": "0-4"}`. A number or a date selects the
+            nearest stored one. Any other dimension that the picture cannot show is fixed too, at a
+            value that the title gives.
         log: Put the values on a log scale.
         ax: Draw on this axis, which holds one panel, instead of a new figure.
 
@@ -140,7 +142,8 @@ def _draw_figure(panels: list[Panel], kinds: list[str], ax: Axes | None) -> Figu
 def _new_axes(count: int, alike: int = 1) -> list[Axes]:
     """Return the `count` axes of a new figure, row by row.
 
-    The first `alike` show one variable. If they are a pair, a small figure gets two columns.
+    The first `alike` axes show the same variable, for different labels. If there are two such axes,
+    a figure of up to eight gets two columns, so that the pair fills a row.
     """
     if count > 12:
         columns = 4
@@ -160,7 +163,10 @@ def _are_draws(data: xr.Dataset, name: str) -> bool:
 
 
 def _without_unusable_dates(data: xr.Dataset, *, wants_numbers: bool) -> xr.Dataset:
-    """Drop the dates, so that times are shown as numbers, if asked to or if matplotlib must."""
+    """Drop the dates, so that time is shown as numbers, where dates are not wanted or not possible.
+
+    They are dropped if `wants_numbers`, or if they come near the ends of matplotlib's calendar.
+    """
     along_each_dim = (dates_along(data, dim) for dim in data.dims)
     dates = [coordinate for coordinate in along_each_dim if coordinate is not None]
     if wants_numbers or not all(map(can_show_dates, dates)):
@@ -169,7 +175,11 @@ def _without_unusable_dates(data: xr.Dataset, *, wants_numbers: bool) -> xr.Data
 
 
 def _split_by_dimensions(whole: xr.Dataset, group: list[str]) -> list[list[str]]:
-    """Split a group of variables by their dimensions before slicing, as a total from one age."""
+    """Split a group of variables into groups that have the same dimensions in the unsliced store.
+
+    After slicing at one age, `I` for that age and a total over all ages have the same shape. This
+    keeps the two off one axis.
+    """
     parts: dict[object, list[str]] = {}
     for name in group:
         parts.setdefault(whole[name].dims, []).append(name)
@@ -206,9 +216,10 @@ def _group_variables(
 def _without_unrelated_coordinates(
     whole: xr.Dataset, data: xr.Dataset, names: Sequence[str]
 ) -> xr.Dataset:
-    """Return the slice `data` of `whole`, less the fixed coordinates that do not bear on `names`.
+    """Return `data`, a slice of `whole`, without the scalar coordinates unrelated to `names`.
 
-    The caption lists the fixed coordinates, and must not say of a total that it is for one age.
+    The caption lists the scalar coordinates. It must not say "age = 0-4" above a total over all
+    ages.
     """
     dims = {dim for name in (*names, "status") for dim in whole[name].dims}
     fixed = [name for name, coordinate in data.coords.items() if not coordinate.dims]
@@ -216,7 +227,7 @@ def _without_unrelated_coordinates(
 
 
 def _notes_on_totals(whole: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """Return caption notes on the variables that lack a stratum that another on their axis has."""
+    """Return notes such as "N is not by age", if N shares an axis with a variable by age."""
     strata = dict.fromkeys(dim for name in names for dim in label_dimensions(whole[name]))
     return [f"{n} is not by {dim}" for n in names for dim in strata if dim not in whole[n].dims]
 

@@ -83,7 +83,7 @@ def _bars_of_indices(name: str, indices: xr.Dataset) -> list[_Bars]:
 
 
 def _notes_on_what_is_left_out(name: str, indices: xr.Dataset, runs: int) -> list[str]:
-    """Return caption notes on the runs, out of `runs`, and the parameters that have no index."""
+    """Return caption notes on how many `runs` were used, and which parameters lack an index."""
     used = int(indices[f"{name}_used"])
     notes = [f"from {used:,} of {runs:,} runs"] if used < runs else []
     estimates = next(

@@ -1,8 +1,10 @@
 """Pictures of how results spread over a sample or over fuzzy inputs: bands and scatter plots.
 
 `plot.py` calls these with a `Panel`: the part of the results that one axis is to show. A *sample*
-is a dimension of runs at sampled parameter values. A fuzzy result is stored as its *cuts*: the
-interval from `NAME_lower` to `NAME_upper` at each `level` of membership, from 0 to 1.
+is a dimension of *runs*, each of which is a solve at one sampled set of parameter values. A *label*
+is the text that names a scenario or a member of a stratum, such as an age group. A fuzzy result is
+stored as its *cuts*: the interval from `NAME_lower` to `NAME_upper` at each `level` of membership,
+from 0 to 1.
 """
 
 import math
@@ -19,8 +21,8 @@ from epijax.errors import InputError
 from epijax.figures import axis, style
 from epijax.figures.panel import Panel
 
-_MOST_RUNS = 4096  # Of a sample, that are read for one picture.
-_FEWEST_RUNS = 20  # Of a sample, that are read however many values each has.
+_MOST_RUNS = 4096  # The most runs of a sample that are read for one picture.
+_FEWEST_RUNS = 20  # This many runs are read even if that exceeds `_MOST_VALUES`.
 _MOST_ALONG = 500  # Points along a band.
 _MOST_VALUES = 20_000_000  # Numbers that are read for one picture.
 
@@ -36,7 +38,11 @@ class _Fan(NamedTuple):
 
 
 def keep_with_sample(panel: Panel, name: str, most: dict[str | None, int]) -> xr.Dataset:
-    """Return `panel.keep(name, most)`, with as many runs of the sample as are quick to read."""
+    """Cut the panel's data down for the variable `name`, keeping the first runs of the sample.
+
+    `most` gives the most values to keep along each dimension that is shown. As many runs are kept
+    as are quick to read. The data that remain are returned.
+    """
     cells = math.prod(min(panel.data.sizes[dim], size) for dim, size in most.items() if dim)
     runs = min(_MOST_RUNS, max(_MOST_VALUES // cells, _FEWEST_RUNS))
     return panel.cut_down(name, {"sample": runs, **most})
@@ -63,6 +69,7 @@ def _draw_quantiles(panel: Panel, ax: Axes) -> None:
     data = keep_with_sample(panel, name, {x: _MOST_ALONG, y: style.MOST_LINES})
 
     def fan_of(part: xr.Dataset) -> _Fan:
+        """Return the median and the bands over the sample, for the data at one value of `y`."""
         values = part[name].transpose("sample", x).values
         with warnings.catch_warnings(action="ignore"):  # Where every run failed, there is a gap.
             return _Fan(*np.nanquantile(values, [0.5, 0.25, 0.75, 0.025, 0.975], axis=0))
@@ -75,7 +82,7 @@ def _draw_quantiles(panel: Panel, ax: Axes) -> None:
 def _draw_fuzzy_cuts(panel: Panel, ax: Axes) -> None:
     """Draw a fuzzy result's likeliest value within its cuts at 0.5 and at 0.
 
-    A result with no dimension to lie along is drawn as its membership function.
+    A scalar result, such as a peak, is drawn as its membership function.
     """
     names = f"{panel.name}_lower", f"{panel.name}_upper"
     x, y = panel.choose_axes(names[0])
@@ -95,6 +102,7 @@ def _draw_fuzzy_cuts(panel: Panel, ax: Axes) -> None:
         return
 
     def fan_of(part: xr.Dataset) -> _Fan:
+        """Return the likeliest value and the two cuts, for the data at one value of `y`."""
         cuts = [part[name].sel(level=level).values for level in (1, 0.5, 0) for name in names]
         return _Fan(*cuts[1:])  # The upper end of the cut at 1 is the middle line.
 
@@ -121,7 +129,7 @@ def _draw_fans(
     fading = 1 if len(groups) == 1 else 0.75
 
     def draw_fan(at: np.ndarray, fan: _Fan, colour: Any, labels: Sequence[Any]) -> None:
-        """Draw a line in shaded bands, or along labels a dot on a thick and a thin interval."""
+        """Draw a line within two shaded bands; or, if `x` has labels, dots with two error bars."""
         ax.plot(at, fan.middle, "o" if by_label else "-", color=colour, label=labels[0])
         inner = fan.inner_low, fan.inner_high, labels[1], 0.35, 4.5
         outer = fan.outer_low, fan.outer_high, labels[2], 0.15, 1.2
@@ -145,8 +153,9 @@ def _draw_fans(
 def draw_scatter(panel: Panel, ax: Axes) -> None:
     """Draw a dot for each run of the sample: its result against one sampled input.
 
-    That is the user's `x`, or else the input with the strongest rank correlation to the result.
-    If no input is a single number, as with draws by stratum, it is the run's index in the sample.
+    The input is the user's `x`, or else the input with the strongest rank correlation to the
+    result. If no input is a scalar, as with posterior draws by age, the run's index in the sample
+    is used.
     """
     name = panel.name
     if "sample" not in panel.data[name].dims:
@@ -159,7 +168,7 @@ def draw_scatter(panel: Panel, ax: Axes) -> None:
     if panel.x and panel.x not in (*inputs, "sample"):
         raise InputError(f"a scatter plot is against a sampled input: {', '.join(inputs)}")
     groups = list(panel.styled_slices(y))
-    with warnings.catch_warnings(action="ignore"):  # A constant follows nothing.
+    with warnings.catch_warnings(action="ignore"):  # A constant has no correlation, and warns.
         ranks = [pd.Series(part[name].values).rank() for part, _ in groups]
         correlations = pd.DataFrame([inputs.rank().corrwith(rank).abs() for rank in ranks])
         strengths = correlations.fillna(0).sum()

@@ -71,7 +71,10 @@ def axis_title(variable: xr.DataArray, width: int = 34) -> str:
 
 
 def share_scale(axes: Sequence[Axes], *, maps: bool) -> None:
-    """Give these axes one range of values, vertical or for `maps` in colour, for comparison."""
+    """Give these axes a common y range, or if they are heat `maps` a common colour range.
+
+    Axes that have no data are left alone.
+    """
     if maps:
         meshes: list[Any] = [ax.collections[0] for ax in axes]
         scales = [(m.get_clim(), m.set_clim) for m in meshes if m.get_array().count()]
@@ -104,7 +107,8 @@ def finish_axis(ax: Axes, caption: str, legend_title: str | None = None) -> None
 def add_legend(ax: Axes, *first: Any, title: str | None = None) -> None:
     """Add a legend with the handles `first` and then the axis's own, each label once.
 
-    It goes beside the axis, where it hides nothing; but inside a map, whose colour bar is there.
+    The legend goes beside the axis, where it hides nothing. A heat map has its colour bar there, so
+    its legend goes inside.
     """
     handles = (*first, *ax.get_legend_handles_labels()[0])
     entries = {handle.get_label(): handle for handle in handles}

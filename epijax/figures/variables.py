@@ -2,7 +2,9 @@
 
 `plot.py` calls this. A *group* is a list of the variables that go on one axis. A *trajectory* is a
 variable along time, and a *label* names a scenario or one member of a stratum, such as an age
-group. The *spec* is the user's description of the job, which the results carry in an attribute.
+group. A *run* is one set of parameter values, and a *summary* is a result that does not vary in
+time, such as `I_peak`. The *spec* is the user's description of the job, which the results carry in
+an attribute.
 """
 
 import json
@@ -33,7 +35,8 @@ _DETAILS = (
 def stored_names(data: xr.Dataset, names: Sequence[str]) -> list[str]:
     """Return the variables that the user means by `names`, or raise an `InputError`.
 
-    A fuzzy, fitted or endemic variable may be named without its suffix.
+    A fuzzy, fitted or endemic variable may be named without its suffix: `cases` stands for
+    `cases_fitted`, unless `cases` is itself stored.
     """
     stored = [str(name) for name in data.data_vars]
     stems = {
@@ -57,7 +60,11 @@ def is_compartment(data: xr.Dataset, name: str) -> bool:
 
 
 def groups_of_one_run(data: xr.Dataset, names: Sequence[str]) -> list[list[str]]:
-    """Group a single run's variables: compartments, controls, costates, and each other alone."""
+    """Group the variables of a single run by the axis that they may share.
+
+    The compartments share one axis, the controls another, and the costates a third. Any other
+    variable gets its own axis, and so does one that has labels or `needs_own_panel`.
+    """
     controls = [variable_name(key) for key in spec_of(data).get("control", ())]
     groups: dict[object, list[str]] = {}
     for name in names:
@@ -68,7 +75,11 @@ def groups_of_one_run(data: xr.Dataset, names: Sequence[str]) -> list[list[str]]
 
 
 def needs_own_panel(data: xr.Dataset, name: str) -> bool:
-    """Return whether the variable's picture is more than one line, so that it fills an axis."""
+    """Return whether the variable's picture is more than one line, so that it fills an axis.
+
+    That is so for bands, equilibria, sensitivities, a fit with its data, and a variable that is
+    shown with and without control.
+    """
     is_plain = set(data[name].dims).isdisjoint(("level", "branch", "parameter", "sample"))
     is_fitted = name.endswith(("_fitted", "_observed")) or is_fit_detail(data, name)
     return not is_plain or is_fitted or f"{name}_uncontrolled" in data
@@ -80,6 +91,7 @@ def default_groups(data: xr.Dataset) -> list[list[str]]:
     listed = [*spec.get("output", {}).get("summaries", ()), *spec.get("initial", ())]
 
     def place_in_spec(name: str) -> int:
+        """Return the sort key: the spec's summaries, then its compartments, then the rest."""
         stem = name.removesuffix("_lower")
         return listed.index(stem) if stem in listed else len(listed)
 
@@ -115,7 +127,7 @@ def default_groups(data: xr.Dataset) -> list[list[str]]:
 
 
 def _main_infected(data: xr.Dataset) -> list[str]:
-    """Return the one compartment that stands for the infected, or none if the model names none."""
+    """Return a list of the main infected compartment: `I`, or else the first; or [] if none."""
     infected: list[str] = json.loads(data.attrs.get("infected", "[]"))
     return ["I"] if "I" in infected else infected[:1]
 
@@ -128,7 +140,11 @@ def _defaults_of_fit(data: xr.Dataset, names: list[str]) -> list[str]:
 
 
 def _defaults_of_control(data: xr.Dataset, names: list[str], trajectories: list[str]) -> list[str]:
-    """Return the controls, then what is limited and the cost of that, then other trajectories."""
+    """Return the variables to show for an optimal control problem, in order.
+
+    They are the controls; the trajectories that have a constraint, such as `I <= 0.1`; the
+    objective, if there are constraints; and then the other trajectories.
+    """
     controls = [name for name in map(variable_name, spec_of(data)["control"]) if name in names]
     limited = [name for name in limits.limited_trajectories(data) if name in names]
     cost = ["objective"] if "violation" in data and "objective" in names else []

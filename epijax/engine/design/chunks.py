@@ -1,8 +1,8 @@
 """The cut of a design into chunks: the units of work, of storage and of resuming.
 
-A *design* is an array of runs, with a dimension for each axis of the grid and one for the sample. A
-*chunk* is a box of those runs. It is computed in one call of the job, and stored as one file for
-each variable.
+A *run* is one set of parameter values. A *design* is an array of runs, with a dimension for each
+axis of the grid and one for the sample. A *chunk* is a box of those runs. It is computed in one
+call of the job, and stored as one file for each variable.
 """
 
 import math
@@ -13,8 +13,8 @@ import numpy as np
 from epijax.engine.design.design import Region
 
 _FEWEST_CHUNKS = 8  # Aimed for, so that several workers have something to do.
-_USUAL_BYTES = 32 * 2**20  # The most results in a chunk, unless that makes too many files.
-_MOST_BYTES = 256 * 2**20  # The most results in a chunk even then.
+_USUAL_BYTES = 32 * 2**20  # The cap on a chunk's results, unless that makes too many files.
+_MOST_BYTES = 256 * 2**20  # The cap on a chunk's results when it is enlarged to save files.
 # The files aimed for. A chunk can come out at half its target size, and the files at twice this.
 _MOST_FILES = 45_000
 
@@ -35,12 +35,12 @@ class Chunks:
     def choose(
         cls, shape: tuple[int, ...], runs: tuple[int, int], run_bytes: int, arrays: int
     ) -> "Chunks":
-        """Return the chunks for a design. They depend on the spec alone, not on the machine.
+        """Return the chunks for a design. They depend only on these arguments, not on the machine.
 
         Args:
             shape: The shape of the design.
             runs: The fewest and the most runs that the job wants in a chunk. The limits on a
-                chunk's bytes and on the store's files come first.
+                chunk's bytes and on the number of files override both.
             run_bytes: The size of one run's results.
             arrays: How many arrays get a file for each chunk.
         """
@@ -51,7 +51,11 @@ class Chunks:
 
     @classmethod
     def of_size(cls, shape: tuple[int, ...], target: int) -> "Chunks":
-        """Return even boxes of at most `target` cells, each of which is contiguous in C order."""
+        """Return near-equal chunks of at most `target` runs, each contiguous in C order.
+
+        >>> Chunks.of_size((10, 30), 100).chunk
+        (3, 30)
+        """
         chunk = []
         for size in reversed(shape):
             pieces = -(-size // target)

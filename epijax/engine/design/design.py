@@ -1,7 +1,8 @@
 """Which runs there are: every combination of a grid's values, at every point of a sample.
 
 A *run* is one set of values, and a *key* names one value, as `beta` or `initial.I` does. A design
-may have billions of runs, so it is never built whole: the engine asks for one region at a time.
+may have billions of runs, so it is never built whole: the engine asks for one *region*, a box of
+runs, at a time. The *store* is the dataset that holds the results.
 """
 
 import math
@@ -25,7 +26,8 @@ Region = tuple[slice, ...]
 def variable_name(key: str) -> str:
     """Return the name that a key has in the store.
 
-    An internal key that only numbers some labels, such as the scenarios, loses its suffix.
+    Dots become underscores. An internal key that indexes a list of names, such as the scenarios,
+    loses its suffix " index".
 
     >>> variable_name("initial.I"), variable_name("scenario index")
     ('initial_I', 'scenario')
@@ -59,7 +61,8 @@ class Design:
     Attributes:
         grid: The values along each axis, by key.
         sampler: Gives the points of the sample by their indices. None if there is no sample.
-        labels: For an axis whose values just number some names, such as the scenarios, those names.
+        labels: For a key whose values 0, 1, ... stand for names, as with scenarios, the list of
+            those names.
     """
 
     grid: Mapping[str, np.ndarray]

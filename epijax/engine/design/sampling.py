@@ -32,7 +32,7 @@ class ListedSample:
 
     @property
     def keys(self) -> list[str]:
-        """The keys that have one number for each point, which are the ones that a store records."""
+        """The keys with a scalar at each point. Only these are saved with the results."""
         return [key for key, column in self.columns.items() if column.ndim == 1]
 
     @property
@@ -51,12 +51,12 @@ class Sampler:
 
     Attributes:
         method: "sobol" for a scrambled Sobol sequence, "lhs" for a Latin hypercube, or "saltelli"
-            for the design that Sobol indices need. For d ranges that has `n` groups of d + 2
-            points: a point A, then A with each coordinate in turn taken from a point B, then B.
+            for the design that Sobol indices need. With d ranges, "saltelli" has `n` groups of d +
+            2 points: a point A, then A with each coordinate in turn taken from a point B, then B.
         n: The number of points, or for "saltelli" of groups.
         seed: Chooses the scrambling or the permutations.
-        ranges: For each key, the bounds of a uniform distribution, or the quantile function of
-            another.
+        ranges: For each key, either (low, high) for a uniform distribution, or the quantile
+            function (inverse CDF) of any other distribution.
     """
 
     method: str
@@ -74,8 +74,8 @@ class Sampler:
         """Each key's bounds, or for a distribution its quantiles at 1/(2n) and 1 - 1/(2n)."""
         tails = np.array([0.5 / self.n, 1 - 0.5 / self.n])
         return {
-            key: spread(tails) if callable(spread) else np.array(spread)
-            for key, spread in self.ranges.items()
+            key: distribution(tails) if callable(distribution) else np.array(distribution)
+            for key, distribution in self.ranges.items()
         }
 
     @property
@@ -88,11 +88,11 @@ class Sampler:
         methods = {"sobol": self._sobol, "lhs": self._latin_hypercube, "saltelli": self._saltelli}
         in_unit_cube = methods[self.method](index.astype(np.uint64))
         values = {}
-        for (key, spread), unit in zip(self.ranges.items(), in_unit_cube, strict=True):
-            if callable(spread):
-                values[key] = spread(np.maximum(unit, _SMALLEST_QUANTILE))
+        for (key, distribution), unit in zip(self.ranges.items(), in_unit_cube, strict=True):
+            if callable(distribution):
+                values[key] = distribution(np.maximum(unit, _SMALLEST_QUANTILE))
             else:
-                low, high = spread
+                low, high = distribution
                 values[key] = low + (high - low) * unit
         return values
 
@@ -100,7 +100,8 @@ class Sampler:
     def _sobol_directions(self) -> tuple[np.ndarray, np.ndarray]:
         """The first point of SciPy's scrambled sequence, and its direction numbers, as integers.
 
-        Points 2**k - 1 and 2**k differ by direction k, so skipping ahead reads them all off.
+        Their shapes are (coordinates,) and (bits, coordinates). Direction k is the XOR of points
+        2**k - 1 and 2**k, so SciPy's public interface is enough to recover it.
         """
         from scipy.stats import qmc  # Slow to import.
 

@@ -1,7 +1,8 @@
 """Computing a job with the workers of a dask.distributed cluster.
 
-The work comes as *chunks* of runs. Each worker is sent the job once, and writes its chunks straight
-to the *store*, a zarr folder on a shared file system. Only counts of statuses come back.
+The work comes as *chunks*: groups of *runs*, each run being one set of parameter values. Each
+worker is sent the job once, and writes its chunks straight to the *store*, a zarr folder on a
+shared file system. Only counts of statuses come back.
 """
 
 import pickle
@@ -39,7 +40,7 @@ _opening = Lock()  # So that a worker's threads share one copy of the store and 
 
 
 class DaskExecutor:
-    """An `Executor` that submits one dask task for each chunk."""
+    """Computes chunks by submitting one dask task for each. It implements `Executor`."""
 
     def __init__(self, client: Client, plan: Plan, device: str | None) -> None:
         """If a kind of `device` is asked for, check at once that the workers have one."""
@@ -51,8 +52,9 @@ class DaskExecutor:
     def fill(self, sink: Sink, chunks: Iterable[int]) -> Generator[Counter[Status]]:
         """Compute and write these chunks, yielding each one's count of statuses once it is done.
 
-        About two chunks for each of the workers' threads are in flight, however many there are to
-        do. While there are no workers, this waits for some and says so.
+        `sink` is the store's writer, and also carries the job. Only about two chunks per worker
+        thread are submitted at a time. If the cluster has no workers, this prints a notice and
+        waits.
         """
         assert isinstance(sink, StoreSink)
         client, launch_id = self._client, uuid.uuid4().hex
@@ -121,7 +123,7 @@ def _pickle_with_user_modules(content: Any) -> bytes:
 
 
 def _count_devices(devices: Callable[[str | None], Sized], kind: str | None) -> int:
-    """On a worker, count its devices of a kind. That raises an `InputError` if it has none."""
+    """On a worker, count the devices of `kind`, so as to raise an `InputError` if it has none."""
     return len(devices(kind))
 
 
@@ -146,7 +148,8 @@ def _fill_chunk(
 def _unpickle_store(pickled: bytes, launch_id: str) -> StoreSink:
     """On a worker, return the store to write to, with its plan and job.
 
-    The result is cached for each launch, so that the worker compiles the job only once.
+    The result is cached, so that the worker compiles the job only once. `launch_id` serves only as
+    part of the cache's key: it is new for each call of `DaskExecutor.fill`.
     """
     store = pickle.loads(pickled)
     if not store.path.exists():

@@ -1,7 +1,8 @@
 """Batch scripts for SLURM, and handing them to `sbatch`. `epijax submit` calls this.
 
-A job's runs are split into *shards*, and each task of a SLURM job array computes one. A second job,
-the *check*, waits for the array and then reports whether all the results are there.
+The work is split into N parts, called *shards*, and task K of a SLURM job array computes shard K. A
+second SLURM job, the *check*, waits for the array and then reports whether all the results are
+there.
 """
 
 import os
@@ -28,7 +29,7 @@ class QueuedJob:
     """A job that SLURM has accepted.
 
     Attributes:
-        number: Its id, which holds only on its cluster.
+        number: The job's id, which is unique only within its cluster.
         cluster: That cluster's name, or empty for the local one.
     """
 
@@ -88,8 +89,8 @@ def shard_array(
 ) -> BatchJob:
     """Return the job array that runs `command --device KIND --shard K/shards` for K in `tasks`.
 
-    SLURM sends each task SIGUSR1 some 30 seconds before its time is up, at which it stops and says
-    how to go on.
+    SLURM sends each task SIGUSR1 about 30 seconds before its time limit. The task then stops and
+    prints how to resume.
     """
     throttle = f"%{resources.throttle}" if resources.throttle else ""
     request, uses_gpus = resources.for_tasks(), resources.uses_gpus
@@ -106,7 +107,8 @@ def submit_check(
 ) -> QueuedJob:
     """Submit `command` to run in `folder` once the job `after` has ended, however it ends.
 
-    It asks for the cheapest part of the array's `resources` that the site accepts.
+    The check needs far less than the array's `resources`, but a site may refuse a smaller request.
+    So several requests are tried, the cheapest first.
     """
     requests = resources.for_check()
     if after.cluster:  # Given a list of clusters, sbatch might choose another for the check.

@@ -1,8 +1,9 @@
 """From the flags of `epijax submit`, and the user's SBATCH_* variables, to options of `sbatch`.
 
 Two jobs are submitted (see `slurm.py`): an array of *tasks* that compute, and a small final *check*
-that reports on the results. Flags beat variables. Where the two would add up or clash, as different
-ways of asking for GPUs do, the variable is left out of the environment of `sbatch`.
+that reports on the results. A flag overrides an SBATCH_* variable. Sometimes SLURM would combine
+the two instead, as with `--gpus 1` and SBATCH_GPUS_PER_NODE=4. The variable is then left out of the
+environment of `sbatch`.
 """
 
 import os
@@ -75,7 +76,7 @@ class Resources:
     extra: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        """Refuse values that a directive cannot hold, and options that would lose the array."""
+        """Refuse values unsafe in an #SBATCH line, and options that stop sbatch giving a job id."""
         for name in ("partition", "account", "time", "memory", "gpus"):
             value = getattr(self, name)
             if value is not None and not _PLAIN_VALUE.fullmatch(value):
@@ -102,7 +103,7 @@ class Resources:
         return any(_asks_for_gpus(option) for option in last.values())
 
     def for_tasks(self) -> SbatchOptions:
-        """Return the options for the array's tasks, and the variables that would conflict."""
+        """Return the options for the array's tasks, and the environment variables to unset."""
         named = {"partition": self.partition, "account": self.account, "time": self.time}
         named |= {"mem": self.memory, "open-mode": "append"}
         given = [f"--{name}={value}" for name, value in named.items() if value] + list(self.extra)
@@ -143,7 +144,11 @@ class Resources:
         return self.cpus or (None if left_to_slurm else 1)
 
     def for_check(self) -> list[SbatchOptions]:
-        """Return ways to ask for the final check, the cheapest first, since sites refuse some."""
+        """Return the requests to try for the final check, the cheapest first, as sites refuse some.
+
+        They are: ten minutes in the default partition (only if the tasks use GPUs); a task's
+        request without its GPUs and extra cores; and a task's whole request.
+        """
         tasks = self.for_tasks()
         like_a_task = SbatchOptions(
             [option for option in tasks.options if full_option_name(option) not in _ARRAY_ONLY],
@@ -178,7 +183,7 @@ def full_option_name(option: str) -> str:
 
 
 def _counts_cores(option: str) -> bool:
-    """Return whether an option gives a task's cores, in another way than --cpus-per-task."""
+    """Return whether an option sets cores as --cpus-per-gpu or --tres-per-task=cpu=4 does."""
     name, entries = full_option_name(option), option.partition("=")[2].split(",")
     if name == "tres-per-task":
         return any(re.match("cpu[:=]", entry) for entry in entries)
@@ -186,7 +191,13 @@ def _counts_cores(option: str) -> bool:
 
 
 def _asks_for_gpus(option: str) -> bool | None:
-    """Return True if an option asks for GPUs or parts of them, False if for none, else None."""
+    """Return True if an option asks for GPUs, False if for zero GPUs, and None if it is unrelated.
+
+    A part of a GPU (SLURM's `mps` or `shard`) counts as a GPU.
+
+    >>> [_asks_for_gpus(option) for option in ("--gres=gpu:2", "--gpus=0", "--gres=tmp:10G")]
+    [True, False, None]
+    """
     name, entries = full_option_name(option), option.partition("=")[2].split(",")
     if name in _GPU_LISTS:
         about_gpus = re.compile(r"(gres[:/])?(gpu|mps|shard|none)($|[:=])")
@@ -200,7 +211,10 @@ def _asks_for_gpus(option: str) -> bool | None:
 
 
 def _inherited_options() -> dict[str, str]:
-    """Return the option that each SBATCH_* variable in the environment stands for, by variable."""
+    """Return the option that each SBATCH_* variable in the environment stands for, by variable.
+
+    For example, SBATCH_TIMELIMIT=10 gives {"SBATCH_TIMELIMIT": "--time=10"}.
+    """
     found = {}
     for variable, value in os.environ.items():
         if variable.startswith("SBATCH_"):

@@ -1,7 +1,9 @@
 """Computing a job with this process's threads, which is the default.
 
-The work comes as *chunks* of runs, and the results go to a *sink*, in memory or on disk. Compiled
-JAX code releases the GIL, so threads keep all cores busy and share one compiled program.
+The work comes as *chunks*: groups of *runs*, each run being one set of parameter values. The
+results go to a *sink*, in memory or on disk, in two steps: a chunk is *written*, and then
+*committed*, which waits until it is safely on the disk. Compiled JAX code releases the GIL, so
+threads keep all cores busy and share one compiled program.
 """
 
 from collections import Counter
@@ -20,10 +22,11 @@ _EXTRA_IN_FLIGHT = 4  # Chunks that may wait for the disk, beyond one for each t
 
 
 class ThreadExecutor:
-    """An `Executor` whose threads share the devices evenly, while one more thread writes.
+    """Computes chunks on a pool of threads that share the devices. It implements `Executor`.
 
-    Further threads wait for the disk, and hold neither a device nor the results meanwhile. Fewer
-    threads work if their chunks would not fit in memory together.
+    The pool has one thread more than `workers`, so that one can write while the rest compute. It
+    has fewer if that many chunks would not fit in memory together. A second pool does the commits,
+    and holds neither a device nor the results while it waits for the disk.
     """
 
     def __init__(self, workers: int | None, devices: Sequence[ComputeDevice]) -> None:
@@ -56,6 +59,7 @@ class ThreadExecutor:
             commit, counts = sink.write(region, arrays), count_statuses(arrays["status"])
 
             def finish() -> Counter[Status]:
+                """Wait for the chunk to be committed, and return its count of each status."""
                 commit()
                 return counts
 
@@ -73,6 +77,7 @@ class ThreadExecutor:
             written = pool.submit(compute_and_write, index)
 
             def commit_when_written() -> Counter[Status]:
+                """On a thread of `disk`, wait for the chunk to be written, and commit it."""
                 finish = written.result()
                 return finish()
 

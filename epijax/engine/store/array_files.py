@@ -1,8 +1,9 @@
 """A zarr store's arrays as files: what each chunk's file is called, and what bytes it holds.
 
 A *chunk* is a box of an array that is stored as one file, and its *key* is that file's path from
-the top of the store, such as `I/c.0.3.0`. Writing and checking these files directly spares the
-copies and the event loop of the zarr library, which reads them all the same.
+the top of the store, such as `I/c.0.3.0`. epijax writes and checks these files itself, to avoid the
+zarr library's copies and event loop. The files are still standard zarr. An array is *filled by
+runs* if its chunks are written as the job's results come in; the other arrays are coordinates.
 """
 
 import json
@@ -50,7 +51,7 @@ class StoredArray:
     def is_filled_by_runs(self) -> bool:
         """Whether its chunks are written as the runs are done, and not when the store is created.
 
-        Only such arrays are given keys with dots, so the separator tells.
+        Such an array has keys like `I/c.0.3`, while a coordinate has keys like `time/c/0`.
         """
         return self._separator == "."
 
@@ -150,8 +151,8 @@ class StoredArray:
 def read_arrays(path: Path) -> dict[str, StoredArray]:
     """Return the arrays of the store at `path`, by name.
 
-    They are read from the metadata at the top of the store, or where that lists none, from each
-    array's folder.
+    They are read from the consolidated metadata at the top of the store, or if there is none, from
+    each array's own zarr.json. A name that would lead out of the store's folder is ignored.
     """
     require_store(path)
     try:

@@ -36,7 +36,9 @@ class Drafts:
     def publish(self, *batches: Sequence[Path]) -> None:
         """Sync the drafts, and rename them into place one batch of files at a time.
 
-        Each batch is on the disk, names and all, before any file of the next has its name.
+        Each batch lists final paths. Its renames are synced before the next batch starts. So after
+        `publish(data, [status])`, even if interrupted, `status` exists only if all the data files
+        do.
         """
         for draft in self._drafts.values():
             sync(draft)
@@ -63,14 +65,14 @@ def write_text(file: Path, text: str) -> None:
 
 
 def sync(path: Path) -> None:
-    """Wait until a file's content, or a folder's names, are on the disk, if the system can tell."""
+    """Flush a file's content, or a folder's entries, to the disk, where the system supports it."""
     is_folder = path.is_dir()
     if is_folder and (os.name == "nt" or not os.access(path, os.R_OK)):
         return
     descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_WRONLY)
     try:
         _flush(descriptor)
-        # Memory that is handed back is quicker to fill again than ever more of the page cache.
+        # Dropping the file from the page cache is quicker than letting that cache keep growing.
         if hasattr(os, "posix_fadvise") and os.fstat(descriptor).st_size > _LARGE_FILE:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     except OSError as error:

@@ -1,6 +1,8 @@
 """Reading a fit's posterior from its store, for a spec that runs a model at those draws.
 
-`spec/resolve` calls this. A fit's *free keys* are the values that it estimated, such as `beta`.
+A *spec* is the user's description of a job, and a *store* is the zarr folder of its results. For
+example, a sweep may project an epidemic forward once for each posterior draw. `spec/resolve` calls
+this. A fit's *free keys* are the values that it estimated, such as `beta`.
 """
 
 import datetime as dt
@@ -21,7 +23,8 @@ class FitRecord:
     """How a fit was set up, so that a spec that uses its draws can be checked against it.
 
     Attributes:
-        origin: Its t = 0: a date, or a number among its data's times. None if it has neither.
+        origin: The date, or the time in the data file, that is the fit's t = 0. None if the fit has
+            no dates and states no origin.
         spec: Its spec's tables, with the model's defaults filled in.
         fingerprints: The digests of the files that it read.
     """
@@ -51,8 +54,9 @@ def read_draws(path: Path) -> dict[str, dict[str, Any]]:
     """Return the draws of each free key of the fit at `path`, with the chains joined.
 
     Returns:
-        For each key, JSON data, which can be frozen with a spec: its `values` as nested lists by
-        (draw, *strata), and the `labels` of each of those strata.
+        For each key, a dict with "values", nested lists of shape (draws, *strata), and "labels",
+        such as {"age": ["young", "old"]}. It is plain JSON data, so that it can be saved with the
+        copy of a spec that a SLURM job reads.
 
     Raises:
         InputError: Unless the store holds just one posterior, finished and converged.

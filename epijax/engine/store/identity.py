@@ -18,7 +18,8 @@ from epijax.errors import DamagedStoreError, InputError
 FORMAT = 1  # The version of a store's layout. A store with a higher one is refused.
 # The libraries whose versions a store records beside that of epijax.
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
-# Tables whose keys become dimensions, or coordinates of a sequence, in the order written.
+# The spec's tables in which the order of the keys matters: that of `grid`, for example, is the
+# order of the store's dimensions.
 _ORDERED_TABLES = ("grid", "sample.ranges", "free", "strata", "event", "scenarios")
 
 
@@ -27,7 +28,8 @@ def store_attributes(
 ) -> dict[str, Any]:
     """Return the attributes of a new store, for a `job` that is "sweep", "control" or "fit".
 
-    Tables are held as JSON text, so that the dataset can also be saved as netCDF.
+    The spec, fingerprints and versions are held as JSON text, so that the dataset can also be saved
+    as netCDF.
     """
     return {
         "epijax_format": FORMAT,
@@ -78,7 +80,10 @@ def read_array_metadata(path: Path) -> dict[str, Any]:
 
 
 def has_lost_attributes(path: Path) -> bool:
-    """Return whether `path` has a store's `status` array, but no readable zarr.json at its top."""
+    """Return whether `path` has a store's `status` array, but no readable zarr.json at its top.
+
+    That tells a damaged epijax store from a folder that never was one.
+    """
     try:
         status = json.loads((path / "status" / "zarr.json").read_bytes())
         is_ours = status["attributes"]["flag_meanings"].startswith("not_run ok")
@@ -122,7 +127,10 @@ def obstacles_to_resuming(stored: Mapping[str, Any], wanted: Mapping[str, Any]) 
 
 
 def _changes_in_spec(key: str, old: Any, new: Any) -> Iterator[str]:
-    """Yield a phrase for each difference between two values of a spec, at or under dotted `key`."""
+    """Yield a phrase for each difference between two specs, at or under the dotted `key`.
+
+    An example is "time.stop was 100 and is now 200".
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             yield from _changes_in_spec(f"{key}.{name}".lstrip("."), old.get(name), new.get(name))

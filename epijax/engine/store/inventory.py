@@ -1,8 +1,9 @@
 """What a store holds and what it lacks, for resuming, reading and `epijax status`.
 
-A *store* is a zarr folder of results. Its runs are cut into *chunks*, each of which has an index, a
-position, and a file in every array of results. A file's *key* is its path from the top of the
-store. A chunk's `status` file is written last, so it is a *promise* that its other files exist.
+A *store* is a zarr folder of results. Its *runs* (sets of parameter values) are cut into *chunks*,
+and each chunk has a file in every array of results. A chunk has a *position*, such as (0, 3), and a
+flat *index*. A file's *key* is its path from the top of the store, such as `I/c.0.3.0`. A chunk's
+`status` file is written last, so it is a *promise* that its other files exist.
 """
 
 import json
@@ -28,7 +29,8 @@ class Inventory:
         arrays: All its arrays, by name.
         chunks: How its runs are cut up.
         results: The arrays with a file for each chunk, `status` among them.
-        sampled: The values of the sample. Chunks that differ only in the grid share their file.
+        sampled: The arrays of sampled parameter values. These lie along the sample alone, so chunks
+            at different points of the grid share one file.
         coordinates: The arrays that are written whole when the store is created.
     """
 
@@ -93,7 +95,7 @@ class Inventory:
         return set() if zero else {array.key()}
 
     def absent_keys(self, arrays: list[StoredArray] | None = None) -> list[str]:
-        """Return the keys of the chunks, of these arrays or of all, that are lost."""
+        """Return the keys of chunks that should exist but do not, in `arrays` (default: all)."""
         promised = self.promised()
         return sorted(
             key
@@ -140,7 +142,7 @@ class Inventory:
         }
 
     def _count_statuses(self, index: int, position: ChunkPosition) -> Counter[Status] | None:
-        """Return a chunk's count of each status, or None if its `status` is damaged or has gaps."""
+        """Count a chunk's runs by status; None if the file is lost, damaged or has a NOT_RUN."""
         inside = tuple(slice(part.stop - part.start) for part in self.chunks.region(index))
         try:
             content = (self.path / self._status.key(position)).read_bytes()

@@ -1,6 +1,7 @@
 """Creating a store: a zarr folder with all its metadata and coordinates, and no results yet.
 
-The *plan* gives the arrays, their chunks, and the coordinates that are known before any run.
+The *plan* describes the job: its arrays of results, their *chunks* (the boxes that are stored as
+one file each), and the coordinates, such as the times, that are known before anything is computed.
 `launch.py` calls this, and `writer.py` then fills the store.
 """
 
@@ -46,7 +47,7 @@ def create_store(path: Path, plan: Plan, *, replace: bool) -> None:
         if path.is_dir():
             _copy_permissions(path, draft)
         _write_empty_store(draft, plan)
-        make_mark(draft)
+        make_mark(draft)  # A file with a random name, by which a replaced store is noticed.
         for entry in [*draft.rglob("*"), draft]:
             sync(entry)
         if replace:
@@ -71,7 +72,8 @@ def create_store(path: Path, plan: Plan, *, replace: bool) -> None:
 def coordinate_file(plan: Plan, array: StoredArray) -> bytes | None:
     """Return the bytes of a stored coordinate's one chunk, made afresh to replace a lost file.
 
-    Returns None if the plan has no such coordinate, or would now store it in another form.
+    Returns None if the plan has no such coordinate, or would now store it with another shape, type,
+    compression or units.
     """
     if array.name not in plan.coordinates:
         return None
@@ -125,7 +127,7 @@ def _write_empty_store(path: Path, plan: Plan) -> None:
     chunk_sizes = dict(zip(plan.design.sizes, plan.chunks.chunk, strict=True))
 
     def add_array(name: str, layout: ArrayLayout, attrs: dict[str, str]) -> None:
-        """Declare an array that is filled by runs, with `attrs` beside those of its layout."""
+        """Declare an empty array for `writer.py` to fill, adding `attrs` to the layout's own."""
         if (path / name).exists():
             raise InputError(f"this disk cannot tell {name!r} from the same name in another case")
         group.create_array(

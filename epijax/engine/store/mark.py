@@ -1,8 +1,9 @@
-"""A store's *mark*: an empty file whose random name tells it from other stores at the same path.
+"""A store's *mark*: an empty file with a random name, which identifies that very store.
 
-Writers and readers remember the mark, and so notice if their store is deleted or replaced. It lies
-among the chunks of `status`, where zarr and xarray never look. A store may have several marks, or,
-if an early release made it, none until it is resumed.
+A *store* is a zarr folder of results. Writers and readers remember its mark, such as
+`status/id-3f...`, and so notice if the store is deleted or replaced, as by --overwrite. The mark
+lies among the chunks of `status`, where zarr and xarray never look. A store may have several marks,
+or, if an early release made it, none until it is resumed.
 """
 
 import uuid

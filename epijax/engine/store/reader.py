@@ -1,7 +1,9 @@
 """Opening a store, finished or not, so that damage is an error and never a number.
 
-A *store* is a zarr folder of results, with a file for each *chunk* of runs in each array. Pictures,
-tables, sensitivity indices and `epijax.run` all read through this module.
+A *store* is a zarr folder of results, with a file for each *chunk* of runs in each array. A chunk's
+`status` file is written last, so it *promises* that the chunk's other files exist. The store's
+*mark* is a file that vanishes if the store is replaced. Pictures, tables, sensitivity indices and
+`epijax.run` all read through this module.
 """
 
 import os
@@ -24,7 +26,7 @@ from epijax.errors import DamagedStoreError
 def open_store(source: str | os.PathLike[str] | xr.Dataset) -> xr.Dataset:
     """Return the store at a path as a lazy dataset, or return a dataset as it is.
 
-    It does not use dask, and only what is indexed gets read.
+    The lazy dataset does not use dask, and reads only the chunks that are indexed.
     """
     return source if isinstance(source, xr.Dataset) else open_checked(Path(source), chunks=None)
 
@@ -49,7 +51,7 @@ def open_checked(path: Path, **options: Any) -> xr.Dataset:
 class _CheckedFiles(LocalStore):
     """A zarr store of local files that raises a `DamagedStoreError` for a lost or changed chunk.
 
-    Left to itself, zarr reads a lost chunk as NaN.
+    Left to itself, zarr reads a lost chunk as NaN. Here a *key* is a file's path within the store.
     """
 
     def __init__(self, root: Path, *, read_only: bool = True) -> None:

@@ -1,7 +1,8 @@
 """Storing dates that nanoseconds cannot hold, such as those of a plague in 1665.
 
 xarray stores dates as numbers since an epoch, and by default reads those back as nanoseconds, which
-reach from 1678 to 2262. It reads dates of zarr's own date type as they are, so those are used.
+reach from 1678 to 2262. Dates outside that range are called *remote* here. They are stored in
+zarr's own date type, which xarray reads without conversion.
 """
 
 import warnings
@@ -20,7 +21,7 @@ _LONGEST = np.timedelta64(290 * 365, "D")
 
 
 def are_remote_dates(values: np.ndarray) -> bool:
-    """Return whether these are dates of which one, or the span of all, overflows nanoseconds."""
+    """Return whether `values` are dates whose range or span is too large for `datetime64[ns]`."""
     if values.dtype.kind != "M":
         return False
     first, last = values.min(), values.max()

@@ -1,7 +1,8 @@
 """Deciding what may be done at an output path, before anything is written there.
 
-A job's results go to a *store*, which is a zarr folder. Its *plan* says how large that will be,
-which spec it comes from, and which files it reads. Nothing here writes; `--dry-run` uses it too.
+A job's results go to a *store*, which is a zarr folder. The job's *plan* says how large the store
+will be, which *spec* (the user's description of the job) it comes from, and which files the job
+reads. Nothing here writes; `--dry-run` uses it too.
 """
 
 import os
@@ -52,7 +53,7 @@ def decide_action(path: Path, plan: Plan, *, overwrite: bool) -> StoreAction:
 
 
 def _require_apart_from_sources(path: Path, plan: Plan) -> None:
-    """Refuse a path that is, holds or lies within something that the spec reads."""
+    """Refuse an output path that equals, contains or lies inside one of the job's input files."""
 
     def contains(outer: Path, inner: Path) -> bool:
         """Return whether `inner` is `outer` or lies within it, by whatever links."""
@@ -100,7 +101,11 @@ def _foreign_files(path: Path) -> list[str]:
     arrays = read_array_metadata(path)
 
     def belongs(entry: Path) -> bool:
-        """Return whether it is metadata, an array's folder or chunk, a mark or a draft of those."""
+        """Return whether `entry` is a file or folder that may be deleted with the store.
+
+        That is metadata, an array's folder or chunk, a half-written file, a file browser's litter,
+        or the store's identifying file (see `mark.py`).
+        """
         folder, *rest = entry.relative_to(path).parts
         if entry.name in {"zarr.json", *_BROWSER_FILES} and len(rest) <= 1:
             return True
@@ -114,7 +119,7 @@ def _foreign_files(path: Path) -> list[str]:
 
 
 def _require_unprotected(path: Path) -> None:
-    """Refuse a folder, or a store with a folder in it, whose files may not be added or deleted."""
+    """Refuse `path` if it, or any folder in it, lacks read, write or search permission."""
     for folder in [path, *path.rglob("*")]:
         if folder.is_dir() and not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
             raise InputError(

@@ -1,9 +1,11 @@
 """Filling a zarr store so that a kill or a power cut at any moment leaves it sound.
 
-The runs are cut into *chunks*, each of which covers a *region* of the arrays and has one file in
-each. Files are written as *drafts* under temporary names, and then renamed. A chunk's `status` is
-renamed last, and the store's metadata never changes, so many processes can write without locks.
-The store's *mark* (see `mark.py`) shows whether it has been replaced meanwhile.
+A *plan* says what to compute for which *runs* (sets of parameter values). The runs are cut into
+*chunks*. A chunk covers a *region*, a slice along each dimension of the runs, and has one file in
+each array. Files are written as *drafts* under temporary names, and then renamed. A chunk's
+`status` is renamed last, and the store's metadata never changes, so many processes can write
+without locks. The store's *mark*, a file with a random name, vanishes if the store is replaced
+meanwhile.
 """
 
 import json
@@ -30,7 +32,7 @@ from epijax.status import Status
 
 
 class StoreSink:
-    """A `Sink` that writes a plan's results to an existing store.
+    """Writes a plan's results to an existing store. It implements the protocol `Sink`.
 
     A pickled copy, as on a dask worker, writes only to the very store that the original opened.
     """
@@ -47,7 +49,7 @@ class StoreSink:
         if from_other_versions and (lost_keys or lost_metadata or not inventory.all_finished()):
             self._require_same_layout()
             self._mark = self._mark or make_mark(path)
-        # Read again now that the mark is known, so that the mark stands for a store of this spec.
+        # Check again: the store may have been replaced by another job's before its mark was read.
         if obstacles_to_resuming(require_store(path), plan.attrs):
             raise self._replaced_error()
         if lost_keys or lost_metadata:
@@ -63,7 +65,7 @@ class StoreSink:
         with self._writing(drafts):
             for array in self._inventory.results:
                 drafts.add(self.path / array.key(position), *array.encode(arrays[array.name]))
-            # Chunks that differ only in the grid share these files, so they may be there already.
+            # Chunks at other points of the grid share these files, and may have written them.
             sampled = {
                 self.path / array.key(position[-1:]): array for array in self._inventory.sampled
             }
@@ -98,7 +100,7 @@ class StoreSink:
         return [part.start // step for part, step in zip(region, self.chunks.chunk, strict=True)]
 
     def _restore(self, lost_keys: Sequence[str], lost_metadata: Sequence[StoredArray]) -> None:
-        """Write again the lost files that take no runs to make.
+        """Rewrite the lost files that need no solving: coordinates, sampled values and metadata.
 
         Args:
             lost_keys: The paths, within the store, of chunks of coordinates or sampled values.
@@ -181,7 +183,7 @@ class StoreSink:
         return BrokenRunError(f"{self.path} was replaced or deleted while this job was filling it")
 
     def _incompatible_error(self, array: StoredArray) -> InputError:
-        """Return the error for an array that this version of epijax would make otherwise."""
+        """Return the error for a stored array that this version of epijax lays out differently."""
         return InputError(
             f"{self.path} holds another `{array.name}` than this version of epijax makes of the "
             "spec, so it cannot be resumed. Choose another --out, or pass --overwrite to delete it "
