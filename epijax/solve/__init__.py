@@ -5,8 +5,8 @@ are used throughout:
 
 - A **run** is one solve of the model, with one set of values.
 - A **block** is several runs side by side. Its state has the shape (rows, runs), with a row for
-  each compartment and label of its strata. The batch is inside the solve: all the runs of a block
-  share each step, and a run that fails is frozen while the others go on.
+  each compartment in each stratum, such as I in one age group. The batch is inside the solve: all
+  the runs of a block share each step, and a run that fails is frozen while the others go on.
 - A **schedule** is a parameter that changes at times known in advance, which are its **edges**.
   Between two edges it is one smooth **piece**.
 - A **switch** is a comparison or a rounding within the rates, such as `I > limit`. It **flips** at
@@ -17,6 +17,7 @@ are used throughout:
 - The **span** is the interval of time that one solve covers. An **instant** is a step so short,
   about 1e-10 of the span, that a jump may lie within it. A **moment** is a time together with the
   few floats next to it, which differ from it only by rounding.
+- The **rates** are the right-hand side of the model's equations.
 - The **carry** is all that a solve needs in order to go on from where another stopped.
 
 The solver that diffrax sees is a **stepper**, which is the numerical method itself, inside a stack

@@ -1,5 +1,6 @@
 """What a solve of a block of runs needs in order to go on from some time and state.
 
+A *block* is several runs (sets of parameter values) side by side, on the last axis of every array.
 `integrate.advance` takes a `Carry` and returns the next one. An ordinary solve is the case that
 begins with `Carry.initial(block)`.
 """
@@ -21,20 +22,22 @@ from epijax.solve.jumps.events import EventState
 class Carry(NamedTuple):
     """A block of runs at one time, with what has happened to it so far.
 
-    A field that is None begins afresh at `t`. So `carry._replace(summaries=None)` ends a burn-in:
-    the model goes on, and its peaks and integrals count from there.
+    Whatever an optional field tracks starts afresh at `t` if that field is None. So
+    `carry._replace(summaries=None)` ends a burn-in: the model goes on, and its peaks and integrals
+    count from there.
 
     Attributes:
         t: The time, which all the runs share, and which is not differentiated. None stands for a
             0 that is known when compiling, so that the usual solve pays nothing for this choice.
-        y: The compartments. If they are changed between two solves, an event's condition that the
-            change turns true need not fire.
+        y: The compartments. A caller may change them between two solves, but an event is not sure
+            to fire if that change makes its condition true.
         status: Each run's `Status`. Only the runs that are OK go on.
-        summaries: The peaks and integrals so far. They fit only a request for the same ones.
+        summaries: The peaks and integrals so far. The next solve must ask for the same peaks and
+            integrals.
         events: The values that events have assigned, and which events have fired or may fire. With
             None, the events that are due at `t` fire, and earlier ones are passed over.
-        empty: The compartments that are empty, or only beginning to fill. One that is 0 without
-            being marked here has underflowed. With None, they are the ones that are 0.
+        empty: The compartments that are empty, or only beginning to fill. A compartment that is 0
+            without being marked here has underflowed. None marks every compartment that is 0.
     """
 
     t: Scalar | None
@@ -46,16 +49,17 @@ class Carry(NamedTuple):
 
     @classmethod
     def initial(cls, block: Block, t: ArrayLike | None = None) -> Self:
-        """Return the carry in which the block's initial state holds at `t`, by default at 0."""
+        """Return the carry that starts from the block's initial state at `t`, by default at 0."""
         y = block.initial
         return cls(None if t is None else lax.stop_gradient(jnp.asarray(t, y.dtype)), y)
 
     def continuing(self, block: Block) -> Block:
-        """Return the block as a solve from here takes it, with `y` as its initial state.
+        """Return the block for a solve that starts from this carry, with `y` as its initial state.
 
-        A solve with events stops at the very end of its last moment, and leaves the edges of
-        schedules within that moment to the next solve. They are moved up to `t`, by a rounding
-        error, so that the next solve passes them and gives their times a derivative.
+        A solve with events that is asked to stop at day 30 stops a few floats later, so that the
+        events of day 30 fire. It leaves a scheduled change of a parameter at day 30 to the next
+        solve. The time of that change is moved up to `t` here, by those few floats, so that the
+        next solve still meets the change and can differentiate with respect to its time.
         """
         block = replace(block, initial=self.y)
         if self.t is None or self.events is None:

@@ -1,6 +1,10 @@
 """The entry point of the solvers: integrate a block of runs by any method.
 
 A *block* is several runs of one model side by side, with the runs on the last axis of every array.
+A *run* is one set of parameter values, and ends with a `Status`, such as OK or INVALID. A *method*
+is one solver's settings. A *request* says which trajectories (its `paths`), peaks and integrals to
+keep. A *carry* is the time, the state and all else that one solve hands on to the next.
+
 The compiled functions of sweeps, controls and fits call `integrate`, and `epijax.simulate` calls
 `integrate_with_fallbacks`. `advance` is `integrate` from any time and state.
 """
@@ -35,8 +39,8 @@ def integrate(
     """Solve a block from its initial state at t = 0 to the last of `times`.
 
     Args:
-        times: When to save the request's paths. They do not decrease.
-        active: Which runs to solve. The others cost next to nothing, and end as NOT_RUN. A run
+        times: The output times, in ascending order.
+        active: Which runs to solve. Inactive runs cost next to nothing, and end as NOT_RUN. A run
             with values outside their ranges is not solved either, and ends as INVALID.
     """
     if isinstance(method, AdaptiveOde):
@@ -62,17 +66,18 @@ def advance(
     """Solve a block from `carry`, whose time may be negative, to the last of `times`.
 
     Advancing to one time and then to another gives what one solve to the second gives, within the
-    tolerance. An event at the time where they meet fires in the first of the two.
+    tolerance. If a solve to day 30 is followed by one to day 60, an event at day 30 fires in the
+    first solve.
 
     Args:
-        times: When to save the request's paths. They do not decrease, none is before the carry's
-            moment, and the last is after it.
+        times: The output times, in ascending order. None is before the carry's time by more than
+            rounding, and the last is after that time.
         active: Which runs to solve, as for `integrate`. A run that has failed keeps its status. A
             run is INVALID if one of its schedules begins only after the carry's time.
 
     Returns:
-        The carry at the last time, and the result. Its summaries and its counts of events include
-        those of `carry`.
+        The carry at the last time, and the result. The result's peaks, integrals and counts of
+        events include what `carry` had accumulated.
 
     Raises:
         InputError: If the method has Caputo memory.
@@ -102,11 +107,14 @@ def advance(
 def integrate_with_fallbacks(
     attempts: Sequence[Attempt], block: Block, times: Times, request: SolveRequest, active: Mask
 ) -> SolveResult:
-    """Solve a block by the first method, and the runs that it leaves by each later one in turn.
+    """Solve a block by the first method, and retry its unsolved runs by each later method.
 
-    All of it is one traced computation on the block as it is, so attempts that solve a run alone
-    are skipped. A `Batcher` does the same job on the host, where it can regroup the runs that are
-    left, and compile only the methods that some run needs.
+    For example, Tsit5 solves all the runs, and Rodas5P then solves the runs that ended as STIFF.
+    Each `Attempt` has a method, and the statuses that it retries (`takes`).
+
+    This is one traced computation, which cannot split the block, so fallbacks that need a block of
+    just one run are skipped. Sweeps use `compile.batcher.Batcher` instead, which works on the host:
+    it regroups the unsolved runs, and compiles only the methods that some run needs.
     """
     first, *fallbacks = attempts
     result = integrate(first.method, block, times, request, active)

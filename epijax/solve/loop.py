@@ -1,8 +1,15 @@
 """The one call of `diffrax.diffeqsolve` that every method goes through.
 
-`ode/adaptive.py` and `caputo/verified.py` each choose a stepper, pass it to `wrap_stepper`, put
-their own supervisor of errors and failures around the result, and call `run_loop`. A *block* is
-the runs that are solved side by side; the package's docstring defines the other terms.
+`ode/adaptive.py` and `caputo/verified.py` each choose a *stepper* (a numerical method), and pass it
+to `wrap_stepper`. Around the result they put a *supervisor*, which measures errors and drops failed
+runs. Then they call `run_loop`.
+
+- A *block* is several runs side by side, with a state of the shape (rows, runs).
+- The *span* is the interval of time to solve over, and the *carry* is what one solve hands on to
+  the next. The *request* lists the trajectories to save and the *summaries*: peaks and integrals.
+- A *schedule* changes a parameter at given times, its *edges*. A *switch* is a comparison or a
+  rounding in a formula, such as `I > limit`. An *event* moves people or sets parameters.
+- A *moment* is a time together with the next few floats, which differ from it only by rounding.
 """
 
 from dataclasses import replace
@@ -31,7 +38,7 @@ from epijax.solve.stepping.span import Span
 from epijax.solve.stepping.wrapper import OK, TracedOnce
 from epijax.status import Status
 
-_MOST_CHECKPOINTS = 630  # Enough to go back over 200,000 steps by taking each once more.
+_MOST_CHECKPOINTS = 630  # Reverse mode then recomputes each of 200,000 steps only once.
 _CHECKPOINT_VALUES = 2**22  # How many values of the state all the checkpoints may hold together.
 
 
@@ -40,8 +47,8 @@ class LoopEnd(NamedTuple):
 
     Attributes:
         carry: What another solve would go on from.
-        supervisor_state: The last state of the solver that was passed in.
-        probes: All the compartments at the probe times, if any were given.
+        supervisor_state: The supervisor's state after the last step.
+        probes: All the compartments at `probe_times`, or None if there are no such times.
     """
 
     result: SolveResult
@@ -61,9 +68,11 @@ def wrap_stepper(
 ) -> tuple[diffrax.AbstractSolver, Block]:
     """Wrap a stepper so that it follows schedules, fires events and accumulates summaries.
 
+    With `equal_steps`, the steps have a fixed size, and do not stop at the edges of schedules.
+
     Returns:
-        The wrapped solver, and the block with its initial state as the events at the start of the
-        span leave it.
+        The wrapped solver, and the block. Events that are due at the start of the span have already
+        been applied to the block's initial state.
     """
     recorder = Recorder(stepper, request, equal_steps, span, carry.summaries)
     solver: diffrax.AbstractSolver = recorder
@@ -92,7 +101,8 @@ def run_loop(
         solver: A supervisor around the solver from `wrap_stepper`. Its state has that solver's
             state as `inner`, and each run's `status`.
         block: The block from `wrap_stepper`.
-        probe_times: Further times, at which all the compartments are saved.
+        probe_times: Further times, at which all the compartments are saved, so that the caller can
+            compare two solves.
     """
     span, rows = controller.span, len(block.initial)
     start, stop = span.start, span.stop
@@ -103,7 +113,7 @@ def run_loop(
     differentiates_edges = bool(block.movable_schedules) and request.differentiation != "none"
     last_time = stop
     if has_events:
-        # Each output is taken at the very end of its moment, and so after all the events of it.
+        # Each output is taken at the very end of its moment, and so after its events have fired.
         assert isinstance(controller, SharedStep)
         times, last_time = end_of_moment(times), end_of_moment(stop)
         controller = replace(controller, finish=last_time)
@@ -176,7 +186,7 @@ def run_loop(
 def _with_switches(
     solver: diffrax.AbstractSolver, block: Block, span: Span, request: SolveRequest
 ) -> diffrax.AbstractSolver:
-    """Return the solver within a `SwitchSolver`, if the rates, summaries or conditions need one."""
+    """Wrap the solver in a `SwitchSolver` if a rate, summary or event condition has a switch."""
     compared = tuple(formula for table in block.timetables for formula in table.action.compared)
     at_start = block.during(span.start).with_assigned({})
     if find_switches(request.summarised, at_start, span.start, block.initial, compared=compared):

@@ -1,9 +1,13 @@
 """The settings of each way of integrating, and which ways to try in which order.
 
 A *method* is a pytree of settings for `integrate.py`: its static fields are compiled in, and its
-numbers are not. `choose_attempts` turns the user's `[solver]` table into a list of methods, each of
-which takes the runs that those before it left. Runs are solved side by side in *blocks*, which
-share each step. `memory` means Caputo memory throughout.
+numbers are not. `choose_attempts` turns the `[solver]` table of the *spec*, the user's input file,
+into a list of *attempts*. An attempt is a method with the statuses of the runs that it solves. By
+default Tsit5 tries every run, and Rodas5P then retries the runs that ended as STIFF.
+
+A *run* is one set of parameter values. Runs are solved side by side in *blocks*, which share each
+step. `memory` means Caputo memory throughout: the model has a fractional derivative, whose *order*
+is at most 1. A run *grazes* if it only just crosses an event's threshold.
 
 This file does not import diffrax, so a job whose programs are cached never loads it.
 """
@@ -28,7 +32,7 @@ _MAX_STEPS = 200_000  # The default of `solver.max_steps`.
 _PECE_STEPS = (2**12, 2**14, 2**16)  # The numbers of steps that `pece` tries, if none is given.
 _GRUNWALD_STEPS = 1000  # The default of `solver.steps` for `grunwald`.
 
-_UNSOLVED = (Status.NOT_RUN,)  # What a first attempt takes.
+_UNSOLVED = (Status.NOT_RUN,)  # The status of a run that no attempt has tried yet.
 
 
 @pytree
@@ -38,9 +42,10 @@ class AdaptiveOde:
     Attributes:
         name: The solver's name in a spec, such as "tsit5".
         dtmax: The longest step, or 0 if the user gave none.
-        drop_grazing: Whether to stop a run that only just crosses an event's threshold, with the
-            code `Retry.GRAZING`, for a tighter tolerance to take.
-        drop_stiff: Whether to stop a stiff run, as STIFF, for an implicit solver to take.
+        drop_grazing: Whether to stop a grazing run, with the code `Retry.GRAZING`, so that a later
+            attempt solves it with a tighter tolerance.
+        drop_stiff: Whether to stop a stiff run, as STIFF, so that a later attempt solves it with an
+            implicit solver.
     """
 
     name: str = static()
@@ -56,7 +61,8 @@ class AdaptiveOde:
 class AdaptiveCaputo:
     """The Caputo `Trapezoid` rule at ever tighter tolerances, until two in a row agree to `rtol`.
 
-    Each level quarters the error, so what is left is about a third of that difference.
+    Each solve has a quarter of the error of the solve before. The error of the last solve is
+    therefore about a third of the difference between the last two.
 
     Attributes:
         dtmax: The longest step, or 0 if the user gave none.
@@ -74,10 +80,11 @@ class FixedStepCaputo:
     """A Caputo solver on equal steps. All but "grunwald" are checked against half as many steps.
 
     Attributes:
-        name: "pece", "fast" or "grunwald".
+        name: "pece" (predictor-corrector), "fast" (the same with a compressed history) or
+            "grunwald" (Grunwald-Letnikov).
         user_chose_steps: Whether `steps` comes from the spec. The check is then coarser: it is
-            relative to each compartment's peak, and leaves out the saved paths, whose first few
-            steps are the least accurate.
+            relative to each compartment's peak, and leaves out the saved trajectories, whose first
+            few steps are the least accurate.
     """
 
     name: str = static()
@@ -90,11 +97,11 @@ Method = AdaptiveOde | AdaptiveCaputo | FixedStepCaputo
 
 
 class Attempt(NamedTuple):
-    """One of a sequence of methods, each of which takes the runs that those before it left.
+    """A method in a sequence of fallbacks, with the runs that it is to solve.
 
     Attributes:
-        takes: The codes of the runs that it takes.
-        width: How many runs of a small model make a block on a CPU. With 1, a run is alone.
+        takes: The attempt solves the runs that so far have one of these statuses.
+        width: The most runs in a block on a CPU. With 1, each run has steps of its own.
         needs_jacobian: Whether the method forms each run's whole Jacobian, which takes far more
             RAM.
     """
@@ -146,7 +153,7 @@ def with_retry_of_grazing_runs(methods: Sequence[Attempt], dtype: str) -> tuple[
 
 
 def history_size(method: Method, rows: int) -> int:
-    """Return about how many floats one run's history takes, or 0 if it does not grow with time."""
+    """Return about how many floats store one run's past steps, or 0 if they are not all kept."""
     if isinstance(method, FixedStepCaputo) and method.name != "fast":
         return 2 * (rows + 4) * method.steps  # Complex spectra, of the rates and of the weights.
     return 0
@@ -160,7 +167,8 @@ def target_tolerance(options: SolverOptions, *, memory: bool) -> float:
 def with_tighter_tolerance(options: SolverOptions, *, memory: bool) -> SolverOptions:
     """Return options with a much tighter tolerance, for checking an optimum once it is found.
 
-    Options for "grunwald" are returned unchanged, since its purpose is to reproduce its own errors.
+    Options for "grunwald" are returned unchanged, since that method is there to reproduce published
+    numbers, errors included.
     """
     if options.method == "grunwald":
         return options
@@ -171,7 +179,7 @@ def with_tighter_tolerance(options: SolverOptions, *, memory: bool) -> SolverOpt
 
 
 def _caputo_attempts(options: SolverOptions, points: int) -> tuple[Attempt, ...]:
-    """Return the attempts for a model with Caputo memory. Later ones take the INACCURATE runs."""
+    """Return the attempts for Caputo memory. All but the first retry the INACCURATE runs."""
     name = "fast" if options.method == "auto" else options.method
     if options.steps or name == "grunwald":
         steps, rtol = options.steps or _GRUNWALD_STEPS, options.rtol or CHOSEN_STEPS_RTOL
@@ -206,7 +214,7 @@ def _ordinary_attempts(options: SolverOptions, rows: int) -> tuple[Attempt, ...]
         drop_stiff=implicit_too,
     )
     dense = options.needs_jacobian(memory=False)
-    # A run that used up the steps may have had only its block to blame.
+    # Steps are shared, so a run may have used them up only because of other runs in its block.
     alone = Attempt(method, (Status.MAX_STEPS, Status.CHATTER), widths.ALONE, dense)
     if not implicit_too:
         return Attempt(method, _UNSOLVED, widths.FULL, dense), alone

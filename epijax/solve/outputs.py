@@ -1,8 +1,11 @@
 """Named results of a solve: trajectories such as `I`, and summaries such as `I_peak`.
 
-The solver knows only lists of formulas, whose values it stacks as rows. A job uses `Outputs` on
-both sides of `integrate`: to turn the outputs that it wants into a request, and to turn the result
-back into arrays by name. The runs of a block are on the last axis of every array.
+An *output* has a *quantity*, which is a formula, and a *kind*: `I_peak` has the quantity `I` and
+the kind "peak". The solver knows only lists of formulas, whose values it stacks as *rows*, one for
+each formula in each stratum. A sweep, control, fit or simulation uses `Outputs` on both sides of
+`integrate`: to turn the outputs that it wants into a request, and to turn the result back into
+arrays by name. A *block* is several runs (sets of parameter values) that are solved together, and
+the runs are on the last axis of every array.
 """
 
 from collections.abc import Sequence
@@ -46,6 +49,7 @@ class Outputs:
         def by_formula(
             rows: Float[Array, "*any rows runs"] | None, formulas: Sequence[Formula]
         ) -> dict[Formula, Array]:
+            """Return each formula's own array, cut out of the stacked `rows`."""
             return dict(zip(formulas, split_rows(rows, formulas, system), strict=True))
 
         cumulated = request.integrals if request.cumulative else ()
@@ -85,7 +89,8 @@ class Outputs:
 def may_be_undefined(output: Output, system: System) -> bool:
     """Return whether the output can lack a value in a run that was solved.
 
-    A compartment cannot, and the NaN time of an event that never fired is an answer.
+    A ratio such as `I/N` can, where N is 0. A compartment cannot, and the NaN time of an event that
+    never fired is a valid answer.
     """
     return output.kind not in OF_EVENTS and output.quantity.text not in system.rows
 
@@ -93,9 +98,10 @@ def may_be_undefined(output: Output, system: System) -> bool:
 def split_rows(
     rows: Float[Array, "*any rows runs"] | None, formulas: Sequence[Formula], system: System
 ) -> list[Float[Array, "..."]]:
-    """Cut the stacked values of the formulas into an array each, with an axis for each stratum.
+    """Split the stacked values of the formulas into one array for each formula.
 
-    `rows` may be None if there are no formulas.
+    With three age groups, the 6 rows of `S` and `I` become two arrays of the shape (3, runs).
+    Leading axes, such as time, are kept. `rows` may be None if there are no formulas.
     """
     parts, start = [], 0
     for formula in formulas:

@@ -1,6 +1,7 @@
 """Almeida's implicit Grunwald-Letnikov scheme for Caputo equations, as printed.
 
-It is here to reproduce published numbers. The state has the shape (rows, runs).
+It is from the paper "Dynamical analysis of a fractional SIR model with treatment and quarantine",
+and is here to reproduce that paper's numbers. The state has the shape (rows, runs).
 """
 
 from typing import ClassVar, NamedTuple, Self
@@ -23,7 +24,13 @@ _MOST_ITERATIONS = 50  # Of Newton's method, in one step.
 
 
 class _State(NamedTuple):
-    """The state at t = 0, the state of the history, and the number of the next step, from 1."""
+    """What `Grunwald` keeps from one step to the next.
+
+    Attributes:
+        initial: y at t = 0.
+        history: The past values of y, as `CompleteHistory` stores them.
+        number: The number n of the next step, from 1.
+    """
 
     initial: State
     history: PyTree
@@ -42,7 +49,7 @@ class Grunwald(Stepper):
     Attributes:
         orders: Each run's order, a.
         scale: h^a.
-        history: Gives the sum over j from 1 to n.
+        history: The running convolution that gives the scheme's sum over j from 1 to n.
     """
 
     orders: PerRun
@@ -52,7 +59,7 @@ class Grunwald(Stepper):
 
     @classmethod
     def complete(cls, order: PerRun, h: Scalar, steps: int) -> Self:
-        """Return the solver for at most `steps` steps of size `h`."""
+        """Return the solver for at most `steps` steps of size `h`, which keeps its whole past."""
         j = jnp.arange(1, steps + 1, dtype=order.dtype)[:, None]
         weights = jnp.cumprod(1 - (1 + order) / j, axis=0)
         return cls(order, h**order, CompleteHistory.from_weights(weights[:, None]))
@@ -81,7 +88,7 @@ class Grunwald(Stepper):
         tolerance = float(jnp.finfo(y0.dtype).eps) ** 0.6
 
         def newton(y: State, given: PyTree) -> tuple[State, Mask]:
-            """Return the next iterate, and whether each run has yet to settle."""
+            """Return the next iterate, and whether each run has yet to converge."""
             terms, args, scale, known = given
             matrix = identity_like(y) - scale * jacobian(lambda y: terms.vf(t1, y, args), y)
             inverse, _ = invert(lax.stop_gradient(matrix))

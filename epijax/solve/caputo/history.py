@@ -1,5 +1,9 @@
 """The *history* of a Caputo solver on equal steps: a running convolution of its past values.
 
+A fractional solver needs weighted sums over all its past steps, at every step. It pushes one
+*input* in each step, such as the rates, and gets back one *output* for each set of weights: for
+example a predictor's sum and a corrector's.
+
 After inputs x[0], ..., x[n], output o is the sum over j of weights[n - j, o] x[j], where the
 weights may differ from run to run. Each input has the shape (rows, runs).
 """
@@ -23,7 +27,7 @@ _Spectrum = Complex[Array, "frequencies outputs rows runs"]
 
 
 class History(Protocol):
-    """The weights of a convolution. The solver keeps its state, and passes that in."""
+    """The weights of a convolution. The past inputs are in a `state` that the caller keeps."""
 
     def empty(self, like: State) -> PyTree:
         """Return the state before any input, for inputs of the shape and dtype of `like`."""
@@ -55,7 +59,8 @@ class _Tiles(NamedTuple):
     Attributes:
         pushed: How many inputs there have been.
         tile: The inputs of the present tile.
-        due: The outputs at each place of the present tile, from the inputs so far.
+        due: The partial sums of the outputs at each step of the present tile, from the inputs so
+            far.
         spectra: The Fourier transforms of the full tiles.
     """
 
@@ -66,7 +71,7 @@ class _Tiles(NamedTuple):
 
 
 class CompleteHistory(eqx.Module):
-    """Any weights, with nothing dropped or approximated.
+    """A convolution with arbitrary weights, with nothing dropped or approximated.
 
     The past is cut into *tiles* of about sqrt(steps) inputs. An input is added directly to the
     outputs still due in its own tile. A full tile is Fourier-transformed once, and reaches later
@@ -74,7 +79,8 @@ class CompleteHistory(eqx.Module):
     instead of steps^2.
 
     Attributes:
-        near: A tile of zeros, then the first tile of weights.
+        near: The weights within one tile. A tile of zeros comes before them, so that a shifted
+            slice adds nothing to outputs that are already past.
         far: The spectra of the weights that link tiles 1, 2, ... apart.
     """
 
@@ -113,6 +119,8 @@ class CompleteHistory(eqx.Module):
             spectra = spectra.at[full].set(jnp.fft.rfft(tile, 2 * size, axis=0))
 
             def add(total: _Spectrum, index: Count) -> tuple[_Spectrum, None]:
+                """Add the contribution of tile `index`, unless that tile is still to come."""
+
                 def added() -> _Spectrum:
                     return total + self.far[full - index][:, :, None] * spectra[index][:, None]
 

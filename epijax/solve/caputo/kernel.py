@@ -1,7 +1,8 @@
 """Integrals over one step of the Caputo kernel K(u) = u^(order - 1) / Gamma(order).
 
-They are the weights with which the Caputo solvers sum their past rates: exact in `step_weights`,
-and for K as a sum of exponentials in `Exponentials`. Each run has its own order, on the last axis.
+A *lag* u is the time from a past point to now. The integrals are the weights with which the Caputo
+solvers sum their past rates: exact in `step_weights`, and for K as a sum of exponentials in
+`Exponentials`. Each run has its own order, on the last axis.
 """
 
 import math
@@ -19,7 +20,8 @@ _Weights = Float[Array, "*lags runs"]
 TOLERANCE = 1e-6
 """The relative error of `exponentials`, for every order in (0, 1]."""
 
-_SPACING = 0.57  # Of the trapezoidal rule in log(rate); its error goes as exp(-pi^2 / spacing).
+# The spacing of the trapezoidal rule in log(decay rate). Its error goes as exp(-pi^2 / spacing).
+_SPACING = 0.57
 _CUTOFF = 16.0  # Terms that decay by exp(-16) within the shortest lag are left out.
 # Six Chebyshev points, in units of 1 / horizon, that stand in for all the slower rates.
 _SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2 * math.exp(-_SPACING)
@@ -44,7 +46,7 @@ def step_weights(order: PerRun, lag: Float[Array, "..."]) -> tuple[_Weights, _We
 
 
 class Exponentials(NamedTuple):
-    """K(u) is the sum of weights[k] exp(-rates[k] u). The rates are the same for all runs."""
+    """K(u) as the sum of weights[k] exp(-rates[k] u). All runs share these decay `rates`."""
 
     rates: Vector
     weights: Float[Array, "size runs"]
@@ -52,8 +54,8 @@ class Exponentials(NamedTuple):
     def over_step(self, h: Scalar) -> tuple[Vector, Vector, Vector]:
         """Return each exponential's decay over a step of size `h` that ends now, and two integrals.
 
-        They are its whole integral over the step and the late part, as `step_weights` defines them.
-        Series replace the closed forms where those would cancel.
+        The integrals are the *whole* and the *late* part, as `step_weights` defines them. Taylor
+        series replace the closed forms where cancellation would lose digits.
         """
         z = self.rates * h
         small = z < 0.02
@@ -70,9 +72,10 @@ def exponentials(order: PerRun, horizon: Scalar, lag_ratio: float) -> Exponentia
     """Return K as a sum of exponentials, for lags from `horizon / lag_ratio` to `horizon`.
 
     K(u) is sin(pi order) / pi times the integral of rate^(-order) exp(-rate u) over all rates,
-    taken here by the trapezoidal rule in log(rate). Its infinitely many rates below 1 / horizon
-    are folded onto six by polynomial interpolation, through their moments, which are geometric
-    series. One of the six is 0, and at order 1 it alone has weight, so that order is exact.
+    taken here by the trapezoidal rule in log(rate). That rule has infinitely many decay rates below
+    1 / horizon. They are replaced by the six `_SLOW_RATES`, with weights that match their first six
+    moments, which are geometric series. One slow rate is 0. At order 1 only that rate has weight,
+    so K = 1 is exact.
     """
     dtype, rest = order.dtype, 1 - order
     fast = np.exp(_SPACING * np.arange(math.ceil(math.log(_CUTOFF * lag_ratio) / _SPACING) + 1))

@@ -1,7 +1,8 @@
 """The Adams predictor-corrector (PECE) for Caputo equations, on equal steps.
 
 It solves y(t) = y(0) + integral of K(t - s) f(s) ds, where K(u) = u^(order - 1) / Gamma(order) and
-f is the rates. The *history* turns the rates of all past steps into that integral.
+f is the rates. The *history* is a running convolution that turns the rates of all past steps into
+that integral. Several runs are solved side by side, on the last axis of every array.
 """
 
 import math
@@ -53,8 +54,8 @@ class Pece(Stepper):
         orders: Each run's order.
         scale: h^order / Gamma(order).
         history: Turns f at the start of each past step into the predictor's and corrector's sums.
-        jump_history: Mends the corrector's sum where f at the end of a step is not f at the start
-            of the next, so that a jump between steps costs no accuracy.
+        jump_history: Corrects the corrector's sum where f jumps between two steps, as at the start
+            of a lockdown, so that the jump costs no accuracy. It is None if f cannot jump.
     """
 
     orders: PerRun
@@ -70,6 +71,7 @@ class Pece(Stepper):
         Args:
             jumps: Whether the rates may jump between two steps.
         """
+        # `whole` integrates K over a past step, and `late` is the part that goes to f at its end.
         scale, lags = h**order / gamma(order), jnp.arange(1, steps + 2, dtype=order.dtype)
         whole, late = (scale * weights for weights in step_weights(order, lags[:, None]))
         predictor, corrector = whole[:-1], (whole - late)[:-1] + late[1:]

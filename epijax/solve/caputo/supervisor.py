@@ -1,6 +1,7 @@
 """Error control and the detection of failures, run by run, for the Caputo solvers.
 
-The runs of a *block* share each step, and its state has the shape (rows, runs).
+The runs of a *block* share each step, and its state has the shape (rows, runs). A step is *forced*
+if its error is above the tolerance, but it is accepted because no shorter step is allowed.
 """
 
 from typing import NamedTuple
@@ -27,9 +28,10 @@ class _State(NamedTuple):
     """What the `CaputoSupervisor` keeps from one step to the next.
 
     Attributes:
-        inner: The state of the solver within it.
+        inner: The state of the wrapped solver.
+        status: Each run's `Status`. Only the runs that are OK go on.
         lowest, highest: The extremes of each compartment so far.
-        forced: How many steps in a row were accepted with too large an error, being the shortest.
+        forced: Each run's number of forced steps in a row.
     """
 
     inner: PyTree
@@ -42,9 +44,11 @@ class _State(NamedTuple):
 def negligible_size(y0: State, highest: State) -> State:
     """Return the size below which a compartment's error is measured absolutely.
 
-    The integral equation gets a small value as a difference of large ones, so it cannot follow one
-    far below its own peak. And a compartment that fills from zero does so like a fractional power
-    of t, which has no scale, so it borrows one from the smallest of the others.
+    The size is normally sqrt(eps) times `highest`, the compartment's peak so far. The solver gets a
+    small value as a difference of large terms, so it cannot resolve values far below the peak.
+
+    A compartment that starts at zero grows like a fractional power of t, which has no scale. It
+    uses 1e-4 of the smallest positive compartment in `y0` instead, until it has grown to that size.
     """
     smallest = jnp.minimum(jnp.where(y0 > 0, y0, jnp.inf).min(axis=0), population_scale(y0))
     depth = float(jnp.finfo(y0.dtype).eps) ** 0.5
@@ -101,7 +105,7 @@ class CaputoSupervisor(Wrapper):
             forced = jnp.where((ratios > 1).any(axis=0), forced + 1, 0)
         broken = ~jnp.isfinite(end).all(axis=0) | (forced > _MOST_FORCED)
         status = jnp.where(alive & broken, int(Status.DIVERGED), status)
-        # A forced step can overshoot, and the steps after it forget that.
+        # A forced step can overshoot briefly, so it does not count towards the extremes.
         lowest = jnp.where((end < lowest) & (forced == 0), end, lowest)
         highest = jnp.where((end > highest) & (forced == 0), end, highest)
         step_error, status = with_event_outcomes(inner, StepError(worst), status, alive)

@@ -1,7 +1,9 @@
 """The default Caputo solver: the product trapezoidal rule, on steps of any size.
 
-It solves y(t) = y(0) + integral of K(t - s) f(s) ds, where f is the rates, and the kernel
-K(u) = u^(order - 1) / Gamma(order) is taken as a sum of exponentials for all the past steps.
+It solves y(t) = y(0) + integral of K(t - s) f(s) ds, where f is the rates, and the kernel K(u) =
+u^(order - 1) / Gamma(order) is taken as a sum of exponentials for all the past steps. That
+*compresses* the history to one integral for each exponential. Several runs are solved side by side,
+on the last axis of every array.
 """
 
 from typing import ClassVar, NamedTuple, Self
@@ -37,7 +39,7 @@ class _State(NamedTuple):
 
 
 class _Interpolation(Interpolation):
-    """The parabola that lies x (1 - x) `bend` below the line from `y0` to `y1`."""
+    """The line from `y0` to `y1`, less x (1 - x) `bend`, at the fraction x of the step."""
 
     y0: State
     y1: State
@@ -48,7 +50,7 @@ class _Interpolation(Interpolation):
 
 
 class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
-    """The implicit product trapezoidal rule: `Pece`'s corrector, solved by one Newton step.
+    """The implicit product trapezoidal rule, with f linear over each step, by one Newton step.
 
     It is of second order and A-stable. Each exponential of the kernel carries its part of the past
     forward exactly, over a step of any size. The error estimate is how far the solution bends away
@@ -57,6 +59,7 @@ class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
     Attributes:
         orders: Each run's order.
         divisor: Gamma(order + 2).
+        kernel: K as a sum of exponentials.
     """
 
     orders: PerRun
@@ -111,7 +114,10 @@ class Trapezoid(ImpulseStepper, diffrax.AbstractAdaptiveSolver):
         return y1, bend, {"y0": y0, "y1": y1, "bend": bend}, state, SUCCESSFUL
 
     def add_impulse(self, state: _State, impulse: State) -> _State:
-        """Add the impulse to the integral of every exponential, each of which is 1 at lag 0."""
+        """Add `impulse`, a rate times a short time, to the history at the present time.
+
+        Every exponential is 1 at lag 0, so each one's integral gains the whole impulse.
+        """
         return state._replace(history=state.history + impulse)
 
     def with_rates(self, state: _State, rates: State) -> _State:

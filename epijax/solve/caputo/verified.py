@@ -2,8 +2,10 @@
 
 `integrate.py` calls these for a *block* of runs, which are solved side by side. A step's error does
 not bound the error of a solution that remembers its whole past, so a run counts as solved only when
-two *trials*, one finer than the other, agree. They are compared in the outputs, and in all the
-compartments at evenly spaced times, the *probes*.
+two *trials*, one finer than the other, agree. A trial is one whole solve. Two trials are compared
+in what the *request* asks to keep (trajectories, called `paths`, peaks and integrals), and in all
+the compartments at evenly spaced times, the *probes*. A *stepper* is a numerical method, and the
+*supervisor* around it measures errors and drops failed runs.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +37,7 @@ from epijax.status import Status
 
 _PROBES = 16  # How many times all the compartments are compared at.
 _LEVELS = 6  # The most trials with adaptive steps. Each has a quarter of the last one's tolerance.
-# An output other than a compartment is compared absolutely below this share of its largest value.
+# An output other than a compartment is compared absolutely below this fraction of its maximum.
 _NEGLIGIBLE_SHARE = 1e-3
 _STEP_RANGE = 1e12  # The length of the solve, over the shortest step of the finest trial.
 
@@ -59,6 +61,7 @@ def solve_adaptive(
     longest = longest_step(block, request, span, method.dtmax)
 
     def trial_at(level: Scalar, active: Mask) -> _Trial:
+        """Solve once. Each `level`, from 0, has a quarter of the last level's tolerance."""
         shortest = stop / _STEP_RANGE * 4 ** (_LEVELS - 1 - level)
         tolerance = 2 * method.rtol / 4**level
         supervisor = CaputoSupervisor(solver, active, block.initial, span, tolerance, shortest)
@@ -85,6 +88,7 @@ def solve_fixed(
     span = Span(None, stop)
 
     def trial_with(count: Scalar, active: Mask) -> _Trial:
+        """Solve once, with `count` equal steps."""
         stepper, carry = _equal_stepper(method, block, stop / count), Carry.initial(block)
         solver, _ = wrap_stepper(stepper, block, carry, span, request, equal_steps=True)
         supervisor = CaputoSupervisor(solver, active, block.initial, span)
@@ -95,7 +99,7 @@ def solve_fixed(
         close = _agree(
             block, coarse, fine, request, method.rtol, floor, compare_paths=not coarse_check
         )
-        # Both trials would smear a short pulse in the same way.
+        # Both trials would smear a scheduled pulse that is shorter than two steps in the same way.
         return close & (block.shortest_piece(stop) >= 2 * stop / steps)
 
     if method.name == "grunwald":
@@ -139,13 +143,16 @@ def _refine(
     active: Mask,
     rtol: float,
 ) -> SolveResult:
-    """Return each run's first trial that agrees with the one before, or fails as that one did.
+    """Solve ever more finely, and return each run's result from the trial that settles it.
 
-    `solve(level, runs)` is called for each of the `levels` in a scan, so it is compiled only once.
-    A run that is still unsettled after the last level is INACCURATE.
+    A run is *settled* when two trials in a row agree, or fail with the same status. The `levels`
+    say how fine each trial is: they are indices of tolerances, or numbers of steps. `solve(level,
+    runs)` is called for each level in a scan, so it is compiled only once. A run that is still
+    unsettled after the last level is INACCURATE.
     """
 
     def refine_once(carry: tuple[_Trial, Mask], level: Scalar) -> tuple[tuple[_Trial, Mask], None]:
+        """Solve the unsettled runs at this level, and compare them with their last trial."""
         coarse, unsettled = carry
         fine = solve(level, unsettled)
         before, now = coarse.result.status, fine.result.status
@@ -172,7 +179,8 @@ def _agree(
 ) -> Mask:
     """Return the runs in which |coarse - fine| <= rtol (|fine| + floor) for all that is compared.
 
-    That is the probes, the peaks and the integrals, and perhaps the saved paths.
+    The probes, the peaks and the integrals are compared, and with `compare_paths` the saved
+    trajectories too. The times of peaks and of events are not compared.
 
     Args:
         floor: For each compartment, the size below which its error is measured absolutely.
@@ -185,7 +193,7 @@ def _agree(
     def floors(
         formulas: Sequence[Formula], values: Float[Array, "times values runs"]
     ) -> Float[Array, "values runs"]:
-        """Return a compartment's floor, and for anything else a share of its largest value."""
+        """Return each value's floor: its compartment's, or else a fraction of its maximum."""
         rows: list[int] = []  # The row of the state that each value is, or -1.
         for formula in formulas:
             state_rows = system.rows_of(formula.names) if formula.outermost is None else []

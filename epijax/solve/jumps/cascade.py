@@ -1,11 +1,18 @@
 """Firing all the events that are due at one time, and those that they set off in turn.
 
-The `EventSolver` calls this for the runs of a block that have an event, each at its own time. Of
-the events that are due, the first in the spec's order always goes next.
+For example, one event imports 100 cases, which makes `I > 50` true, so that a second event starts a
+lockdown at the same time. Such a chain is a *cascade*.
+
+A *block* is a model with several runs side by side. The `EventSolver` fires a cascade in the runs
+that have an event, each at its own time. Of the events that are due, the first in the user's list
+always goes next. An event's `Action` says whom it moves and what it sets. Its *triggers* are the
+formulas of its times, or of the *tests* (comparisons) in its condition. A *schedule* changes a
+parameter at given times.
 
 Events that fire together may have times with different derivatives. Each therefore has a *delay*,
-which is zero but has the derivative of its own time less that of the common time. The event acts on
-the state moved on by that delay, and the result is moved back, which changes no value.
+which is zero but has the derivative of its own time less that of the common time. The state is
+advanced by delay * rates, the event is applied, and the result is taken back by delay * new rates.
+That changes no value, and gives the right derivative.
 """
 
 from collections.abc import Sequence
@@ -39,9 +46,12 @@ _CHECKPOINTS = 4  # Of the loop over the events of one cascade, in reverse mode.
 
 
 class Fired(NamedTuple):
-    """A block after some events have fired. Unless they have delays, the last three are None.
+    """A block's state after some events have fired.
+
+    `delays`, `impulse` and `integral` are None unless `Events.have_delays`.
 
     Attributes:
+        state: What the events have done so far.
         y: The compartments.
         delays: The delay that each event has, if a condition or another event makes it due.
         impulse: The effect of the delays on the integral of the rates, under Caputo memory.
@@ -65,7 +75,7 @@ class Fired(NamedTuple):
 
 @dataclass(frozen=True)
 class Cascade:
-    """The firing of all that is due at the time `t`, in some of the `runs` of a block.
+    """Fires the events that are due at each run's time `t`, where the mask `runs` is true.
 
     Attributes:
         before: The block with the schedules as they are just before `t`.
@@ -87,7 +97,8 @@ class Cascade:
 
         Args:
             delays: The delays of the events' conditions, or None to ignore delays.
-            instant: The shortest time that the solver resolves, by which endless firing is told.
+            instant: The shortest time that the solver resolves. A run fails as ENDLESS if its
+                cascades keep coming within 100 instants of each other.
         """
         events, t, count_before = self.events, self.t, state.firings.number
         fired = Fired(events.with_times_updated(state, self.after, t, y, self.runs), y, delays)
@@ -98,7 +109,7 @@ class Cascade:
             )
         indices = range(len(events.actions))
         several = any(table.several for table in events.timetables)
-        if several or self._change_triggers(indices) or len(indices) > MANY_EVENTS:
+        if several or self._can_change_triggers(indices) or len(indices) > MANY_EVENTS:
             fired = self._fire_until_none_due(fired)
         else:  # No event can make another due, so one pass over them is enough.
             due = self._due(fired.state)
@@ -138,13 +149,16 @@ class Cascade:
             due |= self.events.next_times(state) <= self.until
         return due & self.runs
 
-    def _change_triggers(self, indices: Sequence[int]) -> bool:
-        """Return whether these events change anything that a condition or a time reads."""
+    def _can_change_triggers(self, indices: Sequence[int]) -> bool:
+        """Return whether the events at `indices` change anything that any trigger reads."""
         read = self.after.equations.reads(self.events.triggers, field=False)
         return any(not read.isdisjoint(self.events.actions[index].changed) for index in indices)
 
     def _fire_one(self, fired: Fired, chosen: EventMask, indices: Sequence[int]) -> Fired:
-        """Fire the `chosen` events, at most one for each run. All are among the `indices`."""
+        """Fire the `chosen` events, at most one for each run.
+
+        `indices` lists the events that may be chosen, and only those are traced.
+        """
         events, block, t, runs = self.events, self.after, self.t, any_row(chosen)
         state, y = fired.state, fired.y
         if fired.delays is not None:
@@ -162,7 +176,7 @@ class Cascade:
         armed = state.armed & ~chosen
         state = state._replace(armed=armed, positions=tuple(positions), firings=firings)
         state = state.with_failure(row_sum(firings.number) > _MOST_FIRINGS, Status.ENDLESS)
-        if self._change_triggers(indices):
+        if self._can_change_triggers(indices):
             state = self._retested(fired, state, y, runs)
             state = events.with_times_updated(state, block, t, y, runs)
         if fired.delays is None:
@@ -194,8 +208,9 @@ class Cascade:
     def _delay(self, state: EventState, delays: EventTimes, chosen: EventMask) -> PerRun:
         """Return the delay of each run's chosen event.
 
-        An event whose listed time is now has the delay of that time. Any other has its entry in
-        `delays`; a time that is well past was moved there, and so has the delay of what moved it.
+        An event whose listed time is now has the delay of that time. Any other event has its entry
+        in `delays`. That includes an event whose time has just been moved into the past: it fires
+        now, and so has the delay of whatever moved its time.
         """
         times = self.events.next_times(state)
         is_now = abs(times - self.t) <= 4 * self.events.span.instant(self.t)

@@ -1,7 +1,8 @@
 """Finding where, within one step of the solver, a gap passes its threshold.
 
-A *gap* is the difference of the two sides of a comparison, in an event's condition or in a switch
-within the rates. Both are searched in the same way, for all comparisons and runs at once:
+A *gap* is the difference of the two sides of a comparison, such as `I - 1000` for `I > 1000`. The
+comparison is a *test* in an event's condition, or a *switch* within the rates. Both kinds are
+searched in the same way, for all comparisons and runs at once:
 
 1. The gap is evaluated on the dense output at five nodes, and a `GapCurve` is laid through them.
 2. `GapCurve.turn` finds where it turns, so that a threshold that is only just crossed is seen
@@ -9,7 +10,7 @@ within the rates. Both are searched in the same way, for all comparisons and run
 3. The bracket is narrowed: by `Upcrossing.root` on the curve, or by `bisect` on the gap itself
    where that may jump.
 
-A place `x` within the step is a share of it, from 0 to 1.
+A *place* `x` is a fraction of the step, from 0 to 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,11 +28,14 @@ Gaps = Float[Array, "tests runs"]
 TestMask = Bool[Array, "tests runs"]
 _Place = Float[Array, "..."] | float
 
-_GRAZING = 4e-3  # A gap that passes zero by less than this share of what is compared only grazes.
+_GRAZING = 4e-3  # A gap grazes zero if it peaks below this fraction of the compared values.
 
 
 def is_true(gap: Gaps, strict: np.ndarray) -> TestMask:
-    """Return whether each test holds: gap > 0 where it is `strict`, and gap >= 0 elsewhere."""
+    """Return whether each test holds: gap > 0 where it is `strict`, and gap >= 0 elsewhere.
+
+    `strict` has the shape (tests, 1).
+    """
     return jnp.where(strict, gap > 0, gap >= 0)
 
 
@@ -39,7 +43,7 @@ class Turn(NamedTuple):
     """The turning point of a `GapCurve`. Its `place` and `value` mean nothing if there is none.
 
     Attributes:
-        doubtful: Whether it is too near the threshold to tell on which side of it the gap turns.
+        doubtful: Whether the turning point is too near the threshold to tell if the gap crosses.
     """
 
     place: Gaps
@@ -71,7 +75,7 @@ class GapCurve(NamedTuple):
         )
 
     def part(self, low: float, high: float) -> "GapCurve":
-        """Return the curve from `low` to `high`, as a function of the share of that part."""
+        """Return the curve from `low` to `high`, rescaled so that x runs from 0 to 1 over it."""
         value, rate, curvature = self.derivatives(low)
         cubic, length = self.c + 4 * low * self.d, high - low
         return GapCurve(
@@ -105,8 +109,11 @@ class Upcrossing(NamedTuple):
     """Whether a gap rises past zero within a step, and the part of the step over which it rises.
 
     Attributes:
-        doubtful: Whether the gap turns too near zero to tell on which side, from so long a step.
-        low, high: The places between which it rises.
+        found: Whether the gap rises past zero.
+        doubtful: Whether the gap turns so near zero that only a shorter step can tell if it
+            crosses.
+        low, high: The places between which the gap rises.
+        curve: The quartic through the gap's values.
     """
 
     found: TestMask
@@ -130,7 +137,8 @@ class Upcrossing(NamedTuple):
             gaps: The gaps at the five `quartic.NODES`.
             true_at_start: Whether each test counts as true at the start, which rounding may blur.
             strict: Whether each test is false at a gap of exactly 0, as a column.
-            smooth: Whether the step is too long to hold a jump. If not, only its ends count.
+            smooth: Whether the gaps are smooth within the step. It is false for the very short step
+                that is taken across a jump, where only the two ends count.
             rounding: The rounding error of the gaps.
         """
         curve, first, last = GapCurve.through(gaps), gaps[0], gaps[-1]
@@ -167,9 +175,10 @@ class Upcrossing(NamedTuple):
         return jnp.where(self.found, x, jnp.inf)
 
     def grazes(self, x: _Place, size: Gaps) -> TestMask:
-        """Return whether a gap that crosses at `x` will only just pass zero, beside its `size`.
+        """Return whether a gap that crosses at `x` will only just pass zero.
 
-        A small error in such a gap moves its crossing far.
+        The gap's peak is judged relative to `size`, the magnitude of the two sides. A small error
+        in such a gap moves its crossing far.
         """
         _, rate, curvature = self.curve.derivatives(x)
         return rate**2 < -2 * _GRAZING * curvature * size
@@ -181,7 +190,7 @@ def bisect(
     high: Time,
     halvings: Count | int,
 ) -> tuple[Time, Time]:
-    """Halve a bracket so many times, keeping `has_crossed` false at `low` and true at `high`."""
+    """Return the bracket after `halvings` bisections, with `has_crossed` true only at `high`."""
 
     def halve(_: Count, bracket: tuple[Time, Time]) -> tuple[Time, Time]:
         low, high = bracket

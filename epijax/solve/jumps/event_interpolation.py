@@ -10,7 +10,7 @@ from epijax.solve.stepping.interpolation import Interpolation
 
 
 class EventInterpolation(Interpolation):
-    """One solution up to each run's event, and another from the event on.
+    """Joins the dense outputs `before` and `after` each run's event, such as a vaccination day.
 
     After the solution's own rows come the values that events have assigned to parameters, so that
     an output can read them as they were at its time. `Block.unpack` takes the rows apart again.
@@ -26,7 +26,10 @@ class EventInterpolation(Interpolation):
     assigned: tuple[Float[Array, "assigned runs"], Float[Array, "assigned runs"]]
 
     def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> State:
-        """Return the solution at the time `t0`. At the very time of an event, it has fired."""
+        """Return the solution at the time `t0`, which at an event is the state just after it.
+
+        `t1` and `left` belong to diffrax's interface, and are ignored.
+        """
         old, new = self.assigned
         before, has_fired = self.before.evaluate(t0), t0 >= self.event_time
         after = lax.cond(has_fired.any(), lambda: self.after.evaluate(t0), lambda: before)

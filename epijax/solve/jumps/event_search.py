@@ -1,9 +1,13 @@
 """Searching the dense output of one step for the first event of each run.
 
 An event is due at a listed time, or when its condition turns true. A condition is made of *tests*,
-and a test turns true when its *gap*, the difference of its sides, rises past zero. The
+such as `I > 1000`. A test turns true when its *gap*, here `I - 1000`, rises past zero. The
 `EventSolver` calls `search_step` after every step, which is cheap, and `StepSearch.first_event`
 only if that finds something. Arrays have a row for each test, and the runs on their last axis.
+
+A *block* is the model with several runs side by side, and a `Snapshot` is a block with a time and a
+state. A *schedule* changes a parameter at given times, its *edges*, and is one smooth *piece*
+between them. A condition is *armed* once it has been false, and only then can it fire its event.
 """
 
 from collections.abc import Callable
@@ -25,11 +29,11 @@ from epijax.solve.jumps.events import Events, EventState, EventTimes
 from epijax.solve.recording.summaries import Snapshot
 from epijax.solve.stepping.interpolation import Interpolation
 
-# Crossings within this share of a step count as simultaneous. Those of tests that read no
-# compartment are free of the solver's error, and take the second, smaller share.
+# Crossings within this fraction of a step count as simultaneous. A test that reads no compartment,
+# such as `t > 10`, is free of the solver's error, and uses the second, smaller fraction.
 _TOGETHER, _TOGETHER_IN_TIME = 1e-7, 1e-10
-_JUMP = 1e-9  # A gap has jumped at a schedule's edge if it changes by this share of its sides.
-_FINEST = 1e-6  # The share of the span below which a step is not shortened for a gap's sake.
+_JUMP = 1e-9  # A gap has jumped at a schedule's edge if it changes by this fraction of its sides.
+_FINEST = 1e-6  # A step below this fraction of the solve is not shortened for a gap's sake.
 
 
 class FirstEvent(NamedTuple):
@@ -39,9 +43,10 @@ class FirstEvent(NamedTuple):
         t: The time, with its derivative. It is the step's start for a run that has no event.
         crossing: The tests that turn true then.
         on_threshold: The tests whose gap is zero then, within the error of the time.
-        gap_rate: The derivative of each gap then, in the share of the step.
-        delays: For each event, zero with the derivative of its own crossing less that of `t`; or
-            None if the events need no delays. See `cascade.py`.
+        gap_rate: The time derivative of each gap then, multiplied by the step's length.
+        delays: For each event, a zero whose derivative is that of (the event's own crossing time -
+            `t`). Simultaneous events can thus have different derivatives. It is None unless
+            `Events.have_delays`.
     """
 
     t: PerRun
@@ -58,9 +63,10 @@ class StepSearch(NamedTuple):
         upcrossing: Where each test of an event that may yet fire turns true.
         known_time: When something is due that needs no root to be found, or infinity. That is a
             listed time, a condition that is already true, or one that a schedule's jump makes so.
-        too_long: Whether the step is too long for its gaps to be trusted.
-        gap_error: The error of the gaps over its tolerance, if they read the time, and otherwise
-            None. The compartments may allow steps that are far too long for such gaps.
+        too_long: Whether the step is too long for a quartic to locate the crossings.
+        gap_error: The error of the gaps' quartics divided by its tolerance, or None if no gap reads
+            the time. The compartments may allow steps that are far too long for a gap such as
+            `sin(t) - 0.9`.
         jumping: The tests that turn true by a jump of their gap, or None if no gap can jump.
         truth: The truth of each test at `t1`.
     """
@@ -115,12 +121,13 @@ class StepSearch(NamedTuple):
             rate = jnp.where(jumping, 0, rate)
 
         def overshoot(gaps: Gaps, tests: TestMask) -> PerRun:
-            """Return how long ago these tests crossed, on average, as a share of the step."""
+            """Return how long ago these tests crossed, on average, as a fraction of the step."""
             rising = tests & (rate > 0)
             shares = jnp.where(rising, gaps / jnp.where(rising, rate, 1), 0)
             return row_sum(shares) / jnp.maximum(row_sum(rising.astype(h.dtype)), 1)
 
-        # One step of Newton's method on the gap itself mends the quartic, and has the derivative.
+        # One step of Newton's method on the gap itself corrects the quartic's root. By the implicit
+        # function theorem, that step also gives the time its derivative.
         t = estimate - h * overshoot(events.gaps(block, estimate, solution(estimate)), crossing)
         if jumping is not None and events.differentiated:
             by_jump = any_row(crossing & jumping) & ~any_row(crossing & (rate > 0))
@@ -187,6 +194,7 @@ def search_step(
     """Search the solution from `first` to the time `t1` and state `y1` for events that are due.
 
     Args:
+        first: The start of the step.
         state: The events' state at `first`.
         next_block: The block with the schedules as they are just after `t1`.
     """

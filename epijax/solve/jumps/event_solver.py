@@ -1,5 +1,9 @@
 """The wrapper that fires events, each run's at its own time.
 
+An *event* moves people or sets parameters, at listed times or when a condition such as `I > 1000`
+turns true. The wrapped solver is a `Recorder`: a numerical method that also follows scheduled
+parameters and accumulates peaks and integrals.
+
 The runs of a *block* are solved side by side and share each step. That step is first taken as if
 there were no events, and its dense output is searched (`event_search.py`). A run that has an event
 within it fires all that is due then (`cascade.py`), and goes on from there (`event_step.py`).
@@ -34,14 +38,16 @@ from epijax.solve.stepping.wrapper import OK, Wrapper
 
 
 class EventSolver(Wrapper):
-    """After the shared step, a run that had an event within it takes a second, from there on.
+    """Takes the shared step, and then a second step from each run's event to the same end.
 
     The event's time is found on the first step's solution, and is differentiable, so gradients pass
     through it. A step in which one run has events at two times is rejected. Under Caputo memory a
     run cannot step alone, so the shared step is cut to end at the event.
 
     Attributes:
-        at_start: The block after the events at the start of the solve have fired.
+        events: The events' definitions.
+        at_start: The compartments and the events' state, once the events that are due at the start
+            of the solve have fired.
     """
 
     solver: Recorder
@@ -50,7 +56,7 @@ class EventSolver(Wrapper):
 
     @classmethod
     def starting(cls, recorder: Recorder, block: Block, carried: EventState | None) -> Self:
-        """Return the solver for a block, with whatever is due at the start of the span fired.
+        """Return the solver for a block, having fired the events that are due at the start.
 
         Args:
             carried: The events' state at the end of an earlier solve, or None if there was none.
@@ -84,6 +90,7 @@ class EventSolver(Wrapper):
             restart: Time,
             **event: PyTree,
         ) -> EventInterpolation:
+            """Join the `first` step's dense output to the `second`'s, which starts at `restart`."""
             before, after = inner(t0=t0, t1=t1, **first), inner(t0=restart, t1=t1, **second)
             return EventInterpolation(t0, t1, before, after, **event)
 
@@ -143,9 +150,12 @@ def with_event_outcomes(
 ) -> tuple[StepError, Codes]:
     """Return a step's error and the runs' statuses, with what the events have to add to them.
 
-    A supervisor calls this with the `state` of the solver within it, which may have no events.
-    All the runs that were `alive` before the step may limit it, since one may have failed only
-    because the step went past an event.
+    Events can fail a run, raise the error ratio, and ask for a shorter step. The caller is a
+    *supervisor*, the outer solver that measures errors and drops failed runs. It passes its inner
+    solver's `state`, and nothing changes if that solver has no events.
+
+    Every run that was `alive` before the step may ask for a shorter step, since a run may have
+    failed only because the step went past an event.
     """
     if not isinstance(state, EventSolverState):
         return error, status

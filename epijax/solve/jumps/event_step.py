@@ -5,8 +5,14 @@
 3. `step_from_event` takes those runs from their events to the end of the step. Under Caputo memory,
    `end_at_event` asks instead for a step that ends at the event.
 
-An *instant* is about 1e-10 of the whole solve. A *delay* is a number that is zero, but has the
-derivative of the time of a jump.
+An *event* moves people or sets parameters, at listed times or when its condition turns true. A
+condition is made of *tests* such as `I > 1000`, whose *gap* is `I - 1000`. A *switch* is such a
+comparison within the rates. A *schedule* changes a parameter at given times, its *edges*.
+
+The `Recorder` is the solver that takes each step, and accumulates the *summaries*: peaks and
+integrals. To *limit* a step is to have it rejected and retried at a given, shorter length. An
+*instant* is about 1e-10 of the whole solve. The *delay* of a time t is `t - stop_gradient(t)`:
+zero, but with the derivative of t.
 """
 
 from dataclasses import dataclass
@@ -33,18 +39,21 @@ from epijax.solve.stepping.interpolation import Interpolation
 from epijax.solve.stepping.stepper import DenseInfo, Jumped
 
 _CAPUTO_INSTANTS = 1000  # Under Caputo memory, a step ends within so many instants of an event.
-# A compartment counts as just emptied within this share of its size at the start of the step.
+# A compartment counts as just emptied within this fraction of its size at the start of the step.
 _RESIDUE = 1e-7
 
 
 class EventSolverState(NamedTuple):
-    """What the `EventSolver` keeps from one step to the next, and tells its supervisor.
+    """What the `EventSolver` keeps from one step to the next, and reports to error control.
 
     Attributes:
-        step_limit: How long the last step should have been for each run, or infinity.
+        inner: The recorder's state.
+        events: What the events have done so far.
+        step_limit: How long the last step should have been for each run, or infinity if the step
+            may stand.
         emptied: The compartments that an event has just emptied.
-        gap_error: The error of the last step in following the events' conditions, over its
-            tolerance, or None if they do not read the time.
+        gap_error: The error of the last step in following the events' conditions, divided by its
+            tolerance, or None if no condition reads the time.
     """
 
     inner: RecorderState
@@ -72,7 +81,7 @@ class StepEnd(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """Each run's time of firing, its compartments just before, and the block just after."""
+    """Each run's time of firing, its compartments just before, and what the events made of them."""
 
     t: PerRun
     y_before: State
@@ -88,10 +97,12 @@ class TrialStep:
         during, after: The block with the schedules as they are during the step, and just after it.
         first: The start of the step, with the values that events have assigned so far.
         recorded, event_state: The recorder's and the events' states at that start.
-        end: The end of the step, which stands for the runs that have no event.
-        solution: The compartments within the step.
+        end: The end of the step, which is final for the runs that have no event.
+        solution: The dense output of the compartments within the step.
+        search: What the search of that dense output for events found.
         runs: The runs that have an event within the step.
-        instant: The least time by which a step tells an event from another, or from its end.
+        instant: The resolution in time. Events that are closer than this to each other, or to the
+            step's end, are not separated.
     """
 
     recorder: Recorder
@@ -198,7 +209,7 @@ class TrialStep:
         return Firing(t, y, fired)
 
     def fire_nothing(self) -> Firing:
-        """Return what stands in for `fire_events` in a step in which no run has an event."""
+        """Return a `Firing` that changes nothing, for the `cond` branch without any event."""
         y1 = self.end.y
         nothing = Fired.nothing(self.events, self.event_state, y1, self.recorded.summaries)
         return Firing(jnp.full(y1.shape[-1], self.t1, y1.dtype), y1, nothing)
@@ -211,8 +222,8 @@ class TrialStep:
     def step_from_event(self, firing: Firing, restart: PerRun) -> StepEnd:
         """Take a second step, from each run's event at `restart` to the end of the trial step.
 
-        The second step is searched too. If it holds another event, the whole step is limited so
-        that it ends between the two.
+        The second step is searched too. If it contains another event, the whole step is limited so
+        that it ends between the two events.
         """
         recorder, events, terms, t1 = self.recorder, self.events, self.terms, self.t1
         (_, t0, y0), (t, y_before, fired), trial_end = self.first, firing, self.end
@@ -233,7 +244,7 @@ class TrialStep:
 
         start = Snapshot(self._block_after(t).with_assigned(fired.state.assigned), restart, y)
         if self._schedules_jump and recorder.request.peaks:
-            # After an event on an edge, the new state never meets the schedules of before it.
+            # After an event on an edge, peaks must not pair the new state with the old parameters.
             peaked = start.block.measure(recorder.request.peaks, t, y)
             summaries = with_final_jump(summaries, peaked, t)
             summaries = summaries._replace(integral=recorded.summaries.integral)
@@ -265,7 +276,7 @@ class TrialStep:
         return StepEnd(*select_runs(self.runs, with_event, trial_end[:3]), dense)
 
     def end_at_event(self, firing: Firing) -> StepEnd:
-        """Let the events take effect at the end of the step, and limit the step if that is late.
+        """Apply the events at the step's end, and limit the step if it ends too long after them.
 
         This is for Caputo memory, whose stepper has a state that cannot be chosen run by run. The
         jump in the rates is given to every run, and changes nothing where no event fired.
@@ -310,8 +321,9 @@ class TrialStep:
     def _time_between_events(self, t: PerRun, rest: StepSearch) -> PerRun:
         """Return a time between the event at `t` and the next in the `rest` of the step, or inf.
 
-        Listed times are always parted. A crossing is not parted from `t` by less than an instant,
-        so that the run goes on if it comes at once.
+        The step will be retried to end there. Before a listed time, the result is the midpoint.
+        Before a crossing, it is at least an instant after `t`, so that the solve advances even if
+        the crossing follows at once.
         """
         crossing = reduce(jnp.minimum, rest.crossing_times(), jnp.full_like(t, jnp.inf))
         before_crossing = jnp.maximum((t + crossing) / 2, t + self.instant)
@@ -322,7 +334,11 @@ class TrialStep:
 
 
 def with_effect_of_delays(recorder: Recorder, state: RecorderState, fired: Fired) -> RecorderState:
-    """Return the recorder's state with what the delays of the events add to its derivative."""
+    """Return the recorder's state plus the `impulse` and the `integral` of `fired`.
+
+    Both are zero in value. They carry the derivatives, with respect to the events' times, of the
+    Caputo history and of the requested integrals.
+    """
     if fired.impulse is not None:
         _, state = recorder.add_impulse(fired.y, state, fired.impulse)
     integral = state.summaries.integral

@@ -1,9 +1,15 @@
 """The events of a block of runs, what they have done so far, and which of them are due.
 
-An event has either times, in a `Timetable`, or a condition. A condition is made of *tests*, each of
-which compares two sides. A test's *gap* is the difference of its sides, and is above zero where the
-test is true. Arrays have a row for each test or each event, and the runs on their last axis.
-`event_search.py` finds when an event is due, and `cascade.py` fires it.
+A *block* is a model with several runs side by side. An *event* moves people or sets parameters, as
+its `Action` says. It has either times (the `at` of the *spec*, the user's input file), which a
+`Timetable` keeps, or a condition. A condition is made of *tests*: `I > 1000 and t < 60` has two. A
+test's *gap* is its *high* side less its *low* side, here `I - 1000` and `60 - t`, so the gap is
+above zero where the test is true.
+
+A time is *moving* if it reads a value that changes during the run, such as one that another event
+sets. The *span* is the interval of time that is solved. Arrays have a row for each test or each
+event, and the runs on their last axis. `event_search.py` finds when an event is due, and
+`cascade.py` fires it.
 """
 
 from collections.abc import Iterator
@@ -39,11 +45,14 @@ class EventState(NamedTuple):
 
     Attributes:
         assigned: The present values of the parameters that events set.
-        truth: Whether each test counts as true. On its very threshold, its gap cannot tell.
+        truth: Whether each test counts as true. This is stored because a gap within rounding of
+            zero cannot tell.
         armed: Whether each event's condition has been false since it last fired.
         positions: How far each event has come through its times, or None if it has a condition.
+        firings: The time at which each event first fired, and how many times it has fired.
         last_fired: When any event last fired, or -inf.
-        streak: How many times in a row events have fired almost at once after the time before.
+        streak: How many firings in a row came almost at once after the previous firing. A long
+            streak means that events are firing without end.
         failure: The `Status` with which an event has failed the run, or 0 if none has.
         grazed: Whether a threshold was only just crossed.
     """
@@ -66,11 +75,17 @@ class EventState(NamedTuple):
 
 @pytree
 class Events:
-    """The events of a block. A method that takes the block wants it as it is during one step.
+    """The definitions of a block's events, with methods that evaluate their tests and times.
+
+    A `block` argument must have the parameter values of the present step, as `Block.during` gives.
+    Only `first_state` takes the block with its whole schedules.
 
     Attributes:
+        timetables: One for each event, with its action and any times.
+        request: What the solve is to keep, and how it will be differentiated.
         caputo: Whether the solver has Caputo memory.
-        has_switches: Whether derivatives pass through the times of switches in the rates.
+        has_switches: Whether the solve is differentiated and has *switches*: comparisons such as `I
+            > limit` within its rates, peaks or integrals.
     """
 
     timetables: tuple[Timetable, ...]
@@ -98,6 +113,7 @@ class Events:
             table.position_at(earliest, moving) if table.action.logic is None else None
             for table, moving in zip(self.timetables, self.moving_times(now, y), strict=True)
         )
+        # Such a condition stands for `at`, as `t >= at`. If that time is past, it must not fire.
         is_time = np.array([action.condition_is_time for action in self.actions])[:, None]
         return EventState(
             assigned=assigned,
@@ -118,7 +134,7 @@ class Events:
 
     @property
     def compared(self) -> tuple[Formula, ...]:
-        """The two sides of each test in turn: first the one that is higher when it is true."""
+        """The sides of all the tests, in the order high, low, high, low and so on."""
         return tuple(formula for action in self.actions for formula in action.compared)
 
     @property
@@ -128,7 +144,7 @@ class Events:
 
     @property
     def strict(self) -> np.ndarray:
-        """Whether each test is false when its sides are equal, as a column."""
+        """Whether each test is false when its sides are equal, of the shape (tests, 1)."""
         return np.array([test.strict for a in self.actions for test in a.comparisons], bool)[
             :, None
         ]
@@ -139,14 +155,16 @@ class Events:
 
     @property
     def have_times(self) -> bool:
-        """Whether any event has `at` in place of a condition."""
+        """Whether any event has times in place of a condition."""
         return any(action.logic is None for action in self.actions)
 
     @property
     def have_delays(self) -> bool:
-        """Whether derivatives are taken, and two things with times of their own can coincide.
+        """Whether the solve is differentiated, and an event may coincide with another jump.
 
-        Each event then needs a delay of its own, as `cascade.py` explains.
+        The other jump is a second firing or a switch, and its time may have a different derivative.
+        Each event then needs its own *delay*: a zero that carries the derivative of that event's
+        time.
         """
         several = len(self.timetables) > 1 or self.timetables[0].several
         return self.differentiated and (several or self.has_switches)
@@ -157,7 +175,7 @@ class Events:
         return not equations.reads(self.compared, field=False).isdisjoint(equations.time_names)
 
     def tests_read_state(self, block: Block) -> np.ndarray:
-        """Return whether each test reads a compartment, as a column."""
+        """Return whether each test reads a compartment, in the shape (tests, 1)."""
         tests, roles = [test for a in self.actions for test in a.comparisons], block.equations.roles
         reads = [
             Role.STATE in roles.of_names((*test.high.names, *test.low.names)) for test in tests
@@ -176,7 +194,7 @@ class Events:
         return high - low
 
     def sizes(self, block: Block, t: Time, y: State) -> Gaps:
-        """Return the size of what each test compares, beside which a gap may be mere rounding."""
+        """Return |high| + |low| for each test: the scale of the rounding error in its gap."""
         high, low = self._sides(block, t, y)
         return abs(high) + abs(low)
 
@@ -216,7 +234,10 @@ class Events:
         )
 
     def _conditions_in_groups(self, truth: TestMask) -> EventMask:
-        """Return the conditions, with one array for all the events that combine tests alike."""
+        """Do what `conditions` does, in a smaller program, for a model with many events.
+
+        Events whose conditions have one form, such as "test 0 and test 1", are evaluated together.
+        """
         logics = [action.logic for action in self.actions]
         test_rows = [np.arange(len(truth))[rows] for _, rows in self.rows_of_tests()]
         found = jnp.zeros((len(logics), truth.shape[-1]), bool)
@@ -229,7 +250,11 @@ class Events:
         return found
 
     def may_fire(self, state: EventState) -> EventMask:
-        """Return the events that may yet fire: all but spent `once` events, in unfailed runs."""
+        """Return which events may yet fire in each run.
+
+        An event with the spec's `once` fires only once, and no event fires in a run that an event
+        has failed.
+        """
         once = np.array([action.once for action in self.actions])[:, None]
         return (~once | (state.firings.number == 0)) & (state.failure == 0)
 
@@ -242,7 +267,7 @@ class Events:
         return jnp.concatenate([jnp.tile(may_fire, (count, 1)) for may_fire, count in pairs])
 
     def next_times(self, state: EventState) -> EventTimes:
-        """Return when each event with `at` is next due, and infinity for the others."""
+        """Return each event's next time, or infinity if it has a condition or cannot fire again."""
         never = jnp.full_like(state.last_fired, jnp.inf)
         times = [
             never if position is None else table.next_time(position)
@@ -253,8 +278,8 @@ class Events:
     def moving_times(self, block: Block, y: State) -> list[Float[Array, "_moving runs"] | None]:
         """Return the present values of each event's moving times, or None if it has none.
 
-        A *moving* time reads what a schedule or an event changes. It changes only in jumps, so any
-        `t` serves for the block of one step.
+        A moving time is constant within a step, so the `t` at which it is evaluated does not
+        matter.
         """
         return [
             block.measure(action.moving_times, self.span.start, y) if action.moving_times else None

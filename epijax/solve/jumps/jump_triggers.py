@@ -3,7 +3,11 @@
 A condition is made of *tests*, and a test's *gap* is the difference of its sides. The gap can jump
 past zero because of a *switch* within it, such as the `mod` in `mod(t, 7) < 1`, or at an *edge*,
 which is a time at which a schedule changes. There is then no root for `event_search.py` to find.
-A *delay* is a number that is zero, but has the derivative of a time.
+The *delay* of a time t is `t - stop_gradient(t)`: zero, but with the derivative of t. Adding a
+delay to an event's time makes that time differentiable.
+
+A *block* is the model with several runs side by side, and `solution` maps a time within the step to
+the block's state.
 """
 
 from collections.abc import Callable
@@ -20,11 +24,11 @@ from epijax.numerics.shapes import PerRun, Scalar, State, Time
 from epijax.solve.jumps.crossing import Gaps, TestMask, bisect, is_true
 from epijax.solve.jumps.events import Events
 
-_HALVINGS = 40  # From the step over a switch, 1e-10 of the span, down to neighbouring floats.
+_HALVINGS = 40  # From the step over a switch, 1e-10 of the solve, down to neighbouring floats.
 
 
 def can_jump(events: Events, block: Block) -> bool:
-    """Return whether a comparison or a rounding stands within the sides of the events' tests."""
+    """Return whether a side of any test contains a switch, so that its gap can jump."""
     return block.equations.traits_with_definitions(events.compared).may_jump
 
 
@@ -57,9 +61,10 @@ def jump_times(
 def switch_delay(
     events: Events, block: Block, solution: Callable[[Time], State], t0: Time, t1: Scalar
 ) -> PerRun:
-    """Return the delay of the switch within the tests that flips in the very short step given.
+    """Return the delay of the time at which a switch in the tests flips, between `t0` and `t1`.
 
-    One switch can flip others by making their gaps jump. The cause is the first in the program.
+    The step is very short. One switch can flip others by making their gaps jump, so the flipped
+    switch that is evaluated first is taken as the cause. The delay is 0 if no switch flips.
     """
     start: Switches | None
     start, end = (
@@ -74,11 +79,12 @@ def switch_delay(
 
 
 def edge_delay(events: Events, block: Block, t: Scalar) -> PerRun:
-    """Return the mean delay of the edges at `t` in the schedules that the events' triggers read."""
+    """Return the mean delay of the edges at `t`, in schedules that events' tests or times read."""
     read = block.equations.reads(events.triggers, field=False)
     total = count = jnp.zeros(block.width, t.dtype)
     for name in sorted(read & block.schedules.keys()):
         schedule = block.schedules[name]
+        # Only times with an axis of runs are differentiated.
         if isinstance(schedule, Schedule) and schedule.times.ndim == 2:
             is_now = (schedule.times <= t) & (schedule.times >= moment_ending_at(t))
             total += jnp.where(is_now, tangent_only(schedule.times), 0).sum(axis=0)

@@ -2,8 +2,9 @@
 
 A *switch* is a comparison or a rounding within the rates, such as `I > limit` or `floor(t)`. It
 *flips* when its *gap*, the difference of what is compared, passes zero, or for a rounding any whole
-number. The runs of a block share each step, so a flip in any run ends the step for all of them.
-An *instant* is a step so short, about 1e-10 of the span, that it may hold a flip.
+number. The runs of a block share each step, so a flip in any run ends the step for all of them. The
+*span* is the interval of time that is solved. A flip is crossed in an *instant*: a step of about
+1e-10 of the span, too short for the jump in the rates to cause an error that matters.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,17 +28,18 @@ from epijax.solve.stepping.stepper import Jumped, Step, StepError
 from epijax.solve.stepping.wrapper import OK, Wrapper
 
 _CHATTER = 8  # A switch chatters after so many flips in a row, each `_SOON` after the last.
-_SOON = 1e-5  # As a share of the span. A switch that chatters goes on doing so 100 times as long.
-_FINEST = 1e-6  # The share of the span below which a step is not shortened for a gap's sake.
+# As a fraction of the span. Chatter ends once a switch has not flipped for 100 times as long.
+_SOON = 1e-5
+_FINEST = 1e-6  # The fraction of the span below which a step is not shortened for a gap's sake.
 
 
 class SwitchSolverState(NamedTuple):
     """What the `SwitchSolver` keeps from one step to the next.
 
     Attributes:
-        inner: The state of the supervisor within it.
+        inner: The state of the wrapped solver, which has each run's `status`.
         last_flip: When each switch that depends on the compartments last flipped.
-        streak: How many times in a row each has flipped soon after the time before.
+        streak: How many times in a row each switch has flipped soon after its previous flip.
         chattered: The runs in which a switch has ever chattered.
     """
 
@@ -57,14 +59,16 @@ class SwitchSolver(Wrapper):
 
     It tells the controller how far the step could have gone before the first flip. The next step
     ends there, and the one after that crosses the switch in an instant. A switch that *chatters*,
-    flipping back and forth, is left to the error control, which can slide along it for a while.
+    flipping back and forth, is left to the error control, which can slide along its threshold for a
+    while.
 
     The gaps also count in the step's error, since the compartments may allow steps that are far too
     long for a quartic to follow a gap such as `sin(t) - 0.9999`.
 
     Attributes:
         summarised: The formulas with peaks or integrals, whose switches count too.
-        compared: The sides of the events' tests, whose switches and corners count too.
+        compared: The sides of the comparisons in events' conditions. Their switches count too, and
+            so do their corners, from `abs`, `min` or `max`.
     """
 
     span: Span
@@ -99,10 +103,12 @@ class SwitchSolver(Wrapper):
         solution, h = self.interpolation_cls(t0=t0, t1=t1, **info).evaluate, t1 - t0
 
         def switches_at(t: Scalar, values: State) -> Switches:
+            """Return the switches at `t`, from dense output that may have rows after the state."""
             with_assigned, y, _ = block.unpack(values)
             return self._switches(with_assigned, t, y)
 
         def gaps_at(x: Scalar) -> Gaps:
+            """Return the gaps at the fraction `x` of the step."""
             t = t0 + x * h
             return switches_at(t, solution(t)).gap
 
@@ -161,12 +167,14 @@ def _step_limit(
     Args:
         start: The switches at the start of the step.
         gaps: Their gaps at the five `quartic.NODES`.
-        gaps_at: Their gaps at any share of the step.
+        gaps_at: Returns their gaps at any fraction of the step.
+        searched: The switches to search: those of live runs, unless they are chattering.
     """
     dtype = start.gap.dtype
     rounding = 1e5 * float(jnp.finfo(dtype).eps) ** (1 if dtype.itemsize == 8 else 1.6)
 
     def has_moved(gap: Gaps) -> Bool[Array, "switches runs"]:
+        """Return whether each searched gap differs from its first value by more than rounding."""
         return searched & (abs(gap - start.gap) > rounding * start.scale)
 
     def has_flipped(gap: Gaps) -> Bool[Array, "switches runs"]:
@@ -175,13 +183,17 @@ def _step_limit(
     curve = GapCurve.through(gaps)
 
     def first_suspect() -> Gaps:
-        """Return the place of the first node that is past a flip, or turn that may be."""
+        """Return, for each switch, the first fraction of the step at which it may have flipped.
+
+        That is a node past a flip, or a turning point near or past the threshold, or else infinity.
+        """
         first, curve_error = jnp.full_like(start.gap, jnp.inf), quartic.error_estimate(gaps)
 
         def clearance(value: Gaps) -> Gaps:
             return start._replace(gap=value).distance - curve_error
 
-        # A gap may turn more than once, so the parts between nodes are searched, the first last.
+        # A gap may turn more than once, so each part between two nodes is searched. Going
+        # backwards lets the earliest suspect overwrite the later ones.
         for index in reversed(range(1, len(gaps))):
             low, high = quartic.NODES[index - 1 : index + 1]
             part = curve.part(low, high)

@@ -1,6 +1,9 @@
 """Assembles and runs the solve of ordinary differential equations, with adaptive steps.
 
-`integrate.advance` calls `solve` on a *block*, which is several runs that share each step.
+`integrate.advance` calls `solve` on a *block*, which is several runs that share each step. The
+*carry* is the time and state to start from, with the peaks, integrals and events so far. The
+*request* says what to save. The *stepper* is the numerical method, and the *supervisor* around it
+measures errors and drops the runs that fail.
 """
 
 from typing import Literal
@@ -23,7 +26,7 @@ from epijax.solve.ode.tsit5 import UnrolledTsit5
 from epijax.solve.stepping.controller import SharedStep, longest_step
 from epijax.solve.stepping.span import Span
 
-# diffrax's own solvers, by their names in a spec.
+# diffrax's own solvers, by the names that users give as `solver.method`.
 _EXPLICIT = {
     "heun": diffrax.Heun,
     "midpoint": diffrax.Midpoint,
@@ -49,7 +52,7 @@ def solve(
 ) -> tuple[Carry, SolveResult]:
     """Solve the `active` runs from `carry` to the last of `times`, and return the carry there too.
 
-    The block's initial state is the carry's.
+    The caller must already have set the block's initial state to the carry's `y`.
     """
     span = Span(carry.t, lax.stop_gradient(times[-1]))
     shortest = span.length * float(jnp.finfo(times.dtype).eps) ** 2
@@ -74,7 +77,7 @@ def solve(
 
 
 def _stepper(method: AdaptiveOde, differentiation: Differentiation) -> diffrax.AbstractSolver:
-    """Return the numerical method of that name, in a form that can be differentiated as asked."""
+    """Return the stepper called `method.name`, in a form that supports this `differentiation`."""
     if method.name == "tsit5":
         return UnrolledTsit5(stages_in_branches=differentiation == "none")
     if method.name == "rodas5p":

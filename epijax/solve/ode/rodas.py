@@ -53,7 +53,10 @@ _DENSE = (
 
 
 class _Interpolation(Interpolation):
-    """The line from `y0` to `y1`, plus x (1 - x) times a quadratic with those `coefficients`."""
+    """The dense output: the line from `y0` to `y1`, plus x (1 - x) (a + b x + c x^2).
+
+    Here x is the fraction of the step, and a, b and c are the `coefficients`.
+    """
 
     y0: State
     y1: State
@@ -65,7 +68,7 @@ class _Interpolation(Interpolation):
 
 
 class Rodas5P(Stepper, diffrax.AbstractAdaptiveSolver):
-    """The L-stable 5(4) Rosenbrock method of Steinebach (2023), on a block of runs.
+    """The L-stable 5(4) Rosenbrock method of Steinebach (2023), on several runs at once.
 
     Stage i solves (I / (gamma h) - J) k_i = f(t + c_i h, y + sum a_ij k_j) + sum C_ij k_j / h
     + d_i h df/dt. Here J is the Jacobian, and the c_i are `_NODES`. Being linearly implicit, the

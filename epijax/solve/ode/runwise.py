@@ -18,7 +18,12 @@ from epijax.solve.stepping.wrapper import Wrapper
 
 
 class _Interpolation(Interpolation):
-    """The dense output `inner` of each run, made from `info`, which has the runs first."""
+    """The dense output of a block, which evaluates diffrax's own interpolation run by run.
+
+    Attributes:
+        info: The arguments of `inner`, with the runs on axis 0.
+        inner: The wrapped solver's `interpolation_cls`.
+    """
 
     info: DenseInfo
     inner: Callable[..., diffrax.AbstractLocalInterpolation]
@@ -33,10 +38,11 @@ class _Interpolation(Interpolation):
 
 
 class Runwise(Wrapper):
-    """Maps a solver's step over the runs.
+    """Applies a diffrax solver to each run separately, by `vmap`.
 
     An implicit solver given the whole block would factor one matrix for all runs, and fail them
-    together. Here each run has its own, and a failed Newton iteration is that run's error alone.
+    together. Here each run has its own matrix, and a failed Newton iteration is that run's error
+    alone.
     """
 
     @property
@@ -82,14 +88,16 @@ def _runs_last(tree: PyTree) -> PyTree:
 def _over_runs(
     function: Callable[..., PyTree], t: Time, y: State, block: Block, *more: PyTree
 ) -> PyTree:
-    """Map `function(t, y, block, *more)` over blocks of one run each, with the runs first.
+    """Map `function(t, y, block, *more)` over the runs, each as a block of one run.
 
-    `more` has the runs on its first axis. The block's schedules must each be one smooth piece, as
-    they are within a step, so that all its leaves end in an axis of runs.
+    `more` and the result have the runs on axis 0. The block's schedules (parameters that change at
+    given times) must be narrowed to one step, as by `Block.during`, so that every leaf of the block
+    ends in an axis of runs.
     """
 
     def one_run(index: Count, *rest: PyTree) -> PyTree:
         def this_run(leaf: Shaped[Array, "*any #runs"]) -> Shaped[Array, "*any #runs"]:
+            """Return this run's slice of a leaf, or the whole leaf if all the runs share it."""
             return leaf[..., index, None] if leaf.shape[-1] > 1 else leaf
 
         return function(t[index] if t.ndim else t, *jax.tree.map(this_run, (y, block)), *rest)

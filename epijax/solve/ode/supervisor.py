@@ -3,6 +3,10 @@
 The runs of a *block* are solved side by side, with a state of the shape (rows, runs). The
 `Supervisor` wraps the solver of ordinary equations, and gives the step size controller one error
 for the whole block.
+
+The *span* is the interval of time to solve over. A *summary* is a peak or an integral. A *switch*
+is a comparison or a rounding in the rates, such as `I > limit`, and is crossed in an *instant*: a
+step of about 1e-10 of the span. An *inspection* is a periodic check for stiffness and underflow.
 """
 
 from dataclasses import replace
@@ -39,10 +43,10 @@ from epijax.status import Retry, Status
 # A run is stiff if its fastest rate times the time left is above this. An explicit solver needs
 # about 0.3 steps for each unit of that product.
 _STIFFNESS = 1e4
-# The absolute tolerance of a compartment that has so far been empty, as a share of the population.
+# The absolute tolerance of a compartment that has so far been empty, relative to the population.
 _EMPTY_TOLERANCE = 1e-24
-_FINEST = 1e-6  # The share of the span below which a step is not refined for a summary's sake.
-_INSPECT_EVERY = 32  # The steps from one search for stiffness and underflow to the next.
+_FINEST = 1e-6  # A summary's error is ignored in steps shorter than this fraction of the span.
+_INSPECT_EVERY = 32  # The number of steps between inspections.
 _PATIENCE = 256  # Before so many steps, a run must be far stiffer than `_STIFFNESS` to be dropped.
 
 
@@ -50,10 +54,12 @@ class SupervisorState(NamedTuple):
     """What the `Supervisor` keeps from one step to the next.
 
     Attributes:
-        inner: The state of the solver within it.
+        inner: The state of the wrapped solver.
+        status: Each run's `Status`. Only the runs that are OK go on.
         atol: Each value's absolute tolerance. It is larger while a compartment is empty.
         steps: How many steps have been accepted.
-        lowest: How far below zero each compartment may be by now, or None if that cannot change.
+        lowest: The present lower bound of each compartment, just below zero. It is None if the
+            bounds stay at `Supervisor.lowest`.
     """
 
     inner: PyTree
@@ -64,15 +70,17 @@ class SupervisorState(NamedTuple):
 
 
 def lowest_allowed(y0: State, rtol: float, atol: float) -> State:
-    """Return how far below zero numerical error alone can take each compartment from `y0`."""
+    """Return the most negative value that numerical error can explain, in a solve from `y0`."""
     rounding = max(1e-12, 16 * float(jnp.finfo(y0.dtype).eps))
     return -lax.stop_gradient(rtol * y0 + rounding * population_scale(y0) + 100 * atol)
 
 
 def _can_empty(block: Block) -> bool:
-    """Return whether a compartment can be used up in a finite time, without being overdrawn.
+    """Return whether a compartment of a sound model may reach zero in a finite time.
 
-    Otherwise the solver's relative tolerance keeps it above zero.
+    An event can empty it, and so can an outflow such as `sqrt(S)` or `doses*(S > 0)`, or one that a
+    schedule turns off. The solver may then overshoot zero a little. In other models the relative
+    tolerance keeps every compartment above zero.
     """
     equations, rows = block.equations, block.equations.system.rows
     moved = any(name in rows for table in block.timetables for name in table.action.changed)
@@ -93,13 +101,14 @@ class Supervisor(Wrapper):
 
     Attributes:
         active: Which runs to solve at all.
-        lowest: A run that goes below this has failed. For a compartment that can be used up, the
-            limit goes down with the most that it has held.
+        lowest: Each compartment's lower bound, below which a run fails as NEGATIVE. If compartments
+            can empty, the bound widens to at least `rtol` times the compartment's largest value so
+            far.
         empty: The compartments that start empty, or None for those that start at 0.
         shortest: The shortest step, which is accepted whatever its error.
-        drop_grazing: Whether to drop runs that only just cross an event's threshold, for a tighter
-            tolerance to take.
-        drop_stiff: Whether to drop stiff runs, for an implicit solver to take.
+        drop_grazing: Whether to drop runs that only just cross an event's threshold, so that they
+            are solved again with a tighter tolerance.
+        drop_stiff: Whether to drop stiff runs, so that an implicit solver solves them again.
     """
 
     active: Mask
@@ -155,12 +164,14 @@ class Supervisor(Wrapper):
         floor = self.lowest if lowest is None else lowest
 
         def after_inspection() -> Codes:
+            """Return the statuses, with stiff and underflowed runs marked."""
             found = self._stiff_or_underflowed(block, t0, t1, start, atol, steps)
             return jnp.where(status == OK, found, status)
 
         def after_shortest_step() -> Codes:
+            """Return the statuses, with DIVERGED where even the shortest step is far off."""
             # The shortest step cannot be rejected. It is harmless across a discontinuity, where
-            # the error is small beside the population, and the end of the run at a pole.
+            # the error is small relative to the population. At a pole, the run fails.
             errors = ratios * self._tolerance(atol, start, end)
             harmless = (errors <= self.rtol * population_scale(start) - floor).all(axis=0)
             return jnp.where((status == OK) & ~harmless, int(Status.DIVERGED), status)
@@ -201,6 +212,7 @@ class Supervisor(Wrapper):
         return jnp.maximum(self.atol, 100 * float(jnp.finfo(like.dtype).tiny))
 
     def _atol_if_empty(self, y: State) -> PerRun:
+        """Return the absolute tolerance of a compartment that is empty or only starting to fill."""
         return jnp.maximum(_EMPTY_TOLERANCE * population_scale(y), self.atol)
 
     def _stiff_or_underflowed(
@@ -208,15 +220,16 @@ class Supervisor(Wrapper):
     ) -> Codes:
         """Return STIFF, UNDERFLOW or OK for each run, at the start `y` of a step.
 
-        A run has underflowed if it has compartments so *faint*, so near the smallest float, that
-        their size is lost, and they could grow back. The Jacobian is looked at only if a
-        compartment is faint, or the steps are short enough to suggest stiffness.
+        A compartment is *faint* if it has decayed so near to the smallest float that its size is
+        lost. A run has underflowed if faint compartments could grow back, as I can between two
+        waves. The Jacobian is looked at only if a compartment is faint, or the steps are short
+        enough to suggest stiffness.
         """
         least, time_left = self._least_atol(y), self.span.stop - t0
         eps = float(jnp.finfo(y.dtype).eps)
         # A band wide enough that nothing grows out of it between two inspections.
         faint = (atol == least) & (abs(y) < least / self.rtol / eps) & (self.atol == 0)
-        # A fast rate is often a passing one, so the less extreme it is, the longer it is borne.
+        # A fast rate is often transient, so the threshold of stiffness is higher in early steps.
         limit = _STIFFNESS * jnp.maximum(1, _PATIENCE / (steps + 1).astype(y.dtype)) ** 2
         short_steps = self.drop_stiff & ((t1 - t0) * limit < 4 * time_left)
         healthy = jnp.full(y.shape[1:], OK, jnp.int32)
@@ -224,10 +237,11 @@ class Supervisor(Wrapper):
         rates, y = partial(replace(block, floored=False).during(t0).rates, t0), block.floor(y)
 
         def from_jacobian() -> Codes:
+            """Return the statuses from the whole Jacobian, which shows what can grow."""
             matrix, eye = jacobian(rates, y), identity_like(y)
             stiff = short_steps & (fastest_rate(matrix) * time_left > limit)
             # The faint compartments can grow unless their part of -J is an M-matrix, which is
-            # when all its pivots are positive. Growth by less than e in the whole span is none.
+            # when all its pivots are positive. Growth by less than e over the span is ignored.
             faint_part = jnp.where(faint[:, None] & faint[None], matrix, 0)
             _, pivots = invert(eye / self.span.length - faint_part)
             can_grow = (pivots <= 0).any(axis=0)
@@ -235,8 +249,10 @@ class Supervisor(Wrapper):
             return jnp.where(can_grow, int(Status.UNDERFLOW), found)
 
         def from_power_iteration() -> Codes:
+            """Return the statuses for a large model, without forming its Jacobian."""
             stiff = short_steps & (largest_eigenvalue(rates, y) * time_left > limit)
-            # Only a Jacobian can clear a faint compartment, and the implicit solver has one.
+            # Only a Jacobian can show that a faint compartment will not grow. So the run is passed,
+            # as STIFF, to the implicit solver if there is one.
             suspected = Status.STIFF if self.drop_stiff else Status.UNDERFLOW
             return jnp.where(stiff | faint.any(axis=0), int(suspected), healthy)
 

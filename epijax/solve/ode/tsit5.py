@@ -42,10 +42,11 @@ class _Interpolation(Interpolation):
 
 
 def _computed_once(compute: Callable[[], State], t: Scalar) -> State:
-    """Return `compute()`, on a CPU from within a branch that is taken at any time `t`.
+    """Return `compute()`, in a way that stops XLA from duplicating the computation on a CPU.
 
-    XLA would otherwise repeat the computation in each rate that reads it. It cannot fuse across a
-    branch, and cannot tell that this one is always taken.
+    XLA would fuse a copy of the computation into each rate that reads the result. It cannot fuse
+    across a `cond`, so the computation is put in a branch that is always taken. The time `t` serves
+    only to make a condition that XLA cannot tell is always true.
     """
     shape = jax.eval_shape(compute)
     return lax.platform_dependent(
@@ -90,6 +91,7 @@ class UnrolledTsit5(Stepper, diffrax.AbstractAdaptiveSolver):
             stages = [lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state)]
 
         def stage_state(row: list[float]) -> State:
+            """Return the state at which the next stage is evaluated, from its tableau `row`."""
             return y0 + weighted_sum([h * weight for weight in row], stages)
 
         for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c.tolist(), strict=True):

@@ -1,7 +1,9 @@
 """The wrapper that gives a derivative to the time of a schedule's edge at the start of a solve.
 
-An *edge* is a time at which a scheduled parameter changes. The `Recorder` adds the derivative in
-that time at the start of any step for which diffrax's `made_jump` is true.
+An *edge* is a time at which a scheduled parameter changes. The `Recorder`, a solver that this one
+wraps, adds the derivative with respect to that time at the start of any step for which diffrax's
+`made_jump` is true. That flag is false in the first step, so without this wrapper a lockdown that
+starts on day 0 would have no gradient in its start time.
 """
 
 import diffrax
@@ -16,7 +18,11 @@ from epijax.solve.stepping.wrapper import Wrapper
 
 
 class EdgeAtStart(Wrapper):
-    """Sets `made_jump` for an edge at the start, as the controller does for every later one."""
+    """Sets `made_jump` for an edge at the start, as the step size controller does for later edges.
+
+    Attributes:
+        span: The interval of time that the solve covers.
+    """
 
     span: Span
 

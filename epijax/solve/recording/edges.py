@@ -1,20 +1,26 @@
-"""Passing, one at a time, the edges of schedules that fall at one time.
+"""Orders simultaneous changes of scheduled parameters, so that each time gets a derivative.
 
-An *edge* is a time at which a scheduled parameter changes. It *can move* if its time is an
-expression of values that vary, and the `Recorder` then adds the derivative in that time. Arrays
-have the runs, which are solved side by side, on their last axis.
+Suppose that `beta` falls on day `t1` and `gamma` rises on day `t2`, and a gradient is wanted at t1
+= t2. `pass_edges` then applies one change after the other, and lets its caller, the `Recorder`, add
+the derivative with respect to each time.
+
+A *schedule* is a parameter that changes at given times, its *edges*, and is one smooth *piece*
+between them. An edge is *movable* (it *can move*) if its time is an expression of values that
+differ by run. A *block* is the model with several runs, which are on the last axis of every array.
 
 The derivative in the time of an edge is what the rates jump by there. Where several edges coincide,
 each one's jump depends on which of the others have passed, so the solution has a corner as a
 function of their times. The derivative given is that on the side of the corner where they are in
-this order, an instant apart:
+this order, an infinitesimal time apart:
 
 1. The edges of one schedule keep their order.
 2. An edge that is the same in all runs comes before one that can move.
-3. The others come by their place in their lists of times, and then by the order of the schedules.
-   Edges whose times are one and the same expression pass together.
+3. Movable edges are sorted by their index in their own schedule, and then by schedule. Edges whose
+   times are one and the same expression pass together.
 
-What is passed is a *jump*: an edge, or one stair of a linear ramp between two edges that coincide.
+What is passed is a *jump*. That is an edge, or one *stair* of the staircase that stands in for a
+linear ramp between two edges that coincide. A jump's *position* is its index within its schedule,
+and its *turn* is its rank in the order above, across all schedules.
 """
 
 from collections.abc import Callable
@@ -32,7 +38,7 @@ from epijax.numerics.shapes import Count, Counts, Flag, PerRun, Scalar
 
 _Carry = TypeVar("_Carry")
 Positions = dict[str, Counts]
-"""For each schedule and run, the number of the next jump to be passed."""
+"""For each schedule and run, the position of the next jump to be passed."""
 
 # A linear ramp of no length is passed as a staircase. Its levels and their shares of the ramp's
 # length are the nodes and weights of Gauss's quadrature, so it has the ramp's mean rates.
@@ -41,15 +47,18 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_STAIRS)
 _STAIR_LEVELS = (_NODES + 1) / 2
 _STAIR_STARTS = np.cumsum(_WEIGHTS / 2) - _WEIGHTS / 2
 
-_NO_TURN = np.iinfo(
-    np.int32
-).max  # The turn of a jump that cannot move, or of a run that has none left.
+# The turn of a jump that cannot move, or of a run that has no jump left.
+_NO_TURN = np.iinfo(np.int32).max
 _Identity = tuple[int, int, int]
-"""Equal for jumps that move together: the expressions of the times on each side, and the stair."""
+"""What jumps that move together have in common: (start, end, index of the stair).
+
+Start and end are the ramp's two edges, or the same edge twice. Each is given by its entry of
+`Schedule.movers`, which identifies the expression of its time, and is 0 for a fixed time.
+"""
 
 
 class Edge(NamedTuple):
-    """The block with the values of its schedules on each side of one jump of each run.
+    """One jump in each run, as the block just `before` the jump and just `after` it.
 
     Attributes:
         delay: Zero, but with the derivative of the edge's time.
@@ -68,10 +77,10 @@ def pass_edges(
     *,
     reverse: bool,
 ) -> _Carry:
-    """Return the `carry` after `visit` has taken it over each edge at `t` that can move.
+    """Fold `carry = visit(carry, edge)` over the movable jumps at `t`, in order.
 
-    A run that has no edge left is visited with equal sides and no delay. With `reverse`, the loop
-    has a fixed length, so that it can be differentiated in reverse mode.
+    A run that has no edge left is visited with `before` equal to `after`, and no delay. With
+    `reverse`, the loop has a fixed length, so that it can be differentiated in reverse mode.
     """
     identities = {name: _identities(schedule) for name, schedule in block.movable_schedules.items()}
     turns: dict[_Identity | None, int] = {}
@@ -135,7 +144,7 @@ class _Jumps:
     """The jumps of one schedule at one time: its edges, and the stairs of any ramps between them.
 
     Attributes:
-        turns: For each of the schedule's jumps, its place in the order of all that can move.
+        turns: The turn of each of the schedule's jumps, of the shape (jumps,).
         stairs: The number of jumps from one edge to the next.
         first, last: The positions of each run's first and last jump at this time, if it has any.
     """
@@ -156,7 +165,7 @@ class _Jumps:
         return cls(schedule, in_turn, stairs, stairs * earlier, stairs * (reached - 1))
 
     def next_movable(self, position: Counts) -> Counts:
-        """Return the first jump from `position` on that can move, or the one after the last."""
+        """Return the position of the first movable jump from `position` on, or `last + 1`."""
         count = len(self.turns)
         movable = np.append(np.where(self.turns < _NO_TURN, np.arange(count), count), count)
         table = np.minimum.accumulate(movable[::-1])[::-1].astype(np.int32)

@@ -1,5 +1,10 @@
 """The first-order effect on the state, peaks and integrals of a jump in the rates coming later.
 
+If a lockdown starts later by dt, the old rates act for that much longer, and the state gains dt
+(old rates - new rates). The solver's step times are not differentiated, so this effect has to be
+added by hand. The *summaries* are the peaks and integrals so far, and a `Snapshot` is the model,
+the time and the state on one side of the jump.
+
 A `delay` is zero in value, but has the derivative of the jump's time. Adding its effect therefore
 gives a solve its derivative in that time, and changes no value by more than rounding. Arrays have
 the shape (rows, runs), for a block of runs that are solved side by side.
@@ -18,7 +23,7 @@ _ROUNDING = 32  # The rounding error of a summarised value, in units of the last
 
 
 def impulse(delay: PerRun, before: State, after: State) -> State:
-    """Return delay (before - after): what is gained while the old rate holds in place of the new.
+    """Return delay * (before - after): the gain from keeping the rate `before` for longer.
 
     A jump that is not finite gains nothing.
     """
@@ -27,9 +32,10 @@ def impulse(delay: PerRun, before: State, after: State) -> State:
 
 
 def with_peak_after(request: SolveRequest, summaries: Summaries, after: Snapshot) -> Summaries:
-    """Return the summaries with any peak that a quantity has just jumped up to.
+    """Return the summaries with each peak raised to the value `after` a jump, if that is higher.
 
-    The next step would find it too, but too late for it to move with the jump.
+    The next step would find the same peak, but only after `delay_summaries` has run, so the peak
+    would lack the derivative with respect to the jump's time.
     """
     peak, peak_time = summaries.peak, summaries.peak_time
     if peak is None or peak_time is None:
@@ -62,7 +68,7 @@ def delay_summaries(
         return summaries
 
     def delayed(side: Snapshot, delay: PerRun) -> State:
-        """Return the quantities with peaks on one side of the jump, if it comes `delay` later."""
+        """Return the formulas of `request.peaks` on one `side` of a jump that is `delay` later."""
         return side.block.measure(request.peaks, side.t + delay, side.y + delay * velocity)
 
     velocity = jnp.where(jnp.isfinite(velocity), velocity, 0)

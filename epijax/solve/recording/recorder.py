@@ -1,9 +1,14 @@
 """The innermost wrapper of a stepper, which follows schedules and accumulates the summaries.
 
-The *summaries* are the peaks and integrals of a block of runs that are solved side by side. The
-rates can jump at an *edge* of a schedule, or when a *switch*, a comparison within them, *flips*.
-A jump's *delay* is zero but has the derivative of its time, and its *impulse* is the effect of the
-delay on the state.
+A *stepper* is a numerical method, such as Tsit5. A *block* is a model with several runs side by
+side, and a `Snapshot` is a block with a time and a state. The *summaries* are the peaks and
+integrals that the *request* lists.
+
+The rates can jump in two ways. A *schedule* changes a parameter at given times, its *edges*, and is
+one smooth *piece* between them. A *switch*, such as `I > limit` in a rate, *flips* when its *gap*,
+here `I - limit`, passes zero. The *delay* of a jump at time t is `t - stop_gradient(t)`: zero, but
+with the derivative of t. Its *impulse*, delay * (old rates - new rates), is the first-order effect
+of the delay on the state.
 """
 
 from collections.abc import Callable
@@ -71,11 +76,12 @@ class Recorder(Wrapper):
     """Gives each step one smooth piece of the schedules, and adds the step to the summaries.
 
     Step times are shared by the runs and not differentiated, so the gradient with respect to the
-    start of a lockdown would be zero. At each jump in the rates this therefore adds what is zero in
-    value, but has the derivative of delaying the jump.
+    start of a lockdown would be zero. The recorder therefore adds each jump's impulse to the state,
+    which changes no value but supplies that gradient.
 
     Attributes:
-        equal_steps: Whether the steps ignore the edges, so that each gets the schedules' means.
+        equal_steps: Whether the steps have a fixed size, and so may contain edges. A stepwise
+            schedule is then replaced by its mean over each step.
         carried: The summaries to go on from, or None to begin them at the start of the span.
     """
 
@@ -143,7 +149,7 @@ class Recorder(Wrapper):
     def delay_edges(
         self, block: Block, t: Time, y: State, state: RecorderState, made_jump: Jumped
     ) -> tuple[State, RecorderState]:
-        """Return the start of a step, with the effect of delaying any edges at its time `t`."""
+        """Return `y` and `state` with the effect of delaying any edges at `t`, a step's start."""
         if not self.differentiates_edges(block):
             return y, state
         return lax.cond(made_jump, lambda: self._over_edges(block, t, y, state), lambda: (y, state))
@@ -165,7 +171,7 @@ class Recorder(Wrapper):
         inner_before: PyTree,
         state: RecorderState,
     ) -> tuple[State, RecorderState]:
-        """Return the end of a step, with the effect of delaying any switch that flips within it.
+        """Return `last.y` and `state` with the effect of delaying the flips within a step.
 
         Args:
             inner_before: The stepper's state at `first`.
@@ -183,7 +189,7 @@ class Recorder(Wrapper):
     def after_caputo_event(
         self, before: Snapshot, after: Snapshot, t: PerRun, state: RecorderState
     ) -> RecorderState:
-        """Return the state of a Caputo solve once an event at `t` has made the rates jump."""
+        """Return the recorder's state once an event at `t` has changed a Caputo solve's rates."""
         assert isinstance(self.solver, ImpulseStepper)
         if self._adds_delays:
             velocity, delay = self._velocity(before, state.inner), t - lax.stop_gradient(t)
@@ -202,7 +208,7 @@ class Recorder(Wrapper):
 
     @property
     def _adds_delays(self) -> bool:
-        """Whether to add derivatives in the times of jumps. Equal steps get them from means."""
+        """Whether to add impulses. With equal steps, the schedules' means carry the derivatives."""
         return self.request.differentiation != "none" and not self.equal_steps
 
     def _over_edges(
@@ -211,6 +217,7 @@ class Recorder(Wrapper):
         """Add the effect of delaying each edge at `t`, one edge after another."""
 
         def add_edge(carry: tuple[State, Summaries], edge: Edge) -> tuple[State, Summaries]:
+            """Add one edge's effect to the total impulse and to the summaries."""
             impulse, summaries = carry
             here = y if isinstance(self.solver, ImpulseStepper) else y + impulse
             before, after = Snapshot(edge.before, t, here), Snapshot(edge.after, t, here)
@@ -236,9 +243,9 @@ class Recorder(Wrapper):
     ) -> tuple[State, RecorderState]:
         """Add the effect of delaying the switches that have `flipped` between two points.
 
-        The step between them is all but empty, or else the `SwitchSolver` will reject it. A switch
-        flips when its gap g passes zero, so by the implicit function theorem its delay is the
-        change in g, divided by -dg/dt.
+        The step between the points is very short, or else the `SwitchSolver` will reject it. A
+        switch flips when its gap g passes zero, so by the implicit function theorem its delay is
+        the change in g, divided by -dg/dt.
         """
         watched, velocity = self.request.summarised, self._velocity(first, inner_before)
         start = find_switches(watched, *first)
@@ -248,7 +255,7 @@ class Recorder(Wrapper):
             return find_switches(watched, block, t, y).gap
 
         _, dg_dt = jax.jvp(gap, (t, y), (jnp.ones_like(t), direction))
-        # One switch can flip another by making its gap jump; the time is then the first one's.
+        # One switch can flip another by making its gap jump; only the first is a cause.
         causes = flipped & (start.distance < 10 * abs(dg_dt) * (last.t - t)) & jnp.isfinite(dg_dt)
         delays = (lax.stop_gradient(start.gap) - start.gap) / jnp.where(causes, dg_dt, 1)
         delay = _mean_over(causes, delays)

@@ -2,7 +2,12 @@
 
 Within each step, every summarised formula is evaluated on the dense output at five nodes. The
 quartic through those values gives the step's peak and integral, however long the step is. Arrays
-have the shape (rows, runs), for a block of runs that are solved side by side.
+have the shape (rows, runs), for a block of runs that are solved side by side. A *request* lists the
+formulas whose peaks and integrals are wanted, and the *span* is the interval of time that is
+solved.
+
+A formula such as `D/(D + R)` is 0/0 at the start. Its NaNs are ignored during a short *grace
+period*, which ends at `Summaries.grace_end`. That field is None if no formula can be NaN.
 """
 
 from collections.abc import Callable
@@ -24,13 +29,13 @@ from epijax.solve.recording import undefined_start
 from epijax.solve.stepping.span import Span
 
 DenseOutput = Callable[[Share], State]
-"""The state at a share of the way through a step. At a fixed share, its weights are constants."""
+"""Maps a fraction of a step, from 0 to 1, to the state there."""
 
-_SLACK = 10  # A quartic is about so many times closer than its `error_estimate`.
+_SLACK = 10  # `quartic.error_estimate` overstates the true error by about this factor.
 
 
 class Snapshot(NamedTuple):
-    """A time, the state then, and the block with the values of its parameters then."""
+    """One point of a solution: the model with the parameters in force, the time and the state."""
 
     block: Block
     t: Time
@@ -45,7 +50,7 @@ class Snapshot(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The values at a step's five `quartic.NODES`, or no values if nothing is asked for."""
+    """The formulas' values at a step's five `quartic.NODES`. A list is empty if not requested."""
 
     for_peaks: list[Float[Array, "peaks runs"]]
     for_integrals: list[Float[Array, "integrals runs"]]
@@ -54,7 +59,7 @@ class Samples(NamedTuple):
 def first_summaries(request: SolveRequest, start: Snapshot, span: Span) -> Summaries:
     """Return the summaries at the start of the span.
 
-    A quantity that has no value there has the peak -inf so far.
+    The peak of a formula that is NaN there starts at -inf.
     """
     peak = start.measure(request.peaks) if request.peaks else None
     since = None if span.given_start is None else jnp.full_like(start.y[0], span.start)
@@ -92,7 +97,7 @@ def sample_step(
 def _sample_under_vmap(
     request: SolveRequest, first: Snapshot, last: Snapshot, solution: DenseOutput
 ) -> Samples:
-    """Sample a step with its nodes along an axis, so that a gradient has far less to compile."""
+    """Do what `sample_step` does by `vmap` over the nodes, so that a gradient compiles faster."""
     nodes = jnp.asarray(quartic.NODES, first.y.dtype)
     times = first.t + nodes * (last.t - first.t)
     states = jnp.concatenate([first.y[None], jax.vmap(solution)(nodes[1:-1]), last.y[None]])
@@ -113,7 +118,7 @@ def add_step(summaries: Summaries, samples: Samples, t0: Time, t1: Time) -> Summ
     peak, peak_time, integral, grace_end, _ = summaries
     if peak is not None and peak_time is not None:
         values = _with_limit_at_start(summaries, samples.for_peaks, t0)
-        # A step over a switch is all but empty, and a quartic would overshoot its jump.
+        # A very short step may cross a jump in the formula, which a quartic would overshoot.
         place, height = quartic.maximum(values, refine=t1 - t0 > 1e-8 * _elapsed(summaries, t1))
         time = jnp.where(place < 1, t0 + place * (t1 - t0), t1)
         replaces = height > peak
@@ -138,9 +143,10 @@ def integrands(summaries: Summaries, samples: Samples, t0: Time, t1: Time) -> li
 
 
 def with_final_jump(summaries: Summaries, values: State, t: Time) -> Summaries:
-    """Return the summaries once the quantities with peaks have jumped to `values` at `t`.
+    """Return the summaries with each peak raised to its entry of `values`, if that is higher.
 
-    This is for a jump that no step follows. No peak's time is then later than `t`.
+    `values` are the formulas just after a jump at `t` that no step follows, such as an import of
+    cases at the last time. Peak times are also capped at `t`.
     """
     peak, peak_time = summaries.peak, summaries.peak_time
     assert peak is not None
@@ -153,9 +159,9 @@ def with_final_jump(summaries: Summaries, values: State, t: Time) -> Summaries:
 
 
 def needs_error_control(request: SolveRequest, block: Block) -> bool:
-    """Return whether something other than a compartment is summarised.
+    """Return whether a formula other than a bare compartment is summarised, such as `beta*S*I`.
 
-    Steps that suit the compartments may then be too long for it.
+    Steps that suit the compartments may be too long for such a formula.
     """
     compartments = block.equations.system.rows
     return any(formula.bare_name not in compartments for formula in request.summarised)
@@ -185,7 +191,7 @@ def relative_error(summaries: Summaries, samples: Samples, t0: Time, t1: Time, y
 
 
 def _elapsed(summaries: Summaries, t: Time) -> Time:
-    """Return how long the summaries have been counting at time `t`."""
+    """Return the time from the start of the summaries to `t`."""
     return t if summaries.since is None else t - summaries.since
 
 

@@ -1,8 +1,9 @@
 """Helps with the peaks and integrals of a quantity that has no value at the start, such as 0/0.
 
-Compartments that start empty are filled a few at a time by an explicit solver, so their ratio can
-be NaN, or mere rounding error, for some steps after the start. The *grace period* is the short time
-within which `summaries.py` passes over that. A NaN after it makes the summary NaN.
+An example is the fatality ratio `D/(D + R)`, with D = R = 0 at first. An explicit solver fills a
+chain of empty compartments only a few links in each step, so their ratio can be NaN, or mere
+rounding error, for some steps after the start. The *grace period* is the short time within which
+`summaries.py` ignores such values. A later NaN makes the peak or integral NaN.
 
 `values` are a quantity's values at the five `quartic.NODES` of one step.
 """
@@ -22,7 +23,7 @@ from epijax.numerics.linalg import weighted_sum
 from epijax.numerics.shapes import State
 
 GRACE_PERIOD = 2e-5
-"""As a share of the whole span: some twenty of the shortest steps that are taken for a summary."""
+"""As a fraction of the solve's length: about twenty of the shortest steps taken for a summary."""
 
 _SMOOTH = 1e-4  # The largest relative error of a step that can be trusted for a first peak.
 # The operations that give a number for any finite arguments.
@@ -37,6 +38,7 @@ _BACK_TO_START = np.linalg.inv(np.vander(quartic.NODES[1:4], increasing=True))[0
 def may_be_nan(equations: Equations, formulas: Sequence[Formula]) -> bool:
     """Return whether one of the formulas may be NaN at a finite state. A polynomial cannot."""
     system, reads = equations.system, equations.reads(formulas, field=False)
+    # Rt and the quantities that a model derives in Python have no formula to inspect.
     if not reads.isdisjoint({RT, *system.model.derived} - system.definitions.keys()):
         return True
     definitions = [formula for name, formula in system.definitions.items() if name in reads]
@@ -44,7 +46,10 @@ def may_be_nan(equations: Equations, formulas: Sequence[Formula]) -> bool:
 
 
 def with_limit_from_right(values: Sequence[State], is_start: Bool[Array, "..."]) -> list[State]:
-    """Return the values, with a NaN at the first node replaced by its limit, where `is_start`."""
+    """Return the values, with a NaN at the first node replaced by its limit, where `is_start`.
+
+    The limit from the right is extrapolated from the three inner nodes.
+    """
     missing = jnp.isnan(values[0]) & is_start
     return [jnp.where(missing, weighted_sum(_BACK_TO_START, values[1:4]), values[0]), *values[1:]]
 

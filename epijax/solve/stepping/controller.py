@@ -1,5 +1,8 @@
 """diffrax's step size controllers for a *block*: runs that are solved side by side, in step.
 
+The *span* is the interval of time to solve over. A *schedule* changes a parameter at given times,
+its *edges*. A *switch* is a comparison or a rounding in the rates, such as `I > limit`.
+
 The controllers also end the solve, with the result `FINISHED`, and count its steps. diffrax is told
 neither the end nor the limit, so that neither is compiled in.
 """
@@ -20,19 +23,23 @@ from epijax.solve.stepping.stepper import Jumped, LocalError, StepError
 FINISHED = diffrax.RESULTS.event_occurred
 """The result with which a controller stops diffrax's loop at the end of the span."""
 
-_FIRST_STEP = 1e-4  # As a share of the span.
-_STEPS_IF_FORCED = 1000  # The fewest steps for a model that reads `t`, and so may hide a pulse.
-_SAFETY = 0.9  # The share that is taken of the step size that should just meet the tolerance.
+_FIRST_STEP = 1e-4  # As a fraction of the span.
+_STEPS_IF_READS_TIME = 1000  # The fewest steps if a formula reads `t`, as a pulse does.
+_SAFETY = 0.9  # The safety factor on the step size that should just meet the tolerance.
 _DAMPING = 0.04  # The proportional gain of DOPRI5, which steadies steps at the stability limit.
 
 
 def longest_step(block: Block, request: SolveRequest, span: Span, dtmax: float) -> Scalar:
-    """Return `dtmax`, or if that is 0 the span, or 1/1,000 of it where something reads the time."""
+    """Return the largest step size allowed: the user's `dtmax`, unless that is 0.
+
+    The default is the whole span. It is 1/1,000 of the span if a rate, a peak, an integral or an
+    event's condition depends on `t`, since a longer step could miss a short pulse.
+    """
     equations = block.equations
     reads_time = not equations.reads(block.watched_formulas(request)).isdisjoint(
         equations.time_names
     )
-    default = span.length / _STEPS_IF_FORCED if reads_time else span.length
+    default = span.length / _STEPS_IF_READS_TIME if reads_time else span.length
     return jnp.where(dtmax > 0, dtmax, default)
 
 
@@ -53,13 +60,15 @@ class _ControllerState(NamedTuple):
 class SharedStep(diffrax.AbstractStepSizeController):
     """A PI controller that ends a step exactly on every time at which a run's schedule changes.
 
-    Such a time is an *edge*. The solver's error comes as one `StepError` for the whole block.
+    The solver's error comes as one `StepError` for the whole block: the worst ratio of error to
+    tolerance, and a limit on the step's length if it went past a switch or an event.
 
     Attributes:
         longest: The longest step.
-        shortest: The shortest step, where the rounding of the time does not call for a longer one.
-        finish: Where the last step ends, if that is a rounding error past the span's `stop`. No
-            step then ends on an edge at `stop`.
+        shortest: The shortest step. It is raised where `t` is too large to resolve such a step.
+        finish: Where the last step ends, or None for the span's `stop`. With events it is a few
+            floats past `stop`, so that events at `stop` fire. No step then ends on an edge at
+            `stop`.
     """
 
     span: Span
@@ -174,7 +183,7 @@ class EqualSteps(diffrax.AbstractStepSizeController):
         func: Callable[..., State],
         error_order: float,
     ) -> tuple[Scalar, Scalar]:
-        """Return the end of the first step, and its number, 1."""
+        """Return the end of the first step, and that step's number, 1."""
         return self.stop / self.count, jnp.ones_like(self.stop)
 
     def adapt_step_size(

@@ -1,6 +1,7 @@
 """The wrapper that keeps steps that overflow out of reverse-mode gradients.
 
-Several runs are solved side by side, on the last axis of every array, and each is treated alone.
+A *wrapper* is a diffrax solver that adds one thing to the solver within it. Several runs are solved
+side by side, on the last axis of every array, and each is treated alone.
 """
 
 import diffrax
@@ -20,7 +21,9 @@ class FiniteGradients(Wrapper):
 
     A step that is not finite is rejected, or its run has been dropped, so its cotangent is zero;
     but zero times an infinite intermediate is NaN. Whether the step was finite is known only at its
-    end and needed at its start, so the backward pass carries it there as the cotangent of a token.
+    end and needed at its start, so the backward pass carries it there as the cotangent of a
+    *token*: a dummy array of zeros, one for each run, which goes from `_enter` before the step to
+    `_leave` after it.
     """
 
     def step(
@@ -33,6 +36,8 @@ class FiniteGradients(Wrapper):
         solver_state: PyTree,
         made_jump: Jumped,
     ) -> Step[LocalError, PyTree]:
+        """Take the inner solver's step, with no change to any value."""
+
         def is_per_run(leaf: PyTree) -> bool:
             return eqx.is_inexact_array(leaf) and leaf.shape[-1:] == y0.shape[-1:]
 
@@ -48,13 +53,16 @@ class FiniteGradients(Wrapper):
 
 @jax.custom_vjp
 def _enter(inputs: PyTree, token: PerRun) -> tuple[PyTree, PerRun]:
-    """Return the arguments. Going back, zero the runs whose token has a cotangent of 1."""
+    """Return the arguments. In the backward pass, zero the cotangents of the flagged runs.
+
+    A run is flagged if its token has a cotangent of 1.
+    """
     return inputs, token
 
 
 @jax.custom_vjp
 def _leave(y1: State, token: PerRun, finite: Mask) -> State:
-    """Return `y1`. Going back, give the token a cotangent of 1 in each run that is not finite."""
+    """Return `y1`. In the backward pass, flag each non-finite run by a token cotangent of 1."""
     return y1
 
 

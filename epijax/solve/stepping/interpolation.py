@@ -8,14 +8,17 @@ from epijax.numerics.shapes import Scalar, Share, State, Time
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
-    """Dense output from `t0` to `t1`. After an event, each run of a block has its own `t0`."""
+    """Dense output from `t0` to `t1`, for several runs, with states of the shape (rows, runs).
+
+    `t0` is one time for each run if the step restarts from the runs' own events.
+    """
 
     t0: Time  # type: ignore[misc]
     t1: Scalar  # type: ignore[misc]
 
     @abstractmethod
     def at_share(self, x: Share) -> State:
-        """Return the state at the share `x` of the way from `t0` to `t1`."""
+        """Return the state at the time t0 + x (t1 - t0), for `x` from 0 to 1."""
 
     def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> State:
         """Return the state at `t0`, or its change from `t0` to `t1`, as diffrax requires."""

@@ -6,7 +6,7 @@ from epijax.numerics.moments import end_of_moment, moment_ending_at
 from epijax.numerics.shapes import PerRun, Scalar, Time
 from epijax.pytree import pytree
 
-_INSTANT = 1e-10  # The length of an instant, as a share of the span.
+_INSTANT = 1e-10  # The length of an instant, as a fraction of the span.
 
 
 @pytree
@@ -30,14 +30,17 @@ class Span:
         return self.stop if self.given_start is None else self.stop - self.given_start
 
     def first_moment(self, runs: int) -> tuple[PerRun, PerRun]:
-        """Return the earliest and latest times that are the start but for rounding, by run."""
+        """Return the earliest and the latest time that equal the start up to rounding.
+
+        An event between the two is due at the start. Each time is repeated for all the `runs`.
+        """
         start = jnp.full(runs, self.start)
         if self.given_start is None:
             return start, start
         return moment_ending_at(start), end_of_moment(start)
 
     def shortest_step(self, t: Time, least: Scalar) -> Time:
-        """Return the step below which the stages at time `t` cannot be told apart, or `least`.
+        """Return the shortest step that floats can resolve at time `t`, or `least` if longer.
 
         After a negative start, rounding is measured against the time since then too, so that the
         result does not vanish as `t` passes 0.
@@ -46,8 +49,9 @@ class Span:
         return jnp.maximum(16 * float(jnp.finfo(t.dtype).eps) * size, least)
 
     def instant(self, t: Time) -> Time:
-        """Return the length of an *instant* at time `t`: a step so short that it may hold a jump.
+        """Return the length of an *instant* at time `t`: the step that is taken across a jump.
 
-        It is 1e-10 of the span, or twice the shortest step if that is longer.
+        The rates may be discontinuous within so short a step. It is 1e-10 of the span, or twice the
+        shortest step if that is longer.
         """
         return 2 * self.shortest_step(t, _INSTANT * self.length / 2)

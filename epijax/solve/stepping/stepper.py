@@ -1,5 +1,10 @@
 """diffrax's interface to a solver, narrowed to a block of runs that are solved side by side.
 
+A `Block` is a model with the parameter values of several runs, and its state has the shape (rows,
+runs). A *stepper* is a numerical method, such as Tsit5. It sits inside a stack of *wrappers*,
+solvers that each add one thing. One wrapper, the *supervisor*, measures errors and drops failed
+runs.
+
 A solver's `step` returns a `Step`. Its second element describes the error, and what it is depends
 only on the solver's place in the stack of wrappers. A stepper, and each wrapper inside the
 supervisor, returns diffrax's usual `LocalError`. The supervisor reduces that to a `StepError`,
@@ -27,8 +32,9 @@ class StepError(NamedTuple):
 
     Attributes:
         ratio: The largest error of any run, divided by its tolerance. Above 1 the step is rejected.
-        step_limit: How long the step should have been, if it went too far past a switch or an
-            event, and otherwise infinity. It is None for a block that has neither.
+        step_limit: How long the step should have been, if it went too far past an event or a
+            *switch* (a comparison in the rates, such as `I > limit`), and otherwise infinity. It is
+            None for a block that has neither.
     """
 
     ratio: Scalar
@@ -59,9 +65,10 @@ class Stepper(diffrax.AbstractSolver):
 class ImpulseStepper(Stepper):
     """A stepper with Caputo memory that can follow jumps in the rates, and differentiate them.
 
-    If the rates of an ordinary equation jump a little later, its state changes by an *impulse*: the
-    delay times the size of the jump. Under Caputo memory the impulse goes into the history of the
-    rates instead, which is the stepper's own.
+    The *rates* are f in D^order y = f. If a lockdown starts later by dt, the old rates act for that
+    much longer, which adds the *impulse* dt (f_before - f_after). An ordinary equation adds the
+    impulse to its state. Under Caputo memory it is added to the stepper's *history* of past rates
+    instead.
     """
 
     @abstractmethod

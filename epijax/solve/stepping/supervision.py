@@ -14,7 +14,7 @@ from epijax.status import Status
 
 
 def starting_status(active: Mask) -> Codes:
-    """Return OK for the runs that are to be solved, and NOT_RUN for the others."""
+    """Return the status OK for the `active` runs, and NOT_RUN for the inactive runs."""
     return jnp.where(active, int(Status.OK), int(Status.NOT_RUN)).astype(jnp.int32)
 
 
@@ -27,7 +27,8 @@ def stop_unless(any_run_left: Flag) -> diffrax.RESULTS:
 def largest_ratio(ratios: State) -> Scalar:
     """Return the maximum of error ratios that are -1 or not negative, with NaN as infinity.
 
-    Such floats are ordered as their bits are, and XLA vectorises a maximum of integers but not of
+    A ratio is an error divided by its tolerance, and -1 marks a dropped run. Such floats are in the
+    same order as their bits read as integers, and XLA vectorises a maximum of integers but not of
     floats.
     """
     integer = jnp.dtype(f"int{8 * ratios.dtype.itemsize}")

@@ -15,7 +15,7 @@ OK = int(Status.OK)  # As a plain integer, which leaves the dtype of an array of
 
 
 class Wrapper(Stepper):
-    """A solver that leaves everything to `solver`, but for `step`, which a subclass defines."""
+    """A solver that delegates to the inner `solver`. A subclass defines `step`."""
 
     solver: diffrax.AbstractSolver
 
@@ -34,7 +34,7 @@ class Wrapper(Stepper):
 
 
 class TracedOnce(Wrapper):
-    """Puts the step under `jit`, so that it is traced once, though diffrax asks several times."""
+    """Puts `step` under `jit`, so that diffrax's several calls of it share one trace."""
 
     @eqx.filter_jit
     def step(
