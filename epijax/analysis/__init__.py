@@ -6,9 +6,9 @@ at t = 0. The way in is the class `Analysis`. Beneath it:
 - `structure/` finds, once for a job, which compartments are infected and which act on which.
 - `autonomous.py` gives a model's rates at t = 0, its R0, and the test of stability.
 - `equilibria/` finds the disease-free state and the endemic equilibria.
-- `outputs/` turns those into the variables that a user gets.
+- `outputs/` turns R0 and the equilibria into the variables that a user gets.
 - `calibration.py` goes the other way, from a given R0 to a parameter.
-- `checks/` has the warnings.
+- `checks/` warns where a result may not mean what the user intended.
 
 As in the solvers, a *run* is one set of a model's values, and a *block* of runs is computed
 together. A state has the shape (rows, runs), with a *row* for each compartment, or for each label

@@ -1,7 +1,8 @@
 """A model at t = 0 as an autonomous system y' = f(y), with what every analysis needs of it.
 
 A *run* is one set of the model's values, and a *block* of runs is computed together. A state has
-the shape (rows, runs), with a *row* for each compartment, or for each label of one with strata.
+the shape (rows, runs), with a *row* for each compartment, or for each stratum of one, such as an
+age group. The *analyses* are R0, the equilibria, their stability and the bifurcation at R0 = 1.
 *Infection from outside* is the part of a flow into the infected that does not vanish with them,
 such as imported cases.
 """
@@ -28,7 +29,7 @@ from epijax.numerics.shapes import Mask, PerRun, State
 from epijax.pytree import pytree, static
 
 TINY_SHARE = 1e-100
-"""The share of the population that is put in an empty compartment, so that S / N is not 0 / 0."""
+"""The fraction of the population that pads an empty compartment, so that S / N is not 0 / 0."""
 
 _LARGE_ROWS = 256  # Beyond this many, inverting a Jacobian costs far more than anything else.
 
@@ -38,6 +39,7 @@ class AutonomousSystem:
     """A block of runs, with its model as it is at t = 0.
 
     Attributes:
+        block: The runs' parameters and initial state, with the model's equations.
         facts: The model's structure of infection and its conserved totals.
         outside: Whether `rates` includes infection from outside.
         restoring_rate: The rate of the pull in `restoring_rates`, if it has been computed ahead.
@@ -73,13 +75,13 @@ class AutonomousSystem:
         return self._with_finite_derivatives(lambda: self.block.rates(jnp.zeros((), y.dtype), y))
 
     def infections(self, y: State) -> State:
-        """Return the rate of new infections into each row, and any losses that the model names."""
+        """Return the rate of new infections into each row, negative in their named sources."""
         return self._with_finite_derivatives(
             lambda: self.block.infections(jnp.zeros((), y.dtype), y)
         )
 
     def _with_finite_derivatives(self, compute: Callable[[], State]) -> State:
-        """Return `compute()`, in which any root has the derivative 0 at 0."""
+        """Return `compute()`, with the infinite derivative of `sqrt(I)` at I = 0 taken as 0."""
         return (
             powers_at_zero.with_finite_root_derivatives(compute)
             if self.block.equations.has_roots
@@ -90,8 +92,8 @@ class AutonomousSystem:
         """Return the rates at a state with nobody infected, without infection from outside.
 
         In such a state all that flows into the infected comes from outside. A flow that names both
-        its ends is simply left out. What reaches the infected in any other way is given back to the
-        rows that it was taken from, in proportion to how much of it each causes.
+        its ends is simply left out. Any other inflow to the infected is given back to its source
+        rows, in proportion to each source's contribution.
         """
         block, structure, t = self.block, self.structure, jnp.zeros((), y.dtype)
         flows = block.equations.system.flows
@@ -101,6 +103,7 @@ class AutonomousSystem:
             return bool(source and target and target.compartment in structure.compartments)
 
         def other_rates(y: State) -> State:
+            """Return the rates without the flows from a named source into the infected."""
             if not flows:
                 return block.rates(t, y)
             field = FlowField([flow for flow in flows if not carries_into_infected(flow)])
@@ -117,10 +120,11 @@ class AutonomousSystem:
         return jnp.where(structure.infected[:, None], 0, net)
 
     def next_generation(self, y: State) -> NextGeneration:
-        """Return F and V at a state without infection, leaving out infection from outside.
+        """Return the next-generation matrices F and V at a state without infection.
 
-        A flow from outside, such as `2*S/N`, depends on the infected only through its divisor. So
-        in a model that has one, the divisors are frozen.
+        Infection from outside is left out. A flow such as `2*S/N` depends on the infected only
+        through its divisor N. So in a model with such a flow, divisors are held constant while
+        differentiating.
         """
         block, structure = self.block, self.structure
         known, outside = block.scope(jnp.zeros((), y.dtype), y, ()), bool(structure.outside.any())
@@ -157,7 +161,7 @@ class AutonomousSystem:
         """Return a term that pulls each conserved total back to its initial value.
 
         It is zero in every state that the system can reach. Added to the rates, it makes their
-        Jacobian regular, so that an equilibrium of a closed population is isolated.
+        Jacobian non-singular, so that an equilibrium of a closed population is isolated.
         """
         if self.facts.conserved is None:
             return jnp.zeros_like(y)
@@ -169,9 +173,10 @@ class AutonomousSystem:
     def is_stable(self, y: State) -> Mask:
         """Return whether the equilibrium `y` is stable, by Matignon's condition.
 
-        That is |arg λ| > order π/2 for each eigenvalue λ of the Jacobian, which at order 1 means a
-        negative real part. Eigenvalues of zero belong to directions along which the equilibrium is
-        not isolated, and are ignored. So are the rows that nothing depends on.
+        That is |arg λ| > order π/2 for each eigenvalue λ of the Jacobian, where `order` is that of
+        the model's fractional derivative. At order 1 it means a negative real part. Eigenvalues of
+        zero belong to directions along which the equilibrium is not isolated, and are ignored. So
+        are the rows that nothing depends on.
         """
         live = np.flatnonzero(~self.structure.counters)
         matrix = jacobian_from_above(self.without_gradients().rates, lax.stop_gradient(y))
@@ -188,7 +193,8 @@ def distribute(
     """Return what each row receives when some rows split their `amounts` among others.
 
     For each k, the row `givers[k]` gives the row `takers[k]` a share in proportion to `weights[k]`.
-    A giver whose weights are all 0 splits its amount equally.
+    `givers` and `takers` are row indices of shape (pairs,). A giver whose weights are all 0 splits
+    its amount equally.
     """
     zeros, weights = jnp.zeros_like(amounts), weights + TINY_SHARE
     shares = weights / zeros.at[givers].add(weights)[givers]

@@ -1,9 +1,12 @@
 """R0 as an input: finding, in each run, the value of a parameter that gives a stated R0.
 
-A spec asks for this with `beta = { r0 = "R0" }`. The calibration is attached to the `Problem`,
-which calls it whenever it computes the values of some runs, so it is compiled into every job and
-can be differentiated. Arrays have the runs on their last axis. `overrides` are the values in which
-the runs differ, by their keys in the spec, and `width` is the number of runs.
+With `beta = { r0 = "R0" }` in the *spec*, the user's input file, each run gets the beta at which
+the model's reproduction number equals its value `R0`. A *run* is one set of the model's values. The
+calibration is attached to the `Problem`, which holds all that the runs share and computes each
+run's values. So the calibration is compiled with the job, and can be differentiated.
+
+Arrays have the runs on their last axis, and `width` is the number of runs. `overrides` are the
+values in which the runs differ, by their *keys*, which are names such as `gamma` or `initial.I`.
 """
 
 from collections.abc import Callable
@@ -30,18 +33,19 @@ from epijax.pytree import pytree, static
 
 _FIRST_GUESS = 0.1  # The parameter's value at which the search starts.
 _MOST_STEPS = 60
-_CLOSE = 1e-12  # The relative error in R0 at which it stops.
+_CLOSE = 1e-12  # The relative error in R0 at which the search stops.
 
 
 @pytree
 class R0Calibration:
-    """The `Calibration` of one parameter to an R0.
+    """A function from some runs' values to the value of one parameter that gives the wanted R0.
 
     Attributes:
-        target: Which parameter to find, and for which R0. The numbers that were written in its
-            formula for R0 are among the problem's fixed values.
-        equations: The model in float64, whatever the runs are solved in. The parameter is a plain
-            one here, even if in the runs it follows an R0 that changes.
+        target: The parameter to find (`key`), and the formula for the wanted R0 (`r0`). The
+            formula's literal numbers have been moved into the problem's fixed values. `response` is
+            None unless the wanted R0 changes during a run.
+        equations: The model in float64, whatever the runs are solved in. The parameter is a
+            constant here, even if in the runs it follows an R0 that changes.
         facts: The structure of infection in the model.
     """
 
@@ -75,15 +79,19 @@ class R0Calibration:
     def __call__(self, problem: Problem, overrides: Values, width: int) -> Quantity:
         """Return each run's value of the parameter, or NaN if no value gives the R0.
 
-        If the R0 changes over time, the result is the `R0Response` from which the parameter is
-        computed at each moment: its value at R0 = 1 where R0 is proportional to it, and otherwise a
-        table.
+        If the wanted R0 changes over time, the parameter is computed at each moment from this
+        result, whose form depends on `target.response`:
+
+        - "proportional": the parameter's value at which R0 = 1, of shape (runs,).
+        - "tabulated": a table of shape (1 + multiples, runs). It has the parameter's value at t =
+          0, and then R0 at each of the `RESPONSE_MULTIPLES` of that value.
         """
         target = self.target
         if target.scenario_index is not None:
             overrides = {**overrides, SCENARIO_INDEX: np.array([float(target.scenario_index)])}
 
         def r0_with(value: PerRun) -> PerRun:
+            """Return each run's R0 with the parameter at `value`."""
             system = self.system_with(problem, overrides, value)
             return r0_in_state(system, target.at or "rest")
 
@@ -97,8 +105,8 @@ class R0Calibration:
 
     def system_with(self, problem: Problem, overrides: Values, value: PerRun) -> AutonomousSystem:
         """Return some runs as they are at t = 0, with this value of the parameter."""
-        plain = replace(problem, equations=self.equations, calibration=None)
-        block = Block.from_problem(plain, {**overrides, self.target.key: value}, len(value))
+        uncalibrated = replace(problem, equations=self.equations, calibration=None)
+        block = Block.from_problem(uncalibrated, {**overrides, self.target.key: value}, len(value))
         return AutonomousSystem(block.during(jnp.zeros(())), self.facts)
 
     def wanted_r0(self, problem: Problem, overrides: Values, width: int) -> PerRun:
@@ -113,7 +121,11 @@ class R0Calibration:
 
 
 def r0_in_state(system: AutonomousSystem, at: str) -> PerRun:
-    """Return R0 in the initial population if `at` is "start", or else in its state of rest."""
+    """Return R0 in the initial population if `at` is "start", or else at the disease-free state.
+
+    The second is the state at which the population comes to rest without infection. R0 is NaN in a
+    run where no such state is found.
+    """
     if at == "start":
         return system.r0(initial_without_infection(system))
     free = find_disease_free(system, jnp.ones(system.block.width, bool))
@@ -123,12 +135,13 @@ def r0_in_state(system: AutonomousSystem, at: str) -> PerRun:
 def value_giving_r0(wanted: PerRun, r0_with: Callable[[PerRun], PerRun]) -> PerRun:
     """Return the positive value at which `r0_with(value)` is `wanted`, or NaN if none is found.
 
-    The secant method is applied to the logarithms of both, so its first step is exact if R0 is
-    proportional to the value. An R0 of 0 may give the value 0. Derivatives come from the implicit
-    function theorem.
+    The secant method is applied to log R0 as a function of the log of the value, so its first step
+    is exact if R0 is proportional to the value. An R0 of 0 may give the value 0. Derivatives come
+    from the implicit function theorem.
     """
 
     def residual(x: PerRun) -> PerRun:
+        """Return log(R0 / wanted) at the value exp(x). 1e-100 stands in for a wanted R0 of 0."""
         return jnp.log(r0_with(jnp.exp(x))) - jnp.log(jnp.where(wanted == 0, 1e-100, wanted))
 
     start = jnp.full(wanted.shape, np.log(_FIRST_GUESS))
@@ -150,19 +163,21 @@ class _Secant(NamedTuple):
 def _secant_root(function: Callable[[PerRun], PerRun], start: PerRun) -> PerRun:
     """Return a root of `function` for each run, or NaN, by the secant method from `start`.
 
-    The first step takes the derivative to be 1. A trial whose residual is not finite, or has
-    doubled, is rejected, and the next lies halfway back to the last accepted point.
+    The first step takes the derivative to be 1. A trial is rejected if its residual is not finite
+    or, after the first step, has doubled. The next trial then lies halfway back to the last
+    accepted point.
     """
 
     def step(search: _Secant) -> _Secant:
+        """Evaluate the trial point, accept or reject it, and choose the next."""
         x, residual, trial, steps = search
         new = function(trial)
         secant = jnp.where(steps > 0, (new - residual) / (trial - x), 1)
         unconverged = ~(abs(residual) <= _CLOSE)  # Also at first, when the residual is NaN.
         accepted = unconverged & jnp.isfinite(new) & ((steps < 2) | (abs(new) < 2 * abs(residual)))
-        following = jnp.where(accepted, trial - jnp.clip(new / secant, -300, 300), (x + trial) / 2)
+        next_trial = jnp.where(accepted, trial - jnp.clip(new / secant, -300, 300), (x + trial) / 2)
         x, residual = jnp.where(accepted, trial, x), jnp.where(accepted, new, residual)
-        return _Secant(x, residual, following, steps + 1)
+        return _Secant(x, residual, next_trial, steps + 1)
 
     def unfinished(search: _Secant) -> Flag:
         steps = search.steps

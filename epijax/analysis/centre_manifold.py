@@ -6,7 +6,8 @@ coefficients of Castillo-Chavez and Song (2004) are
     a = v . D2f(w, w)        b = v . d(Df w)/dp
 
 where p is the bifurcation parameter. The bifurcation is backward if both are positive.
-`outputs/bifurcation.py` calls this. A state has the shape (rows, runs).
+`outputs/bifurcation.py` calls this. A state has the shape (rows, runs): a *row* is a compartment or
+one stratum of it, and a *run* is one set of the model's values.
 """
 
 import jax
@@ -41,13 +42,14 @@ def bifurcation_coefficients(
 ) -> tuple[PerRun, PerRun]:
     """Return a and b at the disease-free equilibrium `y`, with new infections scaled by 1 / `r0`.
 
-    The bifurcation parameter is that scale factor. The right null vector w
-    sums to 1 over the infected rows, and the left one has v.w = 1. The coefficient a is NaN where
-    `y` is one of a continuum of equilibria.
+    The bifurcation parameter is a further factor on those scaled infections, at the value 1. The
+    right null vector w sums to 1 over the infected rows, and the left one has v.w = 1. The
+    coefficient a is NaN where `y` is one of a continuum of equilibria.
     """
     structure = system.structure
     infected = np.flatnonzero(structure.infected)
     others = np.flatnonzero(~structure.infected & ~structure.counters)
+    # True at [s, i] if the infections into i name no source, and are taken from s.
     losses = jnp.asarray(structure.sources * structure.unnamed, y.dtype)[..., None]
 
     def critical_rates(y: State) -> State:
@@ -68,7 +70,8 @@ def bifurcation_coefficients(
         right /= right.sum(axis=0)
         left /= (left * right).sum(axis=0)
 
-    # The other rows of w are the response of the uninfected to those.
+    # The uninfected rows of w are their linear response to the infected rows. Rows that nothing
+    # depends on, such as the dead, are left at 0.
     w = jnp.zeros_like(y).at[infected].set(right)
     if len(others):
         matrix = jacobian(critical_rates, y)
@@ -81,6 +84,7 @@ def bifurcation_coefficients(
         return jax.jvp(critical_rates, (y,), (w,))[1]
 
     def curvature(y: State) -> PerRun:
+        """Return v . D2f(w, w) at the state `y`."""
         return (left * jax.jvp(derivative_along_w, (y,), (w,))[1][infected]).sum(axis=0)
 
     if system.block.equations.has_roots:  # The limit from above, which is infinite for I**1.5.

@@ -1,9 +1,9 @@
 """Triangular fuzzy numbers carried through any function, by level cuts (alpha-cuts).
 
 A triangular fuzzy number has a least, a likeliest and a greatest value. Its *cut* at a level is an
-interval, which shrinks from the whole range at level 0 to the likeliest value at level 1. The cut
-of an output is the output's range over the box of the inputs' cuts. This is plain NumPy, and
-`jobs/sweep/fuzzy.py` supplies the function.
+interval, which shrinks from the whole range at level 0 to the likeliest value at level 1. For (20,
+60, 90), the cut at level 0.5 is [40, 75]. The cut of an output is the output's range as all the
+inputs vary within their cuts. This is plain NumPy, and `jobs/sweep/fuzzy.py` supplies the function.
 """
 
 from collections.abc import Callable
@@ -25,13 +25,14 @@ def cut_bounds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest value of each output over each cut, by (level, output).
 
-    Each cut gets a grid that includes its corners, and then a compass search from its best points.
-    A point counts for every cut that it lies in, so the bounds are nested. NaN is ignored, and a
-    bound is NaN only if no point in the cut gives a number.
+    Each cut gets a grid that includes its corners, and then a compass search from its best points:
+    a step up and down along each input, which shrinks in every round. A point counts for every cut
+    that it lies in, so the bounds are nested. NaN is ignored, and a bound is NaN only if no point
+    in the cut gives a number.
 
     Args:
-        function: Maps an array by (point, input) to one by (point, output).
-        triangles: A row for each input, with its least, likeliest and greatest value.
+        function: Maps an array of shape (points, inputs) to one of shape (points, outputs).
+        triangles: Each input's least, likeliest and greatest value, with the shape (inputs, 3).
     """
     least, likeliest, greatest = triangles.T
     lows, highs = (likeliest + np.outer(1 - LEVELS, end - likeliest) for end in (least, greatest))
@@ -72,7 +73,7 @@ def cut_bounds(
 def _unit_grid(inputs: int) -> tuple[np.ndarray, float]:
     """Return a grid of the unit cube with its corners, by (point, input), and half its spacing.
 
-    With so many inputs that the grid is coarse, random points are added.
+    With four or more inputs the grid has under five points a side, so random points are added.
     """
     side = min(int(_GRID_POINTS ** (1 / inputs)), 33)
     points = np.array(list(product(np.linspace(0, 1, max(side, 2)), repeat=inputs)))

@@ -1,8 +1,12 @@
 """`Analysis`: the R0, equilibria and derived quantities that a job wants, as one JAX function.
 
-A sweep compiles it (`jobs/sweep/analyses.py`), and `epijax.analyse` calls it directly. It works on
-a *block* of runs, which are sets of a model's values that are computed together, on the last axis
-of every array. The analyses themselves are in `outputs/`.
+An *analysis* is a result that needs no integration over time: one of `ANALYSES`, such as "r0" or
+"endemic". A *derived quantity* is a formula of the model's own, evaluated here at t = 0. The
+analyses themselves are in `outputs/`.
+
+A *run* is one set of a model's values, and a *block* of runs is computed together, on the last axis
+of every array. A sweep compiles the function (`jobs/sweep/analyses.py`), and `epijax.analyse` calls
+it directly.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -45,14 +49,17 @@ _FUNCTIONS: Mapping[str, Callable[[AnalysedRuns], Answer]] = {
 
 @pytree
 class Analysis:
-    """A model, and the results that are wanted of it which need no solve over time.
+    """A function from a block of runs to the wanted analyses and derived quantities of a model.
 
     Attributes:
+        problem: The model's equations, and the values that all runs share.
         facts: The structure of infection in the model. None if only derived quantities are wanted.
         names: What is wanted: any of `ANALYSES`, and of the model's derived quantities.
         parameters: The names of the parameters in which R0 has elasticities.
-        quick: Whether to leave out the slower searches, which compile slowly too. A run whose
-            disease-free state or equilibria need them is then `undefined`.
+        options: The user's `r0_at`, the state in which R0 is taken, and `bifurcation_along`, the
+            parameter that is changed to reach R0 = 1.
+        quick: Whether to leave out the fallback searches for equilibria, which are slow to run and
+            to compile. A run that needs them gets the status `undefined`.
         also_at_start: Whether to take R0 in the initial population, whatever the `options` say. It
             is a traced value, so comparing R0 in the two states compiles nothing more.
     """
@@ -114,7 +121,7 @@ class Analysis:
 
     @property
     def searches_for_rest(self) -> bool:
-        """Whether the disease-free state takes a search, as it does in a model with births."""
+        """Whether the disease-free state must be found by iteration, as in a model with births."""
         if self.facts is None:
             return False
         structure = self.facts.structure
@@ -124,7 +131,10 @@ class Analysis:
 
     @property
     def state_may_matter(self) -> bool:
-        """Whether R0 is wanted without `r0_at`, and may differ between the start and rest."""
+        """Whether R0 is wanted without `r0_at`, though the choice of state may change it.
+
+        The two states are the initial population and the disease-free equilibrium.
+        """
         wanted = not {"r0", "r0_sensitivity"}.isdisjoint(self.names) and not self.options.r0_at
         return wanted and self.facts is not None and not self.facts.structure.at_rest
 
@@ -135,7 +145,7 @@ class Analysis:
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
-        """The coordinates of the dimensions `parameter` and `branch`, if a variable has them."""
+        """The coordinates of `parameter` (for elasticities) and `branch` (for equilibria)."""
         labels = {}
         if "r0_sensitivity" in self.names:
             labels["parameter"] = np.array(self.parameters, object)
@@ -158,8 +168,8 @@ class Analysis:
         run's other results stand.
 
         Args:
-            values: The values in which the runs differ, by their keys in the spec.
-            active: False for the runs that only fill the block.
+            values: The values in which the runs differ, by name, such as `beta` or `initial.I`.
+            active: False for the runs that only pad the block to its fixed width.
         """
         whole, zero = Block.from_problem(self.problem, values, len(active)), jnp.zeros(())
         block, valid = whole.during(zero), whole.valid()
@@ -191,7 +201,8 @@ def analyse_block(analysis: Analysis, values: Values, active: Mask) -> Results:
 def _independent_parameters(equations: Equations) -> tuple[str, ...]:
     """Return the names of the model's parameters, and then of other constants that its rates read.
 
-    Those that are computed from others are left out, since they cannot be moved by themselves.
+    A name that is computed from other names, such as `gamma = "1/period"`, is left out, since it
+    cannot be changed by itself.
     """
     system, model = equations.system, equations.system.model
     computed = {n: needs for n, needs in equations.needs.items() if n not in system.followed}

@@ -1,7 +1,8 @@
 """The state at which a system y' = f(y) comes to rest, by pseudo-transient continuation.
 
-The searches for the disease-free state and for endemic equilibria both rest on this. A state has
-the shape (rows, runs): several runs are searched at once, and each stops when it is done.
+The searches for the disease-free state and for endemic equilibria both use this file. A state has
+the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is one set of the
+model's values. Several runs are searched at once, and each stops when it is done.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,9 @@ RateFunction = Callable[[State], State]
 """From a state to its rate of change."""
 
 BALANCE = 1e-12
-"""A row is at rest when its net rate is at most this share of the flows through it."""
+"""A row is at rest when its net rate is at most this fraction of the flows through it."""
 EMPTY = 1e-30
-"""The share of the population below which a row that is not growing counts as empty."""
+"""The fraction of the population below which a row that is not growing counts as empty."""
 UNBOUNDED = 1e12
 """The multiple of the population beyond which a row is taken to grow for ever."""
 
@@ -51,7 +52,7 @@ class _Continuation(NamedTuple):
 
 
 def rate_scale(matrix: Matrix) -> PerRun:
-    """Return a positive rate to measure time by: a Jacobian's largest diagonal entry, or else 1."""
+    """Return each run's fastest rate: a Jacobian's largest |diagonal entry|, or 1 if that is 0."""
     rate = fastest_rate(matrix)
     return jnp.where(rate > 0, rate, 1)
 
@@ -59,7 +60,7 @@ def rate_scale(matrix: Matrix) -> PerRun:
 def without_absent_rows(matrix: Matrix, y: State, rates: State) -> Matrix:
     """Return a Jacobian with zeros in the rows that are empty in `y` and have no rate there.
 
-    In an implicit step, what is absent then stays absent, even if it could invade.
+    In an implicit step, an absent strain or group then stays absent, even if it could invade.
     """
     return jnp.where(((y == 0) & (rates == 0))[:, None], 0, matrix)
 
@@ -89,6 +90,7 @@ def find_steady_state(
     """
 
     def advance(search: _Continuation) -> _Continuation:
+        """Try one implicit step of length h, and lengthen or shorten the next."""
         y, earlier_rates, h, growth, settled, running, steps = search
         rates = function(y)
         matrix = without_absent_rows(jacobian(function, y), y, rates)

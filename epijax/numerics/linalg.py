@@ -24,7 +24,8 @@ SMALL_STATE = 32
 
 _Stack = Float[Array, "runs rows columns"]
 
-# Rows that are eliminated together. A matrix of over 8 such panels takes `SMALL_STATE` at a time.
+# A *panel* is the rows that are eliminated together in inverting a large matrix. It has this many
+# rows, or `SMALL_STATE` rows if the matrix would otherwise have over 8 panels.
 _PANEL = 16
 _POWER_STEPS = 12  # Of the power iteration, which needs only an order of magnitude.
 Tree = TypeVar("Tree")
@@ -44,7 +45,8 @@ def weighted_sum(weights: Sequence[ArrayLike], terms: Sequence[Elements]) -> Sha
 def reduce_rows(function: Any, rows: Shaped[Array, "rows runs"]) -> Shaped[Array, " runs"]:
     """Return each run's rows reduced by a binary ufunc, such as `jnp.add`.
 
-    A few rows are unrolled, since XLA does not vectorise what it fuses into a reduction.
+    Up to `SMALL_STATE` rows are unrolled, since XLA does not vectorise what it fuses into a
+    reduction.
     """
     return reduce(function, rows) if 0 < len(rows) <= SMALL_STATE else function.reduce(rows, axis=0)
 
@@ -69,7 +71,7 @@ def population_scale(y: State) -> PerRun:
 
 
 def identity_like(like: Shaped[Array, "rows *any"]) -> Matrix:
-    """Return an identity matrix with the rows and dtype of `like`, which broadcasts over runs."""
+    """Return an identity matrix of shape (rows, rows, 1), with the rows and dtype of `like`."""
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
@@ -104,6 +106,7 @@ def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
     """
 
     def iterate(_step: int, carry: tuple[State, PerRun, PerRun]) -> tuple[State, PerRun, PerRun]:
+        """Return the next normalised vector, its growth factor, and the factor before that."""
         vector, last_size, _ = carry
         image = _zero_if_not_finite(jax.jvp(function, (y,), (vector,))[1])
         size = abs(image).max(axis=0)
@@ -124,7 +127,7 @@ def matvec(matrix: Shaped[Array, "_rows _columns #runs"], vector: State) -> Stat
 def multiply_large(matrix: Float[Array, "_rows _columns #runs"], vector: State) -> State:
     """Return the product of each run's matrix and vector, for hundreds of rows or more.
 
-    As a matrix product it is several times as quick there as `matvec`, and far more so under
+    At that size `einsum` is several times as quick as the sum in `matvec`, and far more so under
     `vmap`.
     """
     return jnp.einsum("ijr,jr->ir", matrix, vector, precision="highest")
@@ -161,7 +164,7 @@ def invert(matrix: Matrix) -> tuple[Matrix, State]:
 
 
 def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
-    """Return what `invert` does, for a large matrix.
+    """Return each run's inverse and pivots, as `invert` does, by blocked Gauss-Jordan.
 
     A panel of several rows is eliminated at a time, so that the work is in matrix products.
     """

@@ -30,7 +30,11 @@ def moment_ending_at(end: Elements) -> Elements:
 
 
 def tangent_only(value: Elements) -> Elements:
-    """Return zeros that have the derivative of `value`, or no derivative where it is not finite."""
+    """Return zeros that have the derivative of `value`, or no derivative where it is not finite.
+
+    `x + tangent_only(value)` is x in value, and gains the derivative of `value`. The solvers use
+    this to make the time of an event differentiable without moving it.
+    """
     return jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0)
 
 

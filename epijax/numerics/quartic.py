@@ -1,8 +1,8 @@
-"""The quartic polynomial through five values within a solver's step.
+"""The quartic polynomial through five values within one step of an ODE solver.
 
-Its argument x is the share of the step, from 0 to 1. The functions take `values`, a list of five
-arrays at the `NODES`, and work on each element alone. The solvers use them for peaks, for integrals
-and for finding when a threshold is crossed.
+The solvers use it for peaks, for integrals and for finding when a threshold is crossed between the
+ends of a step. Its argument x is the fraction of the step, from 0 to 1. The functions take
+`values`, a list of five arrays that sample a quantity at the `NODES`, and work elementwise.
 """
 
 from collections.abc import Sequence
@@ -40,9 +40,10 @@ def integral(values: Sequence[Elements], x: Share) -> Elements:
 
 
 def error_estimate(values: Sequence[Elements]) -> Elements:
-    """Return how far the quartic strays from the nearest cubic, by Chebyshev's theorem.
+    """Return the quartic's largest distance on [0, 1] from its best cubic approximation.
 
-    If that is small, it bounds how far the quartic strays from the function that was sampled.
+    That distance is |coefficient of x^4| / 128, by Chebyshev's theorem. It serves as a cautious
+    estimate of the quartic's own error against the function that was sampled.
     """
     return abs(coefficients(values)[3]) / 128
 

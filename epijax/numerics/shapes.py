@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Real, Shaped
 
 Scalar: TypeAlias = Real[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
+"""One boolean for the whole block, such as whether a loop goes on."""
 Count: TypeAlias = Int[Array, ""]
 Vector: TypeAlias = Float[Array, " _size"]
 Elements: TypeAlias = Float[Array, "..."]
@@ -25,6 +26,7 @@ PerRun: TypeAlias = Float[Array, " runs"]
 Mask: TypeAlias = Bool[Array, " runs"]
 """Whether something holds, for each run."""
 Counts: TypeAlias = Int[Array, " runs"]
+"""One integer for each run."""
 Codes: TypeAlias = Int[Array, " runs"]
 """A status code for each run."""
 

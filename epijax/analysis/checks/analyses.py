@@ -1,7 +1,7 @@
 """Warnings that R0, the equilibria or the bifurcation may not be what the user meant to ask for.
 
 Each function returns a list of messages, which is empty if all is well. A sweep and
-`epijax.analyse` both give them.
+`epijax.analyse` both show these messages. A *run* is one set of the model's values.
 """
 
 from collections.abc import Iterable
@@ -41,8 +41,9 @@ def warnings_of_infected(equations: Equations, structure: InfectionStructure) ->
 def warnings_of_r0_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]:
     """Return a warning if R0 depends on the state in which it is taken.
 
-    The arguments are R0 in some runs once the population has come to rest, and as it starts. The
-    message quotes the first run in which they differ.
+    Vaccination, for example, makes R0 lower at the disease-free equilibrium than in the initial
+    population. `at_rest` and `at_start` are those two values of R0, each of shape (runs,). The
+    message quotes the first run in which they differ by more than the fraction `STATES_DIFFER`.
     """
     differ = abs(at_rest - at_start) > STATES_DIFFER * np.minimum(at_rest, at_start)
     return [
@@ -56,10 +57,11 @@ def warnings_of_r0_state(at_rest: np.ndarray, at_start: np.ndarray) -> list[str]
 def warnings_of_bifurcation(
     equations: Equations, structure: InfectionStructure, names: Iterable[str]
 ) -> list[str]:
-    """Return a warning if a parameter of the new infections also drives another flow like them.
+    """Return a warning if a parameter of the new infections also drives another infecting flow.
 
-    Scaling the new infections alone, which is the default way to R0 = 1, is then not the same as
-    moving that parameter. `names` are the parameters to consider.
+    An example is a `beta` that also drives reinfection, which is not listed as a new infection. By
+    default R0 is brought to 1 by scaling the new infections alone, and that is then not the same as
+    changing `beta`. `names` are the parameters to consider.
     """
     system = equations.system
     others = [

@@ -1,7 +1,15 @@
 """Warnings that a calibration such as `beta = { r0 = "R0" }` may not be what the user meant.
 
-They come from calibrating a few trial runs before the job starts: those at the lower ends, the
-middles and the upper ends of the values that vary, in each scenario.
+That line of the *spec*, the user's input file, chooses beta in each run so that the model has the
+given R0. A *run* is one set of the model's values, and a *scenario* is a named set of changes to
+them. There are two pitfalls:
+
+- Beta may depend on whether R0 is taken in the initial population ("start") or once the population
+  has settled without infection ("rest"), as it does under vaccination.
+- A scenario that lowers R0, say by faster recovery, is undone if beta is calibrated afresh in it.
+
+Both are tested by calibrating a few trial runs before the job starts: those at the lower ends, the
+middles and the upper ends of the values that vary.
 """
 
 from collections.abc import Sequence
@@ -20,7 +28,7 @@ from epijax.model.instance import SCENARIO_INDEX, Values
 from epijax.model.ranges import Probes
 from epijax.numerics.shapes import PerRun
 
-# The share by which the calibrated values in two scenarios may differ without a warning.
+# The fraction by which the calibrated values in two scenarios may differ without a warning.
 _SCENARIO_MATTERS = 0.001
 
 
@@ -28,9 +36,10 @@ class CalibrationTrial(NamedTuple):
     """The calibration of one trial run.
 
     Attributes:
+        r0: The wanted R0.
         value: The parameter's value that gives `r0` in the state that the spec chose, by default
             rest.
-        value_at_start: Its value that gives `r0` in the initial population.
+        value_at_start: The parameter's value that gives `r0` in the initial population.
     """
 
     r0: PerRun
@@ -52,14 +61,16 @@ def warnings_of_calibration(
     if not isinstance(calibration, R0Calibration):
         return []
     target = calibration.target
-    ask_state = target.at is None and not calibration.facts.structure.at_rest
-    ask_scenarios = target.scenario_index is None and len(labels) > 1 and bool(changing_r0)
-    if not (ask_state or ask_scenarios):
+    # Each pitfall is checked only if the spec has not made the choice itself.
+    check_state = target.at is None and not calibration.facts.structure.at_rest
+    check_scenarios = target.scenario_index is None and len(labels) > 1 and bool(changing_r0)
+    if not (check_state or check_scenarios):
         return []
+    # Scenarios are compared with the spec's chosen one, or else the first that leaves R0 alone.
     reference = target.scenario_index
     if reference is None:
         reference = min(set(range(len(labels))) - set(changing_r0), default=0)
-    others = trial_scenarios([i for i in changing_r0 if ask_scenarios and i != reference])
+    others = trial_scenarios([i for i in changing_r0 if check_scenarios and i != reference])
 
     found: dict[str, str] = {}
     with jax.enable_x64(True):
@@ -68,18 +79,21 @@ def warnings_of_calibration(
             trials = {reference: first}
             trials |= {index: _run_trial(problem, values, index, first.r0) for index in others}
             for index, trial in trials.items():
-                if ask_state and _differ(trial.value, trial.value_at_start, STATES_DIFFER):
+                if check_state and _differ(trial.value, trial.value_at_start, STATES_DIFFER):
                     found.setdefault("state", _state_message(target.key, trial))
                 if _differ(first.value, trial.value, _SCENARIO_MATTERS):
                     names = labels[index], labels[reference]
                     found.setdefault("scenario", _scenario_message(target.key, *names))
-            if len(found) == ask_state + ask_scenarios:
+            if len(found) == check_state + check_scenarios:
                 break
     return list(found.values())
 
 
 def calibrate_both_ways(problem: Problem, values: Values, r0: PerRun) -> CalibrationTrial:
-    """Return one run's calibration to `r0`, or to the spec's own R0 if that is NaN."""
+    """Return one run's calibration in the spec's chosen state, and in the initial population.
+
+    The wanted R0 is `r0`, or the spec's own where `r0` is NaN.
+    """
     calibration = problem.calibration
     assert isinstance(calibration, R0Calibration)
     r0 = jnp.where(jnp.isnan(r0), calibration.wanted_r0(problem, values, 1), r0)
@@ -102,7 +116,7 @@ def _run_trial(problem: Problem, values: Values, scenario: int, r0: ArrayLike) -
 
 
 def _differ(first: PerRun, second: PerRun, share: float) -> bool:
-    """Return whether two values of one run differ by more than this share of the smaller."""
+    """Return whether two values differ by more than the fraction `share` of the smaller."""
     return bool(abs(first[0] - second[0]) > share * min(abs(first[0]), abs(second[0])))
 
 

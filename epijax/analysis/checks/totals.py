@@ -1,7 +1,9 @@
 """Finding totals of initial values, such as `N = "S + I + R"`, that the model does not conserve.
 
-Under [parameters], such a total is computed once, at t = 0. If births or deaths then change it, the
-user probably wanted a definition that follows the state, and `jobs/preparation.py` warns of it.
+In the [parameters] table of the user's input file, such a total is computed once, at t = 0. If
+births or deaths then change the sum, the user probably wanted an N that follows the state, and
+`jobs/preparation.py` warns of it. A *run* is one set of the model's values, and a *key* is the name
+of one value, such as `N` or `initial.S`.
 """
 
 from collections.abc import Mapping
@@ -29,9 +31,8 @@ def unconserved_totals(problem: Problem, spans: Probes, totals: Mapping[str, For
         spans: For each value that differs between runs, numbers that span its range.
         totals: Sums of initial values, by the key of the parameter that each defines.
     """
-    values = values_within(
-        problem.equations.system, spans, 0.618
-    )  # Unlikely to be a special point.
+    # 0.618 of the way along each span is unlikely to be a point where rates cancel by chance.
+    values = values_within(problem.equations.system, spans, 0.618)
     with jax.enable_x64(True):
         start, _ = compile_kernel(f"{__name__}:initial_state_and_rates", problem, values)(values)
         found = []

@@ -1,7 +1,10 @@
 """Choosing the few runs that are tried before a job starts, to see if it deserves a warning.
 
-The *span* of a value that differs between a job's runs is an array of numbers that covers its
-range. `spans` has one for each such value, by its key in the spec.
+A *run* is one set of the model's values, and a *job*, such as a sweep, computes many. The *span* of
+a value that differs between the runs is an array of numbers that covers its range: a sweep of beta
+from 0.1 to 0.5 is tried at 0.3, 0.1 and 0.5. `spans` has each span by the value's name. A
+*scenario* is a named set of changes to the model, and a run's value `SCENARIO_INDEX` says which it
+uses.
 """
 
 from collections.abc import Sequence
@@ -14,9 +17,10 @@ from epijax.model.ranges import Probes
 from epijax.model.system import System
 
 STATES_DIFFER = 0.01
-"""The share by which a result at the start and one at rest may differ without a warning."""
+"""The fraction by which R0, or a parameter calibrated to it, may differ without a warning between
+the initial population and the disease-free equilibrium."""
 
-_MOST_SCENARIOS = 64  # That are tried, which bounds the delay before a job starts.
+_MOST_SCENARIOS = 64  # The most that are tried, to bound the delay before a job starts.
 
 Position = TypeVar("Position", int, float)
 
@@ -31,7 +35,10 @@ def trial_values(system: System, spans: Probes) -> list[dict[str, np.ndarray]]:
 
 
 def values_within(system: System, spans: Probes, share: float) -> dict[str, np.ndarray]:
-    """Return the values of one run, each at this share of the way along its span."""
+    """Return the values of one run, each at the fraction `share` of the way along its span.
+
+    Each value has the shape (*strata, 1), and is the same in all its strata.
+    """
     return {
         key: np.full((*system.shape(name_of(key)), 1), span.min() + share * np.ptp(span))
         for key, span in spans.items()
@@ -39,5 +46,5 @@ def values_within(system: System, spans: Probes, share: float) -> dict[str, np.n
 
 
 def trial_scenarios(positions: Sequence[Position]) -> Sequence[Position]:
-    """Return all these scenarios, or an even spread of them if there are many."""
+    """Return the positions of the scenarios to try: all, or every k-th if there are too many."""
     return positions[:: max(1, -(-len(positions) // _MOST_SCENARIOS))]

@@ -1,13 +1,18 @@
 """The steps of a scan for equilibria in a large model, by the chord method.
 
-A scan (`scan.py`) holds some infected rows of the state at a total, finds where all else comes to
-rest, and repeats that at about a hundred totals. With Newton's method, each takes several
-inversions of the Jacobian, whose cost is the cube of the number of rows.
+A scan (`scan.py`) *pins* some infected rows of the state: it holds their total fixed, and finds
+where all other rows come to rest. It repeats that at about a hundred totals, whose logarithms are
+the *levels*. With Newton's method, each level takes several inversions of the Jacobian, whose cost
+is the cube of the number of rows.
 
 The *chord method* is Newton's with an old Jacobian. It converges only linearly, but a step costs
 just a product with the stored inverse. The Jacobian changes slowly along a scan, and hardly at all
-while infection is rare, so one inverse serves many totals. It is renewed when the iteration stops
-converging, and if a new one fails too, Newton's method takes over for that total.
+while infection is rare, so one inverse serves many totals. The inverse is renewed when the
+iteration stops converging. If the new inverse fails too, Newton's method takes over for that total.
+
+A state has the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values. The *growth rate* is the rate per head at which the pinned total
+would change if it were let go.
 """
 
 from functools import partial
@@ -27,10 +32,10 @@ from epijax.analysis.steady_state import (
 from epijax.numerics.linalg import identity_like, invert, jacobian, multiply_large, select_runs
 from epijax.numerics.shapes import Count, Flag, Mask, Matrix, PerRun, State
 
-# A row's net rate as a share of the flows through it: at which the iteration stops, and the most
-# that is accepted if it stalls before that.
+# Tolerances on a row's net rate, relative to the flows through the row. The iteration stops at
+# `_ROUNDING`. If it stalls earlier, its result is still accepted up to `_ACCEPTED`.
 _ROUNDING, _ACCEPTED = 2e-16, 1e-13
-_SLOWEST_CONTRACTION = 0.8  # An iteration has stalled if a step leaves more of the residual.
+_SLOWEST_CONTRACTION = 0.8  # A step that leaves a larger fraction of the residual has stalled.
 _MOST_STEPS = 80  # Of one iteration. By then they have cost about as much as an inversion.
 
 
@@ -49,7 +54,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def unknown(cls, y: State) -> Self:
-        """Return one with which no iteration converges, so that it is renewed on first use."""
+        """Return a placeholder of NaNs, with which no iteration converges, so it gets renewed."""
         matrix = jnp.full((len(y), *y.shape), jnp.nan, y.dtype)
         return cls(matrix, matrix, jnp.zeros_like(y[:1]))
 
@@ -91,8 +96,8 @@ def state_by_chords(
         level: The logarithm of the pinned total.
         guess: A state that is close to the answer.
         active: The runs to search.
-        linearisation: That of the last call, or `Linearisation.unknown`.
-        max_steps: The limit on Newton's method, should that be needed.
+        linearisation: The one that the last call returned, or `Linearisation.unknown`.
+        max_steps: The most steps of Newton's method, if the chord method fails.
     """
     sizes = jnp.exp(level)
     guess = pinned.with_totals(sizes, guess)
@@ -133,8 +138,9 @@ def _solve_state(
 ) -> PinnedState:
     """Return the state of rest and its derivatives, all by iterating with one linearisation.
 
-    The tangent t solves J t + d(rates)/d(level) = 0 with the true Jacobian J, which is only ever
-    applied to vectors. A run is `settled` if both iterations converged.
+    The tangent t, the derivative of the state in the level, solves J t + d(rates)/d(level) = 0 with
+    the true Jacobian J, which is only ever applied to vectors. A run is `settled` if both
+    iterations converged.
     """
     sizes = jnp.exp(level)
     rates = partial(pinned.rates, sizes)
@@ -166,7 +172,7 @@ class _Iteration(NamedTuple):
 def _chord_iteration(
     function: RateFunction, start: State, active: Mask, *, inverse: Matrix, flows: State
 ) -> tuple[State, Mask]:
-    """Return a root of `function` by repeating x += inverse @ function(x), and where it converged.
+    """Return a root of `function` by x += inverse @ function(x), and the runs that converged.
 
     Each run goes on for as long as its residual keeps shrinking, and so usually until that is mere
     rounding error.

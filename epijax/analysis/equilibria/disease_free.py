@@ -1,10 +1,12 @@
 """The disease-free state: where the uninfected come to rest while the infected are held at zero.
 
 R0 is taken there, and the search for endemic equilibria starts there. A population that grows or
-shrinks for ever never comes to rest, and `drift.py` then has its proportions settle in its place.
+shrinks for ever never comes to rest, and is said to *drift*. Its proportions still settle, and a
+second search finds those (`drift.py`).
 
-A state has the shape (rows, runs), with a *row* for each compartment or label of one, and a column
-for each run that is computed. A *counter* is a row that no rate depends on, such as the dead.
+A state has the shape (rows, runs), with a *row* for each compartment or stratum of one. A *run* is
+one set of the model's values. A *counter* is a row that no rate depends on, such as the dead.
+*Infection from outside*, such as imported cases, goes on even when nobody is infected.
 """
 
 from typing import NamedTuple
@@ -35,9 +37,9 @@ class DiseaseFree(NamedTuple):
     Attributes:
         rest: The state at which they come to rest, in the runs where they have `settled`.
         r0_state: The state at which R0 is taken, in the runs that `has_r0_state` marks. It is
-            `rest`, with two exceptions. A population that grows or shrinks for ever has its settled
-            proportions at its initial size. One in which everyone ends up immune, with no births,
-            is as it started.
+            `rest`, with two exceptions. A population that drifts is taken at its settled
+            proportions, scaled to its initial size. A population in which everyone ends up immune,
+            with no births, is taken as it started.
         exists: Whether `rest` is an equilibrium also when the infected are not held at zero. It is
             not if there is infection from outside, such as imported cases.
     """
@@ -55,7 +57,9 @@ class _Passes(NamedTuple):
     Attributes:
         first: Where the first pass ended.
         latest: Where each run's last pass ended.
+        drift: Which populations drift, as judged from the first pass.
         running: The runs that need another pass.
+        passes: How many passes have been made.
     """
 
     first: SteadyState
@@ -68,8 +72,9 @@ class _Passes(NamedTuple):
 def initial_without_infection(system: AutonomousSystem) -> State:
     """Return the initial state with the infected put back in the rows that they were infected from.
 
-    Several such rows share them in proportion to their sizes. An infected row with no source, such
-    as free virus, is just emptied.
+    So S = 990, I = 10 becomes S = 1000, I = 0. If an infected row has several sources, its people
+    are split in proportion to the sources' sizes. An infected row with no source, such as free
+    virus, is just emptied.
     """
     structure, y = system.structure, system.block.initial
     sources, infected = np.nonzero(structure.sources)
@@ -86,29 +91,31 @@ def find_disease_free(
 
     Args:
         active: The runs to search.
-        quick: Whether to leave out the second pass, so that far less is compiled. A run then has no
-            `r0_state` if it grows for ever or loses all its susceptibles.
+        quick: Whether to leave out the search for a drifting population's proportions, so that far
+            less is compiled. A run then has no `r0_state` if it grows for ever or loses all its
+            susceptibles.
         outside: Whether infection from outside goes on. R0 is taken without it.
     """
     system = system if outside else system.without_outside_infection()
-    structure, fixed = system.structure, system.without_gradients()
+    structure, detached = system.structure, system.without_gradients()
     start = initial_without_infection(system)
     origin, scale = lax.stop_gradient(start), population_scale(start)
     if structure.at_rest and not (outside and structure.outside.any()):
         # Written so that a rate of NaN, from dividing by an empty group, counts as zero.
-        still = ~(abs(fixed.rates(origin)) > 0).any(axis=0)
+        still = ~(abs(detached.rates(origin)) > 0).any(axis=0)
         return DiseaseFree(start, still, start, still, still)
     if quick:
-        first = last = find_steady_state(_uninfected_rates(fixed), origin, scale, active)
+        first = last = find_steady_state(_uninfected_rates(detached), origin, scale, active)
         drift = Drift.none(origin)
     else:
-        first, last, drift, *_ = _search_in_two_passes(fixed, origin, active)
+        first, last, drift, *_ = _search_in_two_passes(detached, origin, active)
     (rest, settled), (end, found) = first, last
     y = _differentiable_state(system, start, (last, drift))
 
+    # If the susceptibles ran out and nothing replaces them, R0 is taken at the start instead.
     growing_or_renewing = (drift.zoom > 1) | (drift.renews & (end > 1e-9 * scale))
     births = drift.births | growing_or_renewing.any(axis=0)
-    use_start, rates = no_susceptibles_left(structure, origin, end) & ~births, fixed.rates(rest)
+    use_start, rates = no_susceptibles_left(structure, origin, end) & ~births, detached.rates(rest)
     if quick:
         found &= ~use_start & jnp.isfinite(rates).all(axis=0)
     r0_state = jnp.where(use_start | ~found, start, y)
@@ -140,6 +147,7 @@ def _search_in_two_passes(system: AutonomousSystem, start: State, active: Mask) 
     """
 
     def one_pass(search: _Passes) -> _Passes:
+        """Search once for rest. After the first pass, mark the drifting runs for a second."""
         first, latest, drift, running, passes = search
         rates = drift.rates_of_proportions(_uninfected_rates(system), start)
         new = find_steady_state(
@@ -162,7 +170,7 @@ def _search_in_two_passes(system: AutonomousSystem, start: State, active: Mask) 
 def _differentiable_state(
     system: AutonomousSystem, start: State, found: tuple[SteadyState, Drift]
 ) -> State:
-    """Return the state that the search `found`, with derivatives in `system` and `start`."""
+    """Return the state in `found` unchanged, but with derivatives in `system` and `start`."""
     return found[0].y
 
 
@@ -171,7 +179,8 @@ def _differentiable_state_jvp(primals: PyTree, tangents: PyTree) -> tuple[State,
     """Return the state and its tangent, from a few long implicit steps of the linearised system.
 
     The implicit function theorem would not do, since the Jacobian is singular where there are many
-    states of rest. The steps begin at the tangent of `start`, and keep its part along those.
+    states of rest. The steps begin at the tangent of `start`, and keep its component along that
+    family of states: a larger closed population, for example, stays larger.
     """
     system, origin, ((end, settled), drift) = primals
     matrix = jacobian(drift.rates_of_proportions(_uninfected_rates(system), origin), end)

@@ -1,11 +1,14 @@
 """Populations that *drift* without infection: they grow or shrink for ever, and never come to rest.
 
-Their proportions settle all the same, and R0 is taken at those. `disease_free.py` first searches
-for a state of rest. From where that search ended, `Drift` tells which populations drift, and gives
-the equations of their proportions for a second search.
+With births `b*N`, deaths at the rate `mu` and b > mu, N grows exponentially. The proportions of the
+compartments, such as the vaccinated fraction, settle all the same, and R0 is taken at those
+proportions. `disease_free.py` first searches for a state of rest. From where that search ended,
+`Drift` tells which populations drift, and gives the equations of their proportions for a second
+search.
 
 A *population* is a set of rows of the state that exchange people, such as the hosts or the vectors.
-A state has the shape (rows, runs). A *counter* is a row that no rate depends on, such as the dead.
+A state has the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values. A *counter* is a row that no rate depends on, such as the dead.
 """
 
 from dataclasses import replace
@@ -27,7 +30,8 @@ _RowPairs = Bool[Array, "rows rows runs"]
 _Labels = Int[Array, "rows runs"]
 
 NEGLIGIBLE_RATE = 1e-60
-"""A rate per head below which nothing happens. It is above any that `TINY_SHARE` causes."""
+"""A rate per head below which nothing happens. It exceeds the rates that arise from padding an
+empty row with the fraction `TINY_SHARE` of the population."""
 
 
 class Drift(NamedTuple):
@@ -35,12 +39,15 @@ class Drift(NamedTuple):
 
     Attributes:
         members: `members[i, j]` if the uninfected row j is in the population of the row i.
-        zoom: For each row, the factor by which it is scaled before its rates are evaluated: huge
-            if its population grows for ever, tiny if that dies out, and otherwise 1.
-        frozen: The rows of shrinking populations that are taken as they started.
+        zoom: For each row, the factor by which it is scaled before its rates are evaluated: huge if
+            its population grows for ever, tiny if the population dies out, and otherwise 1. The
+            rates are then those of the limit, in which a constant inflow, say, is negligible beside
+            a huge population.
+        frozen: The rows that keep their initial values, since their shrinking population has no
+            meaningful proportions.
         renews: The rows that give rise to susceptibles, by births or by waning.
         births: Whether people still arrive, in the state where the first search ended.
-        rate: A rate to measure time by.
+        rate: The fastest rate per head among the uninfected, which sets the time scale.
     """
 
     members: _RowPairs
@@ -95,12 +102,13 @@ class Drift(NamedTuple):
         needed |= ~jnp.isfinite(rates_at_end).all(axis=0)
         shrinking = needed & (size_after < 1e-20 * size_before)
 
-        # Its proportions mean nothing if it has no births or waning, or if only some of its rows
-        # lead on to a counter, as the susceptibles may lead to the vaccinated.
+        # A shrinking population's proportions mean nothing if it has no births or waning, or if
+        # only some of its rows lead on to a counter, as the susceptibles may to the vaccinated.
         renews = live & (gains & sources[:, None]).any(axis=0)
         counted = (gains & structure.counters[:, None, None]).any(axis=0)
 
         def in_population(flags: RowMask) -> RowMask:
+            """Return, for each row, whether any row of its population is flagged."""
             return (members & flags).any(axis=1)
 
         frozen = live & shrinking
@@ -111,8 +119,9 @@ class Drift(NamedTuple):
     def guess(self, start: State, end: State) -> State:
         """Return the state from which to search for the proportions.
 
-        A growing population has its proportions in `end` at its size in `start`. A shrinking one is
-        as in `start`, and any other as in `end`.
+        `start` and `end` are where the first search began and ended. A growing population is `end`
+        scaled down to its size in `start`. A shrinking population is as in `start`, and any other
+        as in `end`.
         """
         shares = end / matvec(self.members, end)
         return jnp.select([self.zoom > 1, self.zoom < 1], [shares * self._size(start), start], end)
@@ -120,15 +129,16 @@ class Drift(NamedTuple):
     def rates_of_proportions(self, function: RateFunction, start: State) -> RateFunction:
         """Return the rate function in which each drifting population keeps its size in `start`.
 
-        The population's net growth is taken from its rows in proportion to their sizes, so that it
-        is at rest when its proportions are. Rows that do not drift keep the rates of `function`.
+        The population's net growth is taken from its rows in proportion to their sizes, so the new
+        rates are zero when the proportions have settled. Rows that do not drift keep the rates of
+        `function`.
         """
         drifting, size = self.zoom != 1, self._size(start)
 
         def steadied(y: State) -> State:
             rates = function(self.zoom * y) / self.zoom
             total = jnp.where(drifting, matvec(self.members, y), 1)
-            # The pull back to the size is zero on the way, but makes the Jacobian regular.
+            # The pull back to the size is zero at that size, but makes the Jacobian non-singular.
             excess = matvec(self.members, rates + self.rate * y) - self.rate * size
             return jnp.where(self.frozen, 0, jnp.where(drifting, rates - y * excess / total, rates))
 
@@ -151,7 +161,8 @@ def _linearised_twice(
 ) -> tuple[Float[Array, "2 rows runs"], Float[Array, "2 rows rows runs"]]:
     """Return the rates and their Jacobian at `y`, as given and with all values 0.1% smaller.
 
-    The second reveals the births of susceptibles in a run that vaccinates exactly all of them.
+    Axis 0 has the two versions. The second reveals hidden links: with births `(1 - p)*b*N` into S
+    and a vaccinated fraction p of exactly 1, the first shows no births of susceptibles.
     """
 
     def linearised(factor: Scalar) -> tuple[State, Matrix]:
@@ -167,6 +178,7 @@ def _connected(links: _RowPairs) -> _RowPairs:
     links, size = links | links.swapaxes(0, 1), len(links)
 
     def take_lowest_neighbour(carry: tuple[_Labels, Flag]) -> tuple[_Labels, Flag]:
+        """Give each row the lowest label among it and its neighbours, and say if any changed."""
         labels, _ = carry
         lowest = jnp.minimum(labels, jnp.where(links, labels, size).min(axis=1))
         return lowest, (lowest != labels).any()

@@ -1,16 +1,21 @@
 """The search for all the equilibria with infection.
 
-A *strain* is a group of infected rows of the state that can be present without the others. To *pin*
-some rows is to hold their total at a chosen level while all else comes to rest (`pinned.py`). The
-state is an equilibrium if the pinned rows would then neither grow nor decline.
+In an SIS model, hold I at some size and let S come to rest. If I would then neither grow nor
+decline, that state is an equilibrium. Trying every size of I finds all the equilibria, stable or
+not. In general:
 
-Each strain is first scanned alone, by raising the level of a pin from almost nothing (`scan.py`). A
-scan that reaches its end has found all that strain's equilibria, provided that the other rows have
-one state of rest for each level. If it fails, other rows are pinned. Equilibria of several strains
-together, and those of a strain whose scans all failed, are sought by Newton's method from many
-starts (`newton.py`), which may miss some.
+- A state has the shape (rows, runs). A *row* is a compartment or one stratum of it, and a *run* is
+  one set of the model's values.
+- A *strain* is a group of infected rows that can be present without the others.
+- To *pin* some rows is to hold their total fixed while all other rows come to rest (`pinned.py`).
+  The *level* is the logarithm of that total.
+- A *scan* raises the level from almost no infection, and finds where the pinned rows' growth rate
+  is zero (`scan.py`).
 
-A state has the shape (rows, runs), with a column for each of the runs that are computed together.
+Each strain is first scanned alone. A scan that reaches its end has found all that strain's
+equilibria, provided that the other rows have one state of rest for each level. If a scan fails,
+other rows are pinned. Equilibria of several strains together, and those of a strain whose scans all
+failed, are sought by Newton's method from many starts (`newton.py`), which may miss some.
 """
 
 from dataclasses import replace
@@ -55,7 +60,10 @@ class EndemicEquilibria(NamedTuple):
     uncountable: Mask
 
     def adding(self, new: Float[Array, "new rows runs"], scale: PerRun) -> "EndemicEquilibria":
-        """Return these equilibria with those of the `new` states that are not NaN or repeats."""
+        """Return this record with the `new` states added, apart from NaNs and repeats.
+
+        `scale` is each run's population, which sets the absolute tolerance for a repeat.
+        """
         states = jnp.concatenate([self.states, new])
         alike = (abs(states[:, None] - states) <= 1e-7 * states + LOWEST_LEVEL * scale).all(axis=2)
         repeated = (alike & np.tri(len(states), k=-1, dtype=bool)[..., None]).any(axis=1)
@@ -71,7 +79,10 @@ _Scanning = tuple[EndemicEquilibria, Bool[Array, "strains runs"]]
 
 
 def branch_count(structure: InfectionStructure) -> int:
-    """Return how many equilibria a run has room for, or raise InputError for too many strains."""
+    """Return how many equilibria a run has room for, or raise InputError for too many strains.
+
+    Arrays have a fixed size, so each equilibrium takes one slot, or *branch*, of a padded axis.
+    """
     strains = len(structure.strains)
     if strains > MAX_STRAINS:
         raise InputError(
@@ -104,7 +115,7 @@ def find_endemic_equilibria(
     scale = jnp.where(scale > 0, scale, 1)  # It is 0 in a model of the infected shares alone.
     largest = jnp.maximum(scale, initial.sum(axis=0))
     rate = rate_scale(jacobian(system.rates, initial))
-    if system.is_large:  # Otherwise each evaluation of the rates would form a Jacobian for it.
+    if system.is_large:  # Store the rate, or each evaluation would form a Jacobian to find it.
         system = replace(system, restoring_rate=rate)
     compartments = compartment_of_rows(system.block.equations.system)
     attempts = [
@@ -126,8 +137,8 @@ def find_endemic_equilibria(
         return (found, complete.at[strain].set(complete[strain] | found_all)), None
 
     unscanned = jnp.zeros((len(strains), len(active)), bool)
-    numbers, pins = map(jnp.array, zip(*attempts, strict=True))
-    (found, complete), _ = lax.scan(scan, (found, unscanned), (numbers, pins))
+    strain_indices, pins = map(jnp.array, zip(*attempts, strict=True))
+    (found, complete), _ = lax.scan(scan, (found, unscanned), (strain_indices, pins))
     found = found._replace(scanned=complete.all(axis=0))
     if len(strains) > 1:
         each_strain_pinned = PinnedSystem(system, jnp.array(strains)[..., None], scale, rate)
@@ -147,11 +158,12 @@ def _rows_to_pin(
 ) -> list[RowSubset]:
     """Return sets of a strain's rows through which every loop of infection passes, best first.
 
-    With such a set pinned, the strain's other rows follow from it. Single rows come first, then the
-    rows that new infections enter, then each compartment. The last set is the whole strain.
+    In SEIR, either E or I is such a set. With one pinned, the strain's other rows cannot sustain
+    themselves, and so come to rest. Single rows are preferred, then the rows that new infections
+    enter, then each compartment. The last set is the whole strain.
 
     Args:
-        compartments: For each row, the number of its compartment.
+        compartments: For each row, the position of its compartment in the model.
     """
     in_strain = strain[structure.infected]
     feeds = structure.feeds[np.ix_(in_strain, in_strain)]
@@ -181,8 +193,9 @@ def _add_coexistence(
 ) -> EndemicEquilibria:
     """Return `found` with the equilibria that Newton's method reaches for each mix of strains.
 
-    `pinned` has one pin for each strain. Two starts in three lie around the levels at which the
-    strains were found alone, and the third lies anywhere below the population.
+    `pinned` has one pin for each strain, and a mix is any two or more strains. Two starts in three
+    lie around the levels at which the strains were found alone, and the third lies anywhere below
+    the population. `start` is a disease-free state.
     """
     count = len(pinned.pins)
     mixes = [mix for size in range(2, count + 1) for mix in combinations(range(count), size)]
@@ -197,6 +210,7 @@ def _add_coexistence(
     def search(
         found: EndemicEquilibria, attempt: tuple[Array, PerPin]
     ) -> tuple[EndemicEquilibria, None]:
+        """Add the equilibrium, if any, that is reached from one mix of strains and its levels."""
         strains, level = attempt
         mixed = replace(pinned, pins=pinned.pins & strains[:, None, None])
         new = newton_in_levels(mixed, level, start, active & ~found.uncountable)
@@ -215,6 +229,7 @@ def _add_from_random_states(
     shares = 10 ** (-4 * np.random.default_rng(0).uniform(size=(4 * _STARTS, len(start), 1)) ** 2)
 
     def search(found: EndemicEquilibria, share: Array) -> tuple[EndemicEquilibria, None]:
+        """Add the equilibrium, if any, that is reached from the state `share * scale`."""
         guess = jnp.where(system.structure.counters[:, None], start, share * scale)
         new = newton_in_state(system, guess, scale, active & ~found.uncountable)
         return found.adding(new[None], scale), None

@@ -1,8 +1,14 @@
 """Endemic equilibria by Newton's method, for where a scan (`scan.py`) cannot find them all.
 
-`endemic.py` calls each function from many starts. Both find unstable equilibria too, and neither
-proves anything about those that it does not reach. A state has the shape (rows, runs), and each run
-stops when it is done.
+An example is an equilibrium at which two strains coexist. `endemic.py` calls each of the two
+solvers here from many starts. Both find unstable equilibria too, but neither can show that it has
+found all.
+
+A state has the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values. Only the `active` runs are searched. A `PinnedSystem` holds the
+totals of some sets of infected rows, its *pins*, fixed while all other rows come to rest. A pin's
+*level* is the logarithm of its total, and its *growth rate* is the rate per head at which the total
+would change if it were let go.
 """
 
 from typing import NamedTuple
@@ -34,9 +40,8 @@ class _Iterate(NamedTuple):
 def newton_in_levels(pinned: PinnedSystem, level: PerPin, start: State, active: Mask) -> State:
     """Return the equilibrium that is reached from the given levels of infection, or else NaN.
 
-    The unknowns are the totals of the pinned rows, whose logarithms are the levels, and the
-    equations are that their growth rates are zero. All other rows are brought to rest at each step,
-    at first from the state `start`.
+    The unknowns are the pins' totals, and the equations say that the pins' growth rates are zero.
+    All other rows are brought to rest at each step, at first from the state `start`.
     """
     used = pinned.pins.any(axis=1)
 
@@ -64,14 +69,15 @@ def newton_in_levels(pinned: PinnedSystem, level: PerPin, start: State, active: 
 def newton_in_state(system: AutonomousSystem, y: State, scale: PerRun, active: Mask) -> State:
     """Return the equilibrium that is reached from the positive state `y`, or else NaN.
 
-    The unknowns are all the rows, which are kept positive. For the rows of the strains, the
-    equation is that the rate per head is zero, so that the disease-free state is no solution.
-    `scale` is each run's population.
+    The unknowns are all the rows, which are kept positive. For the infected rows that belong to a
+    strain, the equation is that the rate per head is zero, so that the disease-free state is no
+    solution. `scale` is each run's population.
     """
     structure = system.structure
     live, per_head = ~structure.counters[:, None], jnp.array(structure.strains).any(axis=0)[:, None]
 
     def regular_rates(y: State) -> State:
+        """Return the rates plus a pull on conserved totals, whose Jacobian is non-singular."""
         return jnp.where(live, system.rates(y) + system.restoring_rates(y), 0)
 
     def step(now: _Iterate) -> _Iterate:
@@ -103,7 +109,7 @@ def _is_unfinished(now: _Iterate) -> Flag:
 def _solve_with_pivoting(matrix: Matrix, vector: State) -> State:
     """Return x with `matrix @ x = vector`, for each run.
 
-    Rows are exchanged, since the Jacobian at an unstable equilibrium need not be diagonally
+    Partial pivoting is needed, since the Jacobian at an unstable equilibrium need not be diagonally
     dominant.
     """
     return jnp.linalg.solve(jnp.moveaxis(matrix, -1, 0), vector.T[..., None])[..., 0].T

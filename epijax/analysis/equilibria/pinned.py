@@ -1,11 +1,15 @@
 """A system in which some infected rows are held at a chosen total, while all else comes to rest.
 
-A *pin* is a set of rows of the state whose total is held, and its *level* is the logarithm of that
-total. Its *growth rate* is the rate per head at which the total would change if it were let go.
-Where every pin's growth rate is zero, the state is an equilibrium of the model itself, stable or
-not. `scan.py` and `newton.py` search for such levels.
+For example, hold I at 100 and let S and R settle; then see whether I would grow or decline.
 
-A state has the shape (rows, runs), with a column for each of the runs that are computed together.
+A *pin* is a set of rows of the state whose total is held, and its *level* is the logarithm of that
+total. Arguments named `sizes` are the totals themselves. A pin's *growth rate* is the rate per head
+at which its total would change if it were let go. Where every pin's growth rate is zero, the state
+is an equilibrium of the model itself, stable or not. `scan.py` and `newton.py` search for such
+levels.
+
+A state has the shape (rows, runs). A *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values.
 """
 
 from dataclasses import dataclass
@@ -53,13 +57,14 @@ class PinnedState(NamedTuple):
 
 @dataclass(frozen=True)
 class PinnedSystem:
-    """A system with pins. Only a pin's total is held, and its rows' shares come to rest.
+    """A system with pins. Only a pin's total is held; its split among the rows is free.
 
     Attributes:
+        system: The model's own rates at t = 0, with nothing pinned.
         pins: A mask of the rows of each pin. A pin with no rows does nothing, and its growth is 0.
         scale: Each run's population.
         rate: The rate at which a total is pulled back to its level. The pull is zero at rest, but
-            makes the Jacobian regular.
+            makes the Jacobian non-singular.
     """
 
     system: AutonomousSystem
@@ -98,7 +103,7 @@ class PinnedSystem:
         return jnp.where(self.pins, y, 0).sum(axis=1)
 
     def with_totals(self, sizes: PerPin, y: State) -> State:
-        """Return `y` with each pin's rows scaled to add up to its size; equally if empty."""
+        """Return `y` with each pin's rows scaled to sum to `sizes`. An empty pin fills evenly."""
         shares = self._shares(y + 1e-20 * sizes.min(axis=0))
         return jnp.where(self.pins.any(axis=0), (sizes[:, None] * shares).sum(axis=0), y)
 
@@ -107,7 +112,7 @@ class PinnedSystem:
         return self.rate * sizes[:, None] * self._shares(y)
 
     def growth_gradients(self, sizes: PerPin, y: State) -> _RowsPerPin:
-        """Return the gradient in the state of each pin's free rate of change, over its size."""
+        """Return the gradient in `y` of each pin's total rate if let go, divided by its size."""
         return jax.vmap(self.totals, 1, 1)(jacobian(self.system.rates, y)) / sizes[:, None]
 
     @staticmethod

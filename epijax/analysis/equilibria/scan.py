@@ -1,13 +1,15 @@
 """The equilibria of one strain, found by scanning the level at which its infection is pinned.
 
-`pinned.py` holds the total of some infected rows fixed, and brings all else to rest. The *level* is
-the logarithm of that total. The *growth rate* is the rate per head at which the pinned rows would
+To *pin* some infected rows of the state, such as I, is to hold their total fixed while all other
+rows come to rest (`pinned.py`). A *row* is a compartment, or one stratum of it. The *level* is the
+logarithm of the pinned total. The *growth rate* is the rate per head at which the pinned rows would
 change if they were let go. As the level rises the states of rest trace out a curve, and the
 equilibria are the roots of the growth rate along it.
 
 The steps in the level shrink until the growth rate over each is either clear of zero or monotone,
 so that no pair of roots can hide within one. Each change of sign is then narrowed down to its root.
-All the runs of a block are scanned together, on the last axis, each with its own steps.
+A *run* is one set of the model's values. Several runs are scanned together, on the last axis, each
+with its own steps.
 """
 
 from dataclasses import dataclass
@@ -26,18 +28,18 @@ from epijax.numerics.shapes import Count, Counts, Mask, PerRun, State
 ROOTS_PER_SCAN = 6
 """The most equilibria that one scan has room for."""
 LOWEST_LEVEL = 1e-12
-"""The pinned total at which a scan begins, as a share of the population."""
+"""The pinned total at which a scan begins, as a fraction of the population (not a logarithm)."""
 
 # Pinned totals, as multiples of the population or of the initial total, whichever is larger.
 _END_IF_SATURATED = 1e3  # Beyond this, a scan ends if infection declines and has saturated.
 _END_IF_DECLINING = 1e15  # Beyond this, it ends if infection declines at all.
-_GIVE_UP = 1e30
+_GIVE_UP = 1e30  # Beyond this, it ends as incomplete.
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.4, 1e-11  # In the level, which is a natural logarithm.
 _MOST_STEPS = 3000
 _MOST_FIRST_STEPS, _MOST_NEWTON_STEPS = 300, 40  # To reach rest: at the first level, and later.
 _MOST_REFINEMENTS = 60  # Of one root; enough for bisection alone.
-# The share of the population by which a row may be negative, so that the scan can cross an
+# The fraction of the population by which a row may be negative, so that the scan can cross an
 # equilibrium in which that row is empty.
 _NEGATIVE_SLACK = 1e-10
 
@@ -48,8 +50,8 @@ class ScanResult(NamedTuple):
     Attributes:
         states: The equilibria, padded with NaN.
         complete: Whether the curve was followed to its end without a gap.
-        growth_rose: Whether the growth rate ever rose with the level, as it does where infection
-            helps itself.
+        growth_rose: Whether the growth rate ever rose with the level, as it does at a backward
+            bifurcation.
         uncountable: Whether the scan met a continuum of equilibria, or more than it has room for.
     """
 
@@ -63,6 +65,8 @@ class _CurvePoint(NamedTuple):
     """The state of rest at one level: a `PinnedState` without the axes of its single pin.
 
     Attributes:
+        y: The state of rest.
+        growth: The growth rate of the pinned rows.
         tangent: The derivative of `y` in the level.
         derivative: The derivative of `growth` in the level.
         sign: The sign of `growth`, or 0 where that is lost in rounding.
@@ -97,9 +101,12 @@ class _ScanState(NamedTuple):
     Attributes:
         here: The last point that was accepted.
         last_signed: The last such point at which the growth rate had a sign.
+        step_size: The rise in the level to try next.
         bracket_starts: For each change of sign so far, the point before it.
         bracket_ends: For each change of sign so far, the level after it.
         roots: The number of changes of sign so far.
+        running: The runs whose scan has not ended.
+        growth_rose: Whether the growth rate has risen with the level anywhere so far.
         lost: Whether the curve could not be followed, so that equilibria may have been missed.
         continuum: Whether the growth rate was zero over a whole step.
         linearisation: In a large model, the Jacobian that the next step reuses (`chord.py`).
@@ -135,7 +142,9 @@ class LevelScan:
     """The scan of a system with one pin.
 
     Attributes:
-        largest: Each run's population, or its initial total if that is more.
+        pinned: The model with the rows to scan pinned.
+        largest: Each run's population, or its initial total if that is more. The totals at which a
+            scan ends are multiples of this.
     """
 
     pinned: PinnedSystem
@@ -178,7 +187,7 @@ class LevelScan:
         )
 
     def _no_linearisation(self, y: State) -> Linearisation | None:
-        """Return what `_continue_to` takes at first: None, unless the model is large."""
+        """Return a placeholder Jacobian for the chord method, or None if the model is small."""
         return Linearisation.unknown(y) if self.pinned.system.is_large else None
 
     def _continue_to(
@@ -186,8 +195,8 @@ class LevelScan:
     ) -> tuple[_CurvePoint, Linearisation | None]:
         """Return the point of the curve at `level`, and the linearisation for the next call.
 
-        The search starts along the tangent at `point`. It is by Newton's method, or by the chord
-        method if there is a linearisation to reuse.
+        The search starts along the tangent at `point`. It is by Newton's method, or, if there is a
+        `linearisation`, by the chord method, which reuses that old Jacobian.
         """
         pinned, limit = self.pinned, _MOST_NEWTON_STEPS
         guess = point.y + jnp.expm1(level - point.level) * point.tangent
@@ -263,10 +272,11 @@ class LevelScan:
         )
 
     def _refine(self, start: _CurvePoint, end: PerRun, active: Mask) -> tuple[State, Mask]:
-        """Return the equilibrium between the point `start` and the level `end`, and if it is one.
+        """Return the state at the change of sign between the point `start` and the level `end`.
 
-        It is found by Newton's method in the level, with bisection for a step that leaves the
-        bracket. A change of sign at a pole or a jump of the growth rate is no equilibrium.
+        The root is found by Newton's method in the level, with bisection for a step that leaves the
+        bracket. The second result marks the runs in which the state is a true equilibrium: a change
+        of sign at a pole or a jump of the growth rate is none.
         """
 
         def narrow(search: _Refinement) -> _Refinement:

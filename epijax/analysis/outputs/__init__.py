@@ -1,1 +1,1 @@
-"""The analyses that a spec may list: the variables that each gives, and how they are computed."""
+"""The analyses that a user may ask for, such as `r0`: their variables and their computation."""

@@ -1,7 +1,9 @@
-"""The analysis `bifurcation`, for a block of runs that are computed together.
+"""The analysis `bifurcation`: whether the bifurcation at R0 = 1 is backward.
 
-Each run is first brought to R0 = 1: by scaling its new infections, or by moving the parameter that
-the user names in `bifurcation_along`. `analysis/centre_manifold.py` then gives the coefficients.
+A *run* is one set of the model's values, and several are computed together, on the last axis. Each
+run is first brought to R0 = 1: by scaling its new infections, or by changing the parameter that the
+user names in the option `bifurcation_along`. `analysis/centre_manifold.py` then gives the
+coefficients a and b of Castillo-Chavez and Song.
 """
 
 import jax
@@ -18,8 +20,8 @@ from epijax.numerics.shapes import PerRun
 def analyse_bifurcation(runs: AnalysedRuns) -> Answer:
     """Return the coefficients a and b at R0 = 1, and whether the bifurcation is backward.
 
-    All three are NaN, in a run that still counts as defined, where there is no bifurcation: with no
-    disease-free equilibrium, or no way to bring R0 to 1.
+    A run has no bifurcation if it has no disease-free equilibrium, or if R0 cannot be brought to 1.
+    All three variables are then NaN, but the run still counts as defined, since that is an answer.
     """
     system, free, quick = runs.system, runs.disease_free, runs.settings.quick
     along = runs.settings.options.bifurcation_along
@@ -34,7 +36,8 @@ def analyse_bifurcation(runs: AnalysedRuns) -> Answer:
         absent |= jnp.isnan(r0_derivative)
     found = {name: jnp.where(absent, jnp.nan, value) for name, value in found.items()}
     defined = runs.disease_free.has_r0_state & (absent | ~jnp.isnan(a + b))
-    # A quick search may have failed on the way to the threshold, so the thorough one must confirm.
+    # In `quick` mode the search for a disease-free state may have failed on the way to R0 = 1.
+    # Leaving such a run undefined has it analysed again with the slower, thorough searches.
     return Answer(found, defined & ~absent if along and quick else defined)
 
 
@@ -47,6 +50,7 @@ def _moved_to_threshold(runs: AnalysedRuns, name: str) -> tuple[AutonomousSystem
     current = runs.parameter_values()[name]
     unit = jnp.where(abs(current).max(axis=range(current.ndim - 1)) > 0, current, 1)
 
+    # The parameter becomes `factor * unit`, where `unit` is its current value, or 1 if that is 0.
     # `value_giving_r0` starts its search at 0.1, so the unknown is a tenth of the factor.
     def r0_with(tenth: PerRun) -> PerRun:
         system = runs.system_with({name: 10 * tenth * unit})

@@ -1,7 +1,9 @@
 """The variables that each analysis gives, with their descriptions and dimensions.
 
-A store is laid out from these before anything is computed. The other files of this package compute
-the values, under the same names.
+An *analysis* is a result that needs no integration over time, and may have several variables: `dfe`
+gives `dfe_exists`, `dfe_stable`, `S_dfe` and so on. The arrays on disk are laid out from this list
+before anything is computed. The other files of this package compute the values, under the same
+names. A *run* is one set of the model's values.
 """
 
 from typing import NamedTuple
@@ -14,9 +16,11 @@ class AnalysisVariable(NamedTuple):
     """What is known of a result of an analysis before it is computed.
 
     Attributes:
-        dims: The dimensions that it has within one run.
+        description: What the result means, in a phrase.
+        dims: The result's dimensions within one run: strata, `parameter` for elasticities, or
+            `branch`, which numbers the endemic equilibria.
         warning: If not empty, what to tell the user when the result is 0 in some runs. It has the
-            placeholder `{runs}` for a phrase that counts those.
+            placeholder `{runs}` for a phrase such as "3 of 10 runs".
     """
 
     description: str
@@ -27,12 +31,14 @@ class AnalysisVariable(NamedTuple):
 def variables_of_analysis(name: str, system: System) -> dict[str, AnalysisVariable]:
     """Return the variables that the analysis `name` gives for a model.
 
-    Any other name is taken for a derived quantity, which is its own single variable.
+    A name that is no analysis must be a derived quantity, a formula that the model defines. It
+    gives one variable, of the same name.
     """
 
-    def compartments(words: str, dims: tuple[str, ...]) -> dict[str, AnalysisVariable]:
+    def compartments(equilibrium: str, dims: tuple[str, ...]) -> dict[str, AnalysisVariable]:
+        """Return a variable for each compartment at an equilibrium, such as `S_dfe`."""
         return {
-            f"{c}_{name}": AnalysisVariable(f"{c} at the {words}", dims + system.axes[c])
+            f"{c}_{name}": AnalysisVariable(f"{c} at the {equilibrium}", dims + system.axes[c])
             for c in system.model.compartments
         }
 

@@ -1,8 +1,11 @@
-"""The analyses `dfe` and `endemic`, for a block of runs that are computed together.
+"""The analyses `dfe` (the disease-free equilibrium) and `endemic` (equilibria with infection).
 
 The equilibria are found in `analysis/equilibria/`. Here they are tested for stability, and split
 into a variable for each compartment. A *counter* is a compartment that no rate depends on, such as
-the dead: it may go on growing while the rest is at equilibrium.
+the dead: it may go on growing while the others are at equilibrium.
+
+A *run* is one set of the model's values, and several are computed together, on the last axis. Each
+analysis returns an `Answer`: its variables by name, and a mask of the runs that have an answer.
 """
 
 import jax.numpy as jnp
@@ -21,7 +24,8 @@ from epijax.solve.outputs import split_rows
 def analyse_disease_free(runs: AnalysedRuns) -> Answer:
     """Return whether there is a disease-free equilibrium, whether it is stable, and its state.
 
-    The last two are NaN in a run that has none, and so is a counter that goes on growing.
+    The stability and the state are NaN in a run with no such equilibrium. A counter that goes on
+    growing is NaN too.
     """
     system, free = runs.system, runs.disease_free
     growing = system.structure.counters[:, None] & (system.rates(free.rest) != 0)
@@ -35,9 +39,10 @@ def analyse_disease_free(runs: AnalysedRuns) -> Answer:
 def analyse_endemic(runs: AnalysedRuns) -> Answer:
     """Return the endemic equilibria, their number and stability, and whether there can be more.
 
-    They lie along a first axis of branches, padded with NaN. Counters are NaN. The answer is not
-    defined in a run whose equilibria cannot be counted, or whose rates are not finite. A quick
-    analysis also leaves undefined what the thorough one would search further.
+    The equilibria lie along axis 0, whose slots are called *branches*, padded with NaN. Counters
+    are NaN. The answer is not defined in a run whose equilibria form a continuum or outnumber the
+    branches, or whose rates are not finite. With the setting `quick`, a run of one strain is also
+    undefined if its search was incomplete, so that a sweep repeats it with the slower searches.
     """
     system, start, quick = runs.system, runs.disease_free.r0_state, runs.settings.quick
     states, scanned, uncountable = find_endemic_equilibria(system, start, runs.active, quick=quick)

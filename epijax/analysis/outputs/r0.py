@@ -1,4 +1,9 @@
-"""The analyses `r0` and `r0_sensitivity`, for a block of runs that are computed together."""
+"""The analyses `r0` and `r0_sensitivity`: the basic reproduction number and its elasticities.
+
+A *run* is one set of the model's values, and several are computed together, on the last axis.
+`AnalysedRuns` has their model and the disease-free state at which R0 is taken. An `Answer` has the
+variables by name, and a mask of the runs in which they are defined.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,8 +1,9 @@
 """What the analyses of one block of runs share: its model, its disease-free state, its settings.
 
 A *run* is one set of a model's values, and a *block* of runs is computed together, on the last axis
-of every array. `Analysis` builds one `AnalysedRuns` for a block, and gives it to the function of
-each analysis that is wanted. Those functions lie beside this file, and each returns an `Answer`.
+of every array. An *analysis* is a result that needs no integration over time, such as R0 or the
+equilibria. The class `Analysis` builds one `AnalysedRuns` for a block, and gives it to the function
+of each analysis that is wanted. Those functions lie beside this file, and each returns an `Answer`.
 """
 
 from collections.abc import Mapping
@@ -36,8 +37,10 @@ class AnalysisSettings(NamedTuple):
     """How the runs are analysed. The fields are those of the same names in `Analysis`.
 
     Attributes:
-        parameters: The names of the parameters that may be moved, as for an elasticity.
-        quick: Whether to give up on runs that need the slower searches.
+        problem: The model's equations, and the values that all runs share.
+        parameters: The names of the parameters that may be changed, as for an elasticity.
+        options: The user's `r0_at` ("start" or "rest") and `bifurcation_along`.
+        quick: Whether to give up on runs that need the slower searches for equilibria.
         also_at_start: Whether to take R0 in the initial population, whatever the `options` say.
     """
 
@@ -52,8 +55,9 @@ class AnalysisSettings(NamedTuple):
     ) -> tuple[State, Mask]:
         """Return the state at which R0 is taken, and a mask of the runs that have one.
 
-        It is the initial population with the infected put back, or else the state at which that
-        comes to rest. The second is searched for, unless it is `known` already.
+        With `r0_at = "start"`, the state is the initial population with the infected made
+        susceptible again. Otherwise it is where that population comes to rest without infection.
+        Pass that disease-free state as `known` to save searching for it again.
         """
         start = initial_without_infection(system)
         if self.options.r0_at == "start":
@@ -68,11 +72,13 @@ class AnalysedRuns:
     """A block of runs, with the states that several analyses need.
 
     Attributes:
-        values: The values in which the runs differ, by their keys in the spec.
-        active: The runs to analyse. The others are invalid, or only fill the block.
+        system: The runs' model at t = 0, which gives their rates and R0.
+        values: The values in which the runs differ, by name, such as `beta` or `initial.I`.
+        active: The runs to analyse. The others are invalid, or only pad the block to its fixed
+            width.
         r0_state: The state at which R0 is taken, in the runs that `has_r0_state` marks.
-        disease_free: The disease-free state with any infection from outside left on, as `dfe`,
-            `endemic` and `bifurcation` need it.
+        disease_free: The disease-free state with any infection from outside, such as imported
+            cases, left on, as `dfe`, `endemic` and `bifurcation` need it.
     """
 
     settings: AnalysisSettings

@@ -1,9 +1,12 @@
 """A model's flows at t = 0, entry by entry: which rows they join, and what their rates depend on.
 
-A flow with strata has an *entry* for each combination of labels. Each entry takes people from one
-*row* of the state to another, where a row is a compartment or one label of it. The rates are
-evaluated abstractly (`abstract_values.py`), so what is found holds in all a job's runs.
-`flow_links.py` uses this file.
+A *row* of the state is a compartment, or one stratum of it. A flow has an *entry* for each
+combination of its strata: with three age groups, `S -> I` has three entries, each from one row of S
+to one row of I.
+
+A *run* is one set of the model's values, and a job computes many. The rates are evaluated on
+`AbstractValue`s, so that what is found holds in all the runs. An abstract value has bounds, random
+samples, and the sets of rows that it rises and falls with. `flow_links.py` uses this file.
 """
 
 from collections.abc import Iterable, Mapping
@@ -35,10 +38,11 @@ class Route(NamedTuple):
     """A flow's rate, with the rows that each of its entries leaves and enters.
 
     Attributes:
+        rate: The formula for the people per unit of time.
         sources: For each entry of the flattened rate, the row that it leaves, or `NOWHERE`.
         targets: For each entry, the row that it enters, or `NOWHERE`.
         is_infection: Whether the model lists the flow among its new infections.
-        is_move: Whether it stands for moves between the labels of one compartment, such as ageing.
+        is_move: Whether it stands for moves between the strata of one compartment, such as ageing.
             The rate is then the net change of each target.
     """
 
@@ -78,8 +82,9 @@ class AbstractModel:
     Args:
         spans: For each value that differs between the job's runs, numbers that span its range.
         samples: How many random runs and states each value is sampled at.
-        widen: Whether to keep of each span only that it is not negative, or is positive. A span is
-            no sure bound: a distribution has tails, and a calibrated value is not yet known.
+        widen: Whether to keep only the sign of each span, so that [0.1, 0.5] becomes (0, inf). A
+            span is no sure bound: a distribution has tails, and a calibrated value is not yet
+            known.
 
     Attributes:
         population: The initial total in the first sample, or 1 if that is not positive and finite.
@@ -119,21 +124,26 @@ class AbstractModel:
     def _at_start(
         self, schedule: ScheduleTemplate, scope: Mapping[str, AbstractValue]
     ) -> AbstractValue:
-        """Return a value that may be any level of the schedule that can be in force at t = 0."""
+        """Return an abstract value that covers every level that a schedule may have at t = 0.
 
-        def entry(column: ScheduleColumn, index: int) -> AbstractValue:
+        A schedule is a step or piecewise-linear function of time, with `levels[i]` from `times[i]`.
+        Its times may differ between runs, so more than one level may be in force at t = 0.
+        """
+
+        def element(column: ScheduleColumn, index: int) -> AbstractValue:
+            """Return the abstract value of one of the schedule's times or levels."""
             formula = dict(column.formulas).get(index)
             if formula:
                 return evaluate_abstractly(formula, scope)
             return AbstractValue.exactly(np.asarray(column.numbers)[index])
 
-        levels = [entry(schedule.levels, 0)]
-        before = entry(schedule.times, 0)
+        levels = [element(schedule.levels, 0)]
+        before = element(schedule.times, 0)
         for index in range(1, np.shape(schedule.times.numbers)[0]):
-            time = entry(schedule.times, index)
+            time = element(schedule.times, index)
             if time.low.item() > 0 and not (schedule.linear and before.low.item() < 0):
                 break
-            levels = [*(levels if time.high.item() > 0 else ()), entry(schedule.levels, index)]
+            levels = [*(levels if time.high.item() > 0 else ()), element(schedule.levels, index)]
             before = time
         return one_of_several(levels, np.ones(len(levels)))
 
@@ -150,7 +160,7 @@ class AbstractModel:
 
         Args:
             empty: Restricts the states to those in which these rows are zero.
-            occupied: Restricts them to those in which these rows are positive.
+            occupied: Restricts the states to those in which these rows are positive.
             population: The sampled states add up to less than this. By default it is at most 1, so
                 that a factor such as `1 - x` has its usual sign.
             tracked: Whether to find the rows that each entry rises and falls with.
@@ -175,7 +185,7 @@ class AbstractModel:
         ]
 
     def _flattened(self, value: AbstractValue, formula: Formula) -> AbstractValue:
-        """Return a formula's value with its entries on one axis. `samples` keeps a second."""
+        """Return a formula's value with fields of shape (entries,), or (entries, samples)."""
         shape = self._system.strata.shape(formula.axes)
         low, high, rises, falls = (
             np.broadcast_to(part, (*shape, 1)).ravel() for part in (*value[:2], *value[3:])
@@ -185,7 +195,11 @@ class AbstractModel:
 
 
 def row_sets_as_masks(sets: RowSets, size: int) -> np.ndarray:
-    """Return a mask over the `size` rows for each set of rows, which is an integer's bits."""
+    """Return boolean masks, (sets, size), for sets of rows that are stored as bits of integers.
+
+    >>> row_sets_as_masks(np.array([0b101], object), 3).tolist()
+    [[True, False, True]]
+    """
     length = size // 8 + 1
     packed = b"".join(int(rows).to_bytes(length, "little") for rows in sets)
     table = np.frombuffer(packed, np.uint8).reshape(-1, length)

@@ -1,8 +1,11 @@
 """Abstract interpretation of formulas: what is true of a value in every run and every state.
 
-A formula is evaluated on `AbstractValue`s in place of numbers. The result has bounds on each entry,
-and the rows of the state that the entry rises and falls with. (A *row* is a compartment, or one
-label of a compartment with strata.) `flow_links.py` learns a model's structure from these.
+A formula is evaluated on `AbstractValue`s in place of numbers. For `beta*S*I` with a positive beta,
+the result says that the value lies in [0, inf] and rises with S and I. `flow_links.py` learns a
+model's structure from such results.
+
+A *run* is one set of the model's values. A *row* of the state is a compartment, or one stratum of
+it, such as an age group. An *entry* is one element of a quantity that has strata.
 
 A product with a value that is certainly zero depends on nothing, so the zeros of a contact matrix
 separate its groups. A condition that is true in some runs or states and false in others is
@@ -24,6 +27,7 @@ RowSets = np.ndarray
 """For each entry of an array, a set of rows of the state, as the bits of a Python integer."""
 
 _NO_ROWS: RowSets = np.zeros((), object)  # It has no axes, by which it is quickly recognised.
+# Operations that only move, copy or drop entries, and functions that never decrease.
 _REARRANGING = ("take", "expand_dims", "swapaxes", "spread", "place")
 _INCREASING = ("exp", "tanh", "floor", "log", "sqrt")
 
@@ -36,12 +40,12 @@ class AbstractValue(NamedTuple):
 
     Attributes:
         low: A lower bound that holds in every run and state.
-        high: An upper bound that does.
+        high: An upper bound, likewise.
         samples: The value in some random runs and states, along the last axis, with each undecided
             condition counted as partly true. Quantities whose samples cancel do so everywhere.
         rises: The rows whose growth raises the value.
-        falls: The rows whose growth lowers it. Where the bounds leave the direction open, it is
-            that in the first sample.
+        falls: The rows whose growth lowers the value. Where the bounds leave the direction open,
+            the first sample decides between `rises` and `falls`.
     """
 
     low: np.ndarray
@@ -71,6 +75,7 @@ def evaluate_abstractly(formula: Formula, scope: Mapping[str, AbstractValue]) ->
     """Return the abstract value of a formula, given those of the names that it reads."""
 
     def leaf(item: float | str) -> AbstractValue:
+        """Return the abstract value of a name or a number in the formula."""
         return scope[item] if isinstance(item, str) else AbstractValue.exactly(item)
 
     with np.errstate(all="ignore"):
@@ -90,7 +95,11 @@ def one_of_several(choices: Sequence[AbstractValue], weights: np.ndarray) -> Abs
 
 
 def _apply(operation: Operation, operands: list[AbstractValue]) -> AbstractValue:
-    """Return the abstract value of one operation of a formula, from those of its operands."""
+    """Return the abstract value of one operation of a formula, from those of its operands.
+
+    An `Operation` has the name of a NumPy function or of one in `OPERATIONS`, and `fixed` arguments
+    that are no operands, such as an axis.
+    """
     function, _, fixed = operation
     x, last = operands[0], operands[-1]
 
@@ -183,8 +192,9 @@ def _apply(operation: Operation, operands: list[AbstractValue]) -> AbstractValue
 def _possible_positions(index: AbstractValue, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions below `count` that an index may have, and weights to mix choices by.
 
-    The weights are by (position, sample). They depend on the index alone, so two choices among
-    equal values by the same index have equal samples.
+    This serves a choice among `count` alternatives, such as a value for each scenario. The weights
+    are by (position, sample), and are arbitrary but positive. They depend on the index alone, so
+    two choices among equal values by the same index have equal samples.
     """
     first, last = (int(np.clip(np.round(end.item()), 0, count - 1)) for end in index[:2])
     positions = np.arange(first, last + 1)
@@ -194,7 +204,7 @@ def _possible_positions(index: AbstractValue, count: int) -> tuple[np.ndarray, n
 def _normalised(x: AbstractValue) -> AbstractValue:
     """Return `x` with bounds of NaN made infinite, and its fields broadcast to one shape.
 
-    Where the bounds meet, the samples are set to that value.
+    Where `low` equals `high`, the samples are set to that value.
     """
     shape = (*np.broadcast_shapes(*(np.shape(part) for part in x))[:-1], 1)
     low = np.broadcast_to(np.where(np.isnan(x.low), -np.inf, x.low), shape)
@@ -248,7 +258,7 @@ def _multiply(x: AbstractValue, y: AbstractValue) -> AbstractValue:
 
 
 def _power(x: AbstractValue, exponent: AbstractValue) -> AbstractValue:
-    """Return the abstract value of `x**exponent`. It has no bounds if `x` varies below zero."""
+    """Return the abstract value of `x**exponent`, unbounded if `x` varies and may be negative."""
     corners = [(a + 0.0) ** b for a in x[:2] for b in exponent[:2]]  # Adding 0 turns -0 into 0.
     monotone = (x.low >= 0) | (x.low == x.high) & (exponent.low == exponent.high)
     bounds = (np.where(monotone, reduce(f, corners), np.nan) for f in (np.minimum, np.maximum))
@@ -270,8 +280,8 @@ def _exceeds(
 ) -> AbstractValue:
     """Return the condition `compare(x, y)`, which is `>` or `>=`, as 1 if true and 0 if false.
 
-    Where it is undecided, its samples lie between 0 and 1, and add up to 1 with those of its
-    opposite.
+    An undecided condition has samples strictly between 0 and 1. The samples of `x > y` and of
+    `x <= y` add up to 1, so that flows which are split by a condition still cancel.
     """
     low, high = (1.0 * compare(a, b) for a, b in ((x.low, y.high), (x.high, y.low)))
     gap = _add(x, _negative(y))
@@ -326,13 +336,14 @@ def _constant_along(values: np.ndarray, axis: int, like: AbstractValue) -> Abstr
 def _rearranged(x: AbstractValue, move: Callable[[np.ndarray], np.ndarray]) -> AbstractValue:
     """Return `x` with its entries moved, copied or dropped as `move` does to an array.
 
-    `move` is applied to the entries' positions, counted from 1. Where it gives 0, the result is
-    zero.
+    `move` is applied to an array of the entries' positions, counted from 1. So where `move` pads
+    with 0, the result is exactly zero.
     """
     x = _normalised(x)
     index = move(np.arange(1, x.low.size + 1).reshape(x.low.shape))[..., 0].astype(int)
 
     def gathered(part: np.ndarray) -> np.ndarray:
+        """Return one field of `x` rearranged. `_NO_ROWS` has no axes, and stays as it is."""
         if not part.ndim:
             return part
         table = part.reshape(x.low.size, -1)

@@ -1,8 +1,12 @@
 """The `Links` and the conserved totals of a model that is a Python function, found by probing it.
 
-Such a model has no flows to read. So its rates are evaluated at random states, in a few dozen runs
-that cover the job's values, and again with each row of the state raised in turn. A link is present
-if any probe shows it. A *row* is a compartment, or one label of a compartment with strata.
+`Links` records which rows of the state act on which, where a *row* is a compartment or one stratum
+of it. A Python model (a vector *field*) has no flows to read the links from. So its rates are
+evaluated at a random state, and again with each row raised in turn: if raising I raises the rate of
+E, then I feeds E. Each such test is a *probe*, and a link is present if any probe shows it.
+
+A *run* is one set of the model's values. The probes are repeated in up to a few dozen runs, which
+cover the range of each value that a job, such as a sweep, varies.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,8 +36,10 @@ class _ProbeRun(NamedTuple):
     """One choice of the values that differ between a job's runs.
 
     Attributes:
-        outcome: What every comparison that reads those values is forced to give, 1 or 0, so that a
-            rate is seen even if it is on in only a narrow range of a value. Or `_AS_WRITTEN`.
+        values: The chosen values by name, each with the shape (*strata, 1).
+        outcome: The result, 1 or 0, that is forced on every comparison which reads those values, or
+            `_AS_WRITTEN`. Forcing reveals a term such as `where(p > 0.99, rate, 0)`, which random
+            values would miss.
     """
 
     values: Values
@@ -44,6 +50,8 @@ class _Response(NamedTuple):
     """The rates and new infections at one state, and how they respond when a row is raised.
 
     Attributes:
+        rates: The net rate of change of each row.
+        infections: The rate of new infections into each row, which is negative for a source's loss.
         changes: At [i, j], the change in the rate of the row i when the row j is raised.
         infection_changes: At [i, j], the change in the new infections into i.
         noise: For each row, the size of a change that rounding alone could make.
@@ -77,26 +85,30 @@ class FieldProber:
     def _choose_runs(self, spans: Probes) -> Iterator[_ProbeRun]:
         """Yield the runs to probe.
 
-        They are the two ends of the spans, random values within them and among their listed
-        numbers, one run for each scenario, and two with the comparisons forced.
+        They are: the two ends of the spans; 2 to 16 random pairs, fewer in a large model; one run
+        for each scenario; and two runs with the comparisons forced. In each pair, one run is
+        uniform within the spans, and the other picks from the numbers that the spans list.
         """
         system, rng = self._problem.equations.system, self._rng
 
         def run(choose: Callable[[np.ndarray], float], outcome: int = _AS_WRITTEN) -> _ProbeRun:
+            """Return the run in which each value is `choose(span)`, in all its strata."""
             shapes = {key: (*system.shape(name_of(key)), 1) for key in spans}
             values = {key: np.full(shapes[key], choose(span), float) for key, span in spans.items()}
             return _ProbeRun(values, outcome)
 
-        def between(span: np.ndarray) -> float:
+        def uniform_within(span: np.ndarray) -> float:
             return rng.uniform(span.min(), span.max())
 
         count = int(np.clip(1e5 // self._size**2, 2, 16))
         yield from (run(np.min), run(np.max))
         for _ in range(count):
-            yield from (run(between), run(rng.choice))
-        for variant in spans.get(SCENARIO_INDEX, ()):
-            yield _ProbeRun({**run(between).values, SCENARIO_INDEX: np.array([variant], float)})
-        yield from (run(between, outcome) for outcome in (0, 1) if spans)
+            yield from (run(uniform_within), run(rng.choice))
+        for scenario in spans.get(SCENARIO_INDEX, ()):
+            yield _ProbeRun(
+                {**run(uniform_within).values, SCENARIO_INDEX: np.array([scenario], float)}
+            )
+        yield from (run(uniform_within, outcome) for outcome in (0, 1) if spans)
 
     def links(self, infected: RowSubset) -> Links:
         """Return the links that any probe shows, with these rows as the infected.
@@ -165,7 +177,11 @@ class FieldProber:
         )
 
     def conserved_totals(self, live: RowSubset) -> np.ndarray:
-        """Return the weights, by (total, row), of the sums of `live` rows that no probe changes."""
+        """Return the weights, by (total, row), of the sums of rows that no probe changes.
+
+        Only the rows in the mask `live` may have a weight. In a closed SIR model the one total is a
+        multiple of S + I + R.
+        """
         # States kept from each run, so that in all there are about four for each row.
         kept = 4 * (self._size + 12) // len(self._runs) + 1
         states = ([self._random_state() for _ in range(self._size + 1)] for _ in self._runs)
@@ -176,6 +192,7 @@ class FieldProber:
         rates = np.hstack(parts)
         rates = rates[:, np.isfinite(rates).all(axis=0)]
         sizes = abs(rates).max(axis=1, initial=0)
+        # Scale each state's rates to a like size, so that no state dominates the SVD.
         rates /= (abs(rates) / np.where(sizes > 0, sizes, 1)[:, None]).max(axis=0) + 1e-300
         weights = conserved_sums(rates, sizes)
         totals = np.zeros((len(weights), self._size))
@@ -185,7 +202,8 @@ class FieldProber:
     def _drivers(self, infected: RowSubset, sources: RowSubset, outside: RowSubset) -> RowSubset:
         """Return the uninfected rows that cause a flow into the infected when nobody is infected.
 
-        A row that is only counted beside the susceptibles, as R is in `0.001*N`, is not among them.
+        Free virus is such a row. A row that is only added to the susceptibles in a total, as R is
+        in the imports `0.001*N`, is not.
 
         Args:
             sources: The susceptible rows, which new infections take people from.
@@ -205,7 +223,7 @@ class FieldProber:
         return 10 ** self._rng.uniform(-3, 0, self._size) / self._size
 
     def _response(self, run: _ProbeRun, state: np.ndarray) -> _Response:
-        """Return the response at `state` to raising each row by half, or a little if empty."""
+        """Return the response at `state` to raising each row by 50%, or slightly if it is empty."""
         growth = np.diag(np.where(state > 0, state / 2, 1e-4 / self._size))
         rates, infections = self._evaluate(
             run, np.hstack([state[:, None], state[:, None] + growth])
@@ -221,8 +239,8 @@ class FieldProber:
     def _evaluate(self, run: _ProbeRun, shares: np.ndarray) -> np.ndarray:
         """Return the rates and the new infections at some states, by (kind, row, state).
 
-        `shares` has the states as its columns. There must be one more of them than there are rows,
-        since one compiled program serves all the probes.
+        `shares` has the states as its columns, as fractions of the initial population. Its shape
+        must be (rows, rows + 1), since one compiled program serves all the probes.
         """
         arguments = (run.values, np.array(run.outcome), np.ascontiguousarray(shares))
         # Run now, even if the caller is being traced.
@@ -255,6 +273,7 @@ def probe_rates(
     varied = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
 
     def compare(equation: JaxprEqn, left: Array, right: Array) -> Array:
+        """Return a comparison's result, forced to `outcome` if it depends on `values`."""
         holds = equation.primitive.bind(left, right)
         if equation.outvars[0] not in varied:
             return holds

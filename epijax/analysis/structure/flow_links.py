@@ -1,9 +1,18 @@
 """The `Links` and the conserved totals of a model that is written as flows.
 
-A *row* of the state is a compartment, or one label of a compartment with strata. A flow has an
-*entry* for each combination of its labels, with one source row and one target row, either of which
-may be `NOWHERE`. The links follow from those ends, and from the rows that each entry's rate rises
-and falls with, which `abstract_flows.py` finds for all of a job's runs at once.
+`Links` records which rows of the state act on which. From `S -> I: beta*S*I/N`, for example, it is
+read that new infections take people from S into I, and that the flow into I rises with I.
+
+- A *row* of the state is a compartment, or one stratum of it, such as an age group.
+- A flow has an *entry* for each combination of its strata, with one source row and one target row.
+  Either may be `NOWHERE`, as for births and deaths. (`Links.entries` is unrelated: it marks the
+  rows that new infections enter.)
+- A *move* is a flow between the strata of one compartment, such as ageing. Its entries have no
+  source, and their rates are the net changes of their targets.
+- An `AbstractValue` describes rates in all the runs of a job at once, where a *run* is one set of
+  the model's values. It has bounds (`low`, `high`), values at random states (`samples`), and the
+  rows that each rate `rises` and `falls` with. Those `RowSets` are integers, with one bit for each
+  row.
 """
 
 from collections.abc import Sequence
@@ -35,8 +44,8 @@ _MOST_SAMPLES = 64  # Drawn at once, which bounds the memory for a product with 
 class FlowReader:
     """Reads the links and conserved totals of a model from its flows.
 
-    The entries of all the flows are laid end to end. An argument such as `chosen` is a mask over
-    them, and `rates` has an abstract value for each.
+    The entries of all the flows are concatenated along one axis. Arguments such as `chosen` are
+    boolean masks of shape (entries,), and `rates` has an abstract value for each entry.
 
     Args:
         spans: For each value that differs between the job's runs, numbers that span its range.
@@ -61,28 +70,29 @@ class FlowReader:
         sources, targets, rates = self._sources, self._targets, self._all_rates
         at_zero = self._rates(self._model, empty=infected)
         leaves, enters = _in_rows(sources, infected), _in_rows(targets, infected)
-        on, arrives = ~rates.is_zero, enters & ~leaves & ~self._is_move
-        new = on & self._is_infection
-        if not self._is_infection.any():  # Then they are the arrivals that rise with infection.
-            new = on & arrives & (rates.rises & mask_as_row_set(infected) != 0)
+        nonzero, arrives = ~rates.is_zero, enters & ~leaves & ~self._is_move
+        new_infections = nonzero & self._is_infection
+        if not self._is_infection.any():  # None is listed: take arrivals that rise with infection.
+            new_infections = nonzero & arrives & (rates.rises & mask_as_row_set(infected) != 0)
         drawn_on = ~infected & self._losses(rates)[:, infected].any(axis=1)
 
         # An infection that names no source takes people from the rows that it rises with and that
         # lose more as infection rises.
         def unnamed_sources(chosen: np.ndarray, rates: AbstractValue) -> RowRelation:
+            """Return a matrix, true at [s, i] if a chosen entry from nowhere into i draws on s."""
             chosen = chosen & (sources == NOWHERE)
             return (self._union_by_row(targets[chosen], rates.rises[chosen]) & drawn_on).T
 
-        named = new & ~leaves & (sources != NOWHERE)
-        infects = self._pairs(named).T | unnamed_sources(new, rates)
+        named = new_infections & ~leaves & (sources != NOWHERE)
+        infects = self._pairs(named).T | unnamed_sources(new_infections, rates)
         outside = arrives & ~at_zero.is_zero
-        passes = self._pairs(on & leaves & enters) | self._moves()
-        passes |= self._passes_by_two_flows(infected, ~new, loosely=not named.any())
+        passes = self._pairs(nonzero & leaves & enters) | self._moves()
+        passes |= self._passes_by_two_flows(infected, ~new_infections, loosely=not named.any())
         taken = outside
         if named.any():  # Then a flow from nowhere takes nobody, unless a flow out matches it.
             taken = self._matched(outside & (sources == NOWHERE), targets == NOWHERE, at_zero)
         return Links(
-            entries=self._mask(targets[new]),
+            entries=self._mask(targets[new_infections]),
             infects=infects,
             passes=passes & np.outer(infected, infected),
             feeds=self._gains(rates),
@@ -95,16 +105,17 @@ class FlowReader:
             at_rest=bool((at_zero.is_zero | enters).all()),
             outside=self._mask(targets[outside]),
             outside_sources=unnamed_sources(taken, at_zero),
-            divides_by_state=bool(self._union(rates.falls[new])[~infected].any()),
-            unnamed=self._mask(targets[new & (sources == NOWHERE)]),
+            divides_by_state=bool(self._union(rates.falls[new_infections])[~infected].any()),
+            unnamed=self._mask(targets[new_infections & (sources == NOWHERE)]),
         )
 
     def conserved_totals(self, live: RowSubset) -> np.ndarray:
-        """Return the weights, by (total, row), of the sums of `live` rows that never change.
+        """Return the weights, by (total, row), of the sums of rows that never change.
 
-        Rows that exchange people form a pool, whose total changes only by the flows that cross its
-        boundary. A pool with none is conserved. Such flows may also cancel, as births and deaths
-        can, and their samples show whether they do.
+        Only the rows in the mask `live` may have a weight. Rows that exchange people form a *pool*,
+        whose total changes only by the flows that cross its boundary. A pool with no such flow is
+        conserved. Crossing flows may also cancel, as births `mu*N` and deaths do, which is tested
+        at random states.
         """
         on = ~self._all_rates.is_zero
         inside_from, inside_to = (_in_rows(ends, live) for ends in (self._sources, self._targets))
@@ -135,13 +146,16 @@ class FlowReader:
         empty: RowSubset | None = None,
         occupied: RowSubset | None = None,
     ) -> AbstractValue:
-        """Return the rates of all the entries, in states with those rows `empty` or `occupied`."""
+        """Return all entries' rates, with the `empty` rows at zero and the `occupied` positive."""
         formulas = [route.rate for route in self._routes]
         by_flow = model.evaluate_rates(formulas, empty=empty, occupied=occupied)
         return AbstractValue(*map(np.concatenate, zip(*by_flow, strict=True)))
 
     def _samples(self, chosen: np.ndarray, count: int) -> np.ndarray:
-        """Return `count` or more samples of each chosen rate, in states of realistic size."""
+        """Return the chosen rates in `count` or more random runs and states, by (entry, sample).
+
+        The states are scaled to the model's initial population.
+        """
         flows = np.unique(self._flow[chosen])
         wanted: Sequence[Route] = [self._routes[index] for index in flows]
         parts = []
@@ -157,6 +171,7 @@ class FlowReader:
 
     def _union_by_row(self, rows: np.ndarray, sets: RowSets) -> RowRelation:
         """Return a matrix, true at [i, j] if, for some k, `rows[k]` is i and `sets[k]` has j."""
+        # The spare last element collects `NOWHERE`, which is -1, and is dropped.
         unions = np.zeros(self._size + 1, object)
         np.bitwise_or.at(unions, rows, sets)
         return row_sets_as_masks(unions[:-1], self._size)
@@ -191,7 +206,7 @@ class FlowReader:
         return self._union_by_row(np.concatenate([self._sources, self._targets[unnamed]]), sets)
 
     def _moves(self) -> RowRelation:
-        """Return a matrix that is true at [i, j] if people move from label j to label i."""
+        """Return a matrix that is true at [i, j] if a move takes people from row j to row i."""
         moves = self._is_move
         arrivals = self._union_by_row(self._targets[moves], self._all_rates.rises[moves])
         compartment_of = compartment_of_rows(self._problem.equations.system)
@@ -207,9 +222,9 @@ class FlowReader:
         carries nobody who was infected.
 
         Args:
-            among: The entries that may be the flow in.
-            loosely: Whether it is enough that no more arrive than leave, as it is for a model whose
-                infections name no sources at all.
+            among: A mask of the entries that may be the inflow.
+            loosely: Whether it is enough that no more arrive than leave, in place of equal numbers.
+                This is for a model whose infections name no sources at all.
         """
         system, rates = self._problem.equations.system, self._all_rates
         passes = np.zeros((self._size, self._size), bool)
@@ -235,9 +250,11 @@ class FlowReader:
     def _matched(
         self, arriving: np.ndarray, leaving: np.ndarray, rates: AbstractValue
     ) -> np.ndarray:
-        """Return the `arriving` entries whose flows carry as many people as `leaving` ones do.
+        """Return a mask of the `arriving` entries whose flow balances an outflow among `leaving`.
 
-        Each flow's total, and the total of them all, is compared on both sides in the first sample.
+        An inflow is matched if its total equals that of one outflow, or of all outflows together.
+        If the sum of the inflows passes that test, all are matched. Totals are compared at one
+        random state.
         """
         gains, losses = self._flow_totals(arriving, rates), self._flow_totals(leaving, rates)
         exits = np.append(losses[losses != 0], losses.sum())
@@ -253,12 +270,13 @@ class FlowReader:
     ) -> RowSubset:
         """Return the uninfected rows that cause a flow into the infected when nobody is infected.
 
-        A row that is only counted beside the susceptibles, as R is in `0.001*N`, is not among them.
+        Free virus is such a row. A row that is only added to the susceptibles in a total, as R is
+        in the imports `0.001*N`, is not.
 
         Args:
             sources: The susceptible rows, which new infections take people from.
             at_zero: The rates with nobody infected.
-            outside: The entries that lead into the infected and are not zero then.
+            outside: A mask of the entries that flow into the infected even with nobody infected.
         """
         if not outside.any():
             return np.zeros(self._size, bool)
@@ -270,10 +288,11 @@ class FlowReader:
         return self._union(rises & ~counted) & ~infected
 
     def _filling(self, infected: RowSubset) -> RowSubset:
-        """Return the rows whose net rate is certainly positive while all infected rows are."""
+        """Return the rows that certainly grow whenever all the infected rows are positive."""
         rates = self._rates(
             AbstractModel(self._problem, self._spans, widen=False), occupied=infected
         )
+        # A lower bound on each row's net rate. The spare last element collects `NOWHERE`.
         least = np.zeros(self._size + 1)
         with np.errstate(invalid="ignore"):
             np.add.at(least, self._targets, rates.low)
@@ -297,13 +316,13 @@ def _in_rows(ends: np.ndarray, rows: RowSubset) -> np.ndarray:
 
 
 def _components(links: RowRelation) -> np.ndarray:
-    """Return a label for each row's connected component: the lowest row in it.
+    """Return, for each row, the lowest row of its connected component.
 
     Links count in either direction.
     """
     first, second = np.nonzero(links | links.T)
-    labels = np.arange(len(links))
-    while (labels[first] != labels[second]).any():
-        np.minimum.at(labels, first, labels[second])
-        labels = labels[labels]
-    return labels
+    lowest = np.arange(len(links))
+    while (lowest[first] != lowest[second]).any():
+        np.minimum.at(lowest, first, lowest[second])
+        lowest = lowest[lowest]
+    return lowest

@@ -1,11 +1,16 @@
 """The structure of infection in a model, found once for all the runs of a job.
 
-The analyses need to know which rows of the state are infected, where their people came from, which
-strains there are and which totals are conserved. All that is concluded here from the `Links`
-between the rows, before anything is compiled.
+The analyses (R0, equilibria, bifurcation) need to know which compartments are infected, where their
+people came from, which strains there are and which totals are conserved. In SEIR with a count of
+deaths D: E and I are infected, new infections enter E, S is their source, D is a counter, and there
+is one strain. All this is concluded before anything is compiled, from `Links`: boolean masks and
+matrices that say which rows act on which.
 
-A *row* is a compartment, or one label of a compartment with strata. `spans` has, for each value
-that differs between the runs, numbers that span its range.
+- A *row* of the state is a compartment, or one stratum of it, such as an age group.
+- A *run* is one set of the model's values, and a *job* computes many runs. `spans` has, for each
+  value that differs between the runs, an array of numbers that covers its range.
+- *Infection from outside* flows into the infected even when nobody is infected, as imported cases
+  do.
 """
 
 import hashlib
@@ -38,18 +43,18 @@ class InfectionStructure:
     """Masks and matrices over the rows of the state, which are static in a compiled program.
 
     Attributes:
-        compartments: The infected compartments: those that the model lists, and any that infect all
-            the same.
+        compartments: The infected compartments: those that the model lists, and any unlisted ones
+            that pass on infection, such as free virus.
         infected: The rows of those compartments.
         entries: The infected rows that new infections enter.
         counters: Uninfected rows that nothing depends on, such as the dead. They may grow for ever
-            while the rest is at equilibrium, so they are left out of equilibria.
+            while the other rows are at equilibrium, so they are left out of equilibria.
         sources: `sources[s, i]` if the people in the infected row `i` were infected out of `s`.
         strains: Groups of infected rows that can be present without the others.
         feeds: Among the infected rows alone, `feeds[i, j]` if the flow into `i` rises with `j`.
         absorbing: Whether there is one strain, and an uninfected row other than a counter only ever
-            gains while it is present. There is then no equilibrium with infection.
-        unnamed: The `entries` whose new infections do not say what their sources lose.
+            grows while the strain is present. There is then no equilibrium with infection.
+        unnamed: The `entries` whose new infections name no source, as in `-> I: beta*S*I`.
         at_rest: Whether nothing changes when nobody is infected, apart from infection from outside.
         outside: The infected rows that gain when nobody is infected, as by imported cases.
         outside_sources: `outside_sources[s, i]` if such a gain of `i` is taken from `s`, though no
@@ -92,12 +97,13 @@ class InfectionStructure:
 class ModelFacts:
     """All that the analyses know of a model before they run.
 
-    The `structure` decides what is compiled. The other two fields are data, and do not.
+    The `structure` is static, so a change in it compiles a new program. The other two fields are
+    traced arrays.
 
     Attributes:
-        conserved: The matrix that projects a change of state onto its part that alters a conserved
-            total, such as the size of a closed population. That part lies in the rows that
-            infection draws on, where possible. None if nothing is conserved.
+        conserved: A projection P such that `change - P @ change` alters no conserved total, such as
+            the size of a closed population. Where possible, P corrects only the rows that infection
+            takes people from. None if nothing is conserved.
         dead_ends: The infected rows that nobody leaves, in at least some runs.
     """
 
@@ -166,7 +172,7 @@ def require_all_infected_listed(problem: Problem, spans: Probes) -> None:
 
 
 def _link_reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
-    """Return what finds the model's links: from its flows if it has any, or else by probes.
+    """Return a finder of the model's links: a reader of its flows, or else a prober of its code.
 
     Raises:
         InputError: The model lists no infected compartments, or is too large to analyse.
@@ -191,11 +197,12 @@ def _link_reader(problem: Problem, spans: Probes) -> FlowReader | FieldProber:
 def _with_all_infected(
     system: System, reader: FlowReader | FieldProber
 ) -> tuple[tuple[str, ...], RowSubset, Links]:
-    """Return the names of all infected compartments, their rows, and the links given those.
+    """Return the names of all infected compartments, their rows, and the links for those rows.
 
-    Besides those listed, a compartment counts as infected if the infected feed it and it infects by
-    itself, as free virus does. One that is susceptible, or that the susceptible enter without
-    infection, does not. Adding one changes the links, so this is repeated until none is added.
+    An unlisted compartment counts as infected if the infected feed it and it causes infection by
+    itself, as free virus does. Susceptible compartments never count, nor do compartments that the
+    susceptible enter without infection, such as the vaccinated. Adding a compartment changes the
+    links, so the test is repeated until none is added.
     """
     compartment_of, names = compartment_of_rows(system), system.model.compartments
     infected = np.isin(np.arange(system.size), system.rows_of(system.model.infected))
@@ -219,8 +226,9 @@ def _may_relapse(system: System, links: Links, infected: RowSubset) -> tuple[str
     """Return the susceptible compartments whose flow into the infected looks like relapse.
 
     Such a compartment fills from the infected alone, and flows into them even when nobody is
-    infected. If every susceptible compartment has such a flow, it is rather a force of infection
-    from outside, and none is returned.
+    infected. An example is an R that can both be reinfected and relapse. If every susceptible
+    compartment has such a flow, the flows are taken for infection from outside, and the result is
+    empty.
     """
     compartment_of, sources = compartment_of_rows(system), np.any(links.infects, axis=1)
     if np.isin(compartment_of[sources], compartment_of[links.drivers]).all():
@@ -235,9 +243,9 @@ def _infection_sources(
 ) -> RowRelation:
     """Return a matrix that is true at [s, i] if the people in row i were infected out of s.
 
-    A later stage of infection has the sources of the nearest earlier ones. People are taken to have
-    stayed in their own group, so ageing and travel are followed only for a row that nothing else
-    leads to.
+    A later stage of infection inherits the sources of the nearest earlier stages: in SEIR, I
+    inherits S from E. People are taken to have stayed in their own group. So progression between
+    compartments is followed first, and ageing and travel only for rows that still have no source.
 
     Args:
         compartment_of: For each row, the position of its compartment.
@@ -253,18 +261,19 @@ def _infection_sources(
         leads = reachability(passes)
         nearest = earlier & ~boolean_product(earlier, leads & ~leads.T)
         sources = boolean_product(sources, nearest.T)
-    whole = np.zeros_like(links.infects)
-    whole[:, rows] = sources
-    return whole
+    all_sources = np.zeros_like(links.infects)
+    all_sources[:, rows] = sources
+    return all_sources
 
 
 def _find_strains(links: Links, infected: RowSubset, entries: RowSubset) -> tuple[RowSubset, ...]:
     """Return the strains: groups of infected rows that keep each other going by new infections.
 
-    A strain is a strongly connected component of `feeds` that has a loop and an entry. The
-    components are first taken with nobody infected, where one strain does not yet act on another. A
-    group that feeds itself only at higher levels, or that only infection from outside feeds, is
-    added to those.
+    A strain is a strongly connected component of the graph `links.feeds` that contains a cycle and
+    one of the `entries`, the rows that new infections enter. The components are first taken with
+    nobody infected, where one strain does not yet act on another. Two more kinds of group are then
+    added: one that feeds itself only once infection is present, and one that only infection from
+    outside feeds.
     """
     rows = np.flatnonzero(infected)
     found: list[RowSubset] = []
@@ -287,10 +296,10 @@ def _find_strains(links: Links, infected: RowSubset, entries: RowSubset) -> tupl
 
 
 def _conserved_projection(totals: np.ndarray, preferred_rows: list[RowSubset]) -> np.ndarray | None:
-    """Return the projection of a change of state onto its part that alters the conserved totals.
+    """Return a projection P, (rows, rows), such that `change - P @ change` keeps all `totals`.
 
-    That part is confined to the first of the `preferred_rows` that can make up any change in the
-    totals. The result is None if nothing is conserved.
+    `preferred_rows` lists sets of rows, best first. `P @ change` is non-zero only in the first set
+    whose rows can correct every total. The result is None if nothing is conserved.
 
     Args:
         totals: The weights of each conserved total, by (total, row).

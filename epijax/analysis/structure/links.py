@@ -1,8 +1,8 @@
 """`Links`: which rows of a model's state act on which, and some tools for such relations.
 
-A *row* is a compartment, or one label of a compartment with strata. The links are read from a
+A *row* is a compartment, or one stratum of it, such as an age group. The links are read from a
 model's flows (`flow_links.py`) or found by probing its Python function (`field_links.py`), and
-`infection.py` uses them.
+`infection.py` concludes from them which strains and sources of infection the model has.
 """
 
 from dataclasses import dataclass
@@ -22,8 +22,10 @@ RowRelation = Bool[np.ndarray, "rows rows"]
 class Links:
     """The links between rows, for a given set of infected rows.
 
-    A link is present if any run of the job may have it. *Infection from outside* is what flows into
-    the infected rows when nobody is infected, such as imported cases.
+    A link is present if any run of the job may have it, where a *run* is one set of the model's
+    values. In SEIR, `entries` marks E, and `infects[S, E]`, `passes[I, E]` and `feeds[E, I]` are
+    true. *Infection from outside* is what flows into the infected rows when nobody is infected,
+    such as imported cases.
 
     Attributes:
         entries: The infected rows that new infections enter.
@@ -43,7 +45,7 @@ class Links:
             from `s`, though no single flow names both.
         divides_by_state: Whether new infections fall as some uninfected row rises, as they do when
             divided by the population.
-        unnamed: The `entries` whose new infections do not say what their sources lose.
+        unnamed: The `entries` whose new infections name no source, as in `-> I: beta*S*I`.
     """
 
     entries: RowSubset
@@ -78,7 +80,7 @@ def boolean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def reachability(links: np.ndarray) -> np.ndarray:
-    """Return the matrix that is true at [i, j] if i is j, or a chain of links leads j to i."""
+    """Return the transitive closure: true at [i, j] if i is j, or links lead from j to i."""
     reach = links | np.eye(len(links), dtype=bool)
     while True:
         further = boolean_product(reach, reach)
@@ -92,11 +94,12 @@ def conserved_sums(
 ) -> Float[np.ndarray, "sums rows"]:
     """Return a basis of the weighted sums of rows whose rates are zero in every sample.
 
-    These sums are the conserved totals. The result has a row of weights for each.
+    These sums are the conserved totals, such as S + I + R. `result[k]` has the weights of total k.
 
     Args:
-        sizes: For each row, the size of the terms that its rate was added up from, beside which a
-            sum may be mere rounding.
+        rates: The net rate of each row at several random states.
+        sizes: For each row, the size of the terms in its rate. A sum counts as zero if it is only
+            rounding error relative to these.
     """
     sizes = np.where(sizes > 0, sizes, 1)
     vectors, singular_values, _ = np.linalg.svd(rates / sizes[:, None], full_matrices=False)

@@ -1,4 +1,5 @@
-"""The sweep job: solve or analyse the model once for every run of a design.
+"""The sweep job: integrate or analyse the model once for each *run*, or set of its values.
 
-`job.py` puts it together from `integration.py`, `analyses.py` and `fuzzy.py`.
+`job.py` puts it together from `integration.py` (results over time), `analyses.py` (R0 and
+equilibria) and `fuzzy.py` (bounds on either, for fuzzy inputs).
 """

@@ -1,8 +1,9 @@
-"""The part of a sweep that needs no solve over time: R0, equilibria and derived quantities.
+"""The part of a sweep that needs no integration over time: R0, equilibria and derived quantities.
 
-A *run* is one set of the model's values, and the engine hands a job one *chunk* of runs at a time.
-The mathematics is in `epijax.analysis`. This file declares its results to the engine, and has it
-compiled.
+A *run* is one set of the model's values. A *job* maps a *chunk* of runs to named arrays, and the
+engine, which schedules and stores the chunks, calls it. The *spec* is the user's input file, whose
+`summaries` list results such as "r0" or "endemic". The mathematics is in `Analysis`, a JAX
+function. This file declares its results to the engine, and has it compiled.
 """
 
 from dataclasses import replace
@@ -26,14 +27,22 @@ from epijax.status import Status
 class AnalysisJob:
     """The `Job` that computes the analyses and derived quantities among a spec's summaries.
 
-    Building it adds to the spec's warnings any that the model's structure or a few trial runs call
-    for.
+    Building the job also checks the model's structure and a few trial runs, and adds any warnings
+    to the spec's list.
+
+    Attributes:
+        variables: The description and dimensions of each result, by name.
+        coordinates: The labels along those dimensions.
+        hints: Explanations to print for failed runs, by status.
+        chunk_runs: The fewest and the most runs that a chunk should have.
     """
 
     def __init__(self, prepared: PreparedSpec) -> None:
         setup, equations = prepared.setup, prepared.equations
         system, names = setup.system, setup.wanted.analysed
         analysis = Analysis.of(prepared.problem, names, setup.spans, setup.wanted.options)
+        # If the rates change with a schedule, with time or by an event, the descriptions say that
+        # the results are those at t = 0.
         changing = prepared.roles.of_names(equations.field.names) & (
             Role.STEPS | Role.TIME | Role.EVENT
         )
@@ -74,10 +83,11 @@ def _dead_end_hints(analysis: Analysis) -> dict[Status, str]:
 
 
 def _batcher(analysis: Analysis) -> Batcher:
-    """Return what applies the compiled analysis to a chunk's runs, a few at a time.
+    """Return a callable that compiles the analysis and applies it to a chunk, in blocks of runs.
 
-    If the analysis searches for a state, all runs first go through a quick program. A thorough one
-    is compiled only if that leaves some runs `undefined`, and takes those.
+    If equilibria must be searched for, there are two stages. All runs first go through a quick
+    program, which lacks the fallback searches. The full program is compiled only if some runs come
+    out `undefined`, and computes only those runs.
     """
     size, endemic = analysis.system.size, "endemic" in analysis.names
     variants = [(analysis, Status.NOT_RUN)]
@@ -95,11 +105,11 @@ def _batcher(analysis: Analysis) -> Batcher:
 
 
 def _warnings_of_r0_state(analysis: Analysis, spans: Probes) -> list[str]:
-    """Return a warning if R0 at the start differs from R0 at rest, in a few trial runs.
+    """Return a warning if R0 differs between the initial population and the disease-free state.
 
-    These lie at the middles and the two ends of the `spans` of the values that vary, in each
-    scenario. They use the job's own program, unless that lacks R0 or searches for endemic
-    equilibria.
+    It is tested in a few trial runs, in each scenario: at the middles and the two ends of the
+    `spans`, the ranges of the values that vary. The trials reuse the job's own compiled program,
+    unless that program lacks R0 or makes the slow search for endemic equilibria.
     """
     if "r0" not in analysis.names or "endemic" in analysis.names:
         analysis = replace(analysis, names=("r0",))

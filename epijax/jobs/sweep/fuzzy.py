@@ -1,8 +1,11 @@
 """A sweep with fuzzy inputs: the bounds of each result over the inputs' level cuts.
 
 A triangular fuzzy number has a least, a likeliest and a greatest value. Its *cut* at a level is an
-interval, which shrinks from the whole range at level 0 to the likeliest value at level 1. The
-search within the cuts is in `analysis/fuzzy.py`.
+interval, which shrinks from the whole range at level 0 to the likeliest value at level 1. For (20,
+60, 90), the cut at level 0.5 is [40, 75]. The search within the cuts is in `analysis/fuzzy.py`.
+
+A *run* is one set of the model's values, and a *job* maps a *chunk* of runs to named arrays. A
+*crisp* job is one whose inputs are ordinary numbers.
 """
 
 import math
@@ -17,13 +20,13 @@ from epijax.status import KEEP_RESULTS, Status, worst_status
 
 
 class FuzzyJob:
-    """The `Job` that gives `V_lower` and `V_upper` along `level` for each variable V of another.
+    """The `Job` that gives `V_lower` and `V_upper` along `level` for each V of a crisp job.
 
     A run fails if any point tried in its cuts does, since a bound may lie there.
 
     Args:
         crisp: The job for ordinary inputs, which is called on the points in the cuts.
-        triangles: The least, likeliest and greatest value of each fuzzy input, by its key.
+        triangles: The least, likeliest and greatest value of each fuzzy input, by its name.
     """
 
     chunk_runs = (1, 32)  # Few, since each run stands for thousands of the crisp job's.
@@ -51,13 +54,14 @@ class FuzzyJob:
     def _bounds(self, run: Runs) -> Arrays:
         """Return `status` and the bounds for a single run.
 
-        An entry of a result is NaN at all levels if it was undefined at any point that was tried.
+        Each bound has the shape (levels, *the variable's own dimensions). An element of a result is
+        NaN at all levels if it was undefined at any point that was tried.
         """
         crisp, statuses = self._crisp, []
-        undefined = dict.fromkeys(crisp.variables, np.False_)  # By entry: at any point so far.
+        undefined = dict.fromkeys(crisp.variables, np.False_)  # By element: at any point so far.
 
         def evaluate(points: np.ndarray) -> np.ndarray:
-            """Return all the crisp results by (point, entry), and note any failures."""
+            """Return all the crisp results by (point, element), and note any failures."""
             values = run.take(np.zeros(len(points), int)).values
             fuzzy = dict(zip(self._triangles, points.T, strict=True))
             results = crisp(Runs(len(points), {**values, **fuzzy}))
@@ -66,7 +70,9 @@ class FuzzyJob:
             statuses.append(worst_status(results["status"]))
             for name, table in tables.items():
                 missing = np.isnan(table[is_undefined])
-                if not crisp.variables[name].required:  # Then a NaN may be mere padding.
+                # In a variable such as `I_endemic`, a NaN may be only an unused slot. Such a
+                # variable is undefined only at a point where all its elements are NaN.
+                if not crisp.variables[name].required:
                     missing = missing.all(axis=1)
                 undefined[name] = undefined[name] | missing.any(axis=0)
             return np.hstack(list(tables.values()))

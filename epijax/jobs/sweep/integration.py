@@ -1,8 +1,9 @@
 """The part of a sweep that solves the model over time: trajectories, peaks, integrals and so on.
 
-A *run* is one set of the model's values, and the engine hands a job one *chunk* of runs at a time.
-The function that is compiled is in `kernel.py`. It is named here in a string, so that a job which
-finds its program in the cache need not import the solvers.
+A *run* is one set of the model's values, and a *job* maps a *chunk* of runs to named arrays. The
+*spec* is the user's input file, which lists the outputs. The function that is compiled is in
+`kernel.py`. It is named here in a string, so that a job which finds the compiled program in the
+cache need not import the solvers.
 """
 
 import numpy as np
@@ -22,7 +23,10 @@ class SweepProblem:
     """All that the compiled solve needs, apart from the values in which the runs differ.
 
     Attributes:
-        times: The times at which to save, padded at the end with repeats of the last.
+        problem: The model's equations, and the values that all runs share.
+        method: The method of integration, with its settings.
+        times: The times at which to save, of shape (times,), padded with repeats of the last.
+        outputs: The trajectories and summaries to record.
         digits: The number of significant digits to which trajectories are rounded, if any.
     """
 
@@ -34,11 +38,18 @@ class SweepProblem:
 
 
 class IntegrationJob:
-    """The `Job` that computes those of a spec's outputs that take a solve.
+    """The `Job` that computes the outputs that need integration over time.
 
     Args:
+        prepared: The spec, resolved against its model.
         times: The times at which trajectories are saved. The solve ends at the last.
-        runs: How many runs there may be at once, which bounds how many are worth solving together.
+        runs: About how many runs there are to solve. A small number keeps the compiled program from
+            being made for many more runs than that.
+
+    Attributes:
+        variables: The description and dimensions of each result, by name.
+        coordinates: The labels along those dimensions, such as the times.
+        chunk_runs: The fewest and the most runs that a chunk should have.
     """
 
     def __init__(self, prepared: PreparedSpec, times: np.ndarray, runs: int) -> None:
@@ -57,7 +68,7 @@ class IntegrationJob:
         problem = in_precision(prepared.problem, dtype)
         # Padding lets specs with nearly the same number of times share one compiled program.
         saved = pad_to_shared_length(times) if self._trajectories else times[-1:]
-        sizes = [
+        numbers_per_output = [
             strata.size(output.quantity.axes)
             * (len(saved) if output.name in self._trajectories else 1)
             for output in wanted
@@ -69,7 +80,7 @@ class IntegrationJob:
             ),
             with_retry_of_grazing_runs(prepared.attempts(len(times)), dtype),
             quantities=[output.quantity for output in wanted],
-            results=sum(sizes),
+            results=sum(numbers_per_output),
             runs=runs,
             blocks=1 if setup.memory or cost > 16 else 64,
         )
@@ -77,6 +88,7 @@ class IntegrationJob:
     def __call__(self, runs: Runs) -> Arrays:
         """Return `status` and each variable for a chunk, with the runs on the first axis."""
         results = self._batcher(runs)
+        # Cut off the padded times.
         return results | {
             name: results[name][:, : len(self.coordinates["time"].values)]
             for name in self._trajectories

@@ -1,8 +1,9 @@
-"""Building the job of a sweep from a spec's [output].
+"""Building the job of a sweep from the [output] table of a *spec*, the user's input file.
 
-A *job* maps a chunk of runs, each one set of the model's values, to named arrays. A sweep's has up
-to two parts, one that solves the model over time and one that analyses it. If the spec has [fuzzy]
-inputs, a further job wraps them.
+A *run* is one set of the model's values, and a *job* maps a *chunk* of runs to named arrays. A
+sweep's job has up to two *parts*, which are jobs themselves. One integrates the model over time,
+for an output such as the peak of I. The other analyses the model, for R0 or the equilibria. If the
+spec has [fuzzy] inputs, a further job wraps the parts and gives bounds on their results.
 """
 
 from collections.abc import Collection, Sequence
@@ -20,7 +21,8 @@ from epijax.solve.outputs import may_be_undefined
 from epijax.status import KEEP_RESULTS, has_status, worst_status
 
 _FUZZY_POINTS = 256  # About how many runs one round of the search in fuzzy cuts tries.
-# Unlike the equilibria themselves, these are NaN only where their analysis has no answer.
+# A NaN in these variables makes a run `undefined`. A NaN in an equilibrium itself, such as
+# `I_endemic`, does not: it may only mean that there is no such equilibrium.
 _ALWAYS_ANSWERED = ("dfe_exists", "endemic_count")
 
 
@@ -48,7 +50,8 @@ def build(prepared: PreparedSpec, times: np.ndarray | None = None) -> Job:
 class _CombinedJob:
     """The `Job` that does several jobs on the same runs. A run that fails in one is NaN in all.
 
-    A run with NaN in one of the `required` variables is marked `undefined`.
+    A run with NaN in one of the `required` variables gets the status `undefined`. That is no
+    failure, and the run's other results are kept.
     """
 
     def __init__(self, parts: Sequence[Job], required: Collection[str]) -> None:

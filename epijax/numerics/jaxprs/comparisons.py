@@ -1,9 +1,16 @@
 """Finding where a traced function is discontinuous in the time or the state.
 
-A *switch* is a comparison or a rounding whose operands depend on certain inputs of a jaxpr, which
-are called *moving*: the time and the compartments. Its *gap* is a continuous quantity that passes
-zero, or for a rounding a whole number, just where the switch changes; for `a > b` it is `a - b`.
-`dynamics/switches.py` gives the gaps to the solver, which ends a step at each change.
+A rate such as `where(I > 100, low, high)` jumps when I passes 100. The solver must end a step
+there, so it needs the continuous quantity `I - 100`, whose root it can find. This file extracts
+such quantities from the model's jaxpr, and `dynamics/switches.py` gives them to the solver.
+
+- The *moving* inputs of a jaxpr are those that depend on the time or the compartments.
+- A *switch* is a comparison or a rounding whose operands depend on the moving inputs.
+- A switch's *gap* is a continuous quantity that passes zero, or for a rounding a whole number, just
+  where the switch changes. For `a > b` it is `a - b`.
+- A *corner* is an `abs`, `max` or `min`. It counts as a switch only if it feeds another switch's
+  gap, as in `abs(t - 50) < 1`.
+- An *equation* is one operation of a jaxpr, not of the model.
 """
 
 from collections.abc import Callable, Sequence
@@ -62,27 +69,29 @@ def is_corner(equation: JaxprEqn) -> bool:
 def _find_switches(
     jaxpr: Jaxpr, moving: list[Var], gaps: Sequence[Var | Literal], *, smooth_loops: bool = False
 ) -> list[tuple[JaxprEqn, bool]]:
-    """Return each equation that is or holds a switch, and whether its result is compared in turn.
+    """Return each equation that is or contains a switch, and whether it feeds another's gap.
 
     Only equations that the outputs need are considered. A corner counts as a switch if its result
     reaches the gap of another.
 
     Args:
-        gaps: The outputs of the jaxpr that are compared outside it.
+        gaps: The outputs of the jaxpr that feed the gap of a switch in an enclosing jaxpr.
         smooth_loops: Whether to take any `while` for an iteration that converges, and so to have no
             switch.
     """
-    follows = inspection.dependent_variables(jaxpr, moving)
+    dependent = inspection.dependent_variables(jaxpr, moving)
     live, compared = set(inspection.variables(jaxpr.outvars)), set(inspection.variables(gaps))
     found = []
     for equation in reversed(jaxpr.eqns):
-        if live.isdisjoint(equation.outvars) or follows.isdisjoint(equation.outvars):
+        if live.isdisjoint(equation.outvars) or dependent.isdisjoint(equation.outvars):
             continue
         is_compared = not compared.isdisjoint(equation.outvars)
         is_switch = (
             is_discontinuous(equation)
             or (is_corner(equation) and is_compared)
-            or _holds_switch(equation, follows, is_compared=is_compared, smooth_loops=smooth_loops)
+            or _holds_switch(
+                equation, dependent, is_compared=is_compared, smooth_loops=smooth_loops
+            )
         )
         live.update(inspection.variables(equation.invars))
         if is_switch or is_compared:
@@ -134,10 +143,10 @@ def _holds_switch(
 
 
 def _takes_a_norm(jaxpr: Jaxpr, moving: list[Var]) -> bool:
-    """Return whether a jaxpr takes the size of anything that depends on the `moving` inputs.
+    """Return whether a jaxpr applies one of `_NORMS` to anything that depends on `moving`.
 
-    That is the mark of a test of convergence. A loop that only runs until its error is small, such
-    as Newton's method, gives a smooth result.
+    That is the mark of a test of convergence, such as `abs(error) > 1e-9`. A loop that only runs
+    until its error is small, such as Newton's method, gives a smooth result.
     """
     follows = inspection.dependent_variables(jaxpr, moving)
     for equation in jaxpr.eqns:
@@ -175,10 +184,12 @@ class _SwitchKind:
 
 
 class FoundSwitches(NamedTuple):
-    """The switches of one equation in one run: one for each entry of its result.
+    """The evaluated switches of one equation: one for each element of its result.
 
     Attributes:
-        scale: The size of what is compared, beside which a gap may be mere rounding error.
+        gap: The current value of each gap.
+        scale: The size of the operands. A gap that is tiny relative to this may be rounding error.
+        kind: Whether the switches are roundings, and whether they depend on the compartments.
     """
 
     gap: Float[Array, "*any"]
@@ -190,9 +201,10 @@ class SwitchSearch(NamedTuple):
     """A jaxpr to search for switches, with the roles of its inputs and outputs.
 
     Attributes:
+        program: The jaxpr, with its constants.
         moving: Which of its inputs depend on the time or the compartments.
-        of_state: Which of them depend on the compartments.
-        gaps: Its outputs that are compared outside it.
+        of_state: Which of its inputs depend on the compartments.
+        gaps: Its outputs that feed the gap of a switch in an enclosing jaxpr.
         smooth_loops: Whether to take any `while` for an iteration that converges.
     """
 
@@ -215,6 +227,7 @@ class SwitchSearch(NamedTuple):
         )
 
         def gap_of(equation: JaxprEqn) -> FoundSwitches:
+            """Return the gaps of one comparison, rounding or corner."""
             function, periodic = (_GAPS | _CORNERS)[equation.primitive.name]
             operands = [jnp.asarray(read(var), dtype) for var in equation.invars]
             gap = function(*operands)

@@ -1,12 +1,16 @@
-"""Freezing the denominators in a traced function of the infected, which Rt needs.
+"""Freezing the denominators of infection rates, for the effective reproduction number Rt.
 
 Under `beta*S*I/N` with `N = S + I + R`, each case causes new ones at the rate `beta*S/N`. The
-derivative in I is less than that, since it has the case enlarge N too. So the function is
-differentiated with its divisors frozen at their values in the current state.
+derivative in I is less than that, since raising I also raises N. So the function is differentiated
+with its divisors *frozen*: held constant at their values in the current state.
 
 A divisor is recognised however it is spelt: after `/`, as a negative power, as a logarithm that is
 subtracted in an exponent, or as any factor that shrinks as infection grows, such as `exp(-m*I)` or
 `1 - x`.
+
+A state has the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values. An *equation* is one operation of a jaxpr, and an *atom* is a
+variable or a literal in it.
 """
 
 from collections.abc import Callable
@@ -24,11 +28,14 @@ from epijax.numerics.shapes import State
 _Reader = Callable[[Var | Literal], Array]
 """Gives the value of any atom in one evaluation of a jaxpr."""
 _Masks = dict[tuple[Var, int], Array | bool]
-"""Which entries of an operand are frozen, by its equation's result and its position there."""
+"""Which elements of an operand are frozen. A key is (its equation's output, operand index)."""
 
 
 def freezing_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], StateFunction]:
     """Return a map from a state to the traced function with its divisors frozen at that state.
+
+    `freezing_divisors(closed,
+    trial)(reference)(x)` evaluates the rates at `x`, with the divisors as they are at `reference`.
 
     Freezing every divisor is wrong for a rate such as `1 - 1/(1 + I)`, which would then be positive
     with nobody infected. In a run where that happens, a divisor is frozen only if its numerator
@@ -77,6 +84,7 @@ def freezing_divisors(closed: ClosedJaxpr, trial: State) -> Callable[[State], St
     overshoots = (frozen_at_nobody > abs(at_nobody(result)) + slack).any(axis=0)
 
     def frozen_at(reference: State) -> StateFunction:
+        """Return the function with its divisors held at their values in the state `reference`."""
         read = inspection.interpret(closed, reference)
         fully, partly = (
             partial(_evaluate_frozen, closed, masks(flag), read) for flag in (True, False)
@@ -106,10 +114,12 @@ def _evaluate_frozen(closed: ClosedJaxpr, masks: _Masks, reference: _Reader, x: 
 def _shrinking_factors(products: list[JaxprEqn], at_trial: _Reader, at_nobody: _Reader) -> _Masks:
     """Return masks of the factors that shrink with infection while the other factor grows.
 
-    The divisor of a numerator that grows is included.
+    In `I * exp(-m*I)`, the second factor is masked. So is the divisor of any numerator that grows.
 
     Args:
         products: The multiplications and divisions in which both operands depend on the infected.
+        at_trial: The value of each atom with some people infected.
+        at_nobody: The value of each atom with nobody infected.
     """
     masks: _Masks = {}
     for equation in products:
@@ -142,6 +152,7 @@ def _subtracted_logarithms(closed: ClosedJaxpr, dependent: set[Var], trial: Stat
         return {}
 
     def sum_of_exponents(shifts: list[Array]) -> Array:
+        """Return the sum of the exponents, with each logarithm's result raised by its shift."""
         by_result = dict(zip(logarithms, shifts, strict=True))
         rules = {"log": lambda equation, x: jnp.log(x) + by_result.get(equation.outvars[0], 0)}
         read = inspection.interpret(closed, trial, rules=rules)

@@ -1,7 +1,7 @@
 """Basic tools for jaxprs: data dependence, evaluation with replaced primitives, and hashing.
 
 A model may be any Python function, so facts about it are read from its jaxpr. An *equation* here is
-one of a jaxpr's, and an *atom* is a variable or a literal.
+one operation of a jaxpr, and an *atom* is a variable or a literal.
 """
 
 import hashlib
@@ -94,8 +94,10 @@ def flat_trace(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
 def sealed(function: Callable[..., Array]) -> Callable[..., Array]:
     """Return `function` wrapped so that it traces to one opaque equation.
 
-    Reverse mode computes it again and stores none of its steps, and the search for switches in
-    `comparisons.py` does not look inside it.
+    The search for discontinuities in `comparisons.py` does not look inside a sealed function. Rt is
+    sealed, so that the comparisons within its computation do not make the solver end steps. The
+    wrapper is a `jax.checkpoint`, so reverse mode recomputes the function and stores none of its
+    steps.
     """
     return jax.checkpoint(function, policy=_save_nothing)
 
@@ -106,7 +108,7 @@ def is_sealed(equation: JaxprEqn) -> bool:
 
 
 def _save_nothing(*_: object, **__: object) -> bool:
-    """Return False: a checkpoint policy that saves nothing, and by which `is_sealed` knows it."""
+    """Return False: a checkpoint policy that saves nothing, and marks a call as sealed."""
     return False
 
 
@@ -115,6 +117,7 @@ def jaxpr_digest(closed: ClosedJaxpr) -> str | None:
 
     It is None if the jaxpr closes over a tracer, whose value cannot be hashed.
     """
+    # Drop addresses, as in "<function f at 0x7f3a>", which differ from one process to the next.
     total = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed.jaxpr)).encode())
     for constant in _constants(closed):
         if isinstance(constant, jax.core.Tracer):

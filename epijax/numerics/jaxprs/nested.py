@@ -1,8 +1,8 @@
 """Access to the jaxprs that are nested within loops, branches and calls.
 
 A model written in Python may have a comparison inside `lax.scan`, `lax.cond` and the like. Each of
-these is one equation that holds jaxprs of its own, which are called *programs* here.
-`comparisons.py` uses this file to search them.
+these is one *equation*, or operation, of the outer jaxpr. It contains jaxprs of its own, which are
+called *programs* here. `comparisons.py` uses this file to search them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,9 +30,11 @@ class InnerProgram(NamedTuple):
     """A jaxpr within an equation, and how the equation's operands reach it.
 
     Attributes:
-        operands: For each of its inputs, the position of the equation's operand that it starts as.
-        carried: In a loop, the positions of the inputs that its first outputs become in the next
-            round.
+        program: The inner jaxpr, such as a loop's body or one branch of a `cond`.
+        operands: For each input of the program, the index of the equation's operand that supplies
+            it.
+        carried: In a loop, the indices of the program's inputs that are the carry. Output k becomes
+            input `carried[k]` in the next round.
     """
 
     program: ClosedJaxpr
@@ -40,7 +42,7 @@ class InnerProgram(NamedTuple):
     carried: Sequence[int] = ()
 
     def dependent_inputs(self, flags: Flags) -> list[bool]:
-        """Return which of its inputs depend, in any round, on the equation's flagged operands."""
+        """Return which of the program's inputs depend, in any round, on the flagged operands."""
         jaxpr, marked = self.program.jaxpr, [flags[position] for position in self.operands]
         for _ in self.carried:  # Each round spreads the marks to at least one more, or to none.
             flagged = [var for var, flag in zip(jaxpr.invars, marked, strict=True) if flag]
@@ -51,9 +53,10 @@ class InnerProgram(NamedTuple):
 
 
 def programs_in(equation: JaxprEqn) -> Iterator[InnerProgram]:
-    """Yield the programs within an equation, unless it is the call of a sealed function.
+    """Yield the programs within an equation, or nothing if it has none.
 
-    A `while` yields its body and then its test. See `inspection.sealed` for sealed functions.
+    A `while` yields its body and then its test. A function that is wrapped in `inspection.sealed`
+    is meant to be opaque, so its call yields nothing.
     """
     name, params, everything = equation.primitive.name, equation.params, range(len(equation.invars))
     if name in _CALLS and not inspection.is_sealed(equation):
@@ -88,6 +91,7 @@ def measure_within(
 ) -> PyTree:
     """Return the results of `measure` on each program in an equation, whenever that program runs.
 
+    This brings values out of a loop or a branch, such as `a - b` for each comparison `a > b` in it.
     The results from a `scan` gain a first axis for its rounds. Those from a `cond` are a list by
     branch, with NaN for the branches that are not taken. A `while` has no known number of rounds,
     and cannot be measured.
@@ -111,6 +115,7 @@ def measure_within(
     if name == "cond":
 
         def if_taken(branch: int) -> PyTree:
+            """Return the measure of one branch if the `cond` takes it, and otherwise NaN."""
             shapes = jax.eval_shape(lambda: measure(branch, operands[1:]))
             blank = jax.tree.map(lambda shape: jnp.full_like(shape, jnp.nan), shapes)
             return lax.cond(

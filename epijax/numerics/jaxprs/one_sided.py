@@ -4,7 +4,8 @@ R0 and stability need derivatives where compartments are empty. There a power, a
 such as `I**k*I` or `max(I, 0)`, makes JAX's derivative NaN or arbitrary. Since compartments are
 never negative, the derivative that matters is the limit from above.
 
-A state has the shape (rows, runs), with a column for each of the runs that are computed together.
+A state has the shape (rows, runs): a *row* is a compartment or one stratum of it, and a *run* is
+one set of the model's values.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ def jacobian_from_above(function: StateFunction, x: State) -> Matrix:
 
 
 def vanishing_amounts(dtype: jnp.dtype) -> list[float]:
-    """Return three amounts that near zero by equal factors, from which to extrapolate a limit.
+    """Return three tiny numbers in falling geometric progression, for extrapolating to zero.
 
     The square of the smallest does not underflow in `dtype`.
     """
@@ -52,17 +53,17 @@ def pruned_trace(function: StateFunction, x: State) -> ClosedJaxpr:
 def traced_jacobian_from_above(
     closed: ClosedJaxpr, x: State, version_at: Callable[[State], StateFunction] | None = None
 ) -> tuple[Matrix, Bool[jax.Array, "outputs rows runs"]]:
-    """Return the one-sided Jacobian of a traced function at `x`, and a mask of infinite entries.
+    """Return the one-sided Jacobian of a traced function at `x`, and a mask of infinite limits.
 
-    A function with no power, root or kink is simply differentiated. Otherwise there are two
-    candidates:
+    A function that applies none of `_NOT_SMOOTH` to `x` is simply differentiated. Otherwise there
+    are two candidates:
 
-    - The Jacobian at `x` itself, with the derivative of each root at zero taken as 0. This is
-      exact for `I**k*I` and for a Hill term.
+    - The Jacobian at `x` itself, with the derivative of each root at zero taken as 0. This is exact
+      for `I**k*I` and for a Hill term.
     - The limit extrapolated, by Aitken's rule, from three points just above zero.
 
-    The second is used where the three points lead away from the first, as for `max(I, 0)` or
-    `sqrt(I)*sqrt(I)`. It is not used if the function itself jumps just above zero, as
+    The extrapolated limit is used where it disagrees with the Jacobian at `x`, as for `max(I, 0)`
+    or `sqrt(I)*sqrt(I)`. The limit is not used if the function itself jumps just above zero, as
     `where(N > 0, I/N, 0)` does in an empty group.
 
     Args:

@@ -2,7 +2,8 @@
 
 The derivative of `sqrt(I)` is infinite at I = 0. A compartment that is empty whatever the
 parameters has a tangent of zero, and JAX would multiply the two and make every gradient NaN. The
-functions here trace a computation and evaluate it again with that derivative taken as 0.
+functions here trace a computation and evaluate it again with that derivative taken as 0. A *root*
+here is `sqrt` or a power with a real exponent, such as `I**0.5`.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ def _power(base: Elements, exponent: Elements) -> Elements:
 def _power_jvp(
     primals: tuple[Elements, ...], tangents: tuple[Elements, ...]
 ) -> tuple[Elements, Elements]:
+    """Return the power and its tangent, with no infinity or NaN from a base of 0."""
     (base, exponent), value = primals, _power(*primals)
     empty = base == 0
     safe = jnp.where(empty, 1, base)
