@@ -1,7 +1,8 @@
 """Evaluating formulas with JAX, with the operations that need care there.
 
 The operations have the signatures of those in `expressions/operations.py`, whose first argument is
-the array module. A value has an axis for each stratum, and a last axis of runs.
+the array module. A `Formula` is parsed arithmetic. A value has an axis for each of its strata, such
+as age, and a last axis of runs (solves with different values).
 """
 
 from collections.abc import Mapping
@@ -17,9 +18,11 @@ from epijax.numerics.shapes import Quantity
 
 
 def matmul(xp: ModuleType, matrix: Quantity, vector: Quantity, axis: int) -> Quantity:
-    """Return `matrix @ vector`. The matrix has its columns along `axis`, and its rows before.
+    """Return `matrix @ vector`, such as a contact matrix times the infected by age.
 
-    If all runs and all other strata share the matrix, it is one product of two matrices.
+    Both have the matrix's columns along `axis`. The axis before it has the matrix's rows, and has
+    length 1 in `vector`. If all runs and all other strata share the matrix, one `jnp.dot` does the
+    work. Otherwise the product is broadcast and summed.
     """
     rows, columns = matrix.shape[axis - 1 : axis + 1]
     if matrix.size > rows * columns:

@@ -2,12 +2,14 @@
 
 A *run* is one solve with one set of values. A block's runs lie side by side along the last axis of
 every array, which has length 1 where they share a value; their number is the block's *width*. The
-*state* `y` has a *row* for each compartment and combination of labels. A *definition* is a named
-formula, such as `N = S + I + R`. A *schedule* changes a parameter at given times, its *edges*, and
-is smooth on the *pieces* between them.
+*state* `y` has a *row* for each compartment and group, such as S at age 0-19. A *definition* is a
+named formula, such as `N = S + I + R`. A *schedule* changes a parameter at given times, its
+*edges*, and is smooth on the *pieces* between them.
 
-A job's compiled function builds a block from a `Problem`, and hands it to `solve`, where it is the
-`args` of diffrax.
+An *event* moves people or *assigns* new values to parameters, at given times or on a condition.
+
+Compiled code builds a block from a `Problem`, which is the model with the values that all runs
+share. The package `solve` then passes the block to diffrax as `args`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -42,15 +44,17 @@ class Block:
     """Runs of one model side by side.
 
     Attributes:
+        equations: The model's derivatives and definitions, as functions.
         initial: The state at the start.
         parameters: Parameters, constants, and the definitions that need neither time nor state.
-        schedules: What overrides some of the parameters as time goes on: a whole `Schedule`, or
-            within a step the one `Piece` that is in force. A value that an event has assigned is
-            a constant piece.
+        schedules: By name, the parameters that change over time. Each is a whole `Schedule`, or
+            within a step the one `Piece` that is in force. A value that an event has assigned is a
+            constant piece.
         timetables: One for each event: what it does, and its fixed times.
-        floored: Whether a compartment below zero counts as empty. A solver steps a little past
-            the moment at which one empties, where a rate such as `S**0.5` has no meaning.
-        differentiated: Whether the solve will be differentiated, so that formulas need `guarded`.
+        floored: Whether a negative compartment is read as 0. A solver steps a little past the
+            moment at which a compartment empties, and a rate such as `S**0.5` would be NaN there.
+        differentiated: Whether the solve will be differentiated, so that the method `guarded` must
+            protect the derivatives from NaN.
     """
 
     equations: Equations = static()
@@ -112,7 +116,7 @@ class Block:
         return replace(branches.guard(build, discarded_later=True), differentiated=True)
 
     def with_parameters(self, parameters: Values) -> Self:
-        """Return a copy with these parameters, and its definitions computed afresh from them."""
+        """Return a copy with these parameters, and the definitions that read only them updated."""
         equations = self.equations
         steady = [name for name in equations.needs if not equations.roles[name].moves]
         known = {key: value for key, value in parameters.items() if key not in equations.needs}
@@ -131,9 +135,10 @@ class Block:
     def valid(self) -> Mask:
         """Return whether each run may be solved.
 
-        Its initial state must be finite and not negative beyond rounding, its schedules' times
-        must not decrease, and its events' times and its parameters must be within their ranges.
-        For a parameter that follows a changing R0, the calibration must have succeeded.
+        Its initial state must be finite and not negative beyond rounding, its schedules' times must
+        not decrease, and its events' times and its parameters must be within their ranges. If a
+        parameter is computed from an R0 that changes over time, the search for that parameter's
+        value must have succeeded.
         """
         system, y, schedules = self.equations.system, self.initial, self._whole_schedules
         rounding = 8 * float(jnp.finfo(y.dtype).eps) * abs(y).sum(axis=0)
@@ -162,7 +167,7 @@ class Block:
         return [s for s in with_edges if not jumps_only or s.jumps or not s.linear]
 
     def edges(self, *, jumps_only: bool = False) -> list[Float[Array, "_edges ..."]]:
-        """Return the times of the edges of each schedule that has any, perhaps for each run."""
+        """Return the edges of each schedule that has any, with shape (edges,) or (edges, runs)."""
         return [schedule.times[1:] for schedule in self.schedules_with_edges(jumps_only=jumps_only)]
 
     @property
@@ -198,7 +203,10 @@ class Block:
     # Events.
 
     def watched_formulas(self, request: SolveRequest) -> tuple[Formula, ...]:
-        """Return the formulas to follow within each step: the request's, and events' conditions."""
+        """Return the formulas whose values matter within a step, and not only at its ends.
+
+        They are the request's peaks and integrals, and the sides of the events' comparisons.
+        """
         compared = [formula for table in self.timetables for formula in table.action.compared]
         return (*request.summarised, *compared)
 
@@ -206,13 +214,13 @@ class Block:
         """Return a copy without events, in which parameters have the values that events assigned.
 
         Args:
-            assigned: Those values, by name.
+            assigned: The assigned values, by the parameter's name.
         """
         pieces = {name: Piece(value) for name, value in assigned.items()}
         return replace(self, schedules={**self.schedules, **pieces}, timetables=())
 
     def assigned_as_rows(self, assigned: Values) -> State:
-        """Return the values that events assigned as rows, in the order of their names."""
+        """Return the values that events assigned as (rows, runs), sorted by name, for `unpack`."""
         rows = [assigned[name].reshape(-1, self.width) for name in sorted(assigned)]
         return jnp.concatenate([self.initial[:0], *rows])
 
@@ -261,7 +269,7 @@ class Block:
     def infections(self, t: Time, y: State) -> State:
         """Return the part of `rates` that is due to new infections, or 0 if none are declared.
 
-        It has what the sources of the infections lose, if the model says so.
+        It includes the losses of the susceptible compartments, if the model declares those losses.
         """
         if not (field := self.equations.infections):
             return jnp.zeros_like(y)
@@ -276,10 +284,11 @@ class Block:
         )
 
     def scope_with_rt(self, t: Time, y: State, wanted: Sequence[str]) -> dict[str, Quantity]:
-        """Return the `scope`, with `rt` too if that is wanted. Outputs and events may read it."""
+        """Return the `scope`, and the effective reproduction number `rt` too if it is wanted."""
         scope = self.scope(t, y, wanted)
         if RT in wanted and RT not in scope:
-            # As one opaque call, whose steps are not stored for a gradient, nor taken for switches.
+            # One opaque call: its intermediate values are not stored for a gradient, and the solver
+            # does not mistake its comparisons for jumps in the model.
             scope[RT] = inspection.sealed(Block.reproduction_number)(self, t, y)
         return scope
 
@@ -287,7 +296,7 @@ class Block:
     def measure(self, formulas: Sequence[Formula], t: Time, y: State) -> State:
         """Return the formulas' values at time `t` and in the state `y`, flattened into rows."""
         system, names = self.equations.system, [n for formula in formulas for n in formula.names]
-        if [formula.bare_name for formula in formulas] == list(system.rows):
+        if [formula.bare_name for formula in formulas] == list(system.rows):  # Just the state.
             return self.floor(y)
 
         def compute(y: State) -> State:
@@ -300,8 +309,10 @@ class Block:
     def guarded(self, compute: Callable[[], Tree], formulas: Sequence[Formula] = ()) -> Tree:
         """Return `compute()`, with no NaN derivative from a branch that is not taken.
 
+        An example is the division in `where(N > 0, I/N, 0)` at N = 0.
+
         Args:
-            formulas: Those that `compute` evaluates, beside the model's equations.
+            formulas: The formulas that `compute` evaluates, besides the model's equations.
         """
         if self.differentiated and (self.equations.may_discard or traits_of(formulas).may_discard):
             return branches.guard(compute)
@@ -310,7 +321,7 @@ class Block:
     def _with_finite_derivatives(
         self, compute: Callable[[State], State], y: State, formulas: Sequence[Formula] = ()
     ) -> State:
-        """Return `compute(y)`, `guarded`, and with no infinite derivative from the root of 0."""
+        """Return `compute(y)`, `guarded`, with finite derivatives for roots such as sqrt(0)."""
 
         def guarded(y: State) -> State:
             return self.guarded(partial(compute, y), formulas)

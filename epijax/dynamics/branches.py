@@ -3,8 +3,9 @@
 In `where(N > 0, I/N, 0)`, the division is computed for an empty group too. Its result is thrown
 away, but reverse-mode differentiation multiplies a cotangent of zero by the division's infinite
 partial derivative, and the NaN reaches every parameter. The same goes for `min(1, doses/S)`, and
-for picking one label of an array. The cure works on the traced program, so it holds however a
-branch is spelt, and for a Python field. `Block` applies it where a solve is differentiated.
+for indexing an array, which discards the other entries. The cure works on the traced program, so it
+holds however a branch is written, in a formula or in a Python function. `Block` in `block.py`
+applies it where a solve is differentiated.
 """
 
 from collections.abc import Callable
@@ -32,10 +33,11 @@ _NONLINEAR = {
 
 
 def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tree:
-    """Return `function()`, with no derivative through a singularity in what may be discarded.
+    """Return `function()`, such that values that it may discard cannot make its derivative NaN.
 
-    The function is traced and run again. Wherever a value may end up in a branch, an operand whose
-    partial derivative is not finite is cut off from differentiation. No value changes.
+    The function is traced, and its jaxpr is interpreted. In each nonlinear operation that feeds a
+    branch, an operand gets `stop_gradient` wherever its partial derivative is not finite. No value
+    changes.
 
     Args:
         discarded_later: Whether the caller may discard the results themselves.
@@ -43,6 +45,7 @@ def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tre
     structures = []
 
     def leaves() -> list[Array]:
+        """Return the function's result flattened, and record its tree structure."""
         found, structure = jax.tree.flatten(function())
         structures.append(structure)
         return found
@@ -57,6 +60,7 @@ def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tre
     )
 
     def nonlinear(equation: JaxprEqn, *operands: Array) -> Array:
+        """Apply a primitive. If its result may be discarded, stop gradients at singularities."""
         operation = partial(equation.primitive.bind, **equation.params)
         if equation.outvars[0] not in discardable:
             return operation(*operands)
@@ -64,6 +68,7 @@ def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tre
         return operation(*_cut_off(equation, operands, derivative))
 
     def extreme(equation: JaxprEqn, *operands: Array) -> Array:
+        """Apply min, max or clamp, with no gradient for an operand that is not finite."""
         return equation.primitive.bind(*_cut_off(equation, operands, operands.__getitem__))
 
     rules = dict.fromkeys(_NONLINEAR, nonlinear) | dict.fromkeys(_EXTREMES, extreme)
@@ -74,7 +79,12 @@ def guard(function: Callable[[], Tree], *, discarded_later: bool = False) -> Tre
 def _cut_off(
     equation: JaxprEqn, operands: tuple[Array, ...], must_be_finite: Callable[[int], Array]
 ) -> list[Array]:
-    """Return the operands, with no derivative for operand i where `must_be_finite(i)` is not."""
+    """Return the operands, with `stop_gradient` on the entries that would give a NaN derivative.
+
+    Args:
+        must_be_finite: From an operand's index to the array to test. The operand keeps its gradient
+            only where that array is finite.
+    """
 
     def cut_off(index: int, operand: Array) -> Array:
         is_constant = isinstance(equation.invars[index], Literal)

@@ -2,10 +2,12 @@
 
 Written out one by one, thousands of flows make a program that takes minutes to compile. A *bundle*
 is a list of flows that differ only in their numbers, in names whose values have the same shape, and
-in the compartments that they change. Its program has the size of a single flow, however many flows
-are in it. `flow_rates.FlowField` uses bundles for a model of more than `MANY_FLOWS` flows.
+in the compartments that they change. For example, `I1 -> R1: 0.1*I1` and `I2 -> R2: 0.2*I2` have
+one *form*. A bundle's program has the size of a single flow, however many flows are in it.
+`flow_rates.FlowField` uses bundles for a model of more than `MANY_FLOWS` flows.
 
-A *scope* maps each name to its value.
+A *scope* maps each name to its value, of shape (*strata, runs). A `Transfer` is a flow, and its
+source and target are `MatchedEnd`s. The *leaves* of a rate's formula are its numbers and names.
 """
 
 from collections import defaultdict
@@ -37,13 +39,15 @@ def sort_into_bundles(
 ) -> tuple[list[Bundle], list[Transfer]]:
     """Return the bundles among the flows, and the flows that are left to be computed one by one.
 
-    A rate that can jump is left out, so that the solver still finds each of its jumps by itself.
+    A rate that can jump, such as `beta*(t > 10)`, is never bundled, so that the solver can still
+    locate each jump separately.
     """
 
     def shape(leaf: Leaf) -> Hashable:
         return jnp.shape(scope[leaf]) if isinstance(leaf, str) else None
 
     def layout(end: MatchedEnd | None) -> Hashable:
+        """Return how an end sums or indexes its strata. The ends in a bundle must agree in that."""
         return end and (end.summed, end.picked)
 
     by_form: dict[Hashable, Bundle] = defaultdict(list)

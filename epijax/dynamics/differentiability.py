@@ -1,9 +1,13 @@
 """Whether the gradient shows all that a fitted value or a control does to a solve.
 
-Fits and optimal controls search by gradients, so a value that acts only through a rounding would
-stay where it starts. This module traces the model once, before any search, and refuses such a
-value. A *switch* is a comparison or a rounding of something that moves with time or with the state.
-The solver finds the time at which it flips, and gradients do pass through that time.
+Fits and optimal controls search by gradients. If the model reads a fitted `n` only as `floor(n)`,
+the gradient is 0 and `n` would stay where it starts. This module traces the model once, before any
+search, and refuses such a value.
+
+A *switch* is a comparison or a rounding of something that changes with time or with the state, such
+as `t > onset`. The solver finds the time at which a switch flips, and gradients do pass through
+that time, so `onset` can be fitted. A value's *key* is its name, or `initial.I` for an initial
+value. A `Problem` is a model with its values, and a `Block` has its arrays for a solve.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,17 +33,18 @@ def require_gradients(
     *,
     equal_steps: bool,
 ) -> set[str]:
-    """Return the searched keys that move a switch, and refuse those that no gradient can guide.
+    """Refuse searched keys that no gradient can guide, and return the keys that move a switch.
 
     Args:
         shapes: For each key that differs between runs, such as `beta`, the shape of its value.
-        searched: For each key that is searched for, its table in the spec: "free" or "control".
-        measured: The formulas that the job evaluates along the solution.
+        searched: For each key that is searched for, its table in the user's TOML file, for
+            messages: "free" in a fit, or "control".
+        measured: The formulas that the loss or the objective evaluates along the solution.
         equal_steps: Whether the solver takes steps of a fixed size, and so cannot find switches.
 
     Raises:
-        InputError: A searched key has an effect, but only through steps that have no derivative.
-            Or, with `equal_steps`, a switch depends on that key or on the state.
+        InputError: A searched key has an effect, but only through operations that have no
+            derivative. Or, with `equal_steps`, a switch depends on that key or on the state.
     """
     values = {key: np.ones((*shape, 1)) for key, shape in sorted(shapes.items())}
 
@@ -92,7 +97,7 @@ def require_gradients(
 def _passes_derivative(equation: JaxprEqn) -> bool:
     """Return whether an equation's result can have a derivative other than 0.
 
-    A remainder jumps, but unlike a comparison or a rounding it is not level between its jumps.
+    A remainder jumps, but unlike a comparison or a rounding it is not constant between its jumps.
     """
     name = equation.primitive.name
     is_stepwise = comparisons.is_discontinuous(equation) and name != "rem"

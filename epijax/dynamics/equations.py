@@ -1,9 +1,11 @@
 """`Equations`: a system's derivatives and definitions as JAX functions.
 
-They hold no parameter values, so they are a static part of a compiled program. They work on many
-runs (solves with different values) at once, which lie along the last axis of every array. The
-*state* has one row for each compartment and combination of labels. A *definition* is a named
-formula, such as `N = S + I + R`; a model's derived quantities are treated as definitions here.
+A `System` is a model with its strata, such as age groups. Its equations have no parameter values,
+so they are a static part of a compiled program. They work on many runs (solves with different
+values) at once, which lie along the last axis of every array. The *state* has one row for each
+compartment and group. A *definition* is a named formula, such as `N = S + I + R`; a model's derived
+quantities, which are functions of its parameters, are treated as definitions here. The *field* is
+the right-hand side of the ODE.
 """
 
 import hashlib
@@ -37,13 +39,16 @@ class Equations:
     Attributes:
         field: Gives the compartments' time derivatives, from a mapping of names to values.
         infections: Gives the rates of new infection in the same way, if the model has them.
-        needs: For each definition, the names that it reads. Each comes after those it reads.
+        needs: For each definition, the names that it reads. The keys are in dependency order.
         roles: Which definitions move with time or with the state. Schedules, events and controls
             are no part of the equations, so they are not in this table.
-        may_jump: With `may_discard` and `has_roots`, the `Traits` of the field, the infections
-            and all the definitions together.
-        fingerprint: Text that differs whenever the values computed do, for a store to remember.
-        identity: Text that differs whenever a compiled program might.
+        may_jump: Whether the field, the infections or any definition may be discontinuous.
+        may_discard: Whether any of them may compute a value and not use it, as `where` does.
+        has_roots: Whether any of them may take a fractional power.
+        fingerprint: A hash of what is computed. It is stored with results, to detect a changed
+            model.
+        identity: A hash of all that affects a compiled program, including the precision and any
+            custom derivatives. Equality compares it.
     """
 
     def __init__(self, system: System, dtype: str = "float64") -> None:
@@ -52,6 +57,7 @@ class Equations:
         def as_function(
             written: Field | Flows, flows: Sequence[Transfer], argument: str
         ) -> TracedField | FlowField:
+            """Wrap flows or a Python function. `argument` names the function in messages."""
             if isinstance(written, Flows):
                 return FlowField(flows, model.compartments)
             return TracedField.of_field(written, argument, system, dtype)
@@ -123,12 +129,12 @@ class Equations:
         return (TIME,) if "t" in self.system.axes else (TIME, "t")
 
     def reads(self, formulas: Iterable[Formula] = (), *, field: bool = True) -> set[str]:
-        """Return all the names that these formulas depend on, and with `field` the field too."""
+        """Return the names on which these formulas depend, plus those of the field if `field`."""
         names = [name for formula in formulas for name in formula.names]
         return with_dependencies([*(self.field.names if field else ()), *names], self.needs)
 
     def traits_with_definitions(self, formulas: Sequence[Formula]) -> Traits:
-        """Return the traits of these formulas and of the definitions' formulas that they read."""
+        """Return the `Traits`, such as `may_jump`, of these formulas and their definitions."""
         definitions = self.system.definitions
         read = self.reads(formulas, field=False) & definitions.keys()
         return traits_of([*formulas, *(definitions[name] for name in read)])
@@ -153,13 +159,13 @@ class Equations:
         return jnp.concatenate([array.reshape(-1, width) for array in arrays])
 
     def join_state(self, values: Mapping[str, Value], width: int) -> State:
-        """Return the state of `width` runs from values by compartment. One left out is 0."""
+        """Return the state of `width` runs from values by compartment. A missing one is 0."""
         system = self.system
         return self.stack_rows([(values.get(c, 0.0), system.shape(c)) for c in system.rows], width)
 
 
 def _structure(system: System) -> tuple:
-    """Return plain data with all of a system that the equations use, but for its functions."""
+    """Return what the equations use of a system, except its field and Python code, for hashing."""
     model = system.model
     ranges = [(name, parameter.valid) for name, parameter in model.declared.items()]
     shapes = [(name, axes, system.shape(name)) for name, axes in system.axes.items() if axes]

@@ -4,8 +4,9 @@
 the flows' sources and gives them to their targets. `FlowField` joins the two for the solvers, with
 two shortcuts for models of many flows.
 
-A *scope* maps each name to its value: an array with an axis for each stratum, and a last axis
-along which runs (solves with different values) lie side by side.
+A `Transfer` is one flow, such as `S -> I: beta*S*I`. A *scope* maps each name to its value: an
+array with an axis for each stratum, and a last axis along which runs (solves with different values)
+lie side by side.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,8 +21,9 @@ from epijax.expressions.strata import Value
 from epijax.model.flows import MatchedEnd, Transfer
 
 Chain = dict[str, Formula]
-"""Neighbouring compartments, each with the formula for its derivative. Each formula is the one
-before it, except that it reads some compartments one place further on."""
+"""Consecutive compartments, each with the formula for its derivative. Each formula is the previous
+one with some compartments replaced by their successors, as in
+`{"E2": k*E1 - k*E2, "E3": k*E2 - k*E3}`."""
 
 
 def rates_of(flows: Sequence[Transfer], scope: Mapping[str, Value]) -> list[Value]:
@@ -35,12 +37,14 @@ def net_change(
     """Return each compartment's inflow minus its outflow, when each flow carries its amount.
 
     Args:
-        amounts: One for each flow, with the strata of its rate. They may be the rates
-            themselves, or numbers of people.
-        start: Changes to add these to. A compartment that nothing changes is left out.
+        amounts: One for each flow, with the strata of its rate. They may be the rates themselves,
+            or numbers of people.
+        start: Net changes by compartment, to which the flows' changes are added. The result lacks
+            any compartment that is neither in `start` nor changed by a flow.
     """
 
     def laid_over(end: MatchedEnd, amount: Value) -> Value:
+        """Return the amount summed or padded to the strata of the end's compartment."""
         return evaluate_formula(end.laid_over(Formula.named("amount")), {"amount": amount})
 
     totals = dict(start or {})
@@ -57,20 +61,22 @@ def net_change(
 class FlowField:
     """Some flows as a function from a scope to the net change of each compartment.
 
-    It has the attributes of a `TracedField`, which is the same for a Python function. Its result
-    is `net_change(flows, rates_of(flows, scope))`, but two kinds of flows are computed as arrays:
+    Its counterpart for a model written in Python is `TracedField`, which has the same attributes.
+    Its result is `net_change(flows, rates_of(flows, scope))`, but two kinds of flows are computed
+    as arrays:
 
     - a chain of stages such as E1 -> E2 -> E3, which then runs faster;
     - in a model of very many flows, any whose rates have one form (see `bundles`).
 
     Args:
-        compartments: The model's, in order, among which to look for chains.
+        compartments: The model's compartments in order, among which to look for chains.
 
     Attributes:
-        names: What the rates read.
+        names: The names that the rates read.
         outputs: The compartments that the flows change.
         functions: The functions that the rates apply.
-        digest: Text that differs whenever the values computed do. So does `identity`.
+        digest: Text that identifies what is computed, for use as a cache key.
+        identity: The same text. Only a `TracedField` needs the two to differ.
     """
 
     def __init__(self, flows: Sequence[Transfer], compartments: Sequence[str] = ()) -> None:

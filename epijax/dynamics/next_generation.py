@@ -4,8 +4,9 @@ F is the Jacobian of the new infections in the infected compartments. V is minus
 their other changes: progression, recovery and death. The spectral radius is R0 at a state without
 infection, for which `analysis/autonomous.py` calls this file, and Rt at a state during a solve.
 
-A state has the shape (rows, runs): a row for each compartment, or each label of one with strata,
-and a column for each of the runs that are computed together. A matrix has the runs last too.
+A state has the shape (rows, runs): a row for each compartment, or for each of its groups if it has
+strata such as age, and a column for each of the runs that are computed together. A matrix has the
+shape (rows, columns, runs). `Equations` has a model's derivatives and its rates of new infection.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +25,8 @@ from epijax.numerics.linalg import identity_like, invert, matrix_product, popula
 from epijax.numerics.shapes import Count, Flag, Matrix, PerRun, Quantity, State
 
 _MOST_SQUARINGS = 56  # A power of 2**56 tells apart any two eigenvalues that float64 does.
-_TRIAL_SHARE = 1e-3  # Of the population, infected in the state at which divisors are recognised.
+# Divisors are recognised in a trial state, with at least this fraction of the population infected.
+_TRIAL_FRACTION = 1e-3
 
 
 class NextGeneration(NamedTuple):
@@ -55,7 +57,7 @@ class NextGeneration(NamedTuple):
             known: The parameters, the time and the compartments at that state, by name.
             infected: The names of the infected compartments, in the model's order.
             freeze_divisors: Whether denominators such as N count as constants, even where they
-                include the infected.
+                include the infected. Then `beta*S*I/N` contributes exactly `beta*S/N` to F.
         """
         system, x = equations.system, y[np.array(equations.system.rows_of(infected))]
         arrivals = _arrivals_by_infection(equations)
@@ -78,7 +80,9 @@ class NextGeneration(NamedTuple):
 
         closed, frozen_at = pruned_trace(infections_and_transitions, x), None
         if freeze_divisors:
-            trial = jnp.maximum(lax.stop_gradient(x), _TRIAL_SHARE * population_scale(y) / len(x))
+            trial = jnp.maximum(
+                lax.stop_gradient(x), _TRIAL_FRACTION * population_scale(y) / len(x)
+            )
             frozen_at = freezing_divisors(closed, trial)
         matrix, infinite = traced_jacobian_from_above(closed, x, frozen_at)
         return cls(jnp.where(infinite, jnp.inf, matrix)[: len(x)], matrix[len(x) :])
@@ -90,8 +94,8 @@ class NextGeneration(NamedTuple):
         which shows as a pivot of V that is not positive.
 
         Args:
-            entered: Marks the infected rows that new infections may enter. The other rows of F are
-                zero, so the matrix is formed over these alone.
+            entered: A mask of shape (infected rows,), true for the rows that new infections may
+                enter. The other rows of F are zero, so the matrix is formed over these alone.
         """
         inverse, pivots = invert(self.transitions)
         entries, new = np.flatnonzero(entered), self.new_infections
@@ -130,7 +134,7 @@ def _arrivals_by_infection(equations: Equations) -> TracedField | FlowField:
 
 
 class _Squaring(NamedTuple):
-    """The state of `_perron_root`: a power of the matrix, and the last two estimates."""
+    """The loop state of `_perron_root`: a power of the matrix, and the last two estimates."""
 
     power: Matrix
     previous: PerRun
@@ -149,6 +153,7 @@ def _perron_root(matrix: Matrix) -> PerRun:
         return abs(matrix[0, 0])
 
     def weighted_mean(power: Matrix, matrix: Matrix) -> PerRun:
+        """Return tr(power @ matrix) / tr(power)."""
         return (power * matrix.swapaxes(0, 1)).sum(axis=(0, 1)) / jnp.trace(power)
 
     def square(state: _Squaring) -> _Squaring:
@@ -161,7 +166,7 @@ def _perron_root(matrix: Matrix) -> PerRun:
         changing = abs(state.estimate - state.previous) > 4 * eps * abs(state.estimate)
         return (state.squarings < 4) | (changing.any() & (state.squarings < _MOST_SQUARINGS))
 
-    # The shift should be of the radius's order, which tr(K^2) gives whatever the rows' units.
+    # The shift should be about as large as the radius. tr(K^2) gives that size in any units.
     fixed = lax.stop_gradient(matrix)
     column_sum = abs(fixed).sum(axis=0).mean(axis=0)
     typical = jnp.sqrt(abs(fixed * fixed.swapaxes(0, 1)).sum(axis=(0, 1)) / len(fixed))

@@ -1,9 +1,10 @@
 """The `Problem`: a `ModelInstance` as a pytree, ready to be an argument of a compiled function.
 
-Its structure (equations and formulas) is static, and all its numbers are leaves, so that editing a
-number does not compile anything again. `Block.from_problem` turns it into the arrays of some runs,
-where a run is one solve in which some values are overridden. A value's *key* is its name, or
-`initial.I` for the initial value of I.
+A `ModelInstance` is a model with its values, schedules and events. A problem's structure (equations
+and formulas) is static, and all its numbers are leaves, so that editing a number does not compile
+anything again. `Block.from_problem` turns a problem into the arrays of some runs, where a run is
+one solve in which some values are overridden. A value's *key* is its name, or `initial.I` for the
+initial value of I.
 
 A schedule, which changes a parameter at given times, passes through `ScheduleFormulas` (model),
 `ScheduleTemplate` (here) and `Schedule` (block). An event passes through `EventFormulas` (model),
@@ -29,8 +30,8 @@ from epijax.numerics.shapes import Quantity
 from epijax.pytree import padded_length, pytree, static
 
 NEVER = 1e30
-"""The time of an entry that only pads a list of times, so that lists of similar length share one
-compiled program."""
+"""A time that no run reaches. Lists of times are padded with it, so that lists of similar length
+share one compiled program."""
 
 _MOST_PADDED = 10_000  # A schedule whose value has more entries than this is not padded.
 
@@ -39,9 +40,13 @@ _MOST_PADDED = 10_000  # A schedule whose value has more entries than this is no
 class ScheduleColumn:
     """A list of times or of values, some of which may differ between runs.
 
+    With `onset` swept, the times `[0, "onset", 60]` have the numbers `[0, 0, 60]`, and the formula
+    `onset` at position 1.
+
     Attributes:
         numbers: The part of each entry that all runs share.
-        formulas: For the entries that differ, the position and a formula to add to that part.
+        formulas: For each entry that differs between runs, its position and a formula to add to its
+            number.
     """
 
     numbers: Float[ArrayLike, "entries *strata 1"]
@@ -64,12 +69,13 @@ class ScheduleColumn:
 
 @pytree
 class ScheduleTemplate:
-    """A schedule before its runs are known: `levels[i]` holds from `times[i]`.
+    """A schedule before its runs are known: the parameter is `levels[i]` from `times[i]` on.
 
     Attributes:
         linear: Whether straight lines join the levels instead.
-        movers: For each time, a number that stands for its formula, or 0 if all runs share the
-            time. Equal formulas have the same number in all schedules. Empty if all are 0.
+        movers: For each time, an ID of its formula, or 0 if all runs share the time. The times
+            `[0, "onset", 60]` give (0, 1, 0), before padding. Equal formulas have the same ID in
+            all schedules, which marks the times that move together. Empty if all IDs would be 0.
     """
 
     times: ScheduleColumn
@@ -83,7 +89,9 @@ class EventTemplate:
     """An event before its runs are known.
 
     Attributes:
-        times: Those that are fixed for a run, if it has any. A list ends with at least one `NEVER`.
+        action: What the event does, with its condition and any times that change during a run.
+        times: The times that are known when a run starts, or None if there are none. Unless
+            `repeats`, they end with at least one `NEVER`.
         repeats: Whether the times are the first, the interval and the last of a series.
         several: Whether more than one time is listed.
     """
@@ -95,7 +103,7 @@ class EventTemplate:
 
 
 class Calibration(Protocol):
-    """Finds a value that the spec gives only by its effect, as in `beta = { r0 = 2 }`."""
+    """Solves for a value that the user gives by its effect: "choose beta so that R0 = 2"."""
 
     @property
     def key(self) -> str:
@@ -107,13 +115,15 @@ class Calibration(Protocol):
 
 @pytree
 class Problem:
-    """All that the runs of a job share.
+    """A model with all that its runs share.
 
     Attributes:
+        equations: The model's derivatives, as functions.
         fixed: The known values by key. The numbers that were written in formulas are among them.
-        formulas: The values that are computed before each run starts, by key, each after those
-            that it reads.
+        formulas: The values that are computed before each run starts, as (key, formula) pairs in
+            dependency order.
         schedules: By the name of the parameter that each one changes.
+        calibration: Solves for a parameter in each run, if the user gives that parameter by an R0.
     """
 
     equations: Equations = static()
@@ -127,7 +137,7 @@ class Problem:
     def from_instance(
         cls, instance: ModelInstance, equations: Equations, varied: Collection[str] = ()
     ) -> Self:
-        """Return the problem for an instance, of whose keys the `varied` differ between runs."""
+        """Return the problem for an instance. `varied` has the keys that differ between runs."""
         calibrated = [instance.target.key] if instance.target else []
         per_run = {*varied, *instance.formulas, *calibrated}
         extractor = _NumberExtractor(per_run, dict(instance.fixed))
@@ -140,7 +150,7 @@ class Problem:
         return cls(equations, extractor.fixed, formulas, schedules, events)
 
     def with_numbers_of(self, formulas: Sequence[Formula]) -> tuple[Self, tuple[Formula, ...]]:
-        """Move the numbers in a job's own formulas, such as a cost, into the `fixed` values.
+        """Move the numbers in further formulas, such as a control's cost, into the `fixed` values.
 
         Returns:
             The problem with those numbers, and formulas that read them by name.
@@ -170,7 +180,8 @@ class Problem:
         """Return every value of `width` runs, by key.
 
         Args:
-            overrides: What sets the runs apart. Each has an axis of runs, or is a number.
+            overrides: The values that differ from the problem's, by key. Each has an axis of runs,
+                or is a number.
         """
         overrides = self.calibrated(overrides, width)
         return compute_values(self.formulas, self.fixed, overrides, jnp, OPERATIONS)
@@ -183,7 +194,7 @@ class _NumberExtractor:
     Attributes:
         per_run: The keys whose values may differ between runs.
         fixed: The known values. It gains the numbers that are taken out of formulas.
-        time_numbers: The number given to each formula for a schedule's time, counted from 1.
+        time_numbers: The ID of each formula for a schedule's time, counted from 1, for `movers`.
     """
 
     per_run: Collection[str]
@@ -231,8 +242,9 @@ class _NumberExtractor:
     def _split_off_table_row(self, entry: Formula) -> tuple[Formula, Formula]:
         """Return `x` and `table[i]` for an entry `x + table[i]` whose table all runs share.
 
-        The many rows of a schedule's file can then share `x`, and take no longer to compile. For
-        any other entry, return the entry and 0.
+        A schedule that is read from a file may have thousands of such entries. They then share the
+        one formula `x`, so that more entries take no longer to compile. For any other entry, return
+        the entry and 0.
         """
         if entry.outermost == "add":
             rest, row = entry.operands()

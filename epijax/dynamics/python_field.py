@@ -2,7 +2,9 @@
 
 The user writes `field(t, y, p)` for one run (one solve with one set of values), and for the strata
 that the model itself declares. `Equations` wraps each such function in a `TracedField`, which maps
-it over the runs, and over any further strata that a spec adds.
+it over the runs, and over any further strata that the user's TOML file adds. A *stratum* is a way
+to divide the population, such as age, and its *labels* name the groups. A `System` is a model with
+all its strata.
 """
 
 import uuid
@@ -28,18 +30,21 @@ TIME = "the time"
 
 
 class TracedField:
-    """What a function computed when this was made, whatever becomes of its globals or closure.
+    """A Python function, traced to a jaxpr once and then callable on many runs.
+
+    Later changes to the function's globals or closure have no effect.
 
     Args:
         function: Takes one run's values by name, and returns values by name.
         inputs: The names that it may read.
 
     Attributes:
-        names: Those of the `inputs` that its results depend on.
+        names: The `inputs` that its results depend on.
         outputs: The names that it returns.
         functions: The names of the JAX primitives that it applies.
-        digest: Text that differs whenever its values do.
-        identity: Text that differs whenever its values or its derivatives might.
+        digest: Text that identifies what it computes. It is random if the jaxpr cannot be hashed.
+        identity: The digest, extended to identify any custom derivatives too. It keys compiled
+            code.
     """
 
     def __init__(
@@ -62,6 +67,7 @@ class TracedField:
             return system.strata.shape([s for s in system.axes.get(name, ()) if s in model_strata])
 
         def checked(*values: Array) -> dict[str, Array]:
+            """Call the function with positional inputs, and check the type and shape of results."""
             results = function(dict(zip(inputs, values, strict=True)))
             return {name: _real_array(v, shape(name), dtype, name) for name, v in results.items()}
 
@@ -96,6 +102,7 @@ class TracedField:
         parameters = [*model.declared, *model.derived]
 
         def call(values: Mapping[str, Array]) -> Mapping[str, Value]:
+            """Call the user's field on values by name, and check the names that it returns."""
             y, p = ({name: values[name] for name in names} for names in (model.initial, parameters))
             rates = field(values[TIME], Names("compartment", y), Names("parameter", p))
             if not isinstance(rates, Mapping):
@@ -152,7 +159,7 @@ class TracedField:
 def _real_array(value: Value, shape: tuple[int, ...], dtype: str, name: str) -> Array:
     """Return a function's result for `name` as an array, or raise `InputError` if it is unfit.
 
-    It must be real and have this shape, but a plain 0 fits any shape.
+    It must be real and have this shape, but a Python 0 fits any shape.
     """
     is_plain_zero = isinstance(value, int | float) and value == 0
     array = jnp.asarray(value)

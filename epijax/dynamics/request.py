@@ -1,7 +1,9 @@
 """What every way of integrating a block of runs is asked for, and what it returns.
 
+A *run* is one solve with one set of values, and a *block* is several runs that are solved together.
 The runs are on the last axis of every array. The values of several formulas are stacked as rows,
-one for each formula and label of its strata. `solve/outputs.py` translates these to and from names.
+one for each formula and group: I by three age groups takes three rows. `solve/outputs.py`
+translates these to and from names.
 """
 
 from dataclasses import dataclass
@@ -20,12 +22,14 @@ class SolveRequest:
     """What to keep from a solve, and how it will be differentiated.
 
     Attributes:
-        paths: What to save at every output time.
-        peaks: What to find the largest value of, and its time.
-        integrals: What to integrate over time, as ordinary integrals even under Caputo memory.
+        paths: The formulas whose trajectories are saved, at every output time.
+        peaks: The formulas whose maxima, and the times of those maxima, are wanted.
+        integrals: The formulas to integrate over time. These are ordinary integrals, even in a
+            model with fractional (Caputo) derivatives.
         cumulative: Whether the integrals so far are saved at every time too, after the `paths`.
-        differentiate_paths: Whether what is saved at the output times has derivatives. If not, only
-            the final state and the summaries have.
+        differentiation: The mode of automatic differentiation that the solve must support.
+        differentiate_paths: Whether the saved trajectories can be differentiated. If not, only the
+            final state, the peaks and the integrals can.
     """
 
     paths: tuple[Formula, ...] = ()
@@ -45,9 +49,9 @@ class Summaries(NamedTuple):
     """The peaks and integrals so far, with None for those that were not asked for.
 
     Attributes:
-        grace_end: The time up to which a NaN is passed over, or None if none can arise. See
-            `solve/recording/undefined_start.py`.
-        since: The time from which they count, or None for 0.
+        grace_end: The time up to which a NaN is ignored, since a ratio such as I/(E + I) may start
+            as 0/0. None if no such NaN can arise. See `solve/recording/undefined_start.py`.
+        since: The time from which the peaks and integrals are taken, or None for 0.
     """
 
     peak: Float[Array, "peaks runs"] | None
@@ -68,6 +72,7 @@ class SolveResult(NamedTuple):
     """The results of a block. They mean nothing for a run whose status is not OK.
 
     Attributes:
+        status: Each run's status code, which says whether it was solved.
         final: The compartments at the last time.
         paths: The request's paths at each output time, and then any cumulative integrals.
         assigned: The last values of the parameters that events set, if there are events.

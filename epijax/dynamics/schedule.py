@@ -1,8 +1,9 @@
 """Parameters that change at times known in advance, for runs that are solved side by side.
 
-A `Schedule` is constant or linear between its times, which after the first are its *edges*. The
-solver ends a step on each edge, and gives the step the one smooth `Piece` that is in force during
-it. The runs are on the last axis of an array; `#runs` in a shape is 1 if they all share a value.
+For example, beta is 0.3 from day 0 and 0.1 from day 20. A `Schedule` is constant or linear between
+its times. All its times but the first are its *edges*, here day 20. The solver ends a step on each
+edge, and gives the step the one smooth `Piece` that is in force during it. The runs are on the last
+axis of an array; `#runs` in a shape is 1 if they all share a value.
 """
 
 import jax
@@ -43,13 +44,13 @@ class Schedule:
     """A parameter that is `values[i]` from `times[i]` on, or with `linear` passes through them.
 
     Attributes:
-        times: Not decreasing, and the first is not after the start of the solve. They have an axis
-            of runs if they are to be differentiated, or differ between runs. Times of `NEVER` at
-            the end pad the schedule, so that schedules of like length share a compiled program.
+        times: Not decreasing, and the first is <= the start of the solve. They have an axis of runs
+            if they are to be differentiated, or differ between runs. Times of `NEVER` at the end
+            pad the schedule, so that schedules of like length share a compiled program.
         jumps: Whether it may jump though it is linear, where a time is repeated.
         even: Whether the times are evenly spaced from 0, so that none has to be searched for.
-        movers: For each time, a number that identifies the expression that gives it, or 0 if the
-            time is the same in all runs. Equal numbers mean edges that always move together. It is
+        movers: For each time, an ID of the expression that gives it, such as `onset`, or 0 if the
+            time is the same in all runs. Equal IDs mean edges that always move together. It is
             empty if no time differs between runs.
     """
 
@@ -77,7 +78,7 @@ class Schedule:
             return Piece(value)
         after = jnp.minimum(index + 1, len(self.times) - 1)
         start, end = self.time(index), self.time(after)
-        sloping = (end > start) & (end < NEVER)  # The last value holds on.
+        sloping = (end > start) & (end < NEVER)  # After the last time, it is constant.
         rise = jnp.where(sloping, self.value(after) - value, 0)
         return Piece(value, rise / jnp.where(sloping, end - start, 1), start)
 
@@ -103,7 +104,7 @@ class Schedule:
         return self.times[self._index(t)] == t
 
     def _index(self, t: Scalar) -> Int[Array, "*runs"]:
-        """Return the index of the last time that is not after `t`, or 0 if there is none."""
+        """Return the index of the last time that is <= `t`, or 0 if there is none."""
         if self.even:
             nearest = jnp.clip(t / self.times[1] + 0.5, 0, len(self.times) - 1).astype(jnp.int32)
             return jnp.maximum(nearest - (self.times[nearest] > t), 0)
@@ -127,13 +128,17 @@ class Schedule:
         if self.linear:
             return self.piece((t0 + t1) / 2)
         edges = self._times_like_values[1:]
+        # `reached` is the fraction of the step that lies after each edge.
         # An edge on the boundary of two steps has its whole derivative in the later one.
         reached = jnp.where(edges < t0, 1, jnp.where(edges < t1, (t1 - edges) / (t1 - t0), 0))
-        shares = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
-        return Piece((shares * self.values).sum(axis=0))
+        weights = -jnp.diff(reached, axis=0, prepend=1.0, append=0.0)
+        return Piece((weights * self.values).sum(axis=0))
 
     def shortest_piece(self, stop: Scalar) -> Time:
-        """Return the least length of the pieces before `stop`, but for empty ones and the last."""
+        """Return the least length of the pieces that start before `stop`, or infinity if none.
+
+        Pieces of length 0 do not count, nor does the endless piece after the last time.
+        """
         lengths = jnp.diff(self.times, axis=0)
         counts = (lengths > 0) & (self.times[:-1] < stop)
         return jnp.where(counts, lengths, jnp.inf).min(axis=0, initial=jnp.inf)

@@ -2,8 +2,9 @@
 
 A rate such as `beta*(t > 10)` jumps when its switch *flips*. Each switch has a *gap*, here
 `t - 10`, which is smooth, so the solver can find the moment of the flip as a root of the gap.
-Switches are read off the traced program, so those of a Python field count as those of a flow do.
-A block is several runs (solves with different values) side by side, along the last axis.
+Switches are read off the traced program, so they are found in a model written in Python as well as
+in formulas. A *corner* is a kink, as in `abs`, `min` or `max`. A `Block` is a model with the values
+of several runs (solves with different values) side by side, along the last axis.
 """
 
 from dataclasses import replace
@@ -31,7 +32,8 @@ class Switches(NamedTuple):
 
     Attributes:
         gap: A switch flips when this passes zero.
-        scale: The size of what is compared, beside which a gap may be mere rounding.
+        scale: The magnitude of the values compared. A gap that is tiny relative to it may be
+            rounding error.
         periodic: Whether it flips at every whole number instead, as `floor` does.
         of_state: Whether it depends on the compartments.
     """
@@ -69,9 +71,10 @@ def find_switches(
 
     Args:
         watched: Formulas whose switches count, such as those whose peaks are wanted.
-        block: Each of its schedules must be narrowed to one piece, as by `Block.during`.
-        compared: The sides of the events' conditions. Their corners count as switches too, since
-            at a corner a side can cross its threshold and come back unseen.
+        block: Each of its schedules (parameters that change at given times) must be narrowed to the
+            one smooth piece that is in force, as by `Block.during`.
+        compared: The sides of the events' conditions. Their corners count as switches too, since at
+            a corner a side can cross its threshold and come back unseen.
         field: Whether the switches of the model's own equations count.
     """
     equations = block.equations
@@ -83,6 +86,7 @@ def find_switches(
         return None
 
     def everything(t: Time, y: State, block: Block) -> list[State]:
+        """Evaluate all that is searched for switches. The `compared` formulas come last."""
         measured = [block.measure(formulas, t, y) for formulas in (watched, compared) if formulas]
         return [*([block.rates(t, y)] if field else []), *measured]
 

@@ -1,9 +1,11 @@
-"""When an event with `at` is next due, for each of the runs that are solved side by side.
+"""When a timed event is next due, for each of the runs that are solved side by side.
 
-An event's times are either *listed* one by one, or are a *series* given by its first time, its
-interval and its last time. A time is *fixed* if it is known when a run starts, and *moving* if it
-reads a value that a schedule or another event changes. `solve/jumps/` asks a `Timetable` for the
-next time, and keeps each run's `TimetablePosition` from step to step.
+An *event* is a sudden change, such as a round of vaccination, and it *fires* when it takes place.
+Its times are either *listed* one by one, or are a *series* given by its first time, its interval
+and its last time: (0, 7, 70) is weekly up to day 70. A time is *fixed* if it is known when a run
+starts, and *moving* if it reads a value that can jump during the run, as `start + 14` does if
+another event sets `start`. `solve/jumps/` asks a `Timetable` for the next time, and keeps each
+run's `TimetablePosition` from step to step.
 """
 
 from typing import NamedTuple, Self
@@ -26,12 +28,13 @@ _ROUNDING = 1e-12  # The relative error allowed in a time of a series, which is 
 
 
 class TimetablePosition(NamedTuple):
-    """How far each run has come through a timetable. What the timetable does not need is None.
+    """How far each run has come through a timetable. Unneeded fields are None.
 
     Attributes:
         passed: How many of the fixed times, or of the times of the series, have passed.
         moving: The present values of the moving times.
-        armed: For listed moving times: whether each has lain in the future since it last fired.
+        armed: For listed moving times: whether each may still fire. A time is disarmed when it
+            fires, and is armed again when it is moved into the future.
         last_fired: For a moving series: when the event last fired.
     """
 
@@ -64,12 +67,12 @@ class Timetable:
 
     @classmethod
     def from_template(
-        cls, planned: EventTemplate, times: Float[Array, "entries #runs"] | None
+        cls, template: EventTemplate, times: Float[Array, "entries #runs"] | None
     ) -> Self:
         """Return the timetable of an event whose fixed times have the values `times`."""
-        if times is not None and not planned.repeats:
+        if times is not None and not template.repeats:
             times = jnp.sort(times, axis=0)
-        return cls(planned.action, times, planned.repeats, planned.several)
+        return cls(template.action, times, template.repeats, template.several)
 
     def valid(self, moving: MovingTimes | None = None) -> Bool[Array, " #runs"]:
         """Return whether the times are finite, and the interval of a series is positive.

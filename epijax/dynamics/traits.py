@@ -2,8 +2,8 @@
 
 This is the one place that answers "can this model jump?". The answer comes from the names of the
 functions that are applied: those of formulas, or for a Python model, JAX's primitives. It errs
-towards yes, so a model without a trait can safely skip the work that the trait calls for. Where
-in time a model does jump is for `switches.py` to find.
+towards yes, so a solver can safely skip work when the answer is no. Where in time a model does jump
+is for `switches.py` to find.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-_INTEGERS = "any use of integers"  # Not a primitive: they come of rounding, or serve a lookup.
+_INTEGERS = "any use of integers"  # Not a primitive. Integers suggest a rounding or a lookup.
 
-# In each table, the functions of formulas come first, and then any other names of JAX's.
+# Each set lists the functions of formulas on its first line, and then the other JAX primitives.
 _JUMPING = {
     *("less", "less_equal", "greater", "greater_equal", "floor", "mod"),
     *("lt", "le", "gt", "ge", "lt_to", "le_to", "ceil", "round", "rem", "sign", _INTEGERS),
@@ -35,7 +35,7 @@ _ROOTS = {
 
 
 class Computation(Protocol):
-    """A `Formula`, a model's flows, or a traced Python function."""
+    """Anything that lists the functions that it applies: a formula, flows, or traced Python."""
 
     @property
     def functions(self) -> set[str]: ...
@@ -58,9 +58,10 @@ class Traits(NamedTuple):
 
 
 def traits_of(computations: Iterable[Computation]) -> Traits:
-    """Return the traits that any of the computations has in itself.
+    """Return the traits that any of the computations has, by the functions that it applies.
 
-    `Equations.traits_with_definitions` counts the definitions that formulas read as well.
+    A name that a formula reads may itself be defined by a formula, which is not examined here.
+    `Equations.traits_with_definitions` examines those formulas too.
     """
     functions = {function for computation in computations for function in computation.functions}
     return Traits(

@@ -1,8 +1,9 @@
 """The compiled test that each run's parameters lie within their valid ranges, for `Block.valid`.
 
 A run is one solve with one set of values; runs lie along the last axis of every array. Most bad
-values are refused beforehand by `model/ranges.py`. This finds the rest: those in combinations that
-it did not try, and those that are traced.
+values are refused beforehand by `model/ranges.py`. This module catches the rest: combinations of
+values that were not tried there, and values that are JAX tracers. A range's *ends* may name other
+parameters, as in `[0, psi_max]`. A *schedule* changes a parameter at given times.
 """
 
 from collections import defaultdict
@@ -31,7 +32,9 @@ def range_tests(
     """Return tests that the model's parameters are finite and within their ranges.
 
     Where a parameter or an end of its range has a schedule, each of that schedule's values is
-    tested. Where one of them is a definition, which is computed as the run goes on, nothing is.
+    tested. If several of them have schedules, only the first schedule is gone through. The test is
+    skipped if the parameter or an end is a *definition*: a formula that is evaluated as the run
+    goes on.
 
     Args:
         width: The number of runs.
@@ -46,7 +49,7 @@ def range_tests(
         scheduled = next((other for other in involved if other in schedules), None)
         if len(declared) > _MANY_PARAMETERS and not (scheduled or interval.names):
             value = parameters[name]
-            # A value that a spec gives to all its runs was checked with the spec.
+            # In a model written as flows, `model/ranges.py` has checked a value that runs share.
             if not (system.flows and value.shape[-1] == 1 < width):
                 stackable[interval, value.shape].append(value)
         elif scheduled:

@@ -1,8 +1,9 @@
-"""One of many formulas, chosen by an index: a scenario's entry, or a schedule's present value.
+"""One formula that selects among many by an index, without compiling each of them.
 
-Formulas that differ only in their numbers are computed as one, with the numbers looked up in
-tables. A thousand scenarios like `beta = "0.6*beta"` thus compile to one product.
-Such formulas are said to have the same *form*.
+It serves scenarios, where a run's scenario picks the formula for beta, and schedules, where the
+time picks the value in force. Formulas that differ only in their numbers, such as `0.6*beta` and
+`0.8*beta`, have the same *form*. They are merged into `table[index]*beta`, so a thousand such
+options compile to one product. A formula's *leaves* are its numbers and names.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,12 +17,13 @@ from epijax.expressions.postfix import Leaf
 
 
 class Choice(NamedTuple):
-    """A formula, and the new names that it needs.
+    """The formula that selects an option, and the new names that the caller must define for it.
 
     Attributes:
-        formula: The value of the option that the index points to. It reads the `entries`.
+        formula: The value of the option that the index points to. It reads the names below.
         entries: By new name, formulas that each look up one row of one of the `tables`.
-        tables: The options' numbers. Where several share a form, each has a row of a table.
+        tables: By new name, arrays of the options' numbers. Options that share a form have a table
+            of shape (options of that form, *strata, 1) for each of their numbers.
     """
 
     formula: Formula
@@ -37,7 +39,8 @@ def choice_among(
     Args:
         options: The formulas to choose among, which all have the same strata.
         index: The name whose value is the position of an option.
-        label: The new names begin with it, so it must be unique and no name of a user's.
+        label: The prefix of the new names. It must be unique, and must not clash with a user's
+            names.
         arrays: Arrays of numbers that the options read by name. They count as numbers here.
     """
     entries: dict[str, Formula] = {}

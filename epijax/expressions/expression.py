@@ -1,7 +1,9 @@
 """The parser: from arithmetic written as text to an `Expression`.
 
 Python's own parser reads the text, and only the syntax on a whitelist is translated. Nothing is
-passed to `eval`. A *label* names one group of a stratum, as `'40+'` does in `I['40+']`.
+passed to `eval`. The result is a *postfix program*, in which `a*(b + 1)` is `a b 1 add multiply`. A
+*stratum* is a way to divide the population, such as age. A *label* names one group of a stratum, as
+`'40+'` does in `I['40+']`.
 """
 
 import ast
@@ -59,6 +61,9 @@ class Expression(Postfix):
     """A parsed expression, whose strata `Formula.from_expression` has yet to match.
 
     Two expressions are equal if they differ at most in spelling, as `2*a` and `(2.0 * a)` do.
+
+    Attributes:
+        text: What the user wrote, for messages.
     """
 
     text: str = field(default="", compare=False)
@@ -106,7 +111,7 @@ class ComparisonChain(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        """Cut the text into its sides. One with no outermost comparison is a single side.
+        """Cut the text into its sides. A text with no outermost comparison is a single side.
 
         Returns:
             None if the text is empty, or if it starts or ends with a comparison's sign.
@@ -115,6 +120,7 @@ class ComparisonChain(NamedTuple):
             InputError: The text is no expression, or tests for equality.
         """
         syntax = _Syntax.of_text(text)
+        # Finds ==, != and a lone =, but not <= or >=.
         if equality := re.search(r"[=!]=|(?<![<>])=", syntax.masked):
             raise InputError(
                 f"{equality[0]} is not allowed in {quote(text)}; use <= or >=, or a range as in "
@@ -161,10 +167,11 @@ def _check_size(text: str) -> None:
 
 
 def _mask_words(text: str) -> tuple[str, dict[str, str]]:
-    """Return the text with a placeholder for each name and label, and the word for each of those.
+    """Return the text with a placeholder for each name and label, and each placeholder's word.
 
-    Python's parser would refuse `lambda` and rewrite `µ`. `and`, `or` and `not` are operators only
-    where a name could not stand, so they too can be a user's names.
+    `lambda*I['40+']` becomes `_0*_1[_2]`. Without that, Python's parser would refuse `lambda` and
+    rewrite `µ`. `and`, `or` and `not` are operators only where a name could not stand, so they too
+    can be a user's names.
     """
     words: dict[str, str] = {}
     masked, end, is_keyword = "", 0, False
@@ -172,6 +179,7 @@ def _mask_words(text: str) -> tuple[str, dict[str, str]]:
         word, between, end = match[0], text[end : match.start()], match.end()
         masked += between
         follows_keyword = is_keyword and not between.strip()
+        # A value ends with a name, a number, ")" or "]". It starts with a name, a number or "(".
         follows_value = bool(re.search(r"[\w.)\]] ?$", masked[-2:])) and not follows_keyword
         precedes_value = bool(re.match(r" ?[\w.(]", text[end : end + 2]))
         is_keyword = (word in ("and", "or") and follows_value) or (word == "not" and precedes_value)

@@ -1,9 +1,10 @@
 """Formulas: expressions with their strata matched by name, ready to evaluate.
 
-A stratum is a way to divide the population, such as age, and a label is one of its groups. A
-value's *axes* are the strata that it has (see `strata.py` for the layout). An expression says
-`S*(C @ I)` and leaves the axes to their names. Its formula has the `expand_dims`, `swapaxes` and
-`sum` written in, so that it works on arrays by position, with NumPy or with JAX.
+A *stratum* is a way to divide the population, such as age, and a *label* is one of its groups. A
+value's *axes* are the strata that it has, and its array has the shape (*strata, runs). A matrix,
+such as the contacts C, has one stratum twice. An `Expression` is parsed text: it says `S*(C @ I)`
+and leaves the axes to their names. Its formula has the `expand_dims`, `swapaxes` and `sum` written
+in, so that it works on arrays by position, with NumPy or with JAX.
 """
 
 from collections.abc import Mapping, Sequence
@@ -57,7 +58,7 @@ class Formula(Postfix):
         A true or false result becomes 1 or 0.
 
         Args:
-            known: The axes of the names that have any.
+            known: The axes of each name that has strata.
             each: The strata over which `each(x)` spreads x. By default, all of them.
         """
 
@@ -91,12 +92,12 @@ class Formula(Postfix):
         """Return `function(*operands, *fixed)`.
 
         No strata are matched, so the operands must broadcast by position: for an elementwise
-        function, those that have strata must all have the same.
+        function, all operands that have strata must have the same strata.
 
         Args:
             function: Its name in NumPy, or in `operations.OPERATIONS`.
             fixed: Further arguments that are no formulas, such as an axis.
-            axes: Those of the result. By default, those of the operand that has the most.
+            axes: The result's axes. By default, the axes of the operand that has the most.
         """
         formulas = [_as_formula(operand) for operand in operands]
         if axes is None:
@@ -178,9 +179,10 @@ class Formula(Postfix):
         return self if self.outermost in CONDITIONS else self.then("to_condition")
 
     def aligned(self, axes: Axes) -> Self:
-        """Return a copy that broadcasts against `axes`, with length 1 for those that it lacks.
+        """Return a copy that broadcasts against `axes`, with length 1 for its missing axes.
 
-        A vector lies along a matrix's rows. The result's `axes` attribute is left as it was.
+        Against a matrix, a vector is indexed by the row: it gets the shape (n, 1, runs). The
+        result's `axes` attribute is left as it was.
         """
         lacking = tuple(
             i for i, name in enumerate(axes) if axes[: i + 1].count(name) > self.axes.count(name)
@@ -188,13 +190,13 @@ class Formula(Postfix):
         return self.then("expand_dims", lacking) if self.axes and lacking else self
 
     def spread(self, axes: Axes, strata: Strata) -> Self:
-        """Return a copy with these axes, whose value is repeated along those that this lacks."""
+        """Return a copy that is broadcast to these axes, by repeating it along its missing axes."""
         if axes == self.axes:
             return self
         return self.aligned(axes).then("spread", strata.shape(axes), axes=axes)
 
     def summed(self, over: Sequence[str]) -> Self:
-        """Return the sum over the labels of these strata. Those that it lacks are passed over."""
+        """Return the sum over the labels of these strata. Strata that it lacks are ignored."""
         positions = tuple(i for i, name in enumerate(self.axes) if name in over)
         left = tuple(name for name in self.axes if name not in over)
         return self.then("sum", positions, axes=left) if positions else self
@@ -202,11 +204,11 @@ class Formula(Postfix):
     def requiring_axes(self, axes: Axes, strata: Strata, owner: str) -> Self:
         """Return this formula if it has just these axes, and otherwise raise `InputError`.
 
-        A plain 0 is spread over them. No other number is, since it could mean so much in each
-        group or so much in all.
+        A literal 0 is broadcast to the axes. No other number is: 100 could mean 100 in each group,
+        or 100 in all.
 
         Args:
-            owner: What must have these axes, for the message.
+            owner: The name of what must have these axes, such as a compartment, for the message.
         """
         if self.axes == axes or self.bare_number == 0:
             return self.spread(axes, strata)
@@ -280,7 +282,7 @@ class _StrataMatcher:
         return value.then("take", axis, index, axes=value.axes[:axis] + value.axes[axis + 1 :])
 
     def _matrix_times_vector(self, matrix: Formula, vector: Formula) -> Formula:
-        """Return `matrix @ vector`. Operands in the other order mean the transposed matrix."""
+        """Return `matrix @ vector`. `vector @ matrix` is read as `transpose(matrix) @ vector`."""
         if not doubled_strata(matrix.axes) and doubled_strata(vector.axes):
             matrix, vector = _transposed(vector), matrix
         stratum = matrix.axes[_row_axis(matrix, "@")]
@@ -304,7 +306,7 @@ def stratum_of(strata: Strata, axes: Axes, stratum: str, label: str) -> str:
     """Return the stratum among `axes` that has this label. Raise `InputError` unless just one does.
 
     Args:
-        stratum: The one that the user named, or "" if they named none.
+        stratum: The stratum that the user named, or "" if they named none.
     """
     if not axes or (stratum and stratum not in axes):
         raise InputError(f"{label!r} is picked from what is {describe_axes(axes)}")

@@ -1,8 +1,9 @@
 """The functions that formulas can apply, beyond those that NumPy and JAX both have.
 
 `Formula.evaluate` calls each as `function(xp, *operands, *fixed)`, where `xp` is `numpy` or
-`jax.numpy`. A value has an axis for each of its strata, such as age, and a last axis of runs
-(solves with different values), whose length is 1 if the runs share it.
+`jax.numpy`, and `fixed` are static arguments such as an axis. A value has an axis for each of its
+strata, such as age, and a last axis of runs (solves with different values), whose length is 1 if
+the runs share the value. A *label* is one group of a stratum, and so one index along its axis.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,6 +26,9 @@ def _along(values: np.ndarray, axis: int, like: Value) -> np.ndarray:
 
 def assemble(xp: ModuleType, base: Value, *rest: Value) -> Value:
     """Return the array `base`, with some entries replaced by values that may differ between runs.
+
+    It builds an array that the user writes as `[0.1, "2*x", 0.3]`: `base` has the numbers, with the
+    shape (*strata, 1), and the value of `2*x` goes at position 1.
 
     Args:
         rest: The new entries, and then one tuple with their positions in the flattened array.
@@ -55,7 +59,11 @@ def choose(xp: ModuleType, index: Value, *choices: Value) -> Value:
 
 
 def look_up(xp: ModuleType, table: Value, index: Value) -> Value:
-    """Return `table[round(index)]` for each run, from a table that all the runs share."""
+    """Return `table[round(index)]` for each run, from a table that all the runs share.
+
+    The table has the shape (rows, *strata, 1), and the result (*strata, runs). The index is
+    clipped.
+    """
     rows = xp.clip(xp.round(xp.atleast_1d(index)).astype("int32"), 0, len(table) - 1)
     return xp.moveaxis(xp.take(table[..., 0], rows, axis=0, mode="clip"), 0, -1)
 
@@ -66,15 +74,16 @@ def spread(xp: ModuleType, x: Value, shape: tuple[int, ...]) -> Value:
 
 
 def place(xp: ModuleType, x: Value, axis: int, index: int, size: int) -> Value:
-    """Return `x` at `index` of a new axis of `size` labels, and 0 at the others: undo a `take`."""
+    """Return `x` at `index` of a new axis of `size` labels, with 0 at the other labels."""
     x = xp.expand_dims(xp.atleast_1d(x), axis)
     return xp.where(_along(np.arange(size) == index, axis, x), x, 0.0)
 
 
 def advance(xp: ModuleType, leaving: Value, axis: int) -> Value:
-    """Return each label's net change, when those `leaving` it go to the next, as in ageing.
+    """Return each label's net change, when people move on to the next label, as in ageing.
 
-    Nobody leaves the last label.
+    `leaving` is the flow out of each label, but nobody leaves the last label. So `[3, 5, 9]` gives
+    `[-3, -2, 5]`.
     """
     moving = leaving[(slice(None),) * axis + (slice(-1),)]
 
@@ -92,8 +101,9 @@ def generator(xp: ModuleType, rates: Value, axis: int) -> Value:
     G is the transposed generator of the Markov chain that has these rates.
 
     Args:
-        rates: Per head, out of each row's label into each column's. The diagonal is not read.
-        axis: The axis of the rows. The columns' is the next.
+        rates: The rates per person, out of each row's label into each column's. The diagonal is not
+            read.
+        axis: The axis of the rows. The columns are on the next axis.
     """
     index = xp.arange(rates.shape[axis])
     diagonal = _along(index[:, None] == index, axis, rates)

@@ -1,8 +1,9 @@
-"""The one way to take an expression or a formula apart.
+"""`Postfix`, the base class through which parsed arithmetic is inspected and rebuilt.
 
-Both are stored as a postfix program: `a*(b + 1)` is `a b 1 add multiply`. A flat program needs no
-recursion, so a sum of a thousand terms is safe. Other packages see only the tree that the program
-stands for, through the methods of `Postfix`. The tree's *leaves* are numbers and names.
+Its subclasses, `Expression` and `Formula`, are stored as a postfix program: `a*(b + 1)` is
+`a b 1 add multiply`. A flat program needs no recursion, so a sum of a thousand terms is safe. Other
+packages see only the tree that the program stands for, through the methods of `Postfix`. The tree's
+*leaves* are numbers and names.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -126,5 +127,5 @@ class Postfix:
         return replace(self, program=(*self.program, Operation(function, 1, fixed)))
 
     def spelt_out(self) -> Program:
-        """Return plain data that is equal just when two trees are, to compare or to hash."""
+        """Return the tree as a tuple, to compare or to hash. Equal trees give equal tuples."""
         return self.program

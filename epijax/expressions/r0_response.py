@@ -1,9 +1,10 @@
 """How R0 responds to one parameter, so that the parameter can follow a changing R0.
 
-Where the flows show that R0 is proportional to the parameter, one number says it all. Otherwise
-R0 is tabulated for each run before it starts, and the table is read backwards at every moment.
-A run is one solve with one set of values. `analysis/calibration.py` makes the table, and the
-parameter becomes a formula that applies `inverse` to it.
+A user may say "R0 is 2.5 until day 20 and then 0.8", and leave beta to be computed. If R0 is
+proportional to beta, then beta is R0 times one factor. Otherwise R0 is tabulated against beta
+before each run starts, and inverse interpolation in that table gives beta at every moment. A run is
+one solve with one set of values. `analysis/calibration.py` makes the table, and the parameter
+becomes a formula that applies `inverse` to it.
 """
 
 from types import ModuleType
@@ -14,16 +15,15 @@ import numpy as np
 from epijax.expressions.strata import Value
 
 R0Response = Literal["proportional", "tabulated"]
-"""What a calibration gives for a parameter that follows a changing R0. If "proportional", it is
-the value at which R0 is 1. If "tabulated", it is the value at the start, and then R0 at each of
-the `RESPONSE_MULTIPLES` of that."""
+"""How a run stores the relation between R0 and the parameter. If "proportional", it stores the
+parameter's value at which R0 is 1. If "tabulated", it stores the `table` that `inverse` takes."""
 
 RESPONSE_MULTIPLES = 0.005 * np.sinh(0.1 * np.arange(128))
 """Where R0 is tabulated, as multiples of the parameter's value at the start. They run from 0 to
 about 800, evenly at first and then 10% apart."""
 
 _NEIGHBOURS = 7  # How many rows of the table each value is interpolated from.
-_TOLERANCE = 1e-4  # The largest share of a value that the interpolation's last term may be.
+_TOLERANCE = 1e-4  # The most that the interpolation's last term may be, relative to the result.
 
 
 def response_key(parameter: str) -> str:
@@ -34,12 +34,13 @@ def response_key(parameter: str) -> str:
 def inverse(xp: ModuleType, table: Value, r0: Value) -> Value:
     """Return, for each run, the parameter's value at which R0 is `r0`.
 
-    It comes from the polynomial through the nearest rows of the table, in Newton's form. It is NaN
-    where the last term is not small: beyond the table, or by a kink or a level stretch of it.
+    The value is interpolated by the polynomial through the table's nearest rows, in Newton's form.
+    It is NaN where the polynomial's last term is not small: beyond the table, or near a kink or a
+    flat stretch.
 
     Args:
-        table: The parameter's value at the start, and then R0 at each of the `RESPONSE_MULTIPLES`
-            of that.
+        table: Shape (1 + multiples, runs). Row 0 is the parameter's value at the start. Row 1 + i
+            is R0 when the parameter is `RESPONSE_MULTIPLES[i]` times that value.
     """
     r0 = xp.atleast_1d(r0)
     runs = max(table.shape[-1], r0.shape[-1])

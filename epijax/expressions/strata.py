@@ -2,9 +2,9 @@
 
 A *stratum* is one way to divide the population, such as age, and its *labels* name the groups. A
 quantity with strata is an array with an axis for each, in the order in which the strata are
-declared. Its last axis holds the runs (solves with different values), and has length 1 if they
-share it. A matrix has one stratum twice: rows, then columns. A quantity without strata may be a
-plain number.
+declared. Its last axis holds the runs (solves with different values), and has length 1 if the runs
+share the value. A matrix has one stratum twice: rows, then columns. A quantity without strata may
+be a plain number.
 """
 
 import math
@@ -95,7 +95,11 @@ class Strata:
         return axes
 
     def to_layout(self, values: np.ndarray, by: Sequence[str]) -> np.ndarray:
-        """Return an array whose axes are in the order `by` in the usual layout, shared by runs."""
+        """Transpose an array whose axes are the strata `by` into their declared order.
+
+        The result gains a last axis of length 1, for the runs. An array without strata is
+        unchanged.
+        """
         order = sorted(range(len(by)), key=lambda i: self.names.index(by[i]))
         return np.ascontiguousarray(values.transpose(order))[..., None] if by else values
 

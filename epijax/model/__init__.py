@@ -1,4 +1,5 @@
 """Models and the values they run with. Mathematics only: no files, no printing.
 
-Nothing here imports JAX. `system.py` lists the forms that a model takes on its way to a solver.
+Nothing here imports JAX. `system.py` lists the classes that a model passes through on its way to a
+solver.
 """

@@ -1,13 +1,15 @@
 """Events: people moved and values set, at given times or when a condition turns true.
 
-An event takes these forms on its way to a solver:
+For example: "on day 30, move 1000 people from S to R", or "when I > 100, set beta to 0.1". An event
+takes these forms on its way to a solver:
 
-1. `EventTable` (in `spec`): as it is written.
+1. `EventTable` (in `spec`): as it is written in the *spec*, the user's TOML file.
 2. `EventFormulas` (here): an `Action`, which says what it does, with formulas for its times.
-3. `EventTemplate` (in `dynamics`): the same with its numbers apart, as a pytree.
+3. `EventTemplate` (in `dynamics`): a pytree, with static formulas and the times as leaves.
 4. `Timetable` (in `dynamics`): with arrays of the times of the runs that are solved together.
 
-A run is one solve with one set of values. When an event takes place in a run, it *fires*.
+A run is one solve with one set of values. When an event takes place in a run, it *fires*. A
+`Formula` is parsed arithmetic, and its *axes* are the strata, such as age, that its value has.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +26,7 @@ from epijax.model.flows import Transfer
 
 
 class Comparison(NamedTuple):
-    """One comparison of a condition: `high` is above `low`, or unless `strict`, equal to it."""
+    """One comparison of a condition: `high > low` if `strict`, and otherwise `high >= low`."""
 
     high: Formula
     low: Formula
@@ -32,12 +34,13 @@ class Comparison(NamedTuple):
 
 
 Logic = int | tuple[str, tuple["Logic", ...]]
-"""How comparisons make a condition: the position of one, or "and" or "or" of several such parts.
-There is no "not", so the condition can turn true only when a comparison does."""
+"""A tree that combines comparisons into a condition. Its leaves are the comparisons' indices, so
+`("and", (0, ("or", (1, 2))))` means "comparison 0 and (comparison 1 or comparison 2)". There is no
+"not", so the condition can turn true only when a comparison does."""
 
 
 def condition_holds(logic: Logic, tests: Sequence[Value]) -> Value:
-    """Return where a condition is true, given in `tests` where each of its comparisons is."""
+    """Return a mask of where a condition is true. `tests[i]` is the mask of comparison i."""
     if isinstance(logic, int):
         return tests[logic]
     connective, parts = logic
@@ -48,18 +51,20 @@ def condition_holds(logic: Logic, tests: Sequence[Value]) -> Value:
 
 @dataclass(frozen=True)
 class Action:
-    """What an event does, and on what condition. All is computed from the state just before it.
+    """What an event does, and on what condition. Its formulas read the state just before it fires.
 
     Attributes:
-        name: The event's.
-        moves: The people that it moves. Each one's `rate` is a number of people.
-        sets: The parameters and compartments that it assigns, each with its new value.
-        once: Whether it fires at most once in a run.
-        comparisons: The comparisons in its condition.
-        logic: How those make the condition, or None if the event has times instead.
-        moving_times: Those of its times that change in steps as the model runs. They are listed
-            beside any fixed ones, or are the first, the interval and the last of a series.
-        condition_is_time: Whether the condition stands for a time that moves continuously.
+        name: The event's name.
+        moves: The transfers of people between compartments. A move's `rate` is a number of people.
+        sets: The parameters and compartments that the event assigns, each with its new value.
+        once: Whether the event fires at most once in a run.
+        comparisons: The comparisons in the event's condition.
+        logic: How the comparisons are combined, or None if the event has times instead.
+        moving_times: The event's times that can jump during a run, because they read a value that a
+            schedule or another event changes. They are either further times beside
+            `EventFormulas.times`, or the (first, interval, last) of a repeating event.
+        condition_is_time: Whether the user gave a time that changes continuously, which was
+            rewritten as the condition `t >= time`.
     """
 
     name: str
@@ -106,8 +111,8 @@ class EventFormulas(NamedTuple):
     """An action, and the times at which it fires. An event on a condition has no times.
 
     Attributes:
-        times: Those that are fixed for a run. The action has the ones that change within it.
-        repeats: Whether the times are the first, the interval and the last of a series.
+        times: The times that are known when a run starts. Any others are `action.moving_times`.
+        repeats: Whether the times are (first, interval, last), as (0, 7, 70) is for a weekly event.
     """
 
     action: Action
@@ -120,10 +125,11 @@ def split_condition(
 ) -> tuple[tuple[Comparison, ...], Logic]:
     """Take a condition apart into its comparisons, and the "and" and "or" that join them.
 
-    Each "not" is pushed down into the comparisons by De Morgan's laws.
+    `I > 100 and not t > 50` gives the comparisons `I > 100` and `50 >= t`, and the logic
+    `("and", (0, 1))`. Each "not" is pushed down into the comparisons by De Morgan's laws.
 
     Args:
-        known: The axes of the names that have any.
+        known: The axes of each name that has strata.
 
     Raises:
         InputError: A side of a comparison has strata.
@@ -131,6 +137,7 @@ def split_condition(
     comparisons: list[Comparison] = []
 
     def side(part: Expression) -> Formula:
+        """Return the formula of one side of a comparison, which must be a single number."""
         formula = Formula.from_expression(part, strata, known)
         if formula.axes:
             raise InputError(

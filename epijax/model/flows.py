@@ -4,11 +4,12 @@ A flow has a name, a source, a target and a rate. It passes through two forms:
 
 1. A `Flow` is what was written, parsed. Its source and target are `End`s.
 2. A `Transfer` is a flow with its strata matched. Its source and target are `MatchedEnd`s, which
-   know how an amount with the rate's strata is laid over a compartment's.
+   say how to sum or pad an array of the rate's shape to get the compartment's shape.
 
-`dynamics/flow_rates.py` then computes the transfers' rates, and from those the net change.
-A stratum is a way to divide the population, such as age; a label is one of its groups; and a
-value's axes are the strata that it has.
+`dynamics/flow_rates.py` then computes the transfers' rates, and from those the net change. A
+*stratum* is a way to divide the population, such as age; a *label* is one of its groups; and a
+value's *axes* are the strata that it has. An `Expression` is parsed arithmetic, and a `Formula` is
+an expression whose strata are matched. A *spec* is the user's TOML file.
 """
 
 import re
@@ -24,6 +25,7 @@ from epijax.expressions.formula import Formula, doubled_strata, stratum_of
 from epijax.expressions.strata import Axes, Strata, describe_axes
 
 _END = rf"((?:{QUOTED}|[^:'\"])*?)"  # A colon or an arrow within a quoted label does not count.
+# Splits "S -> I: beta*S*I" into the source, the target and the rate.
 _FLOW = re.compile(rf"{_END}(?:->|→){_END}:(.*)", re.DOTALL)
 
 
@@ -40,10 +42,10 @@ class MatchedEnd:
     """The source or the target of a `Transfer`.
 
     Attributes:
-        summed: The axes of the rate that the compartment lacks, as when deaths by age go into
-            one total.
-        picked: The labels to which the flow is confined, in the order in which their axes are
-            put back.
+        summed: The positions of the rate's axes that the compartment lacks, as when deaths by age
+            go into one total.
+        picked: The labels to which the flow is confined, such as '0-19' in `S['0-19']`. The rate
+            lacks their axes, and `laid_over` inserts those axes in this order.
     """
 
     compartment: str
@@ -51,7 +53,10 @@ class MatchedEnd:
     picked: tuple[LabelPosition, ...] = ()
 
     def laid_over(self, amount: Formula) -> Formula:
-        """Return an amount that has the rate's strata as one that has the compartment's."""
+        """Convert an amount from the rate's strata to the compartment's strata.
+
+        The `summed` axes are added up, and the labels that are not `picked` get 0.
+        """
         if self.summed:
             amount = amount.then("sum", self.summed)
         for position in self.picked:
@@ -61,7 +66,9 @@ class MatchedEnd:
     def entries(self, whole: np.ndarray) -> np.ndarray:
         """Return the entry of `whole` that each entry of the rate acts on.
 
-        `whole` has the compartment's strata, and the result broadcasts against the rate's.
+        `whole` has the compartment's shape, such as an array of its positions in the state. For the
+        end `S['0-19']` the result is `whole` at that label. It broadcasts against the rate's
+        strata.
         """
         for position in reversed(self.picked):
             whole = np.take(whole, position.index, position.axis)
@@ -73,12 +80,12 @@ class Transfer:
     """A flow with its strata matched: `rate` people leave `source` and enter `target`.
 
     Attributes:
-        name: That of the flow. It has no part in equality, nor in what is compiled.
+        name: The flow's name. It is ignored in comparisons, and does not affect what is compiled.
         rate: People per unit of time; or in an event, the number of people moved at once.
-        source: None if they come from outside the model, as births do.
-        target: None if they leave the model.
-        is_move: Whether it stands for a `Move` between the labels of one compartment. That is
-            then the target, and the rate is the net change of each label.
+        source: None if the people come from outside the model, as births do.
+        target: None if the people leave the model.
+        is_move: Whether it stands for a `Move` between the labels of one compartment. That
+            compartment is then the target, and the rate is the net change of each label.
     """
 
     name: str = field(compare=False)
@@ -109,8 +116,9 @@ class End(NamedTuple):
     """The source or the target of a `Flow`: a compartment, or some labels of it.
 
     Attributes:
-        name: The compartment's, or "" for the world outside the model.
-        picks: The (stratum, label) pairs in its brackets. A stratum that is not named is "".
+        name: The compartment's name, or "" for the world outside the model.
+        picks: The (stratum, label) pairs in its brackets: ("age", "0-19") for `S[age, '0-19']`, and
+            ("", "0-19") for `S['0-19']`.
     """
 
     name: str = ""
@@ -140,6 +148,9 @@ class End(NamedTuple):
         """Return the strata that are left once the labels are picked, and the matched end.
 
         The world outside has no strata, and its matched end is None.
+
+        Args:
+            known: The axes of each compartment.
         """
         if not self.name:
             return (), None
@@ -157,7 +168,7 @@ class Flow:
     """People moving from `source` to `target`, at `rate` people per unit of time.
 
     Attributes:
-        name: What to call it. It has no part in equality.
+        name: Such as "infection" or "S -> I". It is ignored in comparisons.
     """
 
     name: str = field(compare=False)
@@ -187,8 +198,9 @@ class Flow:
     def transfer(self, strata: Strata, known: Mapping[str, Axes]) -> Transfer:
         """Match the flow's strata, or raise `InputError` where they do not fit together.
 
-        The rate must have just the source's strata. The target may lack some of them, and then
-        gets the sum over those. With no source, the rate must have at least the target's.
+        The rate must have exactly the source's strata. The target may lack some of those strata,
+        and then gets the sum over them. With no source, the rate must have at least the target's
+        strata.
 
         Args:
             known: The axes of the compartments, and of the other names that have any.
@@ -219,9 +231,9 @@ class Move:
     """People changing their label of the stratum `along`, as in ageing or travel.
 
     Attributes:
-        rate: Per head. A matrix gives the rate out of each row's label into each column's.
-            Anything else gives the rate from each label to the next.
-        compartments: Those whose people move. None means all that have the stratum.
+        rate: The rate per person. A matrix gives the rate out of each row's label into each
+            column's. Anything else gives the rate from each label to the next.
+        compartments: The compartments whose people move. None means all that have the stratum.
     """
 
     along: str
@@ -231,13 +243,13 @@ class Move:
     def transfers(
         self, name: str, compartments: Sequence[str], strata: Strata, known: Mapping[str, Axes]
     ) -> tuple[Formula, list[Transfer]]:
-        """Return a definition of the rates per head, and a transfer for each compartment.
+        """Return a formula for the rates per person, and a transfer for each compartment.
 
-        The transfers read the definition, so that it is computed once for all of them.
+        The transfers read that formula's value by name, so it is computed once for all of them.
 
         Args:
-            name: What the definition will be called.
-            compartments: All those of the model.
+            name: The name under which the caller must define the formula.
+            compartments: All the model's compartments.
             known: The axes of the compartments, and of the other names that have any.
         """
         along, rate = (
@@ -249,13 +261,13 @@ class Move:
             raise InputError(
                 f"the rate is a matrix by {matrix_strata[0]}, but people move along {along}"
             )
-        able = [compartment for compartment in compartments if along in known[compartment]]
-        chosen = able if self.compartments is None else dict.fromkeys(self.compartments)
+        movable = [compartment for compartment in compartments if along in known[compartment]]
+        chosen = movable if self.compartments is None else dict.fromkeys(self.compartments)
         transfers = []
         for moving in chosen:
-            if moving not in able:
+            if moving not in movable:
                 raise InputError(
-                    f"{moving!r} is no compartment by {along}. {suggest(moving, able)}"
+                    f"{moving!r} is no compartment by {along}. {suggest(moving, movable)}"
                 )
             if not set(rate.axes) <= set(known[moving]):
                 raise InputError(
@@ -274,12 +286,14 @@ class Move:
 
 @dataclass(frozen=True)
 class Flows:
-    """What stands in for a model's `field`, or its `new_infections`, when it is written as flows.
+    """A model's equations written as flows, in place of a Python function.
+
+    A `Model` takes one as its `field` (all the derivatives), and one as its `new_infections`.
 
     Attributes:
-        flows: By their places, which error messages cite: a key of the spec such as
-            `model.flows[2]`, or else the flow's name.
-        moves: By their places too.
+        flows: Each flow by its *place*, which error messages cite: its location in the spec, such
+            as `model.flows[2]`, or else the flow's name.
+        moves: Each move by its place.
     """
 
     flows: Mapping[str, Flow]

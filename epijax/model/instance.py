@@ -1,8 +1,20 @@
-"""The `ModelInstance`: a `System` with its values, schedules and events.
+"""The `ModelInstance`: a model with all the values, schedules and events that a spec gives it.
 
-A *run* is one solve, in which some of the instance's values are overridden. A value's *key* is its
-name, or `initial.I` for the initial value of the compartment I. `spec/resolve` builds an instance
-from a spec, and `dynamics/problem.py` makes a pytree of it.
+A *spec* is the user's TOML file. Three classes describe a model, and each contains the one before:
+
+1. `Model`: the equations and their defaults, such as an SIR model.
+2. `System`: that model with the spec's *strata* (such as age, whose groups are its *labels*) and
+   *definitions* (named formulas evaluated at every moment, such as `N = S + I + R`). It fixes the
+   shape of every array, and has none of the spec's values.
+3. `ModelInstance`: that system with the spec's values, such as `gamma = "1/7"`.
+
+A *run* is one solve, in which some of the instance's values are overridden, as when a sweep tries
+beta = 0.3. A value's *key* is its name, or `initial.I` for the initial value of the compartment I.
+A value is a number, or an array of shape (*strata, runs) whose last axis may have length 1. A
+`Formula` is parsed arithmetic on keys. A *scenario* is a named set of changes to the values, and is
+one table under the spec's [scenarios].
+
+`spec/resolve` builds an instance from a spec, and `dynamics/problem.py` makes a pytree of it.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -25,7 +37,7 @@ Values = Mapping[str, Value]
 """Values by their keys, such as `beta`, `onset`, `initial.I`."""
 
 SCENARIO_INDEX = "scenario index"
-"""The key whose value says which of the [scenarios] a run belongs to."""
+"""The key whose value is the index of a run's scenario in `ModelInstance.scenario_names`."""
 _INITIAL = "initial."
 
 
@@ -53,13 +65,15 @@ def compute_values(
     xp: ModuleType,
     operations: Operations = OPERATIONS,
 ) -> dict[str, Value]:
-    """Return all values by key: the `fixed` ones, the `overrides`, and those of the formulas.
+    """Return all values by key: the `fixed` values, the `overrides`, and the formulas' results.
 
-    An override takes the place of a formula with the same key, unless that formula reads the key.
+    An override replaces the formula of the same key. But a formula that reads its own key, as a
+    scenario's `beta = "0.6*beta"` may, is applied to the override.
 
     Args:
-        formulas: Each with its key, and after those that it reads.
+        formulas: (key, formula) pairs, in dependency order.
         xp: `numpy` or `jax.numpy`.
+        operations: The functions that formulas may apply beyond those of `xp`.
     """
     values = {**fixed, **overrides}
     for key, formula in formulas:
@@ -69,10 +83,15 @@ def compute_values(
 
 
 class ScheduleFormulas(NamedTuple):
-    """A schedule: `values[i]` holds from `times[i]`, or if `linear`, straight lines join them.
+    """A parameter that changes at given times, such as beta = 0.3 from day 0 and 0.1 from day 20.
 
-    The first time is not after 0. A spec's schedule is resolved into this, which becomes a
-    `ScheduleTemplate` in a `Problem`, and a `Schedule` of arrays in a `Block`.
+    A spec's schedule is resolved into this class. In `dynamics` it becomes a `ScheduleTemplate`,
+    and then a `Schedule` of arrays.
+
+    Attributes:
+        times: Not decreasing. The first is <= 0.
+        values: `values[i]` is in force from `times[i]` on.
+        linear: Whether to interpolate linearly between the values instead.
     """
 
     times: Sequence[Formula]
@@ -86,13 +105,21 @@ class ScheduleFormulas(NamedTuple):
 
 
 class R0Target(NamedTuple):
-    """The parameter `key` takes the value at which R0 is `r0`.
+    """A request to *calibrate* a parameter: "choose beta so that R0 = 2.5".
+
+    A spec writes that request as `beta = { r0 = 2.5 }`. Each run then solves for its own beta.
 
     Attributes:
-        at: The state in which R0 is taken, "start" or "rest", if the spec says.
-        scenario_index: The position of the scenario whose value all the others take too, if any.
-        response: None if `r0` is fixed. If it changes, `key` is a definition that follows it,
-            and this says how.
+        key: The parameter to solve for, here "beta".
+        r0: The R0 to reach, here 2.5.
+        at: The population in which R0 is computed: the initial one, with its infected put back
+            where they came from ("start"), or the disease-free equilibrium ("rest"). None if the
+            spec does not say, which is computed as "rest".
+        scenario_index: The index of the one scenario in which to calibrate, such as a baseline. The
+            other scenarios reuse the value found there. If None, each is calibrated by itself.
+        response: None if `r0` is constant within a run. If `r0` changes over time, the parameter is
+            recomputed from it at every moment: by one factor if R0 is "proportional" to the
+            parameter, and otherwise from R0 "tabulated" against the parameter.
     """
 
     key: str
@@ -104,20 +131,26 @@ class R0Target(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ModelInstance:
-    """What all runs of a job share. A run is this with some of the values overridden.
-
-    Its formulas are computed before the run starts, and read keys.
+    """A `System` with the values that all runs share. Each run overrides some of those values.
 
     Attributes:
-        fixed: Parameters, constants and initial values that are known.
-        formulas: The others, each after the ones it reads.
-        schedules: The parameters and constants that change over time.
-        target: The parameter that is given by the R0 that it leads to, if any.
-        scenario_names: The names of the [scenarios], among which the key `SCENARIO_INDEX` chooses.
-        roles: Whether each name changes, and with what.
-        levels: For a scheduled parameter that is computed as a definition, those of its values
-            that are known at the start, to check against its valid range.
-        acting_on_schedules: The scenario and the key of each entry that acts on a whole schedule.
+        system: The equations and the shapes of the arrays.
+        fixed: The parameters, constants and initial values that are already numbers, by key.
+        formulas: The values that are computed from other keys once before each run, such as
+            `gamma = "1/days"`. They are by key, in dependency order.
+        schedules: The parameters and constants that change at given times, by name.
+        target: The request to choose a parameter so that R0 has a given value, if there is one.
+        events: Sudden changes, such as a vaccination day, each with its times or its condition.
+        scenario_names: The scenarios' names. A run's value of `SCENARIO_INDEX` picks one.
+        roles: A table of what each name's value depends on. For example, `roles["beta"]` tells
+            whether beta differs between runs, and whether a schedule or an event changes it.
+        levels: Scheduled values that are kept only to be checked against their parameter's valid
+            range. A schedule with the values `[0.3, "0.1*S/N"]` reads the state, so it becomes a
+            definition and is not in `schedules`. Its values that are known at the start, here 0.3,
+            are listed under the parameter's name.
+        acting_on_schedules: The (scenario name, key) pairs for which a scenario transforms every
+            value of a schedule. It has ("masks", "beta") if beta has a schedule and the scenario
+            "masks" says `beta = "0.6*beta"`.
     """
 
     system: System
@@ -138,7 +171,7 @@ class ModelInstance:
 
     @property
     def changing(self) -> list[str]:
-        """The parameters and constants that a schedule, an event or a control changes."""
+        """The parameters and constants that a schedule, an event or an optimal control changes."""
         system = self.system
         return [
             name
@@ -155,7 +188,7 @@ class ModelInstance:
         return self.system.shape(name_of(key))
 
     def with_shared_values_computed(self, varied: Collection[str]) -> Self:
-        """Return a copy in which each formula that is alike in all runs is a fixed value.
+        """Return a copy with the formulas that are the same in all runs evaluated, into `fixed`.
 
         Args:
             varied: The keys that differ between runs.
@@ -172,16 +205,25 @@ class ModelInstance:
         return replace(self, fixed=fixed, formulas=formulas)
 
     def sources(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
-        """Return the `overridden` keys that are among `keys`, or that those are computed from."""
+        """Return the `overridden` keys on which the values of `keys` depend.
+
+        With `gamma = "1/days"`, and with days and beta overridden, gamma depends on {"days"}. A key
+        that is overridden depends on itself.
+        """
         return self._needed(keys, overridden).intersection(overridden)
 
     def values_for(
         self, keys: Iterable[str], overrides: Mapping[str, np.ndarray]
     ) -> dict[str, Value]:
-        """Return the values of some runs, computed with NumPy as far as `keys` need them.
+        """Compute the values of `keys` in several runs with NumPy, to check them before any solve.
+
+        With `gamma = "1/days"`, `values_for(["gamma"], {"days": np.array([2, 4])})` has
+        `gamma = [0.5, 0.25]`. The result also has the `fixed` values and the overrides. Formulas
+        that `keys` do not need are skipped.
 
         Args:
-            overrides: By key, one number for each run, which holds for every label.
+            overrides: By key, an array of shape (runs,). If the key has strata, every label gets
+                the run's one number.
         """
         needed = self._needed(keys, overrides)
         formulas = [(key, formula) for key, formula in self.formulas.items() if key in needed]
@@ -190,14 +232,17 @@ class ModelInstance:
             return compute_values(formulas, self.fixed, by_label, np)
 
     def largest_size(self, keys: Iterable[str], overridden: Collection[str]) -> int:
-        """Return the size in one run of the largest array that `values_for` makes for the keys."""
+        """Return the number of entries per run in the largest value that `values_for` computes.
+
+        A caller uses it to bound the memory, by limiting the number of runs that it asks for.
+        """
         keys = list(keys)
         computed = self._needed(keys, overridden) & {*self.formulas, *overridden}
         sizes = [self.system.strata.size(self.axes(key)) for key in [*keys, *computed]]
         return max(sizes, default=1)
 
     def _needed(self, keys: Iterable[str], overridden: Collection[str]) -> set[str]:
-        """Return the keys and all that they are computed from, once some are `overridden`."""
+        """Return the keys and all their dependencies, skipping formulas that overrides replace."""
         needs = {
             key: formula.names
             for key, formula in self.formulas.items()

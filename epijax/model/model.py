@@ -1,7 +1,9 @@
 """The `Model` class: named compartments and parameters, and the equations that join them.
 
-Users write the equations as a Python function. A spec's [model] table, and the built-in models,
-write them as `Flows`. A run is one solve of a model with one set of values.
+Users write the equations as a Python function. The built-in models, and the [model] table of a
+*spec* (the user's TOML file), write them as `Flows` such as `S -> I: beta*S*I`. A *run* is one
+solve of a model with one set of values. A *stratum* is a way to divide the population, such as age,
+and its *labels* name the groups.
 """
 
 from collections import Counter
@@ -36,7 +38,7 @@ class Names:
         return self.__values[name]
 
     def __getattr__(self, name: str) -> Value:
-        if name.startswith("__"):
+        if name.startswith("__"):  # Python and libraries probe for these, and expect this error.
             raise AttributeError(name)
         return self[name]
 
@@ -55,23 +57,26 @@ class Model:
 
     Args:
         name: A short identifier.
-        field: `field(t, y, p)` reads `y.S` and `p.beta` and returns a dict with the derivative
-            of every compartment. It must be traceable by JAX.
+        field: `field(t, y, p)` reads `y.S` and `p.beta` and returns a dict with the derivative of
+            every compartment. It must be traceable by JAX.
         initial: Each compartment's default initial value.
         parameters: Each parameter's default, as a number or a `Parameter`.
         infected: The infected compartments, for R0 and equilibria.
         new_infections: Like `field`, but returns only the rate of new infections into those
-            infected compartments that receive any. It may add what their sources lose, as negative
-            rates; only `bifurcation` with several sources needs that.
+            infected compartments that receive any. It may also return, as negative rates, what the
+            susceptible compartments lose to infection. Only the `bifurcation` analysis needs those
+            losses, and only if infections come from several compartments.
         derived: Quantities that depend on the parameters alone, each a function of `p`. They are
-            computed in order, outside the time loop; the field reads them from `p`, and a spec
-            can list them as outputs.
+            computed in order, outside the time loop; the field reads them from `p`, and a spec can
+            list them as outputs.
         description: A line for `epijax models`.
         strata: The labels of each stratum. A quantity with strata is an array with an axis for
-            each, in this order; a matrix has one twice, for its rows and then its columns.
-        by: The strata of a compartment, parameter or derived quantity. By default a compartment
-            has all of them, and anything else has none.
-        words: What to call a name on the axes of pictures, and in a store's `long_name`.
+            each, in this order; a matrix has one stratum twice, for its rows and then its columns.
+        by: The strata of a compartment, parameter or derived quantity. For example,
+            `{"C": ("age", "age")}`. By default a compartment has all the strata, and anything else
+            has none.
+        words: A description for each name, such as `{"S": "Susceptible"}`. It appears on the axes
+            of pictures, and as the `long_name` of stored results.
     """
 
     name: str
@@ -147,10 +152,11 @@ class Model:
         return Strata({name: tuple(map(str, labels)) for name, labels in self.strata.items()})
 
     def laid_out(self, name: str, value: Value) -> Value:
-        """Return a value that is given in Python for `name`, in the engine's layout.
+        """Return a value that is given in Python for `name`, with the shape (*strata, 1).
 
-        A value with strata gains a last axis of length 1, for the runs. One number is spread over
-        a parameter's strata; for a compartment, only 0 is.
+        The last axis is for the runs. A value without strata is returned as it is. A single number
+        is broadcast over a parameter's strata. For a compartment only 0 is broadcast, since any
+        other number could mean that many in each group or that many in all.
 
         Raises:
             InputError: The value has the wrong shape.

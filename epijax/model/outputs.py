@@ -1,8 +1,10 @@
 """The names of what a run can report: `I`, `incidence_cumulative`, `I_peak`, `r0`.
 
 A run is one solve with one set of values. Most outputs are a *quantity*, such as a compartment or a
-definition, with a suffix that gives the *kind* of report. The `ANALYSES` need no solve over time.
-A spec lists outputs over time as `trajectories`, and all others as `summaries`.
+*definition* (a named formula like `incidence = beta*S*I`), with a suffix that gives the *kind* of
+report. The `ANALYSES` are the outputs about R0 and equilibria, which are not read from a run's
+trajectory; `dfe` is the disease-free equilibrium. A *spec*, the user's TOML file, lists outputs
+over time as `trajectories`, and all others as `summaries`.
 """
 
 from collections.abc import Collection
@@ -15,7 +17,7 @@ from epijax.model.system import System
 
 ANALYSES = ("r0", "r0_sensitivity", "dfe", "endemic", "bifurcation")
 RT = "rt"
-"""The name of the effective reproduction number, unless the user has taken it."""
+"""The name of the effective reproduction number, unless the user has defined their own `rt`."""
 
 # Each kind of output, with the words that describe it.
 _MEANINGS = {
@@ -29,15 +31,15 @@ _MEANINGS = {
 ALONG_TIME = ("value", "cumulative")
 """The kinds of output that have a value at every saved time."""
 OF_EVENTS = {"time": "first time of {}", "count": "firings of {}"}
-"""The kinds of output that an event has, with the words that describe them."""
+"""The kinds of output of an event, as in `lockdown_time`, with the words that describe them."""
 
 
 class AnalysisOptions(NamedTuple):
-    """How the `ANALYSES` are done, where the user says.
+    """The user's options for the `ANALYSES`. None means the default.
 
     Attributes:
-        r0_at: The state in which R0 and its elasticities are taken: the population as it starts,
-            or once it has come to rest without infection.
+        r0_at: The state in which R0 and its elasticities are taken: the population as it starts, or
+            once it has come to rest without infection.
         bifurcation_along: The parameter that is moved to reach R0 = 1.
     """
 
@@ -45,7 +47,11 @@ class AnalysisOptions(NamedTuple):
     bifurcation_along: str | None = None
 
     def check(self, summaries: Collection[str]) -> "AnalysisOptions":
-        """Return these options, or raise `InputError` if one acts on none of the `summaries`."""
+        """Return these options, or raise `InputError` if one is invalid or would go unused.
+
+        Args:
+            summaries: The names of the outputs that the user asks for.
+        """
         if self.r0_at not in (None, "start", "rest"):
             raise InputError(f'r0_at: expected "start" or "rest", not {self.r0_at!r}')
         if self.r0_at and {"r0", "r0_sensitivity"}.isdisjoint(summaries):
@@ -82,7 +88,8 @@ def outputs_of(
 ) -> dict[str, Output]:
     """Return, by name, every output that a solve over time can give.
 
-    A user's own name wins over one made with a suffix, and a compartment's over any other's.
+    Names can clash. A definition that the user calls `I_peak` wins over the peak of I. Between two
+    names made with suffixes, a compartment's output wins.
 
     Args:
         changing: The parameters and constants that a schedule, an event or a control changes.
@@ -106,7 +113,7 @@ def outputs_of(
 
 
 def _every_kind(names: Collection[str], system: System) -> dict[str, Output]:
-    """Return each kind of output for each of the quantities with these names, but for matrices."""
+    """Return every kind of output for each named quantity. A matrix has no outputs."""
     quantities = [Formula.named(name, system.axes.get(name, ())) for name in names]
     outputs = {}
     for kind in reversed(_MEANINGS):  # Plain names come last, so that they win any clash.
@@ -118,12 +125,12 @@ def _every_kind(names: Collection[str], system: System) -> dict[str, Output]:
 
 
 def describe_output(output: Output, system: System) -> str:
-    """Return an output's meaning in words, for the `long_name` of its variable in a store."""
+    """Return an output's meaning in words, for its `long_name` in the stored results."""
     name, template = output.quantity.text, (_MEANINGS | OF_EVENTS)[output.kind]
     if name in system.model.words:
         return template.format(system.model.words[name])
     if output.kind == "value" and name in system.model.initial:
         return f"compartment {name}"
-    if output.kind == "value" and name not in system.axes:
+    if output.kind == "value" and name not in system.axes:  # Only `RT` is not listed there.
         return "effective reproduction number"
     return template.format(name)

@@ -35,7 +35,7 @@ class Interval(NamedTuple):
         return tuple(end for end in (self.low, self.high) if isinstance(end, str))
 
     def contains(self, value: Value, scope: Mapping[str, Value]) -> Value:
-        """Return where `value` lies in the interval. `scope` has the values of the named ends."""
+        """Return where `value` lies in the interval. `scope` gives the ends that are names."""
         low, high = (scope[end] if isinstance(end, str) else end for end in (self.low, self.high))
         above = value > low if self.open_low else value >= low
         return above & (value < high if self.open_high else value <= high)
@@ -50,10 +50,11 @@ def _number_or_name(text: str) -> float | str:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A model parameter with more to say than its default.
+    """A model parameter with a description and a valid range, as well as a default.
 
     Args:
-        default: The value used when a spec gives none; an array, if it has strata.
+        default: The value used when a spec gives none. It may be an array if the parameter has
+            strata, such as age groups.
         description: What it means, shown by `epijax models` and stored as `long_name`.
         valid: An interval such as `"[0, 1]"`. An end may name another parameter.
     """
@@ -81,4 +82,4 @@ def fraction(default: float, description: str) -> Parameter:
 ORDER = Parameter(1.0, "order of the Caputo derivative", "(0, 1]")
 """The parameter `order`, which every model has. At 1, the derivative is the ordinary one."""
 POPULATION = Parameter(0.0, valid="[0, inf)")
-"""Stands for a compartment, or anything else that must not be negative, where ranges are tested."""
+"""A dummy parameter, used only for its range: to check that a compartment or an R0 is >= 0."""

@@ -1,7 +1,12 @@
 """Whether R0 is proportional to a parameter, read from the model's flows.
 
-If it is, a parameter that follows a changing R0 needs one number for each run, and no table of
-R0's response to it (see `expressions/r0_response.py`).
+A user may prescribe R0 over time, and have beta computed from it. If R0 is proportional to beta,
+then beta(t) = c * R0(t) with one factor c for each run. Otherwise R0 has to be tabulated against
+beta (see `expressions/r0_response.py`).
+
+The test finds each rate's *degree* in the parameter: in beta, `beta*S*I/N` has degree 1, `gamma*I`
+has degree 0, and `beta + 1` has none. A `System` is a model with its named formulas, the
+*definitions*.
 """
 
 from collections.abc import Mapping
@@ -20,7 +25,7 @@ _LINEAR = {"negative", "positive", "sum", "take", "expand_dims", "spread", "swap
 def is_proportional(system: System, parameter: str) -> bool:
     """Return whether the flows show that R0 is proportional to the parameter.
 
-    They do if every new infection's rate is proportional to it, and no other flow depends on it.
+    That is so if the rate of every new infection has degree 1, and every other rate has degree 0.
     """
     definitions = system.definitions
     degrees: dict[str, Degree] = {parameter: 1}
@@ -33,7 +38,7 @@ def is_proportional(system: System, parameter: str) -> bool:
 
 
 def _degree(formula: Formula, degrees: Mapping[str, Degree]) -> Degree:
-    """Return a formula's degree, from the `degrees` of names. Any other name's is 0."""
+    """Return a formula's degree, from the `degrees` of names. Other names have degree 0."""
 
     def of_leaf(leaf: Leaf) -> Degree:
         return degrees.get(leaf, 0) if isinstance(leaf, str) else 0

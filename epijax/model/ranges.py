@@ -1,9 +1,15 @@
 """Refusing values outside their valid ranges before anything is solved, with the reason.
 
-A *run* is one solve with one set of values, and a value's *key* is its name, or `initial.I`. Each
-requirement, such as "beta is in [0, 1]", is tested with NumPy on combinations of the values that
-differ between runs. Where there are too many, only the extremes are tried. `Block.valid` finds the
-rest, run by run.
+A *run* is one solve with one set of values, and a value's *key* is its name, or `initial.I`. A
+`ModelInstance` is a model with the values that its runs share. For each key that differs between
+runs, the caller gives *probes*: values that span the key's range, such as those of a grid. Each
+*requirement*, such as "beta is in [0, 1]", is tested with NumPy on combinations of the probes. If
+there are too many combinations, only the extremes are tried. Bad values that are missed here are
+caught run by run, by `Block.valid` in `dynamics`.
+
+A *schedule* changes a parameter at given times. A *definition* is a named formula that is evaluated
+at every moment of a run, and so cannot be tested here. A range's *ends* may name other parameters,
+as in `[0, psi_max]`.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -19,10 +25,10 @@ from epijax.model.instance import SCENARIO_INDEX, ModelInstance, Values, initial
 from epijax.model.parameter import POPULATION, Parameter
 
 Probes = Mapping[str, np.ndarray]
-"""For each key that differs between runs, values that span its range."""
+"""For each key that differs between runs, a 1-D array of values that span its range."""
 
 _MOST_ENTRIES = 1_000_000  # In one array, over all the combinations that are tried.
-# These stand for the ranges of times and of intervals.
+# Dummy parameters, used only for their ranges: an event's times, and the interval between them.
 _FINITE, _POSITIVE = Parameter(0.0), Parameter(1.0, valid="(0, inf)")
 
 
@@ -30,8 +36,9 @@ class _Requirement(NamedTuple):
     """Something that must be true of the values of every run.
 
     Attributes:
-        keys: Those that it reads. The first is the subject of the message.
-        test: From values by key, gives where it is met, and the numbers for the message.
+        keys: The keys that the test reads. The first is the subject of the message.
+        test: Takes values by key. Returns a mask of shape (*strata, runs) that is true where the
+            requirement is met, and the numbers for the message.
         message: A template that says what is wrong, with a `{:g}` for each of those numbers.
         axes: The strata of the test's result.
     """
@@ -46,13 +53,14 @@ def check_ranges(instance: ModelInstance, probes: Probes, searched: Collection[s
     """Raise `InputError` if any combination of the `probes` gives a value outside its range.
 
     Args:
-        searched: The keys whose combinations need not all occur, such as those that a fit
-            chooses. A requirement on several of them, such as the order of two times of a
-            schedule, need be met only somewhere.
+        searched: The keys whose combinations need not all occur, such as those that a fit chooses.
+            A requirement that depends on two or more of these keys passes if any combination meets
+            it. So two fitted times of a schedule may have overlapping bounds, though the times must
+            be in order.
     """
     calibrated = [instance.target.key] if instance.target else []
     for requirement in _requirements(instance):
-        if instance.sources(requirement.keys, calibrated):  # That value is not known yet.
+        if instance.sources(requirement.keys, calibrated):  # It is solved for later, from R0.
             continue
         runs, values = _combinations(instance, requirement.keys, probes)
         with np.errstate(all="ignore"):
@@ -73,7 +81,8 @@ def _locate_failure(
     """Return words such as " (at age 'old', mu = 2)" for the entry that fails, or "" if none apply.
 
     Args:
-        entry: Its index along each of the requirement's strata, and last among the `runs`.
+        runs: The combinations that were tried: by key, an array of shape (runs,).
+        entry: The failing index along each of the requirement's strata, and then the run's index.
     """
     run, parts = entry[-1], []
     if requirement.axes:
@@ -98,8 +107,9 @@ def _combinations(
 ) -> tuple[Probes, Values]:
     """Return runs that combine the probes on which `keys` depend, and the values in those runs.
 
-    They are all the combinations if there are few enough; or else all those of the extremes; or
-    else just two, with every probe at its least and at its greatest.
+    The runs are given by key, as arrays of shape (runs,). They are the full grid of the probes if
+    that is small enough, or else the grid's corners. If even the corners are too many, there are
+    two runs: one with every key at its minimum, and one with every key at its maximum.
     """
     relevant = {key: probes[key] for key in sorted(instance.sources(keys, probes))}
     extremes = {key: np.array([probe.min(), probe.max()]) for key, probe in relevant.items()}
@@ -121,6 +131,7 @@ def _requirements(instance: ModelInstance) -> Iterator[_Requirement]:
     for name, schedule in instance.schedules.items():
         for earlier, later in pairwise(schedule.times):
             first, second = earlier.bare_number, later.bare_number
+            # Two numbers that are already in order need no test.
             if first is None or second is None or first > second:
                 # An internal name such as "beta, position" starts with the user's.
                 yield _in_order(f"schedule.{name.partition(',')[0]}", earlier, later)
@@ -132,7 +143,7 @@ def _requirements(instance: ModelInstance) -> Iterator[_Requirement]:
 def _parameter_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
     """Yield that each parameter is in its range, at every value of the schedules involved."""
     schedules = instance.schedules
-    for name, parameter in _plain_parameters(instance).items():
+    for name, parameter in _parameters_with_values(instance).items():
         value, ends = _named(instance, name), _named_ends(instance, parameter)
         if name in schedules:
             for level in entries_to_check(schedules[name].values):
@@ -142,6 +153,7 @@ def _parameter_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
         for end in ends.keys() & schedules:
             for level in entries_to_check(schedules[end].values):
                 yield _in_range(name, value, parameter, ends | {end: level})
+    # A scheduled parameter that became a definition: test its values that are known at the start.
     for name, levels in instance.levels.items():
         parameter = instance.system.model.declared[name]
         if instance.roles.known_at_start(parameter.interval.names):
@@ -152,7 +164,7 @@ def _parameter_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
 
 def _event_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
     """Yield that events have finite times and positive intervals, and set valid numbers."""
-    settable = dict.fromkeys(instance.system.rows, POPULATION) | _plain_parameters(instance)
+    settable = dict.fromkeys(instance.system.rows, POPULATION) | _parameters_with_values(instance)
     for action, times, repeats in instance.events:
         place = f"event.{action.name}"
         for time in entries_to_check(times):
@@ -167,13 +179,14 @@ def _event_requirements(instance: ModelInstance) -> Iterator[_Requirement]:
                 yield _in_range(f"{place}.set.{name}", value, settable[name], ends)
 
 
-def _plain_parameters(instance: ModelInstance) -> dict[str, Parameter]:
+def _parameters_with_values(instance: ModelInstance) -> dict[str, Parameter]:
     """Return the model's parameters, without those that a definition has replaced."""
     system = instance.system
     return {name: p for name, p in system.model.declared.items() if name not in system.definitions}
 
 
 def _named(instance: ModelInstance, key: str) -> Formula:
+    """Return the formula that reads one key."""
     return Formula.named(key, instance.axes(key))
 
 
@@ -183,7 +196,10 @@ def _named_ends(instance: ModelInstance, parameter: Parameter) -> dict[str, Form
 
 
 def entries_to_check(entries: Sequence[Formula]) -> list[Formula]:
-    """Return the entries to test against a range: the least and greatest number, and the rest."""
+    """Return those of a list of values or times that need testing against a range.
+
+    Of the literal numbers, only the least and the greatest are kept. All other formulas are kept.
+    """
     numbers = [entry for entry in entries if entry.bare_number is not None]
     numbers.sort(key=lambda entry: entry.leaves)
     extremes = numbers if len(numbers) < 2 else [numbers[0], numbers[-1]]

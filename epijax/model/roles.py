@@ -1,8 +1,12 @@
-"""The one table that says of each name whether it changes, and with what.
+"""The one table that says of each name whether its value changes, and what it changes with.
 
-Every place that reads a name asks this table. It then follows a changing name or refuses it.
-A run is one solve with one set of values. A schedule changes a parameter at given times, and a
-definition is a named formula that is computed as the run goes on.
+A *run* is one solve with one set of values. A *schedule* changes a parameter at given times. A
+*definition* is a named formula that is evaluated at every moment of a run. A name's *role* is the
+set of things that its value depends on: the definition `beta = b*(1 + cos(t))` depends on time, and
+on the run too if b is swept.
+
+Code that reads a name asks this table. If the name changes, that code either *follows* it, by
+reading it afresh at every moment, or refuses it.
 """
 
 from collections import defaultdict
@@ -23,17 +27,17 @@ class Role(Flag):
     FIXED = 0
     """One value for all runs and all times."""
     PER_RUN = auto()
-    """It differs between runs, or a fit or a calibration finds it."""
+    """It differs between runs, or is solved for: by a fit, or to give a stated R0."""
     CONTROL = auto()
-    """An optimal control chooses it. If that is a function of time, it has `TIME` too."""
+    """An optimal control chooses it. A control that is a function of time has `TIME` too."""
     STEPS = auto()
-    """It jumps at the times of a schedule, and is level between them."""
+    """It jumps at the times of a schedule, and is constant between them."""
     TIME = auto()
     """It moves with time: `t`, a linear schedule, or a control that is not constant."""
     STATE = auto()
     """It moves with the compartments."""
     EVENT = auto()
-    """It jumps when an event sets it, and is level between firings."""
+    """It jumps when an event sets it, and is constant otherwise."""
 
     @property
     def changes(self) -> bool:
@@ -51,10 +55,11 @@ class Roles:
     """The role of every name. A name that the table has never heard of is `FIXED`.
 
     Attributes:
-        given: The roles that names have by the table of the spec in which they stand.
-        followed: What definitions and schedules read. They take on the roles of all of it.
-        computed_once: What is read by the values that are computed before a run starts. These
-            can differ between runs, but never change within one.
+        given: The roles that names have directly, such as `STEPS` for a name that has a schedule.
+        followed: For each definition or schedule, the names that it reads. It inherits all the
+            roles of those names.
+        computed_once: For each value that is computed before a run starts, the names that it reads.
+            It inherits only `PER_RUN` and `CONTROL`, since it never changes within a run.
 
     Example:
         >>> roles = Roles({"t": Role.TIME}, followed={"season": ["t"], "beta": ["season"]})
@@ -92,7 +97,7 @@ class Roles:
 
     @cached_property
     def _table(self) -> dict[str, Role]:
-        """The role of each name: its given one, and those that it inherits from what it reads."""
+        """The role of each name: its given role, and the roles that it inherits."""
         # For each name, the names that read it, and which of its roles they inherit.
         readers: defaultdict[str, list[tuple[str, Role]]] = defaultdict(list)
         for needs, passed_on in (

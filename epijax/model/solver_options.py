@@ -1,7 +1,8 @@
 """The user's choices about the solver, and the checks on them.
 
 A model has *Caputo memory* if the `order` of its time derivative is below 1. Its derivative then
-depends on its whole past, which takes methods of its own. The argument `memory` says if it has.
+depends on its whole past, so it needs one of the `CAPUTO_METHODS`. The argument `memory` says
+whether such a method is used. A *spec* is the user's TOML file.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ METHODS = ("auto", *ODE_METHODS, *CAPUTO_METHODS)
 # Relative tolerances.
 DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-5}  # For ordinary equations.
 CAPUTO_RTOL = 1e-3  # The default with Caputo memory.
-CHOSEN_STEPS_RTOL = 1e-2  # The default with Caputo memory, if `steps` or "grunwald" is chosen.
+CHOSEN_STEPS_RTOL = 1e-2  # The default if the user gives `steps`, or the method "grunwald".
 TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}  # The least that rounding leaves attainable.
 
 
@@ -29,6 +30,10 @@ class SolverOptions:
     """The keys of a spec's [solver] table; see docs/solver.md. None means the default.
 
     Attributes:
+        method: One of `METHODS`. With "auto", a method is chosen for each run.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
+        max_steps: The most steps that one run may take.
         dtmax: The largest step size.
         steps: The number of equal steps, for Caputo methods alone.
     """
@@ -79,10 +84,11 @@ class SolverOptions:
         return self.steps is not None or self.method in ("pece", "grunwald")
 
     def uses_memory(self, order_may_differ_from_one: bool) -> bool:
-        """Return whether a Caputo method is to be used: if the order needs one, or one is named.
+        """Return whether a Caputo method is to be used: the order needs one, or `method` is one.
 
         Raises:
-            InputError: The options do not go with the answer.
+            InputError: An ODE method is named for a fractional order, or `steps` is given though no
+                Caputo method is used.
         """
         if order_may_differ_from_one and self.method in ODE_METHODS:
             raise InputError(

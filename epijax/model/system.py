@@ -3,13 +3,16 @@
 A model passes through these forms on its way to a solver:
 
 1. `Model`: compartments, parameters, and a Python function or flows.
-2. `System`: with strata and definitions. It fixes the layout of the state.
-3. `ModelInstance`: with values, schedules and events.
+2. `System`: the model with strata and definitions. It fixes the layout of the state.
+3. `ModelInstance`: the system with values, schedules and events.
 4. `Problem` (in `dynamics`): the same as a pytree, whose numbers can be traced.
 5. `Block` (in `dynamics`): the arrays of some runs, which are solved together.
 
-A run is one solve with one set of values. A definition is a named formula that is computed as the
-run goes on, such as `N = S + I + R`. A value's axes are the strata, such as age, that it has.
+A *spec* is the user's TOML file. A *run* is one solve with one set of values. A *definition* is a
+named formula that is computed as the run goes on, such as `N = S + I + R`. A *derived quantity* is
+a formula of the parameters that the model itself declares. A value's *axes* are the *strata*, such
+as age, that it has, and a stratum's groups are its *labels*. A `Transfer` is a flow such as
+`S -> I: beta*S*I` with its strata matched. A *move* is a flow between labels, such as ageing.
 """
 
 from collections import Counter
@@ -31,7 +34,11 @@ MAX_DENSE = 2_000
 
 
 def dependency_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
-    """Return the keys of `needs`, each after those that it needs. Raise `InputError` on a cycle."""
+    """Return the keys of `needs` in dependency order. Raise `InputError` on a cycle.
+
+    Args:
+        needs: For each name that is computed, the names that it reads.
+    """
     try:
         return [name for name in TopologicalSorter(needs).static_order() if name in needs]
     except CycleError as error:
@@ -66,17 +73,19 @@ def check_state_size(strata: Strata, compartments: Collection[Axes]) -> None:
 class System:
     """A model with its strata and definitions.
 
-    The state of a run is one vector with the compartments' values one after another, each
-    flattened over its strata. An entry of it is called a *row*, since runs lie side by side as
-    columns.
+    The state of a run is one vector with the compartments' values one after another, each flattened
+    over its strata. An entry of it is called a *row*, since runs lie side by side as columns.
 
     Attributes:
         axes: The strata of every compartment, parameter, constant, derived quantity and definition.
-        definitions: By name. One takes the place of any parameter or derived quantity of its name.
+        definitions: Each definition by name. It replaces any parameter or derived quantity of the
+            same name.
         flows: All the flows, and then the moves. It is empty if the model is a Python function.
-        infections: Those of the `flows` that are new infections.
-        followed: The definitions that are parameters to the user: a schedule that reads changing
-            names or on which a scenario acts, or a parameter that follows a changing R0.
+        infections: The `flows` that are new infections.
+        followed: The names that the user wrote as parameters, but that became definitions because
+            they must be recomputed at every moment. Examples are a schedule whose values read the
+            state, a schedule that a scenario scales, and a beta that is computed from an R0 that
+            changes.
         derived: The definitions that are the model's own derived quantities.
     """
 
@@ -162,7 +171,10 @@ class System:
 def _transfers_by_place(
     flows: Flows, strata: Strata, axes: Mapping[str, Axes]
 ) -> dict[str, Transfer]:
-    """Match each flow's strata. A name that repeats is numbered: "I ->", then "I -> (2)"."""
+    """Match each flow's strata, and keep its key in `flows.flows`, such as `model.flows[2]`.
+
+    A flow's name that repeats is numbered: "I ->", then "I -> (2)".
+    """
     transfers, uses = {}, Counter[str]()
     for place, flow in flows.flows.items():
         with about(place):

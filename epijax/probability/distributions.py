@@ -1,7 +1,8 @@
 """The distributions of priors and of sampled ranges, with the names and arguments that Stan uses.
 
-A spec writes one as text, such as `gamma(2, 0.5)`, under [prior] or [sample]. To add a family,
-write a subclass of `Distribution` whose fields are its arguments, and list it in `FAMILIES`.
+A *spec*, the user's TOML file, writes a distribution as text, such as `gamma(2, 0.5)`, under
+[prior] or [sample]. To add a family, write a subclass of `Distribution` whose fields are its
+arguments, and list it in `FAMILIES`.
 """
 
 import math
@@ -30,7 +31,7 @@ class WithLogs(NamedTuple):
 
     @classmethod
     def from_value(cls, xp: ModuleType, x: Value) -> Self:
-        """Take the logarithms of `x`. One that does not exist is 0, and no density reads it."""
+        """Take the logarithms of `x`. An undefined one is set to 0; no density reads it."""
         return cls(x, xp.log(xp.where(x > 0, x, 1)), xp.log1p(-xp.where(x < 1, x, 0)))
 
 
@@ -75,8 +76,9 @@ class Distribution(ABC):
     def tail_lengths(self) -> tuple[float, float]:
         """How widely log(x) is spread as x nears 0, and log(1 - x) as x nears an upper end of 1.
 
-        A density like x^(a - 1) near 0 makes log(x) exponential with the scale 1 / a. The sampler
-        stretches its coordinates along a long tail. A length of 1 asks for no stretching.
+        A density like x^(a - 1) near 0 makes log(x) exponential with the scale 1 / a. The posterior
+        sampler of a fit stretches its coordinates along a long tail. A length of 1 asks for no
+        stretching.
         """
         return 1.0, 1.0
 

@@ -1,13 +1,16 @@
 """Noise models: how an observation scatters about the value that the epidemic model predicts.
 
 Everything that depends on the family is here, and other files ask the object instead of comparing
-its name. Two words recur:
+its name. Three words recur:
 
 - The *prediction* is the epidemic model's value for an observation. It is the noise's mean, or the
   median for the lognormal.
 - The *argument* is the one further number that a family may have: its `sd` or `size`.
+- The *parameter* is the argument in the form in which the loss is differentiated: `sd`, or 1 /
+  `size`. It is not a parameter of the epidemic model.
 
-All methods work element by element. `xp` is either `numpy` or `jax.numpy`.
+All methods work element by element. `xp` is either `numpy` or `jax.numpy`. A *spec* is the user's
+TOML file.
 
 To add a family, write a subclass of `Likelihood` and list it in `NOISE_MODELS`. If its argument has
 a new name, add that key to `ObserveTable` in `spec/schema/fit.py`.
@@ -32,10 +35,10 @@ _LARGEST_POISSON_MEAN = 1e15  # Beyond it the noise is negligible, and NumPy soo
 
 
 class LossTerms(NamedTuple):
-    """The loss of each observation, with stand-ins for its second derivatives.
+    """The loss of each observation, with two approximations to its second derivatives.
 
     Each tuple has the second derivative in the prediction and then, if the family has an argument,
-    that in its `parameter`. The expected mixed derivative is 0 in every family.
+    the second derivative in the parameter. The expected mixed derivative is 0 in every family.
 
     Attributes:
         loss: The negative log-likelihood with all its constants, or the squared error.
@@ -60,8 +63,9 @@ class NoiseModel(ABC):
         name: What a spec calls it.
         argument_name: The spec's key for its argument, or None if it has none.
         argument_above: The argument is valid if it is greater than this.
-        shared_argument_bounds: If a fit can estimate one argument for all the series that do not
-            give theirs, the range that it searches. The store calls that estimate `dispersion`.
+        shared_argument_bounds: The bounds within which a fit estimates the argument if the spec
+            leaves it out, or None if it cannot be estimated so. All such data series share the one
+            estimate, which the results call `dispersion`.
         is_for_counts: Whether the observations are counts.
         needs_positive_prediction: Whether a prediction of 0 cannot give a positive observation.
         wider_alternative: The name of the family to recommend if the data scatter more than this
@@ -81,7 +85,7 @@ class NoiseModel(ABC):
         return (observed < 0) & self.is_for_counts
 
     def parameter(self, argument: Value) -> Value:
-        """Return the argument in the form that `loss_terms` takes, and differentiates in."""
+        """Convert the argument to the parameter that `loss_terms` takes. By default they agree."""
         return argument
 
     @abstractmethod
@@ -91,7 +95,7 @@ class NoiseModel(ABC):
         """Return each observation's loss and second derivatives.
 
         Args:
-            parameter: What the method of that name makes of the argument, if there is one.
+            parameter: `self.parameter(argument)`, or None if the family has no argument.
         """
 
 
@@ -107,7 +111,7 @@ class Likelihood(NoiseModel):
         """Return each observation's distance from its prediction, in standard deviations.
 
         For counts this is Pearson's residual, with a variance of at least 1, so that one case where
-        almost none are predicted does not outweigh all the other rows.
+        almost none are predicted does not outweigh all the other observations.
         """
 
     @abstractmethod
@@ -247,8 +251,8 @@ class NegativeBinomialNoise(Likelihood):
     ) -> LossTerms:
         """Return the terms for `parameter` = 1 / size. The loss is NaN if that is negative.
 
-        The information in 1 / size has no closed form. That of a normal distribution with the same
-        variance stands in for it.
+        The information in 1 / size has no closed form. The information of a normal distribution
+        with the same variance stands in for it.
         """
         inverse_size = parameter
         mean = _positive_part(xp, prediction) + _PREDICTION_FLOOR
@@ -305,7 +309,7 @@ def _raised_towards(xp: ModuleType, observed: Value, mean: Value) -> Value:
     """Return the mean, moved half way up to the observed count if that is higher.
 
     The true second derivative of a count's loss grows with the count, so where the mean is far too
-    low the expected one would give far too long a step.
+    low the expected second derivative would give far too long a step.
     """
     return xp.maximum(mean, (mean + observed) / 2)
 

@@ -28,9 +28,10 @@ def log1p_ratio(xp: ModuleType, u: Value) -> Value:
 def log_scaled_rising_factorial(xp: ModuleType, inverse_size: Value, count: Value) -> Value:
     """Return log(Gamma(k + count) / (Gamma(k) k^count)) for k = 1 / inverse_size, to about 1e-11.
 
-    It takes Stirling's series at k + `_STIRLING_SHIFT`, and comes back to k by the recurrence
-    Gamma(x + 1) = x Gamma(x). Unlike a difference of `gammaln`, it does not cancel for a large k,
-    and it takes a third of the time.
+    The negative binomial likelihood needs this term, with k as its size. It takes Stirling's series
+    at k + `_STIRLING_SHIFT`, and comes back to k by the recurrence Gamma(x + 1) = x Gamma(x).
+    Unlike a difference of `gammaln`, it does not cancel for a large k, and it takes a third of the
+    time.
     """
 
     def stirling_correction(x: Value) -> Value:

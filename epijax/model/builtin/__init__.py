@@ -1,7 +1,7 @@
 """The built-in models, one to a file. docs/models.md gives their sources and errata.
 
-All are written as flows. `each(x)` in a flow from outside gives x to every group if a spec adds
-strata, and is plain x if not.
+All are written as flows. `each(x)` in a flow from outside gives x to every group if the user adds
+strata, such as age groups, and is just x otherwise.
 """
 
 from epijax.errors import InputError, suggest

@@ -59,7 +59,7 @@ model = Model(
     infected=("I", "Q"),
     new_infections=_FLOWS.only("infection"),
     derived={
-        # The share of contacts that vaccine, mask and distancing leave.
+        # The fraction of contacts that vaccine, mask and distancing leave.
         "k": Expression.parse("(1 - alpha)*(1 - beta)*(1 - gamma)"),
         # The total rate per head of leaving I.
         "m": Expression.parse("d_n + d_c + sigma + theta + phi + omega"),

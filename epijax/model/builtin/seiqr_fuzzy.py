@@ -1,7 +1,8 @@
 """`seiqr` with infection, death and recovery set by the virus load: Kumar and Goyal (2022).
 
 It has the flows of `seiqr`. Three of that model's parameters are derived from the load `psi` here:
-each changes linearly with it up to `psi_0`, and is level beyond.
+each changes linearly with the load up to `psi_0`, and is constant beyond. The infection rate
+`epsilon` is also 0 below `psi_min`.
 """
 
 from dataclasses import replace
@@ -12,7 +13,7 @@ from epijax.model.parameter import Parameter, fraction
 
 _FROM_LOAD = {
     "epsilon": Expression.parse("k*min(1, max(0, (psi - psi_min)/(psi_0 - psi_min)))"),
-    # As printed, this jumps by (1 - sigma) d_c0 at psi_0.
+    # As printed in the paper, this jumps by (1 - sigma) d_c0 at psi_0.
     "d_c": Expression.parse(
         """where(psi < psi_0,
                  ((1 - phi) - d_c0)*(1 - sigma)*psi/psi_0 + d_c0,
