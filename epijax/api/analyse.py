@@ -1,7 +1,9 @@
 """`epijax.analyse`: R0, the equilibria and the bifurcation of one run, as a pure function.
 
-It builds the `Analysis` that a sweep would use, and applies it to a single run. A *key* names a
-value of that run: a parameter by its own name, and an initial value as `initial.I`.
+A *run* is one set of parameter values. The caller gives either a *plain* `Model`, or a *spec*: the
+tables of a TOML file, such as [output], which add to a model. Either is turned into an `Analysis`,
+a callable pytree that computes the wanted outputs without integrating over time. A *key* names a
+value of the run: a parameter by its own name, and an initial value as `initial.I`.
 """
 
 import warnings
@@ -44,21 +46,25 @@ def analyse(
 
     Args:
         model: A `Model`, or the name of a built-in one. Or a spec: a `Spec`, a file's path or a
-            dict of its tables. What changes over time is taken as it is at t = 0.
+            dict of its tables. A parameter that changes over time is taken at t = 0.
         outputs: Any of `r0`, `r0_sensitivity`, `dfe`, `endemic`, `bifurcation`, the model's derived
-            quantities, and a parameter that the spec gives by R0. The last two and `r0` can also be
-            differentiated. By default those under the spec's [output], or else `r0`.
+            quantities, and a calibrated parameter: one that the spec chooses so that R0 has a given
+            value. `r0`, derived quantities and a calibrated parameter are differentiable. The
+            default is the analyses under the spec's [output], or else `r0`.
         parameters: Values that replace the model's or the spec's, as in `simulate`.
         initial: Initial values that replace the model's or the spec's.
         scenario: Which of the spec's [scenarios] to analyse. It is required if there are any.
-        r0_at: With `bifurcation_along`, as under a spec's [output], which gives the defaults.
+        r0_at: The population in which R0 is taken: the initial one ("start"), or the disease-free
+            equilibrium ("rest"). It overrides the same option under a spec's [output].
+        bifurcation_along: The parameter that `bifurcation` varies. It too overrides the spec's.
 
     Returns:
-        The variables that a sweep would store, and `status`. `r0_sensitivity` is in the order of
-        `model.parameters`, or for a spec, of a sweep's coordinate `parameter`; a spec also gives
-        each entry by name, as in `r0_sensitivity.beta`. They are computed in float64, and returned
-        in JAX's current precision. The warnings that depend on the results are given only if those
-        are not traced.
+        The outputs, named as in the results of `epijax.run`, and `status`. `r0_sensitivity` has
+        R0's elasticity in each parameter, in the order of `model.parameters`. For a spec, the order
+        is that of the coordinate `parameter` in `epijax.run`'s results, and each elasticity is also
+        given by name, as in `r0_sensitivity.beta`. The outputs are computed in float64, and
+        returned in JAX's current precision. Under tracing, warnings that depend on the outputs'
+        values are skipped.
 
     Example:
         >>> found = analyse("seir_holling", parameters={"beta": 0.003}, r0_at="rest")
@@ -91,14 +97,15 @@ def _analysis_of_model(
     parameters: Mapping[str, ArrayLike],
     initial: Mapping[str, ArrayLike],
 ) -> tuple[Analysis, Values]:
-    """Return the analysis of a plain `Model` with these values, and the traced ones by key."""
+    """Return the `Analysis` of a plain `Model`, and the arguments that are traced, by key."""
     instance, traced = instance_with(model, parameters, initial)
     names = ("r0",) if names is None else tuple(names)
     require_known("output", names, [*ANALYSES, *model.derived])
     options.check(names)
     if not traced:
         ranges.check_ranges(instance, {})
-    # The model's structure is probed at values other than zero for those not yet known.
+    # `Analysis.of` finds the structure of infection by evaluating the model. A traced value has no
+    # number yet, so it gets stand-ins. These are not 0, which would hide a term.
     spans = {key: np.array([0.5, 1]) * (np.max(instance.fixed[key]) or 0.1) for key in traced}
     with jax.enable_x64(True):
         problem = Problem.from_instance(instance, Equations(instance.system))
@@ -113,7 +120,7 @@ def _analysis_of_spec(
     initial: Mapping[str, ArrayLike],
     scenario: str | None,
 ) -> tuple[Analysis, Values]:
-    """Return the analysis of a spec with these values, and the traced ones by key.
+    """Return the `Analysis` of a spec, and the arguments that are traced, by key.
 
     The spec's [output] gives the names and the options that the call omits.
     """
@@ -141,9 +148,9 @@ def _analysis_of_spec(
 
 
 def _warnings_of_results(analysis: Analysis, results: Mapping[str, Array]) -> list[str]:
-    """Return warnings if equilibria may be missing, or if R0 depends on the state it is taken in.
+    """Return warnings if equilibria may be missing, or if R0 depends on the choice of `r0_at`.
 
-    No value of the run may be traced, since it is analysed again to compare the two states.
+    No value may be traced, since R0 is computed again, to compare "start" with "rest".
     """
     found = [
         described.warning.format(runs="this run")

@@ -1,8 +1,9 @@
 """What `simulate` and `analyse` share: reading their arguments, and returning one run's results.
 
-The solver and the analyses work on a *block*: several runs side by side, along the last axis of
-every array. These two functions give them a block of one run. A *key* names a value of a run: a
-parameter by its own name, and an initial value as `initial.I`.
+Both take either a *plain* `Model`, or a *spec*: the tables of a TOML file, which add to a model. A
+*run* is one set of parameter values. The solver and the analyses work on a *block*: several runs
+side by side, along the last axis of every array. `simulate` and `analyse` use a block of one run. A
+*key* names a value of a run: a parameter by its own name, and an initial value as `initial.I`.
 """
 
 import os
@@ -58,7 +59,12 @@ def plain_model(model: ModelOrSpec, scenario: str | None) -> Model | None:
 def instance_with(
     model: Model, parameters: Mapping[str, Value], initial: Mapping[str, Value]
 ) -> tuple[ModelInstance, dict[str, Value]]:
-    """Return the model with the given values that are known, and the traced ones by their keys."""
+    """Split the given values into those that JAX is tracing and those that are plain numbers.
+
+    Returns:
+        A `ModelInstance`, which is the model with the plain numbers in place of its defaults; and
+        the traced values by key.
+    """
     require_known("parameter", parameters, model.declared)
     require_known("compartment", initial, model.compartments)
     values = {name: model.laid_out(name, value) for name, value in parameters.items()}
@@ -70,7 +76,10 @@ def instance_with(
 
 
 def check_schedule(name: str, times: Sequence[Value], values: Sequence[Value]) -> None:
-    """Raise `InputError` unless `name` may be scheduled, and has one value for each time."""
+    """Raise `InputError` unless `name` may be scheduled, and has one value for each time.
+
+    The parameter `order`, the order of a fractional time derivative, may not be scheduled.
+    """
     if name == "order":
         raise InputError("order cannot change over time")
     if len(times) != len(values):
@@ -78,8 +87,8 @@ def check_schedule(name: str, times: Sequence[Value], values: Sequence[Value]) -
 
 
 def only_run(results: Results) -> dict[str, Shaped[Array, "*any"]]:
-    """Return the results of a block of one run without the axis of runs, and NaN if it failed."""
+    """Drop the last axis from the results of a block of one run. If the run failed, give NaN."""
     status = results.pop("status")[0].astype(jnp.int32)
-    # Multiplying, where a `where` would give a failed run the plausible gradient 0.
+    # Multiply by NaN, since `jnp.where` on the results would give a failed run the gradient 0.
     mask = jnp.where(jnp.isin(status, np.array(KEEP_RESULTS)), 1.0, jnp.nan)
     return {name: mask * array[..., 0] for name, array in results.items()} | {"status": status}

@@ -1,6 +1,6 @@
 """Computing in float64 for a caller who has left JAX in float32.
 
-The searches for equilibria and for the parameter that gives an R0 need float64 to converge.
+Root finding needs float64 to converge: for equilibria, or for the beta that makes R0 = 2.5.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def in_float64(function: Callable[[Values], PyTree], values: Values) -> PyTree:
     So the Jacobian is computed here as well, and only its product with the tangents is left to JAX.
 
     Args:
-        function: It returns arrays of floats.
+        function: Maps a dict of arrays to a pytree of arrays of floats.
     """
     values = {key: jnp.asarray(value, float) for key, value in values.items()}
     if current_dtype() == "float64":

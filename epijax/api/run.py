@@ -1,7 +1,8 @@
 """`epijax.run`: the Python counterpart of the sweep, control and fit commands.
 
-It plans the spec's job (`jobs/planning.py`), has the engine execute the plan, and turns the
-commands' messages into Python warnings.
+A *spec* is the tables of a TOML file, which describe a model and its *runs*: the sets of parameter
+values to compute. `plan_for` checks the spec and cuts the runs into chunks, and `launch` computes
+them. The messages that a command would print become Python warnings.
 """
 
 import os
@@ -30,7 +31,7 @@ def run(
     client: "Client | str | None" = None,
     progress: bool = False,
 ) -> "xr.Dataset":
-    """Run a spec: a control job if it has [control], a fit if it has [free], or else a sweep.
+    """Run a spec: an optimal control if it has [control], a fit if it has [free], else a sweep.
 
     Args:
         spec: A spec file's path, a dict of its tables, or a `Spec`.
@@ -38,7 +39,7 @@ def run(
         overwrite: Delete the epijax store at `out` and start again.
         workers: Threads that compute. By default, one for each usable core, or each GPU.
         device: By default, a GPU if JAX has one.
-        shard: `(k, n)` does share `k`, from 0, of `n`.
+        shard: `(k, n)` splits the work into `n` parts, and does only part `k`, counted from 0.
         client: A dask `Client`, or its scheduler's address, whose workers do the computing.
         progress: Show a progress bar on stderr.
 

@@ -1,7 +1,11 @@
 """From a spec and the arguments of `simulate` or `analyse` to one run that the solver can take.
 
-The spec goes through the stages of a sweep (`jobs/planning.py`) as far as its `Problem`. This
-module is imported on first need, so that a call with a plain `Model` loads no reader of specs.
+A *spec* is the tables of a TOML file, and a *run* is one set of parameter values. The spec is
+*resolved*, that is, checked against its model, and turned into a `Problem`: the pytree of equations
+and numbers that the solver takes. A *key* names a value of the run, such as `beta` or `initial.I`.
+A spec may ask for a *calibration*, such as "choose beta so that R0 = 2.5".
+
+This module is imported on first need, so that a call with a plain `Model` loads no reader of specs.
 """
 
 import datetime as dt
@@ -35,17 +39,17 @@ class SpecRun(NamedTuple):
     """One run of a spec.
 
     Attributes:
-        prepared: The resolved spec, whose fixed values include those arguments that are known.
-        traced: The arguments that JAX is tracing, by key: a name, or `initial.I`.
+        prepared: The resolved spec. The arguments that are not traced are among its fixed values.
+        traced: The arguments that JAX is tracing, by key.
     """
 
     prepared: PreparedSpec
     traced: Values
 
     def calibrated(self, dtype: str) -> tuple[Problem, Values]:
-        """Return the problem in `dtype`, and the traced values with any that an R0 gives.
+        """Return the problem in `dtype`, and the traced values with any calibrated one added.
 
-        The search for that value needs float64, so it is made before the solve and not within it.
+        Calibration needs float64, so it is done here, before an integration that may be in float32.
         """
         problem, values = self.prepared.problem, self.traced
         if problem.calibration:
@@ -55,7 +59,7 @@ class SpecRun(NamedTuple):
 
 
 def read_spec(model: ModelOrSpec) -> Spec:
-    """Return the spec that a `model` argument is, or is the path or the tables of."""
+    """Return the `Spec` for a `model` argument: a `Spec`, a file's path or a dict of tables."""
     if isinstance(model, Mapping) and is_traced(dict(model)):
         raise InputError(
             "the spec holds a value that JAX is tracing; write a plain number there, and pass the "
@@ -73,34 +77,36 @@ def prepare_run(
     schedules: Schedules,
     scenario: str | None,
 ) -> SpecRun:
-    """Return the spec resolved with these arguments, and give the warnings that it deserves.
+    """Resolve the spec with these arguments in place of its own values, and issue its warnings.
 
-    Unlike a sweep, it does not warn of keys without effect on the outputs, since each call may ask
-    for other outputs of the same spec.
+    `epijax.run` also warns of values that affect no output. That warning is left out here, since
+    each call may ask for different outputs of the same spec.
     """
     with about(name_in_messages(spec)):
         given = {**parameters, **{initial_key(name): value for name, value in initial.items()}}
         tables = {}
-        for name, (times, levels) in schedules.items():
-            tables[name], entries = _schedule_table(name, times, levels, spec.origin)
+        for name, (times, values) in schedules.items():
+            tables[name], entries = _schedule_table(name, times, values, spec.origin)
             given |= entries
         traced = {
             key: jnp.asarray(value, float) for key, value in given.items() if is_traced(value)
         }
-        known = {key: _numbers(key, value) for key, value in given.items() if key not in traced}
+        known = {
+            key: _as_float_array(key, value) for key, value in given.items() if key not in traced
+        }
         arguments = RunArguments(known, list(traced), tables, scenario)
 
         # Resolving computes with JAX in places. That must happen now, outside the caller's trace.
         with jax.core.eval_context():
             prepared = PreparedSpec(set_up_single_run(spec, model_file, arguments, options))
-            found = [
+            messages = [
                 *prepared.setup.files.warnings,
                 *prepared.warnings_of_totals(),
                 *prepared.warnings_of_r0_target(),
             ]
         system = prepared.setup.system
         traced = {key: with_axis_of_runs(key, value, system) for key, value in traced.items()}
-    for warning in dict.fromkeys(found):
+    for warning in dict.fromkeys(messages):
         warnings.warn(warning, UserWarning, stacklevel=4)
     return SpecRun(prepared, traced)
 
@@ -121,7 +127,7 @@ def times_in_days(times: Any, origin: dt.date | None) -> Any:
 
 
 def _as_moment(date: dt.date | np.datetime64 | str) -> dt.date:
-    """Return a date of NumPy, or one in ISO text, as one of `datetime`."""
+    """Convert a NumPy date or ISO text to a `datetime`. Any other date is returned unchanged."""
     if isinstance(date, np.datetime64):
         date = str(date.astype("datetime64[us]"))
     try:
@@ -131,24 +137,29 @@ def _as_moment(date: dt.date | np.datetime64 | str) -> dt.date:
 
 
 def _schedule_table(
-    name: str, times: Sequence[Value], levels: Sequence[Value], origin: dt.date | None
+    name: str, times: Sequence[Value], values: Sequence[Value], origin: dt.date | None
 ) -> tuple[ListedSchedule, dict[str, Value]]:
-    """Return a schedule as a table of a spec, and the values of the new names that it reads.
+    """Convert step changes of the parameter `name` to the table that a spec has under [schedule].
 
-    Each level gets a name, and so does each time that is traced. Other times are written in.
+    A table cannot contain traced numbers, so it refers to the values by new names. For beta, the
+    times `[30]` and values `[0.1]` give the table `{times = [30], values = ["beta__value_0"]}`. A
+    traced time gets a name too, such as `beta__time_0`.
+
+    Returns:
+        The table, and the numbers by their new names: here `{"beta__value_0": 0.1}`.
     """
-    check_schedule(name, times, levels)
+    check_schedule(name, times, values)
     with about(f"the schedule of {name}"):
-        entries = {f"{name}__value_{index}": level for index, level in enumerate(levels)}
-        level_names, written = list(entries), []
+        entries = {f"{name}__value_{index}": value for index, value in enumerate(values)}
+        value_names, written = list(entries), []
         for index, time in enumerate(times_in_days(times, origin)):
             if is_traced(time):
                 entries[key := f"{name}__time_{index}"] = time
             written.append(key if is_traced(time) else time)
-        return validate_table(ListedSchedule, {"times": written, "values": level_names}), entries
+        return validate_table(ListedSchedule, {"times": written, "values": value_names}), entries
 
 
-def _numbers(key: str, value: Value) -> np.ndarray:
+def _as_float_array(key: str, value: Value) -> np.ndarray:
     """Return an argument that is not traced as an array of floats."""
     try:
         return np.asarray(value, float)
@@ -160,6 +171,6 @@ def _numbers(key: str, value: Value) -> np.ndarray:
 
 @jax.jit
 def _calibrated_value(problem: Problem, values: Values) -> jax.Array:
-    """Return what the problem's calibration finds for one run with these values."""
+    """Return the value of the calibrated parameter that gives the target R0, for one run."""
     assert problem.calibration is not None
     return problem.calibration(problem, values, 1)

@@ -1,11 +1,11 @@
-"""The rule by which `jax.vmap` over `epijax.simulate` reaches the solver of blocks.
+"""A custom `jax.vmap` rule for `epijax.simulate`, so that mapped runs are integrated together.
 
-A *block* is several runs side by side, on the last axis of every array, which share their steps.
-Left to itself, `vmap` would give each run its own steps, and lay the runs along the slowest axis.
-The custom rule here moves the mapped axis into the axis of runs instead.
+A *run* is one set of parameter values. A *block* is several runs side by side, on the last axis of
+every array, which share their time steps. By default `vmap` would give each run its own steps, and
+put the runs on axis 0, which is slower. The rule here merges the mapped axis into the last instead.
 
-JAX cannot transpose a custom batching rule, so derivatives are defined outside it: they are solves
-of their own, or *passes*, to which the same rule applies.
+JAX cannot transpose a custom batching rule, so the derivatives are custom too. There are three
+*passes* over a block: the integration alone, its JVP and its VJP. The rule is applied to each pass.
 """
 
 from collections.abc import Callable
@@ -30,10 +30,11 @@ from epijax.solve.stepping.wrapper import OK
 from epijax.status import RunCode
 
 Solve = Callable[[Differentiation, PyTree, Values, Mask], tuple[Results, Codes]]
-"""`solve(mode, shared, values, active)` returns a block's results and its runs' statuses.
+"""`solve(mode, shared, values, active)` integrates a block, and returns results and status codes.
 
-`shared` is what all runs have in common, such as the times. `values` has the runs on its last axis,
-and only the `active` runs are solved.
+`mode` is "forward" or "reverse", for how it will be differentiated. `shared` is what all runs have
+in common, such as the times. `values` has each run's parameters and initial values, by name, with
+the runs on the last axis. `active` has a flag for each run: whether to integrate it.
 """
 
 _PassResult = tuple[tuple[Results, Codes], PyTree]
@@ -51,8 +52,8 @@ class Blocking:
 
     Attributes:
         widest: The most runs in a block.
-        retried_alone: The statuses after which a run is solved again by itself, since the others in
-            its block may have caused them, for instance by using up the steps.
+        retried_alone: The status codes after which a run is solved again by itself. These are
+            failures that another run in the block may have caused, as by using up the shared steps.
     """
 
     widest: int
@@ -62,14 +63,15 @@ class Blocking:
 def solve_one_run(
     solve: Solve, mode: Differentiation, blocking: Blocking, shared: PyTree, values: Values
 ) -> tuple[Results, Codes]:
-    """Return `solve` for a block of one run, in a form that `vmap` widens to many.
+    """Call `solve` on a block of one run, with the custom rules for `vmap` and for derivatives.
 
-    It is differentiable in the given `mode`. Derivatives with respect to `values` are taken in
-    blocks too, and those with respect to what is `shared` run by run.
+    The result is differentiable in the given `mode`. Under `vmap`, derivatives with respect to
+    `values` are computed in blocks too. Derivatives with respect to `shared` are computed run by
+    run.
     """
 
     def single_run(inputs: tuple[PyTree, Values]) -> tuple[Results, Codes]:
-        """Return the solve without any custom rule."""
+        """Call `solve` on one run, without any custom rule."""
         return solve(mode, *inputs, jnp.ones(1, bool))
 
     def plain_pass(shared: PyTree, values: Values, _: None, active: Mask) -> _PassResult:
@@ -97,7 +99,7 @@ def solve_one_run(
         return (results, status), gradients
 
     def pull_back_everything(inputs: tuple[PyTree, Values], cotangents: Results) -> PyTree:
-        """Return one run's gradients in what is shared as well as in its values."""
+        """Return one run's gradients with respect to both `shared` and `values`."""
         return eqx.filter_vjp(single_run, inputs, has_aux=True)[1](cotangents)[0]
 
     with_rule = {
@@ -154,18 +156,19 @@ def _with_zeros(derivatives: Values, like: Values) -> Values:
 def _with_vmap_rule(
     solve_pass: _Pass, blocking: Blocking
 ) -> Callable[[PyTree, Values, PyTree], _PassResult]:
-    """Return the pass as a function of any number of runs, to which each `vmap` adds more."""
+    """Wrap a pass so that it takes any number of runs, and `vmap` adds to its axis of runs."""
 
     def without_rule(shared: PyTree, values: Values, seeds: PyTree) -> _PassResult:
-        """Return the pass on all the runs that the values have."""
+        """Apply the pass to all the runs along the last axis of `values`."""
         return _in_blocks(solve_pass, blocking, shared, values, seeds)
 
     def rule(
         size: int, mapped: list[PyTree], shared: PyTree, values: Values, seeds: PyTree
     ) -> tuple[_PassResult, PyTree]:
-        """Return the pass over a mapped axis of this `size`, and which of its results are mapped.
+        """Apply the pass over a mapped axis of this `size`; also say which results are mapped.
 
-        Runs whose shared part differs, as their times may, are solved one after another.
+        `mapped` flags the leaves of `shared`, `values` and `seeds` that have that axis. If `shared`
+        is mapped, as when the runs have different times, the runs are solved one after another.
         """
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(mapped))
         shared_is_mapped, values_are_mapped, seeds_are_mapped = (
@@ -201,23 +204,23 @@ def _flag_every_leaf(flag: bool, tree: PyTree) -> PyTree:
 def _merge_into_runs(
     size: int, array: Shaped[Array, "*any"], mapped: bool
 ) -> Shaped[Array, "*any runs"]:
-    """Return the array with a leading axis of this `size` merged into its last, that of runs.
+    """Merge axis 0 into the last axis: (size, ..., runs) becomes (..., size * runs).
 
-    An array that is not `mapped` lacks that leading axis, and is repeated along it first.
+    An array that is not `mapped` lacks that axis 0, and is first repeated `size` times.
     """
     whole = array if mapped else jnp.broadcast_to(array, (size, *array.shape))
     return lax.collapse(jnp.moveaxis(whole, 0, -2), -2)
 
 
 def _split_from_runs(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Array, "*any"]:
-    """Return the array with a leading axis of this `size` split off from its axis of runs."""
+    """Undo `_merge_into_runs`: (..., size * runs) becomes (size, ..., runs)."""
     return jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0)
 
 
 def _in_blocks(
     solve_pass: _Pass, blocking: Blocking, shared: PyTree, values: Values, seeds: PyTree
 ) -> _PassResult:
-    """Return the pass on all the runs, made on one block of equal width after another."""
+    """Cut the runs into blocks of equal width, apply the pass to each in turn, and join them."""
     runs = jax.tree.leaves(values)[0].shape[-1]
     count, width = widths.even_blocks(runs, blocking.widest)
 
@@ -238,26 +241,27 @@ def _in_blocks(
 
 
 def _together_then_alone(
-    step: Callable[[Mask], _PassResult], width: int, retried_alone: tuple[RunCode, ...]
+    masked_pass: Callable[[Mask], _PassResult], width: int, retried_alone: tuple[RunCode, ...]
 ) -> _PassResult:
-    """Return a pass on all the runs together, redone alone for any that others may have held up.
+    """Apply a pass to a whole block, then again to each run whose status is in `retried_alone`.
 
-    Both are turns of one loop, so that the solver is compiled only once.
+    The first try and the retries are iterations of one loop, so the solver is compiled only once.
 
     Args:
-        step: Makes the pass on the runs of a mask.
+        masked_pass: Applies the pass to the runs that a mask selects.
+        width: The number of runs in the block.
     """
     everyone = jnp.ones(width, bool)
     if width == 1:
-        return step(everyone)
+        return masked_pass(everyone)
 
     def attempt(carry: tuple[_PassResult, Mask, Mask]) -> tuple[_PassResult, Mask, Mask]:
         """Solve the `active` runs, and make the first of those still `waiting` active next."""
         found, waiting, active = carry
-        found = select_runs(active, step(active), found)
+        found = select_runs(active, masked_pass(active), found)
         held_up = jnp.isin(found[0][1], np.array(retried_alone, int))
         waiting = jnp.where(active.all(), held_up, waiting & ~active)
         return found, waiting, waiting & (jnp.cumsum(waiting) == 1)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, everyone))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(masked_pass, everyone))
     return lax.while_loop(lambda carry: carry[2].any(), attempt, (blank, everyone, everyone))[0]

@@ -1,7 +1,9 @@
-"""Questions about the variables and dimensions in a job's results, for tables and figures.
+"""Questions about the variables and dimensions in stored results, for tables and figures.
 
-The results are an xarray dataset, opened from the store that the job wrote. Its variable `status`
-says how each run ended, so the dimensions of `status` are those along which the runs lie.
+The results are an xarray dataset. It keeps the *spec*, the tables of the TOML file that produced
+it. A *run* is one set of parameter values. The variable `status` says how each run ended, so the
+runs lie along the dimensions of `status`. A *label* is the name of a scenario or of a stratum:
+"adults".
 """
 
 import json
@@ -24,7 +26,10 @@ def holds_labels(coordinate: xr.DataArray) -> bool:
 
 
 def label_dimensions(variable: xr.DataArray) -> list[str]:
-    """Return the names of a variable's scenario and stratum dimensions, in the variable's order."""
+    """Return the names of a variable's scenario and stratum dimensions, in the variable's order.
+
+    The dimension `parameter`, of R0's elasticities, also has text as its coordinate but is neither.
+    """
     return [str(dim) for dim in variable.dims if dim != "parameter" and holds_labels(variable[dim])]
 
 
@@ -59,7 +64,7 @@ def status_of(data: xr.Dataset, name: str) -> xr.DataArray:
     status = data["status"]
     if not (undefined := status == Status.UNDEFINED).any():
         return status
-    # Equilibria are padded with NaN, so it is their count that shows whether the search succeeded.
+    # Equilibria lie along `branch`, padded with NaN. Their count shows if the search succeeded.
     is_equilibrium = "branch" in data[name].dims and "endemic_count" in data
     values = data["endemic_count" if is_equilibrium else name]
     has_value = values.notnull().any([dim for dim in values.dims if dim not in status.dims])

@@ -1,7 +1,12 @@
-"""A job's results as a tidy table in CSV, TSV or .xlsx, for `epijax export` and `--out`.
+"""Stored results as a tidy table in CSV, TSV or .xlsx, for `epijax export` and `--out`.
 
-The table has a column for each coordinate and variable, and a row for each combination of the
-dimensions. It is written in pieces, so it need not fit in memory.
+The results are an xarray dataset. The table has a column for each coordinate and variable, and a
+row for each combination of the dimensions. It is written in pieces, so it need not fit in memory.
+For example:
+
+    beta,time,I,status
+    0.1,0.0,1.0,ok
+    0.1,1.0,1.2,ok
 """
 
 import io
@@ -33,17 +38,17 @@ _OTHER_FORMATS = (
     *(".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".7z"),
     *(".html", ".htm", ".md", ".tex", ".doc", ".docx", ".pdf", ".png", ".svg", ".jpg", ".jpeg"),
 )
-"""Suffixes that promise something other than what is written. Any unknown one gets CSV."""
+"""Suffixes of formats that cannot be written, which are refused. An unknown suffix gets CSV."""
 
 
 def select_variables(data: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
     """Return the named variables together with `status`, as the dataset to write as one table.
 
-    With no names, all variables but a fit's draws and curves are chosen.
+    With no names, all variables but a fit's posterior draws and smooth curves are chosen.
 
     Raises:
         InputError: A name is unknown, or the variables lie along unrelated dimensions, such as
-            `time` and `branch`, so that the table would hold every pair of the two.
+            `time` and the `branch` of equilibria. The table would then have a row for every pair.
     """
     known = [str(name) for name in data.data_vars if name != "status"]
     require_known("variable", variables, [*known, "status"], owner="store")
@@ -122,7 +127,10 @@ def _frames(data: xr.Dataset, dims: list[str]) -> Iterator[pd.DataFrame]:
 def _write_delimited(
     frames: Iterable[pd.DataFrame], file: TextIO, delimiter: str, label_columns: Sequence[str]
 ) -> None:
-    """Write the frames one under another as CSV or TSV, with headings and labels escaped."""
+    """Write the frames one under another as CSV or TSV.
+
+    The headings and the text in `label_columns` are escaped, so that no spreadsheet evaluates them.
+    """
     for index, frame in enumerate(frames):
         for name in label_columns:
             frame[name] = frame[name].map(

@@ -1,7 +1,9 @@
-"""Words the warnings about rows of data that a fit's model cannot produce.
+"""Warnings about rows of data that a fit's model cannot produce.
 
-Such a row is positive where the model is 0, under a noise that does not allow that. The fit flags
-them in its store, as `COLUMN_impossible`.
+For example, a row reports 3 cases where the model predicts 0, which has no probability under
+Poisson noise. A *series* is a fitted column of data. The fit's results, an xarray dataset, flag
+such rows of the series `cases` in the variable `cases_impossible`, with a code of `Impossible`. The
+results may have many *runs*, such as one for each scenario, and each run is a separate fit.
 """
 
 import numpy as np
@@ -22,7 +24,7 @@ _CONSEQUENCES = {
 def warnings_of_impossible_rows(data: xr.Dataset) -> list[str]:
     """Return a warning for each series and kind of impossible row in a fit's results.
 
-    It names the rows that are flagged in any run, and says in how many runs some are.
+    A warning names the rows that are flagged in any run, and counts the runs with a flagged row.
     """
     warnings, run_dims = [], data["status"].dims
     for name in map(str, data):

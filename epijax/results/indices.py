@@ -18,15 +18,16 @@ def sobol(groups: np.ndarray) -> dict[str, np.ndarray]:
     sequence errs on the wide side.
 
     Args:
-        groups: A row of outputs for each group of a Saltelli design with d inputs: the output at a
-            point A, at A with each of its d inputs in turn taken from a point B, and at B.
+        groups: The outputs of a Saltelli design with d inputs, of shape (groups, d + 2). Each group
+            comes from two independent points, A and B. Column 0 is the output at A, and the last
+            column the output at B. Column i is the output at A with input i taken from B.
     """
     centred = groups - groups[:, [0, -1]].mean()
     a, mixed, b = centred[:, :1], centred[:, 1:-1], centred[:, -1:]
     variance = (a**2 + b**2) / 2
 
     def share_of_variance(terms: np.ndarray) -> np.ndarray:
-        """Return the mean of `terms` over the output's variance, with its interval."""
+        """Return the mean of `terms` divided by the output's variance, with its interval."""
         estimate = terms.mean(axis=0) / variance.mean()
         error = (terms - estimate * variance).std(axis=0, ddof=1) / variance.mean() / len(a) ** 0.5
         return estimate + _Z * error * np.array([[0], [-1], [1]])
@@ -40,12 +41,12 @@ def sobol(groups: np.ndarray) -> dict[str, np.ndarray]:
 def prcc(inputs: np.ndarray, output: np.ndarray) -> dict[str, np.ndarray]:
     """Return partial rank correlation coefficients, with intervals by Fisher's transformation.
 
-    An input gets NaN if it is constant, or if its ranks follow from those of the others, as a
-    rate's do from its reciprocal's. Such inputs do not affect the coefficients of the rest.
+    An input gets NaN if it is constant, or if the other inputs determine its ranks, as when both a
+    rate and its reciprocal are inputs. The remaining inputs still get their coefficients.
 
     Args:
         inputs: The sampled values, by (run, input).
-        output: The result of each run.
+        output: The result of each run, of shape (runs,).
     """
     table = np.full((3, inputs.shape[1]), np.nan)
     if not (varies := np.ptp(inputs, axis=0) > 0).any():

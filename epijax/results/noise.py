@@ -1,7 +1,9 @@
-"""Reads from a fit's store which noise model a series had, and how widely it spreads the data.
+"""Reads a series' noise model from a fit's results, to draw a band of noise around the fit.
 
-The store keeps the spec and the estimates, but not the noise's `sd` or `size` at each row. That
-*argument* is worked out again here where it is one number, for the pictures.
+A *series* is a fitted column of data. The results, an xarray dataset, keep the estimates and the
+*spec*: the tables of the TOML file, in which [observe] describes each series. They do not keep the
+noise's *argument*, its `sd` or `size`, which may be an expression such as `sd = "2*sigma"`. So the
+argument is evaluated again here. A *run* is the results of one fit, such as that of one scenario.
 """
 
 from typing import Any
@@ -25,9 +27,9 @@ def stored_likelihood(data: xr.Dataset, series: str) -> Likelihood | None:
 
 
 def noise_interval(run: xr.Dataset, series: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the ends of the band around one run's fitted series that holds 95% of observations.
+    """Return the 2.5% and 97.5% quantiles of an observation, at each row of one run's fit.
 
-    Return None for least squares, and where the store cannot give the noise's argument.
+    Return None for least squares, and if the noise's argument cannot be recovered as one number.
     """
     noise = stored_likelihood(run, series)
     if noise is None:
@@ -42,7 +44,7 @@ def noise_interval(run: xr.Dataset, series: str) -> tuple[np.ndarray, np.ndarray
 
 
 def _observe_entry(data: xr.Dataset, series: str) -> dict[str, Any]:
-    """Return the table under the spec's [observe] for the series with this name in the store."""
+    """Return the series' table under the spec's [observe], or {} if it has only an expression."""
     for column, entry in spec_of(data).get("observe", {}).items():
         if series_name(column) == series and isinstance(entry, dict):
             return entry
@@ -50,12 +52,14 @@ def _observe_entry(data: xr.Dataset, series: str) -> dict[str, Any]:
 
 
 def _argument_at_estimate(run: xr.Dataset, series: str, argument_name: str) -> float | None:
-    """Return the noise's argument, if it is a number or reads only single free or grid values.
+    """Return the noise's argument as one number, or None if the results do not determine one.
 
-    Return None if it may change with time or by label, or reads anything else.
+    An expression is evaluated only if each name in it is a scalar under the spec's [free] or
+    [grid], since those values are stored. It must also be safe from change by a schedule or an
+    event.
     """
     entry = _observe_entry(run, series)
-    if not entry.get("noise"):
+    if not entry.get("noise"):  # The noise is the spec's `loss`, whose argument was estimated.
         return float(run["dispersion"])
     given = entry.get(argument_name)
     if not isinstance(given, str):
@@ -64,7 +68,7 @@ def _argument_at_estimate(run: xr.Dataset, series: str, argument_name: str) -> f
     stored = [name for name in (*spec.get("free", ()), *spec.get("grid", ())) if name in run]
     is_scheduled = not set(expression.names).isdisjoint(spec.get("schedule", ()))
     reads_single_values = all(name in stored and not run[name].dims for name in expression.names)
-    # A run that has been sliced by label no longer has the whole array that these would read.
+    # These functions read across strata, and the results may have been sliced to one stratum.
     reads_across_labels = expression.functions & {"pick", "sum"}
     if "event" in spec or is_scheduled or reads_across_labels or not reads_single_values:
         return None

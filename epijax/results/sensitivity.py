@@ -1,8 +1,12 @@
-"""`epijax.sensitivity`: global sensitivity indices from the results of a job with a [sample].
+"""`epijax.sensitivity`: Sobol indices or partial rank correlations (PRCC) from stored results.
 
-This file picks the inputs and results out of the stored dataset, and warns where the runs cannot
-support an index. The estimators are in `indices.py`. PRCC is the partial rank correlation
-coefficient. A *cell* is one entry of a result within a run, such as one time of a trajectory.
+The results are an xarray dataset. It keeps the *spec*, the tables of the TOML file that produced
+it. The spec's [sample] draws values of some *inputs*, such as beta, and each draw is a *run* along
+the dimension `sample`. A *cell* is one position along a variable's other dimensions, such as one
+time of a trajectory. Each cell gets indices of its own.
+
+This file picks out the inputs and the variables, and warns where the runs cannot support an index.
+The estimators are in `indices.py`.
 """
 
 import os
@@ -27,8 +31,9 @@ INDEX_DESCRIPTIONS = {
     "total": "total Sobol index",
     "prcc": "partial rank correlation",
 }
-_CONSTANT = 2  # A variable's range, in units of its error, up to which it has no indices.
-_DOUBTFUL = 20  # The range up to which they come with a warning.
+# Thresholds on a cell's range over the runs, as a multiple of its numerical error.
+_CONSTANT_RANGE = 2  # Up to this, the cell counts as constant and has no indices.
+_DOUBTFUL_RANGE = 20  # Up to this, its indices come with a warning.
 
 
 def sensitivity(
@@ -41,12 +46,13 @@ def sensitivity(
         variables: Which results to explain. By default, all but a fit's draws and curves.
 
     Returns:
-        For each variable V, `V_first` and `V_total`, or `V_prcc`, along `parameter` and V's other
-        dimensions; `_lower` and `_upper` (95%) of each; and `V_used`, the number of runs behind
-        them. Failed runs are left out, with their whole Saltelli group, and cause a warning; their
-        number is the attribute `failed_runs`. Runs in which V is NaN are left out too, with a
+        For each variable V, the indices `V_first` and `V_total`, or `V_prcc`. They lie along V's
+        dimensions, less `sample`, and along `parameter`, which lists the sampled inputs. Each index
+        has a 95% interval, as in `V_prcc_lower` and `V_prcc_upper`. `V_used` counts the runs that
+        were used. Failed runs are left out, with their whole Saltelli group, and cause a warning;
+        the attribute `failed_runs` counts them. Runs in which V is NaN are left out too, with a
         warning. The indices are NaN, with a warning, for a V that is constant but for the solver's
-        error, and for an input that is constant or follows from others.
+        error, and for an input that is constant or is determined by other inputs.
     """
     data = open_store(store)
     names, group = _sampled_inputs(data)
@@ -88,7 +94,7 @@ def _sampled_inputs(data: xr.Dataset) -> tuple[list[str], int]:
     A Saltelli design of d inputs has groups of d + 2 runs. In any other, each run stands alone.
 
     Raises:
-        InputError: The results come from no sample, from a part of one, or from too small a one.
+        InputError: The spec has no [sample], `data` is only a slice of it, or it is too small.
     """
     sample = spec_of(data).get("sample")
     if sample is None:
@@ -122,7 +128,8 @@ class _Indices:
         tables: For each kind of index, an array by (estimate or lower or upper, *cell, input).
         used: By cell, how many runs the indices rest on.
         variation: By cell, the range of the values in units of their error; NaN for too few runs.
-        inseparable: For each input, whether some cell has indices for the others but not for it.
+        inseparable: For each input, whether its index is NaN in some cell that has indices. In PRCC
+            that happens to an input that is constant or determined by the other inputs.
     """
 
     tables: dict[str, np.ndarray]
@@ -132,7 +139,7 @@ class _Indices:
 
 
 def _compute_indices(
-    output: xr.DataArray, inputs: np.ndarray | None, count: int, accuracy: Accuracy
+    output: xr.DataArray, inputs: np.ndarray | None, input_count: int, accuracy: Accuracy
 ) -> _Indices:
     """Return the indices of `output` in each of its cells, from the runs in which it is finite.
 
@@ -141,26 +148,28 @@ def _compute_indices(
     Args:
         inputs: The sampled values by (run, input), for PRCC. If None, `output` comes from a
             Saltelli design, and gets Sobol indices.
-        count: The number of inputs.
     """
     values = output.transpose(..., "sample").values.astype(float, copy=False)
     shape = values.shape[:-1]
     kinds = ("first", "total") if inputs is None else ("prcc",)
-    tables = {kind: np.full((3, *shape, count), np.nan) for kind in kinds}
+    tables = {kind: np.full((3, *shape, input_count), np.nan) for kind in kinds}
     used, variation = np.zeros(shape, int), np.full(shape, np.nan)
-    inseparable = np.zeros(count, bool)
+    inseparable = np.zeros(input_count, bool)
     for cell in np.ndindex(shape):
-        rows = values[cell].reshape(-1, count + 2 if inputs is None else 1)
-        kept = np.isfinite(rows).all(axis=1)
-        rows = rows[kept]
-        used[cell] = rows.size
-        if len(rows) < count + 4:
+        groups = values[cell].reshape(-1, input_count + 2 if inputs is None else 1)
+        kept = np.isfinite(groups).all(axis=1)
+        groups = groups[kept]
+        used[cell] = groups.size
+        if len(groups) < input_count + 4:
             continue
-        spread = np.ptp(rows[:, [0, -1]])  # Over the two independent samples of a Saltelli design.
-        variation[cell] = spread / accuracy.error(rows) if spread else 0
-        if variation[cell] > _CONSTANT:
+        # In a Saltelli group, the first and last runs are the two independent samples.
+        spread = np.ptp(groups[:, [0, -1]])
+        variation[cell] = spread / accuracy.error(groups) if spread else 0
+        if variation[cell] > _CONSTANT_RANGE:
             found = (
-                indices.sobol(rows) if inputs is None else indices.prcc(inputs[kept], rows[:, 0])
+                indices.sobol(groups)
+                if inputs is None
+                else indices.prcc(inputs[kept], groups[:, 0])
             )
             for kind, table in found.items():
                 tables[kind][:, *cell] = table
@@ -190,7 +199,8 @@ def _warnings_of_missing_values(
 ) -> Iterator[str]:
     """Yield a warning if runs that succeeded are left out for lack of a value of `output`.
 
-    A cell that has no value in any run, such as an unused branch, leaves no run out of the others.
+    A cell that has no value in any run, such as the slot for a second equilibrium, is ignored
+    unless all cells are like that.
     """
     name, finite = str(output.name), xr.apply_ufunc(np.isfinite, output)
     missing = ~finite & succeeded & (finite.any("sample") | ~finite.any())
@@ -213,12 +223,12 @@ def _warnings_of_variation(name: str, found: _Indices) -> Iterator[str]:
     if (too_few := np.isnan(variation) & (found.used > 0)).any():
         yield f"{name}: too few runs are left for indices{where(too_few)}"
     # A few cells that are exactly constant, such as a trajectory's start, need no warning.
-    if (constant := variation <= _CONSTANT).all() or (constant & (variation > 0)).any():
+    if (constant := variation <= _CONSTANT_RANGE).all() or (constant & (variation > 0)).any():
         yield (
             f"{name} is the same in all runs{where(constant)}, but for the solver's error, so it "
             "has no indices; if smaller differences matter, lower solver.rtol"
         )
-    if (faint := (variation > _CONSTANT) & (variation <= _DOUBTFUL)).any():
+    if (faint := (variation > _CONSTANT_RANGE) & (variation <= _DOUBTFUL_RANGE)).any():
         yield (
             f"{name} varies little more than the solver's error{where(faint)}, so its indices may "
             "describe that error; lower solver.rtol to be sure"
@@ -228,7 +238,7 @@ def _warnings_of_variation(name: str, found: _Indices) -> Iterator[str]:
 def _warnings_of_inputs(
     names: Sequence[str], constant: np.ndarray, inseparable: np.ndarray
 ) -> Iterator[str]:
-    """Yield warnings of the inputs that have no PRCC, being constant or determined by others."""
+    """Yield warnings of inputs with no PRCC. `constant` and `inseparable` flag the `names`."""
     if constant.any():
         yield f"no PRCC for what is the same in every run: {', '.join(compress(names, constant))}"
     if (dependent := inseparable & ~constant).any():

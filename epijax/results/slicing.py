@@ -1,4 +1,8 @@
-"""Slices of a job's results by the values of their dimensions, as `--at beta=0.3` asks for."""
+"""Slices of stored results by the values of their dimensions, as `--at beta=0.3` asks for.
+
+The results are an xarray dataset. A *label* is a coordinate value that is text, such as the name of
+a scenario or of an age group.
+"""
 
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -17,7 +21,8 @@ SliceValue = float | str | date
 def resolve_dimension(data: xr.Dataset, name: str) -> str:
     """Return the dimension that a user means by `name`, or raise InputError if there is none.
 
-    `name` may be written as in the spec, such as `initial.I`, and `date` stands for `time`.
+    `name` may be written as in the user's TOML file: `initial.I` stands for `initial_I`. Likewise
+    `date` stands for `time`.
     """
     known = {str(dim): str(dim) for dim in data.dims}
     for dim in list(known):
@@ -50,6 +55,7 @@ def slice_at(data: xr.Dataset, at: Mapping[str, SliceValue]) -> xr.Dataset:
         else:
             values = data[dim].values
             low, high = values.min(), values.max()
+            # The slack admits an end of the range that was typed with six digits.
             if not low - 1e-5 * abs(low) <= number <= high + 1e-5 * abs(high):
                 raise InputError(f"{dim}={value} is outside the store's range, {low:g} to {high:g}")
             positions[dim] = int(abs(values - number).argmin())

@@ -72,6 +72,7 @@ def _cell(sheet: "WriteOnlyWorksheet", value: object, *, is_date: bool) -> objec
         return None if math.isnan(value) else _text_cell(sheet, str(value))
     if not isinstance(value, str):
         return value
+    # `datetime` reads only years of four digits, as in "2020-03-21".
     if is_date and value[4] == "-" and (moment := dt.datetime.fromisoformat(value)) >= _FIRST_DAY:
         return moment if "T" in value else moment.date()
     return _text_cell(sheet, value)

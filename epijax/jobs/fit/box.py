@@ -1,8 +1,9 @@
-"""Maps a fit's free values to the unit box, in which the search and the sampler work.
+"""Maps a fit's free values to the unit box [0, 1]^n, where the optimiser and the sampler work.
 
-A *key* is a name under [free], such as `beta` or `initial.I`. It has one *coordinate* of the box,
-or one for each label if it has strata. A coordinate runs from 0 at the key's lower bound to 1 at
-its upper bound, evenly in the value or in its logarithm. A *point* `x` holds all the coordinates.
+A *key* names a value to estimate, such as `beta` or `initial.I`. A key has one *coordinate* of the
+box or, if it has strata such as age groups, one for each stratum. A coordinate runs from 0 at the
+key's lower bound to 1 at its upper bound, on a linear or a log scale. For example, with the bounds
+[0.01, 1], the coordinate 0.5 is the value 0.1. A *point* `x` is a vector of all the coordinates.
 """
 
 import math
@@ -54,7 +55,7 @@ class UnitBox:
 
     @property
     def is_log(self) -> np.ndarray:
-        """Whether each coordinate is even in the logarithm of its value."""
+        """Whether each coordinate is on a log scale."""
         return (self.low > 0) & (self.high >= _LOG_RATIO * self.low)
 
     def values(self, x: Value, xp: ModuleType = np) -> Value:
@@ -86,7 +87,7 @@ class UnitBox:
         return parts
 
     def per_coordinate(self, by_key: Mapping[str, float], default: float) -> np.ndarray:
-        """Return for each coordinate the number that `by_key` has for its key, or the default."""
+        """Expand a number for each key to an array by coordinate. A missing key gets `default`."""
         numbers = [by_key.get(key, default) for key, _ in self.shapes]
         return np.repeat(numbers, [math.prod(shape) for _, shape in self.shapes])
 
@@ -95,7 +96,7 @@ class UnitBox:
         return self.per_coordinate(dict.fromkeys(keys, 1), 0) > 0
 
     def prior_quantiles(self, prior: Distribution, probabilities: np.ndarray) -> np.ndarray:
-        """Return, as coordinates, the quantiles of a prior cut to each coordinate's bounds."""
+        """Return the quantiles of a prior truncated to each coordinate's bounds, as coordinates."""
         frozen = prior.scipy
         at_low, at_high = frozen.cdf(self.low), frozen.cdf(self.high)
         values = frozen.ppf(at_low + probabilities * (at_high - at_low))
@@ -108,13 +109,14 @@ class UnitBox:
         guess: Mapping[str, Value],
         priors: Mapping[str, Distribution] | None = None,
     ) -> np.ndarray:
-        """Return `count` points to start a search from, as a Latin hypercube.
+        """Return `count` starting points for the optimiser, by (start, coordinate).
 
-        A value with a prior is spread as its prior is. Without one, a lower bound of 0 says nothing
-        of the value's scale, so every second start is spread over several decades.
+        They form a Latin hypercube. A key with a prior is distributed as its prior. For any other
+        key, a lower bound of 0 says nothing of the value's scale, so every second start is spread
+        over several decades.
 
         Args:
-            guess: Values by key. The first point takes those that are strictly within the bounds.
+            guess: Values by key. The first start uses each guess that is strictly within bounds.
         """
         unit_ranges = {str(index): (0.0, 1.0) for index in range(self.size)}
         columns = Sampler("lhs", count, seed, unit_ranges)(np.arange(count))

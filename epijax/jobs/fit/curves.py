@@ -1,7 +1,9 @@
-"""The fitted series at enough times for a smooth picture: the store's `COLUMN_curve`.
+"""The fitted model on a fine grid of times, to draw a smooth curve through the data.
 
-A series that is counted over periods has a curve too. At each time of the curve its period has the
-length and the offset that the rows of data have around that time.
+A *series* is a fitted column of data, and a *row* is its observation at one time. The curve of the
+series `cases` is stored as `cases_curve`. If a row counts cases over a *period*, such as a week,
+the curve is the count over a sliding week. The period's length, and its offset from the row's time,
+are interpolated between the rows.
 """
 
 from dataclasses import replace
@@ -18,12 +20,13 @@ _CURVE_POINTS = 201
 
 
 class Curves:
-    """Says at which times to solve for the curves, and reads the curves from that solve.
+    """Chooses the output times that the curves need, and reads the curves from the solution.
 
     Attributes:
         times: The curves' evenly spaced times. They start at 0, or at the first row of data if that
             is more than half way to the last.
-        saved_times: The times at which the model's state is needed. The last is that of the fit.
+        saved_times: The times at which the model's state is needed: the starts and ends of the
+            curves' periods, and the last time that the fit itself needs.
     """
 
     def __init__(self, fitting: Fitting) -> None:
@@ -37,6 +40,7 @@ class Curves:
             return np.minimum(self.times + offsets, stop)
 
         def as_curve(series: ObservedSeries) -> ObservedSeries:
+            """Return a series with no data, and with a row at each of the curve's times."""
             return replace(
                 series,
                 values=np.full((_CURVE_POINTS, *series.values.shape[1:]), np.nan),
@@ -51,10 +55,11 @@ class Curves:
         self._piece_length = padded_length(len(fitting.saved_times))
 
     def pieces(self) -> np.ndarray:
-        """Return the `saved_times` cut into rows as long as the fit's own padded times.
+        """Return the `saved_times` cut into pieces, by (piece, time).
 
-        The program that was compiled for the search can then solve for the curves, a piece at a
-        time. The fit's last time is added to each piece, so that all solve over the same span.
+        Each piece is as long as the fit's own padded array of times, so the program compiled for
+        the optimiser can be reused on it. Every piece has the fit's last time appended, so that all
+        pieces are integrated over the same span.
         """
         saved, each = self.saved_times, self._piece_length - 1
         pieces = np.pad(saved, (0, -len(saved) % each), mode="edge").reshape(-1, each)

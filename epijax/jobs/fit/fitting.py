@@ -1,9 +1,14 @@
-"""Prepares a fit's spec for its kernels. The estimate, the curves and the draws all start here.
+"""Prepares a fit for its compiled code. The estimate, the curves and the draws all start here.
 
-A *kernel* is a compiled function that solves a block of points of the unit box (`box.py`) at once.
-A `Batcher` calls one for any number of points, and hands those that one solver finds too hard to
-the next. A *run* is one combination of the spec's [grid], [sample] and [scenarios], with a fit of
-its own.
+The *spec* is the user's TOML file. Its [free] lists the *keys* to estimate, such as `beta`, and its
+[observe] the *series*: the columns of data, with a *row* for each time. A noise model's *argument*
+is its sd or size. The *dispersion* is a negative binomial size that is estimated with the keys and
+shared by the series that give no size. A *run* is one combination of the spec's [grid], [sample]
+and [scenarios], with a fit of its own.
+
+The *unit box* (`box.py`) has a *coordinate* in [0, 1] for each number to estimate. A *kernel* is a
+compiled function that integrates the model at several points of the box at once. A `Batcher` calls
+a kernel for any number of points, and retries hard points, such as stiff ones, with another solver.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,7 +37,7 @@ from epijax.spec.resolve.priors import bounds_within_priors, read_priors
 from epijax.spec.schema.fit import FitTable
 
 MAX_COORDINATES = 200
-"""The most numbers in one fit, counting each label of a free value that has strata."""
+"""The most numbers in one fit, counting each stratum of a free value separately."""
 
 RowFlags = tuple[np.ndarray, ...]
 """For each series, a flag for each row of data, by (time, *strata)."""
@@ -42,18 +47,20 @@ class Fitting:
     """A fit's free values, priors and series, checked and laid out for its kernels.
 
     Attributes:
+        prepared: The spec, checked against its model and converted to JAX's form.
+        observations: All the series as they were read, on one axis of time.
         options: The spec's [fit], or its defaults.
-        optimiser: The spec's choice from optax, or None for the default search.
+        optimiser: The spec's choice from optax, or None for Levenberg-Marquardt.
         distributions: The prior of each free key that has one.
-        priors: Those priors as the kernels take them, or None if there are none.
+        priors: The same priors as the kernels take them, or None if there are none.
         free: The box of the values under [free].
         box: The box that is searched: `free`, and then the dispersion if the fit has one.
-        has_dispersion: Whether the fit estimates one noise argument for the series that give none.
+        has_dispersion: Whether the fit estimates a dispersion.
         noise_keys: The free keys from which a noise's argument is computed.
         moves_a_jump: Whether each coordinate of the `box` moves a jump in the model, such as the
             day of a step change. That puts kinks in the loss.
-        observed: The series. The numbers in their formulas have been moved among the problem's
-            values, so that editing one compiles nothing.
+        observed: The series. Each literal in their formulas, such as the 0.3 of `0.3*I`, has become
+            a traced value, so that editing it causes no recompilation.
         series: The `observed` series as the kernels take them.
         saved_times: The times at which the series need the model's state.
     """
@@ -105,9 +112,10 @@ class Fitting:
         self.series = pad_series(self.observed, self.saved_times)
 
     def without_rows(self, left_out: RowFlags) -> Self:
-        """Return this fit with the flagged rows of data missing. It needs no new programs."""
+        """Return a copy with the flagged rows of data set to NaN. This causes no recompilation."""
 
         def blanked(all_series: Sequence[ObservedSeries]) -> tuple[ObservedSeries, ...]:
+            """Return the series with NaN in the rows that are left out."""
             return tuple(
                 replace(series, values=np.where(flags, np.nan, series.values))
                 for series, flags in zip(all_series, left_out, strict=True)
@@ -134,10 +142,10 @@ class Fitting:
 
         Args:
             kernel: The kernel's name, as `module:function`.
-            runs: How many points may be solved at once.
+            runs: How many points of the box may be solved at once.
             evaluations: The most evaluations of the loss in one call.
-            optimiser: The fit's `optimiser`, for the kernel that searches. The others go without,
-                so that choosing one does not compile them again.
+            optimiser: The fit's `optimiser`, for the kernel that minimises the loss. Other kernels
+                leave it None, so that a change of optimiser does not recompile them.
             differentiated: Whether the kernel also takes the derivative in each free value.
             tight: Whether to solve with tighter tolerances than the spec's.
             times: Times to record in place of the saved times. The data then count as missing, so
@@ -152,6 +160,7 @@ class Fitting:
         lowest = np.where(must_be_positive, JUST_ABOVE_ZERO, box.low)
 
         def problem_for(method: Method) -> FitProblem:
+            """Return the kernel's first argument, for one method of integration."""
             return FitProblem(
                 problem=self._problem,
                 method=method,
@@ -179,12 +188,15 @@ class Fitting:
         )
 
     def trajectories_in(self, results: Arrays) -> Trajectories:
-        """Pick the series' trajectories out of a batcher's results, and put their runs last."""
+        """Pick the series' trajectories from a batcher's results, by (time, *strata, point)."""
         names = [output.name for series in self.series for output in series.outputs]
         return {name: np.moveaxis(results[name], 0, -1) for name in names}
 
     def _require_fittable_count(self) -> None:
-        """Raise an InputError if there are more free numbers than the limit or the data allow."""
+        """Raise an InputError if there are too many numbers to estimate.
+
+        They may outnumber the observations only in a Bayesian fit, which has priors or draws.
+        """
         values, observations = self.free.size, len(self.observations.values)
         if values > MAX_COORDINATES:
             raise InputError(
@@ -206,9 +218,9 @@ class Fitting:
 
 
 def repeat_run(run: Runs, varying: Arrays) -> Runs:
-    """Return copies of a single run, one for each entry along the first axis of `varying`.
+    """Return copies of a single run that differ only in the values under `varying`.
 
-    Each copy has the run's values, and its own entry under each key of `varying`.
+    For example, `{"beta": np.array([0.1, 0.2])}` gives two copies, with those values of beta.
     """
     count = len(next(iter(varying.values())))
     return Runs(count, {**run.take(np.zeros(count, int)).values, **varying})

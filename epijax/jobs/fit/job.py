@@ -1,12 +1,14 @@
 """The fit job: from a spec's [data], [observe], [free], [prior] and [fit] to arrays for the store.
 
-The engine calls a job with some *runs*, each one combination of the spec's [grid], [sample] and
+The *spec* is the user's TOML file, and the *store* is the dataset of results. A *job* is a callable
+from *runs* to named arrays, and a run is one combination of the spec's [grid], [sample] and
 [scenarios]. Each run is fitted by itself, in these steps:
 
-1. Leave out the rows of data that the model can never produce.
+1. Leave out *impossible* rows of data, such as a positive count where the model is always 0.
 2. Estimate the free values and their intervals (`estimate/`).
 3. Compute the spec's [output] at the estimate (`outputs.py`).
-4. If draws are asked for, sample the posterior (`posterior/`), and summarise each draw.
+4. If draws are asked for, sample the posterior (`posterior/`), and compute *summaries*, outputs
+   such as `I_peak`, at each draw.
 """
 
 from contextlib import nullcontext
@@ -30,8 +32,8 @@ from epijax.status import KEEP_RESULTS, Status, has_status
 if TYPE_CHECKING:
     from epijax.jobs.fit.posterior.posterior import PosteriorSampler
 
-_CHUNK_FITS = 64  # The most fits in one chunk of the store, all of which an interruption loses.
-_CHUNK_POSTERIORS = 8  # The most if they have draws, and so take longer.
+_CHUNK_FITS = 64  # The most fits that are saved together. An interruption loses that many.
+_CHUNK_POSTERIORS = 8  # The same limit for fits with draws, which take longer.
 
 _NOT_CONVERGED_WITH_DRAWS = (
     "the optimiser or the chains did not converge. If NAME_rhat is given, it was the chains: the "
@@ -48,11 +50,15 @@ class _RunResult(NamedTuple):
 
 
 class FitJob:
-    """The `Job` that fits each run. `engine/job.py` describes the attributes of that protocol.
+    """Fits each run. It implements the protocol `Job` of `engine/job.py`.
 
     Attributes:
+        variables: The description and dimensions of each array that a run stores, by name.
+        coordinates: The store's coordinates, and the observed data, which all runs share.
+        chunk_runs: The fewest and the most runs that are saved together.
+        hints: Advice for the user, by the status with which a run failed.
         fingerprints: The digest of any optax transformation that was given from Python. The store
-            keeps it, and cannot be resumed with another.
+            keeps the digest, and cannot be resumed with a different transformation.
     """
 
     def __init__(self, prepared: PreparedSpec) -> None:
@@ -88,8 +94,8 @@ class FitJob:
     def _declare_store(self) -> tuple[dict[str, Variable], dict[str, Coordinate]]:
         """Return the store's variables and coordinates.
 
-        The curves and the flags of impossible rows are left out if the spec uses one of their names
-        for something of its own. Any other clash of names raises an InputError.
+        The smooth fitted curves and the flags of impossible rows are left out if the spec uses one
+        of their names for something of its own. Any other clash of names raises an InputError.
         """
         fitting, outputs = self._fitting, self._outputs
         declared = list(variables.estimate_variables(fitting))
@@ -118,7 +124,7 @@ class FitJob:
         )
 
     def _fit(self, run: Runs) -> _RunResult:
-        """Fit one run. If it fails it has no values, but for the diagnostics of any chains."""
+        """Fit one run. A failed run stores nothing, except the diagnostics of any Markov chains."""
         fitting, estimator, sampler = self._fitting, self._estimator, self._sampler
         with sampler.compiling(run) if sampler else nullcontext():
             left_out = estimator.impossible_rows(run)

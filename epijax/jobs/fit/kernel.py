@@ -1,8 +1,12 @@
-"""The compiled functions of a fit: a round of the search, and a plain solve.
+"""The compiled functions of a fit: `run` minimises the loss, and `predict` only integrates.
 
-Each takes a *block* of points of the unit box (`box.py`), which are solved together as the *runs*
-of the solver; only the `active` ones count. `values` and the results have the runs on their last
-axis. A `Batcher` calls these functions by name, so this file is imported only to compile them.
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. Each
+function takes several points of the box, which are integrated together. The solver calls these
+points *runs*, and integrates only the `active` ones. `values` and the results have the points on
+their last axis. A *series* is a fitted column of data, and its *trajectories* are the model's
+outputs that it is compared with.
+
+A `Batcher` looks these functions up by name, so this file is imported only to compile them.
 """
 
 from functools import partial
@@ -24,21 +28,23 @@ from epijax.status import Status
 
 _OK = int(Status.OK)
 _RESOLUTION = 1e-9  # A gain in the loss too small to matter, in units of log-likelihood.
-_ROUNDING = 1e-14  # As a share of the loss.
+_ROUNDING = 1e-14  # The rounding error of the loss, relative to the loss.
 
 
 def run(fit: FitProblem, values: Values, active: Mask) -> Results:
     """Minimise the loss from each point, for at most `fit.evaluations` evaluations.
 
-    The steps are those of the fit's optimiser, or else Levenberg-Marquardt's. Either starts afresh
-    in each call, and both have the same test of convergence.
+    The steps are those of the fit's optimiser, or else Levenberg-Marquardt's. The optimiser's state
+    is reset in each call. Both kinds have the same test of convergence.
 
     Args:
-        values: The `START` and `HELD` of each point, and the values of the fit's run.
+        values: Under `START`, the starting points, by (coordinate, point). Under `HELD`, 1 for each
+            coordinate that must not move. The rest are the model's values that this fit is given,
+            as by a grid of fits.
 
     Returns:
-        The fields of `DescentEnds` in `estimate/search.py`, and the series' trajectories at the
-        last point that was evaluated.
+        For each start, the best point `x` with its `loss` and the other fields of `DescentEnds` in
+        `estimate/search.py`. Also the series' trajectories at the last point that was evaluated.
     """
     run_values = {key: value for key, value in values.items() if key not in (START, HELD)}
     x, step_limit = values[START].T, jnp.asarray(fit.priors.step_limit) if fit.priors else None
@@ -49,7 +55,7 @@ def run(fit: FitProblem, values: Values, active: Mask) -> Results:
     best = ends.best
     has_no_loss = (best.status == _OK) & jnp.isnan(best.value)
     status = jnp.where(has_no_loss, int(Status.DIVERGED), best.status)
-    # A start that stopped at the edge of what this solver can do goes on to the next solver.
+    # An unconverged start reports any failed integration, so that the next solver takes it over.
     status = jnp.where((status == _OK) & ~ends.converged, ends.solver_failure, status)
     return {
         **trajectories,
@@ -84,7 +90,11 @@ def _evaluate(
 
 
 def _curvature(fit: FitProblem, evaluation: LossEvaluation) -> Curvature:
-    """Return the Gauss-Newton matrix and the information, with the scales of the loss."""
+    """Return the Gauss-Newton matrix, for steps, and the Fisher information, for intervals.
+
+    With them come two scales of the loss: `unit`, the change that counts as one unit of
+    log-likelihood, and `resolution`, a gain too small to matter.
+    """
     jacobian, prior, identity = evaluation.jacobian, evaluation.prior, jnp.eye(fit.box.size)
 
     def weighted_gram(weights: Predictions) -> Float[Array, "runs coordinates coordinates"]:
@@ -99,8 +109,8 @@ def _curvature(fit: FitProblem, evaluation: LossEvaluation) -> Curvature:
         matrix += identity * (abs(prior.curvature) + abs(prior.gradient))[:, None]
         information += identity * jnp.maximum(prior.curvature, 0)[:, None]
     if fit.has_dispersion:
-        # As the counts become Poisson, the loss levels off exponentially in this coordinate. Its
-        # second derivative there is the rate of that decay times its first.
+        # The last coordinate is a negative binomial's size, on a log scale. As the counts become
+        # Poisson, the loss levels off exponentially in it, so |loss''| = decay * |loss'|.
         decay = jnp.log(fit.box.high[-1] / fit.box.low[-1])
         matrix = matrix.at[:, -1, -1].max(decay * abs(evaluation.gradient[:, -1]))
     if is_least_squares(fit.series):

@@ -1,12 +1,15 @@
-"""A fit's loss and its derivatives, traced by JAX for the search and for the sampler.
+"""A fit's loss and its derivatives, traced by JAX for the optimiser and for the sampler.
 
-Every function takes a *block* of points `x` of the unit box (`box.py`), which are solved together.
-Each point is one *run* of the solver, and only the `active` ones are solved. `run_values` are the
-values from the spec's [grid], [sample] and [scenarios].
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. `x` is
+several points of the box, by (point, coordinate), which are integrated together. The solver calls
+these points *runs*, and integrates only the `active` ones. `run_values` are the model's values that
+this fit is given, as by a grid of fits. A *series* is a fitted column of data, with a *row* for
+each time. The *dispersion*, if any, is the last coordinate: a negative binomial size that series
+share.
 
 The loss is computed in two stages. Solving the model gives the *predictions*, whose Jacobian is
-taken in forward mode, since a fit has few coordinates. The noise models then score them against
-the data, and that cheap stage is differentiated in reverse mode.
+taken in forward mode, since a fit has few coordinates. The noise models then score the predictions
+against the data, and that cheap stage is differentiated in reverse mode.
 """
 
 from functools import partial
@@ -27,7 +30,7 @@ from epijax.solve.integrate import integrate
 from epijax.solve.outputs import Outputs
 
 Predictions = Float[Array, "predictions runs"]
-"""Series after series: the model's value for each row, then any noise parameter for each row."""
+"""All series concatenated. Each has the model's value by row, then any noise parameter by row."""
 
 
 class PriorTerms(NamedTuple):
@@ -39,16 +42,19 @@ class PriorTerms(NamedTuple):
 
 
 class LossEvaluation(NamedTuple):
-    """The loss at a block of points, with what a Gauss-Newton step needs.
+    """The loss at several points, with what a Gauss-Newton step needs.
 
     Attributes:
         loss: The loss of the data and of the priors together.
         gradient: The derivative of `loss` in each coordinate.
         status: How each solve ended. Unless it is OK, the other fields mean nothing.
+        trajectories: The model's outputs along time, from which the predictions are read.
+        predictions: The values that the noise models score.
         jacobian: The derivative of each prediction in each coordinate.
         prediction_gradient: The derivative of the loss in each prediction.
         information: The expected second derivative of the loss in each prediction.
-        curvature: A second derivative in each prediction that is safer than that for taking steps.
+        curvature: Like `information`, but larger far from a good fit, to shorten the steps there.
+        prior: The priors' part of the loss, and its derivatives.
     """
 
     loss: PerRun
@@ -85,6 +91,7 @@ def evaluate_loss(fit: FitProblem, run_values: Values, x: Points, active: Mask) 
     """Return the loss at each point with its derivatives, from one solve that carries tangents."""
 
     def predict(x: Points) -> tuple[Predictions, tuple[Trajectories, Codes]]:
+        """Return the predictions at `x`, with the trajectories and statuses as auxiliary data."""
         trajectories, status = solve_series(fit, run_values, x, active, "forward")
         return _predictions(fit, trajectories, x), (trajectories, status)
 
@@ -119,10 +126,10 @@ def evaluate_loss(fit: FitProblem, run_values: Values, x: Points, active: Mask) 
 
 
 def _free_values(fit: FitProblem, x: Points) -> Values:
-    """Return the free values at `x` by key, each by (*strata, run).
+    """Return the free values at `x` by name, each by (*strata, run).
 
-    They are clipped, so that rounding cannot make a value on its bound invalid. The clipping is
-    hidden from differentiation, or a point on a bound would have no gradient to leave it by.
+    They are clipped, so that rounding cannot push a value past its bound. The clipping is hidden
+    from differentiation, or else a point on a bound would get no gradient and could never leave.
     """
     values = fit.box.values(x, jnp)
     values += lax.stop_gradient(jnp.clip(values, fit.lowest, fit.box.high) - values)
@@ -146,7 +153,7 @@ def _data_terms(fit: FitProblem, predictions: Predictions) -> tuple[Scalar, _Dat
     """Score the predictions against the data. A row without data adds nothing.
 
     The first result is the sum of the runs' losses, for `jax.grad`. The runs are independent, so
-    its gradient holds that of each.
+    the gradient of the sum contains each run's own gradient.
     """
     losses, information, curvature = [], [], []
     for series in fit.series:

@@ -1,7 +1,10 @@
-"""Computes what a fit's [output] asks for, at the estimate and at each draw of the posterior.
+"""Computes the outputs that the user asks of a fit, at the estimate and at each posterior draw.
 
-That is an ordinary sweep, in which the free values are those of the fit. *Trajectories* are outputs
-along time, and *summaries* are the others, such as `I_peak` or `r0`.
+The outputs are listed under [output] in the *spec*, the user's TOML file. *Trajectories* are
+outputs along time, and *summaries* have no time axis, such as `I_peak` or `r0`. Both come from a
+*sweep*: a callable that computes the outputs for given sets of parameter values. A *run* is the
+values that one fit is given, as by a grid of fits, and a *free key* names an estimated value, such
+as `beta`.
 """
 
 from typing import NamedTuple
@@ -20,7 +23,7 @@ class SummaryDraws(NamedTuple):
 
     Attributes:
         values: By name, each by (*strata, chain, draw). NaN for a draw that failed.
-        statuses: How each draw's sweep ended.
+        statuses: Each draw's status code, in one flat array.
     """
 
     values: Arrays
@@ -30,8 +33,8 @@ class SummaryDraws(NamedTuple):
 class FitOutputs:
     """The sweeps behind a fit's [output].
 
-    Trajectories have all the fit's times. Summaries end at `[time] stop`, even if that is before
-    the last row of data, which then takes a second sweep.
+    Trajectories are given at all the fit's times, but summaries cover only the time up to the
+    spec's `time.stop`. If the data go on beyond that, the two kinds need separate sweeps.
 
     Attributes:
         sweep: The sweep over all the fit's times. Its variables are those of the [output].

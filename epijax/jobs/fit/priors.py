@@ -1,7 +1,9 @@
 """A fit's priors as a pytree, so that their part of the loss can be compiled with the rest.
 
-The families are static and their arguments are leaves: editing a prior's numbers compiles nothing.
-A *coordinate* is one free number, as `box.py` lays them out.
+The families are static and their arguments are leaves: editing a prior's numbers causes no
+recompilation. A *key* names a value to estimate, such as `beta`. The *unit box* is the space of the
+free values, each rescaled to [0, 1] between its bounds. It has a *coordinate* for each stratum of
+each key.
 """
 
 from collections.abc import Mapping
@@ -18,7 +20,7 @@ from epijax.pytree import pytree, static
 JUST_ABOVE_ZERO = 1e-30
 """Stands in for a lower bound of 0, at which a prior's density or a noise may be singular."""
 
-# In the unit box. It lets one round of steps cross the box, should the data overrule a prior.
+# In the unit box. The optimiser can then cross the box in 50 steps, if the data overrule a prior.
 _LEAST_STEP_LIMIT = 0.02
 
 
@@ -27,13 +29,14 @@ class Priors:
     """The priors of the free keys that have one. Values are by (point, coordinate).
 
     Attributes:
-        families: Each such key, with the class of its prior.
+        families: Pairs of a key and the class of its prior.
         arguments: The arguments of each key's prior.
         lowest: Each coordinate's lower bound, moved just off 0.
         highest: Each coordinate's upper bound, moved just inside.
-        step_limit: The longest step that the search may take along each coordinate of the unit box:
-            about half the prior's standard deviation. A leap far beyond what is plausible can take
-            a hundred times as long to solve, while the starts that are solved with it wait.
+        step_limit: The longest step that the optimiser may take along each coordinate of the unit
+            box: about half the prior's standard deviation. A leap far beyond what is plausible can
+            take a hundred times as long to solve, and delays all the points that are solved
+            together with it.
     """
 
     families: tuple[tuple[str, type[Distribution]], ...] = static()
@@ -63,11 +66,18 @@ class Priors:
         return xp.clip(values, self.lowest, self.highest)
 
     def loss(self, box: UnitBox, values: Value, xp: ModuleType = np) -> Value:
-        """Return each point's negative log density up to a constant, at values `off_the_bounds`."""
+        """Return each point's negative log density, up to a constant.
+
+        The `values` must have been through `off_the_bounds`.
+        """
         return -self.log_density(box, WithLogs.from_value(xp, values), xp)
 
     def log_density(self, box: UnitBox, values: WithLogs, xp: ModuleType = np) -> Value:
-        """Return each point's log density up to a constant, summed over all the priors."""
+        """Return each point's log density up to a constant, summed over all the priors.
+
+        `values` has each value x with log(x) and log(1 - x), which stay accurate if x rounds to 0
+        or 1.
+        """
         points = len(values.value)
         fields_by_key = [box.split_by_key(field.T) for field in values]
         total = xp.zeros(points)

@@ -1,9 +1,13 @@
-"""A fit as the pytree that its kernels take.
+"""A fit as the pytree that its compiled functions, or *kernels*, take.
 
-A *kernel* is a compiled function that solves a *block* of runs at once. In a fit, each run of a
-block is one point of the unit box (`box.py`). The solver records each observed quantity at the
-*saved times*, which are all the times at which a row of data is observed, or its period starts or
-ends. Arrays along time are padded to standard lengths, so that similar data sets share a program.
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. A kernel
+integrates the model at several points of the box at once, and the solver calls these points *runs*.
+
+A *series* is a fitted column of data. Each of its *rows* is observed either at a moment, like a
+prevalence, or over a *period*, like a week's cases. The solver records the model at the *saved
+times*: all those moments, and the starts and ends of those periods. A noise model's *argument* is
+its sd or size. Arrays along time are padded to standard lengths, so that data sets of similar
+length share one compiled program.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,13 +28,13 @@ from epijax.solve.methods import Method
 from epijax.spec.resolve.observations import ObservedSeries
 
 DISPERSION = "fit.dispersion"
-"""The box's last key, if the fit estimates one noise argument for the series that give none."""
+"""The name of the box's last coordinate, if that is a negative binomial size that series share."""
 
 START = "fit.start"
-"""The key, among a run's values, of the point of the box that a kernel starts from."""
+"""The key, in a kernel's dict `values`, of the points of the box to start from."""
 
 HELD = "fit.held"
-"""The key, among a run's values, of flags: 1 for each coordinate that the search must not move."""
+"""The key, in a kernel's dict `values`, of flags: 1 for each coordinate that must not move."""
 
 Trajectories = Mapping[str, Value]
 """What the solver recorded for the series, by output name, each by (saved time, *strata, run)."""
@@ -42,7 +46,8 @@ class PaddedSeries:
 
     Attributes:
         output: The trajectory of the observed quantity, or of its running integral.
-        argument: The trajectory of the noise's sd or size, if the spec gives one.
+        noise: The noise model that scores the predictions against the data.
+        argument: The trajectory of the noise's sd or size, if the user gives one.
         values: The data, by (time, *strata). NaN where there is none to fit.
         until: For each row, the index of the saved time at which it is observed or its period ends.
         since: For each row, the index of the saved time at which its period starts, or -1 if that
@@ -78,7 +83,8 @@ class PaddedSeries:
     def predictions(self, trajectories: Trajectories, xp: ModuleType = np) -> Value:
         """Return the model's value for every row, with data or not, by (time, *strata, run).
 
-        For a row over a period it is the trajectory's rise, or NaN if that starts before t = 0.
+        A row over a period gets the trajectory's increase, or NaN if the period starts before
+        t = 0.
         """
         trajectory = trajectories[self.output.name]
         if self.since is None:
@@ -90,7 +96,7 @@ class PaddedSeries:
         """Return the noise's sd or size for the `predictions`, or None if it has no argument.
 
         Args:
-            dispersion: Each run's shared argument, which serves if the spec gives none.
+            dispersion: Each run's estimated size, which is used if the series gives none.
         """
         if self.argument:
             return trajectories[self.argument.name][self.until]
@@ -102,15 +108,19 @@ class FitProblem:
     """Everything that a fit's kernels need, apart from the values that differ between runs.
 
     The solver's tolerance, the `times` and `evaluations` are leaves. So one compiled program serves
-    the search, the accurate solve at the estimate, and the smooth curves.
+    the minimisation, the accurate solve at the estimate, and the smooth curves for pictures.
 
     Attributes:
         problem: The epidemic model with its fixed values.
         method: The solver and its tolerances.
-        lowest: The box's lower bounds, but just above 0 for a value that a noise's argument reads.
+        box: The bounds of the free values, and the map to them from the unit box.
+        lowest: The lower bounds, with 0 raised slightly for any value that an sd or size depends
+            on.
+        priors: The priors of the free values, or None if there are none.
+        series: The data.
         times: The saved times, padded.
         evaluations: The most evaluations of the loss in one call. With 1, no step is taken.
-        optimiser: The spec's choice from optax, or None for Levenberg-Marquardt.
+        optimiser: The user's choice from optax, or None for Levenberg-Marquardt.
     """
 
     problem: Problem

@@ -1,7 +1,10 @@
-"""Turns the records of one run's fit into the values of the variables that `variables.py` declares.
+"""Converts the results of one fit to the arrays that are stored, as `variables.py` declares them.
 
-The records are in coordinates of the unit box (`box.py`). The store has each free key under its own
-name, in its own units and with its strata.
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. The
+results arrive as arrays along the box's *coordinates*. They are stored in the values' own units,
+and split by *key*: the name of a free value, such as `beta`. So the lower ends of the intervals
+become `beta_lower`, `gamma_lower` and so on. A *caveat* is a code that says why an interval is
+doubtful or missing.
 """
 
 from typing import TYPE_CHECKING
@@ -25,13 +28,14 @@ StoredValues = dict[str, np.ndarray | float]
 
 
 def estimate_values(fitting: Fitting, estimate: Estimate, left_out: RowFlags) -> StoredValues:
-    """Return the values of the estimate's variables, the curves and the flags of impossible rows.
+    """Return the estimates, their intervals, the loss and the fitted series, by stored name.
 
     Args:
-        left_out: The rows that were not fitted, since the model can never produce them.
+        left_out: For each series, flags of the rows of data that were not fitted because they are
+            positive where the model is always 0.
     """
     stored: StoredValues = {}
-    # These come first: if a free value has one of their names, it takes that name's place.
+    # These are set first, so that a free value that is named like one of them overwrites it.
     for series, always, at_estimate in zip(
         fitting.observed, left_out, estimate.zero_rows, strict=True
     ):
@@ -67,9 +71,11 @@ def diagnostic_values(box: UnitBox, sample: "PosteriorSample") -> StoredValues:
 
 
 def posterior_values(box: UnitBox, sample: "PosteriorSample", mode: np.ndarray) -> StoredValues:
-    """Return the draws and bands of chains that passed, with intervals to replace the estimate's.
+    """Return the draws, the bands around the series, and the credible intervals.
 
-    The caveats say only whether the `mode`, a point of the box, is on a bound.
+    The chains must have passed their checks of convergence. The credible intervals have the same
+    names as the confidence intervals, and replace them. The caveats then say only whether the
+    estimate `mode`, a point of the box, is on a bound.
     """
     assert sample.bands is not None
     stored: StoredValues = {}

@@ -1,7 +1,11 @@
-"""Declares the variables and coordinates of a fit's store. docs/fit.md lists them for users.
+"""Declares the variables and coordinates of a fit's results. docs/fit.md lists them for users.
 
 Each function yields names with their descriptions and dimensions, and `job.py` collects them.
 `stored_values.py` fills the variables in, under the same names.
+
+A *key* names an estimated value, such as `beta`. A *series* is a fitted column of data, with a
+*row* for each time. A *profile* is the least loss as a function of one key. *Draws* are samples of
+the posterior, and *summaries* are outputs with no time axis, such as `I_peak`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -116,7 +120,7 @@ def curve_coordinates(fitting: Fitting, times: np.ndarray) -> NamedCoordinates:
 
 
 def posterior_coordinates(draws: int) -> NamedCoordinates:
-    """Yield the numbers of the chains, and of the draws in each, for at least `draws` in all."""
+    """Yield the indices `chain` and `draw`, with room for at least `draws` draws in all."""
     yield "chain", Coordinate("chain", np.arange(CHAINS))
     yield "draw", Coordinate("draw", np.arange(ceil(draws / CHAINS)))
 

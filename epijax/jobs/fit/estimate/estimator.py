@@ -1,8 +1,17 @@
 """Estimates the free values of one run, with their intervals and the fitted series.
 
-A *run* is one combination of the spec's [grid], [sample] and [scenarios], with a fit of its own.
-The steps are: search from many starts (`search.py`, `kinks.py`), find the intervals
-(`uncertainty.py`, `profiles.py`), and solve once more at the estimate with a tighter tolerance.
+A *run* is one fit's given values: one combination of [grid], [sample] and [scenarios] in the
+*spec*, the user's TOML file. A *series* is a fitted column of data, with a *row* for each time. The
+*unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. The *kernel*
+is the compiled optimiser. One call takes a *round* of steps from several points of the box, and a
+`Batcher` makes the calls.
+
+The steps are:
+
+1. Minimise the loss from many starts (`search.py`). If the loss has *kinks*, as when the day of a
+   step change is estimated, finish by a pattern search (`kinks.py`).
+2. Find the intervals, from the curvature (`uncertainty.py`) or profile likelihoods (`profiles.py`).
+3. Solve once more at the estimate, with a tighter tolerance.
 """
 
 from dataclasses import dataclass
@@ -33,8 +42,9 @@ from epijax.solve.methods import target_tolerance
 from epijax.status import Status
 
 _STARTS = 64  # By default.
-_STARTS_WITH_CAPUTO_MEMORY = 16  # Its solves are slower.
-_STARTING_DISPERSION = 10  # With a much smaller size, a poor start explains everything as noise.
+_STARTS_WITH_CAPUTO_MEMORY = 16  # A model with a fractional derivative is slower to solve.
+# The negative binomial's size. Were it much smaller, a poor start would explain all data as noise.
+_STARTING_DISPERSION = 10
 _PROBED_FOR_KINKS = 4  # How many of the lowest starts go on by the pattern search.
 _MOST_SEARCHES = 3  # The search is repeated whenever a profile finds a better fit.
 
@@ -44,7 +54,9 @@ class Estimate:
     """The best fit of one run. The optimum, intervals and profiles are in the unit box.
 
     Attributes:
-        profiles: None unless the spec asks for them.
+        optimum: The best point, with the ends of all the starts.
+        intervals: The 95% confidence interval of each coordinate.
+        profiles: The profile likelihoods, or None unless the spec asks for them.
         loss: The loss at the optimum, from the solve with a tighter tolerance.
         aic: Akaike's information criterion.
         starts_agreeing: How many starts ended with as good a loss.
@@ -65,7 +77,7 @@ class Estimate:
 
 
 class Estimator:
-    """Holds what all the runs of a fit share: the starts, the loss's scale and the kernels."""
+    """Fits one run at a time. The starts and the compiled kernel are shared by all runs."""
 
     def __init__(self, fitting: Fitting, curves: Curves) -> None:
         self._fitting, self._curves = fitting, curves
@@ -88,7 +100,7 @@ class Estimator:
         self._curve_pieces = [batcher(times=times) for times in curves.pieces()]
 
     def impossible_rows(self, run: Runs) -> RowFlags:
-        """Return the rows that this run's model cannot produce, whatever the free values."""
+        """Flag the positive rows of data at which the model is 0, whatever the free values."""
         solve = partial(_call_kernel, self._evaluation, run)
         return impossible.rows_always_zero(self._fitting, solve, self._starts)
 
@@ -116,9 +128,11 @@ class Estimator:
         """Descend from each start, and follow the lowest to a minimum.
 
         Args:
-            finalists: How many of the lowest get more than one round of steps.
-            probed: If the loss has kinks, how many of the lowest go on by the pattern search. By
-                default all do.
+            held: By (start, coordinate), whether the coordinate must stay fixed.
+            finalists: How many starts, those with the lowest loss, get more than one round of
+                steps.
+            probed: If the loss has kinks, how many of the lowest starts go on to the pattern
+                search. By default all do.
         """
         fitting = self._fitting
         first_round = partial(_descend, self._first_round, run)
@@ -177,7 +191,7 @@ class Estimator:
             self._fitting.trajectories_in(_call_kernel(batcher, run, x))
             for batcher in self._curve_pieces
         ]
-        # The last time of each piece is not one of the curve's.
+        # Each piece of times ends with an extra one, the fit's last, which is dropped here.
         joined = {
             name: np.concatenate([piece[name][:-1] for piece in pieces]) for name in pieces[0]
         }
@@ -186,7 +200,8 @@ class Estimator:
     def _aic(self, loss: float, x: BoxPoints) -> float:
         """Return Akaike's criterion for the `loss` at the single point `x`, without the priors.
 
-        Least squares counts as normal errors with one unknown variance, and gives NaN if it is 0.
+        Least squares counts as normal errors with one unknown variance, and gives NaN if the sum of
+        squares is 0.
         """
         box, priors = self._fitting.box, self._fitting.priors
         if priors:
@@ -200,7 +215,7 @@ class Estimator:
 
 
 def _starts(fitting: Fitting) -> BoxPoints:
-    """Return the points from which the search starts. All have the same shared dispersion."""
+    """Return the optimiser's starting points. Any negative binomial size starts equal in all."""
     setup, options, box = fitting.prepared.setup, fitting.options, fitting.box
     count = options.starts or (_STARTS_WITH_CAPUTO_MEMORY if setup.memory else _STARTS)
     starts = box.starts(count, options.seed, setup.given, fitting.distributions)
@@ -210,10 +225,10 @@ def _starts(fitting: Fitting) -> BoxPoints:
 
 
 def _loss_scale(fitting: Fitting) -> LossScale:
-    """Return the scale of this fit's loss.
+    """Return the `LossScale`, which converts this fit's loss to standard errors.
 
-    Student's correction applies where the data also give the noise's spread, unless the fit has
-    priors or draws.
+    Intervals use Student's t if the noise's variance is estimated from the data too, unless the fit
+    has priors or posterior draws. Otherwise the degrees of freedom are infinite.
     """
     setup, observed = fitting.prepared.setup, fitting.observations.values
     least_squares = is_least_squares(fitting.series)

@@ -1,7 +1,12 @@
 """Finds the rows of data that the model cannot produce: positive ones, where the model is 0.
 
-Under any noise but the normal such a row has no likelihood. The floor that the noise puts under the
-model's value would give it a huge loss, and a free dispersion or sd would grow to explain it.
+For example, the data have I = 3 at t = 0, but the epidemic is seeded in E. Under any noise but the
+normal, such a row has zero likelihood. The noise models raise a prediction of 0 to a tiny floor, so
+the row would get a huge loss, and an estimated dispersion or sd would grow to explain it.
+
+A *series* is a fitted column of data, with a *row* for each time. The *unit box* is the space of
+the free values, each rescaled to [0, 1] between its bounds. A *probe* is a point of the box at
+which the model is solved.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,10 +21,12 @@ from epijax.status import Status
 
 _FIRST_PROBES = 16  # As many points as are solved together in one block.
 _MORE_PROBES = 64
-# As a share of the neighbouring rows. The solver locates a switch only to within an instant, which
-# leaks a little of them into a row that should be empty.
+# A prediction below this fraction of a neighbouring row's counts as 0. The solver locates a switch
+# in the model only to a tolerance, so a little can leak into a row that should be empty.
 _LEAK = 1e-7
-_ROUNDING = 1e-14  # As a share of the trajectory, of which a row over a period is a difference.
+# A count over a period is a difference of a cumulative trajectory. This is its rounding error,
+# relative to that trajectory.
+_ROUNDING = 1e-14
 
 
 def rows_always_zero(
@@ -27,8 +34,8 @@ def rows_always_zero(
 ) -> RowFlags:
     """Return the positive rows at which the model is 0 whatever the free values.
 
-    The model is solved at some of the search's `starts`, which nearly always shows that there is no
-    such row. A row that is 0 at all of them is then probed all over the box and on each of its
+    The model is solved at some of the optimiser's `starts`, which nearly always shows that there is
+    no such row. A row that is 0 at all of them is then probed all over the box and on each of its
     faces. If no probe can be solved, no row is flagged.
 
     Args:
@@ -57,7 +64,7 @@ def rows_zero_at(fitting: Fitting, trajectories: Trajectories) -> RowFlags:
 
 
 def _rows_needing_positive_model(fitting: Fitting) -> RowFlags:
-    """Return the rows that their noise could not give if the model were 0 there."""
+    """Flag the positive rows of each series whose noise needs a positive prediction."""
     return tuple(
         (series.values > 0) & series.noise.needs_positive_prediction for series in fitting.observed
     )
@@ -73,7 +80,7 @@ def _probes(fitting: Fitting, starts: BoxPoints) -> Iterator[BoxPoints]:
 
 
 def _is_zero(series: PaddedSeries, trajectories: Trajectories) -> np.ndarray:
-    """Return, by (time, *strata, run), where the model is not above 0 by more than its error."""
+    """Flag the predictions that are <= 0 within numerical error, by (time, *strata, point)."""
     predictions = series.predictions(trajectories)
     sizes = np.nan_to_num(abs(predictions), posinf=0)
     sizes = np.concatenate([sizes[:1], sizes, sizes[-1:]])

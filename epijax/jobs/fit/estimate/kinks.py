@@ -1,13 +1,14 @@
 """Finishes a descent whose loss has kinks, by a pattern search (Kolda, Lewis and Torczon 2003).
 
-A free value that moves a jump in the model, such as the day of a step change, is felt only by the
-row of data within whose period the jump falls. The loss therefore has a kink at each row's time. A
-descent by gradients cannot converge on a minimum that lies on a kink, and it can stop on a level
-stretch before one though the loss falls further on.
+A free value that moves a jump in the model, such as the day of a step change, puts kinks in the
+loss. With weekly counts, the slope changes whenever the day passes from one week into the next. A
+*descent* is the gradient-based optimiser's path from one start to its *end*. It cannot converge on
+a minimum that lies on a kink, and it can stop on a level stretch though the loss falls further on.
 
 So the loss is also evaluated at *probes*, which lie at a range of distances along *rays* from the
 end of a descent. A *dip* is a probe that is lower than its neighbours on its ray. The descent goes
-on from the best dips. All points are in the unit box (`../box.py`).
+on from the best dips. All points are in the unit box (`../box.py`), where each free value is
+rescaled to a *coordinate* in [0, 1]. `held` flags the coordinates that must not move.
 """
 
 from dataclasses import dataclass
@@ -23,9 +24,11 @@ from epijax.status import Status
 
 # The probes' distances in the unit box, from a ten-millionth to a half.
 _DISTANCES = 2.0 ** -np.concatenate([[23, 20, 17], np.arange(14, 10, -1), np.arange(10, 0.9, -0.5)])
-_MOST_DIPS = 3  # How many are descended from, beside the lowest probe.
+_MOST_DIPS = 3  # How many dips start a new descent, in addition to the lowest probe.
 _PROMISING = 5.0  # In units of log-likelihood: a dip this far above the end is not worth a descent.
-_ALL_PAIRS = 4  # With more coordinates than this, only neighbours are traded against each other.
+# With up to this many coordinates that move jumps, every pair gets a ray. With more, only
+# consecutive coordinates are paired.
+_MOST_FULLY_PAIRED = 4
 _MOST_PASSES = 30  # Of probing and descending. An end that still gains then has not converged.
 
 
@@ -47,9 +50,11 @@ class KinkSearch:
 
     Attributes:
         evaluate: Evaluates the loss at some points, and takes no step.
-        one_round: Takes one round of steps from some points.
+        one_round: Takes one round of the optimiser's steps, a fixed budget, from some points.
         all_rounds: Takes as many rounds as the fit allows.
-        moves_a_jump: Whether each coordinate moves a jump. The loss is smooth in the others.
+        box: The map between coordinates and free values.
+        moves_a_jump: Whether each coordinate moves a jump. The remaining coordinates are *smooth*.
+        scale: Converts changes in the loss to units of log-likelihood.
     """
 
     evaluate: Descend
@@ -60,7 +65,7 @@ class KinkSearch:
     scale: LossScale
 
     def improve(self, ends: DescentEnds, held: Held, chosen: np.ndarray) -> None:
-        """Replace the ends with the `chosen` indices by better ones, in place, where there are any.
+        """Run the pattern search from the ends at the indices `chosen`; update `ends` in place.
 
         An end has converged if no probe is lower, and the smooth coordinates have converged.
         """
@@ -143,15 +148,15 @@ class KinkSearch:
     def _rays(self, x: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """Return probes by (ray, distance, coordinate), each way along each of the `coordinates`.
 
-        Further rays trade one value against another, keeping their sum. So the start of a window
-        and its length can change while its end stays on a kink.
+        Further rays raise one value and lower another, keeping their sum. So a lockdown's first day
+        and its length can change while its last day stays on a kink.
         """
         steps, values = np.array([-_DISTANCES, _DISTANCES]), self.box.values(x)
         rays = {}
         for index in coordinates:
             rays[index] = np.tile(x, (*steps.shape, 1))
             rays[index][..., index] = np.clip(x[index] + steps, 0, 1)
-        pairs = pairwise(rays) if len(rays) > _ALL_PAIRS else combinations(rays, 2)
+        pairs = pairwise(rays) if len(rays) > _MOST_FULLY_PAIRED else combinations(rays, 2)
         trades = []
         for first, second in pairs:
             moved = self.box.values(rays[first])

@@ -20,10 +20,10 @@ class LossScale:
 
     Attributes:
         is_least_squares: Whether the loss is a sum of squares, and not a negative log density.
-        degrees_of_freedom: The observations less the free values. Infinite where Student's
-            correction does not apply, as when the noise's spread is known.
-        least_variance: The variance of the solver's own error. It is used for data that fit
-            exactly, whose residuals have none.
+        degrees_of_freedom: The number of observations minus the number of free values. Infinite
+            where Student's correction does not apply, as when the noise's spread is known.
+        least_variance: The variance of the solver's own error. It is a floor under the variance of
+            the residuals, which is 0 for data that fit exactly.
     """
 
     is_least_squares: bool
@@ -44,7 +44,7 @@ class LossScale:
         return _EQUALLY_GOOD * self.unit(loss)
 
     def standard_errors(self, losses: np.ndarray, best: float) -> np.ndarray:
-        """Return how many standard errors from the `best` fit a point with each loss lies.
+        """Convert each of the `losses` to a distance from the `best` fit, in standard errors.
 
         This is the root of the likelihood-ratio statistic, sqrt(2 (loss - best) / unit).
         """
@@ -52,12 +52,12 @@ class LossScale:
 
     @cached_property
     def critical_value(self) -> float:
-        """The standard errors to each side in a 95% interval: Student's 97.5% quantile.
+        """The half-width of a 95% interval, in standard errors: Student's 97.5% quantile.
 
         It is NaN if there are no degrees of freedom.
         """
         if np.isinf(self.degrees_of_freedom):
             return _NORMAL_QUANTILE
-        from scipy.special import stdtrit  # A fit whose programs are cached has not yet loaded it.
+        from scipy.special import stdtrit  # Imported late, to keep the start of a fit quick.
 
         return float(stdtrit(self.degrees_of_freedom, 0.975))

@@ -3,9 +3,11 @@
 The *profile* of a coordinate is the least loss with that coordinate held and all the others fitted
 again. Its interval ends where the profile crosses the *threshold*: the critical number of standard
 errors above the optimum. Each profile is traced by two *walks* from the optimum, one downwards and
-one upwards. All walks take their next step together, so that their fits fill a block.
+one upwards. All walks take their next step together, so that their fits can be computed side by
+side.
 
-Points are in the unit box (`../box.py`), so the bounds are 0 and 1.
+Points are in the unit box (`../box.py`), where each free value is rescaled to a *coordinate* with
+the bounds 0 and 1. A *ridge* is a direction along which the loss is flat.
 """
 
 from dataclasses import dataclass, field
@@ -22,10 +24,10 @@ PROFILE_SIDE = 20
 """The most points of a profile on each side of the optimum."""
 
 _MOST_TRIALS = 4 * PROFILE_SIDE  # Steps of one walk, counting those that are rejected.
-_RISE = 0.2  # The rise that each step aims at, as a share of the threshold.
+_RISE = 0.2  # The rise that each step aims at, as a fraction of the threshold.
 _LARGEST_RISE = 2.5 * _RISE  # A step that rises by more is rejected.
-_WALK_UNTIL = 1.3  # As a share of the threshold.
-_SHORTEST = 1e-3  # A walk's least step, as a share of its first or of the way that it has come.
+_WALK_UNTIL = 1.3  # A walk stops at this multiple of the threshold.
+_SHORTEST = 1e-3  # A walk's least step, relative to its first step or to the distance walked.
 _DISTINCT = 1e-5  # In the unit box: two values further apart than this are different ones.
 
 
@@ -35,6 +37,7 @@ class Profiles(NamedTuple):
     Attributes:
         held_at: Where the coordinate was held.
         loss: The least loss there.
+        intervals: The interval of each coordinate, not yet cut to the bounds.
         best_point: The point with the lowest loss that was met, which may beat the optimum.
     """
 
@@ -49,6 +52,7 @@ class _Walk:
     """One side of one coordinate's profile, as far as it has been followed.
 
     Attributes:
+        coordinate: The index of the coordinate that is held.
         direction: -1 downwards, or 1 upwards.
         step: How far the held coordinate moves next.
         points: The optimum, and then the fit at each step that was accepted.
@@ -59,6 +63,7 @@ class _Walk:
         crossing_is_unsure: Whether a fit beside the crossing failed to converge. Such a fit only
             bounds the profile from above, so the true crossing may be further out.
         stopped: Whether the walk is well past the threshold, or its solves fail.
+        first_step: The `step` that the walk began with.
     """
 
     coordinate: int
@@ -92,7 +97,7 @@ class _Walk:
         return not (self.stopped or self.is_at_bound or len(self.points) > PROFILE_SIDE)
 
     def next_start(self) -> np.ndarray:
-        """Return the point to fit from next: one step on, with the others extrapolated."""
+        """Return the next fit's start: one step on, with the free coordinates extrapolated."""
         start = np.clip(self.points[-1] + self.tangent * self.step, 0, 1)
         start[self.coordinate] = np.clip(self.position + self.direction * self.step, 0, 1)
         return start
@@ -105,8 +110,8 @@ class _Walk:
         if not now - before < _LARGEST_RISE * threshold:
             if failed:  # It may be the other coordinates that were moved too far.
                 self.tangent = 0.0
-            come = abs(self.position - self.points[0][self.coordinate])
-            if self.step > _SHORTEST * np.maximum(self.first_step, come):
+            walked = abs(self.position - self.points[0][self.coordinate])
+            if self.step > _SHORTEST * np.maximum(self.first_step, walked):
                 self.step /= 3
                 return
             if failed:
@@ -138,9 +143,10 @@ class _Walk:
 def trace_profiles(
     minimise: Minimise, optimum: Optimum, wald: RawIntervals, scale: LossScale
 ) -> Profiles:
-    """Walk each coordinate out both ways, fitting the others again at each step.
+    """Walk each coordinate out both ways, refitting the other coordinates at each step.
 
     Args:
+        minimise: Fits from given starts, with given coordinates held.
         wald: The intervals from the curvature at the optimum. They set each walk's first step.
     """
     count = len(wald.lower)
@@ -188,9 +194,10 @@ def _tabulate(walks: list[_Walk], count: int) -> tuple[np.ndarray, np.ndarray]:
 def _lies_on_a_ridge(
     optimum: Optimum, wald: RawIntervals, held_at: np.ndarray, losses: np.ndarray, scale: LossScale
 ) -> np.ndarray:
-    """Return whether each coordinate has no curvature, and another value of it fits just as well.
+    """Flag each coordinate that has an infinite Wald interval and a second, equally good value.
 
-    That value may be a point of its profile, given by `held_at` and `losses`, or a start's end.
+    The second value may be on the coordinate's profile, given by `held_at` and `losses`, or where
+    another of the optimiser's starts ended.
     """
     count, ends = len(held_at), optimum.ends
     as_good = optimum.loss + NEGLIGIBLE_GAIN * scale.unit(optimum.loss)

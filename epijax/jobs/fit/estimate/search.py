@@ -1,9 +1,10 @@
 """Minimises a fit's loss from many starts, and picks the best of them.
 
-A *descent* is the optimiser's path from one start in the unit box (`../box.py`). The compiled
-kernel advances a block of descents by one *round* of steps, and the block waits for its slowest.
-So every start gets one round, and only the most promising get more. Gains in the loss are measured
-in units of log-likelihood (`loss_scale.py`).
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. A
+*descent* is the optimiser's path from one start in the box to its *end*. One call of the compiled
+optimiser, the *kernel*, advances several descents by a *round* of steps, and takes as long as the
+slowest of them. So every start gets one round, and only the *finalists*, the starts with the lowest
+losses, get more. Gains in the loss are measured in units of log-likelihood (`loss_scale.py`).
 """
 
 from collections.abc import Callable, Sequence
@@ -63,10 +64,10 @@ class DescentEnds(NamedTuple):
 
 
 Descend = Callable[[BoxPoints, Held], DescentEnds]
-"""Takes steps from each of some points."""
+"""`descend(starts, held)` takes the optimiser's steps from each start."""
 
 Minimise = Callable[[BoxPoints, Held, int], DescentEnds]
-"""Takes steps from each of some points, and follows the given number of the lowest to a minimum."""
+"""`minimise(starts, held, finalists)` descends from each start, and the finalists to a minimum."""
 
 
 class Optimum(NamedTuple):
@@ -74,6 +75,8 @@ class Optimum(NamedTuple):
 
     Attributes:
         status: OK if `x` is a minimum and no descent found a clearly lower loss.
+        x: The best point of the box.
+        loss: The loss at `x`.
         information: The expected Hessian of the loss at `x`.
         ends: Where all the descents ended. The loss of one that failed is infinite.
     """
@@ -94,11 +97,11 @@ class RoundLengths(NamedTuple):
 
     @classmethod
     def for_search(cls, iterations: int, *, by_optax: bool) -> Self:
-        """Share out the spec's `iterations` among the rounds.
+        """Divide `iterations`, the user's rough limit on the steps from one start, into rounds.
 
         Each round starts its optimiser afresh. That costs Levenberg-Marquardt little, but would
-        reset the moments and schedules of optax, which therefore takes all its steps in the first.
-        One short round follows, to recognise a flat valley.
+        reset the moments and schedules of optax, which therefore takes all its steps in the first
+        round. One short round follows, to recognise a flat valley.
         """
         if by_optax:
             return cls(1 + iterations, _ROUND_EVALUATIONS, 1)
@@ -113,7 +116,7 @@ def descend_in_rounds(
     finalists: int,
     scale: LossScale,
 ) -> DescentEnds:
-    """Give every start the first round, and the later ones to the unfinished among the lowest.
+    """Give every start the first round, and give the later rounds to the unfinished finalists.
 
     The floor of a flat valley may have no lowest point that the solver can resolve. There a descent
     has converged once a whole round gained next to nothing, and its gradient promises no more.
@@ -141,8 +144,8 @@ def descend_in_rounds(
 def multistart(minimise: Minimise, starts: BoxPoints, scale: LossScale) -> Optimum:
     """Minimise from all the starts, and return the lowest end that has converged.
 
-    Its status is NOT_CONVERGED if there is none, or if an end that has not converged is clearly
-    lower. If every start failed, it is the commonest of their statuses.
+    The status is NOT_CONVERGED if no end converged, or if an end that has not converged is clearly
+    lower. If every start failed, the status is their commonest one.
     """
     ends = minimise(starts, np.zeros(starts.shape, bool), _FINALISTS)
     losses = np.nan_to_num(ends.loss, nan=np.inf, posinf=np.inf)

@@ -1,7 +1,9 @@
 """A fit's 95% confidence intervals from the curvature of its loss, and when not to trust them.
 
-Everything here is in coordinates of the unit box (`../box.py`), so the bounds are 0 and 1.
-`profiles.py` gives the same kind of interval by a slower and more accurate method.
+Everything here is in the unit box (`../box.py`), where each free value is rescaled to a
+*coordinate* with the bounds 0 and 1. The optimiser ran from many starts, and `optimum.ends` says
+where each ended. `profiles.py` gives intervals from profile likelihoods, which is slower but more
+accurate.
 """
 
 from enum import IntEnum
@@ -13,12 +15,15 @@ from epijax.jobs.fit.estimate.loss_scale import LossScale
 from epijax.jobs.fit.estimate.search import Optimum
 
 _FLAT = 1e-11  # An eigenvalue below this, of the information scaled to a unit diagonal, is a ridge.
-_ON_A_RIDGE = 1e-6  # A coordinate lies on the ridges if its squared share of them is above this.
-_FAR_OUTSIDE = 3  # In lengths of that side of the interval, from the estimate.
+# A coordinate is on a ridge if its squared components in the flat eigenvectors sum to more than:
+_ON_A_RIDGE = 1e-6
+# A good fit is a separate solution if it is this many times as far from the estimate as the
+# interval's end on the same side.
+_FAR_OUTSIDE = 3
 
 
 class Caveat(IntEnum):
-    """The values of a store's `NAME_caveat`. For 2, 3 and 4, no interval is given."""
+    """Why an interval is doubtful, stored as `NAME_caveat`. For 2, 3 and 4, the interval is NaN."""
 
     NONE = 0
     INTERVAL_REACHES_A_BOUND = 1
@@ -56,7 +61,8 @@ def wald_intervals(optimum: Optimum, count: int, scale: LossScale) -> RawInterva
     *ridge*, a direction in which the loss has no curvature, gets an infinite interval.
 
     Args:
-        count: How many coordinates get an interval. A shared dispersion, which is last, has none.
+        count: How many coordinates get an interval. An estimated negative binomial size, which is
+            the last coordinate, gets none.
     """
     information = optimum.information[:count, :count] / scale.unit(optimum.loss)
     norms = np.sqrt(np.diag(information)) + 1e-150
@@ -72,9 +78,9 @@ def wald_intervals(optimum: Optimum, count: int, scale: LossScale) -> RawInterva
 def report_intervals(optimum: Optimum, raw: RawIntervals, scale: LossScale) -> ReportedIntervals:
     """Cut the intervals to the box, give each its caveat, and blank those that would mislead.
 
-    A start of the search that ended elsewhere, with a fit that the data do not reject, belongs in
-    the interval, which is widened to hold it. If it is far outside, there are separate solutions
-    and the value is not identified.
+    Another start may have ended elsewhere, with a fit that the data do not reject. The interval is
+    widened to include that end. If the end is far outside the interval, there are separate
+    solutions and the value is not identified.
     """
     count = len(raw.lower)
     x, ends = optimum.x[:count], optimum.ends

@@ -1,7 +1,10 @@
 """The 95% bands around a fit's series, from draws of its posterior.
 
-The *credible* band holds the model's own value, along the smooth curve. The *predictive* band holds
-an observation, so it includes the noise, and it is given at the times of the data.
+A *series* is a fitted column of data. Its *credible* band is for the model's own value, and is
+given on the fine grid of times of `Curves`. Its *predictive* band is for a new observation, so it
+includes the noise, and it is given at the times of the data. A *run* is the values that one fit is
+given, as by a grid of fits. The *unit box* is the space of the free values, each rescaled to [0, 1]
+between its bounds.
 """
 
 from typing import NamedTuple
@@ -19,8 +22,8 @@ from epijax.status import Status
 CENTRAL_95 = (0.025, 0.975)
 """The probabilities at the two ends of a 95% interval."""
 
-_DRAW_LIMITS = (500, 4000)  # The fewest and the most draws that are solved, if there are so many.
-_MOST_VALUES = 2 * 10**7  # Within those limits, the most numbers in all their trajectories.
+_DRAW_LIMITS = (500, 4000)  # The range for how many draws are solved, if that many were taken.
+_MOST_VALUES = 2 * 10**7  # Within that range, the most numbers in all the draws' trajectories.
 
 
 class PosteriorBands(NamedTuple):
@@ -55,6 +58,7 @@ class BandSolver:
         trajectories = fitting.trajectories_in(results)
 
         def trajectories_at(times: np.ndarray) -> Trajectories:
+            """Return the trajectories at these `times`, which must be among the saved times."""
             indices = np.searchsorted(self._saved_times, times)
             return {name: trajectory[indices] for name, trajectory in trajectories.items()}
 
@@ -75,7 +79,7 @@ class BandSolver:
 
     def _thinned(self, draws: np.ndarray) -> np.ndarray:
         """Return evenly spread draws, few enough for their trajectories to fit in memory."""
-        labels = sum(series.values[0].size for series in self._fitting.series)
-        affordable = _MOST_VALUES // (len(self._saved_times) * labels)
+        values_per_time = sum(series.values[0].size for series in self._fitting.series)
+        affordable = _MOST_VALUES // (len(self._saved_times) * values_per_time)
         count = min(len(draws), int(np.clip(affordable, *_DRAW_LIMITS)))
         return draws[np.arange(count) * len(draws) // count]

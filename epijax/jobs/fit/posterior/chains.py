@@ -1,7 +1,9 @@
 """Warms up the Markov chains of one posterior, and runs them until they agree.
 
-This code runs on NumPy. It asks the compiled kernel in `hamiltonian.py` for one *segment* of
-transitions at a time. Positions are in the unbounded coordinates of `logits.py`.
+This code runs on NumPy. The *kernel* is the compiled Hamiltonian Monte Carlo of `hamiltonian.py`,
+and one call of it makes a *segment*: a batch of transitions of every chain. Each transition follows
+a *path* of leapfrog steps, and each step *solves* (integrates) the epidemic model, which may fail
+with a `Status`. A *position* is the free values in the unbounded coordinates of `logits.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +18,10 @@ from epijax.engine.job import Arrays
 from epijax.jobs.fit.posterior.sampling import SEGMENT_TRANSITIONS, SegmentInputs
 from epijax.status import Status
 
-# The chains pass if they meet these three.
+# The chains *pass* if they meet these three limits.
 _LARGEST_R_HAT = 1.01
 _LEAST_EFFECTIVE_SIZE = 400
-_MOST_LOST = 0.01  # The share of transitions that may diverge, and that may meet a failed solve.
+_MOST_LOST = 0.01  # The fraction of transitions that may diverge; likewise for failed solves.
 
 _LEAST_JUDGED = 250  # Draws in each chain. With fewer, R-hat is too noisy to judge by.
 # The range of a path's length, in standard deviations, at the full step size. That is a third of an
@@ -27,7 +29,7 @@ _LEAST_JUDGED = 250  # Draws in each chain. With fewer, R-hat is too noisy to ju
 _PATH_LENGTHS = (2.0, 3.8)
 _MOST_LEAPFROG_STEPS = 256  # In one transition.
 _LARGEST_STEP_SIZE = 0.9  # A larger one may suit the bulk, but leaves a chain stuck in the tails.
-_WINDOWS = (6, 8, 12, 24)  # The transitions between estimates of the covariance during warm-up.
+_WINDOWS = (6, 8, 12, 24)  # Warm-up transitions before each new estimate of the covariance.
 
 
 class _Effort(NamedTuple):
@@ -69,8 +71,8 @@ class ChainDraws(NamedTuple):
     """The draws of all chains after warm-up.
 
     Attributes:
-        status: OK if the chains passed. Otherwise NOT_CONVERGED, or the commonest status of their
-            failed solves if there were too many of those.
+        status: OK if the chains passed. Otherwise NOT_CONVERGED, or, if too many solves failed, the
+            commonest status of those solves.
         positions: By (coordinate, chain, draw).
         failures: How many transitions met a failed solve.
         divergences: How many transitions diverged.
@@ -90,6 +92,7 @@ class Chains:
 
     Attributes:
         run_kernel: Makes one segment, and returns arrays named as the fields of `Segment`.
+        rng: The source of the paths' lengths and of the kernel's random keys.
         positions: Where each chain is now, by (chain, coordinate).
         covariance_root: A square root of the posterior's covariance, as estimated so far.
         step_size: The leapfrog step, in standard deviations of that covariance.
@@ -127,7 +130,8 @@ class Chains:
     def _sample(self, count: int, most_thinning: int) -> ChainDraws:
         """Take `count` draws from each chain, and judge them.
 
-        The chains are doubled in length, and thinned, for as long as that may make them pass.
+        If the chains nearly pass, their length is doubled and they are thinned to the same `count`.
+        That is repeated up to a thinning of `most_thinning`.
         """
         judged_per_kept = ceil(_LEAST_JUDGED / count)
         whole, thinning = self._advance(count * judged_per_kept), 1
@@ -136,7 +140,8 @@ class Chains:
             worst_r_hat = np.max(r_hat(judged))
             most_lost = _MOST_LOST * (thinning * judged[0].size)
             failures, divergences = whole.failures.sum(axis=0), whole.divergences.sum()
-            # Outside its valid range a value has no density. Any other failure hides some.
+            # INVALID means a value outside its valid range, where the density really is 0. Any
+            # other failure hides a part of the posterior.
             hiding = np.where(np.arange(len(failures)) == Status.INVALID, 0, failures)
             status = Status.NOT_CONVERGED
             if hiding.sum() > most_lost:
@@ -154,7 +159,7 @@ class Chains:
             return ChainDraws(status, kept, int(failures.sum()), int(divergences))
 
     def _advance(self, transitions: int, target_acceptance: float = 0.0) -> Segment:
-        """Make so many transitions of every chain. With a target acceptance, they are a warm-up."""
+        """Make this many transitions of every chain. A target acceptance > 0 means warm-up."""
         segments = []
         for done in range(0, transitions, SEGMENT_TRANSITIONS):
             segment = self._run_segment(
@@ -184,7 +189,10 @@ class Chains:
         return segment._replace(positions=segment.positions[:, :transitions])
 
     def _adapt_to(self, segment: Segment) -> None:
-        """Pool the step sizes of a warm-up segment, and move unsolved chains to solved ones."""
+        """Pool the chains' step sizes after a warm-up segment.
+
+        A chain at a position where the model cannot be solved is moved to another chain's position.
+        """
         self.step_size = float(np.median(np.minimum(segment.step_size, _LARGEST_STEP_SIZE)))
         chains, transitions, _ = segment.positions.shape
         if segment.failures.sum() > chains * transitions / 2:

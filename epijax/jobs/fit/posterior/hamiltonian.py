@@ -1,11 +1,14 @@
-"""The sampler's kernel: BlackJAX's Hamiltonian Monte Carlo, for chains that are solved together.
+"""The sampler's compiled code: BlackJAX's Hamiltonian Monte Carlo, for all chains at once.
 
-One call makes a *segment* of transitions of every chain; `chains.py` decides what to ask for. A
-transition is written for one chain and mapped over all with `vmap`. Only the solve is not mapped:
-there the chains become the runs of one *block*, which share the solver's steps.
+One call makes a *segment*, a batch of transitions of every chain; `chains.py` decides what to ask
+for. A transition follows a *path* of leapfrog steps, and each step needs a *solve*: an integration
+of the epidemic model. A transition is written for one chain and mapped over all with `vmap`. Only
+the solve is not mapped: there the chains form one *block*, which shares the solver's time steps.
 
-A chain moves in *whitened* coordinates: its offset from the segment's start, in units of the
-posterior's estimated covariance. The mass matrix is therefore the identity.
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. A
+*position* is a point of that box mapped to unbounded coordinates, by `logits.py`. A chain moves in
+*whitened* coordinates: its offset from the segment's start, in units of the posterior's estimated
+covariance. The mass matrix is therefore the identity.
 """
 
 from collections.abc import Callable
@@ -31,8 +34,8 @@ from epijax.status import Status
 
 _OK = int(Status.OK)
 _DIVERGENT = 1000.0  # The error in energy at which a path has diverged, and is given up.
-# Nearer than this to a bound of 0, in the unit box, the likelihood is taken as it is here. The
-# value itself could underflow to 0, at which a model may be invalid.
+# For the likelihood, a coordinate of the unit box is raised to at least this. Otherwise a value
+# with a lower bound of 0 could underflow to 0, at which a model may be invalid.
 _LEAST_COORDINATE = 1e-100
 
 # Gentler than by default: a wild step would only find values that are slow to solve.
@@ -62,8 +65,11 @@ class _Chain(NamedTuple):
     """One chain between two transitions.
 
     Attributes:
-        status: OK, until the chain meets a solve that a later solver is to take over. It then
-            stops, and the batcher repeats its whole segment with that solver.
+        state: BlackJAX's state, in whitened coordinates.
+        adaptation: The state of the step size's adaptation.
+        key: The random key for the next transition.
+        status: OK, until a solve fails in a way that another solver can handle, such as stiffness.
+            The chain then stops, and the caller repeats its whole segment with the other solver.
         failures: How many transitions met a failed solve, indexed by its status.
     """
 
@@ -85,7 +91,8 @@ def run(sampling: SamplingProblem, values: Values, active: Mask) -> Results:
     """Make one segment of transitions of each `active` chain.
 
     Args:
-        values: The `SegmentInputs`, and the values of the fit's run, all with the chains last.
+        values: The fields of `SegmentInputs`, and the model's values that this fit is given, as by
+            a grid of fits. All have the chains on their last axis.
 
     Returns:
         The fields of `Segment` in `chains.py`, and each chain's `status`, with the chains last.
@@ -150,6 +157,7 @@ def _transition(
     is_moving = active & (chain.status == _OK)
 
     def unwhiten(whitened: Vector) -> Vector:
+        """Return the position that has these whitened coordinates."""
         return inputs.position + (inputs.covariance_root * whitened).sum(axis=1)
 
     def evaluate(whitened: Vector, wanted: Flag) -> tuple[Scalar, _Solved]:
@@ -195,9 +203,9 @@ def _leapfrog_step(
 ) -> IntegratorState:
     """Take one leapfrog step with a unit mass, unless the path has been given up.
 
-    A path is given up once a solve fails or its log density falls below the lowest. It then stays
-    where it is, to be rejected, and is not solved again. BlackJAX's own integrator can neither skip
-    a solve nor report how one ended.
+    A path is given up once a solve fails or its log density falls below `lowest_density`. It then
+    stays where it is, to be rejected, and is not solved again. BlackJAX's own integrator can
+    neither skip a solve nor report how one ended.
     """
     given_up = (state.logdensity_grad.status != _OK) | (state.logdensity < lowest_density)
     momentum = state.momentum + step_size * 0.5 * state.logdensity_grad.gradient
@@ -226,7 +234,7 @@ def _solve_chains_together(
     positions: Points,
     wanted: Mask,
 ) -> tuple[tuple[PerRun, _Solved], object]:
-    """Return the results of `_log_density` for all chains, and that each has an axis of chains."""
+    """The `vmap` rule of `_log_density`: return all chains' results, each flagged as mapped."""
     results = _log_density_of_block(*shared, positions, wanted)
     return results, jax.tree.map(lambda _: True, results)
 

@@ -1,12 +1,14 @@
 """The unbounded coordinates in which the chains move, and the priors' density in them.
 
-A chain's *position* is the logit, log(x / (1 - x)), of a point x of the unit box (`../box.py`),
-except where a prior has a long tail towards a bound. Such a prior needs two things:
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. A Markov
+chain's *position* is the logit, log(x / (1 - x)), of a point x of that box, except where a prior
+has a long tail towards a bound. Such a prior needs two things:
 
 - Half of gamma(0.001, 0.001) lies under 1e-298. So the density is computed from logarithms, which
   are still accurate where the values underflow.
 - Its density in the logit falls over hundreds of units on one side, and within one unit on the
-  other. No one step size suits both, so a unit of position covers many logits along the tail.
+  other. No one step size suits both, so the tail is *stretched*: there a unit of position covers
+  many logits.
 """
 
 from collections.abc import Mapping
@@ -72,7 +74,8 @@ class Logits:
         """Return the log prior density, up to a constant, of positions by (chain, coordinate).
 
         It includes the log Jacobian of the map from positions to values. A value without a prior is
-        uniform, and a shared dispersion is uniform in its logarithm.
+        uniform, and the dispersion (an estimated negative binomial size) is uniform in its
+        logarithm.
         """
         logits = self.from_position(position, xp)
         log_x, log_complement = -xp.logaddexp(0, -logits), -xp.logaddexp(0, logits)

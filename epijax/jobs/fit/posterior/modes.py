@@ -1,8 +1,9 @@
-"""Places the chains around each of the optima that may hold a share of the posterior.
+"""Chooses where the Markov chains start: around each optimum with enough posterior mass.
 
-The search for the estimate leaves many ends in the unit box (`../box.py`). Each distinct one is
-taken as a normal distribution, with the inverse of its information as the covariance. That is
-Laplace's approximation, and it gives each such *mode* a mass.
+The *unit box* is the space of the free values, each rescaled to [0, 1] between its bounds. The
+optimiser ran from many starts, and left an *end* in the box for each. Around each distinct end the
+posterior is approximated by a normal distribution, whose covariance is the inverse of the Fisher
+information. That is Laplace's approximation, and it gives each such *mode* a mass.
 """
 
 from typing import NamedTuple
@@ -16,16 +17,23 @@ from epijax.jobs.fit.posterior.logits import Logits
 from epijax.jobs.fit.priors import Priors
 from epijax.jobs.fit.problem import DISPERSION
 
-_LEAST_SHARE = 1e-3  # Of the largest mode's mass. A smaller mode gets no chain.
+_LEAST_SHARE = 1e-3  # A mode with less than this fraction of the largest's mass gets no chain.
 _SAME = 0.1  # In standard deviations: an end this near to an earlier one is the same optimum.
 _SEPARATE = 3.0  # In standard deviations: a mode this far from the larger ones gets its own chains.
 _UNIFORM_PRECISION = 12.0  # One over the variance of a coordinate about which nothing is known.
 _START_SPREAD = 0.5  # Of the chains about their modes, in standard deviations.
-_COVARIANCE_DRAWS = 1000  # At least so many carry a mode's covariance into the chains' coordinates.
+# A mode's covariance in the chains' coordinates is estimated from at least this many draws.
+_COVARIANCE_DRAWS = 1000
 
 
 class _Mode(NamedTuple):
-    """A normal approximation to the posterior around one optimum, in the unit box."""
+    """A normal approximation to the posterior around one optimum, in the unit box.
+
+    Attributes:
+        log_mass: The log of its posterior mass, up to a constant that all modes share.
+        centre: The optimum.
+        covariance_root: A matrix L such that the covariance is L L^T.
+    """
 
     log_mass: float
     centre: np.ndarray
@@ -36,7 +44,10 @@ class _Mode(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.covariance_root, x - self.centre)))
 
     def draw_logits(self, spread: float, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return the logits of draws, `spread` times as wide as the mode, folded into the box."""
+        """Draw `count` points around the mode, and return their logits by (point, coordinate).
+
+        The standard deviations are multiplied by `spread`. Points outside the box are reflected in.
+        """
         normal = rng.normal(size=(count, len(self.centre)))
         folded = abs(self.centre + spread * normal @ self.covariance_root.T) % 2
         return logit(np.clip(np.minimum(folded, 2 - folded), 1e-300, 1 - 1e-15))
@@ -52,8 +63,10 @@ def place_chains(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the chains' first positions, and a square root of the largest mode's covariance.
 
-    Both are in the unbounded coordinates of `logits`. The modes take turns to get a chain, whatever
-    their masses. If the chains cannot pass from one to another, they disagree and the run fails.
+    Both are in the chains' unbounded coordinates, which `logits` maps to the box. The positions are
+    by (chain, coordinate). The modes take turns to get a chain, whatever their masses. If the
+    chains cannot pass from one mode to another, they disagree and the fit is reported as not
+    converged.
     """
     modes = _separate_modes(ends, box, priors, logits)[:chains]
     starts = [
@@ -96,12 +109,13 @@ def _laplace_approximation(
     eigenvalues, eigenvectors = np.linalg.eigh(precision / norms / norms[:, None])
     eigenvalues = np.maximum(eigenvalues, 1e-14)
     covariance_root = eigenvectors / np.sqrt(eigenvalues) / norms[:, None]
-    # A shared dispersion is uniform in its coordinate, and the others in their values.
+    # The dispersion, a negative binomial size, has a flat prior in its coordinate. For the other
+    # coordinates, volume is measured in the free values.
     log_volume = np.log(box.derivatives(x)) @ box.per_coordinate({DISPERSION: 0}, 1)
     log_volume -= np.log(norms * np.sqrt(eigenvalues)).sum()
     if priors:
-        # A prior may be infinite on a bound. So there it is taken a standard deviation further in,
-        # and the length of its tail counts towards the volume.
+        # A prior's density may be infinite on a bound. So for a mode on a bound, the prior is
+        # evaluated a standard deviation inside, and its tail's length counts towards the volume.
         on_bounds = [x <= 0, x >= 1]
         sd = np.minimum(np.linalg.norm(covariance_root, axis=1), 0.5)
         further_in = np.select(on_bounds, [sd, 1 - sd], x)

@@ -1,7 +1,9 @@
-"""Samples the posterior of one run, starting from the optima that the search has found.
+"""Samples the posterior of one run, starting from the optima that the optimiser has found.
 
-A *run* is one combination of the spec's [grid], [sample] and [scenarios], with a fit of its own. A
-*coordinate* is one free number, as `../box.py` lays them out.
+A *run* is the values that one fit is given, as by a grid of fits. A *coordinate* is one estimated
+number, as `../box.py` lays them out. The chains *pass* if they meet the checks of convergence in
+`chains.py`. A *kernel* is a compiled function, and a `Batcher` calls one. One call of the sampler's
+kernel makes a *segment*: a batch of transitions of every chain.
 """
 
 from contextlib import AbstractContextManager
@@ -32,13 +34,15 @@ class PosteriorSample:
 
     Attributes:
         status: OK if the chains passed. Otherwise only the diagnostics are to be trusted.
-        values: The free values, and any shared dispersion, by (coordinate, chain, draw).
+        values: The free values, and any estimated negative binomial size, by (coordinate, chain,
+            draw).
         intervals: The central 95% of the draws, by (lower or upper end, coordinate).
         r_hat: The rank-normalised R-hat of each coordinate.
         effective_size: The bulk effective sample size of each coordinate.
         divergences: How many transitions diverged.
-        failed_solves: How many transitions met a failed solve, and how many draws for the bands.
-        bands: None unless the chains passed.
+        failed_solves: How many transitions met a failed integration of the model, plus how many
+            draws could not be integrated for the bands.
+        bands: The 95% bands around the fitted series. None unless the chains passed.
     """
 
     status: Status
@@ -52,7 +56,7 @@ class PosteriorSample:
 
 
 class PosteriorSampler:
-    """Holds what the posteriors of all the runs share: the chains' coordinates and the kernels."""
+    """Samples the posterior of one run at a time. All runs share the compiled kernels."""
 
     def __init__(self, fitting: Fitting, curves: Curves, draws: int) -> None:
         self._fitting, self._draws_per_chain = fitting, ceil(draws / CHAINS)
@@ -61,9 +65,10 @@ class PosteriorSampler:
         self._band_solver = BandSolver(fitting, curves, draws)
 
     def compiling(self, run: Runs) -> AbstractContextManager[None]:
-        """Return a context that compiles the sampler on a second thread, if its body compiles too.
+        """Return a context in which the sampler's kernel is compiled on a second thread.
 
-        Compiling the estimate's kernel does not keep two cores busy, so the two overlap.
+        The thread starts only if the `with` block compiles something too. The block is meant to
+        find the estimate, whose compilation does not keep two cores busy.
         """
         identity = np.eye(self._fitting.box.size)
         like = SegmentInputs(
@@ -77,6 +82,7 @@ class PosteriorSampler:
         rng = np.random.default_rng(self._fitting.options.seed)
 
         def run_kernel(inputs: SegmentInputs) -> Arrays:
+            """Make one segment of every chain, with this run's values."""
             return self._segments(repeat_run(run, inputs.as_run_values()))
 
         positions, root = place_chains(optimum.ends, box, priors, self._logits, CHAINS, rng)
@@ -100,10 +106,11 @@ class PosteriorSampler:
 
 
 def _segment_batcher(fitting: Fitting, logits: Logits) -> Batcher:
-    """Return the batcher of the sampler's kernel, with a stage for each of the fit's solvers.
+    """Return the batcher of the sampler's kernel. It has a *stage* for each solver, tried in turn.
 
-    Each stage is told which statuses a later one takes. A chain that meets such a solve repeats its
-    segment there, so only what no solver can solve is counted as a failure.
+    Each stage is told which failures a later stage can handle, such as stiffness. A chain that
+    meets such a failure repeats its segment in the later stage. So an integration counts as failed
+    only if no solver is left for it.
     """
     batcher = fitting.batcher("epijax.jobs.fit.posterior.hamiltonian:run", runs=CHAINS)
     stages = []
