@@ -1,16 +1,16 @@
 """The pipeline from a spec to a plan of work, which the commands and `epijax.run` both use.
 
-Each stage gives one noun:
+A *spec* is the user's TOML file or dict, and a *run* is one combination of values. The stages are:
 
 1. `Spec.load` gives the `Spec`: the tables of the file, validated without a model.
 2. `set_up` gives the `Setup`: the list of runs, and every name resolved against the model.
 3. `PreparedSpec` gives the `Problem`: the equations as JAX functions, with their numbers.
 4. `job_for` gives the `Job`: a function from runs to named arrays, for a sweep, control or fit.
-5. `plan_of` gives the `Plan`: the job with its runs and labels, which the engine executes.
+5. `plan_of` gives the `Plan`: the job with its runs and metadata, ready to be executed.
 
-Stages 1 and 2 need no JAX, which is slow to load, so most bad input is refused at once. Nor do
-stores, clusters and pictures. This is the one place where they reach the code that does need it, by
-an import at run time; `lint-imports` holds them to that.
+Stages 1 and 2 need no JAX, which is slow to load, so most bad input is refused at once. The code
+for stored results, clusters and pictures must not import JAX either, which `lint-imports` enforces.
+That is why this module imports `dispatch.py`, and with it JAX, only at run time.
 """
 
 from importlib import import_module
@@ -24,7 +24,7 @@ from epijax.spec.schema.spec import Spec, SpecFiles, name_in_messages
 
 
 def plan_for(spec: Spec) -> tuple[Plan, Setup]:
-    """Return the plan of work for a spec, and the set-up from which it was made.
+    """Return the plan of work for a spec, and the `Setup` from which the plan was made.
 
     Raises:
         InputError: The spec does not make sense. The message begins with the spec's name.

@@ -1,9 +1,14 @@
 """What every job needs of a resolved spec: its problem for the solver, and a way to batch runs.
 
-Sweeps, control jobs and fits are built from a `PreparedSpec`, and so is one run of a spec under
-`epijax.simulate`. A *run* is one combination of values, and a *block* is a set of runs that are
-solved side by side. A *kernel* is a compiled function of a block. A *key* names a value: a
-parameter or a constant by its own name, and an initial value as `initial.I`.
+A *spec* is the user's TOML file or dict; its `Setup` has every name resolved against the model.
+Each *job* (a sweep, an optimal control or a fit) is built from a `PreparedSpec`, and so is one run
+under `epijax.simulate`.
+
+A *run* is one combination of values, and a *block* is a set of runs that are solved side by side. A
+*kernel* is a compiled function of a block. A *key* names a value: a parameter or a constant by its
+own name, and an initial value as `initial.I`. A *formula* is a parsed expression, and a
+*definition* is a named formula that is evaluated throughout a run. A *stratum* is a way of dividing
+the population, such as age, and its *labels* are the groups.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -58,7 +63,7 @@ class PreparedSpec:
 
     @cached_property
     def roles(self) -> Roles:
-        """Whether each name changes, and with what.
+        """For each name, whether its value depends on the run, time, the state or an event.
 
         This completes the spec's table of roles with what a Python model's functions turned out to
         read when they were traced.
@@ -70,7 +75,8 @@ class PreparedSpec:
     def problem(self) -> Problem:
         """The equations with their values, schedules and events, as a kernel takes them.
 
-        It is in float64. If a parameter is given by R0, it has the calibration that finds it.
+        The problem is in float64. If the spec has `beta = { r0 = 2.5 }`, the problem includes the
+        calibration that finds, in each run, the beta at which R0 is 2.5.
         """
         setup = self.setup
         problem = Problem.from_instance(setup.instance, self.equations, setup.varied)
@@ -81,7 +87,7 @@ class PreparedSpec:
 
     @property
     def warnings(self) -> list[str]:
-        """What the user should know of a spec that runs all the same."""
+        """The warnings for the user: of stale totals, of keys with no effect, and of R0 targets."""
         idle = warnings_of_idle_keys(self.setup, self.equations.needs, self._read_by_rates)
         return [*self.warnings_of_totals(), *idle, *self.warnings_of_r0_target()]
 
@@ -92,13 +98,17 @@ class PreparedSpec:
         return [name for function in functions for name in function.names]
 
     def warnings_of_r0_target(self) -> list[str]:
-        """Return warnings if `beta = { r0 = ... }` is ambiguous, or cancels a scenario."""
+        """Return warnings if `beta = { r0 = ... }` is ambiguous, or cancels a scenario.
+
+        For example, a scenario that doubles the recovery rate leaves R0 unchanged if beta is
+        calibrated afresh in that scenario.
+        """
         setup = self.setup
         if not setup.instance.target:
             return []
         changing = scenarios_changing_r0(setup, self.equations.needs, self._read_by_rates)
-        labels = setup.instance.scenario_names
-        return warnings_of_calibration(self.problem, setup.spans, labels, changing)
+        scenario_names = setup.instance.scenario_names
+        return warnings_of_calibration(self.problem, setup.spans, scenario_names, changing)
 
     def warnings_of_totals(self) -> list[str]:
         """Return a warning for each fixed `N = "S + I + R"` whose true total changes over time."""
@@ -112,16 +122,18 @@ class PreparedSpec:
         ]
 
     def keys_moving_jumps(self, problem: Problem, measured: Sequence[Formula]) -> set[str]:
-        """Return the free values and controls that move a schedule's edge, an event or a switch.
+        """Return the fitted or controlled keys that shift the time of a jump in the equations.
 
-        A switch is a comparison or a rounding in the model. A loss may have a kink in such a value.
+        A jump comes from a schedule, an event, or a comparison or a rounding in the model. With
+        `where(t > onset, beta/2, beta)` and `onset` being fitted, the result has "onset". The
+        caller needs to know, since its loss may have a kink in such a key.
 
         Args:
-            problem: The one that the job solves.
+            problem: The problem that the job solves.
             measured: The formulas that the job's loss or objective reads.
 
         Raises:
-            InputError: One of them has an effect that no derivative would show.
+            InputError: A fitted or controlled key has an effect that no derivative would show.
         """
         setup, instance = self.setup, self.setup.instance
         searched = {k: table for k, table in setup.varied.items() if table in ("free", "control")}
@@ -143,7 +155,9 @@ class PreparedSpec:
     def attempts(
         self, points: int, *, differentiated: bool = False, tight: bool = False
     ) -> tuple[Attempt, ...]:
-        """Return the methods of integration to try in turn, each on the runs that are left.
+        """Return the methods of integration to try in turn, each as an `Attempt`.
+
+        A later attempt gets only the runs that earlier ones did not finish, such as stiff runs.
 
         Args:
             points: How many times are saved.
@@ -180,9 +194,11 @@ class PreparedSpec:
         Args:
             function: The kernel's function, as "module:name".
             problem: Returns the kernel's first argument for a method of integration.
-            quantities: What the kernel measures.
+            methods: The result of `attempts`.
+            quantities: The formulas that the kernel evaluates along the solution.
             results: How many numbers the kernel returns for a run.
-            copies: How many solves it holds at once, such as one for each derivative.
+            copies: How many solves the kernel keeps in memory for a run, such as one for each
+                derivative.
             widest: The most runs in a block.
             runs: How many runs there may be at once.
             blocks: How many blocks one compiled call solves.
@@ -192,11 +208,11 @@ class PreparedSpec:
         rows, quantities = system.size, list(quantities)
         self.require_measurable(quantities)
         needs_r0 = self._reads_rt(quantities) or instance.target is not None
-        unfixed_numbers = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
+        per_run_inputs = sum(system.strata.size(instance.axes(key)) for key in self.roles.unfixed)
 
         def stage(attempt: Attempt) -> BatcherStage:
             """Return the kernel for one method, with its block's width and its bytes per run."""
-            per_solve = _STATE_COPIES * rows + unfixed_numbers + history_size(attempt.method, rows)
+            per_solve = _STATE_COPIES * rows + per_run_inputs + history_size(attempt.method, rows)
             if attempt.needs_jacobian or needs_r0:
                 per_solve += _JACOBIAN_COPIES * rows**2
             width = widths.solve_width(
@@ -216,7 +232,12 @@ class PreparedSpec:
         return Batcher([*map(stage, methods)], blocks)
 
     def require_measurable(self, quantities: Sequence[Formula]) -> None:
-        """Raise `InputError` unless a solve of this spec can give these quantities rightly."""
+        """Raise `InputError` if these formulas cannot be evaluated correctly along a solution.
+
+        The effective reproduction number `rt` needs a model that is small enough for dense
+        matrices, and that lists all its infected compartments. A solver with equal steps cannot
+        locate a jump.
+        """
         if self._reads_rt(quantities):
             if (rows := self.setup.system.size) > MAX_DENSE:
                 raise InputError(
@@ -245,7 +266,7 @@ class PreparedSpec:
         }
 
     def labels(self, variables: Iterable[Variable]) -> dict[str, Coordinate]:
-        """Return a coordinate with the labels of each stratum that these variables have."""
+        """Return a coordinate, such as age = ["young", "old"], for each stratum in `variables`."""
         dims = {dim for variable in variables for dim in variable.dims}
         strata = self.setup.system.strata.labels.items()
         return {
@@ -255,10 +276,11 @@ class PreparedSpec:
         }
 
     def _require_locatable(self, quantities: Sequence[Formula]) -> None:
-        """Raise `InputError` if a Caputo solver's equal steps could miss a jump.
+        """Raise `InputError` if a fractional (Caputo) solver's equal steps could miss a jump.
 
-        That is a comparison or a rounding of time or of the state, in a flow, a definition or one
-        of the `quantities`.
+        A jump comes from comparing or rounding time or the state, as in `where(t > 30, a, b)`.
+        Jumps are looked for in the flows, in the definitions that are read, and in the
+        `quantities`.
         """
         setup, equations = self.setup, self.equations
         if not (setup.memory and setup.options.has_equal_steps):

@@ -1,8 +1,9 @@
 """A spec's strata and its array values, read from its text or from its files.
 
-A *stratum* is a way of dividing the population, such as age, and its *labels* are the groups. An
-array has an axis for each of its strata, in the order in which the strata are declared, and a last
-axis of length 1 for the runs.
+A *spec* is the user's TOML file. A *stratum* is a way of dividing the population, such as age, and
+its *labels* are the groups. An array has an axis for each of its strata, in the order in which the
+strata are declared, and a last axis of length 1 that broadcasts over the *runs*, the parameter sets
+that are solved together. So `{ by = "age", values = [0.1, "2*x"] }` has the shape (2, 1).
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,9 +50,9 @@ class ArrayEntries:
     """An array as the spec gives it, whose entries may be numbers or expressions.
 
     Attributes:
-        axes: Its strata.
-        numbers: The entries that are numbers. Those that are expressions have a placeholder.
-        expressions: The other entries, by their position in the flattened array.
+        axes: The names of its strata.
+        numbers: The numeric entries, of shape (*strata, 1), with a placeholder for each expression.
+        expressions: The entries that are expressions, by their index in the flattened `numbers`.
     """
 
     axes: Axes
@@ -73,7 +74,7 @@ class ArrayEntries:
         written = by[::-1] if table.transpose else by
         values = np.full([len(labels) for _, labels in written], table.fill or 0.0)
         parsed = []
-        marks = np.zeros(values.shape, int)  # At an expression, its place in `parsed`, from 1.
+        marks = np.zeros(values.shape, int)  # 1 + the index in `parsed`, or 0 for a number.
         for index, entry in _indexed_entries(table.values, written, table.fill is not None):
             if isinstance(entry, str):
                 parsed.append(Expression.parse(entry))
@@ -98,7 +99,7 @@ def _indexed_entries(
 
     Args:
         by: The name and the labels of the stratum at each level of nesting.
-        filled: Whether a table may leave labels out, since `fill` gives their value.
+        filled: Whether a table may leave labels out, since the spec's `fill` gives their value.
     """
     if not by:
         if isinstance(values, list | dict):

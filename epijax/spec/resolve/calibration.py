@@ -1,8 +1,12 @@
-"""From `beta = { r0 = "R0" }` to the target of a calibration.
+"""From a spec's `beta = { r0 = 2.5 }` to an `R0Target`: "choose beta so that R0 = 2.5".
 
-To *calibrate* is to find the value of that parameter at which the model has the stated R0. This
-module only checks and records what is asked; `analysis/calibration.py` finds the value. `start` is
-the state of the resolution so far, in which `calibrated` names the parameter.
+A *spec* is the user's TOML file. To *calibrate* is to find that value of beta. This module only
+checks and records the request; `analysis/calibration.py` finds the value. A *scenario* is a named
+set of *entries*, like `gamma = 0.2`, that override the spec's values.
+
+`start` is the `StartValues`, the state that is built up while a spec is resolved.
+`start.calibrated` is the calibrated parameter's name, and `start.roles` says which names change
+during a run.
 """
 
 from epijax.errors import InputError, about, require_known
@@ -16,10 +20,10 @@ from epijax.spec.schema.strata import R0Table
 
 
 def mark_if_following_r0(start: StartValues) -> bool:
-    """Return whether a parameter is given by an R0 that changes in the course of a run.
+    """Return whether the target R0 changes during a run, as it does if it reads a schedule.
 
-    If so, `start.roles` now says that the parameter changes as that R0 does. An R0 that reads a
-    control counts too, since calibrating leaves the controls out.
+    If so, `start.roles` is updated to say that the calibrated parameter changes with that R0. A
+    target that reads a control counts as changing too, since calibration leaves the controls out.
     """
     if (key := start.calibrated) is None:
         return False
@@ -36,18 +40,20 @@ def mark_if_following_r0(start: StartValues) -> bool:
 def target_of(start: StartValues) -> R0Target:
     """Return the parameter to calibrate and the formula of its R0, after checking the scenarios."""
     assert start.calibrated is not None
-    key, table, labels = start.calibrated, _r0_table(start), list(start.spec.scenarios)
+    key, table, scenario_names = start.calibrated, _r0_table(start), list(start.spec.scenarios)
     r0 = start.followed(place := start.place(key), table.r0)
     with about(place):
         r0 = r0.requiring_axes((), start.strata, "r0")
         if key in with_dependencies(r0.names, start.roles.computed_once):
             raise InputError(f"the R0 that gives {key} is itself computed from {key}")
         if table.scenario is not None:
-            require_known("scenario", [table.scenario], labels, owner="spec")
+            require_known("scenario", [table.scenario], scenario_names, owner="spec")
     if key in start.roles.followed and key not in start.spec.schedule:
         r0 = start.as_model_runs(r0)
     _check_scenarios(start, key, r0, table.scenario)
-    return R0Target(key, r0, table.at, labels.index(table.scenario) if table.scenario else None)
+    return R0Target(
+        key, r0, table.at, scenario_names.index(table.scenario) if table.scenario else None
+    )
 
 
 def _r0_table(start: StartValues) -> R0Table:
@@ -57,23 +63,25 @@ def _r0_table(start: StartValues) -> R0Table:
     return table
 
 
-def _check_scenarios(start: StartValues, key: str, r0: Formula, held_scenario: str | None) -> None:
-    """Raise `InputError` for a scenario's entry that is at odds with the calibration of `key`.
+def _check_scenarios(start: StartValues, key: str, r0: Formula, calibrated_in: str | None) -> None:
+    """Raise `InputError` for a scenario's entry that conflicts with the calibration of `key`.
 
-    A scenario in which `key` is calibrated cannot also set it. Nor can it both read `key`, which
-    there means its value without the scenario, and change the R0 that gives it.
+    Take `beta = { r0 = "R0" }`. A scenario in which beta is calibrated may not set beta, since the
+    calibration would undo the entry. Nor may the scenario both set R0 and read beta: an entry reads
+    the values without the scenario, and beta is not calibrated without it.
 
     Args:
-        held_scenario: The one scenario in which `key` is calibrated, or None if it is in each.
+        r0: The formula of the target R0.
+        calibrated_in: The one scenario in which `key` is calibrated, or None for every scenario.
     """
     remedy = f'calibrate in another scenario, as in {key} = {{ r0 = ..., scenario = "baseline" }}'
     for label in start.entries.by_key.get(key, {}):
-        if held_scenario is None or label == held_scenario:
+        if calibrated_in is None or label == calibrated_in:
             raise InputError(
                 f"scenarios.{label}.{key}: {key} is set by r0 in this scenario, which would undo "
                 f"the entry; {remedy}, or let the scenario set the R0"
             )
-    if held_scenario is not None:
+    if calibrated_in is not None:
         return
     computed = start.entries.computed
     behind_r0 = with_dependencies(r0.names, computed)

@@ -1,9 +1,16 @@
 """The values that change as a run goes on: definitions, schedules, and a parameter given by R0.
 
-The solver knows two kinds: *definitions*, which are formulas that it evaluates at every moment, and
-*schedules* whose times and values are all known at the start. Any other changing value is turned
-into a definition here, over such schedules. The names made up for this have a comma in them, so
-none can clash with a user's. `instance.py` calls this module.
+The solver knows two kinds of changing value. A *definition* is a formula that it evaluates at every
+moment, such as `season = "cos(t)"`. A *schedule* is a list of times and values that are all known
+at the start. A *spec*, the user's TOML file, can write more, and this module rewrites the rest as
+definitions that read such schedules:
+
+- A schedule whose values themselves change, such as `values = [0.3, "0.2*season"]`.
+- A schedule that a *scenario*, a named set of overrides, scales with `beta = "0.6*beta"`.
+- `beta = { r0 = "R0" }`, which means "choose beta to give this R0", where R0 changes.
+
+The names made up for this contain a comma, so none can clash with a user's. `instance.py` calls
+this module.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,17 +35,19 @@ POSITION_SUFFIX = ", position"
 
 @dataclass
 class ChangingValues:
-    """A spec's changing values. Creating it resolves them, each after those that it reads.
+    """A spec's changing values. The constructor resolves them all, in dependency order.
 
     Attributes:
-        start: The values at the start of a run. It gains the strata and roles of these names.
+        start: The spec with its values at the start of a run. It is updated with the strata (axes
+            such as age) of each changing name, and its role (what it changes with).
         written: The expressions of [define], by name.
-        definitions: The formulas for the solver, each after those that it reads.
+        definitions: The formulas for the solver, in dependency order.
         schedules: The schedules for the solver.
-        levels: For a scheduled parameter that became a definition, those of its values that are
-            known at the start, to check against its valid range.
-        target: The parameter that is given by R0. If it follows a changing R0, its `response` is
-            "tabulated" for now: the flows, which may show R0 to be proportional to it, come later.
+        levels: For each scheduled parameter that became a definition, the scheduled values that are
+            known at the start. They are kept to be checked against the parameter's valid range.
+        target: The parameter that is given by R0, with that R0. If the R0 changes,
+            `target.response` is "tabulated". The caller makes it "proportional" if the model's
+            flows allow.
     """
 
     start: StartValues
@@ -68,7 +77,7 @@ class ChangingValues:
         start.roles = start.roles.with_followed({n: f.names for n, f in self.definitions.items()})
 
     def _resolve_definition(self, name: str) -> None:
-        """Add the formula of a name under [define], with its strata matched."""
+        """Add the formula of a name under [define], and record its strata."""
         start = self.start
         with about(f"define.{name}"):
             formula = Formula.from_expression(self.written[name], start.strata, start.axes)
@@ -76,13 +85,14 @@ class ChangingValues:
             self.definitions[name] = formula.requiring_axes(start.axes[name], start.strata, name)
 
     def _resolve_schedule(self, name: str) -> None:
-        """Add a name under [schedule], as a schedule if the solver can take it as it is.
+        """Add a name under [schedule], either to `schedules` or to `definitions`.
 
-        It becomes a definition if any of its values changes, or if a scenario acts on all of it.
+        The name becomes a definition if one of its scheduled values changes during the run, or if a
+        scenario transforms the whole schedule, as `beta = "0.6*beta"` does.
         """
         start, schedule = self.start, schedule_of(name, self.start)
         axes = start.axes[name] = schedule.values[0].axes
-        levels = schedule.values  # Those of its values that are known at the start.
+        levels = schedule.values  # Narrowed to the values that are known at the start.
         if name in start.roles.followed:  # A schedule in a file reads nothing.
             levels = [v for v in levels if start.roles.known_at_start(set(v.names) - {name})]
         scenarios = start.entries.acting_on_schedule(name)
@@ -113,36 +123,38 @@ class ChangingValues:
         )
 
     def _present_value(self, name: str, schedule: ScheduleFormulas) -> Formula:
-        """Return the formula for a schedule whose values themselves change.
+        """Return the formula for the current value of a schedule whose values themselves change.
 
-        A new schedule counts 0, 1, 2, ... at the same times, and that position picks the value.
+        A helper schedule, the *position*, counts 0, 1, 2, ... at the same times. The formula is
+        `values[position]`, or for a linear schedule the interpolation from there to the next value.
         """
         start, position = self.start, name + POSITION_SUFFIX
         values = [start.as_model_runs(value, scheduled=name) for value in schedule.values]
         positions = [Formula.constant(index) for index in range(len(values))]
         self._add_schedule(position, ScheduleFormulas(schedule.times, positions))
 
-        def chosen(label: str, options: Sequence[Formula]) -> Formula:
-            """Return the formula that picks among the options by the position."""
+        def at_position(label: str, options: Sequence[Formula]) -> Formula:
+            """Return the formula for `options[position]`. Its helper names start with `label`."""
             formula, entries, tables = choice_among(options, position, label, start.arrays)
             start.fixed |= tables
             self.definitions |= entries
             return formula
 
-        last = chosen(f"{name}, last value", values)
+        last_value = at_position(f"{name}, last value", values)
         if not schedule.linear:
-            return last
-        # The progress is the position made linear, so it is ahead by the share of the way gone.
+            return last_value
+        # The progress is the position interpolated linearly: 2.25 is a quarter of the way to 3.
         progress = f"{name}, progress"
         self._add_schedule(progress, ScheduleFormulas(schedule.times, positions, linear=True))
-        following = chosen(f"{name}, next value", [*values[1:], values[-1]])
-        share = Formula.named(progress) - Formula.named(position)
-        return replace(last + share * (following - last), text=name)
+        next_value = at_position(f"{name}, next value", [*values[1:], values[-1]])
+        fraction = Formula.named(progress) - Formula.named(position)
+        return replace(last_value + fraction * (next_value - last_value), text=name)
 
     def _after_scenarios(self, name: str, value: Formula, scenarios: Sequence[str]) -> Formula:
         """Return the scheduled `value` of `name`, with the entries of these scenarios applied.
 
-        Each has an entry like `beta = "0.6*beta"`. In any other scenario the value is unchanged.
+        Each of the `scenarios` has an entry like `beta = "0.6*beta"`. In any other scenario the
+        value is unchanged.
         """
         start = self.start
         if not scenarios:
@@ -176,8 +188,9 @@ class ChangingValues:
 def following_definition(target: R0Target) -> Formula:
     """Return the definition of a parameter that follows a changing R0.
 
-    It reads the response of R0 to the parameter, which the calibration finds for each run. That is
-    a factor to multiply R0 by if the two are proportional, and otherwise a table to invert.
+    If R0 is proportional to beta, the definition is beta(t) = factor * R0(t). Otherwise it inverts
+    a table of R0 against beta. The factor or the table is computed later for each run, and is read
+    under the name `response_key("beta")`.
     """
     function = "multiply" if target.response == "proportional" else "inverse"
     return Formula.call(function, response_key(target.key), target.r0, axes=(), text=target.key)

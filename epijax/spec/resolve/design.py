@@ -1,8 +1,10 @@
 """Which runs a spec asks for, and the keys in which they differ.
 
-A *run* is one combination of values. A *key* names a value: a parameter or a constant by its own
-name, and an initial value as `initial.I`. The *design* is the list of all runs: the product of the
-scenarios, the axes of the grid and the sample. `setup.set_up` calls this module.
+A *spec* is the user's TOML file. A *run* is one combination of values. A *key* names a value: a
+parameter or a constant by its own name, and an initial value as `initial.I`. The *design* is the
+list of all runs: the Cartesian product of the spec's [scenarios] (named sets of overrides), the
+axes of its [grid], and the points of its [sample]. Two scenarios, 10 values of beta and 64 points
+make 1,280 runs. `setup.set_up` calls this module.
 """
 
 from collections.abc import Iterable, Mapping
@@ -28,7 +30,7 @@ class VariedKeys(NamedTuple):
 
     Attributes:
         tables: For each key, the name of the table in which it stands, such as "grid".
-        spans: For each key, values that span its range.
+        spans: For each key, a 1-D array that includes its lowest and its highest value.
     """
 
     tables: dict[str, str]
@@ -46,7 +48,11 @@ def check_number_of_runs(spec: Spec, samples: int) -> None:
 def sampler_of(
     spec: Spec, files: SpecFiles, model: Model | None
 ) -> tuple[Sampler | ListedSample | None, DrawLabels]:
-    """Return the source of the runs of [sample], and the labels of any draws that have strata.
+    """Return the source of the points of [sample], or None; and the labels of posterior draws.
+
+    The source is a `Sampler` that draws from ranges, or a `ListedSample` of a file's rows or a
+    fit's posterior draws. The labels are for draws that are arrays:
+    `{"beta": {"age": ["young", "old"]}}`.
 
     Args:
         model: None if the spec writes its model as flows, since that model is built later.
@@ -84,7 +90,9 @@ def design_of(spec: Spec, sampler: Sampler | ListedSample | None) -> Design:
 
 
 def varied_keys(spec: Spec, design: Design) -> VariedKeys:
-    """Return the keys of the design, and those under [fuzzy], [control] and [free].
+    """Return the keys of the design, and the keys under [fuzzy], [control] and [free].
+
+    Those three tables have fuzzy numbers, the controls to optimise, and the values to fit.
 
     Raises:
         InputError: A key stands in two of these tables.

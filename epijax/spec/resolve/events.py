@@ -1,8 +1,12 @@
 """From an [event] table of a spec to the `EventFormulas` that the solver takes.
 
-An event fires at given times, or when a condition turns true. Its *action* then moves people
-between compartments, or sets new values. `start` is the state of the resolution so far: the spec,
-and the strata and start values of its names. `instance.py` calls this module.
+A *spec* is the user's TOML file. An *event* fires at given times (the spec's `at`), or when a
+condition turns true (`when`). Its *action* then moves people between compartments (`move`), or
+assigns new values (`set`). A *formula* is a parsed expression whose *strata*, or axes such as age,
+are known.
+
+`start` is the `StartValues`, the state that is built up while a spec is resolved: the spec, and the
+strata and start values of its names. `instance.py` calls this module.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -21,7 +25,11 @@ _NO_END = 1e30  # The last time of a repeating event that has no `to`: later tha
 
 
 def give_strata_to_zeros(start: StartValues) -> None:
-    """Give each value that is 0 until an event sets it to an array the strata of that array."""
+    """Broadcast each scalar 0 that an event will set to an array to the strata of that array.
+
+    With `uptake = 0` and an event that sets `uptake` by age, `uptake` starts as zeros by age, since
+    a value cannot change its shape during a run. `start` is updated in place.
+    """
     for table in start.spec.event.values():
         for name, value in table.set.items():
             if (
@@ -68,10 +76,11 @@ def event_of(name: str, start: StartValues, known: Collection[str]) -> EventForm
 def _timed_event(
     action: Action, at: RepeatingTimes | Sequence[float | str], start: StartValues
 ) -> EventFormulas:
-    """Return the event that has this action at these times, which may read names that change.
+    """Return the event that performs `action` at the times `at`, which may read changing names.
 
-    A time that changes only in steps is still known in advance, between those steps. One that moves
-    continuously has to be searched for, so it becomes the condition `t >= time`.
+    A time that reads a piecewise constant name is known in advance between that name's changes. A
+    time that reads a continuously changing name, such as a linear schedule, needs root finding, so
+    it becomes the condition `t >= time`.
     """
     place, roles, repeats = f"event.{action.name}.at", start.roles, isinstance(at, RepeatingTimes)
     if isinstance(at, RepeatingTimes):
@@ -99,7 +108,7 @@ def _timed_event(
         )
     fixed = [time for time in times if roles.known_at_start(time.names)]
     moving = [time for time in times if not roles.known_at_start(time.names)]
-    if repeats and moving:
+    if repeats and moving:  # The first time, the interval and the last time must stay together.
         fixed, moving = [], [start.as_model_runs(time) for time in times]
     return EventFormulas(replace(action, moving_times=tuple(moving)), fixed, repeats)
 
@@ -134,7 +143,7 @@ def _assignments(
                         f"{name} already changes under [{table}]; let the event set a factor of "
                         "its own, and multiply the two"
                     )
-            if name == "order":
+            if name == "order":  # The order of the fractional derivative.
                 raise InputError("the order cannot change over time")
             if name not in settable:
                 hint = "Give it a first value under [constants]." if name.isidentifier() else ""

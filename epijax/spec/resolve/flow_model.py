@@ -1,7 +1,7 @@
 """Building the `Model` that a spec's [model] table writes as flows, like "S -> I: beta*S*I/N".
 
-Its compartments are the names under [initial], and its parameters are the other names that the spec
-gives values to. `setup.load_model` calls this module.
+A *spec* is the user's TOML file. The model's compartments are the names under [initial], and its
+parameters are the other names that the spec gives values to. `setup.load_model` calls this module.
 """
 
 from collections.abc import Collection, Mapping
@@ -16,7 +16,7 @@ from epijax.spec.resolve.names import keys_in_scenarios
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec
 
-MAX_COMPARTMENTS = 200  # As docs/spec.md lists it. Many alike are better written as strata.
+MAX_COMPARTMENTS = 200  # As in docs/spec.md. Age groups and the like are better written as strata.
 
 
 def model_of_flows(table: ModelTable, spec: Spec, varied: Collection[str]) -> Model:
@@ -47,9 +47,10 @@ def model_of_flows(table: ModelTable, spec: Spec, varied: Collection[str]) -> Mo
                 parsed[place] = Flow.parse(text, compartments)
         return parsed
 
-    # All the ends come first, so that a compartment left out of [initial] is reported as that.
-    infections, plain = parse("infections", table.infections), parse("flows", table.flows)
-    for place, flow in (infections | plain).items():
+    # Check every source and target before any rate, so that a compartment that is missing from
+    # [initial] is reported as a missing compartment, and not as an unknown name in a rate.
+    infections, other_flows = parse("infections", table.infections), parse("flows", table.flows)
+    for place, flow in (infections | other_flows).items():
         with about(place):
             flow.rate.require_names(known)
     with about("model.words"):
@@ -59,15 +60,15 @@ def model_of_flows(table: ModelTable, spec: Spec, varied: Collection[str]) -> Mo
         with about(place := f"model.moves[{index}]"):
             rate = Expression.parse(move.rate).require_names(known)
             moves[place] = Move(move.along, rate, move.compartments)
-    _check_infections(infections, plain, table.infected)
-    field = flows.Flows(plain | infections, moves)
-    ends = {end.name for flow in field.flows.values() for end in (flow.source, flow.target)}
+    _check_infections(infections, other_flows, table.infected)
+    field = flows.Flows(other_flows | infections, moves)
+    flow_ends = {end.name for flow in field.flows.values() for end in (flow.source, flow.target)}
     read = field.names
     for name, text in spec.define.items():
         with about(f"define.{name}"):
             read.update(Expression.parse(text).names)
     if unused := [
-        name for name in varied_compartments if name not in {*spec.initial, *ends, *read}
+        name for name in varied_compartments if name not in {*spec.initial, *flow_ends, *read}
     ]:
         raise InputError(f"initial.{unused[0]} is varied, but no flow has such a compartment")
     used = [name for name in other_names if name in read and name not in compartments]
@@ -88,7 +89,12 @@ def _check_infections(
 ) -> None:
     """Raise `InputError` for an infection that leads to no infected compartment, or counts twice.
 
-    It would count twice if the same flow also stood among the `others`.
+    A flow counts twice if the spec lists it under both `model.infections` and `model.flows`.
+
+    Args:
+        infections: The flows under `model.infections`.
+        others: The flows under `model.flows`.
+        infected: The names of the infected compartments.
     """
     elsewhere = {(flow.source, flow.target, flow.rate) for flow in others.values()}
     for flow in infections.values():

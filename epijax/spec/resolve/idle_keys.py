@@ -1,12 +1,17 @@
 """Warnings of the keys of a spec that can have no effect on any of its results.
 
-The spec is read as a graph, in which each value points to those that it is computed from. A key
-that cannot be reached from the results is *idle*: it changes none of them, which is seldom what was
-meant. The nodes that can be reached are *effective*. `jobs/preparation.py` calls this module.
+A *spec* is the user's TOML file, and a *key* names one of its values, such as `beta` or
+`initial.I`. If the spec sweeps a cost that no output reads, all its runs give the same results.
+Such a key is *idle*, which is seldom what was meant. A *scenario* is a named set of *entries* that
+override values. An *analysis* is an output that needs no integration, such as R0 or an equilibrium.
 
-A name has two nodes: "fixed value of beta" is its value as computed before the run, which is what a
-grid or a scenario sets; "beta" is its value during the run, which a schedule may replace. Each
-event is a node too, and so is each thing that it moves or sets.
+The spec is read as a dependency graph, in which each value points to the values that it is computed
+from. The nodes that can be reached from the results are *effective*; the rest are idle.
+`jobs/preparation.py` calls this module.
+
+A name has two nodes. "fixed value of beta" is the value computed before the run, which a grid or a
+scenario sets. "beta" is the value during the run, which a schedule may replace. Each event is a
+node too, and so is each of its *parts*: one move of people, or one assignment.
 """
 
 from collections import defaultdict
@@ -34,21 +39,22 @@ def warnings_of_idle_keys(setup: Setup, needs: Needs, field_reads: Collection[st
         field_reads: The names that the model's rates and new infections read directly.
     """
     instance = setup.instance
-    solving = _dependency_graph(instance, needs, field_reads, instance.events)
-    analysing = _dependency_graph(instance, needs, field_reads, events=())
+    graph_with_events = _dependency_graph(instance, needs, field_reads, instance.events)
+    graph_without_events = _dependency_graph(instance, needs, field_reads, events=())
     whole_model = [*instance.system.rows, *field_reads]
     analysed = [
         name
         for output in setup.wanted.analysed
         for name in (whole_model if output in ANALYSES else [output])
     ]
-    direct = with_dependencies(_nodes_integrated(setup), solving) | with_dependencies(
-        analysed, analysing
+    direct = with_dependencies(_nodes_integrated(setup), graph_with_events) | with_dependencies(
+        analysed, graph_without_events
     )
     effective = set(direct)
+    # With `beta = { r0 = ... }`, all that R0 depends on acts through beta, if beta has an effect.
     target = instance.target
     if target and not direct.isdisjoint([_fixed_node(target.key), response_key(target.key)]):
-        effective |= with_dependencies([*whole_model, *target.r0.names], analysing)
+        effective |= with_dependencies([*whole_model, *target.r0.names], graph_without_events)
     return [
         *_warnings_of_varied(setup, effective),
         *_warnings_of_scenarios(setup, effective, direct),
@@ -63,7 +69,7 @@ def scenarios_changing_r0(setup: Setup, needs: Needs, field_reads: Collection[st
     """
     instance, target = setup.instance, setup.instance.target
     graph = _dependency_graph(instance, needs, field_reads, events=())
-    if target:  # It is what is solved for, so whatever it follows has no say in R0.
+    if target:  # The calibrated parameter is the unknown, so its own inputs are left out.
         graph[target.key] = []
     behind_r0 = with_dependencies([*instance.system.rows, *field_reads], graph) - {
         _fixed_node("order")
@@ -97,7 +103,9 @@ def _dependency_graph(
     """Return, for each node, the nodes that it is computed from.
 
     Args:
-        events: Those to include. The analyses, such as R0, see none.
+        needs: What each name under [define], and each quantity that the model derives, reads.
+        field_reads: The names that the model's rates and new infections read directly.
+        events: The events to include. Analyses such as R0 ignore events.
     """
     system = instance.system
     graph: defaultdict[str, list[str]] = defaultdict(list)
@@ -136,7 +144,7 @@ def _dependency_graph(
 
 
 def _nodes_integrated(setup: Setup) -> list[str]:
-    """Return the nodes that the integrated outputs, the objective and the observations read."""
+    """Return the nodes read by trajectories and their summaries, by objectives and by fits."""
     nodes = [name for formula in setup.formulas.values() for name in formula.names]
     for output in setup.wanted.integrated:
         of_event = output.kind in OF_EVENTS
@@ -168,10 +176,11 @@ def _warnings_of_scenarios(
 
     Args:
         effective: The nodes on which some result depends.
-        direct: Those of them that have an effect other than through the calibration to R0. Only
-            these count in a scenario that takes the calibrated value from another.
+        direct: The nodes that are effective even if `beta = { r0 = ... }` is not recalibrated. When
+            beta is calibrated in one named scenario, only these nodes count in the others.
     """
     instance, reported = setup.instance, set()
+    # The index of the one scenario in which R0 is calibrated, if the spec names one.
     held = instance.target.scenario_index if instance.target else None
     for index, (label, entries) in enumerate(setup.spec.scenarios.items()):
         for key in entries:
@@ -213,9 +222,10 @@ def _warnings_of_events(setup: Setup, effective: Collection[str]) -> Iterator[st
 
 
 def _stop_if_never_due(setup: Setup, event: EventFormulas) -> float | None:
-    """Return the end of the runs if the event is sure not to fire by then; otherwise None.
+    """Return the spec's `time.stop` if the event's times all lie outside [0, stop]; else None.
 
-    That is sure only if its times are the same in all runs, and do not change.
+    The result is None as well when that cannot be known: if the times differ between runs or change
+    during one, or in a fit, whose data may go on beyond `time.stop`.
     """
     instance, time = setup.instance, setup.spec.time
     names = [name for formula in event.times for name in formula.names]

@@ -1,8 +1,12 @@
 """Resolving all the names and expressions of a spec against its model, to a `ModelInstance`.
 
-An *instance* is what all the runs of a job share: the model with its strata, definitions, values,
-schedules and events. An *expression* is parsed text; it becomes a *formula* once the strata of its
-names are matched. A *key* names a value: a parameter or a constant by its own name, and an initial
+A *spec* is the user's TOML file, and its *job* is a sweep, an optimal control or a fit. An
+*instance* is what all the runs of a job share: the model with its values, schedules, events,
+*definitions* (formulas evaluated throughout a run) and *strata* (axes such as age, whose groups are
+*labels*). A *place* is a location in the spec, such as "objective.running".
+
+An *expression* is parsed text; it becomes a *formula* once the strata of its operands are aligned
+for broadcasting. A *key* names a value: a parameter or a constant by its own name, and an initial
 value as `initial.I`. `setup.set_up` calls this module.
 """
 
@@ -39,13 +43,14 @@ def instance_of(
     varied: Mapping[str, str],
     varied_axes: Mapping[str, Axes],
 ) -> tuple[ModelInstance, dict[str, Formula]]:
-    """Return the model with all that the spec gives it, and the formulas of a control job or fit.
+    """Return the instance, and the formulas that only a control job or a fit needs.
 
-    Those formulas are an objective's, the budgets' and the observations', by their place in the
-    spec, such as "objective.running".
+    Those formulas are keyed by place. They are the objective and its constraints, the controls'
+    budgets, and the observed quantities with their noise parameters.
 
     Args:
-        varied: For each key that differs between runs or that the job chooses, its table's name.
+        varied: For each key that differs between runs or is optimised, the name of the spec's table
+            that lists it, such as "grid" or "free".
         varied_axes: The strata of those keys whose values come as arrays, such as draws of a fit.
     """
     # Parse the expressions that are evaluated as the model runs.
@@ -88,9 +93,10 @@ def instance_of(
 
 
 def _compartment_axes(spec: Spec, model: Model, strata: Strata) -> dict[str, Axes]:
-    """Return the strata of each compartment: those under `model.by`, or else all that it can have.
+    """Return the strata of each compartment: as the spec's `model.by` says, or by default all.
 
-    A Python model is copied for each label of the strata that it does not declare itself.
+    A Python model sets which of its own strata each compartment has. It is copied for each label of
+    the spec's other strata, so every compartment has those.
     """
     stated = (spec.model.by if isinstance(spec.model, ModelTable) else None) or {}
     copied = tuple(name for name in strata.names if name not in model.strata)
@@ -103,7 +109,7 @@ def _compartment_axes(spec: Spec, model: Model, strata: Strata) -> dict[str, Axe
 
 
 def _searched_axes(spec: Spec, strata: Strata) -> dict[str, Axes]:
-    """Return the strata of the controls and free values that have a value for each label."""
+    """Return the strata of each key under [control] or [free] that the spec gives a `by`."""
     stated = {("control", key): control.by for key, control in spec.control.items()}
     for key, entry in spec.free.items():
         if isinstance(entry, FreeByLabel):
@@ -158,10 +164,10 @@ def _check_readers(
     formulas: Mapping[str, Formula],
     events: Sequence[EventFormulas],
 ) -> None:
-    """Raise `InputError` for what can be judged only once every reader of a name is known.
+    """Raise `InputError` for the faults that show only once all formulas are known.
 
-    That is a schedule or a varied key that nothing reads, and a value that is computed once from a
-    name that changes.
+    A name's *readers* are the formulas that use it. The faults are a schedule or a varied key with
+    no reader, and a value that is computed once, before the run, but reads a name that changes.
     """
     spec, model = start.spec, start.model
     readers: list[Formula | ScheduleFormulas] = [*formulas.values(), *changing.definitions.values()]
@@ -180,13 +186,13 @@ def _check_readers(
 def _system_and_target(
     start: StartValues, changing: ChangingValues
 ) -> tuple[System, R0Target | None]:
-    """Return the model with its strata and definitions, and the parameter that R0 gives, if any.
+    """Return the model with its strata and definitions, and any `beta = { r0 = ... }` target.
 
-    If that parameter follows a changing R0, and the flows show the two to be proportional, one
-    factor takes the place of a table of R0 against it.
+    If that target R0 changes over time, beta(t) is by default read from a table of R0 against beta.
+    If the flows show R0 to be proportional to beta, `factor * R0(t)` replaces the table here.
     """
     system = System.from_model(start.model, start.strata, start.axes, changing.definitions)
-    # The user's parameters that became definitions. Made-up names are no identifiers.
+    # The user's parameters that became definitions. Internal helper names are not identifiers.
     followed = filter(str.isidentifier, changing.definitions.keys() - changing.written.keys())
     system, target = replace(system, followed=frozenset(followed)), changing.target
     if target and target.response and is_proportional(system, target.key):

@@ -1,8 +1,10 @@
 """Samples whose runs are listed one by one: the rows of a file, or the draws of a posterior.
 
-These are `[sample] file = ...` and `[sample] from = ...`. A *run* is one combination of values, and
-a *key* names a value: a parameter or a constant, or an initial value as `initial.I`. `design.py`
-calls this module.
+In a *spec*, the user's TOML file, these are `[sample] file = "runs.csv"` and
+`[sample] from = "fit.zarr"`. The second names the *store*, or folder of results, of an earlier fit.
+A *stratum* is an axis such as age, and its *labels* are the groups. A *run* is one combination of
+values, and a *key* names a value: a parameter or a constant, or an initial value as `initial.I`.
+`design.py` calls this module.
 """
 
 import json
@@ -34,8 +36,9 @@ _TABLES_WITH_EXPRESSIONS = (
 def usable_keys(spec: Spec, declared: Collection[str], compartments: Collection[str]) -> list[str]:
     """Return the keys that listed runs may give values to.
 
-    They are the model's parameters and initial values, and any name in the spec's text that is no
-    compartment or definition. The names are not resolved yet, so some may turn out to be unread.
+    They are the model's parameters and initial values, and any name in the spec's text that is not
+    a compartment or under [define]. The names are not resolved yet, so some may turn out to be
+    unread.
 
     Args:
         declared: The model's parameters.
@@ -51,6 +54,12 @@ def from_file(sample: SampleTable, files: SpecFiles, usable: Collection[str]) ->
     """Return a run for each row of the sample's file, whose columns must name `usable` keys.
 
     A column may be called `initial.I`, or `initial_I` as in a store.
+
+    This file gives two runs:
+
+        beta,initial.I
+        0.3,10
+        0.4,20
     """
     assert sample.file is not None
     keys = {variable_name(key): key for key in usable} | {key: key for key in usable}
@@ -77,7 +86,8 @@ def from_posterior(
     """
     assert sample.posterior is not None
     with about(f"sample.from: {sample.posterior}"):
-        if sample.posterior not in files.contents:  # The draws stand for the store from here on.
+        # The draws are cached as if they were the contents of a file with the store's name.
+        if sample.posterior not in files.contents:
             files.contents[sample.posterior] = _draws_as_json(files.path(sample.posterior))
         draws = json.loads(files.contents[sample.posterior])
         kept = {key: drawn for key, drawn in draws.items() if key in usable}
@@ -100,7 +110,10 @@ def from_posterior(
 
 
 def in_model_order(listed: ListedSample, labels: DrawLabels, strata: Strata) -> ListedSample:
-    """Return the draws with their strata and labels in this spec's order, not in the fit's."""
+    """Return the draws with their strata and labels in this spec's order, not in the fit's.
+
+    Each key's array has the shape (draws, *strata).
+    """
     columns = dict(listed.columns)
     for key, by_stratum in labels.items():
         for axis, (name, fitted) in enumerate(by_stratum.items(), 1):
@@ -116,8 +129,8 @@ def in_model_order(listed: ListedSample, labels: DrawLabels, strata: Strata) -> 
 
 
 def _draws_as_json(path: Path) -> bytes:
-    """Return the draws in a fit's store as JSON, which can be frozen and hashed like a file."""
-    from epijax.engine.store.draws import read_draws  # It loads xarray, which few specs need yet.
+    """Return the draws in a fit's store as JSON, to be hashed and sent to a cluster like a file."""
+    from epijax.engine.store.draws import read_draws  # Late, since it loads xarray.
 
     return json.dumps(read_draws(path)).encode()
 

@@ -1,8 +1,10 @@
-"""Checks that each name in a spec stands in a table where it may, called by `instance.py`.
+"""Checks that each name in a spec is known, and is in a table that may have it.
 
-A *key* names a value: a parameter or a constant by its own name, and an initial value as
-`initial.I`. `varied` has the keys that differ between runs, each with the name of its table, such
-as "grid".
+For example, `[parameters] betta = 0.3` is refused if the model has no `betta`. A *spec* is the
+user's TOML file. A *key* names a value: a parameter or a constant by its own name, and an initial
+value as `initial.I`. `varied` maps each key that is swept, fitted or controlled to the name of its
+table, such as "grid". A *derived* name is one that a Python model computes from its parameters, and
+`order` is the order of a fractional derivative. `instance.py` calls this module.
 """
 
 from collections.abc import Collection, Mapping
@@ -26,7 +28,7 @@ def keys_in_scenarios(spec: Spec) -> dict[str, str]:
 def check_given(spec: Spec, model: Model, varied: Mapping[str, str]) -> None:
     """Raise `InputError` for a name that the model lacks, that is malformed, or that is taken.
 
-    These checks need no expression to be read, so they come first.
+    These checks parse no expression, so they run before the others.
     """
     for table, names, known, kind in (
         ("parameters", spec.parameters, model.declared, "parameter"),
@@ -68,10 +70,13 @@ def check_given(spec: Spec, model: Model, varied: Mapping[str, str]) -> None:
 
 
 def check_scheduled(spec: Spec, model: Model, read_as_it_runs: Collection[str]) -> None:
-    """Raise `InputError` for a schedule of a name that is no parameter, or that nothing reads.
+    """Raise `InputError` for a [schedule] of a name that cannot have one, or that nothing reads.
+
+    A parameter of the model may always have a schedule, and a compartment or a derived name never.
+    Any other name must be read during the run.
 
     Args:
-        read_as_it_runs: The names that definitions, events, objectives and observations read.
+        read_as_it_runs: The names that [define], events, objectives and observations read.
     """
     for name in spec.schedule:
         if name not in model.declared and name not in read_as_it_runs:
@@ -88,10 +93,11 @@ def check_scheduled(spec: Spec, model: Model, read_as_it_runs: Collection[str]) 
 def check_varied(
     spec: Spec, model: Model, varied: Mapping[str, str], read: Collection[str]
 ) -> None:
-    """Raise `InputError` for a varied key, or a scenario's, that nothing could make use of.
+    """Raise `InputError` for a key in `varied` or [scenarios] that is unused or cannot be set.
 
     Args:
-        read: The names that the spec's expressions read. The model's parameters count anyway.
+        read: The names that the spec's expressions read. The model's parameters and initial values
+            always count as used.
     """
     usable = {SCENARIO_INDEX, *model.declared, *map(initial_key, model.initial), *read}
     for key, table in {**keys_in_scenarios(spec), **varied}.items():
@@ -108,5 +114,5 @@ def check_varied(
 
 
 def _hint_if_derived(name: str, model: Model) -> str:
-    """Return a sentence that says so if the model derives this name, and otherwise ""."""
+    """Return a hint for an error message if the name is a derived one, and otherwise ""."""
     return f"The model computes {name} from its parameters." if name in model.derived else ""

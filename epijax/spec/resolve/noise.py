@@ -1,7 +1,9 @@
 """Chooses the noise model of each observed series, and checks its data and its argument.
 
-The argument is the noise's `sd` or `size`, which a spec gives as an expression. The families
-themselves are in `probability/noise.py`.
+A *series* is one column of a fit's data, and a *row* is its value at one time. Its *noise model* is
+a likelihood, such as Poisson, or else least squares. The *argument* is the noise's `sd` or `size`,
+which the *spec* (the user's TOML file) gives as an expression. *Free* values are those being
+fitted, and *strata* are axes such as age. The families themselves are in `probability/noise.py`.
 """
 
 from collections.abc import Mapping
@@ -19,9 +21,12 @@ from epijax.spec.schema.spec import Spec
 
 
 class Impossible(IntEnum):
-    """The values of a store's `COLUMN_impossible`: whether a row is positive where the model is 0.
+    """Flags a row with a positive value where the model predicts 0, which has zero likelihood.
+
+    A fit's results have one flag for each row, in the variable `COLUMN_impossible`.
 
     Attributes:
+        NO: The row is possible.
         LEFT_OUT: The model is 0 there whatever the free values, so the row was not fitted.
         AT_THE_ESTIMATE: The model is 0 there at the estimate. The row was fitted all the same.
     """
@@ -58,7 +63,10 @@ def noise_models(spec: Spec) -> dict[str, NoiseModel]:
 
 
 def require_possible_values(noise: NoiseModel, values: np.ndarray, times: np.ndarray) -> None:
-    """Raise an InputError if the noise cannot give one of the values, by (time, *strata)."""
+    """Raise `InputError` for data outside the noise's support, such as a negative Poisson count.
+
+    `values` has the shape (times, *strata).
+    """
     rejected = noise.rejects(values)
     if rejected.any():
         first = tuple(np.argwhere(rejected)[0])
@@ -70,7 +78,7 @@ def require_possible_values(noise: NoiseModel, values: np.ndarray, times: np.nda
 
 
 def broadcast_argument(argument: Formula, axes: Axes, strata: Strata) -> Formula:
-    """Return the argument broadcast to the strata `axes` of its series. It may have no others."""
+    """Return the argument broadcast to `axes`, its series' strata. Other strata are refused."""
     if any(argument.axes.count(name) > axes.count(name) for name in argument.axes):
         raise InputError(
             f"it is {describe_axes(argument.axes)}, but the series is {describe_axes(axes)}"
@@ -81,13 +89,16 @@ def broadcast_argument(argument: Formula, axes: Axes, strata: Strata) -> Formula
 def require_valid_argument(
     noise: NoiseModel, argument: Formula, instance: ModelInstance, spans: Mapping[str, np.ndarray]
 ) -> None:
-    """Raise an InputError if the argument can be seen, without a solve, to leave its valid range.
+    """Raise `InputError` if the argument is out of range, as `sd = -1` is.
 
-    It is evaluated with all the varying values that it reads at their lowest, and at their highest.
-    There it may touch the end of its range, as a free sd with a lower bound of 0 does.
+    The argument is evaluated twice: with all its varying inputs at their lowest, and at their
+    highest. At these extremes it may equal its limit, as a free sd with a lower bound of 0 does.
+    The check is skipped if the argument changes during a run, or if a parameter is given by R0,
+    since the value may then need integration or calibration.
 
     Args:
-        spans: For each key that varies, values that include its lowest and its highest.
+        instance: The model with the spec's values.
+        spans: For each name that is swept or free, values that include its lowest and its highest.
     """
     if not instance.roles.known_at_start(argument.names) or instance.target:
         return

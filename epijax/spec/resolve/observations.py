@@ -1,7 +1,9 @@
 """Joins a fit's [observe] table with its data file, to give what the model is compared with.
 
 A *series* is one column of the file, with the model's quantity that it measures. A *row* is its
-value at one time. A row is either observed at a moment or counted over a period.
+value at one time. A row is either observed at a moment, like prevalence, or counted over a
+*period*, like weekly cases. [observe], [data] and [time] are tables of the *spec*, the user's TOML
+file. *Strata* are axes such as age.
 """
 
 import datetime
@@ -22,20 +24,23 @@ from epijax.spec.resolve.noise import broadcast_argument, noise_models, require_
 from epijax.spec.schema.fit import series_name
 from epijax.spec.schema.spec import Spec, SpecFiles
 
-_SAME_TIME = 1e-9  # As a share of time.stop: a point of [time] this near a row's time is that time.
+_SAME_TIME = 1e-9  # Two times closer than this fraction of the spec's `time.stop` are merged.
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedSeries:
-    """One column of data, and how it is compared with the model. Arrays are along the fit's times.
+    """One column of data, and how it is compared with the model.
+
+    Axis 0 of each array is `Observations.times`.
 
     Attributes:
-        name: Its name in the store.
-        quantity: The expression of the model that it measures.
-        values: The data, by (time, *strata). NaN where there is none to fit.
-        since: When each row's period starts; NaN if the series is observed at a moment.
-        until: When each row's period ends, or its moment.
+        name: The series' name in the stored results.
+        quantity: The expression of the model that the series measures.
+        values: The data, of shape (times, *strata). NaN where there is nothing to fit.
+        since: When each row's period starts, of shape (times,). NaN if observed at a moment.
+        until: When each row's period ends, or the row's moment, of shape (times,).
         integrated: Whether a row is the quantity's integral over the period, and not its increase.
+        noise: The observation model, such as Poisson or least squares.
         argument: The noise's sd or size, with the strata of the series, if the spec gives one.
     """
 
@@ -71,7 +76,8 @@ class Observations:
         """Read the spec's data file, leaving out the rows whose period starts before t = 0.
 
         Args:
-            formulas: The spec's expressions by their place, such as `observe.cases.sd`.
+            system: The model with its strata.
+            formulas: The spec's parsed expressions by their location, such as `observe.cases.sd`.
         """
         noises = noise_models(spec)
         all_counts = all(noise.is_for_counts for noise in noises.values())
@@ -158,6 +164,7 @@ def _fit_times(data: CaseSeries, spec: Spec) -> np.ndarray:
     if spec.time is None or spec.time.stop is None:
         return data.times
     extra = spec.time.values()
+    # Drop each extra point that differs from its nearest row's time only by rounding.
     midpoints = (data.times[1:] + data.times[:-1]) / 2
     nearest = data.times[np.searchsorted(midpoints, extra)]
     return np.union1d(data.times, extra[abs(extra - nearest) > _SAME_TIME * extra[-1]])

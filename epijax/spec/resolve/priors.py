@@ -1,4 +1,9 @@
-"""Reads a fit's [prior], and cuts the bounds under [free] to where the priors have mass."""
+"""Reads a fit's [prior], and cuts the bounds under [free] to where the priors have mass.
+
+[prior] and [free] are tables of the *spec*, the user's TOML file. [free] has the bounds of each
+value to fit, by its *key*, such as `beta` or `initial.I`. With the bounds [0, 2] and a prior that
+is uniform on [0.5, 3], the fit searches [0.5, 2].
+"""
 
 from collections.abc import Mapping
 
@@ -7,7 +12,7 @@ from epijax.probability.distributions import Distribution
 from epijax.spec.schema.fit import free_bounds
 from epijax.spec.schema.spec import Spec
 
-_LEAST_MASS = 1e-12  # The probability that a prior must have within the bounds.
+_LEAST_MASS = 1e-12  # A prior with no more probability than this within the bounds is refused.
 
 
 def read_priors(spec: Spec) -> dict[str, Distribution]:

@@ -1,7 +1,9 @@
 """Checks a projection against the fit whose draws it uses.
 
-A *projection* is a spec with `[sample] from = "fit.zarr"`, which runs the model at draws of that
-fit's posterior. The draws suit the data only with the t = 0 and the fixed values of the fit.
+A *spec* is the user's TOML file. A *projection* is a spec with `[sample] from = "fit.zarr"`, which
+runs the model at draws of that fit's posterior. The draws match the data only with the fit's date
+of t = 0 and the fit's *fixed values*: the parameters, constants and initial values that were not
+fitted. If beta was fitted with gamma = 0.1, a projection with gamma = 0.2 gets a warning.
 """
 
 import datetime as dt
@@ -24,16 +26,17 @@ from epijax.spec.resolve.record import resolved_spec
 from epijax.spec.schema.common import ModelTable
 from epijax.spec.schema.spec import Spec, SpecFiles
 
-_MOST_LISTED = 8  # Changed values, in the warning.
+_MOST_LISTED = 8  # The warning lists at most this many changed values.
 
 
 def check_against_fit(
     spec: Spec, files: SpecFiles, model: Model, varied: Mapping[str, str], origin: dt.date | None
 ) -> None:
-    """Refuse draws from a fit with another t = 0, and warn of fixed values that differ from its.
+    """Refuse draws from a fit with another t = 0, and warn of fixed values unlike the fit's.
 
-    Nothing is checked for a spec that is no projection, nor for one that was frozen for a cluster,
-    which was checked when it was submitted. The warning is added to `files.warnings`.
+    Nothing is checked for a spec that is no projection, nor for the copy of a spec that a cluster's
+    task runs (`files.frozen`), which was checked on submission. The warning is added to
+    `files.warnings`.
 
     Args:
         varied: For each key that differs between runs, the table that varies it.
@@ -74,7 +77,7 @@ def check_against_fit(
 
 
 def _fixed_values(tables: Mapping[str, Any], digests: Mapping[str, str]) -> dict[str, Any]:
-    """Return the parameters, constants and initial values of a spec's tables that are not free.
+    """Return the parameters, constants and initial values in a spec's tables, except fitted ones.
 
     The name of a file is replaced by its digest, so that files are compared by their contents.
     """
@@ -96,7 +99,7 @@ def _describe_changes(
         ours: The projection's fixed values, by key.
         fit_spec: All the tables of the fit's spec.
     """
-    # A fit with draws to give has just one run, so its grid and its scenarios fix values too.
+    # Draws are taken only from a fit of one run, so a grid axis or a scenario there is one value.
     grid = {
         key: axis[0] if isinstance(axis, list) else axis["start"]
         for key, axis in fit_spec.get("grid", {}).items()
@@ -116,14 +119,17 @@ def _describe_changes(
 
 
 def _evaluate_scalars(given: Mapping[str, Any]) -> dict[str, float]:
-    """Return the values that are single numbers, or are expressions of such values alone."""
+    """Return the number for each value that is a scalar, or an expression of scalars alone.
+
+    This lets "1/10" compare equal to 0.1. Arrays, and expressions that read them, are left out.
+    """
     expressions = {
         key: Expression.parse(value)
         for key, value in given.items()
         if isinstance(value, str | int | float)
     }
     numbers: dict[str, float] = {}
-    with suppress(InputError):  # A scenario's entry may read its own name.
+    with suppress(InputError):  # A scenario's `beta = "beta/2"` looks like a cycle.
         for key in dependency_order({key: parsed.names for key, parsed in expressions.items()}):
             if all(name in numbers for name in expressions[key].names):
                 with np.errstate(all="ignore"), suppress(InputError):

@@ -1,4 +1,7 @@
-"""Loading a user's `Model` from a Python file, for a spec with `model = "file.py:name"`."""
+"""Loading a user's `Model` from a Python file, for a spec with `model = "file.py:name"`.
+
+A *spec* is the user's TOML file. `SpecFiles` finds and caches the files that it names.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -42,9 +45,11 @@ def file_and_name(reference: str) -> tuple[str, str]:
 
 @contextmanager
 def _importing_beside(path: Path, module: ModuleType) -> Iterator[None]:
-    """Let the file import its neighbours, and forget them and it afterwards.
+    """Let the model file import modules from its own folder, and unload them all on exit.
 
-    Code that is not in `sys.modules` is read afresh next time, and goes to dask workers by value.
+    The model's `module` and the user's modules beside it are removed from `sys.modules`. They are
+    then read afresh next time, and are pickled by value for dask workers, which could not import
+    them.
     """
     folder, before = str(path.parent), set(sys.modules)
     sys.modules[module.__name__] = module

@@ -1,4 +1,9 @@
-"""What a store remembers of its spec, so that it is resumed only by the same one."""
+"""What a store records of its spec, so that an interrupted job is resumed only by the same spec.
+
+A *spec* is the user's TOML file, and a *store* is the zarr folder of its results. A *key* names a
+value: a parameter by its own name, and an initial value as `initial.I`. A key's *fixed value* is
+the one under [parameters] or [initial], or else the model's default.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -12,8 +17,8 @@ from epijax.model.model import Model
 from epijax.spec.resolve import python_model
 from epijax.spec.schema.spec import Spec, SpecFiles, tables_of
 
-# The tables whose keys still make use of their fixed value: a control as its value without
-# control, and a free value as one of the starts of the search.
+# A key in these tables still uses its fixed value: a control for the uncontrolled baseline, and a
+# fitted ("free") value as one of the optimiser's starting points.
 _USE_FIXED = ("control", "free")
 
 
@@ -23,12 +28,16 @@ def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[s
     A fixed value that a grid or a sample overrides is left out, since it has no effect.
 
     Args:
-        varied: For each key that differs between runs or that the job chooses, its table's name.
+        varied: For each key that differs between runs or is optimised, the name of the spec's table
+            that lists it, such as "grid".
     """
     tables: dict[str, Any] = {"model": model.name} | tables_of(spec)
 
-    def filled(table: str, defaults: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
-        """Return [parameters] or [initial] over its defaults, whose keys in `varied` are `keys`."""
+    def with_defaults(table: str, defaults: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+        """Return the `table` "parameters" or "initial" with the model's `defaults` filled in.
+
+        `keys` has the key of each default, in order, by which to look it up in `varied`.
+        """
         values = {name: np.asarray(value, float).tolist() for name, value in defaults.items()}
         values |= tables[table]
         return {
@@ -37,15 +46,18 @@ def resolved_spec(spec: Spec, model: Model, varied: Mapping[str, str]) -> dict[s
             if varied.get(key) in (None, *_USE_FIXED) and name not in spec.constants
         }
 
-    tables["parameters"] = filled("parameters", model.defaults, list(model.defaults))
-    tables["initial"] = filled("initial", model.initial, [*map(initial_key, model.initial)])
+    tables["parameters"] = with_defaults("parameters", model.defaults, list(model.defaults))
+    tables["initial"] = with_defaults("initial", model.initial, [*map(initial_key, model.initial)])
     if model.strata:
         tables["strata"] = {**model.own_strata.labels, **tables["strata"]}
     return {name: table for name, table in tables.items() if table != {}}
 
 
 def fingerprints(spec: Spec, files: SpecFiles) -> dict[str, str]:
-    """Return the SHA-256 digest of each file that has been read, by what a message calls it."""
+    """Return the SHA-256 digest of each file that has been read.
+
+    The digests are keyed by a title for messages: "data file", "model file" or "file NAME".
+    """
     titles = {spec.data.file: "data file"} if spec.data else {}
     if python_model.is_file(spec.model):
         titles[python_model.file_and_name(spec.model)[0]] = "model file"

@@ -1,9 +1,10 @@
 """The roles that a spec's tables give to its names, and the places that refuse a changing name.
 
-A name's *role* (`model/roles.py`) says what its value depends on: the run, a schedule, time, the
-state or an event. Parameters, constants, initial values and scenarios are computed once, before a
-run starts, so they may not read a name that changes during it. A *key* is such a value's name, or
-`initial.I` for an initial value.
+A *spec* is the user's TOML file. A name's *role* (`model/roles.py`) says what its value depends on:
+the run, a schedule, time, the state or an event. Parameters, constants, initial values and
+scenarios are computed once, before a run starts, so they may not read a name that changes during
+it. For example, the parameter `beta = "2*gamma"` is refused if gamma has a schedule. A *key* is
+such a value's name, or `initial.I` for an initial value.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -30,7 +31,7 @@ def roles_of(
     """Return the roles of the spec's names, from the tables in which they stand.
 
     Args:
-        varied: For each key that differs between runs or that the job chooses, its table's name.
+        varied: For each key that differs between runs or is optimised, the name of its table.
         definitions: The expressions of [define], by name.
     """
     given = dict.fromkeys(varied, Role.PER_RUN)
@@ -54,7 +55,8 @@ def roles_of(
     given |= {name: role for name, role in _BUILT_IN_NAMES.items() if name not in taken}
     given |= dict.fromkeys(model.compartments, Role.STATE)
 
-    # What a Python model's derived quantity reads is not known until it is traced.
+    # `followed` maps each name that is computed during a run to its inputs. Until a Python model is
+    # traced, its derived quantities are assumed to read all its parameters.
     followed: dict[str, Iterable[str]] = dict.fromkeys(model.derived, tuple(model.declared))
     followed |= {name: expression.names for name, expression in definitions.items()}
     for name, schedule in spec.schedule.items():
@@ -79,7 +81,9 @@ def _names_in(value: Any) -> Iterator[str]:
 def require_known_at_start(spec: Spec, roles: Roles, names: Iterable[str], remedy: str) -> None:
     """Raise `InputError`, with the `remedy`, if any of the `names` changes during a run.
 
-    The names are those that a value reads which is computed only once.
+    Args:
+        names: The inputs of a value that is computed only once, before the run.
+        remedy: The advice that ends the message.
     """
     for name in names:
         if not roles.known_at_start([name]):
@@ -97,16 +101,18 @@ def check_computed_once(
 ) -> None:
     """Refuse a parameter, constant, initial value or scenario that reads a changing name.
 
-    A name that only events change has a first value, which may be read where no later value could
-    matter: by an initial value, or by a value that those same events set anew.
+    There is one exception. Suppose that only events change gamma, and `x = "2*gamma"`. Then x may
+    read gamma's first value if x cannot go stale: either x is not used during the run, as with an
+    initial value, or every event that sets gamma sets x too.
 
     Args:
-        reads: The keys that each value reads, by its place in the spec and its own key.
-        read_later: The names that anything but these values reads.
+        reads: The keys that each value reads, by the value's location and key, such as
+            ("parameters.x", "x").
+        read_later: The names that are read during the run, as by flows, [define] and events.
     """
     needs: dict[str, set[str]] = {}
     for (_, key), names in reads.items():
-        if key == name_of(key):
+        if key == name_of(key):  # It is not an initial value.
             needs.setdefault(key, set()).update(names)
     kept_for_the_run = with_dependencies(read_later, needs) & needs.keys()
 

@@ -1,7 +1,9 @@
 """The entries of [scenarios], and the values without a scenario that they read.
 
-A *scenario* is a named set of *entries* like `beta = "beta/2"`, each of which replaces the value of
-a *key*: a parameter, a constant or `initial.I`. `start_values.py` turns them into formulas.
+In a *spec*, the user's TOML file, a *scenario* is a named set of *entries* like `beta = "beta/2"`,
+each of which replaces the value of a *key*: a parameter, a constant or `initial.I`. A name may also
+have a *schedule* of values over time; its *fixed value* is the one outside that schedule.
+`start_values.py` turns the entries into formulas.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -14,7 +16,7 @@ from epijax.model.system import with_dependencies
 from epijax.spec.resolve.arrays import ArrayEntries
 
 WrittenValue = Expression | ArrayEntries
-"""A value as the spec writes it, before its strata are matched."""
+"""A parsed value of the spec: one expression, or an array of numbers and expressions."""
 
 
 def without_scenario(key: str) -> str:
@@ -26,12 +28,13 @@ def without_scenario(key: str) -> str:
 class ScenarioEntries:
     """What the scenarios set.
 
-    In an entry, every name means its value without the scenario. If an entry reads a name that some
-    scenario can change, it therefore reads a *stand-in*: a copy of that value, which is computed
-    from other stand-ins and which no scenario touches.
+    In an entry, every name means its value without the scenario. So in
+    `{ gamma = 0.2, beta = "2*gamma" }`, beta is twice the original gamma, and not 0.4. To achieve
+    this, the entry reads a *stand-in* named "gamma, without the scenario": a copy of gamma that no
+    scenario changes. A value that is computed from gamma gets a stand-in too, if an entry reads it.
 
     Attributes:
-        by_key: For each key that is set, its entry in each scenario that sets it.
+        by_key: For each key that is set, its entries by the scenario's name.
         reads: For each of those keys, the keys that its entries read.
         computed: The keys that each parameter, constant and initial value is computed from.
         stated: The keys that have a value outside [scenarios].
@@ -64,6 +67,7 @@ class ScenarioEntries:
         for key, names in self.computed.items():
             for name in names:
                 readers.setdefault(name, []).append(key)
+        # A key needs a stand-in if a scenario changes it and an entry reads it, even indirectly.
         changed = with_dependencies((key for key in self.by_key if key in self.stated), readers)
         read = with_dependencies(
             (key for keys in self.reads.values() for key in keys), self.computed
@@ -73,11 +77,11 @@ class ScenarioEntries:
 
     @cached_property
     def stand_ins(self) -> dict[str, str]:
-        """For each name in the spec's expressions that has a stand-in, that stand-in's name."""
+        """The stand-ins by the name that an expression uses, which is `I` for `initial.I`."""
         return {name_of(key): stand_in for stand_in, key in self.originals.items()}
 
     def needs(self, computed: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
-        """Return what must be computed before each key, and before each stand-in.
+        """Return the dependency graph: for each key and stand-in, what must be computed before it.
 
         Args:
             computed: For each key, the keys that its value outside [scenarios] reads.
@@ -92,5 +96,6 @@ class ScenarioEntries:
             needs[key] += [name for name in in_entry(sorted(names)) if name != key]
         for stand_in, key in self.originals.items():
             needs[stand_in] = in_entry(self.computed.get(key, ()))
-            needs[key].append(stand_in)  # It takes a swept value before a scenario acts on that.
+            # The stand-in must copy a swept value before the scenario's entry overwrites it.
+            needs[key].append(stand_in)
         return needs

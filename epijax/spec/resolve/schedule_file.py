@@ -1,9 +1,16 @@
 """The times and values of a schedule that is read from a file, for `schedules.py`.
 
-A *schedule* gives a parameter's *level* from each of its times, or *edges*, on. With strata, each
-*label* (such as one region) has rows of its own. A label *waits* until its first row, and has the
-parameter's fixed value meanwhile. `start` is the state of the resolution so far: the spec, its
-files, and the strata and fixed values of its names.
+A *schedule* gives a parameter a new value, or *level*, at each of its times. With *strata* (axes
+such as region), each *label* (one region) has its own rows in the file:
+
+    day,region,beta
+    0,north,0.3
+    5,south,0.2
+
+Here the south *waits* until day 5. Meanwhile it has the parameter's *fixed value*, the one under
+[parameters] or [constants] in the *spec*, the user's TOML file. `start` is the `StartValues`, the
+state that is built up while a spec is resolved: the spec, its files, and the strata and fixed
+values of its names.
 """
 
 import datetime as dt
@@ -28,24 +35,24 @@ def read_schedule(
 
     Args:
         stated: Whether the spec gives `name` a fixed value. Without one, a label whose rows begin
-            after t = 0 is refused; with one, that causes a warning.
+            after t = 0 is refused. With one, such a label only causes a warning.
     """
     strata, linear = start.strata, table.between == "linear"
     axes = strata.axes_for(list(table.by or {}), most=1)
     series = _read_series(table, axes, start)
-    rows = series.values[0].reshape(-1, len(series.times))  # By (label, time).
-    given = ~np.isnan(rows)
+    by_label = series.values[0].reshape(-1, len(series.times))  # Shape (labels, times).
+    given = ~np.isnan(by_label)
 
-    def label(index: np.intp) -> str:
+    def describe_label(index: np.intp) -> str:
         """Return, in words, the labels of the series at this flat index."""
         return strata.describe_entry(axes, [*map(int, np.unravel_index(index, strata.shape(axes)))])
 
     if not given.any(axis=1).all():
-        raise InputError(f"there is no value for {label(given.any(axis=1).argmin())}")
+        raise InputError(f"there is no value for {describe_label(given.any(axis=1).argmin())}")
     first_times = series.times[given.argmax(axis=1)]
     if (latest := first_times.max()) > 0:
         date = f" ({series.origin + dt.timedelta(latest)})" if series.origin else ""
-        whose = f" for {label(first_times.argmax())}" if np.ptp(first_times) else ""
+        whose = f" for {describe_label(first_times.argmax())}" if np.ptp(first_times) else ""
         late = f"its first value{whose} is for t = {latest:g}{date}, after the start"
         if not stated:
             raise InputError(
@@ -56,13 +63,13 @@ def read_schedule(
 
     times, waiting = _times_and_waiting(series.times[given.any(axis=0)], first_times, linear=linear)
 
-    def at_edges(row: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Return one label's values at the schedule's times, from the rows that are `known`."""
+    def at_schedule_times(label_values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return one label's values at the schedule's times, using only the `known` entries."""
         if linear:
-            return np.interp(times, series.times[known], row[known])
-        return row[known][np.searchsorted(series.times[known], times, side="right") - 1]
+            return np.interp(times, series.times[known], label_values[known])
+        return label_values[known][np.searchsorted(series.times[known], times, side="right") - 1]
 
-    values = np.where(waiting, 0.0, np.stack([*map(at_edges, rows, given)], axis=1))
+    values = np.where(waiting, 0.0, np.stack([*map(at_schedule_times, by_label, given)], axis=1))
     levels = _level_formulas(name, values, waiting, axes, start)
     return [Formula.constant(time) for time in times.tolist()], levels
 
@@ -90,7 +97,7 @@ def _times_and_waiting(
     *,
     linear: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the schedule's times, and by (time, label), whether that label still waits.
+    """Return the schedule's times, and a mask of shape (times, labels) of who is still waiting.
 
     A linear schedule jumps where a time is repeated, so the time of a late first row stands twice:
     once with the fixed value, and once with the row's.
@@ -100,6 +107,7 @@ def _times_and_waiting(
         first_times: The time of each label's first value.
     """
     on_time, late = first_times[first_times <= 0], first_times[first_times > 0]
+    # Begin at the latest first row at or before t = 0. If there is none, begin at 0.
     times = row_times[row_times >= on_time.max()] if len(on_time) else np.append(0.0, row_times)
     times = np.sort(np.append(times, np.unique(late))) if linear else times
     before_jump = np.append(np.diff(times) == 0, False)[:, None]
@@ -113,9 +121,10 @@ def _level_formulas(
     axes: Axes,
     start: StartValues,
 ) -> list[Formula]:
-    """Return a formula for each edge: the file's `values`, or the fixed value for waiting labels.
+    """Return a formula for each time: the file's `values`, or the fixed value for waiting labels.
 
-    Both arrays are by (edge, label). The tables that the formulas read are added to `start.fixed`.
+    Both arrays have the shape (times, labels), and `values` is 0 where a label waits. The arrays
+    that the formulas index are added to `start.fixed`.
     """
     reads_fixed = waiting.any(axis=1)
     fixed = _fixed_value(name, axes, start) if reads_fixed.any() else None
@@ -126,13 +135,13 @@ def _level_formulas(
     start.fixed[values_key := f"{name}, by time"] = values.reshape(shape)
     levels = [Formula.call("take", values_key, fixed=(0, i), axes=axes) for i in range(len(values))]
     if fixed and not start.is_zero(name):
-        # Once no label waits, none does later, so these are the first edges. Edges with the same
+        # Once no label waits, none does later, so these are the first times. Times with the same
         # labels waiting share a term, which the solver then computes once.
-        masks, mask_of_edge = np.unique(waiting[reads_fixed], axis=0, return_inverse=True)
+        masks, mask_of_time = np.unique(waiting[reads_fixed], axis=0, return_inverse=True)
         start.fixed[mask_key := f"{name}, before its first row"] = 1.0 * masks.reshape(shape)
-        for edge, index in enumerate(mask_of_edge.ravel().tolist()):
+        for time_index, index in enumerate(mask_of_time.ravel().tolist()):
             mask = Formula.call("take", mask_key, fixed=(0, index), axes=axes)
-            levels[edge] = mask * fixed + levels[edge]
+            levels[time_index] = mask * fixed + levels[time_index]
     return levels
 
 

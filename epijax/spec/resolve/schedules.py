@@ -1,8 +1,10 @@
 """From a [schedule] table, or the file that it names, to formulas for its times and levels.
 
-A *schedule* gives a parameter a new value, or *level*, from each of its times on. `start` is the
-state of the resolution so far: the spec, and the strata and fixed values of its names.
-`changing_values.py` calls this module.
+A *schedule* gives a parameter a new value, or *level*, from each of its times on. The parameter's
+*fixed value* is the one that the *spec*, the user's TOML file, gives outside the schedule. A
+*formula* is a parsed expression whose *strata*, or axes such as age, are known. `start` is the
+`StartValues`, the state that is built up while a spec is resolved: the spec, and the strata and
+fixed values of its names. `changing_values.py` calls this module.
 """
 
 from dataclasses import replace
@@ -21,10 +23,12 @@ _ZERO = replace(Formula.constant(0), text="0")
 def schedule_of(name: str, start: StartValues) -> ScheduleFormulas:
     """Return the schedule of `name`, made to begin at t = 0 or before.
 
-    Until the first of the times that the spec gives, `name` keeps its fixed value.
+    Until the first of the times that the spec gives, `name` keeps its fixed value. So with beta =
+    0.3, the times [30] and levels [0.1] become [0, 30] and [0.3, 0.1].
 
     Raises:
-        InputError: That fixed value is needed and missing, or it is varied and never used.
+        InputError: The fixed value is needed but missing; or it is swept or fitted but never used;
+            or `name` is also a control.
     """
     spec, strata, place = start.spec, start.strata, f"schedule.{name}"
     table, stated = spec.schedule[name], name in {*spec.parameters, *spec.constants, *start.varied}
@@ -38,14 +42,14 @@ def schedule_of(name: str, start: StartValues) -> ScheduleFormulas:
             for index, value in enumerate(table.values)
         ]
     linear = table.between == "linear"
-    first_time = times[0].bare_number
+    first_time = times[0].bare_number  # None if the time is an expression.
     if first_time is None or first_time > 0:
         # The fixed value holds until then. A plain 0 takes on the strata of the later levels.
         gains_strata = any(level.axes for level in levels) and start.is_zero(name)
         before = _ZERO if gains_strata else Formula.named(name, start.axes.get(name, ()))
         if linear:  # A time that is repeated makes a jump.
             times, levels = [times[0], *times], [before, *levels]
-        times, levels = [_not_after_zero(times[0]), *times], [before, *levels]
+        times, levels = [_min_with_zero(times[0]), *times], [before, *levels]
     has_default = name in start.model.declared and not isinstance(spec.model, ModelTable)
     fixed_names = (name, at_the_start(name))
     reads_fixed_value = not ScheduleFormulas(times, levels).names.isdisjoint(fixed_names)
@@ -70,8 +74,8 @@ def schedule_of(name: str, start: StartValues) -> ScheduleFormulas:
         return ScheduleFormulas(times, levels, linear)
 
 
-def _not_after_zero(time: Formula) -> Formula:
-    """Return the earlier of 0 and a schedule's first time, a positive number or a formula."""
+def _min_with_zero(time: Formula) -> Formula:
+    """Return the formula for min(0, time), where `time` is a positive number or an expression."""
     if time.bare_number is not None:
         return _ZERO
     return Formula.call("minimum", 0.0, time, text=time.text)

@@ -1,8 +1,11 @@
 """The set-up: a spec with its names resolved against its model, from which every job starts.
 
-`set_up` is the second stage of `jobs/planning.py`, and the last that needs no JAX. A *job* is a
-sweep, an optimal control or a fit. A *run* is one combination of values. A *key* names a value: a
-parameter or a constant by its own name, and an initial value as `initial.I`.
+`set_up` is the second stage of `jobs/planning.py`, and the last that needs no JAX. A *spec* is the
+user's TOML file or dict, and its *job* is a sweep, an optimal control or a fit. *Strata* are axes
+such as age, and *definitions* are formulas that are evaluated throughout a run. A *model of flows*
+is one that the spec itself writes, as in "S -> I: beta*S*I/N". A *run* is one combination of
+values. A *key* names a value: a parameter or a constant by its own name, and an initial value as
+`initial.I`.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -41,7 +44,7 @@ Loader = Callable[[str, SpecFiles], Model]
 
 @dataclass(frozen=True)
 class Setup:
-    """A spec that makes sense, with all that it refers to looked up.
+    """A spec that has passed its checks, with its model loaded and its files read.
 
     Attributes:
         files: The files that the spec names, and the notes and warnings from reading them.
@@ -49,9 +52,9 @@ class Setup:
         design: The list of runs.
         varied: For each key that differs between runs or that the job chooses, the name of its
             table, such as "grid" or "free".
-        spans: For each varied key, values that span its range.
-        formulas: Those of an objective, of budgets and of observations, by their place in the spec,
-            such as "objective.running".
+        spans: For each varied key, an array that includes its lowest and its highest value.
+        formulas: The parsed expressions of the objective, the controls' budgets and the observed
+            quantities, by their location in the spec, such as "objective.running".
         totals: The parameters that are sums of initial values, such as `N = "S + I + R"`.
         wanted: The outputs to store.
         observations: The data of a fit, and None for other jobs.
@@ -79,7 +82,7 @@ class Setup:
 
     @property
     def given(self) -> dict[str, Value]:
-        """The fixed values by key, without the placeholders that a model of flows has."""
+        """The values that all runs share, by key, without the placeholders of a model of flows."""
         spec, fixed = self.spec, dict(self.instance.fixed)
         if not isinstance(spec.model, ModelTable):
             return fixed
@@ -102,8 +105,8 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     check_number_of_runs(spec, samples=1)
     files = SpecFiles(spec)
 
-    # 1. The design: which runs there are. Listed runs must name what the model has, so a model
-    # that does not depend on the spec is loaded first.
+    # 1. The design: which runs there are. A file of runs is checked against the model's names, so
+    # a model that does not depend on the spec is loaded first.
     model = None if isinstance(spec.model, ModelTable) else load_model(spec, files, loader, {})
     sampler, draw_labels = sampler_of(spec, files, model)
     design = design_of(spec, sampler)
@@ -119,7 +122,8 @@ def set_up(spec: Spec, loader: Loader) -> Setup:
     # 3. The instance: the model with its values, definitions, schedules and events.
     instance, formulas = instance_of(spec, files, model, strata, varied, draw_axes)
     totals, instance = fixed_totals(instance), instance.with_shared_values_computed(varied)
-    # Listed runs are not all combinations of their values, so each is checked as it is solved.
+    # The rows of a file or a posterior do not include every combination of their extreme values,
+    # so a condition on several of their keys need not hold in every combination.
     listed = sampler.spans if isinstance(sampler, ListedSample) else {}
     ranges.check_ranges(instance, spans, searched=[*spec.free, *listed])
 
@@ -166,9 +170,10 @@ def load_model(spec: Spec, files: SpecFiles, loader: Loader, varied: Collection[
 
 
 def check_solver(options: SolverOptions, instance: ModelInstance, varied: Collection[str]) -> bool:
-    """Return whether the runs have Caputo memory, once sure that these options can solve them.
+    """Check that the options can solve these runs, and return whether they have Caputo memory.
 
-    They have it if `order` is below 1 or may differ between them, or if the method is Caputo's.
+    The runs have memory if `order`, the order of the derivative, is below 1 or may differ between
+    runs, or if the spec names a Caputo method.
     """
     with about("solver"):
         order_varies = "order" in {*varied, *instance.formulas}
@@ -182,7 +187,7 @@ def check_solver(options: SolverOptions, instance: ModelInstance, varied: Collec
 def _check_caputo(instance: ModelInstance, options: SolverOptions) -> None:
     """Raise `InputError` for a schedule or an event that a Caputo solver cannot follow."""
     for name in instance.schedules if options.has_equal_steps else ():
-        if name.endswith(POSITION_SUFFIX):
+        if name.endswith(POSITION_SUFFIX):  # The helper of a schedule whose values change.
             scheduled = name.removesuffix(POSITION_SUFFIX)
             raise InputError(
                 f"schedule.{scheduled}: equal steps cannot follow values that "

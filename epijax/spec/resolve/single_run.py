@@ -1,8 +1,12 @@
 """The set-up of one run of a spec, with the values that a call of `simulate` or `analyse` gives.
 
-A value that the caller gives is resolved like a key of a grid: it replaces the spec's own, and all
-that reads it follows. (A *key* is the name of a parameter or a constant, or `initial.I`.) Of a
-value that JAX is tracing, only the key is known here, and the API passes the value to the solver.
+A *spec* is the user's TOML file or dict, and its *set-up* (`Setup`) has all its names resolved. A
+*key* is the name of a parameter or a constant, or `initial.I`. An *instance* is the model with the
+spec's values, schedules and events. *Strata* are axes such as age, whose groups are *labels*.
+
+With `simulate(spec, parameters={"gamma": 0.2})`, 0.2 replaces the spec's gamma, and a value such as
+`beta = "2*gamma"` is recomputed, just as in a sweep over gamma. If the value is a JAX tracer, only
+its key is known here, and the API passes the value to the solver.
 """
 
 from collections.abc import Collection, Mapping
@@ -30,7 +34,7 @@ from epijax.spec.schema.spec import Spec, SpecFiles
 from epijax.spec.schema.strata import R0Table
 
 _TABLES_OF_OTHER_JOBS = ("control", "objective", "data", "observe", "free", "prior", "fit")
-_USUAL_VALUE = 0.1  # Stands for a traced value of whose size the spec says nothing.
+_USUAL_VALUE = 0.1  # The top of a traced value's range, if the spec has no positive value for it.
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,9 @@ class RunArguments:
     Attributes:
         known: The values that are plain numbers or arrays, by key.
         traced: The keys of the values that JAX is tracing.
-        schedules: They replace any that the spec has for the same names. Their times and values
-            are numbers, or keys among `known` and `traced`.
-        scenario: The label of one of the spec's [scenarios].
+        schedules: Schedules by name, which replace the spec's for the same names. Their times and
+            values are numbers, or keys among `known` and `traced`.
+        scenario: The name of one of the spec's [scenarios].
     """
 
     known: Mapping[str, np.ndarray]
@@ -61,8 +65,12 @@ def set_up_single_run(
 ) -> Setup:
     """Return the set-up of the one run that the spec and the `arguments` describe.
 
-    Its varied keys are the traced ones, and `SCENARIO_INDEX` if the spec has scenarios. That index
-    is among the fixed values as well, since a calibration may need to replace it by another's.
+    `Setup.varied` has the traced keys, and `SCENARIO_INDEX` if the spec has scenarios. The chosen
+    scenario's index is among the fixed values, but counts as varied too:
+    `beta = { r0 = ..., scenario = "baseline" }` must evaluate the model in another scenario.
+
+    Args:
+        loader: Loads a model from a Python file.
 
     Raises:
         InputError: The spec is for a fit or a control job, or leaves more than one run.
@@ -70,7 +78,7 @@ def set_up_single_run(
     files = SpecFiles(spec)
     swept = _swept_keys(spec, files, arguments)
     scenario = _scenario_index(spec, arguments.scenario)
-    # In the order of a sweep, on which that of the parameters in `r0_sensitivity` depends.
+    # Order the keys as a sweep does, so that `r0_sensitivity` lists its parameters in that order.
     varied = dict.fromkeys([*swept.tables, *arguments.keys], "parameters")
     scheduled = spec.model_copy(update={"schedule": {**spec.schedule, **arguments.schedules}})
     model = load_model(scheduled, files, loader, varied)
@@ -110,8 +118,8 @@ def set_up_single_run(
 def with_axis_of_runs(key: str, value: Value, system: System) -> Value:
     """Return an array that the caller gave, with a last axis of length 1 if `key` has strata.
 
-    One number holds for every label of a parameter. For a compartment only 0 does, since any other
-    number could as well be meant as the total.
+    That axis is the solver's axis of runs. A scalar is broadcast over a parameter's strata. For a
+    compartment only 0 is broadcast, since any other number could as well be meant as the total.
 
     Raises:
         InputError: The array's shape is not that of the key's strata.
@@ -134,7 +142,7 @@ def with_axis_of_runs(key: str, value: Value, system: System) -> Value:
 
 
 def _swept_keys(spec: Spec, files: SpecFiles, arguments: RunArguments) -> VariedKeys:
-    """Return the keys that a sweep of the spec would vary, once sure that the call fixes them."""
+    """Return the keys that a sweep of the spec would vary. The call must give each a value."""
     if tables := [f"[{name}]" for name in _TABLES_OF_OTHER_JOBS if getattr(spec, name)]:
         raise InputError(
             f"simulate and analyse solve one run, and have no use for {', '.join(tables)}; "
@@ -158,7 +166,7 @@ def _swept_keys(spec: Spec, files: SpecFiles, arguments: RunArguments) -> Varied
 
 
 def _scenario_index(spec: Spec, label: str | None) -> dict[str, np.ndarray]:
-    """Return the chosen scenario's position under its key, or nothing if there are no scenarios."""
+    """Return `{SCENARIO_INDEX: [index]}` for the chosen scenario, or {} if the spec has none."""
     labels = list(spec.scenarios)
     if label is not None:
         require_known("scenario", [label], labels, owner="spec")
@@ -197,9 +205,10 @@ def _check_names(spec: Spec, model: Model, arguments: RunArguments) -> None:
 def _instance_as_written(
     spec: Spec, files: SpecFiles, model: Model, strata: Strata, arguments: RunArguments
 ) -> ModelInstance:
-    """Return the spec resolved without the arguments, with 0 for what only they give.
+    """Return the instance of the spec without the caller's values, to learn their strata and sizes.
 
-    Unlike other numbers, 0 takes on the strata of a schedule, an event or a scenario that sets it.
+    A name that only the caller gives is set to 0 here. Unlike other numbers, 0 takes on the strata
+    of a schedule, an event or a scenario that sets the name.
     """
     stated = {*spec.parameters, *spec.constants, "order"}
     if not isinstance(spec.model, ModelTable):  # The defaults of flows are only placeholders.
@@ -217,10 +226,10 @@ def _instance_as_written(
 
 
 def _span_of_traced(key: str, as_written: ModelInstance, swept: VariedKeys) -> np.ndarray:
-    """Return a range for a traced value, in which the structure of the model is looked for.
+    """Return `[low, high]` for a traced value, at which to probe the structure of the model.
 
-    It reaches from 0 to what the spec gives, so that a flow which the value can switch on or off
-    is seen both ways.
+    The range includes 0 and the spec's values for the key, so that a flow which the value can
+    switch on or off is seen both ways.
     """
     values = np.append(swept.spans.get(key, ()), as_written.fixed.get(key, ()))
     values = values[np.isfinite(values)]

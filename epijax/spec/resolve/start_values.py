@@ -1,9 +1,14 @@
-"""Parameters, constants and initial values, resolved in the order in which they need each other.
+"""Parameters, constants and initial values, resolved in dependency order.
 
-Each has a *key*: its own name, or `initial.I` for an initial value. A key gets its strata, and
-either a fixed value or a formula that is evaluated before each run starts. Where scenarios set a
-key, its formula picks the entry of the run's scenario. A *varied* key is one for which each run
-brings a value, as from a grid. The results go into a `StartValues` (`values.py`).
+Each such value in the *spec*, the user's TOML file, has a *key*: its own name, or `initial.I` for
+an initial value. To *resolve* a key is to find its *strata* (axes such as age, whose groups are
+*labels*), and either a fixed value or a formula that is evaluated before each run starts. The
+results go into `start`, a `StartValues` (`values.py`).
+
+A *varied* key is swept, fitted or controlled, so each run brings its own value. A *calibrated* key
+is written `beta = { r0 = 2.5 }`, and its value is found later. A *scenario* is a named set of
+*entries* like `beta = "beta/2"`; the formula of such a key picks the entry of the run's scenario.
+An entry reads *stand-ins*, which are copies of values as they would be without the scenario.
 """
 
 from collections.abc import Mapping
@@ -32,7 +37,13 @@ def compute_start_values(start: StartValues) -> None:
 
 
 class _Computation:
-    """One pass over the keys, which keeps each value as the spec writes it until its turn comes."""
+    """One pass over all keys, which first parses their values and then resolves them.
+
+    Attributes:
+        start: The state that is filled in.
+        _stated: The keys that have a value outside [scenarios].
+        _sources: The parsed value of each key that the spec gives, except a calibrated one.
+    """
 
     def __init__(self, start: StartValues) -> None:
         self.start = start
@@ -42,7 +53,7 @@ class _Computation:
         self._sources: dict[str, WrittenValue] = {}
 
     def run(self) -> None:
-        """Parse all values and scenarios, and then resolve each key after those that it reads."""
+        """Parse all values and scenarios, and then resolve the keys in dependency order."""
         start = self.start
         for key, value in start.given.items():
             if isinstance(value, R0Table):
@@ -66,9 +77,10 @@ class _Computation:
         start.roles = replace(start.roles, computed_once=computed)
 
     def _uses_stated_value(self, key: str) -> bool:
-        """Return whether the spec's own value of `key` is used, as it is unless the key is varied.
+        """Return whether the value that the spec writes for `key` is used, and not overridden.
 
-        For a control it is used too, as the value without control.
+        A varied key's written value is overridden, except that a control's serves as the
+        uncontrolled baseline.
         """
         return self.start.varied.get(key) in (None, "control")
 
@@ -85,15 +97,15 @@ class _Computation:
         start = self.start
         by_key: dict[str, dict[str, WrittenValue]] = {}
         reads: dict[str, set[str]] = {}
-        for label, entries in start.spec.scenarios.items():
+        for scenario, entries in start.spec.scenarios.items():
             for key, value in entries.items():
                 if start.varied.get(key) == "control":
                     raise InputError(
-                        f"scenarios.{label}.{key}: {key} is a control, so a scenario cannot set "
+                        f"scenarios.{scenario}.{key}: {key} is a control, so a scenario cannot set "
                         "it; let the scenarios set a factor"
                     )
-                place = f"scenarios.{label}.{key}"
-                source = by_key.setdefault(key, {})[label] = start.parse(place, value)
+                place = f"scenarios.{scenario}.{key}"
+                source = by_key.setdefault(key, {})[scenario] = start.parse(place, value)
                 start.reads[place, key] = self._keys_in(source)
                 reads.setdefault(key, set()).update(start.reads[place, key])
         computed = {key: names for key, names in needs.items() if key not in start.varied}
@@ -118,7 +130,7 @@ class _Computation:
         start = self.start
         name, source = name_of(key), self._sources.get(key)
         with about(start.place(key)):
-            # A value that is overridden may read names that come later.
+            # An overridden value is outside the dependency order, so its inputs may be unresolved.
             if source is not None and (self._uses_stated_value(key) or not source.names):
                 start.formulas[key] = self._stated_formula(key, source)
                 start.axes[name] = start.formulas[key].axes
@@ -126,17 +138,17 @@ class _Computation:
                 start.axes[name] = start.fit_to_model(name, start.varied_axes.get(key, ()))
                 if source is None and key in start.defaults and key != start.calibrated:
                     start.fixed[key] = self._default(key, start.axes[name])
-        if labels := start.entries.setting_fixed_value(key):
-            self._set_in_scenarios(key, labels)
+        if scenarios := start.entries.setting_fixed_value(key):
+            self._set_in_scenarios(key, scenarios)
         self._check_varied(key)
 
     def _stated_formula(
         self, key: str, source: WrittenValue, stand_ins: Mapping[str, str] | None = None
     ) -> Formula:
-        """Return the formula that the spec states for `key`, with just the strata it must have.
+        """Return the formula that the spec states for `key`, after checking its strata.
 
         Args:
-            stand_ins: Names to read in the place of some that the source has.
+            stand_ins: For some names in `source`, the stand-in to read instead.
         """
         start = self.start
         name, each = name_of(key), None
@@ -159,7 +171,7 @@ class _Computation:
         return key in self.start.varied or key == self.start.calibrated
 
     def _set_without_scenario(self, key: str) -> None:
-        """Give a name to the value that `key` would have if there were no scenarios."""
+        """Add the stand-in for `key`: the value that it would have if there were no scenarios."""
         start = self.start
         name = without_scenario(key)
         start.axes[name] = start.fit_to_model(name_of(key), start.varied_axes.get(key, ()))
@@ -177,8 +189,9 @@ class _Computation:
     def _set_in_scenarios(self, key: str, setting: list[str]) -> None:
         """Make the formula of `key` a choice by scenario.
 
-        The scenarios in `setting` take their entries, and the others keep the value that the key
-        had.
+        Args:
+            setting: The scenarios that have an entry for `key`. Every other scenario keeps the
+                key's value from outside [scenarios].
         """
         start = self.start
         name, has_value = name_of(key), key in self._stated
@@ -190,18 +203,19 @@ class _Computation:
         may_gain_strata = start.is_zero(key) or not has_value
         base = start.formulas.pop(key, None) or Formula.named(key, start.axes[name])
         options = dict.fromkeys(start.spec.scenarios, base)
-        options |= {label: start.entry(key, label) for label in setting}
+        options |= {scenario: start.entry(key, scenario) for scenario in setting}
         if may_gain_strata:
             axes = start.strata.union(
                 {start.axes[name], *(option.axes for option in options.values())}
             )
             start.axes[name] = start.fit_to_model(name, axes)
-        for label, option in options.items():
-            with about(f"scenarios.{label}.{key}"):
+        for scenario, option in options.items():
+            with about(f"scenarios.{scenario}.{key}"):
                 if not has_value and key in option.names:
                     raise InputError(f"{name} has no value here; give it one outside [scenarios]")
-                options[label] = option.requiring_axes(start.axes[name], start.strata, name)
-        # A formula that did not read its own key would be replaced by the run's own value.
+                options[scenario] = option.requiring_axes(start.axes[name], start.strata, name)
+        # A run's own value replaces a formula unless the formula reads that key. So add an option
+        # that reads the key and is never chosen.
         unchosen = [base] if self._is_overridden(key) else []
         start.formulas[key] = start.choice(f"{name}, by scenario", [*options.values(), *unchosen])
 

@@ -1,13 +1,15 @@
 """Finding parameters such as `N = "S + I + R"`, which look as if they followed the compartments.
 
-They are computed once, from the initial values. `jobs/preparation.py` warns of one whose true total
-changes as the model runs.
+Such a parameter is computed once, from the initial values, so with births or deaths it ceases to be
+the population. `jobs/preparation.py` warns of that. In the parsed formula, the initial value of S
+has the key `initial.S`.
 """
 
 from epijax.expressions.formula import Formula
 from epijax.model.instance import ModelInstance, name_of
 
-_ADDING = {"add", "sum", "expand_dims"}  # The last only lines up the strata of two terms.
+# The operations of a pure sum. "expand_dims" only aligns two terms' axes, such as age.
+_ADDING = {"add", "sum", "expand_dims"}
 
 
 def fixed_totals(instance: ModelInstance) -> dict[str, Formula]:
@@ -22,6 +24,7 @@ def fixed_totals(instance: ModelInstance) -> dict[str, Formula]:
 def _adds_initial_values(formula: Formula) -> bool:
     """Return whether the formula is a sum, all of whose terms are initial values."""
     is_sum = bool(formula.functions) and formula.functions <= _ADDING
+    # A leaf is a number or a key, and `name_of` changes a key only by removing "initial.".
     return is_sum and all(
         isinstance(leaf, str) and leaf != name_of(leaf) for leaf in formula.leaves
     )

@@ -1,9 +1,13 @@
 """The values that are known before a run starts, and how expressions become formulas over them.
 
-A *key* names such a value: a parameter or a constant by its own name, and an initial value as
-`initial.I`. An *expression* is parsed text; it becomes a *formula* once the strata of its names are
-matched. A *place* is where something stands in the spec, such as "parameters.beta", for messages.
-The other modules of this package share one `StartValues` as they resolve a spec.
+A *spec* is the user's TOML file. A *key* names one of its start values: a parameter or a constant
+by its own name, and an initial value as `initial.I`. A *place* is a location in the spec, such as
+"parameters.beta", for messages. A *scenario* is a named set of *entries* that override values.
+
+*Strata* are axes such as age, and their groups are *labels*. A *source* is a parsed value: an
+expression, or an array of numbers and expressions. It becomes a *formula* once the strata of its
+operands are aligned for broadcasting. The other modules of this package share one `StartValues` as
+they resolve a spec.
 """
 
 from collections import ChainMap
@@ -31,8 +35,8 @@ from epijax.spec.schema.strata import ArrayTable
 def at_the_start(key: str) -> str:
     """Return the made-up name under which a key's start value stays readable during the run.
 
-    The plain name cannot serve, since by then it means the present value of a compartment or a
-    schedule.
+    For `initial.I` that is "I, at the start". During the run, the bare name means the current value
+    of the compartment or the schedule.
     """
     return f"{name_of(key)}, at the start"
 
@@ -41,20 +45,24 @@ def at_the_start(key: str) -> str:
 class StartValues:
     """The state of a spec's resolution: its values at the start of a run, and their strata.
 
-    `start_values.compute_start_values` fills in the values. Schedules, events and definitions then
-    add what they need.
+    `start_values.compute_start_values` fills in the values. Resolving [schedule], [event] and
+    [define] then adds further helper values.
 
     Attributes:
-        axes: The strata of each name. It begins with the compartments', and gains the others.
-        varied: For each key that differs between runs or that the job chooses, its table's name.
+        axes: The strata of each name. At first only the compartments are listed.
+        varied: For each key that differs between runs or is optimised, the name of the spec's table
+            that lists it, such as "grid".
         varied_axes: The strata of those varied keys that have a value for each label.
-        roles: Whether each name changes, and with what. It gains what these values read.
+        roles: For each name, whether it depends on the run, time, the state or an event.
         fixed: The values that are plain numbers or arrays.
-        formulas: The other values, each after those that it reads.
+        formulas: The values that are computed from others, in dependency order.
         reads: The keys that each value reads, by its place in the spec and its own key.
-        arrays: Those of the `fixed` values that are arrays written in the spec or in its files.
+        arrays: The subset of `fixed` that is arrays written in the spec or in its files.
         entries: What the scenarios set.
-        calibrated: The parameter that is given by R0, if there is one.
+        calibrated: The parameter that is written like `beta = { r0 = 2.5 }`, if there is one.
+        defaults: The model's default values, by key.
+        given: The unparsed values under [parameters], [constants] and [initial], by key.
+        keys: All keys, as a dict that serves as an ordered set.
     """
 
     spec: Spec
@@ -74,7 +82,6 @@ class StartValues:
 
     def __post_init__(self) -> None:
         spec = self.spec
-        # By key: the model's defaults, the values that the spec states, and all keys in order.
         self.defaults = model_values(self.model)
         self.given = {**spec.constants, **spec.parameters}
         self.given |= {initial_key(name): value for name, value in spec.initial.items()}
@@ -86,7 +93,11 @@ class StartValues:
         self._changing = dict.fromkeys([*spec.define, *self.model.derived, "t"])
 
     def formula(self, place: str, written: ArrayTable | float | str) -> Formula:
-        """Return the formula for a place that is computed once, refusing any name that changes."""
+        """Return the formula of a value that is computed once, such as one of a schedule's times.
+
+        Raises:
+            InputError: The value reads a name that changes during the run.
+        """
         source = self.parse(place, written)
         with about(place):
             formula = self.bind(source, place)
@@ -97,10 +108,10 @@ class StartValues:
     def followed(
         self, place: str, written: ArrayTable | float | str, scheduled: str = ""
     ) -> Formula:
-        """Return the formula for a place that follows names as they change.
+        """Return the formula of a value that may read changing names, such as an event's time.
 
-        A compartment's name means its initial value. If nothing else in it changes, the formula can
-        be computed once, before the run. If not, it is ready to be evaluated as the model runs.
+        A compartment's name means its initial value. If no name in the formula changes, it can be
+        computed once, before the run. Otherwise it is converted by `as_model_runs`.
 
         Args:
             scheduled: For one of a schedule's values, that schedule's name, which there means its
@@ -117,8 +128,9 @@ class StartValues:
     def as_model_runs(self, formula: Formula, scheduled: str = "") -> Formula:
         """Return a formula of start values in a form that can be evaluated during the run.
 
-        Each initial value in it, and the fixed value of the name `scheduled`, is copied to a name
-        that lasts the run (`at_the_start`), and is read from there.
+        For example, `initial.I` is replaced by "I, at the start", a copy that is added to
+        `formulas`. The same is done for the name `scheduled`, whose schedule hides its fixed value
+        during the run.
         """
         keys = [key for key in formula.names if key == scheduled or key != name_of(key)]
         lasting = {key: at_the_start(key) for key in keys}
@@ -130,7 +142,7 @@ class StartValues:
         """Return the formula whose value in each run is the option of that run's scenario.
 
         Args:
-            label: A unique start for the names of the tables of numbers that this adds.
+            label: A unique prefix for the names of the lookup tables that are added to `fixed`.
             options: One formula for each scenario, in order.
         """
         formula, entries, tables = choice_among(options, SCENARIO_INDEX, label, self.arrays)
@@ -141,10 +153,11 @@ class StartValues:
     def entry(self, key: str, label: str, *, itself: Formula | None = None) -> Formula:
         """Return the formula that the scenario `label` gives for `key`.
 
-        Every name in it means its value without the scenario.
+        Every name in the entry means its value without the scenario.
 
         Args:
-            itself: What the key's own name stands for, if that is not its fixed value.
+            itself: What the key's own name stands for, if not its fixed value. With
+                `beta = "0.6*beta"` for a scheduled beta, this is the schedule's current value.
         """
         name, place = name_of(key), f"scenarios.{label}.{key}"
         stand_ins = self.entries.stand_ins | ({name: name} if itself else {})
@@ -154,7 +167,7 @@ class StartValues:
         return formula.replacing(name, itself) if itself else formula
 
     def is_zero(self, key: str) -> bool:
-        """Return whether `key` is plainly 0. Such a value may take on any strata later."""
+        """Return whether `key` is a constant 0. Only 0 may later be broadcast to any strata."""
         if key in self.formulas:
             return self.formulas[key].bare_number == 0
         return key in self.fixed and key not in self.varied and not np.any(self.fixed[key])
@@ -162,9 +175,10 @@ class StartValues:
     def fit_to_model(self, name: str, axes: Axes) -> Axes:
         """Return the strata that `name` must have, when its value has the strata `axes`.
 
-        In a model of flows a parameter may have any. A Python model is written for its own strata,
-        and is copied for each label of any others, so its parameter has the model's strata for it
-        and those others. A compartment's strata are settled already.
+        In a model that the spec writes as flows, the result is just `axes`. A Python model may
+        declare its own strata, and is vectorised over the spec's other strata. If it declares beta
+        by age, and the value is by region, beta must be by (region, age). A compartment's strata
+        are settled already, and `order`, the order of a fractional derivative, has none.
         """
         model = self.model
         if name == "order" or (name in model.initial):
@@ -190,14 +204,13 @@ class StartValues:
         at_start: bool = True,
         stand_ins: Mapping[str, str] | None = None,
     ) -> Formula:
-        """Return a parsed value as a formula, with its strata matched.
+        """Return a parsed value as a formula, with the strata of its operands aligned.
 
         Args:
-            key: Names the source's numbers, if it is an array. They are added to the `fixed`
-                values.
-            each: The strata over which `each(x)` spreads x.
+            key: If the source is an array, its numbers are added to `fixed` as "numbers of KEY".
+            each: The strata over which the spec's function `each(x)` broadcasts x.
             at_start: Whether a compartment's name means its initial value.
-            stand_ins: The names to read in the place of some of the source's.
+            stand_ins: For some names in the source, another name to read instead.
         """
         if isinstance(source, Expression):
             stand_ins = stand_ins or {}
@@ -231,7 +244,7 @@ class StartValues:
         return Expression.parse(written)
 
     def parse(self, place: str, written: ArrayTable | float | str) -> WrittenValue:
-        """Return a value that is computed once, parsed. It may not read `t` or a definition."""
+        """Return the source of a value that is computed once, so may not read `t` or [define]."""
         with about(place):
             source = self.read_source(written)
             if "t" in source.names and "t" not in self._known:

@@ -1,7 +1,8 @@
 """The base class of every table of a spec, and validators for the kinds of value in them.
 
 A spec is a TOML file, and each of its tables is a pydantic model. A validator here takes what the
-user wrote, and returns it in a normal form or raises `InputError` in the words of TOML.
+user wrote, and returns it in a normal form. On bad input it raises `InputError`, worded in TOML's
+terms ("a table") and not in Python's ("a dict").
 """
 
 import datetime
@@ -26,7 +27,7 @@ _EXPECTED = {
 
 
 class Table(pydantic.BaseModel):
-    """A table of a spec. It is frozen, and refuses an unknown key with a suggestion."""
+    """A table of a spec. It is immutable, and refuses an unknown key with a suggestion."""
 
     model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
 
@@ -46,7 +47,10 @@ class Table(pydantic.BaseModel):
 
 
 def first_fault(error: pydantic.ValidationError) -> InputError:
-    """Return an `InputError` for the first fault that pydantic found, led by the key's path."""
+    """Return an `InputError` for the first fault that pydantic found, led by the key's path.
+
+    An example of its message is "time.stop: must be above 0, not -5".
+    """
     first = error.errors()[0]
     parts = [part for part in first["loc"] if part != "[key]"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)
@@ -97,7 +101,7 @@ def show_value(value: object) -> str:
 
 
 def as_number(value: Any) -> float:
-    """Return a finite number, which may be an array of one, as a float. A boolean is refused."""
+    """Return a finite number or a 0-d array as a float. Anything else, even a bool, is refused."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -111,6 +115,7 @@ def whole_number(low: int, high: float = math.inf) -> BeforeValidator:
     """Return a validator for a whole number from `low` to `high`, which may be written like 1e6."""
 
     def check(value: Any) -> int:
+        """Return the value as an int, or raise `InputError`."""
         if not as_number(value).is_integer():
             raise InputError(f"expected a whole number, not {value}")
         if not low <= value <= high:
@@ -140,9 +145,10 @@ def as_bounds(value: Any) -> tuple[float, ...]:
 
 
 def _flatten_initial(table: Any) -> Any:
-    """Return the table with each `initial.I = ...` as one key.
+    """Return the table with `{"initial": {"I": 1}}` flattened to `{"initial.I": 1}`.
 
-    TOML reads such a key as a table `initial` within the table.
+    A spec names the initial value of a compartment I as `initial.I`, but TOML reads that dotted key
+    as a nested table.
     """
     if not isinstance(table, Mapping):
         return table
@@ -173,7 +179,10 @@ def _as_file_name(value: Any) -> str:
 
 
 def _as_cells(value: Any) -> tuple[str | float, ...]:
-    """Return one value of a cell, or a list of them, as a tuple. Dates and booleans become text."""
+    """Return one value or a list, to be matched against a data file's cells, as a tuple.
+
+    Dates and booleans become text.
+    """
     values = value if isinstance(value, list | tuple) else [value]
     texts = [str(v) if isinstance(v, bool | datetime.date) else v for v in values]
     return tuple(map(number_or_expression, texts))
@@ -182,8 +191,9 @@ def _as_cells(value: Any) -> tuple[str | float, ...]:
 NameList = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 """One name, or a list of names."""
 Cells = Annotated[tuple[str | float, ...], BeforeValidator(_as_cells)]
-"""One value that a cell of a data file may have, or a list of them, as in a `where` filter."""
+"""Values to match in a data file, as in the spec's `where = { country = ["UK", "France"] }`."""
 FileName = Annotated[str, BeforeValidator(_as_file_name)]
+"""The path of one file, as text."""
 Number = Annotated[float, BeforeValidator(as_number)]
 """A finite number."""
 NumberOrExpression = Annotated[float | str, BeforeValidator(number_or_expression)]
@@ -191,4 +201,4 @@ NumberOrExpression = Annotated[float | str, BeforeValidator(number_or_expression
 Bounds = Annotated[tuple[float, float], BeforeValidator(as_bounds)]
 """`[low, high]`, with low below high."""
 DOTTED = BeforeValidator(_flatten_initial)
-"""Marks a table whose keys may be initial values, written as `initial.I`."""
+"""The validator for a table, such as [grid], whose keys may be dotted like `initial.I`."""

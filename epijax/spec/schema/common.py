@@ -1,7 +1,8 @@
 """The tables that sweeps, control jobs and fits share: the model, the runs, time, solver, output.
 
-They are the fields of `Spec`. A *run* is one combination of values. docs/spec.md says what each key
-means.
+A *spec* is the user's TOML file, and each class here validates one of its tables. A *run* is one
+combination of values. A *stratum* is a way of dividing the population, such as age, and its
+*labels* are the groups. A *store* is the zarr folder of results. docs/spec.md describes every key.
 """
 
 import datetime
@@ -37,10 +38,12 @@ MAX_FUZZY = 12  # Keys under [fuzzy].
 
 
 class MoveTable(Table):
-    """One of `model.moves`: people move between the labels of the stratum `along` at `rate`.
+    """One of `model.moves`: people move between the labels of a stratum, as by ageing or travel.
 
     Attributes:
-        compartments: Those in which people move. By default, all that have the stratum.
+        along: The stratum, such as "age".
+        rate: The rate per person.
+        compartments: The compartments in which people move. By default, all that have the stratum.
     """
 
     along: str
@@ -57,7 +60,7 @@ class ModelTable(Table):
         flows: All the other flows.
         by: The strata of each compartment that does not have all of them.
         moves: Movement between the labels of a stratum, such as ageing.
-        words: What to call a name in pictures and stores.
+        words: Descriptions for pictures and stores, such as `{ I = "infectious" }`.
     """
 
     infected: tuple[str, ...] = ()
@@ -77,7 +80,10 @@ class ModelTable(Table):
 
 
 class RangeTable(Table):
-    """An axis of [grid] with `num` values from `start` to `stop`, evenly spaced on its `scale`."""
+    """An axis of [grid] with `num` values from `start` to `stop`, evenly spaced on its `scale`.
+
+    [grid] makes a run for every combination of the values on its axes.
+    """
 
     start: Number
     stop: Number
@@ -116,7 +122,7 @@ GridAxis = Annotated[RangeTable | tuple[float, ...], BeforeValidator(_as_grid_ax
 
 
 def _as_triangle(value: Any) -> tuple[float, ...]:
-    """Return the three corners of a triangular fuzzy number, which must be in rising order."""
+    """Return an entry of [fuzzy], a triangular fuzzy number: `[least, likeliest, greatest]`."""
     corners = as_numbers(value)
     if len(corners) != 3 or list(corners) != sorted(corners):
         raise InputError(
@@ -143,9 +149,13 @@ class SampleTable(Table):
     """[sample]: runs that are drawn from `ranges`, or listed in a `file` or by a `posterior`.
 
     Attributes:
-        method: How points are placed in the ranges.
+        method: How points are placed in the ranges: by a Sobol sequence, a Latin hypercube, or
+            Saltelli's design for sensitivity indices.
         n: How many runs to draw, from the ranges or from among a posterior's draws.
+        seed: The seed of the random numbers.
+        ranges: For each sampled name, `[low, high]` or a distribution such as "gamma(2, 1)".
         posterior: The store of a fit that has draws. In a spec its key is `from`.
+        file: A table with a column for each name and a row for each run.
         sheet: With `encoding` and `decimal`, how to read the `file`.
     """
 
@@ -163,7 +173,7 @@ class SampleTable(Table):
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
-        """Refuse anything but one source of runs, and keys that belong to another source."""
+        """Refuse keys that conflict, and require exactly one of `ranges`, `file` and `from`."""
         if [self.ranges, self.posterior, self.file].count(None) != 2:
             raise InputError('give one of ranges, file = "RUNS.csv" and from = "FIT.zarr"')
         if self.ranges and self.n is None:
@@ -195,7 +205,7 @@ class TimeAxisTable(Table):
         """Refuse an empty table, `points` beside `step`, and a step that gives too many points."""
         if self.stop is None and self.origin is None:
             raise InputError("stop: this key is required")
-        if self.step and self.points != 101:
+        if self.step and self.points != 101:  # The default, 101, counts as not given.
             raise InputError("give points or step, not both")
         if self.step and self.stop and (points := self.stop / self.step + 1) > MAX_POINTS:
             raise InputError(f"this step gives {points:,.0f} points; the limit is {MAX_POINTS:,}")
@@ -238,8 +248,10 @@ class OutputTable(Table):
         trajectories: Outputs along time, such as `I`.
         summaries: Outputs that are not along time, such as `I_peak` or `r0`.
         digits: How many significant digits of the trajectories to keep, which saves disk space.
-        r0_at: Whether R0 is taken in the initial population, or once that has come to rest.
-        bifurcation_along: The parameter that is moved to reach R0 = 1.
+        r0_at: Where R0 is evaluated: in the initial population ("start"), or at the disease-free
+            equilibrium ("rest").
+        bifurcation_along: The parameter that is varied to reach R0 = 1, for the summary
+            `bifurcation`.
     """
 
     trajectories: tuple[str, ...] = ()

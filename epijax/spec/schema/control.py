@@ -1,5 +1,9 @@
 """The tables [control] and [objective] of a spec. docs/control.md says what each key means.
 
+A *spec* is the user's TOML file. These two tables state an optimal control problem, such as: choose
+a vaccination rate u(t) in [0, 0.5] to minimise the integral of `I + u**2`, while `I <= capacity`. A
+*limit* is such an inequality constraint.
+
 Only the form of each value is checked here. Names are resolved against the model later.
 """
 
@@ -36,7 +40,14 @@ Limits = Annotated[NameList, AfterValidator(_checked_limits)]
 
 
 class ControlTable(Table):
-    """One entry of [control]: a value that the optimiser chooses, over time unless `constant`."""
+    """One entry of [control]: a value that the optimiser chooses, over time unless `constant`.
+
+    Attributes:
+        bounds: The least and the greatest value of the control.
+        budget: An upper bound on the control's integral over time, summed over any groups.
+        constant: Whether the control is one number for all times.
+        by: Strata, such as "age". The control then has a value for each of their groups.
+    """
 
     bounds: Bounds
     budget: NumberOrExpression | None = None
@@ -45,7 +56,19 @@ class ControlTable(Table):
 
 
 class ObjectiveTable(OptimiserKeys):
-    """[objective]: the cost to minimise, the limits to keep, and when the search may stop."""
+    """[objective]: the cost to minimise, the constraints, and when the optimiser may stop.
+
+    The base class adds the keys `optimiser` and `learning_rate`.
+
+    Attributes:
+        running: The cost per unit of time, which is integrated.
+        terminal: The cost at the final time.
+        subject_to: Limits that must hold at all times, such as "I <= capacity".
+        at_end: Limits that must hold at the final time. In a spec the key is `finally`.
+        tolerance: The optimality gap that counts as converged, and the violation that a limit is
+            allowed.
+        iterations: The optimiser's budget of steps from one starting guess.
+    """
 
     running: NumberOrExpression | None = None
     terminal: NumberOrExpression | None = None
@@ -62,6 +85,7 @@ class ObjectiveTable(OptimiserKeys):
 
     @model_validator(mode="after")
     def _require_a_cost(self) -> Self:
+        """Refuse an objective with nothing to minimise."""
         if self.running is None and self.terminal is None:
             raise InputError("give running, terminal or both")
         return self

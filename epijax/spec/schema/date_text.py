@@ -1,8 +1,9 @@
 """Telling dates from arithmetic in the text of an expression, for `dates.py`.
 
-`2020-3-21` and `21/3/20` are valid arithmetic, and so is the rate `1/7/24`. Numbers joined without
-spaces are judged by their shape, by their year, and by whether they stand where a time is expected.
-They are then read as a date, refused as an unclear date, or left as arithmetic.
+`2020-3-21` and `21/3/20` are valid arithmetic, and so is the rate `1/7/24`. A *spec*, the user's
+TOML file, may also write dates in its expressions, as in `t > 2020-03-21`. So numbers joined
+without spaces are judged by their shape, by their year, and by whether they stand where a time is
+expected. They are then read as a date, refused as an unclear date, or left as arithmetic.
 docs/interventions.md has a table of examples. The *origin* is the date of t = 0.
 """
 
@@ -15,19 +16,24 @@ from dataclasses import dataclass
 from epijax.errors import InputError
 from epijax.expressions.expression import QUOTED
 
-# Shapes of text: 12:00:30, 2020-03-21 with any clock, 21/3/2020 or 21/3/20, and 2020-11 or 11/2020.
+# The time of day after a date: "T12:00:30" or " 12:00".
 _CLOCK = r"[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?Z?"
+# 2020-03-21, 2020/3/21 or 2020.3.21, with or without a time of day.
 _YEAR_FIRST = (
     rf"(?P<year>\d{{3,5}})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?:{_CLOCK})?"
 )
+# 21/3/2020 or 21/3/20. Either of the groups `one` and `two` may be the month.
 _YEAR_LAST = r"(?P<one>\d\d?)(?P<joint>[-/.])(?P<two>\d\d?)(?P=joint)(?P<last>\d{4}|\d\d)"
+# 2020-11 or 11/2020.
 _MONTH_ONLY = r"(?P<year_of_month>\d{4})[-/](?P<bare_month>\d\d?)|\d\d?[-/](?P<year_after>\d{4})"
-# Any of those, or 20200321. A label in quotes is matched too, so that nothing within it is.
+# Any of those dates, or 20200321. Quoted text, as in I['2020-11'], is matched whole, to be skipped.
 _CANDIDATE = re.compile(
     rf"{QUOTED}|(?<![\w.])(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_MONTH_ONLY}|(?P<packed>\d{{8}}))(?![\w.])"
 )
+# A name such as `onset`. Quoted text is skipped in the same way.
 _NAME = re.compile(rf"{QUOTED}|(?<![\w.])(?P<name>[^\W\d][\w]*)")
-# A comparison or a difference with t, on either side. Plain terms may lie between: t > lag + onset.
+# What precedes `onset` in "t > onset", "t - onset" or "t > lag + onset"; and what follows `onset`
+# in "onset <= t" or "onset + lag <= t".
 _T_BEFORE = re.compile(r"(?<![\w.])t\s*(<=?|>=?|-)[\s(]*([\w.]+\s*\+\s*)*$")
 _T_AFTER = re.compile(r"(\s*\+\s*[\w.]+){0,4}[\s)]*(<=?|>=?|-)\s*t(?![\w.])")
 
@@ -38,8 +44,13 @@ _RECENT_YEARS = range(1901, 2100)  # Taken for years anywhere, apart from 2000.
 def names_of_times(text: str, *, is_time: bool) -> set[str]:
     """Return the names that stand for times in an expression, as `onset` does in `t > onset`.
 
-    If the whole expression `is_time`, so is each name in it that is no part of a product or a
-    quotient.
+    Args:
+        is_time: Whether the whole expression is a time. Then every name in it counts, unless it is
+            part of a product or a quotient.
+
+    Example:
+        >>> sorted(names_of_times("onset + lag + 7*weeks", is_time=True))
+        ['lag', 'onset']
     """
     return {
         match["name"]
@@ -62,21 +73,28 @@ def _is_factor(match: re.Match[str]) -> bool:
 
 @dataclass(frozen=True)
 class DateFinder:
-    """Finds the dates in the expressions of one place in a spec.
+    """Finds the dates in the expressions under one key of a spec.
 
     Attributes:
         origin: The date of t = 0, if the spec gives one.
-        is_time: Whether the place holds a time, as an event's `at` does.
+        is_time: Whether the key's value is a moment in time, as an event's `at` is.
     """
 
     origin: dt.date | None
     is_time: bool
 
     def replace(self, text: str, days: Callable[[dt.datetime], float]) -> str | float:
-        """Return the text with `days(date)` for each date; just that number if it is one date.
+        """Return the text with each date replaced by `days(date)`, its days since the origin.
+
+        If the whole text is one date, the result is that number, and not text.
 
         Raises:
             InputError: Something looks like a date, and cannot safely be read as one.
+
+        Example:
+            >>> finder = DateFinder(dt.date(2020, 3, 1), is_time=False)
+            >>> finder.replace("t > 2020-03-21", lambda date: date.day - 1)
+            't > (20)'
         """
 
         def replacement(match: re.Match[str]) -> str:
@@ -89,7 +107,7 @@ class DateFinder:
         return _CANDIDATE.sub(replacement, text)
 
     def _read(self, match: re.Match[str]) -> dt.datetime | None:
-        """Return the moment that the match names, or None if it is arithmetic or a label."""
+        """Return the moment that the match names, or None if it is arithmetic or quoted."""
         is_time = self.is_time or _is_beside_t(match)
         if match["year"]:
             return self._read_year_first(match, is_time=is_time)
@@ -100,11 +118,11 @@ class DateFinder:
     def _read_year_first(self, match: re.Match[str], *, is_time: bool) -> dt.datetime | None:
         """Return the moment that text like 2020-3-21 names, or None if it is arithmetic.
 
-        It is a date if it has a clock time, or if both its ISO form and its year say so. Where a
-        time is expected, either of those two is enough.
+        Text with a time of day is a date. Otherwise it needs both the ISO form (2020-03-21) and a
+        plausible year. Where a time is expected, one of these two is enough.
 
         Raises:
-            InputError: It seems to be meant as a date, but is unclear or names no real day.
+            InputError: The text seems to be meant as a date, but is unclear or names no real day.
         """
         year, month, day = (int(match[part]) for part in ("year", "month", "day"))
         iso = bool(re.match(r"\d{4}-\d\d-\d\d", match[0]))
@@ -121,7 +139,7 @@ class DateFinder:
             return None
         if moment and is_time and plausible:
             return moment
-        # It is no date that may be read, but it is close enough to one to have been meant so.
+        # The text is not accepted as a date. Refuse it if it may be a mistyped one, as 2020-11-31.
         mistyped = self._is_near_origin(year, 10) or (0 < month <= 31 and 0 < day < 40)
         if is_time and self.origin and year > 9999 and mistyped:
             raise _unclear_date_error(match[0])
@@ -173,7 +191,7 @@ class DateFinder:
     def _is_surely_a_year(self, year: int) -> bool:
         """Return whether a number is a year even where no time is expected.
 
-        2000 is not, unless the origin is near it, since it may well be a population.
+        2000 may well be a population, so it counts as a year only if the origin is near it.
         """
         return self._is_near_origin(year, 10) or (year in _RECENT_YEARS and year != 2000)
 

@@ -1,8 +1,9 @@
 """Turning the dates in a spec into days since its origin, before the spec is validated.
 
-The *origin* is the date of t = 0. A date may be a value of its own, or lie within the text of an
-expression. Whether text like `1/7/24` is a date depends on whether a time is expected there, which
-is decided here; `date_text.py` then reads the text.
+A *spec* is the user's TOML file, here as nested dicts. Its *origin* is the date of t = 0. With the
+origin 2020-03-01, `at = 2020-03-21` becomes 20.0 and "t > 2020-03-21" becomes "t > (20)". A *place*
+is the path of keys that leads to a value. Whether text like `1/7/24` is a date depends on whether a
+time is expected there, which is decided here; `DateFinder` then reads the text.
 """
 
 import datetime as dt
@@ -27,7 +28,7 @@ KeyPath = tuple[str, ...]
 
 
 def as_date(value: Any) -> dt.date:
-    """Return a date that is given as one, as ISO text or as a midnight; or raise `InputError`."""
+    """Return a date, ISO text or a datetime at midnight as a date; or raise `InputError`."""
     if isinstance(value, str):
         with suppress(ValueError):
             return dt.date.fromisoformat(value.strip())
@@ -50,7 +51,7 @@ def with_dates_as_days(tables: Mapping[str, Any]) -> dict[str, Any]:
     def convert(value: Any, place: KeyPath) -> Any:
         """Return one value of the spec with its dates as days."""
         days = partial(_days_at, origin=origin, place=place)
-        is_time = _holds_time(place) or _name_at(place) in time_names
+        is_time = _expects_time(place) or _name_at(place) in time_names
         if not (isinstance(value, dt.date | str) or (is_time and type(value) is int)):
             return value
         with about(".".join(place)):
@@ -82,7 +83,7 @@ def origin_of(tables: Mapping[str, Any]) -> dt.date | None:
 
 
 def _days_at(date: dt.date, origin: dt.date | None, place: KeyPath) -> float:
-    """Return the days from the origin to a date that stands at `place`, if a date may be there."""
+    """Return the days from the origin to a date. A date under [initial] raises `InputError`."""
     if place[0] == "initial":
         day = date.date() if isinstance(date, dt.datetime) else date
         raise InputError(
@@ -108,8 +109,8 @@ def days_since(origin: dt.date | None, date: dt.date) -> float:
     return (moment.replace(tzinfo=None) - start) / dt.timedelta(days=1)
 
 
-def _holds_time(place: KeyPath) -> bool:
-    """Return whether the value at this place is a moment in any model, and not a duration."""
+def _expects_time(place: KeyPath) -> bool:
+    """Return whether this place always has a point in time, as an event's `at` has."""
     match place:
         case ("time", "stop") | ("schedule", _, "times"):
             return True
@@ -119,7 +120,7 @@ def _holds_time(place: KeyPath) -> bool:
 
 
 def _name_at(place: KeyPath) -> str | None:
-    """Return the name whose value, range or prior stands at this place, if any."""
+    """Return the name whose value, range or prior is at this place: "beta" for `grid.beta`."""
     match place:
         case ("parameters" | "constants" | "define" | "grid" | "fuzzy", name, *_):
             return name
@@ -143,7 +144,7 @@ def _time_names(tables: Mapping[str, Any]) -> set[str]:
     def collect(value: Any, place: KeyPath) -> None:
         """Note the names that one expression uses as times, and the names that it adds up."""
         if isinstance(value, str):
-            used.update(names_of_times(value, is_time=_holds_time(place)))
+            used.update(names_of_times(value, is_time=_expects_time(place)))
             if name := _name_at(place):
                 terms_of[name] |= names_of_times(value, is_time=True)
 
@@ -159,12 +160,15 @@ def _time_names(tables: Mapping[str, Any]) -> set[str]:
 def _map_values(
     tables: Mapping[str, Any], function: Callable[[Any, KeyPath], Any]
 ) -> dict[str, Any]:
-    """Return the tables with `function(value, place)` for each value that may be or hold a date."""
+    """Return a copy of the tables with `function(value, place)` in place of each single value.
+
+    Values that cannot be or contain a date, such as floats and paths, are left as they are.
+    """
 
     def visit(value: Any, place: KeyPath, depth: int) -> Any:
         """Return a list, a table or a single value with the function applied throughout."""
         if type(value) is float or (type(value) is int and value < _LEAST_EIGHT_DIGIT_DATE):
-            return value  # An array may hold millions.
+            return value  # Checked first, since an array may have millions of numbers.
         if depth > _MAX_NESTING or _is_exempt(place):
             return value
         if isinstance(value, list | tuple):
@@ -172,7 +176,7 @@ def _map_values(
         if not isinstance(value, Mapping):
             return function(value, place)
         if "file" in value and (depth or place == ("sample",)):
-            return value  # A file has an origin of its own.
+            return value  # A file's options, such as its own `origin`, are for the file's reader.
         return {key: visit(entry, (*place, str(key)), depth + 1) for key, entry in value.items()}
 
     return {
@@ -184,7 +188,10 @@ def _map_values(
 
 
 def _is_exempt(place: KeyPath) -> bool:
-    """Return whether this place holds the origin, a path, a label, prose or an optax object."""
+    """Return whether the value at this place must not be searched for dates.
+
+    Such values are the origin itself, a path, descriptions, a scenario's name and an optimiser.
+    """
     match place:
         case ("time", "origin") | ("sample", "from") | ("model", "words"):
             return True

@@ -1,7 +1,13 @@
 """What a spec may write under [data], [observe], [free] and [fit].
 
-Each table is checked here by itself, without the model or the data file. `spec/resolve/` then works
-out what it means. docs/fit.md, docs/posterior.md and docs/data.md describe every key.
+A *spec* is the user's TOML file. For a fit, [data] names a file, [observe] ties its columns to the
+model, [free] gives the bounds of the values to estimate, and [fit] tunes the optimiser. A *series*
+is one observed column, and its *noise* is its observation model, such as Poisson. A noise's
+*argument* is its extra parameter, `sd` or `size`. A *stratum* is a way of dividing the population,
+such as age, and its *labels* are the groups.
+
+Each table is checked here by itself, without the model or the data file. docs/fit.md,
+docs/posterior.md and docs/data.md describe every key.
 """
 
 import datetime
@@ -47,7 +53,12 @@ _ARGUMENT_KEYS = list(
 
 
 def series_name(column: str) -> str:
-    """Return the store's name for a column under [observe], which must be valid for a folder."""
+    """Return the name under which an observed column is stored, made safe as a folder's name.
+
+    Example:
+        >>> series_name("cases/day")
+        'cases_day'
+    """
     return re.sub(r'[/\\:*?"<>|\x00-\x1f]', "_", column).lstrip("._ ")
 
 
@@ -55,6 +66,7 @@ def _one_of(names: list[str]) -> BeforeValidator:
     """Return a validator that accepts only these names, as a `Literal` of them would."""
 
     def check(value: Any) -> str:
+        """Return the value if it is one of the names, or raise `InputError`."""
         if not isinstance(value, str) or value not in names:
             listed = f"{', '.join(map(repr, names[:-1]))} or {names[-1]!r}"
             raise InputError(f"expected {listed}, not {show_value(value)}")
@@ -82,7 +94,25 @@ _DateOrNumber = Annotated[datetime.date | float, BeforeValidator(_date_or_number
 
 
 class DataTable(Table):
-    """[data]: a file of observations, and how to read it. A schedule's file has these keys too."""
+    """[data]: a file of observations, and how to read it. A schedule's file has these keys too.
+
+    Attributes:
+        layout: A row for each time ("long"), a column for each time ("wide"), or a row for each
+            case ("linelist").
+        time: The column of times, or several columns such as a year and a week.
+        where: Which rows to keep, such as `{ location = "Pakistan" }`.
+        by: For each stratum, the column of its labels.
+        first: The first time to keep. In a spec the key is `from`.
+        to: The last time to keep.
+        origin: The date or number that is t = 0.
+        date_format: A `strptime` pattern, or a name such as "day_first".
+        decimal: The decimal mark.
+        missing: Further markers of a missing value, such as -999.
+        duplicates: How to merge rows that have the same time.
+        negative: "skip" takes negative values as missing; "keep" accepts even -999 as a number.
+        sheet: The worksheet of a workbook.
+        encoding: The encoding of a text file.
+    """
 
     file: FileName
     layout: Literal["long", "wide", "linelist"] = "long"
@@ -115,7 +145,7 @@ class DataTable(Table):
 
     @property
     def options(self) -> CaseFile:
-        """The keys that the reader of case files takes."""
+        """These settings as a `CaseFile`, the record of options that the file's reader takes."""
         keys = [field.name for field in fields(CaseFile) if hasattr(self, field.name)]
         return CaseFile(**{key: getattr(self, key) for key in keys})
 
@@ -123,13 +153,17 @@ class DataTable(Table):
 class ObserveTable(Table):
     """An entry under [observe]: what one column of the data measures, and with what noise.
 
+    An example is `cases = { increase = "C", noise = "poisson" }`. Exactly one of `value`,
+    `increase` and `integral` is given.
+
     Attributes:
-        value: An expression that each row measures at its time.
-        increase: In place of that, one whose rise over the row's period is measured.
-        integral: In place of that, one whose integral over the row's period is measured.
-        period: The length of every row's period, if it is not to follow from the rows' times.
+        value: An expression that each row measures at its time, such as prevalence.
+        increase: An expression whose rise over the row's period is measured, such as a total.
+        integral: An expression whose integral over the row's period is measured, such as a rate.
+        period: The length of every row's period. By default it is inferred from the rows' times.
         noise: The name of a family in `probability/noise.py`. Without it, `fit.loss` applies.
-        sd: With `size`, the keys for a noise's argument. Each family takes at most one of them.
+        sd: The standard deviation, for normal or lognormal noise.
+        size: The dispersion parameter of negative binomial noise.
     """
 
     value: str | None = None
@@ -175,7 +209,7 @@ class ObserveTable(Table):
 
     @property
     def is_over_period(self) -> bool:
-        """Whether each row is taken over a period, and not at a moment."""
+        """Whether each row is an increase or an integral over a period, not a value at a moment."""
         return self.value is None
 
     @property
@@ -220,9 +254,9 @@ class FitTable(OptimiserKeys):
 
     Attributes:
         loss: The noise model of the series that name none of their own.
-        starts: How many points the search starts from. The default depends on the solver.
-        seed: The seed of the starts and of the draws.
-        iterations: About the most steps that the search may take from one start.
+        starts: How many points the optimiser starts from. The default depends on the solver.
+        seed: The random seed of the starting points and of the posterior draws.
+        iterations: The approximate limit on the optimiser's steps from one starting point.
         profile: Whether the intervals come from profile likelihoods.
         draws: How many draws of the posterior to take, if any.
     """

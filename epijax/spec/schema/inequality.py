@@ -1,4 +1,4 @@
-"""The limits of an optimal control, such as `I <= capacity`, taken apart into their sides."""
+"""The constraints, or *limits*, of an optimal control, such as `I <= capacity`, split in sides."""
 
 from typing import NamedTuple, Self
 
@@ -12,8 +12,8 @@ class Inequality(NamedTuple):
 
     Attributes:
         sides: The text of each side, from left to right.
-        signs: `signs[i]` is 1 if `sides[i]` must be at most the next side, and -1 if it must be
-            at least that. `<` counts as `<=`, and `>` as `>=`.
+        signs: `signs[i]` is 1 if `sides[i]` must be at most the next side, and -1 if it must be at
+            least the next side. `<` counts as `<=`, and `>` as `>=`.
     """
 
     sides: list[str]
@@ -21,7 +21,11 @@ class Inequality(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Return the sides and signs of a text, or raise `InputError` if it is no plain limit."""
+        """Return the sides and signs of a text.
+
+        Raises:
+            InputError: The text is no comparison, or uses `and`, `or` or `not`.
+        """
         chain = ComparisonChain.parse(text)
         if chain and any(Expression.parse(side).outermost in CONDITIONS for side in chain.sides):
             raise InputError(
@@ -33,5 +37,13 @@ class Inequality(NamedTuple):
         return cls(chain.sides, [1 if c.startswith("less") else -1 for c in chain.comparisons])
 
     def placed(self, place: str) -> dict[str, str]:
-        """Return the sides by their places in the spec, where the whole limit stands at `place`."""
+        """Return the text of each side, keyed by its location in the user's file, for messages.
+
+        Args:
+            place: The location of the whole limit.
+
+        Example:
+            >>> list(Inequality(["I", "0.05"], [1]).placed("objective.finally[0]"))
+            ['objective.finally[0], side 1', 'objective.finally[0], side 2']
+        """
         return {f"{place}, side {index}": side for index, side in enumerate(self.sides, 1)}

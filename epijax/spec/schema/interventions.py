@@ -1,8 +1,8 @@
 """The tables of a spec that change a run as it goes on: schedules, events and scenarios.
 
-A *schedule* gives a parameter's values over time. An *event* moves people or sets values, at given
-times or when a condition turns true. A *scenario* is a named set of values that replace the spec's
-own. docs/interventions.md says what each key means.
+A *spec* is the user's TOML file. A *schedule* gives a parameter's values over time. An *event*
+moves people or sets values, at given times or when a condition turns true. A *scenario* is a named
+set of values that replace the spec's own. docs/interventions.md says what each key means.
 """
 
 from collections.abc import Mapping
@@ -40,7 +40,8 @@ class ListedSchedule(Table):
     """A schedule that is written out: `values[i]` holds from `times[i]`.
 
     Attributes:
-        between: "linear" joins the values by straight lines. By default each holds until the next.
+        between: "linear" joins the values by straight lines. By default they are piecewise
+            constant.
     """
 
     times: tuple[NumberOrExpression, ...]
@@ -60,14 +61,17 @@ class ListedSchedule(Table):
 
 
 class FileSchedule(DataTable):
-    """A schedule whose values are a `column` of a file, which is read with the keys of [data]."""
+    """A schedule whose values are a `column` of a file, such as a daily index of mobility.
+
+    The base class has the keys that say how to read the file, which are those of a fit's [data].
+    """
 
     column: str | None = None
     between: Between | None = None
 
     @model_validator(mode="after")
     def _check_column(self) -> Self:
-        """Refuse a file with a row for each time, if the column of values is not named."""
+        """Require `column` in the "long" layout, in which a file may have many series."""
         if self.column is None and self.layout == "long":
             raise InputError('say which column holds the values, as in column = "workplaces"')
         return self
@@ -82,7 +86,10 @@ def _as_schedule(value: Any) -> ListedSchedule | FileSchedule:
 
 
 class RepeatingTimes(Table):
-    """An event's `at = { every = ..., from = ..., to = ... }`. `first` is the key `from`."""
+    """An event's `at = { every = 7, from = 30, to = 100 }`, which means t = 30, 37, ..., 100.
+
+    `first` is the spec's key `from`. Without `to`, the event repeats until the run ends.
+    """
 
     every: NumberOrExpression
     first: Annotated[NumberOrExpression, Field(alias="from")] = 0.0
@@ -102,9 +109,9 @@ class EventTable(Table):
     """[event.NAME]: a change that is made at an instant.
 
     Attributes:
-        at: The times at which it fires.
-        when: Or a condition: it fires whenever this turns true.
-        once: Whether it fires only the first time.
+        at: The times at which the event fires.
+        when: In place of `at`, a condition such as "I > 100". The event fires when it turns true.
+        once: Whether the event fires only the first time.
         move: Amounts of people, written like flows: "S -> V: 100".
         set: New values of parameters, constants or compartments.
     """

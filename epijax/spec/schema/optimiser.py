@@ -1,7 +1,9 @@
 """The keys `optimiser` and `learning_rate`, which [objective] and [fit] share.
 
-They are checked here without importing JAX or optax, so that a mistake is refused at once.
-docs/optimisers.md says what they mean, and `optimise/optimiser.py` turns them into optax's objects.
+In a *spec*, the user's TOML file or dict, `optimiser = "adam"` replaces the built-in optimiser of a
+control problem or a fit by one from optax. The keys are checked here without importing JAX or
+optax, so that a mistake is refused at once. docs/optimisers.md says what they mean, and
+`optimise/optimiser.py` turns them into optax's objects.
 """
 
 from collections.abc import Mapping
@@ -20,11 +22,10 @@ LEARNING_RATES = {
 }
 """The functions of optax that a spec may name, each with its default learning rate."""
 
-ITERATIONS = 5000  # The default beside an optimiser, which needs more steps than our own searches.
+ITERATIONS = 5000  # The default `iterations` with optax, which needs more than the built-in search.
 
-_RECORDED_OBJECT = (
-    "an optax.GradientTransformation"  # Its digest is among the store's fingerprints.
-)
+# Stands for an optax object when a spec is saved as JSON. The object's digest is saved separately.
+_RECORDED_OBJECT = "an optax.GradientTransformation"
 
 
 def _optimiser(value: Any) -> Any:
@@ -51,8 +52,10 @@ class OptimiserKeys(Table):
     """The base of a table that may choose an optimiser. That table must have `iterations`.
 
     Attributes:
-        optimiser: A name, an `optax.GradientTransformation`, or None for the job's own search.
-        learning_rate: For a name, in shares of the bounds on the scale that is searched.
+        optimiser: A name, an `optax.GradientTransformation`, or None for the built-in optimiser.
+        learning_rate: For a named optimiser, as a fraction of the range between a value's bounds:
+            at 0.05, Adam's first step is a twentieth of the range. For a value that is fitted on a
+            log scale, the range is that of its logarithm.
     """
 
     optimiser: Annotated[Any, BeforeValidator(_optimiser)] = None
@@ -61,7 +64,10 @@ class OptimiserKeys(Table):
     @model_validator(mode="before")
     @classmethod
     def _fill_defaults(cls, data: Any) -> Any:
-        """Return the table with the defaults that go with its optimiser, for a store to record."""
+        """Return the table with the default `iterations` and `learning_rate` of its optimiser.
+
+        They are filled in here so that the spec which is saved with the results shows them.
+        """
         if not isinstance(data, Mapping) or (optimiser := data.get("optimiser")) is None:
             return data
         filled = {"iterations": ITERATIONS, **data}
@@ -71,7 +77,7 @@ class OptimiserKeys(Table):
 
     @model_validator(mode="after")
     def _require_name_for_rate(self) -> Self:
-        """Refuse a learning rate that nothing would read."""
+        """Refuse a learning rate unless the optimiser is given by name: it would be unused."""
         if self.learning_rate is None or isinstance(self.optimiser, str):
             return self
         if self.optimiser is None:
@@ -86,4 +92,5 @@ class OptimiserKeys(Table):
 
     @field_serializer("optimiser", when_used="json-unless-none")
     def _optimiser_as_text(self, optimiser: Any) -> str:
+        """Return the optimiser for JSON: its name, or a placeholder for an optax object."""
         return optimiser if isinstance(optimiser, str) else _RECORDED_OBJECT

@@ -1,10 +1,10 @@
 """The whole spec, and the files that it refers to.
 
-A spec describes a model and a *job* to do with it: a sweep, an optimal control or a fit. A *frozen*
-spec is one JSON file that holds a spec and the contents of all its files, so that a cluster's tasks
-all run the same one.
+A *spec* is the user's TOML file or dict. It describes a model and a *job* to do with it: a sweep,
+an optimal control or a fit. A *frozen* spec is one JSON file that holds a spec and the contents of
+all its files, so that a cluster's tasks all see the same inputs even if the originals are edited.
 
-`Spec` is public, so what only the package needs of it is in functions, and not in methods.
+`Spec` is public, so its internal helpers are functions of this module, and not methods.
 """
 
 import base64
@@ -80,8 +80,8 @@ def _as_model(value: Any) -> Any:
 class Spec(Table):
     """A validated spec. The keyword arguments are the tables of a spec file, as dicts.
 
-    `model` may also be a `Model`. Paths are relative to the current folder, or with `Spec.load`
-    to the file.
+    `model` may also be a `Model`. Paths are relative to the current folder, or with `Spec.load` to
+    the file. docs/spec.md describes every table.
 
     Example:
         >>> Spec(model="seiqr", grid={"beta": [0.1, 0.2]}, time={"stop": 50}).time.points
@@ -126,19 +126,21 @@ class Spec(Table):
     @model_validator(mode="after")
     def _check_job(self) -> Self:
         """Refuse a spec that lacks a table which its job needs, or has one for another job."""
-        verb = job_kind_of(self)
-        for name in _REQUIRED_TABLES.get(verb, ()):
+        job_kind = job_kind_of(self)
+        for name in _REQUIRED_TABLES.get(job_kind, ()):
             if not getattr(self, name):
                 raise InputError(
-                    f"{name}: a spec for {verb} needs this table, and it is missing or empty"
+                    f"{name}: a spec for {job_kind} needs this table, and it is missing or empty"
                 )
         tables_of_fits = (*_REQUIRED_TABLES["fit"], "prior", "fit")
-        if verb == "control" and any(getattr(self, name) for name in tables_of_fits):
+        if job_kind == "control" and any(getattr(self, name) for name in tables_of_fits):
             raise InputError("a spec is for control or for a fit; this one has tables of both")
-        if verb != "sweep" and self.fuzzy:
-            raise InputError(f"fuzzy: this is for sweeps; for {verb}, use a [grid] or a [sample]")
-        if verb != "sweep" and self.solver.dtype != "float64":
-            raise InputError(f"solver.dtype: {verb} needs float64")
+        if job_kind != "sweep" and self.fuzzy:
+            raise InputError(
+                f"fuzzy: this is for sweeps; for {job_kind}, use a [grid] or a [sample]"
+            )
+        if job_kind != "sweep" and self.solver.dtype != "float64":
+            raise InputError(f"solver.dtype: {job_kind} needs float64")
         return self
 
     @property
@@ -203,14 +205,14 @@ def tables_of(spec: Spec) -> dict[str, Any]:
 
 
 class SpecFiles:
-    """Reads the files that a spec names, once each, and remembers what they held.
+    """Reads the files that a spec names, once each, and caches their contents.
 
     Attributes:
         folder: The folder to which the names are relative.
         contents: The bytes of each file that has been read, by its name in the spec.
         frozen: The names of the files whose contents came with a frozen spec.
-        notes: What was inferred or skipped in reading the files.
-        warnings: What may not be as the user meant.
+        notes: Lines for the user on what was inferred or skipped in reading the files.
+        warnings: Lines for the user on likely mistakes. Callers append to both lists.
     """
 
     def __init__(self, spec: Spec) -> None:
@@ -237,7 +239,7 @@ class SpecFiles:
 
 
 def freeze_spec(spec: Spec, files: SpecFiles) -> str:
-    """Return JSON text that `Spec.load` reads as this spec, whatever becomes of its files."""
+    """Return the text of a frozen spec: JSON with the tables and all the files read so far."""
     contents = {name: base64.b64encode(data).decode() for name, data in files.contents.items()}
     frozen = {"tables": tables_of(spec), "folder": str(files.folder), "files": contents}
     return json.dumps(frozen, indent=1)

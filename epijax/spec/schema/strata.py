@@ -1,7 +1,8 @@
 """What a spec may write under [strata], and as the value of a name.
 
-A *stratum* is a way of dividing the population, such as age, and its *labels* are the groups. A
-value is a number, an expression, or an array over strata. docs/strata.md says what each key means.
+A *spec* is the user's TOML file. A *stratum* is a way of dividing the population, such as age, and
+its *labels* are the groups. A value is a number, an expression, or an array over strata.
+docs/strata.md says what each key means.
 """
 
 from collections.abc import Mapping
@@ -28,7 +29,13 @@ _KEYS_FOR_FILES = ("labels", "value", "where", "sheet", "encoding", "decimal", "
 
 
 class LabelFile(Table):
-    """A stratum whose labels are read from a `column` of a file, in the rows that match `where`."""
+    """A stratum whose labels are read from a `column` of a file.
+
+    Attributes:
+        where: Which rows to keep, such as `{ country = "UK" }`.
+        sheet: The worksheet of a workbook.
+        encoding: The encoding of a text file.
+    """
 
     file: FileName
     column: str
@@ -81,7 +88,12 @@ class ArrayTable(Table):
     Attributes:
         by: Its strata, in the order of its nesting. A matrix has one stratum twice.
         values: Numbers and expressions, in nested lists or in tables by label.
-        file: A file that has the numbers. The keys from `labels` to `combine` say how to read it.
+        file: A file that has the numbers. Its options are `labels` to `combine`, of which `sheet`,
+            `encoding` and `decimal` describe the file's format.
+        labels: For a file with a row per entry, the column of labels for each stratum of `by`.
+        value: For such a file, the column of values, or several columns to add up.
+        where: Which rows of the file to keep, such as `{ country = "UK" }`.
+        combine: "sum" adds up the file's finer age bands, or its several matching rows or columns.
         fill: The value of labels that are not given.
         transpose: Whether a table of two strata is written with its rows and columns swapped.
     """
@@ -101,7 +113,7 @@ class ArrayTable(Table):
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
-        """Refuse anything but one source of values, and keys that do not go with it."""
+        """Refuse keys that conflict, and require exactly one of `values` and `file`."""
         if not self.by:
             raise InputError("by: name a stratum; a value without any is written as a plain number")
         if (self.values is None) == (self.file is None):
@@ -119,8 +131,11 @@ class R0Table(Table):
     """`beta = { r0 = "R0" }`: the parameter takes the value at which the model has this R0.
 
     Attributes:
-        at: Whether R0 is taken in the initial population, or once that has come to rest.
-        scenario: The scenario in which the value is found, and from which the others take it.
+        r0: The R0 to reach, as a number or an expression.
+        at: Where R0 is evaluated: in the initial population ("start"), or at the disease-free
+            equilibrium ("rest", the default).
+        scenario: The name of one of the spec's [scenarios]. The parameter is calibrated there, and
+            keeps that value in the other scenarios. By default it is calibrated in each.
     """
 
     r0: NumberOrExpression

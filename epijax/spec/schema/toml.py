@@ -1,4 +1,7 @@
-"""Reading a spec's text as TOML, and changing its tables by the command line's `--set`."""
+"""Reading a spec's text as TOML, and changing its tables by the command line's `--set`.
+
+A *spec* is the user's input file. `--set parameters.beta=0.4` overrides one of its values.
+"""
 
 import tomllib
 from typing import Any
@@ -40,7 +43,12 @@ def apply_override(tables: dict[str, Any], assignment: str) -> None:
 
 
 def _key_path(key: str) -> list[str]:
-    """Return the parts of a dotted key of TOML, which may be quoted; none if it is no valid key."""
+    """Return the parts of a dotted TOML key, or an empty list if the key is invalid.
+
+    Example:
+        >>> _key_path('grid."initial.I"')
+        ['grid', 'initial.I']
+    """
     try:
         nested: Any = {} if "\n" in key else parse_toml(f"{key} = 0")
     except InputError:
