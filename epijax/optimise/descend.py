@@ -1,9 +1,10 @@
-"""The one loop of every search, for control and for fits: evaluate trial points, then step.
+"""The loop of every minimisation, for control and for fits: evaluate trial points, then step.
 
 A *search* is the state of one minimisation from one start, such as `ProjectedLbfgs`, `Marquardt` or
-`OptaxSearch`. It never calls the objective. It names a trial point and is handed the evaluation,
-so the trial points of many searches can be solved together, as the runs of one block (the runs
-that the solver steps at once). Points are in the unit box: each coordinate is a share of its range.
+`OptaxSearch`. A search never calls the objective. It names a trial point and is handed the
+evaluation. So the ODE *solves* for many searches' trial points can be made in one batch, in which
+each search is one *run*. Points are in the unit box: each coordinate is scaled to [0, 1] between
+its bounds.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,9 @@ class Evaluated(NamedTuple):
     """The objective at a point. The methods are for one point, without the axis of runs.
 
     Attributes:
+        x: The point.
+        value: The objective at `x`.
+        gradient: The objective's gradient at `x`.
         noise: How much of a change in `value` could be the solver's error.
         status: How the solve ended. Unless it is OK, the other fields mean nothing.
         extra: Whatever else the search needs, such as a fit's `Curvature`.
@@ -107,14 +111,15 @@ def descend(
         evaluate: Takes the trial points and a mask of those that are wanted. Returns their
             evaluations, and any other results of the solve.
         searches: One for each run, stacked along the first axis.
-        stragglers: The share of the active searches that may be left unfinished, so that the
-            caller can go on with them in a fuller block.
+        stragglers: The loop ends once no more than this fraction of the active searches is
+            unfinished, so that the caller can resume those in a fuller batch.
 
     Returns:
         The searches as they ended, and the other results of the last call of `evaluate`.
     """
 
     def step(carry: tuple[AnySearch, Auxiliary, int]) -> tuple[AnySearch, Auxiliary, int]:
+        """Evaluate the trial points, and advance the searches that are still going."""
         searches, _, count = carry
         going = active & ~searches.done
         points, auxiliary = evaluate(searches.trial, going)
@@ -122,9 +127,10 @@ def descend(
         return jax.vmap(tree_where)(going, advanced, searches), auxiliary, count + 1
 
     def unfinished(carry: tuple[AnySearch, Auxiliary, int]) -> Flag:
+        """Return whether evaluations are left, and more searches are going than `stragglers`."""
         searches, _, count = carry
-        # A sort, where a sum would do, keeps XLA from making one function of this loop. It is
-        # better left in parts, which compile sooner and side by side.
+        # After the sort, going[k] says that more than k searches are going. A sum would do, but
+        # would let XLA make one function of this loop, whose parts compile sooner separately.
         going = jnp.sort(active & ~searches.done, descending=True)
         return going[jnp.int32(stragglers * active.sum())] & (count < max_evaluations)
 

@@ -1,11 +1,12 @@
-"""The set that a search stays in: the unit box, with caps on the means of groups of coordinates.
+"""A minimiser's feasible set: the unit box, with caps on the means of groups of coordinates.
 
-In a control problem each *group* is one control's values, by time and label, as shares of its
-bounds, and a *cap* is its budget. A fit has the box alone.
+In a control problem each *group* is one control's values, for each time and *label* (such as an age
+group), scaled to [0, 1] between the control's bounds. A *cap* is that control's budget: a lockdown
+u in [0, 1] with a budget of 20 over 100 days has the cap mean(u) <= 0.2. A fit has the box alone.
 
-Means and distances are weighted by the trapezoidal rule in time. The gradient that goes with that
-distance is the plain one divided by the weights, and is called the *density*. Neither then depends
-on the number of points in time.
+Means and distances are weighted by the trapezoidal rule in time. The *density* is the gradient
+divided by those weights, like a functional derivative. Means, distances and densities thus do not
+scale with the number of points in time.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,7 @@ class Feasible(eqx.Module):
 
     @property
     def weights(self) -> np.ndarray:
-        """Each coordinate's weight. Those of a group sum to 1."""
+        """Each coordinate's weight. The weights of a group sum to 1."""
         by_group = [
             np.repeat(trapezoid_weights(points) / labels, labels) for points, labels in self.shapes
         ]
@@ -98,7 +99,8 @@ class Feasible(eqx.Module):
         """Return each group's least multiplier >= 0 at which its cap is met, by bisection.
 
         Args:
-            point_at: Gives a point of the box from each coordinate's multiplier, and falls with it.
+            point_at: Maps the multipliers, repeated for each coordinate, to a point of the box. No
+                coordinate may rise as its multiplier rises.
             ceilings: For each coordinate, a multiplier above which `point_at` gives 0.
         """
         zeros = jnp.zeros_like(self.caps)
@@ -106,10 +108,12 @@ class Feasible(eqx.Module):
             return zeros
 
         def over_cap(multipliers: PerGroup) -> Bool[Array, " groups"]:
+            """Return whether each group exceeds its cap at these multipliers, beyond rounding."""
             means = self.means(point_at(self.repeat(multipliers)))
             return np.array(self.capped) & (means > self.caps * (1 + 1e-14))
 
         def halve(_: int, bracket: tuple[PerGroup, PerGroup]) -> tuple[PerGroup, PerGroup]:
+            """Take one step of bisection. The upper end of the bracket always meets the cap."""
             low, high = bracket
             middle = (low + high) / 2
             too_low = over_cap(middle)

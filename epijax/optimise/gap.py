@@ -15,9 +15,10 @@ from epijax.optimise.feasible import Feasible
 
 
 class GapTest(eqx.Module):
-    """A `ConvergenceTest` that needs only a gradient.
+    """Tests whether a point (`Evaluated`: x, value and gradient) is a constrained minimum.
 
     Attributes:
+        feasible: The bounds and budgets within which a point may move.
         value_range: The least and the greatest value of the objective among some first guesses.
         tolerance: The largest `gap` that counts as converged.
     """
@@ -29,9 +30,9 @@ class GapTest(eqx.Module):
     def scale(self, point: Evaluated) -> Scalar:
         """Return the size of the objective at `point`, against which gains are measured.
 
-        It is |value|, or the fall from the lowest guess if that is larger, but no more than the
-        fall from the highest guess. A large constant in the objective thus does not loosen the
-        test, and a minimum near 0 does not make it impossible.
+        It is max(|value|, lowest guess - value), but at most (highest guess - value). The upper
+        limit keeps a large constant in the objective from loosening the test. The second term and
+        two small floors keep a minimum near 0 from making the test impossible.
         """
         (lowest, highest), value = self.value_range, point.value
         fall = jnp.maximum(highest - value, 0)
@@ -43,9 +44,12 @@ class GapTest(eqx.Module):
         return self.feasible.gaps(point.x, point.gradient / self.feasible.weights).sum()
 
     def gap(self, point: Evaluated) -> Scalar:
-        """Return the remaining gain at `point`, as a share of the objective's scale."""
+        """Return the remaining gain at `point`, divided by the objective's scale."""
         return self.remaining_gain(point) / self.scale(point)
 
     def passes(self, point: Evaluated, gain: Scalar, stalled: Flag) -> Flag:
-        """Return whether the remaining `gain` is within the tolerance. A stall earns no slack."""
+        """Return whether the remaining `gain` at `point` is within the tolerance.
+
+        `stalled` (the minimiser can get no further) is ignored; only the test for fits uses it.
+        """
         return gain / self.scale(point) <= self.tolerance

@@ -1,8 +1,12 @@
 """The quadratic model of a fit's loss, and the test of convergence that rests on it.
 
 The model at a point of the unit box is gradient @ step + step @ matrix @ step / 2, with the
-Gauss-Newton matrix in place of the Hessian. `Marquardt` takes its steps from this model. A fit has
-converged, whichever optimiser is used, when the model's own minimum is next to no lower.
+Gauss-Newton matrix in place of the Hessian. `Marquardt` takes its steps from this model. A *gain*
+is a decrease of the loss. A fit has converged, whichever optimiser is used, when the gain that the
+model predicts for an undamped step is negligible.
+
+The fitted variables are scaled to [0, 1] between their bounds. A *point* is an `Evaluated`: the
+variables `x`, the loss `value`, its `gradient`, and a `Curvature` as `extra`.
 """
 
 from typing import NamedTuple
@@ -20,12 +24,12 @@ Variables = Bool[Array, " size"]
 """A flag for each variable."""
 
 NEARLY_UNDAMPED = 1e-9  # A damping that only keeps a singular matrix invertible.
-_LONGEST_STEP = 0.3  # In any one variable, as a share of its range.
-_SLACK_IF_STALLED = 1e5  # How many resolutions a search that can get no further may be short.
+_LONGEST_STEP = 0.3  # In any one variable, as a fraction of its range.
+_SLACK_IF_STALLED = 1e5  # The gain that passes after a stall, in units of `Curvature.resolution`.
 
 
 class Curvature(NamedTuple):
-    """The `extra` of an evaluation of a fit's loss.
+    """Second-order information about a fit's loss at one point.
 
     Attributes:
         matrix: A positive semi-definite stand-in for the Hessian.
@@ -41,7 +45,7 @@ class Curvature(NamedTuple):
 
 
 def unevaluated_with_curvature(x: Vector) -> Evaluated:
-    """Return the placeholder at `x` with which the search of a fit starts."""
+    """Return a not yet evaluated point at `x`, whose `Curvature` has only the right shapes."""
     one = jnp.ones(())
     return unevaluated(x, Curvature(jnp.diag(x), one, one, jnp.diag(x)))
 
@@ -51,7 +55,7 @@ class GaussNewton(eqx.Module):
 
     Attributes:
         movable: The variables that may change.
-        reach: How far each may go in one step, if less than usual.
+        reach: The longest step in each variable, where that is less than `_LONGEST_STEP`.
     """
 
     movable: Variables
@@ -64,7 +68,8 @@ class GaussNewton(eqx.Module):
     def passes(self, point: Evaluated, gain: Scalar, stalled: Flag) -> Flag:
         """Return whether the remaining `gain` at `point` is too small to matter.
 
-        A search that has `stalled`, as on the solver's own error, is allowed a larger one.
+        A minimiser that has `stalled` (can get no further, as when the ODE solver's error hides the
+        slope) is allowed a larger gain.
         """
         resolution = point.extra.resolution
         return (gain <= resolution) | (stalled & (gain <= _SLACK_IF_STALLED * resolution))
@@ -72,8 +77,8 @@ class GaussNewton(eqx.Module):
     def step(self, point: Evaluated, damping: Scalar, floor: Scalar) -> Vector:
         """Return the damped step from `point` within the box, by an active-set method.
 
-        A variable that meets a bound stays there, and the others are solved for again. Clipping
-        it alone would throw the step out of a narrow valley.
+        A variable that meets a bound stays there, and the free variables are solved for again.
+        Merely clipping that variable would throw the step out of a narrow valley.
 
         Args:
             damping: Each diagonal entry of the matrix is raised by this multiple of itself.
@@ -92,10 +97,10 @@ class GaussNewton(eqx.Module):
             )
             more = -_solve_damped(matrix, damping, residual, free)
             limit = jnp.where(more < 0, least, most)
-            share_to_limit = jnp.where(free & (more != 0), (limit - step) / more, jnp.inf)
-            share = jnp.minimum(share_to_limit.min(), 1)
-            met = share_to_limit <= share
-            return jnp.where(met, limit, step + share * more), free & ~met, met.any()
+            fraction_to_limit = jnp.where(free & (more != 0), (limit - step) / more, jnp.inf)
+            fraction = jnp.minimum(fraction_to_limit.min(), 1)
+            met = fraction_to_limit <= fraction
+            return jnp.where(met, limit, step + fraction * more), free & ~met, met.any()
 
         held_by_bound = ((x <= 0) & (gradient > 0)) | ((x >= 1) & (gradient < 0))
         start = (jnp.zeros_like(x), self.movable & ~held_by_bound, jnp.array(True))
@@ -112,7 +117,8 @@ def _solve_damped(
 ) -> Vector:
     """Solve (matrix + damping * diag(matrix)) y = right_side for the `free` variables.
 
-    The others get 0. The matrix is first scaled to a unit diagonal.
+    The other entries of y are 0, as are those with no curvature. The matrix is first scaled to a
+    unit diagonal.
     """
     diagonal = jnp.diagonal(matrix)
     scaling = jnp.where(free & (diagonal > 1e-290), diagonal**-0.5, 0)

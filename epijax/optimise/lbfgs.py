@@ -1,8 +1,13 @@
-"""Projected L-BFGS, the default search for control: many variables, and only a gradient.
+"""Projected L-BFGS, the default minimiser for control: many variables, and only a gradient.
 
 optax supplies the two-loop recursion that applies the inverse Hessian. The active set, the step
-sizes, the line search and the stopping rule are here. `descend` runs the search, and `feasible.py`
-defines groups (one control's values), caps (budgets) and the density (the weighted gradient).
+sizes, the line search and the stopping rule are here. A *search* is the state of one minimisation.
+The loop in `descend.py` evaluates its `trial` point and passes the result to `advance`.
+
+The variables lie in the unit box. A *group* is the variables of one control, and a *cap* is an
+upper limit on a group's weighted mean (the control's budget). The *density* is the gradient divided
+by those weights. The *gap* is the most that a feasible move would lower the objective, to first
+order and relative to the objective's size. `feasible.py` and `gap.py` compute these.
 """
 
 from dataclasses import replace
@@ -22,8 +27,8 @@ _Pairs = Float[Array, "pairs size"]
 
 _PAIRS = 12  # How many past steps, with their changes of gradient, make up the inverse Hessian.
 _PATIENCE = 12  # Evaluations without progress after which a converged search ends.
-_ARMIJO = 1e-4  # The share of the predicted decrease that a step must bring to be accepted.
-_POLISH = 1e-4  # The share of the tolerance that a search aims for while it makes progress.
+_ARMIJO = 1e-4  # The fraction of the predicted decrease that a step must bring to be accepted.
+_POLISH = 1e-4  # The fraction of the tolerance that a search aims for while it makes progress.
 
 
 class _ActiveSet(NamedTuple):
@@ -34,20 +39,24 @@ class _ActiveSet(NamedTuple):
 
 
 class ProjectedLbfgs(eqx.Module):
-    """A `SearchState` by two-metric projection (Bertsekas 1982).
+    """One L-BFGS search within bounds and caps, by two-metric projection (Bertsekas 1982).
 
     A projected gradient step tells which variables belong on a bound, and they go exactly there.
-    The others take an L-BFGS step along any cap that binds. Each group has its own step size,
-    measured from its curvature, so the groups' costs may differ by many orders of magnitude.
+    The free variables take an L-BFGS step, which keeps a group's mean fixed if its cap binds. Each
+    group has its own step size, measured from its curvature, so the groups' costs may differ by
+    many orders of magnitude.
 
     Attributes:
-        value_to_beat: The result of an earlier start. A search that converges no lower stops at
-            the tolerance; any other goes well past it if it can.
+        test: The test of convergence, with the feasible set and the tolerance on the gap.
+        value_to_beat: The objective that an earlier start reached. A search that is no lower stops
+            once its gap is within the tolerance. A lower search aims for `_POLISH` times that.
         best: The last point that the line search accepted.
+        trial: The point to evaluate next.
+        done: Whether the search has ended, converged or not.
         steps: The last accepted steps, oldest first.
         density_changes: The change in the density over each of the `steps`.
         step_sizes: For each group, what the density is multiplied by in a gradient step.
-        step_share: The share of the full step that the line search has come down to.
+        step_share: The fraction of the full step that the line search has come down to.
         value_at_progress: The value when it last fell by more than a negligible amount.
         idle: The evaluations since then.
         evaluations: The evaluations so far.
@@ -90,6 +99,7 @@ class ProjectedLbfgs(eqx.Module):
 
     @property
     def feasible(self) -> Feasible:
+        """The unit box and the caps."""
         return self.test.feasible
 
     @property
@@ -109,8 +119,9 @@ class ProjectedLbfgs(eqx.Module):
     def advance(self, point: Evaluated) -> Self:
         """Return the search after the evaluation of its trial, with the next trial.
 
-        A trial that is too hard for the solver ends the search with that status, since another
-        solver may get further from the start. Any other failure is only a step too far.
+        If the ODE solver finds the trial too stiff or runs out of steps, the search ends with that
+        status, so that it can be repeated with another solver. Any other failure only shortens the
+        step, unless it is the start that fails.
         """
         first = self.evaluations == 0
         search = tree_where(first, self._after_first(point), self._after_line_search(point))
@@ -128,7 +139,10 @@ class ProjectedLbfgs(eqx.Module):
         )
 
     def _after_first(self, point: Evaluated) -> Self:
-        """Return the search at its start. Unknown step sizes move each group by 0.3 on average."""
+        """Return the search after the evaluation of its start.
+
+        An unknown step size is set so that a gradient step moves its group by 0.3 on average.
+        """
         steepness = self.feasible.means(abs(point.gradient) / self.feasible.weights)
         step_sizes = 0.3 / jnp.maximum(steepness, 1e-12 * steepness.max() + 1e-100)
         step_sizes = jnp.where(self.step_sizes > 0, self.step_sizes, step_sizes)
@@ -192,7 +206,7 @@ class ProjectedLbfgs(eqx.Module):
         return target, _ActiveSet(free=(target > 0) & (target < 1), binding=shift > 0)
 
     def _free_part(self, vectors: Vectors, active_set: _ActiveSet) -> Vectors:
-        """Return the part of each vector that moves only free variables, along binding caps."""
+        """Return each vector with 0 for variables on a bound, and mean 0 where a cap binds."""
         (free, binding), feasible = active_set, self.feasible
         means = feasible.means(vectors * free) / jnp.maximum(feasible.means(free), 1e-300)
         return (vectors - feasible.repeat(means * binding)) * free
@@ -215,7 +229,8 @@ def _inverse_hessian_times(gradient: Vector, steps: _Pairs, changes: _Pairs) -> 
     """Return `gradient` times the L-BFGS inverse Hessian of these pairs, which are oldest first.
 
     Pairs without positive curvature are left out. The pairs change with the free variables, so
-    optax is given a new state each time. Its first update clears the last slot, so that is spare.
+    optax is given a new state each time. optax's first update clears the last slot of its memory,
+    so a spare slot is appended.
     """
     products = (steps * changes).sum(axis=1)
     curved = products > 1e-6 * jnp.linalg.norm(steps, axis=1) * jnp.linalg.norm(changes, axis=1)

@@ -1,7 +1,10 @@
-"""Levenberg-Marquardt, the default search for fits: few variables, and a Gauss-Newton matrix.
+"""Levenberg-Marquardt, the default minimiser for fits: few variables, and a Gauss-Newton matrix.
 
 This file has the rule that accepts steps and adapts the damping. `gauss_newton.py` computes each
-step within the unit box, and `descend` runs the search. Nothing here comes from optax.
+step, within the unit box to which the variables are scaled. A *search* is the state of one
+minimisation. The loop in `descend.py` evaluates its `trial` point and passes the result to
+`advance`, as an `Evaluated` whose `extra` is a `Curvature` with the Gauss-Newton matrix. A *gain*
+is a decrease of the loss.
 """
 
 from dataclasses import replace
@@ -27,16 +30,22 @@ _MOST_DAMPING = 1e12  # Beyond it, steps are too short to matter and the search 
 
 
 class Marquardt(eqx.Module):
-    """A `SearchState` with the damping rule of Nielsen (1999). Each `extra` is a `Curvature`.
+    """One Levenberg-Marquardt search, with the damping rule of Nielsen (1999).
 
     Attributes:
+        model: Computes steps from the quadratic model of the loss, and tests convergence.
         best: The lowest point so far. Its value is NaN if the start could not be evaluated.
+        trial: The point to evaluate next.
+        done: Whether the search has converged, stalled, or failed at its start.
+        converged: Whether `best` passes the test of convergence.
+        damping: The multiple of its own diagonal that is added to the matrix.
         damping_growth: What the damping is multiplied by if the next step is rejected.
         remaining_gain: What an undamped step from `best` would gain, if the loss were quadratic.
         expected_gain: What the step from `best` to `trial` was predicted to gain.
-        correcting: Whether `trial` is a second step, from a trial that was no better than `best`.
-            A step along a curved valley climbs its side, and the second comes down further on.
-        solver_failure: The status of the last trial that the solver found too hard, or OK.
+        correcting: Whether `trial` is a second step, from a trial that was no better than `best`. A
+            step along a curved valley climbs its side, and the second comes down further on.
+        solver_failure: The status of the last trial that was too stiff or long for the ODE solver,
+            or OK.
     """
 
     model: GaussNewton
@@ -53,7 +62,10 @@ class Marquardt(eqx.Module):
 
     @classmethod
     def start(cls, x: Vector, movable: Variables, reach: Vector | None = None) -> Self:
-        """Return a search whose first trial is `x`. The other arguments are `GaussNewton`'s."""
+        """Return a search whose first trial is `x`.
+
+        `movable` flags the variables that may change, and `reach` may limit each one's step.
+        """
         no, one = jnp.array(False), jnp.ones(())
         return cls(
             model=GaussNewton(movable, reach),
@@ -72,8 +84,9 @@ class Marquardt(eqx.Module):
     def advance(self, point: Evaluated) -> Self:
         """Return the search after the evaluation of its trial, with the next trial.
 
-        A lower point is accepted, and the damping falls the more, the nearer its gain was to the
-        prediction. A higher one gets one correcting step before the damping is raised.
+        A lower point is accepted, and the damping falls if the gain was over half the predicted
+        gain, and rises if it was under half. A higher point gets one correcting step before the
+        damping is raised.
         """
         first, change = jnp.isinf(self.best.value), self.best.change_to(point)
         usable = point.usable & jnp.isfinite(point.extra.matrix).all()
@@ -114,9 +127,9 @@ class Marquardt(eqx.Module):
 
 
 def _damping_floor(curvature: Curvature) -> Scalar:
-    """Return the least curvature that a variable is damped by.
+    """Return a small curvature that is added to each variable's own for the damping to act on.
 
-    Damped by its own curvature alone, a variable that hardly matters would take wild steps, and
-    the damping needed to tame it would stall the rest.
+    Damped by its own curvature alone, a variable that hardly matters would take wild steps, and the
+    damping needed to tame it would stall the rest.
     """
     return jnp.minimum(1e-4 * jnp.diagonal(curvature.matrix).max(), 1e4 * curvature.unit)

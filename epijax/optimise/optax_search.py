@@ -1,12 +1,15 @@
-"""A search whose steps come from any `optax.GradientTransformation`, for control and for fits.
+"""A minimiser whose steps come from any `optax.GradientTransformation`, for control and for fits.
 
-optax proposes each step. This file keeps the steps within the bounds and the caps (a control's
-budget; see `feasible.py`), shortens them when they lead nowhere, remembers the best point, and
-applies the same test of convergence as the default search would. `descend` runs it.
+optax proposes each step. This file keeps the steps feasible, shortens them when they lead nowhere,
+remembers the best point, and applies the same test of convergence as the default minimiser would. A
+*search* is the state of one minimisation. The loop in `descend.py` evaluates its `trial` point and
+passes the result to `advance`.
 
-The transformation's parameters are one vector in the unit box. The value and the gradient that it
-sees are divided by the largest entry of the first gradient. So a learning rate is a share of the
-bounds even for plain gradient descent, and nothing depends on the objective's units.
+The transformation's parameters are one vector in the unit box. A *group* is the variables of one
+control, and a *cap* is an upper limit on a group's mean (the control's budget; see `feasible.py`).
+The value and the gradient that optax sees are divided by the largest entry of the first gradient.
+So a learning rate is a fraction of the range between the bounds even for plain gradient descent,
+and nothing depends on the objective's units.
 """
 
 from dataclasses import replace
@@ -26,9 +29,9 @@ from epijax.optimise.optimiser import Optimiser, Transformation
 from epijax.status import Status
 
 _PATIENCE = 20  # Evaluations without a new best point before a retreat. Momentum lasts about 10.
-_REGROWTH = 1.03  # Of the step share, at each new best point.
-_LEAST_SHARE = 1e-8  # Of the proposed step. Below it, the search has stalled.
-_PROBE = 1e-7  # The length of the step that finds the active set, as a share of the bounds.
+_REGROWTH = 1.03  # The factor on `step_share` at each new best point.
+_LEAST_SHARE = 1e-8  # A search whose `step_share` is below this has stalled.
+_PROBE = 1e-7  # The length of the step that finds the active set, in the unit box.
 
 
 class ConvergenceTest(Protocol):
@@ -57,24 +60,32 @@ class _ActiveSet(NamedTuple):
 
 
 class OptaxSearch(eqx.Module):
-    """A `SearchState` that follows an optax transformation.
+    """One search that follows an optax transformation.
 
     The value may rise on the way, as it does under momentum. The search *retreats* to its best
-    point and halves its steps if a solve fails, if the value is above that at the start, or if
-    there has been no new best point for a while. That is what lets a fixed learning rate converge.
+    point and halves its steps if an ODE solve fails, if the value rises above its starting value,
+    or if there has been no new best point for a while. Retreats are what let a fixed learning rate
+    converge.
 
     Attributes:
+        transformation: The optax optimiser.
+        test: The test of convergence.
+        feasible: The unit box and the caps.
         movable: The variables that may change.
         state: The transformation's own state.
         best: The lowest point so far. Its value is NaN if the start could not be evaluated.
         step_from_best: The step that optax proposed there, which a retreat takes again.
-        remaining_gain: The `test`'s estimate at `best`.
+        trial: The point to evaluate next.
+        done: Whether the search has converged, stalled, or failed at its start.
+        converged: Whether `best` passes the `test`.
+        remaining_gain: The `test`'s estimate of how far the value can still fall from `best`.
         first_value: The value at the start.
         divisor: What the value and the gradient are divided by before optax sees them.
-        step_share: The share of each proposed step that is taken, at most 1.
+        step_share: The fraction of each proposed step that is taken, at most 1.
         idle: The evaluations since the last new best point or retreat.
         evaluations: The evaluations so far.
-        solver_failure: The status of the last trial that the solver found too hard, or OK.
+        solver_failure: The status of the last trial that was too stiff or long for the ODE solver,
+            or OK.
     """
 
     transformation: Transformation = eqx.field(static=True)
@@ -104,7 +115,10 @@ class OptaxSearch(eqx.Module):
     def for_fit(
         cls, optimiser: Optimiser, x: Vector, movable: Variables, reach: Vector | None = None
     ) -> Self:
-        """Return a search from `x` in the unit box, to use in place of `Marquardt`."""
+        """Return a search from `x` in the unit box, to use in place of `Marquardt`.
+
+        `reach` limits each variable's step in the test of convergence only, not optax's steps.
+        """
         test, box = GaussNewton(movable, reach), Feasible.box(len(x))
         return cls._start(optimiser, test, box, movable, unevaluated_with_curvature(x))
 

@@ -1,10 +1,11 @@
-"""The optimiser that a spec chooses, in the form that a kernel (a compiled function) takes.
+"""The optax optimiser that a user chooses, in a form that can be passed to compiled code.
 
+The choice is a name, as in `optimiser = "adam"`, or the user's own `optax.GradientTransformation`.
 A compiled program is cached under the static parts of its arguments. A name is static and its
-learning rate is a traced number, so editing the rate compiles nothing. A user's own transformation
-is static as a whole, and is told from others by a digest of what it computes.
+learning rate is traced, so editing the rate does not recompile. A user's own transformation is
+static as a whole, and is identified by a *digest*: a hash of its jaxpr.
 
-optax is imported only when a transformation is built, which a job found in the cache never does.
+optax is imported only when a transformation is built, which a cached program does not need.
 """
 
 import uuid
@@ -29,10 +30,11 @@ NOT_CONVERGED_HINT = (
 
 @dataclass(frozen=True, eq=False)
 class Transformation:
-    """An `optax.GradientTransformation`, called with the extra arguments that a search can give.
+    """An `optax.GradientTransformation`, called with the extra arguments `value` and `grad`.
 
     Attributes:
-        identity: For a user's own, a digest that differs whenever its steps might.
+        optax: The transformation itself.
+        identity: For a user's own transformation, a digest that differs whenever its steps might.
     """
 
     optax: Any
@@ -50,6 +52,7 @@ class Transformation:
         unnamed = cls(transformation)
 
         def start_and_step(x: Vector, gradient: Vector, value: Scalar) -> PyTree:
+            """Run `init` and one `update`: the code that is traced for the digest."""
             state = unnamed.initial_state(x)
             # Behind the barrier the state is unknown, so no later step's code is left out.
             step, after = unnamed.update(gradient, jax.lax.optimization_barrier(state), x, value)
@@ -98,7 +101,10 @@ class Optimiser:
 
     @classmethod
     def chosen(cls, optimiser: Any, learning_rate: float | None, size: int) -> Self | None:
-        """Return what a spec's two keys choose for `size` variables, or None for the default."""
+        """Return the optimiser for the user's two options, or None if `optimiser` is None.
+
+        `size` is the number of variables, on which a user's own transformation is tried out.
+        """
         if optimiser is None:
             return None
         if isinstance(optimiser, str):
@@ -107,11 +113,14 @@ class Optimiser:
 
     @property
     def fingerprints(self) -> dict[str, str]:
-        """What a store must remember, beyond the spec's text, to be resumed by no other."""
+        """The digest of a user's own transformation, by name; empty for a named optimiser.
+
+        It is saved with the results, so that they cannot be resumed with another transformation.
+        """
         return {} if isinstance(self.choice, str) else {"optimiser": self.choice.identity}
 
     def transformation(self) -> Transformation:
-        """Return the transformation. Call this inside a kernel, where the rate is traced."""
+        """Return the transformation. Call this in compiled code, where the rate is traced."""
         if not isinstance(self.choice, str):
             return self.choice
         optax = import_module("optax")

@@ -1,11 +1,14 @@
-"""Updates the multipliers of a chain of constraints, such as one limit at successive times.
+"""Updates the Lagrange multipliers of a *chain* of constraints, such as I(t) <= cap at each time.
 
 The augmented Lagrangian of a control problem (`jobs/control/constraints.py`) needs the m >= 0 that
 maximise `m @ excess - (m - old) @ G @ (m - old) / 2`, where `G[i, j] = correlation**abs(i - j)`.
+Here `excess` is each constraint's violation times the penalty's weight, and `old` has the previous
+multipliers. With no correlation this is the usual update, m = max(old + excess, 0).
 
-Let c[i] = m[i] + correlation * c[i + 1] be their discounted sums from the end. In c the quadratic
-term is a weighted sum of squares, and m >= 0 says that c never decays faster than `correlation`.
-That is an isotonic regression, which pooling adjacent violators solves in linear time.
+Let c[i] = m[i] + correlation * c[i + 1] be the multipliers' discounted sums from the end. In c the
+quadratic term is a weighted sum of squares, and m >= 0 says that c never decays faster than
+`correlation`. That is an isotonic regression, which pooling adjacent violators solves in linear
+time.
 """
 
 from typing import NamedTuple
@@ -35,6 +38,7 @@ def _discounted_sums(values: _Chain, discount: float) -> _Chain:
     """Return c, where c[i] = values[i] + discount * c[i + 1]."""
 
     def add(later: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        """Return c[i] from c[i + 1], as both the scan's carry and its output."""
         total = value + discount * later
         return total, total
 
@@ -49,9 +53,9 @@ class _Pool(NamedTuple):
     Attributes:
         weighted_target: The numerator of the least-squares value at its first point.
         weight: The denominator.
-        decay: The share of that value that is left just after the pool.
+        decay: The fraction of that value that is left just after the pool.
         first: The index of its first point.
-        previous: The row that holds the pool before it.
+        previous: The row of the table that holds the pool before it.
     """
 
     weighted_target: Scalar
@@ -67,24 +71,30 @@ class _Pool(NamedTuple):
 
 
 def _isotonic_jumps(weighted_targets: _Chain, weights: _Chain, decay: float) -> _Chain:
-    """Return c[i] - decay * c[i - 1] for the curve c nearest the targets at which that is >= 0.
+    """Fit a curve c to targets by weighted least squares, and return its jumps.
 
-    Each step either merges the current pool with the one before, if it starts too low, or opens a
-    pool at the next point. Each step writes its pool to a new row, so that a batch of chains needs
-    no scatter. The first row is an empty pool.
+    A *jump* is c[i] - decay * c[i - 1], with c[-1] = 0, and the fit is subject to every jump being
+    >= 0. `weighted_targets` are the targets times the `weights`.
+
+    Each step either merges the current pool into the pool before it, if the jump between them would
+    be negative, or opens a pool at the next point. Each step writes its pool to a new row of a
+    table, so that a batch of chains needs no scatter. The first row is an empty pool.
     """
     count = len(weighted_targets)
 
     def single_point(index: Count, previous: Scalar) -> _Pool:
+        """Return a pool of only the point `index`, which follows the pool in row `previous`."""
         as_array = decay + 0 * previous
         return _Pool(weighted_targets[index], weights[index], as_array, 1.0 * index, previous)
 
     def pool_before(table: _Table, pool: _Pool) -> _Pool:
+        """Return the pool that precedes `pool`."""
         return _Pool(*table[pool.previous.astype(jnp.int32)])
 
     def merge_or_open(
         row: Count, carry: tuple[_Table, Count, _Pool]
     ) -> tuple[_Table, Count, _Pool]:
+        """Write the current pool to `row`, and take one step. `index` is the last point pooled."""
         table, index, pool = carry
         table = lax.dynamic_update_index_in_dim(table, jnp.stack(pool), row, 0)
         last = pool_before(table, pool)
@@ -106,6 +116,7 @@ def _isotonic_jumps(weighted_targets: _Chain, weights: _Chain, decay: float) -> 
     table, _, last_pool = lax.fori_loop(1, 2 * count, merge_or_open, start)
 
     def jump_at(pool: _Pool, index: Count) -> tuple[_Pool, Scalar]:
+        """Return the pool that holds point `index - 1`, and the jump at `index`, in `pool`."""
         last, at_first = pool_before(table, pool), index == pool.first
         height = jnp.maximum(pool.level - last.decay * last.level, 0)
         return tree_where(at_first, last, pool), jnp.where(at_first, height, 0)

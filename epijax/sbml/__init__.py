@@ -1,4 +1,5 @@
 """Translating a model in SBML into the text of a spec, for `epijax import`.
 
-`translate.py` runs the steps in order. Nothing outside this package knows of SBML.
+A *spec* is epijax's own description of a model, in TOML. `translate.py` runs the steps in order.
+Nothing outside this package knows of SBML.
 """

@@ -20,8 +20,10 @@ MAX_BYTES = 20 * 10**6  # Of the file.
 MAX_XML_DEPTH = 200  # Elements within elements.
 MAX_FORMULA_ELEMENTS = 10_000  # In one <math>.
 
-_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")  # <?xml version="1.0" encoding="UTF-8"?>
+# The name of the encoding in such a declaration.
 _ENCODING = re.compile(rb"\s*<\?xml\s[^>]*encoding\s*=\s*[\"']([\w.-]+)")
+# The namespace of an extension of SBML. It captures "comp" in .../level3/version1/comp/version1.
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _LAYOUT_PACKAGES = ("layout", "render", "groups")
 _FREE_TEXT_TAGS = ("annotation", "notes")
@@ -45,7 +47,10 @@ def read_document(content: bytes) -> libsbml.SBMLDocument:
 
 
 def _without_spans(text: str, spans: list[slice]) -> str:
-    """Return the text without these spans of its UTF-8 bytes, but with the same line numbers."""
+    """Return the text with these ranges of its UTF-8 bytes cut out, but their newlines kept.
+
+    libsbml's messages then still cite the line numbers of the original file.
+    """
     content, kept, position = text.encode(), [], 0
     for span in spans:
         kept += [content[position : span.start], b"\n" * content[span].count(b"\n")]
@@ -73,7 +78,8 @@ class _XmlChecker:
 
     Attributes:
         open_tags: The tags of the elements around the parser's position, outermost first.
-        formula_size: The number of elements in the latest formula; 0 before the first element.
+        formula_size: The number of elements so far in the current <math>, or 1 outside any. It is 0
+            until the first tag, which tells a file that is not XML from a damaged one.
         layout_spans: The byte ranges of the layout elements found so far.
         open_layout: The first byte and the depth of a layout element whose end is yet to be found.
     """
@@ -115,7 +121,7 @@ class _XmlChecker:
         )
 
     def _enter(self, name: str, attributes: dict[str, str]) -> None:
-        """Handle a start tag: check the limits, and refuse packages that change the model."""
+        """Handle a start tag: check depth and size, note layout, and refuse other packages."""
         namespace, _, tag = name.rpartition(" ")
         if not self.open_tags:
             _check_root(tag, attributes)

@@ -1,7 +1,8 @@
 """The *draft*: a spec that is being built from an SBML model, with its formulas still as terms.
 
-A *term* is a formula as a tree (`terms.py`). The steps of `translate.py` each add to one draft, and
-`toml_text.py` writes it out.
+A *spec* is epijax's description of a model, in TOML, with tables such as `[parameters]`. A *term*
+is a formula as a tree (`terms.py`). The steps of `translate.py` each add to one draft, and
+`toml_text.py` writes the draft out.
 """
 
 from collections.abc import Iterable
@@ -26,7 +27,7 @@ class Entry(NamedTuple):
 
 
 class DraftFlow(NamedTuple):
-    """A flow between two compartments of the spec. An end that is "" is outside the model."""
+    """A flow such as `S -> I: beta*S*I`. A `source` or `target` of "" is outside the model."""
 
     source: str
     target: str
@@ -60,7 +61,7 @@ class Draft:
         define: Quantities that are computed from others at every moment.
         parameters: Values that are fixed, or that only events change.
         initial: The value at t = 0 of each quantity that is integrated.
-        events: The events, in the order in which they act at one moment.
+        events: The events, in the order in which simultaneous ones act.
         preamble: The lines of comment at the top of the spec.
         trajectories: The names whose trajectories are stored.
         stop: The end of the run, which is a guess, since SBML does not give one.
@@ -78,7 +79,7 @@ class Draft:
     time_unit: str = ""
 
     def names_read(self, terms: Iterable[Term]) -> set[str]:
-        """Return the names that the terms read, directly or through definitions."""
+        """Return the names that the terms read, directly or through the formulas in `define`."""
         found: set[str] = set()
         pending = [name for term in terms for name in names_in(term)]
         while pending:

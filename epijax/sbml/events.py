@@ -1,7 +1,9 @@
 """Reading the events of an SBML model, with their formulas as terms, and putting them in order.
 
-A *term* is a formula as a tree. `triggers.py` and `simultaneous.py` then turn these events into
-those of a spec.
+A *term* is a formula as a tree, and an `Entry` is a term with a note of the SBML element that it
+came from. `Symbols` converts the model's formulas to terms, and `Quantities` knows which species
+are integrated as amounts. `triggers.py` and `simultaneous.py` then turn these events into those of
+a *spec*, epijax's TOML description of a model.
 """
 
 from collections.abc import Iterator
@@ -34,11 +36,12 @@ class SbmlEvent(NamedTuple):
         name: Its name in the spec.
         trigger: The condition. The event fires when this turns from false to true.
         sets: What it assigns, by name in the spec.
-        priority: Of the events at one moment, the highest goes first. None if it has none.
+        priority: Among simultaneous events, the highest acts first. None if the file gives none.
         fires_at_start: Whether it fires at t = 0 if its trigger is true then.
         uses_trigger_values: Whether its values are computed when it is triggered, before any other
             event of that moment acts.
-        persistent: Whether it still fires if such an event has made its trigger false again.
+        persistent: Whether it still fires if another event of that moment has made its trigger
+            false again.
     """
 
     name: str
@@ -72,7 +75,7 @@ def read_events(symbols: Symbols, quantities: Quantities) -> Iterator[SbmlEvent]
 
 
 def _event_name(event: libsbml.Event, symbols: Symbols) -> str:
-    """Return a free name for an event, such that its outputs `NAME_time` and `NAME_count` are too.
+    """Return an unused name for an event, reserving `NAME_time` and `NAME_count` for its outputs.
 
     A name like `X_peak` is avoided, since `X_peak_time` is already an output about X.
     """

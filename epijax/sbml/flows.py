@@ -1,8 +1,12 @@
 """Turning the reactions and rate rules of an SBML model into the flows of a spec.
 
-A *flow* moves something from a source to a target at a rate, as in `S -> I: beta*S*I`. A reaction
-may need several. They are added to the *draft*, which is the spec being built, with their rates as
-*terms*, which are formulas as trees.
+A *spec* is epijax's TOML description of a model. A *flow* moves something from one source to one
+target at a rate, as in `S -> I: beta*S*I`. A reaction may need several: A + B -> C becomes the
+flows `A -> C` and `B ->`, where a missing end ("") is outside the model.
+
+Flows are added to the *draft*, the spec being built, with their rates as *terms* (formulas as
+trees). An `Entry` is a term with a note of its origin. `Symbols` holds the model and the draft and
+converts formulas, and `Quantities` knows which species are concentrations.
 """
 
 from collections import defaultdict
@@ -56,7 +60,10 @@ def add_reactions(symbols: Symbols, quantities: Quantities) -> dict[str, Entry]:
 
 
 def _comment(reaction: libsbml.Reaction, source: str, target: str) -> str:
-    """Return the comment on a flow: the reaction's name or id, but not a name like `S to I`."""
+    """Return the comment for a flow: the reaction's name, or its id if it has no name.
+
+    A name that only repeats the flow, like "S to I" or "S_I", gives no comment.
+    """
     name = informative_name(reaction, f"{source} to {target}") and informative_name(
         reaction, source + target
     )
@@ -67,8 +74,8 @@ def _arrows(
     reaction: libsbml.Reaction, symbols: Symbols, quantities: Quantities
 ) -> Iterator[_Arrow]:
     """Yield the flows that make a reaction's net change. Boundary species are not changed."""
-    # The net change of each species, grouped by (factor, size). Only within a group is one's loss
-    # another's gain.
+    # The net change of each species, grouped by (factor, size). A flow has one rate for both its
+    # ends, so it can only join two species of the same group.
     grouped: dict[tuple[Term, Term], dict[str, Fraction]] = defaultdict(
         lambda: defaultdict(Fraction)
     )
@@ -115,6 +122,9 @@ def _transfers(changes: dict[str, Fraction]) -> Iterator[tuple[str, str, Fractio
     """Yield (source, target, amount) that together make these net changes.
 
     Losses are paired with gains in order. What is left over goes to or comes from "", the outside.
+
+    >>> [(a, b, int(n)) for a, b, n in _transfers({"A": Fraction(-2), "B": Fraction(1)})]
+    [('A', 'B', 1), ('A', '', 1)]
     """
     gains = {name: change for name, change in changes.items() if change > 0}
     for source, loss in ((name, -change) for name, change in changes.items() if change < 0):
@@ -130,7 +140,8 @@ def _transfers(changes: dict[str, Fraction]) -> Iterator[tuple[str, str, Fractio
 def add_rate_rules(symbols: Symbols) -> None:
     """Add flows to the draft for the rate rules, each of which gives a derivative as a sum.
 
-    A summand that one rule subtracts and another adds becomes one flow between the two.
+    A summand that one rule subtracts and another adds becomes one flow between the two. So dS/dt =
+    -b*S*I and dI/dt = b*S*I - g*I give `S -> I: b*S*I` and `I ->: g*I`.
     """
     # For each product, whatever the order of its factors: its entry, and its count in each rule.
     grouped: dict[tuple[str, ...], tuple[Entry, dict[str, Fraction]]] = {}
@@ -159,9 +170,11 @@ def _summands(term: Term, outer_sign: int = 1) -> Iterator[tuple[int, Term]]:
 
 
 def define_rates(symbols: Symbols, rates: dict[str, Entry]) -> None:
-    """Add a definition for each reaction's rate, and each `rateOf`, that some formula reads.
+    """Add to the draft's `[define]` each reaction rate, and each derivative, that a formula reads.
 
-    `rates` has every reaction's rate by its id. A derivative is its inflows less its outflows.
+    An SBML formula reads a reaction's rate by the reaction's id, and a derivative by `rateOf(X)`.
+    The derivative is defined as X's inflows less its outflows. `rates` has every reaction's rate by
+    its id.
     """
     draft = symbols.draft
     draft.define |= {name: rates[sbml_id] for sbml_id, name in symbols.rate_names.items()}

@@ -1,8 +1,9 @@
 """The values at t = 0 of a model that is being imported from SBML.
 
-In SBML an initial value may read anything, at its value at t = 0. In a spec it may read only fixed
-parameters and other initial values. A *term* is a formula as a tree, and the *draft* is the spec
-being built.
+In SBML an initial value may read anything, at its value at t = 0. In a *spec* (epijax's TOML
+description of a model) it may read only fixed parameters and other initial values. The *draft* is
+the spec being built. A *term* is a formula as a tree, and an `Entry` is a term with a note of its
+origin. A *definition* is a quantity that is computed from others at every moment.
 """
 
 import numpy as np
@@ -22,8 +23,9 @@ def resolve_initial_values(symbols: Symbols) -> None:
     """Rewrite the draft's parameters and initial values so that they read nothing that changes.
 
     Time becomes 0. A definition, or a parameter that events set, is replaced by a new parameter
-    `NAME_initial` with its value at t = 0. The `NAME_initial` that other formulas already read are
-    given their values here too.
+    `NAME_initial` with its value at t = 0. With the definition N = S + I, for example, the initial
+    value `0.1*N` becomes `0.1*N_initial`, and `N_initial = S + I` is added. Any `NAME_initial` that
+    earlier steps put in `symbols.initial_names` gets its value here too.
     """
     draft = symbols.draft
     event_targets = map(symbols.names.spec_name, symbols.event_targets)
@@ -57,7 +59,11 @@ def resolve_initial_values(symbols: Symbols) -> None:
 
 
 class StartEvaluator:
-    """Evaluates terms at t = 0, as the spec will. `values` has that of every name in the draft."""
+    """Evaluates terms at t = 0, as the finished spec will.
+
+    Attributes:
+        values: The value at t = 0 of time, and of each parameter, compartment and definition.
+    """
 
     def __init__(self, draft: Draft) -> None:
         entries = draft.parameters | draft.initial | draft.define

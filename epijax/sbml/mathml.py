@@ -1,6 +1,7 @@
 """Converting libsbml's formulas to *terms*, the trees from which a spec's formulas are printed.
 
-A spec cannot define functions, so each call of one that the model defines is replaced by its body.
+A *spec* is epijax's TOML description of a model. It cannot define functions, so calls of the SBML
+model's own functions are inlined.
 """
 
 import inspect
@@ -26,7 +27,8 @@ _OPERATORS = {
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
 }
-# A tool that needs more than core SBML gives a function a dummy body, and one of these marks.
+# Some tools write a derivative or a random draw as a function with a dummy body, and put one of
+# these addresses in its annotation.
 _DERIVATIVE_MARK = "wikipedia.org/wiki/Derivative"
 _RANDOM_MARK = "sbml.org/annotations/distribution"
 
@@ -42,7 +44,7 @@ class FormulaReader:
         rate_of: Gives the term for the time derivative of a term.
         pi: Gives the term that stands for the number pi.
         bodies: The body of each function read so far, with the placeholders "0", "1" and so on for
-            its arguments. It is None while it is being read, which reveals recursion.
+            its arguments. A body is None while it is being read, which reveals recursion.
         total_size: The number of nodes read or written out so far.
     """
 
@@ -123,7 +125,7 @@ class FormulaReader:
         return body
 
     def _add_to_size(self, parts: int) -> None:
-        """Count so many more nodes, and raise `InputError` past `MAX_TOTAL_SIZE`."""
+        """Add `parts` nodes to `total_size`, and raise `InputError` past `MAX_TOTAL_SIZE`."""
         self.total_size += parts
         if self.total_size > MAX_TOTAL_SIZE:
             raise InputError(
@@ -143,7 +145,7 @@ def _number_term(node: libsbml.ASTNode) -> Term:
 def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """Return the operands of a node, with a long sum or product as one flat list.
 
-    libsbml nests these to the left, so that they would otherwise pass the limit on depth.
+    libsbml stores a + b + c as (a + b) + c, so a long sum would otherwise nest too deeply.
     """
     kind = node.getType()
     later: list[libsbml.ASTNode] = []

@@ -1,7 +1,7 @@
-"""The operators and functions of MathML, written with the fewer that a spec has.
+"""The operators and functions of MathML, expressed in the smaller set that epijax's formulas have.
 
-Each takes and returns *terms*, which are formulas as trees (`terms.py`). `mathml.py` looks them up
-in `FUNCTIONS`.
+For example, `tan(x)` becomes `sin(x)/cos(x)`. Each function here takes and returns *terms*, which
+are formulas as trees (`terms.py`). `mathml.py` looks the functions up in `FUNCTIONS`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from epijax.sbml import terms
 from epijax.sbml.terms import Term, add, all_of, any_of, call, divide, multiply, negate, subtract
 
 UNDEFINED = divide(0.0, 0.0)
-"""NaN, for which a spec has no word. A run that evaluates it fails."""
+"""NaN, written as 0/0 since epijax's formulas have no name for it. A run that uses it fails."""
 
 
 def _minus(first: Term, second: Term | None = None) -> Term:
@@ -41,10 +41,10 @@ def _xor(a: Term, b: Term) -> Term:
 
 
 def _piecewise(*args: Term) -> Term:
-    """Return nested `where`s, from values and conditions in turn and perhaps a last default value.
+    """Return nested `where`s for the arguments (value, condition, value, condition, ..., default).
 
-    With no default the rest is `UNDEFINED`, unless the last condition negates an earlier one and so
-    covers all that is left.
+    The default is optional. Without it the result is `UNDEFINED` where no condition holds. But if
+    the last condition negates an earlier one, as `x >= 0` does `x < 0`, its value is the default.
     """
     pieces = list(zip(args[::2], args[1::2], strict=False))
     result = args[-1] if len(args) % 2 else UNDEFINED

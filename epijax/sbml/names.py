@@ -1,4 +1,7 @@
-"""Choosing the names in an imported spec. They are the SBML ids wherever a spec allows that."""
+"""Choosing the names in a *spec* (epijax's TOML description of a model) imported from SBML.
+
+The names are the SBML ids wherever a spec allows that.
+"""
 
 import re
 from collections.abc import Iterable
@@ -16,7 +19,7 @@ class SpecNames:
     """
 
     def __init__(self, ids: Iterable[str]) -> None:
-        """Take the model's `ids`. Raises `InputError` if one is invalid or repeated."""
+        """Reserve the model's `ids`. Raises `InputError` if one is invalid or repeated."""
         self._taken: set[str] = set()
         for sbml_id in (ids := list(ids)):
             if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", sbml_id):
@@ -39,9 +42,13 @@ class SpecNames:
         return name in self._taken
 
     def fresh(self, preferred: str, suffixes: Iterable[str] = ()) -> str:
-        """Take and return a valid free name that is as close as can be to `preferred`.
+        """Reserve and return a valid unused name that is as close as can be to `preferred`.
 
-        The name with each of the `suffixes` is free too, and is taken with it.
+        The name plus each of the `suffixes`, such as "_time", must be unused too, and is reserved.
+
+        >>> names = SpecNames(["beta"])
+        >>> names.fresh("beta"), names.fresh("beta"), names.fresh("2nd dose")
+        ('beta_', 'beta_2', '_2nd_dose')
         """
         stem = re.sub(r"(?a)\W+", "_", preferred).lstrip("_") or "unnamed"
         stem, endings = "_" * stem[0].isdigit() + stem, ["", *suffixes]

@@ -1,4 +1,8 @@
-"""The comments by which an imported spec says where it comes from, and what was changed."""
+"""The comments at the top of an imported spec: where it comes from, and what was changed.
+
+A *spec* is epijax's TOML description of a model, here translated from SBML. `Symbols` holds the
+SBML model and the names that its ids get in the spec.
+"""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +19,7 @@ def preamble_lines(symbols: Symbols, file: str) -> Iterator[str]:
     """Yield the lines of comment for the top of a spec that is imported from `file`.
 
     They give the model's name and sources, the ids that were renamed, whether species are
-    concentrations, and that constraints are left out.
+    concentrations, and that SBML's <constraint> elements are left out.
     """
     model = symbols.model
     if name := model.getName() or model.getId():

@@ -1,4 +1,9 @@
-"""Printing a *term*, which is a formula as a tree, in a spec's syntax with few brackets."""
+"""Printing a *term*, which is a formula as a tree, with few brackets.
+
+The syntax is that of a *spec*, epijax's TOML description of a model: like Python's, but without
+`==` and `!=`. A term is a float, a name, or a `Node` with an `op` and its `args`. The ops "-" and
+"/" are unary (negation and reciprocal), so a - b is a sum and a / b is a product.
+"""
 
 import math
 import re
@@ -15,9 +20,9 @@ def number_text(value: float) -> str:
     if not math.isfinite(value):
         raise InputError(f"the number {value} cannot be translated; a spec's numbers are finite")
     text = repr(value + 0.0).removesuffix(".0")  # Adding 0 turns -0 into 0.
-    if re.search("^-?.0{6,}$", text):  # One digit and many zeros.
+    if re.search("^-?.0{6,}$", text):  # One digit and many zeros, like 2000000.
         text = f"{value:.0e}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", text)
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)  # 1e+06 becomes 1e6, and 1e-09 becomes 1e-9.
 
 
 def term_text(term: Term) -> str:
@@ -52,7 +57,7 @@ def _text_and_precedence(term: Term) -> tuple[str, int]:
             return f"{_operand_text(_ATOM, args[0])}**{_operand_text(_ATOM, args[1])}", _POWER
         case "and" | "or":
             parts = [_operand_text(_NOT, arg) for arg in args]
-            # A user's `not` would read as the operator before `and` or `or`.
+            # A quantity may be named `not`. Before `and` or `or` it would be read as the operator.
             parts = [f"({part})" if re.search(r"\bnot$", part) else part for part in parts]
             return f" {op} ".join(parts), _AND if op == "and" else _OR
         case "==" if args[1] == 0.0:
@@ -62,7 +67,7 @@ def _text_and_precedence(term: Term) -> tuple[str, int]:
             return f"{right} <= {left} <= {right}", _COMPARISON
         case "!=":
             return _text_and_precedence(call("or", call("<", *args), call(">", *args)))
-        case _ if op in OPPOSITES:
+        case _ if op in OPPOSITES:  # The remaining comparisons: <, <=, > and >=.
             return f" {op} ".join(_operand_text(_SUM, arg) for arg in args), _COMPARISON
     return f"{op}({', '.join(map(term_text, args))})", _ATOM
 

@@ -1,8 +1,9 @@
 """Putting each species, compartment and parameter of an SBML model in the right table of the spec.
 
-What an assignment rule sets goes under `[define]`. Other species, and what a rate rule sets, are
-integrated, and go under `[initial]`. The rest go under `[parameters]`. The tables are those of the
-*draft*, which is the spec being built.
+A *spec* is epijax's TOML description of a model, and the *draft* is the spec being built. The
+target of an assignment rule goes under `[define]`. Other species, and the targets of rate rules,
+are integrated, and go under `[initial]`. All other quantities go under `[parameters]`. A *term* is
+a formula as a tree, and an `Entry` is a term with a note of the element that it came from.
 
 A *compartment* here is SBML's: a container with a size. As in SBML's own formulas, a species' id
 means its concentration in its compartment, unless it has only substance units.
@@ -25,10 +26,11 @@ class Quantities:
 
     Attributes:
         symbols: The model's ids and rules.
-        amounts: By the id of a concentration whose compartment changes size, the name of its
-            amount. The spec integrates the amount, and defines the concentration from it.
-        unset: By name, a description of each element that has no value. Such an element does no
-            harm unless a formula reads it.
+        amounts: Maps the id of each concentration whose compartment changes size to a new name,
+            such as `S_amount`. The spec integrates the amount, and defines the concentration from
+            it.
+        unset: Maps the name of each element that has no value to a description for messages. Such
+            an element does no harm unless a formula reads it.
     """
 
     symbols: Symbols
@@ -104,7 +106,8 @@ class Quantities:
     def _is_diluted(self, sbml_id: str, species: libsbml.Species) -> bool:
         """Return whether a species is a concentration that changes with its compartment's size.
 
-        One with a rate rule does not, since the rule gives the concentration's whole derivative.
+        A species with a rate rule does not, since the rule gives the concentration's whole
+        derivative.
         """
         symbols, compartment = self.symbols, species.getCompartment()
         if self.size(sbml_id) == 1.0 or not symbols.changes(compartment):
@@ -125,7 +128,10 @@ class Quantities:
         return None if value is None else Entry(value, describe_element(element), comment)
 
     def _stated_value(self, sbml_id: str, element: libsbml.SBase) -> Term | None:
-        """Return the value in an element's attributes, in the units that its id means; or None."""
+        """Return the value that an element's XML attributes give, or None.
+
+        A species' value is converted to an amount or a concentration, whichever its id means.
+        """
         match element:
             case libsbml.Species() if element.isSetInitialAmount():
                 amount = element.getInitialAmount()

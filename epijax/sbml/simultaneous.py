@@ -1,12 +1,18 @@
-"""Adding a model's events to the spec so that those of one moment follow SBML's rules.
+"""Adding an SBML model's events to the spec, so that simultaneous events follow SBML's rules.
 
-In a spec, the first event that is due goes next. It reads the state as it is then, and is dropped
-if its condition no longer holds. If the events stand in order of priority, that is the same as an
-SBML event which is not persistent and does not use values from its trigger time.
+In a *spec* (epijax's TOML description of a model), events that are due at the same moment act in
+the order in which they are listed. Each reads the state that the earlier ones left, and is dropped
+if its condition no longer holds. SBML can ask for more. An event that *uses trigger values*
+computes its assignments before any of the events act, so that `x = y` and `y = x` swap the two. A
+*persistent* event fires even if an earlier event has made its trigger false again.
 
-Where the difference could matter, the SBML event becomes two. A *recording* event saves the fact of
-the trigger, and the values to assign, in parameters. An *acting* event then makes the assignments.
-All recording events stand before all acting ones, so that they see the state after each assignment.
+Where that could matter, the SBML event becomes two. A *recording* event saves, in new parameters,
+the values to assign and a flag that the event is due. An *acting* event then makes the assignments.
+All recording events are listed before all acting events, so a recording event that is due always
+goes first.
+
+The *draft* is the spec being built. A *term* is a formula as a tree, and an `Entry` is a term with
+a note of its origin.
 """
 
 from dataclasses import dataclass
@@ -18,11 +24,11 @@ from epijax.sbml.events import SbmlEvent
 from epijax.sbml.terms import Term, call
 from epijax.sbml.triggers import Trigger, TriggerTranslator
 
-_SAME_TIME = 2e-13  # Two times that differ by less than this share may be one moment.
+_SAME_TIME = 2e-13  # Two times with a smaller relative difference may be one moment.
 
 
 def add_events(translator: TriggerTranslator) -> None:
-    """Add `translator.events`, which are in firing order, to the draft of the spec."""
+    """Add the SBML events in `translator.events`, which are in firing order, to its draft."""
     translated = {}
     for event in translator.events:
         with about(event.trigger.origin):
@@ -36,7 +42,12 @@ def add_events(translator: TriggerTranslator) -> None:
 
 @dataclass
 class _EventWriter:
-    """Builds the spec's events. `translated` has each one's trigger in the spec, by its name."""
+    """Builds the spec's events from those of SBML.
+
+    Attributes:
+        translator: Holds the SBML events, the draft, and the names that are taken.
+        translated: Each event's trigger in the spec's form (a time or a condition), by event name.
+    """
 
     translator: TriggerTranslator
     translated: dict[str, Trigger]
@@ -61,7 +72,7 @@ class _EventWriter:
 
         key, condition = trigger.key, trigger.entry
         undoing = self._events_affecting(concurrent, event.trigger.term)
-        if event.persistent and undoing:  # It waits on a flag, which the others cannot undo.
+        if event.persistent and undoing:  # Trigger it by a flag, which no other event can undo.
             due = self._add_parameter(f"{event.name}_due", origin)
             key, condition = "when", Entry(call(">", due, 0.0), origin)
             recorded[due], sets[due] = Entry(1.0, origin), Entry(0.0, origin)
@@ -116,7 +127,7 @@ class _EventWriter:
             )
 
     def _events_affecting(self, events: list[SbmlEvent], term: Term) -> list[SbmlEvent]:
-        """Return those of `events` that set anything which the term reads."""
+        """Return the `events` that assign to a name on which `term` depends."""
         read = self.translator.draft.names_read([term])
         return [event for event in events if not read.isdisjoint(event.sets)]
 

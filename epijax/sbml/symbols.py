@@ -1,7 +1,9 @@
 """The ids of an SBML model: what sets each of them, and what each becomes in a formula of the spec.
 
-Every step of the import reads its formulas through `Symbols`. A *term* is a formula as a tree, and
-the *draft* is the spec being built.
+A *spec* is epijax's TOML description of a model, and the *draft* is the spec being built. An *id*
+identifies something in the SBML file, and a *name* identifies it in the spec; mostly the two are
+the same. Every step of the import reads its formulas through `Symbols`. A *term* is a formula as a
+tree, and an `Entry` is a term with a note of the element that it came from.
 """
 
 import math
@@ -30,7 +32,10 @@ def describe_element(element: libsbml.SBase) -> str:
 
 
 def informative_name(element: libsbml.SBase, name: str) -> str:
-    """Return the element's name for people, or "" if it has just the letters of `name`."""
+    """Return the element's SBML `name` attribute, for a comment, or "" if it only repeats `name`.
+
+    Case and punctuation are ignored, so "Birth rate" only repeats `birth_rate`.
+    """
     letters = partial(re.sub, r"[\W_]", "")
     return "" if letters(element.getName()).lower() == letters(name).lower() else element.getName()
 
@@ -66,11 +71,13 @@ class Symbols:
         rate_rules: By id, the rule that gives its derivative.
         initial_assignments: By id, the formula that gives its value at t = 0.
         event_targets: The ids that events set.
-        aliases: For each of COPASI's ids like `ModelValue_3`, the id whose initial value it holds.
-        initial_names: By name, the name made for its value at t = 0. This and the next two list
-            what formulas have read so far; later steps add their entries to the draft.
-        derivative_names: By name, the name made for its derivative.
-        rate_names: By a reaction's id, the name of its rate.
+        aliases: The tool COPASI exports "the initial value of X" as a parameter with an id like
+            `ModelValue_3`. This maps each such id to the id X.
+        initial_names: Maps a name X to the name for its value at t = 0, like `X_initial`. This dict
+            and the next two grow as formulas read such values; later steps define them in the
+            draft.
+        derivative_names: Maps a name X to the name for its derivative, like `X_rate`.
+        rate_names: Maps a reaction's id to the name for its rate.
     """
 
     def __init__(self, model: libsbml.Model, draft: Draft) -> None:
@@ -188,7 +195,7 @@ class Symbols:
         """Return the term for SBML's `rateOf`, whose argument is a name, a number or time."""
         if isinstance(term, float) or term == TIME:
             return float(term == TIME)
-        if not isinstance(term, str) or term.isdigit():
+        if not isinstance(term, str) or term.isdigit():  # "0" stands for a function's argument.
             raise InputError("rateOf cannot be translated for a formula or a function's argument")
         if term not in self.derivative_names:
             self.derivative_names[term] = self.names.fresh(f"{term}_rate")
@@ -232,7 +239,11 @@ class Symbols:
         return assignment_rules, rate_rules, initial_assignments
 
     def _target(self, rule: libsbml.SBase, *conflicting: dict[str, libsbml.SBase]) -> str:
-        """Return the id that a rule sets, which must exist and be in none of `conflicting`."""
+        """Return the id that a rule or an assignment sets.
+
+        Raises `InputError` if the id is unknown, or is already set by a rule in one of the
+        `conflicting` dicts.
+        """
         if (sbml_id := rule.getId()) not in self.elements:
             raise InputError(
                 f"{describe_element(rule)}: the model has no such species or parameter"

@@ -1,7 +1,8 @@
 """*Terms*: the formulas of an imported SBML model, as trees.
 
-The functions here build terms without needless ones, zeros and signs, so that the spec reads as if
-a person had written it. `printing.py` turns a term into text. A condition is true if it is not 0.
+The functions here build terms without needless ones, zeros and signs, so that the imported model
+reads as if a person had written it. `printing.py` turns a term into text. A condition is true if it
+is not 0.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from epijax.errors import InputError
 
 MAX_TERM_SIZE = 10_000  # Nodes, numbers and names in one formula.
 MAX_TERM_DEPTH = 100  # Levels of nodes, which bounds the recursion over a term.
-TIME = "t"  # The name of time in a spec.
+TIME = "t"  # The name of time in epijax's formulas.
 
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 """Each operator of comparison, and the one that is true exactly when it is false."""
@@ -22,8 +23,9 @@ class Node:
     """An operator or a function, applied to terms.
 
     Attributes:
-        op: Its symbol or name. "-" negates one argument and "/" takes the reciprocal of one, so
-            a - b is a sum, and a / b is a product. "+", "*", "and" and "or" take any number.
+        op: Its symbol or name. "-" negates one argument and "/" takes the reciprocal of one, so a -
+            b is a sum, and a / b is a product. "+", "*", "and" and "or" take any number of
+            arguments.
         args: Its arguments.
         size: The number of nodes, numbers and names in the tree.
         depth: The number of levels of nodes in the tree.
@@ -113,7 +115,10 @@ def divide(numerator: Term, denominator: Term) -> Term:
 
 
 def divide_cancelling(numerator: Term, denominator: Term) -> Term:
-    """Return the quotient, cancelling `denominator` if it is a factor. It must never be 0."""
+    """Return the quotient, cancelling a `denominator` that is a factor: (V*k*S) / V is k*S.
+
+    Use this only for a denominator that is never 0.
+    """
     sign, rest = split_sign(numerator)
     factors = list(operands("*", rest))
     if denominator not in factors:

@@ -1,5 +1,9 @@
 """Writing the *draft* of an imported spec as TOML that a person can read and edit.
 
+A *spec* is epijax's description of a model, and the draft holds its tables as they were built from
+an SBML file. An `Entry` is one formula (its `term`, a tree) with a comment and the SBML element
+that it came from.
+
 Free text from the SBML file goes only into comments, each on one line, so it cannot add a key.
 """
 
@@ -56,7 +60,7 @@ def _wrap(text: str, indent: int) -> list[str]:
 
     Lines break after a comma or a colon or before an operator, and not inside a short bracket.
     """
-    pieces = [""]
+    pieces = [""]  # A dummy first piece, so that there is always a last one to look at.
     for part in re.split(r"(?<=[,:]) | (?=(?:[-+]|and|or) )", text):
         if pieces[-1].count("(") > pieces[-1].count(")") and len(pieces[-1] + part) < _WIDTH - 20:
             pieces[-1] += f" {part}"
@@ -117,7 +121,7 @@ def _event_lines(name: str, event: DraftEvent) -> Iterator[str]:
     yield _with_comment(f"[event.{name}]", event.comment)
     trigger = _toml_value(event.trigger)
     if event.key == "when" and isinstance(event.trigger.term, float):
-        trigger = f'"{trigger}"'
+        trigger = f'"{trigger}"'  # A condition must be a string, even if it is constant.
     yield _with_comment(f"{event.key} = {trigger}", event.trigger.comment)
     if event.once:
         yield "once = true"

@@ -1,7 +1,8 @@
 """The steps from an SBML file to the text of a spec, for `epijax import`.
 
-The file is parsed, each kind of element is added to a *draft* of the spec, and the draft is written
-as TOML. The text is then loaded like any user's spec, so that it is known to work.
+A *spec* is epijax's TOML description of a model. The file is parsed, each kind of element is added
+to a *draft* of the spec, and the draft is written as TOML. The text is then loaded like any user's
+spec, so that it is known to work.
 """
 
 from pathlib import Path
@@ -81,7 +82,10 @@ def _require_within_limits(model: libsbml.Model) -> None:
 
 
 def _require_values(draft: Draft, events: list[SbmlEvent], unset: dict[str, str]) -> None:
-    """Raise `InputError` if a formula reads a name in `unset`, which describes each by name."""
+    """Raise `InputError` if any formula reads a quantity that the file gives no value.
+
+    `unset` maps the names of those quantities to descriptions for the message.
+    """
     entries = [
         *(flow.rate for flow in draft.flows),
         *(draft.parameters | draft.initial | draft.define).values(),
@@ -93,7 +97,7 @@ def _require_values(draft: Draft, events: list[SbmlEvent], unset: dict[str, str]
 
 
 def _require_valid_state(draft: Draft, start: StartEvaluator) -> None:
-    """Raise `InputError` if nothing or too much is integrated, or if any of it starts below 0."""
+    """Raise `InputError` if there are no or too many state variables, or one starts below 0."""
     if not 1 <= len(draft.initial) <= MAX_COMPARTMENTS:
         raise InputError(
             f"the model has {len(draft.initial):,} species and rate rules to integrate; a spec "

@@ -1,10 +1,15 @@
 """Translating the trigger of an SBML event into the `at` or `when` of a spec's event.
 
-A comparison of time with fixed values becomes `at`, a time known in advance. Any other condition
-becomes `when`. The two languages differ at the edges: a spec's `when` fires at t = 0 if it is true
-then, and a spec's output at the moment of an event shows the state after it.
+A *spec* is epijax's TOML description of a model. Its events fire either `at` a time known in
+advance, or `when` a condition turns true. The trigger `t >= 30` becomes `at = 30`, and `I > 0.1`
+becomes `when = "I > 0.1"`.
 
-A *term* is a formula as a tree, and the *draft* is the spec being built.
+Two differences from SBML need care. A spec's `when` fires at t = 0 if it is true then, where an
+SBML event may have to wait until its trigger has been false. And a spec's output at the moment of
+an event shows the state after the event, where SBML's `t > 30` has not yet fired at t = 30.
+
+A *term* is a formula as a tree, an `Entry` is a term with a note of its origin, and the *draft* is
+the spec being built. A *fixed* value reads only numbers and parameters that no event sets.
 """
 
 import math
@@ -46,7 +51,8 @@ class TriggerTranslator:
     """Translates the triggers of a model's events.
 
     Attributes:
-        draft: The spec being built. A trigger may add a parameter and an event, or move its `stop`.
+        draft: The spec being built. A trigger may add a parameter and an event, or extend the end
+            time.
         names: The names that are taken in the spec.
         start: Evaluates terms at t = 0.
         events: All the model's events, in the order in which they act at one moment.
@@ -60,6 +66,7 @@ class TriggerTranslator:
     def __post_init__(self) -> None:
         event_targets = {name for event in self.events for name in event.sets}
         self._fixed = self.draft.parameters.keys() - event_targets
+        # Whether any event really fires at t = 0.
         self._fires_at_start = any(
             e.fires_at_start and self.start.evaluate(e.trigger.term) for e in self.events
         )
@@ -70,11 +77,11 @@ class TriggerTranslator:
         self._extend_stop(condition)
         term = self._with_strict_times_delayed(condition)
         comment = _OUTPUT_FIRST if term != condition else ""
-        # SBML lets such an event fire only after its condition has first turned false.
+        # A trigger that is true at t = 0 must first turn false, unless the event `fires_at_start`.
         must_wait = bool(self.start.evaluate(condition)) and not event.fires_at_start
         op, time = self._compared_with_time(term)
         if op in (">", ">=", "==") and self._fixed.issuperset(terms.names_in(time)):
-            if must_wait:
+            if must_wait:  # The time -1 is before the start, so the event never fires.
                 positive = float(time > 0) if isinstance(time, float) else call(">", time, 0.0)
                 time = terms.where(positive, time, -1.0)
                 comment = "a trigger that holds from the start never fires"
@@ -88,9 +95,10 @@ class TriggerTranslator:
         return Trigger("when", Entry(term, origin, comment))
 
     def exclude_each_other(self, first: Term, second: Term) -> bool:
-        """Return whether `first` needs some quantity to be higher than `second` allows it to be.
+        """Return whether a lower bound in `first` contradicts an upper bound in `second`.
 
-        Only comparisons with fixed values count, and these are taken as the file has them.
+        This is true for `I > 0.2` and `I < 0.1`, which cannot hold together. Only comparisons with
+        fixed values count, at the parameter values that the file gives.
         """
         for quantity, lower, lower_is_strict in self._thresholds(first, above=True):
             for other_quantity, upper, upper_is_strict in self._thresholds(second, above=False):
@@ -164,7 +172,7 @@ class TriggerTranslator:
         )
 
     def _extend_stop(self, term: Term) -> None:
-        """Raise the draft's `stop` to about twice each time that a condition waits for."""
+        """Extend the draft's end time to about 2*T for each `t >= T` or the like in a condition."""
         for op, time in map(self._compared_with_time, self._comparisons(term)):
             if op in (">", ">=", "==") and math.isfinite(value := self.start.evaluate(time)):
                 self.draft.stop = max(self.draft.stop, float(f"{min(2 * value, 1e6):.1g}"))

@@ -1,6 +1,8 @@
-"""The control job: one optimal control problem for each run (one set of values) of a design.
+"""The control job: solves one optimal control problem for each *run* (one set of model values).
 
-`job.py` is the entry. `build.py` makes the `problem`, `multistart.py` solves it from several starts
-with the search of `bounded.py` or `lagrangian.py`, and `costates.py` checks the solution. The
-compiled parts are `kernel.py` and `pontryagin.py`; the rest runs on the host, in NumPy.
+Start reading at `job.py`. `build.py` turns the user's spec (the description of the model and the
+task) into the `ControlProblem` of `problem.py`. `multistart.py` solves that problem from several
+starting points, with `lagrangian.py` if the state is constrained and `bounded.py` if not.
+`costates.py` checks the solution. The compiled parts are `kernel.py` and `pontryagin.py`; the
+searches around them run on the host, in NumPy.
 """

@@ -1,7 +1,13 @@
-"""The search from one start for a control problem that has only bounds and budgets.
+"""Finds a local minimum of a control problem whose only constraints are bounds and budgets.
 
-The kernel (the compiled minimiser, called through a `DescentRunner`) keeps to those itself, so one
-call of it is the whole search. `multistart.py` chooses the starts and explains the records.
+The *kernel* (the compiled minimiser, called through a `DescentRunner`) enforces bounds and budgets
+itself, so one call of it, a *descent*, is the whole search from one start.
+
+`multistart.py` drives this class. For each *run* (one set of the model's values) it has `GUESSES`
+constant controls, the *guesses*, evaluated into a `Scan`, and picks the starts among them.
+`Candidates` are the results of searches, one row each. A search has converged when its *gap* is
+within the tolerance. The gap is the *gain* (the most that a feasible move would lower the
+objective, to first order) divided by the *scale* (the objective's size).
 """
 
 from dataclasses import dataclass
@@ -23,14 +29,20 @@ from epijax.status import Status
 
 @dataclass(frozen=True)
 class BoundedSearch:
-    """A `LocalSearch` that takes at most `iterations` steps to bring the gap within `tolerance`."""
+    """The `LocalSearch` of `multistart.py` for problems without constraints on the state.
+
+    Attributes:
+        runner: Calls the kernel.
+        tolerance: The largest gap that counts as converged.
+        iterations: The most steps from one start.
+    """
 
     runner: DescentRunner
     tolerance: float
     iterations: int
 
     def scan(self, runs: Runs) -> Scan:
-        """Evaluate every guess for each of the `runs`. Its merit is its objective."""
+        """Evaluate every guess for each run. Guesses are ranked by their objective alone."""
         results = evaluate_guesses(self.runner, runs, gradients=False)
         merits = np.where(np.isnan(results.value), np.inf, results.value).reshape(-1, GUESSES)
         return Scan(results, merits, np.zeros_like(merits))
@@ -43,9 +55,10 @@ class BoundedSearch:
         guess: np.ndarray,
         earlier: Candidates | None,
     ) -> Candidates:
-        """Return the end of a descent from `guess[i]` for run `index[i]`, for each i.
+        """Return the end of a descent from guess number `guess[i]` of run `index[i]`, for each i.
 
-        A descent that converges no lower than an `earlier` one is not polished any further.
+        Row i of `earlier` is the result of that run's first start, if this is a further one. L-BFGS
+        normally goes on well past the tolerance, but not to a minimum that is no better than that.
         """
         value_range = np.nan_to_num(np.column_stack(range_among_guesses(scan.results.value)))
         settings = at_guess(guess)._replace(
@@ -67,7 +80,11 @@ class BoundedSearch:
         return Candidates(status, end.x, end.value, end.gradient, end.gain, end.scale, gap)
 
     def beats(self, new: Candidates, old: Candidates) -> bool:
-        """Return whether `new` is clearly lower, or is as low and alone in having converged."""
+        """Return whether `new` should replace `old`. Each has one row.
+
+        The objective of `new` must be lower by more than the tolerance. If only `new` converged, it
+        may instead be higher by up to the tolerance.
+        """
         margin = self.tolerance * old.scale[0]
         if new.status[0] == Status.OK and old.status[0] != Status.OK:
             margin = -margin

@@ -1,7 +1,12 @@
-"""Builds the `ControlProblem` from a spec's [control] and [objective], and refuses what cannot be.
+"""Builds the `ControlProblem` that a spec's [control] and [objective] tables describe.
 
-The *knots* are the times of [time], between which a control is linear. The state is saved at finer
-times, for the limits and the costates. `job.py` calls this once, before any run is solved.
+The *spec* is the user's description of the model and the task; `Setup` and `PreparedSpec` hold it
+in resolved form. A *limit* is an inequality of its `subject_to` or `finally`, such as `I <=
+capacity`. A *label* is one member of a stratum, such as an age group. The *knots* are the times of
+the spec's [time], between which a control is linear. The state is saved on a finer grid, the *saved
+times*, for enforcing the limits and computing the costates.
+
+`job.py` calls `build_control_problem` once, before anything is solved.
 """
 
 import math
@@ -23,15 +28,16 @@ from epijax.spec.resolve.setup import Setup
 
 MAX_KNOTS = 10_001
 MAX_UNKNOWNS = 1_000_000  # The values of all controls together.
-MAX_CONSTRAINTS = 1_000_000  # Limits, times their labels, times the saved times.
-_WINDOWS = 24  # Of time, for limits that are held by their peaks (see `windows.py`).
+MAX_CONSTRAINTS = 1_000_000  # Saved times x labels, summed over the limits.
+_WINDOWS = 24  # Windows of time, if a limit is enforced on its maximum in each (`windows.py`).
 
 
 def times_per_interval(setup: Setup) -> int:
-    """Return into how many parts the saved times cut each interval between knots.
+    """Return the number of steps of the saved times in each interval between two knots.
 
-    Limits and costates need some hundreds of times over the span, and a small model can afford
-    more. A model with Caputo memory has no costates.
+    Limits and costates need some hundreds of saved times in all, and a small model can afford more.
+    With 101 knots and a target of 400 saved times, the result is 4. A model with Caputo memory
+    (fractional derivatives) has no costates.
     """
     assert setup.spec.objective is not None
     intervals, small = len(setup.times(needed_for="control")) - 1, setup.system.size <= SMALL_STATE
@@ -57,7 +63,7 @@ def build_control_problem(prepared: PreparedSpec) -> ControlProblem:
     sides = [side.quantity for limit in limits for side in limit.side_outputs]
     moves_jumps = prepared.keys_moving_jumps(problem, [running, terminal, *sides])
     if moves_jumps and all(control.constant for control in controls):
-        # A limit then binds on corners that move, which fall between any fixed times.
+        # A control such as a lockdown's start moves a sharp peak, which fixed times would miss.
         limits = tuple(replace(limit, windows=_WINDOWS * limit.always) for limit in limits)
     constraints = _constraints(setup, limits, len(knots)) if limits else None
     control = ControlProblem(problem, controls, knots, running, terminal, constraints)
@@ -85,9 +91,11 @@ def _knots(setup: Setup) -> np.ndarray:
 def _controls(
     setup: Setup, problem: Problem, stop: float
 ) -> tuple[Problem, tuple[ControlVariable, ...]]:
-    """Return `problem` with what the controls add to its values, and the controls.
+    """Return `problem` (the model and its values) extended for the controls, and the controls.
 
-    It gains the numbers in the budgets, and a fixed value for each control that has none.
+    Two things are added to its fixed values. The literal numbers in the budgets are added, so that
+    editing them does not recompile. A control that the spec gives no value gets the one nearest 0
+    within its bounds, for the solve without control.
     """
     controls = []
     for key, table in setup.spec.control.items():
@@ -104,7 +112,10 @@ def _controls(
 
 
 def _constraints(setup: Setup, limits: tuple[Limit, ...], knots: int) -> Constraints:
-    """Return the layout of the limits' constraints, unless there would be too many."""
+    """Return the limits' layout as one vector, or raise `InputError` if it would be too long.
+
+    `knots` is the number of knots.
+    """
     shapes = tuple(setup.system.strata.shape(limit.value.axes) for limit in limits)
     points = (knots - 1) * times_per_interval(setup) + 1
     size = points * sum(map(math.prod, shapes))
@@ -117,7 +128,11 @@ def _constraints(setup: Setup, limits: tuple[Limit, ...], knots: int) -> Constra
 
 
 def _require_controllable(setup: Setup, key: str, stop: float) -> None:
-    """Refuse a control over time of what is read only at the start, or an impossible budget."""
+    """Raise `InputError` if the spec's control named `key` is impossible.
+
+    An initial value or the fractional `order` is read only at t = 0, so a control of it must be
+    constant. A budget must not read a control, and must cover what the control's lower bound uses.
+    """
     instance, control = setup.instance, setup.spec.control[key]
     is_initial_value = key != name_of(key)
     if not control.constant and (key == "order" or is_initial_value):
@@ -128,13 +143,13 @@ def _require_controllable(setup: Setup, key: str, stop: float) -> None:
     if budget := setup.formulas.get(f"control.{key}.budget"):
         if Role.CONTROL in instance.roles.of_names(budget.names):
             raise InputError("the budget cannot depend on a control")
-        least, low = (
+        least_budget, low = (
             np.min(ranges.values_over_probes(instance, budget, setup.spans)),
             control.bounds[0],
         )
         used = low * stop * np.prod(instance.shape(key))
-        if not least >= used - 1e-12 * abs(used):
+        if not least_budget >= used - 1e-12 * abs(used):
             raise InputError(
-                f"the budget {least:g} cannot be met: at its lower bound of {low:g}, the "
+                f"the budget {least_budget:g} cannot be met: at its lower bound of {low:g}, the "
                 f"control uses {used:g} by time {stop:g}"
             )

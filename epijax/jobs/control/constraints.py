@@ -1,11 +1,15 @@
-"""Lays a control problem's limits out as one vector of constraints, and gives their penalty.
+"""Lays a control problem's limits out as one vector of constraints, and computes their penalty.
 
-A *limit* is an inequality of the spec, such as `I <= capacity` (see `limits.py`). It makes one
-*constraint* for each label of its strata and each time at which it is held. A constraint's *excess*
-is how far it is over its bound, as a share of the bound, so it is met where that is at most 0.
+A *limit* is an inequality that the user asks for, such as `I <= capacity` (see `limits.py`), either
+at all times (`limit.always`) or at the end. It is enforced by many scalar *constraints*: one for
+each *label* (such as an age group) and each *saved time* (a point of the even grid on which the
+solver saves the state). If a limit has *windows*, the time span is split into that many intervals,
+and the limit's maximum in each window takes the place of the saved times.
 
-`excess` and `penalty` are called in the kernel, where the runs are on the last axis. The other
-methods serve `lagrangian.py` on the host, where the runs come first.
+A constraint's *excess* is its relative violation, (I - capacity) / capacity, so it is met where the
+excess is <= 0. A *run* is one set of the model's values. `excess` and `penalty` are called in
+compiled code, with the runs on the last axis. The other methods serve `lagrangian.py` in NumPy,
+with the runs on axis 0.
 """
 
 import math
@@ -28,17 +32,21 @@ from epijax.optimise.pooling import chain_multipliers
 HostRows = Float[np.ndarray, "runs constraints"]
 Columns = Float[Array, "constraints runs"]
 
-_CORRELATION_TIME = 0.05  # The share of the span over which an excess counts as one and the same.
-_WIDEST_MARGIN = 0.1  # As a share of the bound. Beyond it, the saved times are too far apart.
-_WEIGHT_AT_END = 0.1  # Of a limit at the end. The weights of one at all times add up to 1.
+_CORRELATION_TIME = 0.05  # Of the excesses in `penalty`, as a fraction of the time span.
+_WIDEST_MARGIN = 0.1  # Relative to the bound. Beyond it, the saved times are too far apart.
+# The weight in the penalty of a limit at the end. A limit at all times has a total weight of 1.
+_WEIGHT_AT_END = 0.1
 
 
 class _Part(NamedTuple):
-    """One stretch of the vector: a limit's constraints, or its peak over the whole span.
+    """One slice of the vector: a limit's constraints, or the limit's peak over the whole span.
 
     Attributes:
-        shape: By (time or window, *strata) for the constraints of a limit at all times, and
-            otherwise by its strata.
+        limit: The limit that the slice belongs to.
+        kind: Which of the two the slice is.
+        shape: The slice unflattened: (times or windows, *strata) for the constraints of a limit at
+            all times, and otherwise (*strata,).
+        place: Where the slice is in the vector.
     """
 
     limit: Limit
@@ -48,18 +56,20 @@ class _Part(NamedTuple):
 
     @property
     def key(self) -> str:
+        """The slice's name, such as "peak of limit_0"."""
         return self.limit.key(self.kind)
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """The layout of the vector.
+    """The layout of the vector of constraints, and the computations on such vectors.
 
-    A limit at all times has an entry for each saved time, or for each window of time if it has
-    windows. It has one more for its exact peak over the whole span. That peak decides whether the
-    limit is met. It has a kink where it moves from one hump to another, so it is not penalised.
+    For each label, a limit at all times has one entry for each saved time or window, and one more
+    entry for its exact peak over the whole span. That peak decides whether the limit is met. It is
+    not penalised, since it is not differentiable where two local maxima are equally high.
 
     Attributes:
+        limits: The limits, in the vector's order.
         shapes: For each limit, the shape of its strata.
         points: The number of saved times.
     """
@@ -75,7 +85,7 @@ class Constraints:
 
     @property
     def windows(self) -> int:
-        """The number of windows, which all the limits that have any share; or 0."""
+        """The number of windows, or 0. All the limits that have windows share the same ones."""
         return max(limit.windows for limit in self.limits)
 
     @property
@@ -100,7 +110,7 @@ class Constraints:
         return np.where(self.is_peak, 0, np.concatenate(by_part))
 
     def excess(self, outputs: Results) -> Columns:
-        """Return the vector of excesses, from the solver's `outputs`."""
+        """Return the vector of excesses. The solver's `outputs` hold each plus `OFFSET`."""
         parts = [
             jnp.stack([outputs[key] for key in part.limit.window_keys("peak")])
             if part.limit.windows and part.kind == "constraint"
@@ -114,13 +124,14 @@ class Constraints:
     ) -> tuple[Columns, PerRun]:
         """Return the next multipliers, and what the augmented Lagrangian adds to the objective.
 
-        That is the maximum, over new multipliers m >= 0, of m @ excess less a quadratic cost of
-        moving them from `multipliers`. The cost falls as the penalty's `weight` grows.
+        The addition is the maximum, over new multipliers m >= 0, of m @ excess less a quadratic
+        cost of moving them from `multipliers`. The cost falls as the penalty's `weight` grows.
 
-        A compartment sums up what the controls did before. A sum of squares over the times would
-        thus be stiff against slow changes of a control and slack against quick ones, which takes a
-        descent many times the steps. So neighbouring times are taken to be correlated, and an
-        excess counts mostly by how it differs from the one before.
+        A compartment integrates the controls' past. A plain sum of squared excesses would thus
+        punish slow changes of a control far more than quick ones, and that poor conditioning costs
+        the minimiser many times the steps. So neighbouring times are treated as correlated, and an
+        excess counts mostly by how it differs from the excess at the time before. A limit that
+        reads a control or Rt directly, has windows, or applies at the end gets the plain sum.
         """
         updated, cost, width = [], jnp.zeros_like(weight), len(weight)
         for limit, kind, _, place in self._parts():
@@ -143,17 +154,22 @@ class Constraints:
         return new, (new * excess).sum(axis=0) - cost
 
     def plain_penalty(self, excess: Float[np.ndarray, "*runs constraints"]) -> np.ndarray:
-        """Return half the weighted squares of the excess: a rough `penalty` of weight 1."""
+        """Return half the weighted sum of squared violations: a rough `penalty` of weight 1."""
         return np.maximum(excess, 0) ** 2 @ self.weights / 2
 
     def by_key(self, vectors: HostRows) -> Arrays:
-        """Return views of `vectors` in the shapes of their parts, by each part's `Limit.key`."""
+        """Return each `_Part` of `vectors` as a writable (runs, *shape) view, by the part's key."""
         return {part.key: vectors[:, part.place].reshape(-1, *part.shape) for part in self._parts()}
 
     def at_saved_times(self, multipliers: HostRows, peak_times: Arrays, spacing: float) -> Arrays:
-        """Return the multipliers `by_key`, with each window's shared by the times beside its peak.
+        """Return the multipliers `by_key`, with those of windows moved onto the saved times.
 
-        The saved times are `spacing` apart.
+        The costate equation needs a multiplier for each saved time. A window's multiplier is split
+        linearly between the two saved times on either side of the window's peak.
+
+        Args:
+            peak_times: The solver's outputs in `peak_time_names`, each of shape (runs, *strata).
+            spacing: The interval between two saved times.
         """
         views = self.by_key(multipliers)
         for limit in (limit for limit in self.limits if limit.windows):
@@ -175,14 +191,16 @@ class Constraints:
         spacing: float,
         allowed: float,
     ) -> tuple[HostRows, HostRows]:
-        """Return how far inside each limit to stay at the saved times, for it to hold between them.
+        """Return how much to tighten each constraint, so that limits hold between saved times too.
 
-        Where a limit's exact peak has more than the `allowed` excess, the two saved times beside it
-        get a margin of about as much as the peak rises above them. Where the peak stayed below the
-        limit, the margins shrink by as much.
+        A *margin* is added to a constraint's excess before it is penalised. If a limit's exact peak
+        has more than the `allowed` excess, the saved times on either side of the peak get a margin
+        of about as much as the peak rises above them. If the peak is below the bound, all the
+        limit's margins shrink by that distance. `peak_times` and `spacing` are as in
+        `at_saved_times`.
 
         Returns:
-            The new margins, and how much of each old one was needless.
+            The new margins, and how much of each old margin was needless.
         """
         margins, needless = margins.copy(), np.zeros_like(margins)
         margins_of, needless_of, excess_of = map(self.by_key, (margins, needless, excess))
@@ -198,11 +216,11 @@ class Constraints:
         return margins, needless
 
     def _length(self, limit: Limit) -> int:
-        """Return the number of times, or of windows, at which a limit is held."""
+        """Return the number of times, or of windows, at which a limit is enforced."""
         return (limit.windows or self.points) if limit.always else 1
 
     def _parts(self) -> Iterator[_Part]:
-        """Yield the stretches of the vector, in order."""
+        """Yield the slices of the vector, in order."""
         start = 0
         for limit, strata in zip(self.limits, self.shapes, strict=True):
             shape = (self._length(limit), *strata) if limit.always else strata

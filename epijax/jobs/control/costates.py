@@ -1,9 +1,13 @@
-"""Calls the check of a solution by Pontryagin's conditions, whose kernel is `pontryagin.py`.
+"""Checks solutions of a control problem against Pontryagin's conditions, by calling a kernel.
 
 The *costates* are the derivatives of the cost still to come with respect to the compartments. The
-kernel (a compiled function of a block of runs) integrates them backwards along a solution, and
-measures from them how far the control is from optimal. This file is apart from the kernel so that a
-job that finds it in the cache need not import diffrax.
+*kernel*, `pontryagin.py`, is a compiled function of a *block* of *runs* (several sets of the
+model's values, solved at once). It integrates the costates backwards along each run's solution, and
+computes from them the *residual*: how much a change of the controls could still lower the
+objective, to first order and relative to the objective's size.
+
+This file is apart from the kernel so that a job whose compiled kernel is cached need not import
+diffrax.
 """
 
 from collections import defaultdict
@@ -34,7 +38,9 @@ class CostateProblem:
     """What all runs of the kernel share.
 
     Attributes:
-        times: Where the state was saved. They include the controls' knots, and may be finer.
+        control: The control problem that was solved.
+        times: Where the state was saved. They include the knots between which a control is linear,
+            and may be finer.
         implicit: Whether to use the solver for stiff equations.
     """
 
@@ -44,13 +50,15 @@ class CostateProblem:
 
 
 class CostateInputs(NamedTuple):
-    """The solution that is checked, for each run. Any limits' multipliers are passed beside it.
+    """The solution to check. The multipliers of any constraints are passed beside this record.
+
+    Each field has an axis of runs as well: the first in NumPy, and the last in the kernel.
 
     Attributes:
-        x: The controls, as shares of their bounds.
-        gradient: The search's last gradient, which is used for constant controls only.
+        x: All the controls' values as one vector, scaled to [0, 1] between their bounds.
+        gradient: The optimiser's gradient at `x`, which is used for constant controls only.
         scale: The size of the objective, by which the residual is divided.
-        path: The state, by (time, row of the state).
+        path: The state, of shape (saved times, size of the state).
     """
 
     x: Any
@@ -61,7 +69,13 @@ class CostateInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class PontryaginCheck:
-    """Gives the costates and the `optimality_residual` of converged solutions."""
+    """A callable that computes the costates and the `optimality_residual` of converged solutions.
+
+    Attributes:
+        batcher: Cuts any number of runs into blocks, and calls the kernel on each.
+        control: The control problem that was solved.
+        times: The evenly spaced times at which the state was saved.
+    """
 
     batcher: Batcher
     control: ControlProblem
@@ -69,12 +83,14 @@ class PontryaginCheck:
 
     @classmethod
     def for_problem(cls, control: ControlProblem, times: np.ndarray, like: BatcherStage) -> Self:
-        """Return the check for states saved at `times`, with blocks sized `like` the search's.
+        """Return the check for states saved at `times`.
 
-        An explicit solver is tried first. Runs on which it gives up go to an implicit one.
+        `like` is a stage of the optimiser's own batcher, whose block size is copied. An explicit
+        solver is tried first. Runs on which it gives up go to an implicit solver, unless the model
+        is too large for a dense Jacobian.
         """
         rows = control.problem.equations.system.size
-        # This solves once where a search solves hundreds of times, so optimising seldom pays.
+        # The check solves once, not hundreds of times, so XLA's optimisations seldom pay.
         tuning = QUICK_TO_COMPILE if rows <= SMALL_STATE else ()
         explicit = Kernel(_KERNEL, CostateProblem(control, times, implicit=False), tuning)
         stages = [replace(like, kernel=explicit)]
@@ -85,7 +101,7 @@ class PontryaginCheck:
         return cls(Batcher(stages), control, times)
 
     def compiling(self, runs: Runs) -> AbstractContextManager[None]:
-        """Return a context in which this kernel compiles on a second core, beside the search's."""
+        """Return a context during which the kernel compiles in the background, on dummy inputs."""
         control, rows = self.control, self.control.problem.equations.system.size
         point, path = np.zeros((1, control.size)), np.zeros((1, len(self.times), rows))
         settings = CostateInputs(point, point, np.zeros(1), path)._asdict()
@@ -100,7 +116,8 @@ class PontryaginCheck:
     def __call__(self, runs: Runs, best: Candidates, outputs: Arrays) -> tuple[np.ndarray, Arrays]:
         """Return each run's status, and its costates and residual by variable name.
 
-        `outputs` are those of a solve under the `best` controls.
+        `best` has each run's optimum. `outputs` are the trajectories and peak times of a solve
+        under those controls. The costates have the shape (runs, knots, *strata).
         """
         system, constraints = self.control.problem.equations.system, self.control.constraints
         paths = [outputs[name].reshape(runs.count, len(self.times), -1) for name in system.rows]
@@ -116,7 +133,8 @@ class PontryaginCheck:
             f"{name}_costate": found["costates"][:, :, place].reshape(*shape, *system.shape(name))
             for name, place in system.rows.items()
         }
-        # The kernel measures the gain alone, so add the multipliers' part of the search's gap.
+        # The kernel leaves out complementary slackness. The optimiser's own measure of convergence,
+        # `gap`, is gain / scale plus that term. The gap also stands in for a residual of NaN.
         residual = found["residual"] + best.gap - best.gain / best.scale
         residual = np.maximum(np.where(np.isnan(residual), best.gap, residual), 0)
         return found["status"], results | {"optimality_residual": residual}

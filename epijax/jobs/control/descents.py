@@ -1,9 +1,14 @@
-"""The interface of the control kernel (`kernel.py`): what it takes and gives, and how it is called.
+"""The inputs and results of the compiled minimiser for control (`kernel.py`), and its caller.
 
-A *descent* is one minimisation from one start, for one run (one set of the model's values). One
-that is allowed a single evaluation only evaluates its start. So one compiled program serves the
-first guesses, the descents and the final check. A point `x` holds all the controls' values, as
-shares of their bounds. This file is apart from the kernel so that a cached job need not import it.
+That minimiser is the *kernel*. It works on a *block* of *runs* at once, where a run is one set of
+the model's values. A *descent* is one minimisation from one start, for one run. A descent that is
+allowed a single evaluation only evaluates its start. So one compiled program serves for the
+descents, for the *guesses* (constant controls that are tried first) and for the final check.
+
+A *point* `x` holds all the controls' values, each scaled to [0, 1] between its bounds. A *limit*
+such as `I <= capacity` is enforced by scalar *constraints*, one for each time and stratum, through
+an augmented Lagrangian. This file is apart from the kernel so that a job whose compiled kernel is
+cached need not import `kernel.py`.
 """
 
 from collections.abc import Collection, Mapping
@@ -31,8 +36,11 @@ class Descent:
     """What all runs of the kernel share.
 
     Attributes:
+        control: The problem to solve.
+        method: The ODE solver and its tolerances.
         times: Where trajectories are saved. NaNs among them mean that none are wanted.
-        optimiser: The optax optimiser that the spec chooses, or None for projected L-BFGS.
+        optimiser: The optax optimiser that the user chooses, or None for projected L-BFGS.
+        outputs: What each solve measures.
     """
 
     control: ControlProblem
@@ -45,21 +53,26 @@ class Descent:
 class DescentSettings(NamedTuple):
     """The kernel's inputs for each run. By default it only evaluates `x`.
 
-    On the host, each is an array with the runs first, or one value for all. In the kernel the runs
-    are last. The order of the fields decides which runs share a block, and so the last bits.
+    In NumPy, each field is an array with the runs on axis 0, or one value for all runs. In the
+    kernel the runs are on the last axis. Runs are sorted into blocks by these fields, so reordering
+    the fields can change the rounding of results.
 
     Attributes:
-        evaluations: The most that a descent may make.
-        value_range: The least and greatest objective among the guesses, for the `GapTest`.
-        step_sizes: L-BFGS's for each control, from an earlier descent; 0 if there was none.
+        evaluations: The most evaluations of the objective that a descent may make.
+        value_range: The least and greatest objective among the guesses, which set the scale of the
+            test of convergence.
+        step_sizes: L-BFGS's step size for each control, from an earlier descent; 0 if there was
+            none.
         margins: For each constraint, how far inside its limit to stay.
         multipliers: The Lagrange multiplier of each constraint.
         penalty: The weight of the augmented Lagrangian's penalty.
-        value_to_beat: L-BFGS does not polish a minimum that is no lower than this.
-        window_shifts: How far each window of time starts from its even place (see `windows.py`).
+        value_to_beat: L-BFGS goes on past `tolerance` only while its value is below this.
+        window_shifts: If limits are enforced on their maxima in windows of time, how far each
+            window's start is from that of an even split (see `windows.py`).
         needs_gradient: If false for all runs of a block, the reverse pass is skipped.
         start: A `StartKind`, which says whether `x` is used.
-        tolerance: The gap that counts as converged.
+        tolerance: The largest `gain / scale` (see `DescentResults`) that counts as converged.
+        x: The point to start from.
     """
 
     evaluations: Any = 1
@@ -82,13 +95,17 @@ class DescentResults(NamedTuple):
     Attributes:
         status: How the solves went. OK says nothing about convergence.
         x: The solution: `evaluated_x`, with values that are just short of a bound put on it.
-        evaluated_x: The best point that was evaluated. The next four fields are taken there.
+        evaluated_x: The best point evaluated. `value`, `gradient`, `gain` and `scale` refer to it.
         value: The objective, with any penalty. NaN if it or its gradient is not finite.
+        gradient: The gradient of `value` with respect to the point.
         gain: The most that a feasible move would lower `value`, to first order.
         scale: The size of the objective, against which `gain` is measured.
-        done: 1 if the search ended by itself, and 0 if it was cut short.
-        objective: Without the penalty, at the last point evaluated, as are the fields after it.
-        excess: How far each constraint is exceeded, as a share of its bound.
+        step_sizes: L-BFGS's final step size for each control.
+        evaluations: How many evaluations were made.
+        done: 1 if the descent ended by itself, and 0 if it was cut short.
+        objective: The objective without the penalty. This field and those below refer to the last
+            point evaluated, which need not be the best.
+        excess: How far each constraint is exceeded, relative to its bound.
         multipliers: The next estimate of each constraint's multiplier.
         outputs: Trajectories, summaries and the controls in their own units, by name.
     """
@@ -134,8 +151,9 @@ class DescentRunner:
 
         Args:
             outputs: The names of the outputs to keep, or None for all.
-            points: Whether to keep `x`, `evaluated_x` and `gradient`, which can be large.
-                Fields that are not kept are None, as are those of limits if there are none.
+            points: Whether to keep `x`, `evaluated_x` and `gradient`, which can be large. Fields
+                that are not kept are None, as are `excess` and `multipliers` if there are no
+                limits.
         """
         inputs = {
             name: np.broadcast_to(np.asarray(value, float), (runs.count, *shape))

@@ -1,8 +1,13 @@
-"""The job that solves a control problem for each run, and checks each solution.
+"""The job that solves an optimal control problem for each run, and checks each solution.
 
-A *run* is one set of the model's values, and the engine calls the job on a *chunk* of runs at a
-time. For each run the job searches from several starts, solves again at a tight tolerance with the
-best control and with none, and checks Pontryagin's conditions where it can.
+A *run* is one set of the model's values. A *job* is what the engine calls on a *chunk* of runs at a
+time; the engine writes the arrays that it returns, the *variables*, to the *store* on disk. The
+*spec* is the user's description of the model and the task, and a *limit* is one of its inequalities
+on the solution, such as `I <= capacity`.
+
+For each run the job minimises from several starts. It then makes two *tight* solves (at a much
+smaller solver tolerance), with the best control and with no control, and checks Pontryagin's
+conditions where it can.
 """
 
 from contextlib import nullcontext
@@ -36,7 +41,13 @@ _TOLERANCE, _TOLERANCE_WITH_LIMITS = 1e-4, 1e-3  # The defaults of `objective.to
 
 
 class _Solution(NamedTuple):
-    """Each run's best candidate, with its tight solve, and its violations by variable name."""
+    """The optimum of each run of a chunk, under limits.
+
+    Attributes:
+        best: The best controls found, with their status.
+        checked: The tight solve under those controls.
+        violations: The limits' relative violations in that solve, by the name of their variable.
+    """
 
     best: Candidates
     checked: DescentResults
@@ -48,7 +59,10 @@ class ControlJob:
 
     Attributes:
         chunk_runs: The fewest and the most runs that a chunk should have.
-        fingerprints: The digest of a user's own optimiser, for the store to remember.
+        fingerprints: The digest of a user's own optimiser, so that the store is not resumed with
+            another optimiser.
+        variables: The arrays that the job returns, by name.
+        coordinates: The values along those arrays' dimensions, such as the times.
     """
 
     def __init__(self, prepared: PreparedSpec) -> None:
@@ -91,16 +105,17 @@ class ControlJob:
         self.variables = stored_variables(prepared, control, with_costates=with_costates)
         labels = prepared.labels(self.variables.values())
         self.coordinates = {"time": Coordinate("time", knots)} | labels
+        # For each chunk with infeasible runs, the worst violation of each limit that was missed.
         self._failures: list[dict[str, float]] = []
 
     @property
     def hints(self) -> dict[Status, str]:
-        """Explanations of failures. That of INFEASIBLE covers the runs that this process solved."""
+        """Advice for the user, by status. That for INFEASIBLE covers only this process's runs."""
         hints = {Status.INFEASIBLE: explain_infeasible(self._control.limits, self._failures)}
         return hints | ({Status.NOT_CONVERGED: NOT_CONVERGED_HINT} if self._optimiser else {})
 
     def __call__(self, runs: Runs) -> Arrays:
-        """Return the status and the store's variables for a chunk, with the runs first."""
+        """Return the status and the store's variables for a chunk, with the runs on axis 0."""
         search = self._search
         if isinstance(search, Lagrangian):
             runs = with_minimum_scales(search.runner, runs, search.constraints)
@@ -137,11 +152,16 @@ class ControlJob:
         return mark_undefined(self, stored)
 
     def _solve_with_limits(self, search: Lagrangian, runs: Runs) -> _Solution:
-        """Return the best controls under limits. An OK one meets them in the tight solve too."""
+        """Return each run's best controls under limits.
+
+        A run is OK only if it meets the limits in the tight solve too. If it does not, its search
+        is resumed once, with tight solves.
+        """
         best = best_of_starts(search, runs)
         checked = self._check(runs, best, best.window_shifts)
 
         def ok_but_violated() -> np.ndarray:
+            """Return which runs converged, but exceed a limit (or give NaN) in the tight solve."""
             return (best.status == Status.OK) & ~(checked.excess.max(axis=1) <= search.tolerance)
 
         again = np.flatnonzero(ok_but_violated())
@@ -161,7 +181,10 @@ class ControlJob:
     def _check(
         self, runs: Runs, best: Candidates, window_shifts: np.ndarray | float = 0.0
     ) -> DescentResults:
-        """Return a tight solve under the `best` controls. A failure there becomes their status."""
+        """Return a tight solve under the `best` controls, and note its failures in `best.status`.
+
+        `window_shifts` places the windows of time, for limits that have them (see `windows.py`).
+        """
         settings = DescentSettings(
             x=np.nan_to_num(best.x), window_shifts=window_shifts, needs_gradient=False
         )
@@ -184,7 +207,7 @@ class ControlJob:
         return reported
 
 
-build = ControlJob
+build = ControlJob  # The name by which a job's module is asked for its job.
 
 
 def _runner(
@@ -196,7 +219,10 @@ def _runner(
     *,
     tight: bool,
 ) -> DescentRunner:
-    """Return the caller of the kernel, at the spec's solver tolerance or at a `tight` one."""
+    """Return the caller of the compiled minimiser, at the spec's solver tolerance or a tight one.
+
+    Each solve measures `outputs`, and saves its trajectories at `times`.
+    """
     constraints = control.constraints.count if control.constraints else 0
     problems, rows = prepared.setup.design.count, prepared.setup.system.size
     batcher = prepared.batcher(

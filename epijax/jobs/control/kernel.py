@@ -1,8 +1,13 @@
-"""The control kernel: the compiled function that minimises the objective from a block of starts.
+"""The control kernel: the compiled function that minimises the objective for a block of runs.
 
-A *block* is a set of runs that are solved at once, with the runs on the last axis of its arrays.
-The searches of `epijax.optimise` have the runs first, hence the transposes. `descents.py` says what
-each input and result means, and calls `run`.
+A *run* is one set of the model's values, with one starting point. A *block* is `width` runs that
+are solved at once, on the last axis of its arrays. The minimisers of `epijax.optimise` have the
+runs on axis 0, hence the transposes. A *point* `x` holds all the controls' values, each scaled to
+[0, 1] between its bounds. A *limit* is an inequality on the solution, such as `I <= capacity`, and
+adds a penalty to the objective.
+
+`descents.py` calls `run` and describes its records: `Descent` (the problem, shared by all runs),
+`DescentSettings` (each run's start and options) and `DescentResults`.
 """
 
 from dataclasses import replace
@@ -27,13 +32,20 @@ from epijax.optimise.optax_search import OptaxSearch
 from epijax.solve.integrate import integrate
 from epijax.status import Status
 
-# Under limits, the share of a block's L-BFGS descents that is left for the next call. An optax
-# search is never left, since it would lose its state.
+# Under limits, the kernel returns once no more than this fraction of a block's L-BFGS descents is
+# unfinished, and the caller resumes those. An optax search cannot resume: it would lose its state.
 _STRAGGLERS = 0.5
 
 
 class _Measured(NamedTuple):
-    """What one solve gives beside the value to minimise. `DescentResults` explains the fields."""
+    """The by-products of one solve, beside the penalised value that is minimised.
+
+    Attributes:
+        objective: The objective without the penalty.
+        excess: The relative violation of each constraint of the limits; None without limits.
+        multipliers: The next estimate of each constraint's Lagrange multiplier, or None.
+        outputs: Trajectories, summaries and the controls in their own units, by name.
+    """
 
     objective: PerRun
     excess: Columns | None
@@ -42,7 +54,10 @@ class _Measured(NamedTuple):
 
 
 def run(descent: Descent, values: Values, active: Mask) -> Results:
-    """Return the `DescentResults` of the `active` runs, whose settings are among the `values`."""
+    """Minimise from each `active` run's start, and return the `DescentResults` as a dict.
+
+    `values` holds both the model's values and the `DescentSettings`.
+    """
     control, width = descent.control, len(active)
     given, values = separate_settings(values)
     settings, values = DescentSettings(**given), control.calibrated(values, width)
@@ -55,22 +70,23 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
 
     test = GapTest(feasible, settings.value_range.T, settings.tolerance)
     evaluate = partial(_evaluate, descent, settings, values, feasible)
-    wanted, most = active & affordable, settings.evaluations.max()
+    wanted, max_evaluations = active & affordable, settings.evaluations.max()
     if descent.optimiser is None:
         lbfgs = jax.vmap(ProjectedLbfgs.start)(
             test, x, settings.value_to_beat, settings.step_sizes.T
         )
         stragglers = _STRAGGLERS if control.constraints else 0.0
-        lbfgs, last = descend(evaluate, lbfgs, wanted, most, stragglers)
+        lbfgs, last = descend(evaluate, lbfgs, wanted, max_evaluations, stragglers)
         best, evaluations, done = lbfgs.best, lbfgs.evaluations, lbfgs.done
         x, step_sizes = jax.vmap(lambda search: search.solution)(lbfgs), lbfgs.step_sizes.T
         status = best.status
     else:
         searches = jax.vmap(partial(OptaxSearch.for_control, descent.optimiser))(test, x)
-        searches, last = descend(evaluate, searches, wanted, most)
+        searches, last = descend(evaluate, searches, wanted, max_evaluations)
         best, evaluations, done = searches.best, searches.evaluations, searches.done
         x, step_sizes = best.x, settings.step_sizes
-        # A search that stopped at the edge of what this solver can do goes on to the next solver.
+        # If an unconverged search met a trial too stiff for this ODE solver, report that failure,
+        # so that the run is tried again with the next solver.
         stopped_short = (best.status == int(Status.OK)) & ~searches.converged
         status = jnp.where(stopped_short, searches.solver_failure, best.status)
 
@@ -91,7 +107,7 @@ def run(descent: Descent, values: Values, active: Mask) -> Results:
 
 
 def feasible_set(control: ControlProblem, values: Values, width: int) -> tuple[Feasible, Mask]:
-    """Return each run's bounds and budgets, with the runs first, and whether they can be met."""
+    """Return the runs' bounds and budgets (runs on axis 0), and which runs can meet them."""
     caps = control.caps(values, width)
     capped = tuple(variable.budget is not None for variable in control.controls)
     return Feasible(jnp.clip(caps, 0, 1), control.shapes, capped), (caps >= -1e-12).all(axis=1)
@@ -108,6 +124,7 @@ def _evaluate(
     """Return the penalised objective at each point `x`, and its gradient if any run needs it."""
 
     def total(x: Points) -> tuple[Scalar, tuple[Evaluated, _Measured]]:
+        """Return the sum of the runs' values, to differentiate, and the solve's results."""
         # The runs are independent, so the gradient of their sum holds each one's gradient.
         point, measured = _solve(descent, settings, values, feasible, x, active)
         return point.value.sum(), lax.stop_gradient((point, measured))
@@ -126,7 +143,10 @@ def _solve(
     x: Points,
     active: Mask,
 ) -> tuple[Evaluated, _Measured]:
-    """Solve the model under the controls `x`. The evaluation's gradient is only a placeholder."""
+    """Solve the model under the controls `x`, and return the penalised objective and by-products.
+
+    The `gradient` of the result is only a placeholder, which `_evaluate` fills in.
+    """
     control, constraints = descent.control, descent.control.constraints
     is_uncontrolled = settings.start == int(StartKind.UNCONTROLLED)
     pairs = zip(

@@ -1,11 +1,19 @@
-"""The search from one start under limits, by an augmented Lagrangian (Birgin and Martinez 2014).
+"""Finds a local minimum under limits, by an augmented Lagrangian (Birgin and Martinez 2014).
 
-Each *round* minimises the objective plus `Constraints.penalty` in the kernel (the compiled
-minimiser), and then updates the multipliers and the penalty's weight here, on the host. That weight
-is measured in the objective's spread among the guesses, so nothing needs tuning.
+A *limit* is an inequality on the solution, such as `I <= capacity`. It is enforced by scalar
+*constraints*, one for each stratum and saved time (or window of time; see `windows.py`). A
+constraint's *excess* is (I - capacity) / capacity, and the *violation* is the largest excess.
 
-A constraint's *excess* is how far it is over its bound, as a share of the bound, and a search's
-*violation* is its largest excess. `multistart.py` chooses the starts and explains the guesses.
+A *search* is the minimisation from one start for one *run* (one set of the model's values). Arrays
+have one row for each search. A search is a series of *rounds*. Each round is a *descent*, in which
+the *kernel* (the compiled minimiser) minimises the objective plus `Constraints.penalty`, followed
+by an update of the multipliers and the penalty's weight here, in NumPy.
+
+`multistart.py` picks the starts among `GUESSES` constant controls, the *guesses*. The *spread* is
+the range of the objective over a run's guesses. The penalty's weight is measured in spreads, so
+nothing needs tuning. The *gain* is the most that a feasible move would lower the penalised
+objective, to first order. The *gap*, which measures convergence, is the gain plus the failure of
+complementary slackness, both divided by the objective's size, its *scale*.
 """
 
 import math
@@ -27,33 +35,35 @@ from epijax.jobs.control.multistart import (
 from epijax.jobs.control.windows import WindowState, halve_binding
 from epijax.status import Status
 
-_ROUNDS = 30  # The most for one start. Together they may take five times `iterations`.
-_FIRST_PENALTY = 1.0  # In spreads. A harsh one is a wall along which a descent can only creep.
-_GROWTH = 4.0  # Of the penalty, after a round that brought the limits too little nearer.
-_HARSHER = 3e4  # Times the first penalty, where meeting the limits must come before all else.
-_ROUGH = 3e-2  # The gap at which a first round ends.
+_MAX_ROUNDS = 30  # For one search. Together they may take five times `iterations` steps.
+_FIRST_PENALTY = 1.0  # In spreads. A large weight would make the first descents creep.
+_PENALTY_GROWTH = 4.0  # The factor on its weight after a round with too little progress.
+_HARSHER = 3e4  # The factor on the first penalty when meeting the limits matters most.
+_ROUGH_GAP = 3e-2  # The gap at which a first round ends.
 
 
 @dataclass(frozen=True)
 class LimitedCandidates(Candidates):
-    """Searches under limits, with all that is needed to go on with them.
+    """The state of some searches under limits, one row each, from which they can be resumed.
 
-    The `gap` also counts each multiplier times its constraint's distance from the bound.
+    `Candidates` supplies the status, the controls `x`, the objective, its gradient, and the gain,
+    scale and gap.
 
     Attributes:
-        excess: Each constraint's, at `x`.
+        excess: Each constraint's excess at `x`.
         multipliers: Each constraint's Lagrange multiplier.
         margins: How far inside each constraint to stay, for the limit to hold between saved times.
         penalty: The weight of the penalty.
         window_shifts: Where any windows of time start (see `windows.py`).
-        step_sizes: L-BFGS's, carried from round to round.
-        infeasibility: How far the constraints are from being met, and just met where they have
-            multipliers: the larger of the violation and the multipliers' part of the gap.
+        step_sizes: L-BFGS's step size for each control, carried from round to round.
+        infeasibility: The larger of two errors: the largest excess plus margin, and the failure of
+            complementary slackness (each multiplier times its constraint's distance from the bound,
+            summed and divided by the scale).
         lowest_guess: The least objective among the run's guesses.
-        spread: The greatest objective among them, less the least.
+        spread: The greatest objective among the guesses, less the least.
         value_to_beat: An earlier start's objective less the tolerance, or inf.
         behind: Whether the last round ended no lower than `value_to_beat`.
-        beaten: Whether it was given up for being behind, though nearly converged.
+        beaten: Whether the search was given up for being behind, though nearly converged.
         stalled: Whether the last descent ended short of the gap that it aimed for.
     """
 
@@ -88,7 +98,11 @@ class Lagrangian:
     """A `LocalSearch` that brings both the gap and the violation within `tolerance`.
 
     Attributes:
-        spacing: The interval between the saved times at which the limits are held.
+        runner: Calls the kernel.
+        constraints: The layout of the vector of constraints.
+        spacing: The interval between the saved times at which the limits are enforced.
+        tolerance: The largest gap, and the largest violation, that count as converged.
+        iterations: A search may take about five times this many steps, over all its rounds.
     """
 
     runner: DescentRunner
@@ -98,13 +112,13 @@ class Lagrangian:
     iterations: int
 
     def scan(self, runs: Runs) -> Scan:
-        """Evaluate every guess for each of the `runs`. Its merit includes the first penalty."""
+        """Evaluate every guess for each run, and rank them by objective plus a rough penalty."""
         results = evaluate_guesses(self.runner, runs, gradients=True)
         excess = results.excess.reshape(runs.count, GUESSES, -1)
         _, spread = _lowest_and_spread(results)
         penalties = _FIRST_PENALTY * spread[:, None] * self.constraints.plain_penalty(excess)
         if self.constraints.windows:
-            # A measure of no length has no derivative in its start, so begin with one that works.
+            # A lockdown of length 0 has no gradient in its start time, so prefer a feasible guess.
             penalties *= _HARSHER
         merits = np.nan_to_num(results.objective.reshape(-1, GUESSES) + penalties, nan=np.inf)
         return Scan(results, merits, np.nan_to_num(excess.max(axis=2), nan=np.inf))
@@ -119,8 +133,10 @@ class Lagrangian:
     ) -> LimitedCandidates:
         """Return the end of a search from `guess[i]` for run `index[i]`, for each i.
 
-        Where an `earlier` start converged, this one takes over its multipliers and must beat it.
-        Where it missed the limits, a mild penalty may have lured it away, so this one's is harsh.
+        Row i of `earlier` is the result of that run's first search, if this is a further one. If
+        the first search converged, the new search inherits its multipliers and windows, and is
+        given up if it cannot reach a lower objective. If the first search ended infeasible, its
+        mild penalty may be to blame, so the new search starts with a harsh penalty.
         """
         state = self._at_guesses(scan.results, index, guess)
         if earlier is not None:
@@ -174,13 +190,13 @@ class Lagrangian:
     def _run_rounds(self, runs: Runs, state: LimitedCandidates) -> LimitedCandidates:
         """Advance the searches that are OK, in place, until each converges, fails or is beaten.
 
-        The kernel may leave a descent unfinished. It is taken up again in the next call, beside
+        The kernel may leave a descent unfinished. That descent is resumed in the next call, beside
         other runs' next rounds, so that no run waits for another.
         """
         going = np.flatnonzero(state.status == Status.OK)
         state.status[going] = Status.NOT_CONVERGED
         rounds, evaluations = np.zeros((2, runs.count), int)
-        per_round = 1 + math.ceil(5 * self.iterations / _ROUNDS)
+        per_round = 1 + math.ceil(5 * self.iterations / _MAX_ROUNDS)
         while len(going):
             moved, end = self._descend(runs.take(going), state.take(going), per_round)
             state.put(going, moved)
@@ -190,27 +206,30 @@ class Lagrangian:
             if len(ended):
                 state.put(ended, self._end_round(runs.take(ended), state.take(ended)))
                 rounds[ended], evaluations[ended] = rounds[ended] + 1, 0
-            unsettled = (state.status == Status.NOT_CONVERGED) & ~state.beaten & (rounds < _ROUNDS)
+            unsettled = (
+                (state.status == Status.NOT_CONVERGED) & ~state.beaten & (rounds < _MAX_ROUNDS)
+            )
             going = going[unsettled[going]]
         return state
 
     def _descend(
         self, runs: Runs, old: LimitedCandidates, evaluations: int
     ) -> tuple[LimitedCandidates, DescentResults]:
-        """Return the searches after a descent under their present penalty, and its results."""
+        """Return the searches after one call of the kernel, and the kernel's results."""
         penalty_terms = (old.multipliers * old.excess).sum(axis=1)
         penalty_terms += old.penalty * self.constraints.plain_penalty(old.excess)
-        # With this as its highest guess, the kernel's scale is ours plus some of what it gains.
+        # The kernel caps its scale at (highest guess - value). Passing this as the highest guess
+        # makes that cap `_scale(old)`, plus any penalty, plus what the descent gains.
         highest = old.objective + penalty_terms + _scale(old) + np.maximum(penalty_terms, 0)
 
-        tolerance = np.clip(old.infeasibility / 3, 0.7 * self.tolerance, _ROUGH)
-        tolerance[old.behind] = _ROUGH  # Enough to tell that the earlier start has won.
+        tolerance = np.clip(old.infeasibility / 3, 0.7 * self.tolerance, _ROUGH_GAP)
+        tolerance[old.behind] = _ROUGH_GAP  # Enough to tell that the earlier start has won.
         # Far outside the limits, it takes a closer look to tell whether they can be met at all.
-        tolerance[np.isfinite(old.infeasibility) & (old.infeasibility > 1)] = _ROUGH / 10
+        tolerance[np.isfinite(old.infeasibility) & (old.infeasibility > 1)] = _ROUGH_GAP / 10
 
         step_sizes = old.step_sizes
         if self.constraints.windows:
-            # The step size that a time got while it had no effect would be far too long.
+            # Reset them: a control that sets a time gets a huge step size while it has no effect.
             step_sizes = np.ones_like(step_sizes) / old.penalty[:, None]
         settings = old.settings._replace(
             evaluations=evaluations,
@@ -245,7 +264,7 @@ class Lagrangian:
             behind=merit >= old.value_to_beat,
         )
         new = self._with_next_penalty(new, at)
-        beaten = new.behind & (new.gain <= _ROUGH * new.scale)
+        beaten = new.behind & (new.gain <= _ROUGH_GAP * new.scale)
         status = np.where(beaten, Status.NOT_CONVERGED, self._status(new))
         status = np.where(at.status == Status.OK, status, at.status)
         new = replace(new, status=status, beaten=beaten)
@@ -273,19 +292,22 @@ class Lagrangian:
         complementarity = (state.multipliers * (abs(penalised) + needless)).sum(axis=1) / scale
         infeasibility = np.maximum(penalised.max(axis=1), complementarity)
         slow = (infeasibility > state.infeasibility / 3) & (infeasibility > self.tolerance / 2)
-        # A descent that was far from converged is itself to blame, and not the penalty.
+        # If the descent was far from converged, a larger penalty would not help.
         slow &= state.gain / (scale * (1 + complementarity)) < 2 * infeasibility
         return replace(
             state,
             margins=margins,
-            penalty=state.penalty * np.where(slow, _GROWTH, 1),
+            penalty=state.penalty * np.where(slow, _PENALTY_GROWTH, 1),
             scale=scale,
             infeasibility=infeasibility,
             gap=state.gain / scale + complementarity,
         )
 
     def _status(self, state: LimitedCandidates) -> np.ndarray:
-        """Return each search's status at the end of a round whose solve succeeded."""
+        """Return each search's status at the end of a round whose solve succeeded.
+
+        NOT_CONVERGED means that the search should go on.
+        """
         violation = state.excess.max(axis=1)
         converged = (state.gap <= self.tolerance) & (violation <= 0.9 * self.tolerance)
         # To first order, no change removes the excess, though it outweighs the whole objective.
@@ -298,11 +320,11 @@ class Lagrangian:
         )
 
     def _rank(self, candidate: LimitedCandidates, *, head_start: bool) -> tuple[int, float]:
-        """Return a key by which better candidates sort first.
+        """Return a sort key for a candidate (one row): the lower, the better.
 
-        Candidates that meet the limits come first, by their objective. Next come those that miss
-        them, by their violation, and last those that failed or were beaten. A near tie goes to a
-        search that reached a conclusion, and then to the one with the `head_start`.
+        Candidates that meet the limits sort first, by objective. Candidates that miss the limits
+        sort next, by violation, and failed or beaten candidates sort last. A near tie goes to a
+        search that ended as OK or INFEASIBLE, and after that to the one with `head_start`.
         """
         status, violation = candidate.status[0], candidate.excess[0].max()
         if status not in SEARCHED or candidate.beaten[0]:
@@ -314,13 +336,13 @@ class Lagrangian:
 
 
 def _lowest_and_spread(scanned: DescentResults) -> tuple[np.ndarray, np.ndarray]:
-    """Return each run's least objective among its guesses, and their spread, which is above 0."""
+    """Return each run's least objective among its guesses, and its spread, kept above 0."""
     lowest, highest = range_among_guesses(scanned.objective)
     spread = np.nan_to_num(np.maximum(highest - lowest, 1e-9 * abs(lowest)))
     return lowest, np.where(spread > 0, spread, 1)
 
 
 def _scale(state: LimitedCandidates) -> np.ndarray:
-    """Return the objective's size, but no more than its spread among the guesses."""
+    """Return each search's scale: about |objective|, clipped to [1e-4 * spread, spread]."""
     size = np.maximum(abs(state.objective), state.lowest_guess - state.objective)
     return np.clip(size, 1e-4 * state.spread, state.spread)

@@ -1,8 +1,14 @@
-"""Turns a spec's `subject_to` and `finally` into the formulas that the solver measures.
+"""Turns a control problem's inequalities into the formulas that the solver measures.
 
-A *limit* is one comparison, such as `I <= capacity`. Its *value* is the side that follows the
-state, and its *bound* is the other. Its *excess* is how far the value is beyond the bound, as a
-share of the bound. `build.py` calls `parse_limits`, and `constraints.py` lays the results out.
+The *spec* (the user's description of the model and the task) lists inequalities under `subject_to`,
+which must hold at all times, and under `finally`, which must hold at the end. Each string there is
+an *entry*. A *limit* is one comparison, so the entry `0.3 <= S <= 0.9` makes two limits. In `I <=
+capacity`, the *value* is the side that depends on the solution, I, and the *bound* is the other
+side. The *excess* is (I - capacity) / |capacity|, which must be <= 0.
+
+A `Formula` is a parsed expression, and an `Output` asks the solver for a formula's trajectory,
+final value, peak or peak time. `build.py` calls `parse_limits`, and `constraints.py` lays the
+measured excesses out as one vector.
 """
 
 from collections.abc import Iterator
@@ -18,10 +24,10 @@ from epijax.model.roles import Role
 from epijax.spec.schema.inequality import Inequality
 
 OFFSET = 2.0
-"""What the solver measures is the excess plus this: its relative tolerance would not do near 0."""
+"""The solver measures the excess plus this, since a relative tolerance is too strict near 0."""
 
 WINDOW_FLAGS = "window flags"
-"""The name of a schedule with a flag for each window of time, which is 1 during that window."""
+"""The name of a step function of time whose k-th element is 1 during window k, and else 0."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,15 @@ class Limit:
     Attributes:
         entry: Like `limit_0` or `finally_1`. Both comparisons of `a <= X <= b` share it.
         suffix: Tells a chain's comparisons apart: nothing for the first, and then `_2` and so on.
-        direct: Whether it answers at once to a control, and not only through the compartments.
+        always: True for the spec's `subject_to`, and false for its `finally`.
+        direct: Whether the limit reads a time-varying control or Rt, and so can respond to a
+            control at once, not only through the compartments.
+        sign: 1 for an upper bound, and -1 for a lower bound.
+        value: The side that depends on the solution.
+        bound: The other side, broadcast to the same strata.
         text: The entry as the spec writes it.
-        windows: If not 0, a limit at all times is held by its peak in each of so many
-            windows of time, and not at the saved times.
+        windows: If not 0, the time span is split into this many windows, and the limit is enforced
+            on its maximum in each window instead of at fixed times.
     """
 
     entry: str
@@ -48,7 +59,7 @@ class Limit:
     windows: int = 0
 
     def key(self, part: str) -> str:
-        """Return an internal name for a `part` of this limit. No user's name has such spaces."""
+        """Return an internal name such as "peak of limit_0". Users' names cannot have spaces."""
         return f"{part} of {self.entry}{self.suffix}"
 
     def window_keys(self, kind: str) -> list[str]:
@@ -76,7 +87,7 @@ class Limit:
 
     @property
     def constraint_outputs(self) -> list[Output]:
-        """The outputs that measure the `constraint` wherever it is held.
+        """The outputs that measure the `constraint` wherever it is enforced.
 
         A limit at all times also has its peak over the whole span, and that peak's time. Those two
         are not differentiated.
@@ -97,13 +108,15 @@ class Limit:
 
     @property
     def _output_kind(self) -> str:
+        """The kind of `Output` for this limit: a trajectory ("value") or a final value."""
         return "value" if self.always else "final"
 
 
 def parse_limits(prepared: PreparedSpec, problem: Problem) -> tuple[Problem, tuple[Limit, ...]]:
-    """Return `problem` with the numbers that the spec's limits contain, and those limits.
+    """Return `problem` (the model and its values) extended for the limits, and the limits.
 
-    The numbers become values of the problem, so that editing them needs no new compiling.
+    Literal numbers, like the 0.05 of `I <= 0.05`, become fixed values of the problem, so that
+    editing them does not recompile.
     """
     setup, limits = prepared.setup, []
     assert setup.spec.objective is not None
@@ -125,7 +138,10 @@ def parse_limits(prepared: PreparedSpec, problem: Problem) -> tuple[Problem, tup
 
 
 def require_constant_controls(prepared: PreparedSpec, formula: Formula, remedy: str) -> None:
-    """Refuse a formula, taken at the end, that reads a control which is a function of time."""
+    """Raise `InputError` if a formula that is evaluated at the end reads a time-varying control.
+
+    `remedy` completes the message, as in "cost belongs in running".
+    """
     for key in _controls_over_time(prepared, [formula]):
         raise InputError(
             f"{key} is a function of time, so its {remedy}; or give it constant = true"
@@ -133,7 +149,7 @@ def require_constant_controls(prepared: PreparedSpec, formula: Formula, remedy: 
 
 
 def _controls_over_time(prepared: PreparedSpec, formulas: list[Formula]) -> list[str]:
-    """Return the controls over time that the formulas read, directly or through definitions."""
+    """Return the time-varying controls that the formulas read, also through the spec's [define]."""
     reads = prepared.equations.reads(formulas, field=False)
     return [
         key for key in prepared.setup.spec.control if key in reads and prepared.roles[key].moves
@@ -141,7 +157,7 @@ def _controls_over_time(prepared: PreparedSpec, formulas: list[Formula]) -> list
 
 
 def _answers_at_once(prepared: PreparedSpec, sides: list[Formula]) -> bool:
-    """Return whether a limit reads a control over time, or the reproduction number `rt`."""
+    """Return whether a limit reads a time-varying control, or the reproduction number `rt`."""
     reads_rt = RT in prepared.equations.reads(sides, field=False)
     is_rt = reads_rt and RT not in prepared.setup.system.axes  # Or the model has its own `rt`.
     return is_rt or bool(_controls_over_time(prepared, sides))
@@ -152,13 +168,15 @@ def _comparisons(
 ) -> Iterator[tuple[int, list[Formula]]]:
     """Yield the sign and [value, bound] of each comparison in a chain, over the strata of both.
 
-    The value is the side that depends more on the solution. In a tie it is the left side of the
-    last comparison and the right side of any other, which is the middle of `a <= X <= b`.
+    `sides` are the expressions of an entry, and `signs` has 1 for each `<=` between them and -1 for
+    each `>=`. The value is the side that depends more on the solution. In a tie the value is the
+    left side of the last comparison and the right side of any other, which is the middle of `a <= X
+    <= b`.
     """
     strata = prepared.setup.system.strata
 
     def dependence(side: Formula) -> int:
-        """Return 2 if it follows the state or an event, 1 if only controls, and 0 if neither."""
+        """Return 2 if `side` depends on the state or an event, 1 if only on controls, else 0."""
         role = prepared.roles.of_names(side.names)
         return 2 if role & (Role.STATE | Role.EVENT) else int(Role.CONTROL in role)
 

@@ -1,11 +1,14 @@
 """Solves each run's control problem from several starts, and keeps the best result.
 
-Letting an epidemic run and suppressing it are often both local minima. So constant controls, the
-*guesses*, are scanned first. The search starts from the best guess, and then from up to three
-others: the second-best dip in the scan, and the lower and the upper bounds. The search from one
-start is a `LocalSearch`: `bounded.py` has that without limits, and `lagrangian.py` that with them.
+Letting an epidemic run and suppressing it are often both local minima. So some controls that are
+constant in time, the *guesses*, are evaluated first, in a *scan*. A *search* (a local minimisation)
+starts from the best guess. Up to three more start from the best other *dip* (a guess that is better
+than its neighbours), from the lower bounds and from the upper bounds.
 
-A *run* is one set of the model's values. All of this is NumPy on the host, with the runs first.
+A `LocalSearch` does the searching: `lagrangian.py` if the problem has *limits* (inequalities on the
+solution, such as `I <= capacity`), and `bounded.py` if not. Both call the *kernel*, a compiled
+minimiser, through a `DescentRunner`. A *run* is one set of the model's values. All arrays here are
+NumPy's, with the runs or searches on axis 0.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -18,7 +21,7 @@ from epijax.jobs.control.descents import DescentResults, DescentRunner, DescentS
 from epijax.jobs.control.problem import StartKind
 from epijax.status import Status, has_status
 
-_LEVELS = np.linspace(0, 1, 17)  # The constant guesses, as shares of each control's range.
+_LEVELS = np.linspace(0, 1, 17)  # The guesses: every control at this fraction of its range.
 GUESSES = len(_LEVELS) + 1  # The last guess is the feasible point nearest to no control.
 
 SEARCHED = (Status.OK, Status.NOT_CONVERGED, Status.INFEASIBLE)
@@ -30,12 +33,13 @@ class Candidates:
     """Where some searches ended. Every field is an array with one row for each search.
 
     Attributes:
-        status: OK if it converged.
-        x: The controls, as shares of their bounds.
-        gradient: That of the objective at `x`, with any penalty for limits.
-        gain: The most that a feasible move would gain, to first order.
+        status: OK if the search converged.
+        x: All the controls' values, each scaled to [0, 1] between its bounds.
+        objective: The objective at `x`.
+        gradient: The gradient of the objective at `x`, with any penalty for limits.
+        gain: The most that a feasible move would lower the objective, to first order.
         scale: The size of the objective, against which gains are measured.
-        gap: The measure of convergence that is compared with the tolerance.
+        gap: `gain / scale`, plus a term for any limits. It is compared with the tolerance.
     """
 
     status: np.ndarray
@@ -57,11 +61,14 @@ class Candidates:
 
 
 class Scan(NamedTuple):
-    """The guesses of some runs, evaluated. The tables are by (run, guess), and inf if it failed.
+    """The evaluated guesses of some runs.
+
+    `merits` and `violations` have the shape (runs, GUESSES). A guess that failed has the merit inf.
 
     Attributes:
-        results: The kernel's, with guess `g` of run `r` in row `r * GUESSES + g`.
-        merits: The objective, plus a penalty for any limit that is exceeded.
+        results: The kernel's results, with guess `g` of run `r` in row `r * GUESSES + g`.
+        merits: What guesses are ranked by, lowest first: the objective, plus a penalty for any
+            limit that is exceeded.
         violations: The largest relative excess over a limit; 0 if there are no limits.
     """
 
@@ -93,7 +100,8 @@ class LocalSearch(Protocol[AnyCandidates]):
     ) -> AnyCandidates:
         """Return the end of a search from `guess[i]` for run `index[i]`, for each i.
 
-        For further starts, `earlier` has what each of those runs' first start found.
+        `guess` holds the numbers of guesses. `earlier` is None for a run's first start. For further
+        starts, its row i is the result of the first start of run `index[i]`.
         """
 
     def beats(self, new: AnyCandidates, old: AnyCandidates) -> bool:
@@ -123,14 +131,17 @@ def best_of_starts(local: LocalSearch[AnyCandidates], runs: Runs) -> AnyCandidat
 
 
 def evaluate_guesses(runner: DescentRunner, runs: Runs, *, gradients: bool) -> DescentResults:
-    """Return the `Scan.results` of these runs. Without `gradients`, no points are kept either."""
+    """Evaluate every guess of each run, and return the results as `Scan.results` has them.
+
+    Without `gradients`, the results have neither gradients nor `x`, which saves memory.
+    """
     index, guess = np.divmod(np.arange(runs.count * GUESSES), GUESSES)
     settings = at_guess(guess)._replace(needs_gradient=gradients)
     return runner(runs.take(index), settings, points=gradients)
 
 
 def at_guess(guess: np.ndarray) -> DescentSettings:
-    """Return the settings that put each run of the kernel at the guess with this number."""
+    """Return the kernel's settings that start its i-th row at guess number `guess[i]`."""
     start = np.where(guess < len(_LEVELS), StartKind.GIVEN, StartKind.NEAR_UNCONTROLLED)
     return DescentSettings(x=np.append(_LEVELS, 0)[guess, None], start=start)
 
@@ -144,7 +155,7 @@ def range_among_guesses(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _from_best_guess(
     local: LocalSearch[AnyCandidates], runs: Runs, scan: Scan
 ) -> tuple[AnyCandidates, np.ndarray]:
-    """Return the searches from each run's best usable guess, and the merits with others struck out.
+    """Return the search from each run's best usable guess, and the merits with inf if unusable.
 
     A guess may have a value and no gradient, as sqrt(u) has at 0. The search from it is DIVERGED,
     and the next best guess is tried.
@@ -162,9 +173,11 @@ def _from_best_guess(
 
 
 def _other_guesses(merits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return three more guesses for each run, and whether each exists and is not the best guess.
+    """Return the numbers of three more guesses for each run, and which of them are worth trying.
 
-    They are the lowest other dip among the constant levels, the lower bounds and the upper bounds.
+    Both arrays have the shape (runs, 3). The guesses are the best dip other than the best guess,
+    the lower bounds, and the upper bounds. A guess is worth trying if it exists and is not the best
+    guess, which has been tried.
     """
     levels, first = merits[:, : len(_LEVELS)], merits.argmin(axis=1)[:, None]
     inner, places = levels[:, 1:-1], np.arange(1, len(_LEVELS) - 1)

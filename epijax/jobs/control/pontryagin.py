@@ -1,4 +1,4 @@
-"""The kernel that checks Pontryagin's conditions along a solution. `costates.py` calls it.
+"""The compiled check of Pontryagin's conditions along a solution. `costates.py` calls it.
 
 The Hamiltonian is H = running cost + costate @ rates, plus each limit's constraint times its
 multiplier. The costates follow costate' = -dH/dy backwards from the gradient of the terminal cost.
@@ -6,7 +6,11 @@ At an optimum, no feasible change of a control u gains anything by dH/du. All de
 autodiff. For controls over time, nothing here uses the gradient that the optimiser followed, so
 this is a check on that gradient too.
 
-Arrays hold a block of runs that are solved at once, with the runs on the last axis.
+A *limit* is an inequality such as `I <= capacity`, and its *constraint* is the formula of its
+relative violation. A control is linear between its *knots*; the state was saved at the *saved
+times*, which include the knots. A *run* is one set of the model's values. A `Block` is the model
+for `width` runs that are solved at once, on the last axis of its arrays. A *label* is one member of
+a stratum, such as an age group.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +48,7 @@ from epijax.solve.ode.rodas import Rodas5P
 from epijax.status import Status
 
 _RTOL = 1e-6  # Of the costates.
-_MAX_EXPLICIT_STEPS, _MAX_IMPLICIT_STEPS = 20_000, 200_000  # Beyond one for each saved time.
+_MAX_EXPLICIT_STEPS, _MAX_IMPLICIT_STEPS = 20_000, 200_000  # Plus one for each saved time.
 
 _ByControl = dict[str, Float[Array, "times ... runs"]]
 
@@ -52,8 +56,10 @@ _ByControl = dict[str, Float[Array, "times ... runs"]]
 def run(task: CostateProblem, values: Values, active: Mask) -> Results:
     """Return the costates at the controls' knots, the residual, and the backward solve's status.
 
-    The residual is the most that a feasible change of the controls gains by dH/du, as a share of
-    the objective's scale. It and the costates are NaN if the state can throw a switch.
+    `values` holds the model's values, the `CostateInputs` and the limits' multipliers. The residual
+    is the most that a feasible change of the controls lowers the objective, as estimated from
+    dH/du, relative to the objective's scale. The residual and the costates are NaN if the model or
+    the costs have a *switch* (a comparison or a rounding) that depends on the state.
     """
     control, times, width = task.control, jnp.asarray(task.times), len(active)
     settings, values = separate_settings(values)
@@ -68,7 +74,7 @@ def run(task: CostateProblem, values: Values, active: Mask) -> Results:
     derivatives = _hamiltonian_derivatives(control, costs, block, times, inputs.path, costates)
     gain = _remaining_gain(control, feasible, block, times, inputs, derivatives)
 
-    # A costate jumps where the state throws a switch, which its equation does not know of.
+    # A costate jumps where the state crosses a switch, and its equation here omits that jump.
     found = find_switches(
         (control.running, *costs.always), block.during(times[0]), times[0], block.initial
     )
@@ -86,6 +92,7 @@ class _Costs:
     """The Hamiltonian and the terminal cost. Each is summed over the runs, to be differentiated.
 
     Attributes:
+        control: The problem, with its running and terminal costs.
         always: For the constraint of each limit at all times, its multiplier per unit of time.
         at_end: For the constraint of each limit at the end, its multiplier.
     """
@@ -145,6 +152,7 @@ def _solve_costates(
 
     @jax.jit
     def backward_rates(s: Scalar, costate: State) -> State:
+        """Return d(costate)/ds = dH/dy, with 0 for inactive runs and where it is not finite."""
         t = stop - s
         rates = jax.grad(partial(costs.hamiltonian, block, t))(state.evaluate(t), costate)
         return jnp.where(active & jnp.isfinite(rates), rates, 0)
@@ -191,7 +199,10 @@ def _hamiltonian_derivatives(
     keys = [variable.key for variable in control.controls if not variable.constant]
 
     def at_one_time(t: Scalar, y: State, costate: State) -> PyTree:
+        """Return dH/du at the time `t`, by the name of each control."""
+
         def hamiltonian(levels: dict[str, Quantity]) -> Scalar:
+            """Return H with the controls held at the values `levels`."""
             pieces = {key: Piece(level) for key, level in levels.items()}
             changed = replace(block, schedules={**block.schedules, **pieces})
             return costs.hamiltonian(changed, t, y, costate)
@@ -213,9 +224,9 @@ def _remaining_gain(
 ) -> PerRun:
     """Return the most that a feasible change of the controls gains, to first order, by dH/du.
 
-    A control may change at every saved time, so this also shows what more knots could gain. Under
-    limits it may change only at the knots, since the multipliers are settled no more finely. A
-    constant control has no dH/du, and keeps the search's gradient.
+    A control may change at every saved time, so the result also shows what more knots could gain.
+    Under limits a control may change only at the knots, since the multipliers are settled no more
+    finely. A constant control has no dH/du, so the optimiser's gradient is used for it.
     """
     width, shapes = len(inputs.scale), list(feasible.shapes)
     shares = feasible.by_group(inputs.x.T)
@@ -223,7 +234,7 @@ def _remaining_gain(
     for index, variable in enumerate(control.controls):
         if variable.constant:
             continue
-        # In the units of `Feasible`: by share of the bounds, for a mean over times and labels.
+        # `Feasible` wants the derivative of a mean over times and labels, by controls in [0, 1].
         density = (
             (variable.high - variable.low) * times[-1] * variable.labels * derivatives[variable.key]
         )

@@ -1,9 +1,14 @@
-"""An optimal control problem, as a function of a point in the unit box.
+"""An optimal control problem, and the conversion from the optimiser's vector to a solvable model.
 
-The point holds every control's values, as shares of its bounds: one for each label and *knot* (one
-of the spec's evenly spaced times), or one for each label if the control is constant. A *run* is one
-set of the model's values, and a *block* is `width` runs that are solved at once. `build.py` makes
-the problem from a spec, and the kernels turn points into blocks with it.
+The optimiser works on a *point*: one vector with every control's values as *shares*, where 0 is the
+control's lower bound and 1 its upper bound. A control has one share for each *label* (such as an
+age group) and each *knot* (one of the evenly spaced times between which it is linear). A constant
+control has one share for each label.
+
+A *run* is one set of the model's values, and a `Block` is the model for `width` runs that are
+solved at once. A *limit* is an inequality on the solution, such as `I <= capacity`. `build.py`
+makes the problem from the user's input, and the compiled code in `kernel.py` and `pontryagin.py`
+calls its methods.
 """
 
 import math
@@ -31,13 +36,13 @@ Curve = Float[Array, "_points ... runs"]
 """One control in its own units, by (knot, *strata, run). A constant control has one knot."""
 
 Shares = Float[Array, "runs _size"]
-"""One control as shares of its bounds, flattened: its stretch of each run's point."""
+"""One control as shares of its bounds, flattened: its slice of each run's point."""
 
 RUNNING, TERMINAL = "running cost", "terminal cost"  # The names of the objective's two outputs.
 
 
 class StartKind(IntEnum):
-    """Where a descent starts."""
+    """Where a minimisation starts. "Uncontrolled" means each control at its value in the model."""
 
     GIVEN = 0  # At the point that it is given.
     NEAR_UNCONTROLLED = 1  # At the feasible point nearest to the controls' fixed values.
@@ -46,10 +51,13 @@ class StartKind(IntEnum):
 
 @pytree
 class ControlVariable:
-    """One entry of [control].
+    """One control: an entry of the user's [control] table.
 
     Attributes:
         key: The name of the value that is controlled.
+        low: The lower bound.
+        high: The upper bound.
+        constant: Whether the control is one number for all times.
         shape: The sizes of its strata.
         budget: The most that its integral over time, summed over its labels, may be.
     """
@@ -67,7 +75,10 @@ class ControlVariable:
         return math.prod(self.shape)
 
     def curve(self, shares: Shares) -> Curve:
-        """Return the control in its own units. Rounding is clipped away, but not its gradient."""
+        """Return the control in its own units, from its `shares`.
+
+        A value that rounding puts outside the bounds is clipped, but keeps its gradient.
+        """
         share = shares.T.reshape(-1, *self.shape, len(shares))
         value = self.low * (1 - share) + self.high * share
         return value + lax.stop_gradient(jnp.clip(value, self.low, self.high) - value)
@@ -83,7 +94,11 @@ class ControlProblem:
 
     Attributes:
         problem: The model, with its fixed values.
+        controls: The controls, in the order in which a point holds them.
         knots: The times between which a control that is not constant is linear.
+        running: The cost per unit of time.
+        terminal: The cost at the end.
+        constraints: The limits, laid out as one vector; None if there are none.
     """
 
     problem: Problem
@@ -105,10 +120,14 @@ class ControlProblem:
 
     @property
     def limits(self) -> tuple[Limit, ...]:
+        """The limits, if there are any."""
         return self.constraints.limits if self.constraints else ()
 
     def calibrated(self, values: Values, width: int) -> Values:
-        """Return the runs' `values` with any parameter that is set by R0, found without control."""
+        """Return `values` plus any parameter that is calibrated to R0, such as beta for R0 = 2.5.
+
+        The calibration uses the controls' fixed values, so it does not undo their effect.
+        """
         if (calibration := self.problem.calibration) is None:
             return values
         return {**values, calibration.key: calibration(self.problem, values, width)}
@@ -149,8 +168,8 @@ class ControlProblem:
         """Return the runs with these `values` under these controls, ready to be solved.
 
         Args:
-            window_shifts: If the limits are held in windows of time, window k starts at
-                (k + shift) / windows of the span.
+            window_shifts: Given if the limits are enforced on their maxima in windows of time.
+                Window k starts at the time (k + shift) * end time / number of windows.
         """
         pairs = list(zip(self.controls, curves, strict=True))
         at_start = {control.key: curve[0] for control, curve in pairs}

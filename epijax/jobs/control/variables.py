@@ -1,7 +1,9 @@
 """Lists what a control job asks the solver to measure, and what it writes to the store.
 
 An `Output` is a quantity that the solver measures, such as a trajectory or an integral. A
-`Variable` is an array of the store. `job.py` calls both functions once, as it is set up.
+`Variable` describes an array of the *store*, the results on disk. A *limit* is an inequality on the
+solution, such as `I <= capacity`, and a `PreparedSpec` is the user's model and options in resolved
+form. `job.py` calls both public functions once, as it is set up.
 """
 
 from dataclasses import replace
@@ -19,9 +21,9 @@ from epijax.solve.outputs import Outputs, may_be_undefined
 def solver_outputs(
     prepared: PreparedSpec, control: ControlProblem, *, with_costates: bool
 ) -> Outputs:
-    """Return what each solve measures: what is reported, the two costs, and the constraints.
+    """Return what each solve measures: the results to report, the two costs, and the constraints.
 
-    The costates are computed from the trajectories of all the compartments.
+    With `with_costates`, every compartment's trajectory is added, since the costates need them all.
     """
     system, limits = prepared.setup.system, control.limits
     reported = [outputs_of(system)[name] for name in system.rows if with_costates]
@@ -44,7 +46,11 @@ def solver_outputs(
 def stored_variables(
     prepared: PreparedSpec, control: ControlProblem, *, with_costates: bool
 ) -> dict[str, Variable]:
-    """Return the store's variables, by name. docs/control.md says what each means."""
+    """Return the store's variables, by name.
+
+    They are the optimal controls, the optimality residual, the limits' violations and sides, the
+    objective and the requested outputs (each also as `NAME_uncontrolled`), and any costates.
+    """
     setup, system, wanted = prepared.setup, prepared.setup.system, prepared.setup.wanted.integrated
     results = {"objective": Variable("objective"), **prepared.variables(wanted)}
     may_be_nan = [output.name for output in wanted if may_be_undefined(output, system)]

@@ -1,7 +1,10 @@
-"""Measures how well a control problem's limits are met, for the store and for messages.
+"""Measures how well a control problem's limits are met, for the stored results and for messages.
 
-A limit such as `I <= capacity` has a value and a bound. Its *violation* is the largest excess of
-the value over the bound, as a share of the bound, at any time and for any label; 0 if it is met.
+A *limit* is an inequality such as `I <= capacity`, whose *value* is I and whose *bound* is the
+capacity. Its *excess* is (I - capacity) / |capacity|. Its *violation* is the largest excess over
+all times and strata, or 0 if the limit is met. An *entry* is one string in the user's `subject_to`
+or `finally`, named like `limit_0`; the entry `a <= X <= b` holds two limits. A *run* is one set of
+the model's values.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,7 @@ from epijax.jobs.control.descents import DescentRunner, DescentSettings
 from epijax.jobs.control.limits import Limit
 from epijax.jobs.control.problem import StartKind
 
-_LEAST_SCALE = 1e-3  # As a share of the largest size that a limit's smaller side reaches.
+_LEAST_SCALE = 1e-3  # Relative to the largest size that a limit's smaller side reaches.
 
 
 def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constraints) -> Runs:
@@ -22,8 +25,9 @@ def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constrai
 
     An excess is divided by max(|bound|, minimum scale), so that a bound near 0 does not divide by
     0. The scale comes from the largest sizes that the two sides reach in two solves: one without
-    control, and one with each control in the middle of its bounds. It is a small share of the
-    smaller size, or the value's whole size if the bound is always 0.
+    control, and one with each control in the middle of its bounds. The minimum scale is
+    `_LEAST_SCALE` times the smaller of the two sizes, or the value's whole size if the bound is
+    always 0. `runner` makes the solves.
     """
     limits, shapes = constraints.limits, constraints.shapes
     keys, count = [limit.key("minimum scale") for limit in limits], runs.count
@@ -38,6 +42,7 @@ def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constrai
     )
 
     def largest_size(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the largest |output| over both solves and all times, as (runs, *strata)."""
         by_solve_run_time = solved.outputs[name].reshape(2, count, -1, *shape)
         return np.nan_to_num(abs(by_solve_run_time), posinf=0).max(axis=(0, 2))
 
@@ -60,9 +65,9 @@ def variables_of_limits(limits: Sequence[Limit]) -> dict[str, Variable]:
 
 
 def violations_of(constraints: Constraints, excess: np.ndarray) -> Arrays:
-    """Return each run's violation of each entry of the spec, and of all, by variable name.
+    """Return each run's violations: `ENTRY_violation` for each entry, and `violation` overall.
 
-    `excess` is by (run, constraint).
+    `excess` has the shape (runs, constraints), in the layout that `constraints` describes.
     """
     excesses, violations = constraints.by_key(excess), Arrays()
     for limit in constraints.limits:
@@ -76,7 +81,8 @@ def violations_of(constraints: Constraints, excess: np.ndarray) -> Arrays:
 def explain_infeasible(limits: Sequence[Limit], failures: Sequence[dict[str, float]]) -> str:
     """Return the message for infeasible runs, which says what limits were missed and by how much.
 
-    Each of the `failures` has, for one chunk of runs, the largest violation of the entries missed.
+    `failures` has one dict for each batch of runs that had infeasible ones. It gives the largest
+    violation of each entry that was missed, like `{"limit_0_violation": 0.2}`.
     """
     entries = {f"{limit.entry}_violation": limit for limit in limits}
     missed = []
