@@ -1,4 +1,11 @@
-"""Reading the file of `[sample]`: a row for each run of a sweep, and a column for each name."""
+"""Reading a file that lists the runs of a sweep: a row for each run, a column for each parameter.
+
+    beta,gamma
+    0.30,0.10
+    0.45,0.12
+
+The user's *spec* (the TOML input) names such a file with `[sample] file = "draws.csv"`.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Literal
@@ -26,18 +33,19 @@ def read_runs(
     """Return each column of numbers by its heading, and notes on how the file was read.
 
     A first column with no heading, which is how pandas and R number their rows, is left out. If
-    some heading is not `known`, the columns come back empty, for the caller to refuse by name.
+    some heading is not `known`, all columns come back empty, and the caller reports that heading.
+    Otherwise each column has the shape (runs,).
 
     Args:
         content: The file's bytes.
-        known: The names that a run may set. The header is the row with the largest share of them.
+        known: The names that a run may set. They identify the header among any title rows.
         sheet: The worksheet, if the spec names one.
-        encoding: The code page, if the spec names one.
+        encoding: The text encoding, if the spec names one.
         decimal: The decimal mark, or None to infer it.
     """
 
     def header_score(cells: Collection[object]) -> float:
-        """Return the share of a row's filled cells that are known names."""
+        """Return the fraction of a row's filled cells that are known names."""
         names = [name for name in map(cell_text, cells) if name]
         return sum(name in known for name in names) / max(len(names), 1)
 
@@ -50,6 +58,7 @@ def read_runs(
         return {name: np.empty(0) for name in names}, []
 
     def row_of(index: int) -> int:
+        """Return the row number of the cell with this index in the flat sequence `cells`."""
         return rows[index // len(names)]
 
     number_format = (
@@ -67,10 +76,11 @@ def read_runs(
 
 
 def _collect(table: Sheet, columns: Sequence[int]) -> tuple[list[int], PackedCells]:
-    """Return the number of each run's row, and the cells in `columns`, row after row."""
+    """Return each run's row number, and the cells in `columns` as one sequence, row after row."""
     rows: list[int] = []
     cells = PackedCells()
-    # A stray cell is refused here, by a stricter rule than the filter's own.
+    # `is_data` turns off the filter's check for cells beyond the last heading. The check below is
+    # stricter: only the first column may have cells under no heading.
     for block in RowFilter(table, {}, is_data=lambda _: False).blocks():
         unheaded = set(range(1, max(map(len, block.cells)))).difference(columns)
         for number, row in block if unheaded else ():

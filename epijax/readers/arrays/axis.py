@@ -1,9 +1,17 @@
-"""Matching the labels along one side of an array file with those of a stratum.
+"""Matching the labels along one axis of an array file with the model's labels.
 
-A *stratum* is a dimension of the model, such as age, with labels such as "0-19". A file's label may
-be one of the stratum's; or with `combine = "sum"` a finer age band inside one, such as "0-4". Each
-of these is a *part*: one position along that side of the array as it is read. The parts are then
-summed into the stratum's labels, which are their *targets*. Any other label is skipped.
+A *stratum* is a dimension of the model, such as age, with *labels* such as "0-9" and "10+". A
+*band* is a range of ages. The user's *spec* (the TOML input) arrives here as `options`. Its
+`combine = "sum"` allows finer bands to be added up, and its `fill` is a value for absent entries.
+
+The array is first read with one position, called a *part*, for each usable label of the file. That
+is a label of the stratum, or with `combine` a finer band inside one, such as "0-4". Other labels
+are skipped. Each part is then added to its *target*, the stratum's label that contains it:
+
+>>> found = [FoundLabel(label, row=1) for label in ("5-9", "Total", "0-4", "10+")]
+>>> axis = Axis.match(found, Stratum("age", ["0-9", "10+"]), "under age", ArrayFile(combine="sum"))
+>>> axis.parts.tolist(), axis.names, axis.targets.tolist()
+([1, -1, 0, 2], ['0-4', '5-9', '10+'], [0, 0, 1])
 """
 
 from collections import defaultdict
@@ -22,7 +30,7 @@ from epijax.readers.sheets.options import ArrayFile
 
 
 class Stratum(Labels):
-    """A stratum's labels, with its `name` and their number, `size`."""
+    """A stratum's `name`, its `size` and its labels, which `find` looks up in any spelling."""
 
     def __init__(self, name: str, labels: Sequence[str]) -> None:
         super().__init__(labels)
@@ -37,7 +45,12 @@ class FoundLabel(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The stratum's label with the index `target`, or a `finer` band inside that label."""
+    """One position along an axis of the array as it is read.
+
+    Attributes:
+        target: The index of the stratum's label that it is added to.
+        finer: Its band, if it covers only some ages of that label; None if it is the whole label.
+    """
 
     target: int
     finer: Band | None = None
@@ -45,12 +58,12 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
-    """How the labels along one side of a file become those of a stratum.
+    """How the labels along one axis of a file map to the labels of a stratum.
 
     Attributes:
         parts: For each of the file's labels, the index of its part, or -1 if it is skipped.
-        targets: For each part, the index of the stratum's label. They are sorted, and every label
-            has a part, even one that the file lacks.
+        targets: For each part, the index of the stratum's label; in increasing order. Every label
+            of the stratum has at least one part, even if the file lacks that label.
         names: For each part, its label, for messages.
         notes: For the user, on what was skipped, respelt or summed.
     """
@@ -62,19 +75,20 @@ class Axis:
 
     @classmethod
     def in_order(cls, stratum: Stratum) -> Self:
-        """Return the axis of a side without labels, which is taken in the stratum's order."""
+        """Return the axis for a file without labels, whose values are in the stratum's order."""
         return cls(np.arange(stratum.size), np.arange(stratum.size), stratum.labels)
 
     @classmethod
     def match(
         cls, found: Sequence[FoundLabel], stratum: Stratum, place: str, options: ArrayFile
     ) -> Self:
-        """Return the axis of a side with the labels `found`.
+        """Return the axis for the labels `found` in a file.
 
-        Raises `InputError` if they leave out some of the stratum and `fill` is not meant for that.
-        `place` tells messages where the labels stand, as in "under age".
+        Raises `InputError` if the labels do not cover the stratum, unless the spec's `fill`
+        applies. `place` tells messages where the labels stand, as in "under age".
         """
-        # With a sum and a fill, single ages with gaps add up to the same, and need no guess.
+        # Ages like 0, 5, 10 may be the lower limits of bands, or single years with others left out.
+        # With both `combine` and `fill` they are taken as single years, so nothing is guessed.
         sparse = options.combine and options.fill is not None
         respelt = stratum.respell([entry.label for entry in found], place, lower_limits=not sparse)
         found = [FoundLabel(respelt.get(label, label), row) for label, row in found]
@@ -82,11 +96,12 @@ class Axis:
         matched = {part: entry for part, entry in zip(parts, found, strict=True) if part}
         skipped = [entry for part, entry in zip(parts, found, strict=True) if not part]
         absent, gaps = _uncovered(matched, stratum)
-        if absent or options.combine or options.fill is not None:  # Then a lost row would not show.
+        # A skipped label like `#REF!` may be a needed one, whose loss a sum or a fill would hide.
+        if absent or options.combine or options.fill is not None:
             for label, row in skipped:
                 require_no_spreadsheet_error(label, f"row {row}: the label {place}")
         if absent or gaps:
-            _require_no_unfit_band([*absent, *gaps], skipped, stratum)
+            _require_no_finer_or_straddling_band([*absent, *gaps], skipped, stratum)
             _require_fill_applies(absent, gaps, skipped, stratum, place, options)
         if skipped and options.combine:
             _require_no_ages_between_labels(skipped, stratum)
@@ -136,9 +151,11 @@ def _find_part(entry: FoundLabel, stratum: Stratum, options: ArrayFile) -> _Part
 def _uncovered(
     matched: Mapping[_Part, FoundLabel], stratum: Stratum
 ) -> tuple[list[int], dict[int, float]]:
-    """Return the targets that have no part, and the first age left out of each that has a gap.
+    """Return what the file leaves out of the stratum: whole targets, and gaps within targets.
 
-    Raises `InputError` if two parts of a target overlap.
+    The first result lists the targets that have no part. The second maps each partly covered target
+    to its first missing age: 5, if "0-14" has only the parts "0-4" and "10-14". Raises `InputError`
+    if two parts of a target overlap.
     """
     by_target = defaultdict(list)
     for part, entry in matched.items():
@@ -166,12 +183,13 @@ def _uncovered(
     return [index for index in range(stratum.size) if index not in by_target], gaps
 
 
-def _require_no_unfit_band(
+def _require_no_finer_or_straddling_band(
     targets: Sequence[int], skipped: Sequence[FoundLabel], stratum: Stratum
 ) -> None:
-    """Raise `InputError` if a skipped band holds ages of the `targets`, which the file lacks.
+    """Raise `InputError` if a skipped band has ages that one of the incomplete `targets` needs.
 
-    Such a band either straddles the edge of a label, or is finer and needs `combine`.
+    For the label "0-9", the band "5-14" straddles its edge and cannot be split. The band "0-4" is
+    finer, and needs the spec's `combine`. A band of all ages is a total, and is ignored.
     """
     lacking = list(filter(None, (stratum.bands[target] for target in targets)))
     lacking_wide = [whole for whole in lacking if whole.high - whole.low > 1]
@@ -206,9 +224,10 @@ def _require_fill_applies(
     place: str,
     options: ArrayFile,
 ) -> None:
-    """Raise `InputError` for the `absent` targets and the `gaps`, unless `fill` is meant for them.
+    """Raise `InputError` for the `absent` targets and the `gaps`, unless the spec's `fill` applies.
 
-    It is not taken to be if the file has an unknown label, since that could be a misspelling.
+    `absent` and `gaps` are the results of `_uncovered`. A gap needs `fill = 0`. No `fill` applies
+    if the file has an unknown label other than a total or note, since that could be a misspelling.
     """
     unknown = [entry.label for entry in skipped if not is_footer(entry.label)]
     hint = date_hint(unknown)
@@ -233,7 +252,8 @@ def _require_fill_applies(
 def _require_no_ages_between_labels(skipped: Sequence[FoundLabel], stratum: Stratum) -> None:
     """Raise `InputError` if a sum would skip the ages between a stratum's labels like 0, 5 and 10.
 
-    The user means such labels as the lower limits of bands, but they stand for single years.
+    The user probably means 0-4, 5-9 and 10+. But a stratum's bare numbers stand for single years,
+    so the file's ages 1 to 4 would be left out.
     """
     ages = [band.low for band in stratum.bands if band and band.high - band.low == 1]
     if len(ages) < max(stratum.size, 2) or ages[0] != 0 or ages != sorted(ages):
@@ -260,9 +280,10 @@ def _notes_on_dates(matched: Mapping[_Part, FoundLabel], stratum: Stratum) -> li
 def _notes_on_oldest_band(
     parts: Sequence[_Part], skipped: Sequence[FoundLabel], stratum: Stratum
 ) -> list[str]:
-    """Return a note if the last of the sorted `parts` of an open band, like 75+, is closed.
+    """Return a note for an open label, like 75+, whose oldest part is closed, like 85-89.
 
-    A skipped label with a digit may then be the missing oldest band, so it raises `InputError`.
+    `parts` are sorted by age. In that case a skipped label that has a digit but cannot be read as a
+    band raises `InputError`, since it may be the missing oldest band.
     """
     notes = []
     for target, oldest in {part.target: part.finer for part in parts}.items():

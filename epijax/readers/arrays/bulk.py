@@ -1,7 +1,11 @@
-"""A fast path for the millions of rows of a long array file, which pandas splits into cells.
+"""A fast path, through pandas, for a long array file with millions of rows.
 
-It handles only regular text. At anything else it raises `IrregularTextError`, and `long.py` reads
-the file row by row, with the same result.
+A *long* file has a row for each element of an array, with labels and one value: `0-4,north,120`.
+The user's *spec* (the TOML input) may filter the rows, with `where = { region = "north" }`.
+
+The fast path handles only *regular* text: each line under the header is one row of data, and each
+value is a bare number such as `120` or `1.5e3`. On any other text it raises `IrregularTextError`,
+and `long.py` falls back to its slower reader, which handles every case and can name a faulty row.
 """
 
 import io
@@ -21,36 +25,53 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MIN_CHARACTERS = 5_000_000
-"""For a shorter text, importing pandas takes longer than it saves."""
+"""The shortest text that is read in bulk. Below it, importing pandas costs more than it saves."""
 _PIECE_CHARACTERS = 2**24  # pandas parses this much at once, which bounds its use of RAM.
 
 
 class IrregularTextError(Exception):
-    """The text has a comment, an empty or uneven row, or a value that is no plain number."""
+    """A signal to fall back to the slower reader. The user never sees it.
+
+    It is raised for:
+
+    - a `#` anywhere, which may start a comment or a spreadsheet's error such as `#REF!`;
+    - a `.` anywhere, unless the decimal mark is known to be a point;
+    - a value that pandas cannot convert, such as an empty cell, `NA` or `"7,900"`;
+    - an empty line among the rows, or a quoted line break, which would shift the row numbers;
+    - a row with more cells than the header, or a piece of text whose first row has fewer;
+    - a `where` on the column of values.
+
+    Any other short row that has its value is padded with empty cells, as in the slower reader.
+    """
 
 
 def read_in_bulk(
     sheet: Sheet, label_columns: Sequence[int], value_column: int, where: Where, decimal: str | None
 ) -> LongRows:
-    """Return the labels and values of the rows that `where` keeps.
+    """Return the row numbers, values and labels of the rows that the spec's `where` keeps.
 
-    `decimal` is the decimal mark, or None if the first rows had only whole numbers. A later number
-    with a mark then makes the text irregular, since the mark has yet to be inferred.
+    Args:
+        sheet: The file's table, of which the header, the delimiter and the whole text are used.
+        label_columns: The index of each column of labels.
+        value_column: The index of the column of values.
+        where: For some headings, the cells of the rows to keep.
+        decimal: The decimal mark, or None if the first rows had only whole numbers. A later number
+            with a mark then makes the text irregular, since the mark has yet to be inferred.
     """
     matcher, rows = WhereMatcher(sheet, where), LongRowsBuilder(len(label_columns))
-    if value_column in matcher.columns:
+    if value_column in matcher.columns:  # `where` needs the cells' text, but pandas gives floats.
         raise IrregularTextError
-    next_number = next(sheet.rows())[0]
-    for piece in _pieces(sheet.text, next_number):
+    next_row_number = next(sheet.rows())[0]
+    for piece in _pieces(sheet.text, next_row_number):
         table = _parse(piece, sheet, value_column, decimal)
-        numbers = np.arange(next_number, next_number + len(table), dtype=np.int32)
-        next_number += len(table)
-        require_within_row_limit(next_number - 1)
+        row_numbers = np.arange(next_row_number, next_row_number + len(table), dtype=np.int32)
+        next_row_number += len(table)
+        require_within_row_limit(next_row_number - 1)
         if matcher.columns:
             cells = {column: table[column].to_numpy() for column in matcher.columns}
-            kept = matcher.matches(numbers, cells.__getitem__)
-            table, numbers = table[kept], numbers[kept]
-        rows.extend(numbers, table[value_column].to_numpy())
+            kept = matcher.matches(row_numbers, cells.__getitem__)
+            table, row_numbers = table[kept], row_numbers[kept]
+        rows.extend(row_numbers, table[value_column].to_numpy())
         for labels, column in zip(rows.labels, label_columns, strict=True):
             codes, distinct = table[column].factorize()
             labels.extend_coded(CodedColumn(codes, list(distinct)))
@@ -59,10 +80,11 @@ def read_in_bulk(
 
 
 def _parse(piece: str, sheet: Sheet, value_column: int, decimal: str | None) -> "pd.DataFrame":
-    """Return some lines as a table, with floats in `value_column` and text in the others."""
+    """Return a piece of text as a table, with floats in `value_column` and text elsewhere."""
     import pandas as pd
 
     width = len(sheet.header[1])
+    # Unless it is known to be the decimal mark, the point in `1.234` may separate thousands.
     if "#" in piece or (decimal != "." and "." in piece):
         raise IrregularTextError
     try:
@@ -78,6 +100,7 @@ def _parse(piece: str, sheet: Sheet, value_column: int, decimal: str | None) -> 
         )
     except ValueError:
         raise IrregularTextError from None
+    # Row numbers are found by counting, so each line must have given exactly one row.
     if table.shape != (piece.count("\n") + 1, width):
         raise IrregularTextError
     return table

@@ -1,7 +1,12 @@
-"""The numbers of an array file, from their cells to a checked array by the strata's labels.
+"""The numbers of an array file, from their cells to a checked array in the model's order.
 
-`grid.py` and `long.py` convert cells with an `EntryConverter`, and return `FileEntries`. A faulty
-cell is only marked at first, since it does no harm in a row or column that is skipped.
+An *entry* is one element of the array. Each axis belongs to a *stratum* (a dimension of the model,
+such as age), whose *labels*, such as "0-4", name the positions along it. `fill` is a key of the
+user's *spec* (the TOML input): the value for entries that the file leaves out.
+
+The readers of the two file layouts, `grid.py` and `long.py`, convert cells with an `EntryConverter`
+and return `FileEntries`. A faulty cell is only marked at first, since it does no harm in a row or
+column that is skipped. `FileEntries.to_array` raises the error.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,13 +22,19 @@ from epijax.readers.sheets.cells import cell_text, folded_text, require_readable
 from epijax.readers.sheets.numbers import MISSING, NumberFormat, is_number
 
 NOT_A_NUMBER = -np.inf
-"""Marks an entry whose cell has text but no number. NaN marks one that is empty or absent."""
+"""Marks an entry whose cell has text but no number, such as `NA` or `12a`. This is an error.
+
+The mark is not NaN, because NaN marks an empty or absent entry, which `fill` may replace.
+"""
 
 _EMPTY = ("", "-", "\u2013", "\u2014")  # The texts of a cell that `fill` may stand in for.
 
 
 class EntryConverter:
-    """Converts a file's cells some at a time. The first cells that show a decimal mark settle it.
+    """Converts a file's cells to floats, a batch at a time, all with the same decimal mark.
+
+    Unless the spec gives the mark, it is inferred from the first batch that has a number with a
+    point or a comma. `delimiter` is the file's, or None for a workbook.
 
     Attributes:
         decimal: The decimal mark, or None while all numbers so far have been whole.
@@ -65,9 +76,10 @@ class FileEntries:
     """What `read_grid` or `read_long` found in a file, not yet checked.
 
     Attributes:
-        values: The entries, as `EntryConverter` gives them, and NaN where the file has none. Each
-            axis has the file's own labels, which may be finer age bands than the stratum's.
-        axes: For each axis of `values`, how its labels add up to those of its stratum.
+        values: The entries, as `EntryConverter` gives them, and NaN where the file has none. There
+            is an axis for each stratum, in the order of its labels. The axis is longer than the
+            stratum if the file has finer age bands, such as 0-4 and 5-9 for the model's 0-9.
+        axes: For each axis of `values`, which of the stratum's labels each position is added to.
         source: Gives the row number and cell for an index of `values`, or None if it has no cell.
         notes: For the user, on how the file was read.
     """
@@ -78,10 +90,10 @@ class FileEntries:
     notes: Sequence[str]
 
     def to_array(self, fill: float | None) -> tuple[np.ndarray, list[str]]:
-        """Return the array by the strata's labels, with finer bands summed, and all the notes.
+        """Return the array in the strata's shape, with finer bands summed, and all the notes.
 
         `fill` stands in for entries that are empty or absent. Raises `InputError` for an entry that
-        is negative or no number, or that is lacking when there is no `fill`.
+        is negative or not a number, or that is empty or absent when `fill` is None.
         """
         values = self.values
         notes = [*self.notes, *(note for axis in self.axes for note in axis.notes)]

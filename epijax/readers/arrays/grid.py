@@ -1,8 +1,17 @@
 """Reading array files that look like the array: a *grid* of numbers, with or without labels.
 
-The spec names no columns of such a file. `number_block.py` finds the numbers, and `margins.py`
-tells which of their first row and column are labels. This module matches those labels with the
-strata (the model's dimensions, such as age) and converts the numbers.
+    age,0-19,20+
+    0-19,7.9,3.1
+    20+,1.2,5.4
+
+Each *side* of the grid, its rows or its columns, belongs to a *stratum*: a dimension of the model,
+such as age, with *labels* such as "0-19". An *entry* is one element of the array. `options` are the
+keys that the user's *spec* (the TOML input) gives for the file.
+
+`number_block.py` finds the *block*, the rectangle of cells without titles and footnotes.
+`margins.py` finds its *margins*: the labels `down` the first column and `across` the top. This
+module matches those labels with the strata, and converts the numbers. The match for one side is an
+`Axis`, whose `parts` give the array position of each row or column of the file, or -1 to skip it.
 """
 
 from collections.abc import Sequence
@@ -28,18 +37,18 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     block = find_block(sheet, strata, options)
     # A vector is read as a matrix whose other side is a nameless stratum of one label.
     if len(strata) == 2:
-        margins, sides = matrix_margins(block, *strata), list(strata)
+        margins, side_strata = matrix_margins(block, *strata), list(strata)
     else:
         margins, is_row = vector_margins(block, strata[0], options)
-        sides = [Stratum("", [""]), strata[0]] if is_row else [strata[0], Stratum("", [""])]
-    _require_size(margins, sides, options)
-    down, across = _match_axes(margins, sides, options)
+        side_strata = [Stratum("", [""]), strata[0]] if is_row else [strata[0], Stratum("", [""])]
+    _require_size(margins, side_strata, options)
+    down, across = _match_axes(margins, side_strata, options)
     converter = EntryConverter(options.decimal, block.sheet.delimiter)
     matrix = _read_matrix(block, margins, down, across, converter)
-    axes = [axis for axis, side in zip((down, across), sides, strict=True) if side in strata]
+    axes = [axis for axis, side in zip((down, across), side_strata, strict=True) if side in strata]
     shape = [len(axis.targets) for axis in axes]
 
-    def source(index: tuple[int, ...]) -> tuple[int, object] | None:
+    def locate_entry(index: tuple[int, ...]) -> tuple[int, object] | None:
         """Return the row number and cell of an entry, or None if the file has no cell for it."""
         i, j = divmod(int(np.ravel_multi_index(index, shape)), matrix.shape[1])
         if i not in down.parts or j not in across.parts:
@@ -50,7 +59,7 @@ def read_grid(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     notes = [*block.sheet.notes, *margins.notes, *converter.notes]
     if block.below:
         notes.append(f"skipped as no data: {len(block.below)} rows from row {block.below[0]}")
-    return FileEntries(matrix.reshape(shape), axes, source, notes)
+    return FileEntries(matrix.reshape(shape), axes, locate_entry, notes)
 
 
 def _read_matrix(
@@ -63,17 +72,20 @@ def _read_matrix(
     rows, row_parts = block.rows(lines), down.parts[down.parts >= 0]
     step = 1 + _CELLS_AT_ONCE // margins.width
     for start in range(0, len(lines), step):
-        some = list(islice(rows, step))
-        cells = list(chain.from_iterable(_value_cells(block, margins, row) for row in some))
-        row_numbers = np.repeat([number for number, _ in some], margins.width).tolist()
-        values = converter.convert(cells, row_numbers).reshape(len(some), -1)
+        batch = list(islice(rows, step))
+        cells = list(chain.from_iterable(_value_cells(block, margins, row) for row in batch))
+        row_numbers = np.repeat([number for number, _ in batch], margins.width).tolist()
+        values = converter.convert(cells, row_numbers).reshape(len(batch), -1)
         places = np.ix_(row_parts[start : start + step], across.parts[used_columns])
         matrix[places] = values[:, used_columns]
     return matrix
 
 
 def _value_cells(block: NumberBlock, margins: Margins, row: Row) -> Sequence[object]:
-    """Return a row's cells without its label, padded to the width. Merged numbers are marked."""
+    """Return a row's cells without its label, padded to the width of the grid.
+
+    A number that spans merged cells of a workbook is replaced by a mark that it is unreadable.
+    """
     number, cells = row
     values = list(cells[margins.left : margins.left + margins.width])
     values += [""] * (margins.width - len(values))
@@ -87,7 +99,7 @@ def _value_cells(block: NumberBlock, margins: Margins, row: Row) -> Sequence[obj
 def _require_size(margins: Margins, strata: Sequence[Stratum], options: ArrayFile) -> None:
     """Raise `InputError` unless each side without labels is as long as its stratum.
 
-    A square matrix over one set of labels needs them on only one of its sides.
+    If both strata have the same labels, a square matrix needs labels on only one side.
     """
     size, wanted = (len(margins.lines), margins.width), tuple(stratum.size for stratum in strata)
     labelled = (bool(margins.down), bool(margins.across))

@@ -1,4 +1,9 @@
-"""Taking the labels of a stratum, such as a model's regions, from a column of a file."""
+"""Taking the labels of a stratum, such as a model's regions, from a column of a file.
+
+A *stratum* is a dimension of the model, and its *labels* name the positions along it. The user's
+*spec* (the TOML input) asks for this with `region = { file = "states.csv", column = "id" }`. It may
+filter the rows with `where`, which arrives here in `options`.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -24,7 +29,8 @@ from epijax.readers.sheets.sheet import Sheet
 def labels_in_column(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, ...]:
     """Return the distinct labels under the heading `name`, in the rows that `where` keeps.
 
-    Raises `InputError` for a label that is empty, broken, wrongly repeated or turned into a date.
+    Raises `InputError` for a label that is empty, a failed formula, repeated by mistake, or an age
+    band that a spreadsheet turned into a date (`5-9` into `9-May`).
     """
     column = sheet.column(name)
     rows = _without_remarks(list(RowFilter(sheet, options.where).rows()), column)
@@ -47,12 +53,17 @@ def labels_in_column(sheet: Sheet, name: str, options: ArrayFile) -> tuple[str, 
 
 
 def _without_remarks(rows: list[Row], column: int) -> list[Row]:
-    """Return the rows without one of units at their top, or totals and footnotes at their end."""
+    """Return the rows without a first row of units, and without totals and footnotes at the end.
 
-    def number_count(row: Row) -> int:
+    `column` is the index of the column of labels.
+    """
+
+    def numeric_cell_count(row: Row) -> int:
+        """Return how many of a row's cells may be numbers."""
         return sum(map(may_be_number, row[1]))
 
     def has_one_cell(row: Row) -> bool:
+        """Return whether exactly one of a row's cells is filled, as in a footnote."""
         return sum(bool(cell_text(cell)) for cell in row[1]) == 1
 
     typical = rows[len(rows) // 2]
@@ -67,9 +78,10 @@ def _without_remarks(rows: list[Row], column: int) -> list[Row]:
         if not (is_total or is_note):
             break
         rows.pop()
-    if len(rows) < 3 or number_count(rows[0]) or not all(map(number_count, rows[1:50])):
+    if len(rows) < 3 or numeric_cell_count(rows[0]) or not all(map(numeric_cell_count, rows[1:50])):
         return rows
-    # A row of missing values is a label's; units are words.
+    # Only the first row has no numbers. It is a row of units if it has no label, or has a word
+    # above a number. Otherwise it is a real label whose values are missing.
     if not cell_text(rows[0][1][column]):
         return rows[1:]
     pairs = zip(rows[0][1], rows[1][1], strict=False)
@@ -79,8 +91,8 @@ def _without_remarks(rows: list[Row], column: int) -> list[Row]:
 def _require_distinct(rows: Sequence[Row], labels: Sequence[str], column: int) -> None:
     """Raise `InputError` if labels differ only in case, or repeat by mistake.
 
-    Repeats are expected in a file with a row for each label and year, say. The sign of one is that
-    most labels repeat, in rows that differ.
+    Repeats are expected in a file with a row for each region and year, say. So they are allowed if
+    most labels repeat and no two rows are identical. `labels` has the label of each of `rows`.
     """
     counts = Counter(map(folded_text, set(labels)))
     if alike := [label for label in dict.fromkeys(labels) if counts[folded_text(label)] > 1]:

@@ -1,6 +1,14 @@
-"""The rows of a long array file, each with its labels and one value, stored as columns.
+"""The rows of a long array file, stored column by column.
 
-`long.py` collects them row by row, or `bulk.py` with pandas, before their labels are matched.
+A *long* file has a row for each element of an array: a *label* for each *stratum* (a dimension of
+the model, such as age), and a *value*.
+
+    age,region,people
+    0-4,north,120
+    5-9,north,135
+
+`long.py` collects the rows, or for a large file `bulk.py` does. Their labels are matched with the
+model's afterwards.
 """
 
 from collections.abc import Sequence
@@ -12,12 +20,14 @@ from epijax.readers.sheets.coded_column import CodedColumn, CodedColumnBuilder
 
 
 class LongRows(NamedTuple):
-    """The rows that `where` keeps.
+    """The rows of a long file that pass the `where` filter of the user's *spec* (the TOML input).
 
     Attributes:
-        numbers: Each row's number in the file.
-        values: Each row's value, which is not finite if its cell holds no number.
-        labels: For each stratum, the rows' cells of labels.
+        numbers: The row number of each row in the file, for messages; [2, 3] above. Shape (rows,).
+        values: The value in each row; [120.0, 135.0] above. It is not finite if the cell cannot
+            be read as a number. Shape (rows,).
+        labels: For each stratum, its column of labels. A `CodedColumn` stores the distinct cells,
+            and for each row an index into them.
     """
 
     numbers: np.ndarray
@@ -26,7 +36,10 @@ class LongRows(NamedTuple):
 
 
 class LongRowsBuilder:
-    """Collects `LongRows` while a file is read. The caller extends each of `labels` itself."""
+    """Collects `LongRows` while a file is read, a batch of rows at a time.
+
+    For each batch, the caller calls `extend`, and appends the labels to each builder in `labels`.
+    """
 
     def __init__(self, stratum_count: int) -> None:
         self._numbers: list[np.ndarray] = []
@@ -34,7 +47,7 @@ class LongRowsBuilder:
         self.labels = [CodedColumnBuilder() for _ in range(stratum_count)]
 
     def extend(self, numbers: np.ndarray, values: np.ndarray) -> None:
-        """Append some rows' numbers and values."""
+        """Append the row numbers and the values of a batch of rows."""
         self._numbers.append(numbers)
         self._values.append(values)
 

@@ -1,9 +1,20 @@
-"""Telling which edges of a block of numbers are labels, in a file that looks like its array.
+"""Deciding whether the first row and column of a block of numbers are labels or values.
 
-The *margins* are the labels down the first column and along the top; either may be absent. Labels
-can be numbers themselves, such as ages, and R and pandas add row numbers and headings like `X1`
-that are no labels. So the evidence is the block's size, and the labels that the model's strata
-(its dimensions, such as age) have. `grid.py` calls this, and then reads the values.
+A matrix by age may be written in any of these ways, among others:
+
+    7.9,3.1      age,0-19,20+      ,X1,X2
+    1.2,5.4      0-19,7.9,3.1      1,7.9,3.1
+                 20+,1.2,5.4       2,1.2,5.4
+
+The *block* is the rectangle of cells without the file's titles and footnotes. A *line* summarises
+one of its rows: the row `number`, the first few cells (`start`) and the `width`. The *margins* are
+the labels down the first column and along the top; either may be absent. *Headings* are the cells
+of the header row, which may or may not be labels.
+
+Labels can be numbers themselves, such as ages, and R and pandas add row numbers and headings like
+`X1` that are not labels. So the evidence is the block's size, and the labels of the model's
+*strata* (its dimensions, such as age). `options` are the keys that the user's *spec* (the TOML
+input) gives for the file. `grid.py` calls this module, and then reads the values.
 """
 
 import re
@@ -42,11 +53,11 @@ class Margins:
 
 
 def matrix_margins(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margins:
-    """Return the margins of a matrix that is by the strata `rows` and `columns`."""
+    """Return the margins of a matrix. `rows` and `columns` are the strata of its two axes."""
     lines, header = block.lines, _header_above(block, columns)
     if len(lines) > 1 and not (header and _count_labels(header[1], columns)):
         top = block.cells(lines[0])
-        if _is_header(top, lines, rows, columns):
+        if _is_first_line_a_header(top, lines, rows, columns):
             lines, header = lines[1:], (lines[0].number, top)
     first_column, width = [line.start[0] for line in lines], max(line.width for line in lines)
     headings = _without_trailing_blanks(header[1]) if header else []
@@ -82,7 +93,10 @@ def matrix_margins(block: NumberBlock, rows: Stratum, columns: Stratum) -> Margi
 def _is_label_column(
     cells: Sequence[object], headings: Sequence[object], width: int, rows: Stratum, columns: Stratum
 ) -> bool:
-    """Return whether the `cells` of a matrix's first column, one of `width`, are not values."""
+    """Return whether the `cells` of a matrix's first column are labels rather than values.
+
+    `width` is the number of columns, including the first.
+    """
     if 2 * sum(map(is_text, cells)) > len(cells):
         return True
     if width > columns.size and _count_labels(cells, rows) == len(cells):
@@ -100,7 +114,10 @@ def _is_label_column(
 def _are_column_labels(
     headings: Sequence[object], down: Sequence[FoundLabel], rows: Stratum, columns: Stratum
 ) -> bool:
-    """Return whether the headings of a matrix's values are labels, given the rows' (`down`)."""
+    """Return whether the headings above a matrix's values are labels, and not names like `X1`.
+
+    `down` has the labels of the rows, or is empty if they have none.
+    """
     if _are_serial_numbers(headings, columns):
         return False
     if down:
@@ -111,12 +128,13 @@ def _are_column_labels(
 def vector_margins(
     block: NumberBlock, stratum: Stratum, options: ArrayFile
 ) -> tuple[Margins, bool]:
-    """Return the margins of a vector by one stratum, and whether its values lie in a row."""
+    """Return the margins of a vector, and whether its values lie in a row rather than a column."""
     width = max(line.width for line in block.lines)
     lines, header = _split_vector_header(block, width, stratum, options)
     headings = _without_trailing_blanks(header[1]) if header else []
     has_corner = len(headings) == width and not cell_text(headings[0])
     left = int(is_text(lines[0].start[0]) or has_corner)
+    # A row vector: one line of values, perhaps under their labels.
     if len(lines) == 1 and (width - left > 1 or _count_labels(headings, stratum)):
         headings = headings if len(headings) < width else headings[left:]
         width = max(width - left, len(headings))
@@ -127,6 +145,7 @@ def vector_margins(
             return Margins(lines, left, width, across=across), True
         if width != 2 or stratum.size != 1:  # Otherwise the two cells are a label and its value.
             return Margins(lines, left, width, notes=[_note_on_no_labels(stratum)]), True
+    # A column vector: the values alone, or after a column of row numbers or of labels.
     _require_column_vector(block, lines, width, stratum, options)
     first_column = [line.start[0] for line in lines]
     is_unheaded = bool(headings) and (len(headings) == 1 or not cell_text(headings[0]))
@@ -138,7 +157,10 @@ def vector_margins(
 def _split_vector_header(
     block: NumberBlock, width: int, stratum: Stratum, options: ArrayFile
 ) -> tuple[Sequence[Line], Row | None]:
-    """Return a vector's lines of values and its header, which may be the first line of numbers."""
+    """Return a vector's lines of values, and its header row or None.
+
+    A header of ages, such as `0,5,10`, looks like a line of numbers, and is split off here.
+    """
     lines, header = block.lines, _header_above(block, stratum)
     top = _without_trailing_blanks(block.cells(lines[0])) if len(lines) == 2 and width > 2 else []
     are_finer_bands = options.combine and not header and all(map(parse_band, top[1:]))
@@ -195,10 +217,13 @@ def _header_above(block: NumberBlock, stratum: Stratum) -> Row | None:
     return header
 
 
-def _is_header(
+def _is_first_line_a_header(
     top: Sequence[object], lines: Sequence[Line], rows: Stratum, columns: Stratum
 ) -> bool:
-    """Return whether `top`, the cells of a matrix's first line, label or number its columns."""
+    """Return whether a matrix's first line of numbers is really a header, such as `0,5,10`.
+
+    `top` has all the cells of that line, which is `lines[0]`.
+    """
     cells, width = _without_trailing_blanks(top), max(line.width for line in lines)
     has_exact_size = (len(lines), width) == (rows.size, columns.size)
     labels = cells[1:] if len(cells) == width and not _may_be_label(cells[0], columns) else cells
@@ -211,6 +236,8 @@ def _is_header(
         return False
     first_column = [line.start[0] for line in lines[1:]]
     has_one_row_more = (len(lines), width) == (rows.size + 1, columns.size)
+    # The signs of a header: an empty corner; the first column's labels repeated along the top,
+    # without or with a corner; a word above a column of numbers; or an extra row like 1, 2, 3.
     return (
         not cell_text(cells[0])
         or (len(cells) == width - 1 and _have_same_labels(cells, first_column))
@@ -221,7 +248,10 @@ def _is_header(
 
 
 def _require_full_rows(block: NumberBlock, lines: Sequence[Line], width: int) -> None:
-    """Raise `InputError` for a line of text with under `width` cells, since any may be lost."""
+    """Raise `InputError` for a row of a text file that has fewer than `width` cells.
+
+    There is no telling which cell was lost, so the row's values may be in the wrong columns.
+    """
     short = [line for line in lines if line.width < width] if block.sheet.delimiter else []
     for number, cells in block.rows(short):
         if len(cells) < width:
@@ -254,7 +284,7 @@ def _may_be_label(cell: object, stratum: Stratum) -> bool:
 
 
 def _have_same_labels(first: Sequence[object], second: Sequence[object]) -> bool:
-    """Return whether two sides have the same two or more labels, each once and in any order."""
+    """Return whether two lists have the same two or more labels, each once and in any order."""
     first_labels = {parse_band(cell) or folded_text(cell) for cell in first}
     second_labels = {parse_band(cell) or folded_text(cell) for cell in second}
     return first_labels == second_labels and len(first_labels) == len(first) == len(second) > 1
@@ -271,7 +301,10 @@ def _are_serial_numbers(cells: Sequence[object], stratum: Stratum) -> bool:
 def _are_mangled_by_r(
     headings: Sequence[object], row_labels: Sequence[object], stratum: Stratum
 ) -> bool:
-    """Return whether the headings are the row labels as R's `make.names` leaves them: `X0.4`."""
+    """Return whether the headings are the row labels as R's `make.names` rewrites them.
+
+    R turns the heading `0-4` into `X0.4`. Headings that are all labels of the stratum do not count.
+    """
     dotted = [re.sub(r"[^\w.]", ".", folded_text(label)) for label in row_labels]
     mangled = [re.sub(r"^(?=[\W\d])", "x", label) for label in dotted]
     are_same = list(map(folded_text, headings)) == mangled

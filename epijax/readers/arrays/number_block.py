@@ -1,8 +1,19 @@
-"""Finding the block of numbers in an array file whose columns the spec does not name.
+"""Finding the block of numbers in an array file whose columns are not named by the user.
 
 Such a file is a *grid*: it looks like its matrix or vector, perhaps with titles above and notes
-below. `open_grid` chooses its delimiter or worksheet, and `find_block` its rows and columns.
-`margins.py` then tells the labels from the values.
+below. The *block* is the rectangle of cells that remains without those:
+
+    Contacts per day      <- `above`
+    age,0-19,20+          <- `above`
+    0-19,7.9,3.1          <- `lines`
+    20+,1.2,5.4           <- `lines`
+    Source: a survey      <- `below`
+
+`open_grid` chooses the delimiter or worksheet, and `find_block` the rows and columns. `margins.py`
+then tells the labels from the values.
+
+A *stratum* is a dimension of the model, such as age, with *labels* such as "0-19". `options` are
+the keys that the user's *spec* (the TOML input) gives for the file; its `where` filters the rows.
 """
 
 from collections import Counter
@@ -36,7 +47,7 @@ from epijax.readers.sheets.sheet import (
 from epijax.readers.sheets.workbook import is_workbook
 
 MAX_LINES = 200_000
-"""The most rows of numbers in such a file. The long layout allows far more."""
+"""The most rows of numbers in a grid. A file with a row for each element may have far more."""
 _CELLS_EXAMINED = 12  # So many of a row's first cells are enough to tell what kind of row it is.
 
 
@@ -60,11 +71,11 @@ class NumberBlock:
 
     Attributes:
         sheet: The table that it lies in.
-        columns: Its columns in the sheet: all but the empty ones on the left and those that `where`
-            reads. The cells of `above` and `lines` are those in these columns.
+        columns: The indices of its columns in the sheet. Empty columns on the left, and columns
+            that the spec's `where` names, are left out of these and of `above` and `lines`.
         above: The rows of text before the numbers: titles, headings and units.
         lines: From the first row of numbers to the last. A row of labels may be among them.
-        below: The numbers of the rows after them, which are footnotes.
+        below: The row numbers of the footnotes after the last line.
     """
 
     sheet: Sheet
@@ -126,9 +137,12 @@ def find_block(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> N
         number = lines.pop(0).number
         above.append(next(row for row in sheet.rows() if row[0] == number))
     # Empty columns on the left are dropped. The None ensures that each line has a first cell.
-    margin = min(_leading_blanks(line.start) for line in lines)
-    lines = [Line(n, [*start[margin:], None], width - margin) for n, start, width in lines]
-    columns = [i for i in range(widest) if i not in where_columns][margin:]
+    blank_column_count = min(_leading_blanks(line.start) for line in lines)
+    lines = [
+        Line(n, [*start[blank_column_count:], None], width - blank_column_count)
+        for n, start, width in lines
+    ]
+    columns = [i for i in range(widest) if i not in where_columns][blank_column_count:]
     above = [(number, _cells_in(cells, columns)) for number, cells in above]
     # A labelled row whose values are all missing or mistyped is no heading.
     while above and _is_labelled_data(above[-1][1], strata):
@@ -166,7 +180,10 @@ def _has_numbers(cells: Sequence[object]) -> bool:
 
 
 def _is_data(line: Line, stratum: Stratum, usual_width: int) -> bool:
-    """Return whether a row at either end of the numbers is data, and no title or footnote."""
+    """Return whether a row at either end of the numbers is data, not a title or a footnote.
+
+    `usual_width` is the width of a row in the middle of the block.
+    """
     start = line.start[_leading_blanks(line.start) :]
     if may_be_number(start[0]) or parse_band(start[0]) or stratum.find(start[0]) is not None:
         return True
@@ -174,7 +191,10 @@ def _is_data(line: Line, stratum: Stratum, usual_width: int) -> bool:
 
 
 def _is_labelled_data(cells: Sequence[object], strata: Sequence[Stratum]) -> bool:
-    """Return whether a row starts with a label and has no other, as a header would have."""
+    """Return whether a row with no numbers is data all the same, such as `0-19,NA,NA`.
+
+    Such a row starts with a label and has no other labels. A header would have several.
+    """
     return (
         len(cells) > 1
         and (parse_band(cells[0]) or strata[0].find(cells[0])) is not None
@@ -188,7 +208,8 @@ def _is_labelled_data(cells: Sequence[object], strata: Sequence[Stratum]) -> boo
 def open_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> Sheet:
     """Return all the rows of a file, under the delimiter or in the worksheet that has numbers.
 
-    With a `where`, the file must have a header, and the result is the table that has its columns.
+    If the spec has a `where`, the file must have a header with the columns that `where` names, and
+    the result is the table under that header.
     """
     labels = [label for stratum in strata for label in stratum.labels]
     if options.where:
@@ -203,6 +224,7 @@ def open_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> 
             raise InputError(f"{len(names)} worksheets hold numbers ({shown}); name one with sheet")
         return sheets[names[0]]
     readings = sheets_by_delimiter(read_text(content, labels, options.encoding))
+    # Of delimiters with equal scores, the earlier one wins.
     order = "\t;| ," if options.decimal == "," else "\t;|, "
     scores = {mark: _grid_score(readings[mark]) for mark in order}
     if options.decimal == ",":  # Then `1,5` is one number, not two.
@@ -213,13 +235,14 @@ def open_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> 
 def _grid_score(sheet: Sheet) -> tuple[int, bool]:
     """Return how well a sheet reads as a grid, as a pair in which higher is better.
 
-    The first element counts the early rows that are numbers and of one length. The second, which
-    breaks ties, says whether those rows have several cells.
+    The first element is how many of the early rows of numbers have the commonest length. The
+    second, which breaks ties, says whether those rows have several cells.
     """
     widths: Counter[int] = Counter()
     with suppress(InputError):  # Under the wrong delimiter, the quotes may not pair up.
         for _, cells in islice(sheet.rows(), 2 * MAX_PREAMBLE):
             left = _leading_blanks(cells)
+            # Under the wrong delimiter, the first cell is a whole line, which may be very long.
             if len(str(cells[left])) < 200 and _has_numbers(cells[left : left + _CELLS_EXAMINED]):
                 widths[len(cells)] += 1
     return max(((count, width > 1) for width, count in widths.items()), default=(0, False))

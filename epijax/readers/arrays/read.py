@@ -1,7 +1,12 @@
 """The entry points for reading arrays by strata, and the labels of a stratum, from files.
 
-A *stratum* is a dimension of the model, such as age. An array file is *long*, with a row for each
-entry (`long.py`), or a *grid* that looks like the array itself (`grid.py`).
+A *stratum* is a dimension of the model, such as age, with *labels* such as "0-4". An array file is
+*long*, with a row for each element (`long.py`), or a *grid* that looks like the array itself
+(`grid.py`).
+
+`ArrayFile` has the keys that the user's *spec* (the TOML input) gives for the file. Among them,
+`labels` and `value` name the columns of a long file, `where` filters the rows, and `combine =
+"sum"` allows adding up.
 """
 
 from collections.abc import Sequence
@@ -55,53 +60,59 @@ def read_array(
 def _sum_over_columns(
     content: bytes, strata: Sequence[Stratum], options: ArrayFile
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the array and its notes. If `value` lists several columns, their arrays are added."""
+    """Return the array and its notes, summed over the columns that the spec's `value` lists.
+
+    With `value = ["women", "men"]`, an array is read from each column, and the two are added.
+    """
     if not isinstance(options.value, tuple):
         return _sum_over_subsets(content, strata, options)
     if len(options.value) > 1 and not options.combine:
         raise InputError('value lists several columns; set combine = "sum" to add them up')
     if not options.value or len(set(map(folded_text, options.value))) < len(options.value):
         raise InputError("value: name each column to be added once")
-    parts = [
+    arrays = [
         _sum_over_subsets(content, strata, replace(options, value=name)) for name in options.value
     ]
-    return _add_arrays(parts, f"the columns {quoted_list(options.value)} are added up")
+    return _add_arrays(arrays, f"the columns {quoted_list(options.value)} are added up")
 
 
 def _sum_over_subsets(
     content: bytes, strata: Sequence[Stratum], options: ArrayFile
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the array and its notes, from the rows that `where` keeps.
+    """Return the array and its notes, from the rows that the spec's `where` keeps.
 
-    If `where` lists several values that each have a whole array, such as two sexes, these are
-    added.
+    With `where = { sex = ["F", "M"] }` and `combine`, each sex may have a whole array. An array is
+    then read from each of these *subsets* of the rows, and the arrays are added.
     """
     is_long = options.value is not None
     sheet = (open_long if is_long else open_grid)(content, strata, options)
 
     def read(sheet: Sheet, options: ArrayFile) -> tuple[np.ndarray, list[str]]:
+        """Return the checked array in one table, and its notes."""
         return (read_long if is_long else read_grid)(sheet, strata, options).to_array(options.fill)
 
-    try:  # The sets may be the parts of one array, such as the young and the old.
+    # Try all the rows together first: the subsets may be pieces of one array, such as the young and
+    # the old. If each is a whole array, this fails because the labels repeat.
+    try:
         return read(sheet, options)
     except InputError:
         if not (columns := summed_columns(options)):
             raise
-    parts = []
+    arrays = []
     for subset in split_into_subsets(sheet, options):
         with about(f"where {subset.description}"):
-            parts.append(read(subset.sheet, subset.options))
+            arrays.append(read(subset.sheet, subset.options))
     return _add_arrays(
-        parts, f"{len(parts):,} sets of rows are added up, by {' and '.join(columns)}"
+        arrays, f"{len(arrays):,} sets of rows are added up, by {' and '.join(columns)}"
     )
 
 
 def _add_arrays(
-    parts: Sequence[tuple[np.ndarray, list[str]]], note: str
+    arrays: Sequence[tuple[np.ndarray, list[str]]], note: str
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the sum of the arrays, and their notes without repeats, followed by `note`."""
-    notes = dict.fromkeys(line for _, part_notes in parts for line in part_notes)
-    return np.sum([values for values, _ in parts], axis=0), [*notes, note]
+    """Return the sum of (array, notes) pairs: the total, and the distinct notes plus `note`."""
+    notes = dict.fromkeys(line for _, array_notes in arrays for line in array_notes)
+    return np.sum([values for values, _ in arrays], axis=0), [*notes, note]
 
 
 def read_labels(

@@ -1,7 +1,8 @@
-"""Splitting an array file into the sets of rows that `where` lists, so that they can be added up.
+"""Splitting an array file into sets of rows, such as one for each sex, that are to be added up.
 
-With `where = { sex = ["F", "M"] }` and `combine = "sum"`, the women's rows and the men's are each a
-*subset*. `read.py` reads a complete array from each, and adds them.
+The user's *spec* (the TOML input) arrives here as `options`. Its `where` filters the rows. With
+`where = { sex = ["F", "M"] }` and `combine = "sum"`, the women's rows and the men's are each a
+*subset*. `read.py` reads a complete array from each subset, and adds the arrays.
 """
 
 from collections import defaultdict
@@ -19,7 +20,7 @@ _NAMES_OF_TOTALS = ("all", "both", "both sexes", "persons", "all persons", "insg
 
 
 class Subset(NamedTuple):
-    """The rows that have one of the listed values, as a table of their own.
+    """The rows for one of the values that the spec's `where` lists, as a table of their own.
 
     Attributes:
         description: For messages, as in `sex = 'F'`.
@@ -33,7 +34,11 @@ class Subset(NamedTuple):
 
 
 def summed_columns(options: ArrayFile) -> list[str]:
-    """Return the columns to sum over: `where` lists several values, and they hold no labels."""
+    """Return the headings of the columns to sum over, such as ["sex"]; none without `combine`.
+
+    These are the columns for which the spec's `where` lists several values. A column that the
+    spec's `labels` names is not summed over, since it is an axis of the array.
+    """
     labels = set(map(folded_text, options.labels))
     return [
         name
@@ -45,13 +50,15 @@ def summed_columns(options: ArrayFile) -> list[str]:
 def split_into_subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
     """Yield a subset for each combination of values that the kept rows have in `summed_columns`.
 
-    Raises `InputError` if one of them is a total, such as "both sexes".
+    Raises `InputError` if one of those values is a total, such as "both sexes".
     """
     columns = {name: sheet.column(name) for name in summed_columns(options)}
-    groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    rows_by_values: dict[tuple[str, ...], list[Row]] = defaultdict(list)
     for row in RowFilter(sheet, options.where).rows():
-        groups[tuple(folded_text(row[1][column]) for column in columns.values())].append(row)
-    for rows in groups.values():
+        rows_by_values[tuple(folded_text(row[1][column]) for column in columns.values())].append(
+            row
+        )
+    for rows in rows_by_values.values():
         cells = rows[0][1]
         values = {name: cell_text(cells[column]) for name, column in columns.items()}
         for name, value in values.items():
@@ -60,7 +67,8 @@ def split_into_subsets(sheet: Sheet, options: ArrayFile) -> Iterator[Subset]:
                     f"where lists {value!r} under {name} beside its parts, so a sum would count "
                     "people twice; keep either"
                 )
-        # The rows are already chosen. `where` now only says which columns hold no values.
+        # The rows are already chosen, but `where` still tells the reader which columns are filters
+        # and so no part of the array.
         where = {
             name: (cell_text(cells[sheet.column(name)]),)
             for name in options.where

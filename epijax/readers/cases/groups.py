@@ -1,8 +1,10 @@
-"""Sorting the records of a case file by their labels, for observations that have strata.
+"""Assigning the records of a case file to groups, for observations by age, region and the like.
 
-A *stratum* is a dimension of the model, such as age, with labels such as "0-4". A *group* is one
-label of each stratum that the spec's `by` names, and has a series of its own. A *record* is one
-time with its observed cells.
+A *stratum* is a dimension of the model, such as age, with *labels* such as "0-4". The `by` of the
+user's *spec* (the TOML input) says which column of the file has the labels of each stratum. A
+*group* is one label of each such stratum, such as ("0-4", "north"), and has a time series of its
+own. A *record* is one time with its labels and observed cells. A *line list* is a file with a row
+for each case. A *band* is a range of ages.
 """
 
 import math
@@ -30,7 +32,11 @@ class _LabelColumn:
     """One column of labels, matched with its stratum.
 
     Attributes:
-        respelt: Plain spellings, like `5-9`, for cells whose meaning depends on the other cells.
+        heading: The column's heading.
+        stratum: The stratum's name.
+        labels: The stratum's labels, indexed for looking up cells.
+        respelt: Explicit spellings for cells whose meaning depends on the other cells, such as
+            `5-9` for the `5` among 0, 5 and 10.
         indices: For each distinct cell, the index of the stratum's label, or None if it has none.
     """
 
@@ -57,7 +63,11 @@ class _LabelColumn:
         return [cell for cell, index in self.indices.items() if index is None]
 
     def _find(self, cell: object) -> int | None:
-        """Return the index of a cell's label; in a line list, also of the band that holds it."""
+        """Return the index of the stratum's label that a cell stands for, or None.
+
+        In a line list, an age or a finer band also matches the band that contains it: 3.5 matches
+        "0-4". A band that straddles the edge of a label raises `InputError`.
+        """
         labels = self.labels
         index = labels.find(cell)
         if index is None and folded_text(cell) not in NOT_AVAILABLE:
@@ -79,7 +89,7 @@ class _LabelColumn:
 
 
 class Groups:
-    """The groups of a file's records. They are numbered as in a flattened array of this `shape`.
+    """The groups of a file's records, indexed like a flattened array of this `shape`.
 
     Attributes:
         shape: The number of labels of each stratum; empty if there are no strata.
@@ -105,16 +115,16 @@ class Groups:
                 column.match(cell)
 
     def numbers(self, records: Records) -> np.ndarray:
-        """Return the number of each record's group, or -1 if it has a label that no group has."""
-        numbers, unmatched = np.zeros(len(records), int), np.zeros(len(records), bool)
+        """Return each record's group index, or -1 if it has an unknown label. Shape (records,)."""
+        group_indices, unmatched = np.zeros(len(records), int), np.zeros(len(records), bool)
         for column, coded, size in zip(self._columns, records.labels, self.shape, strict=True):
             by_cell = [column.indices[cell] for cell in coded.cells]
             indices = coded.spread(np.array([-1 if i is None else i for i in by_cell], np.int32))
-            numbers *= size
-            numbers += indices
+            group_indices *= size
+            group_indices += indices
             unmatched |= indices < 0
-        numbers[unmatched] = -1
-        return numbers
+        group_indices[unmatched] = -1
+        return group_indices
 
     def require_every_label(self, records: Records) -> None:
         """Raise `InputError` if some label of a stratum is in none of the `records`."""
@@ -131,7 +141,7 @@ class Groups:
                 )
 
     def notes(self) -> list[str]:
-        """Return notes on the labels that were respelt, and on those whose rows were skipped."""
+        """Return notes for the user on respelt labels, and on unknown labels that were skipped."""
         respelt = [
             f"{quoted_list(column.respelt)} under {column.heading}: taken as "
             f"{quoted_list(column.respelt.values())}"

@@ -1,8 +1,17 @@
-"""Turning the rows of a case file into records, for each of its three layouts.
+"""Turning the rows of a case file (observed time series) into records, for each of three layouts.
 
-A *record* is one time with a cell for each observed series. The long layout has one in each row.
-The wide layout, whose columns are headed by times, has one in each cell. In a line list each row is
-one case. A *remark* is a row that is no data, such as units, a total or a footnote; it is skipped.
+    long                wide                            line list
+    date,cases          region,2020-03-01,2020-03-02    id,onset
+    2020-03-01,2        north,2,1                       1,2020-03-01
+    2020-03-02,1                                        2,2020-03-01
+
+A *record* is one time with a cell for each observed series. The long layout has a record in each
+row, and the wide layout in each cell under a time. In a line list each row is one case. A *remark*
+is a row that is not data, such as units, a total or a footnote; it is skipped.
+
+`options` are the `[data]` keys of the user's *spec* (the TOML input). `by` has the headings of the
+columns of labels, such as age groups. A `Selection` yields the rows that pass the spec's `where`
+filter, in *blocks* of many rows, and counts the rows that are left out.
 """
 
 from collections.abc import Sequence
@@ -36,7 +45,7 @@ _HEADINGS_SEARCHED = 40  # How many of a row's first cells may show it to be a w
 def select_records(
     content: bytes, options: CaseFile, series: Sequence[str], by: By
 ) -> tuple[Records, Selection]:
-    """Return the records of the named `series` in a file, and the account of the rows left out."""
+    """Return the records of the named `series`, and the `Selection` that counted skipped rows."""
     sheet = _open(content, options, series, by)
     if options.layout == "wide":
         time_columns = _columns_headed_by_times(sheet.header[1], options)
@@ -57,7 +66,10 @@ def select_records(
 
 
 def _open(content: bytes, options: CaseFile, series: Sequence[str], by: By) -> Sheet:
-    """Return the table whose header has the columns that the spec names, and if wide, times."""
+    """Return the file's table, found by the headings that the spec names.
+
+    The header of a wide file must also have times.
+    """
     wide = options.layout == "wide"
     only_series = ONLY_SERIES.get(options.layout)
     if only_series and [folded_text(name) for name in series] != [only_series]:
@@ -69,7 +81,7 @@ def _open(content: bytes, options: CaseFile, series: Sequence[str], by: By) -> S
     needed = {folded_text(name).removeprefix("# ") for name in names}
 
     def header_score(cells: Sequence[Any]) -> float:
-        """Return the share of the needed headings that a row has. Times count as one, if wide."""
+        """Return the fraction of the needed headings in a row. A wide file's times count as one."""
         found = len(needed.intersection(map(folded_text, cells)))
         times = _columns_headed_by_times(cells[:_HEADINGS_SEARCHED], options) if wide else []
         # The dates after the first may be formulas that were never calculated.
@@ -89,9 +101,11 @@ def _read_long(
 ) -> None:
     """Append to `records` each row that has a time, with its cells in `columns` as values.
 
-    A row with a value but no time is a remark above or below the data, and an error among them.
+    A row with a value but no time, such as a total, is a remark if it is above or below all the
+    records. Between two records it raises `InputError`, since an observation would be lost.
     """
-    first_untimed: tuple[int, Any] | None = None  # Its number and time cell, since the last record.
+    # The row number and time cell of the first such row since the last record.
+    first_untimed: tuple[int, Any] | None = None
     found_data = False
 
     @cache
@@ -109,7 +123,7 @@ def _read_long(
         if not is_surely_time(time):
             has_value = any(may_be_number(selection.sheet.value(row, i)) for i in columns)
             if has_value:
-                _require_sound_time(row, time, selection.time_columns)
+                _require_no_failed_formula_in_time(row, time, selection.time_columns)
             is_timed = (
                 may_be_time(time) if has_value else looks_like_date(time, options.date_format)
             )
@@ -136,7 +150,7 @@ def _read_long(
         records.extend(block, times, block.values_under(columns, selection.sheet))
 
 
-def _require_sound_time(row: Row, time: Any, time_columns: Sequence[int]) -> None:
+def _require_no_failed_formula_in_time(row: Row, time: Any, time_columns: Sequence[int]) -> None:
     """Raise `InputError` if a row's time is a formula that failed or was never calculated."""
     number, cells = row
     require_readable(time)
@@ -145,7 +159,7 @@ def _require_sound_time(row: Row, time: Any, time_columns: Sequence[int]) -> Non
 
 
 def _read_wide(selection: Selection, records: RecordsBuilder) -> None:
-    """Append to `records` each cell under a time. A row with no number there is a remark."""
+    """Append to `records` each cell under a time. A row with no numeric values is a remark."""
     sheet, columns = selection.sheet, selection.time_columns
     times = [sheet.header[1][column] for column in columns]
     for block in selection.blocks():
@@ -159,10 +173,10 @@ def _read_wide(selection: Selection, records: RecordsBuilder) -> None:
 
 
 def _columns_headed_by_times(headings: Sequence[Any], options: CaseFile) -> list[int]:
-    """Return the columns from the first date to the last; or if there is none, of the numbers.
+    """Return the indices of a wide file's time columns, from the first date to the last.
 
-    Every heading between them that has a digit counts, so that a mistyped date is refused later
-    and not skipped.
+    If no heading is a date, numeric headings are used instead. Every heading in between that has a
+    digit counts, so that a mistyped date is refused later and not skipped.
     """
     found = [i for i, cell in enumerate(headings) if looks_like_date(cell, options.date_format)]
     found = found or [i for i, cell in enumerate(headings) if parse_number(cell, ".") is not None]
@@ -170,7 +184,7 @@ def _columns_headed_by_times(headings: Sequence[Any], options: CaseFile) -> list
 
 
 def _require_time_headings(sheet: Sheet, time_columns: Sequence[int]) -> None:
-    """Raise `InputError` if a wide file has no times, or a heading that may be a broken time."""
+    """Raise `InputError` if a wide file has no times, or has a failed formula as a heading."""
     if not time_columns:
         raise InputError("no column is headed by a date; give its pattern in data.date_format")
     number, headings = sheet.header
@@ -183,12 +197,12 @@ def _require_time_headings(sheet: Sheet, time_columns: Sequence[int]) -> None:
 
 
 def _read_line_list(selection: Selection, options: CaseFile, records: RecordsBuilder) -> None:
-    """Append to `records` each case that has a time, and count those without in `selection`."""
+    """Append to `records` each case that has a time. The rest count as `selection.undated`."""
     has_many_columns = len(selection.sheet.header[1]) > 1
     # Many cases share a time, so each distinct cell is examined once.
     is_date = cache(lambda time: looks_like_date(time, options.date_format))
     is_absent = cache(lambda cell: is_missing(cell, options.missing, "."))
-    is_time = cache(has_digit)
+    may_be_time_cell = cache(has_digit)
 
     def is_timed_case(row: Row, time: Any) -> bool:
         """Return whether a row is a case with a time; count it as a remark or undated if not."""
@@ -204,7 +218,7 @@ def _read_line_list(selection: Selection, options: CaseFile, records: RecordsBui
         if is_absent(time) or any(is_absent(cells[i]) for i in selection.time_columns):
             selection.undated.add(number)
             return False
-        if is_time(time):
+        if may_be_time_cell(time):
             return True
         require_readable(time)
         text = cell_text(time)[:60]

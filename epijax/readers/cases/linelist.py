@@ -1,7 +1,11 @@
 """Counting the cases of a line list, which has a row for each case, by day, week or month.
 
-A *moment* is a time as the file gives it: a date, or a number. A *group* is one combination of
-labels, such as an age band and a sex. `series.py` calls this in place of reading values.
+Onsets on 1, 1 and 3 March give the counts 2, 0 and 1 for 1 to 3 March.
+
+A *moment* is a time as the file gives it: a date, or a number. The *unit* is the period that each
+date names, such as a week; None means a day. The *span* is the first and last moment that the user
+wants. A *group* is one combination of labels, such as an age band and a sex. `series.py` calls this
+module in place of reading values.
 """
 
 import datetime as dt
@@ -23,8 +27,9 @@ class CaseCounts(NamedTuple):
 
     Attributes:
         moments: Every day, week or month that is counted, in order. There may be none.
-        counts: The number of cases, by (group, moment).
-        first_row: For messages, the row of a case at the first moment, or else just before it.
+        counts: The number of cases, with shape (groups, moments).
+        first_row: For messages, the row number of a case at the first of `moments`, or if there is
+            none, of the latest case before it.
     """
 
     moments: list[Moment]
@@ -33,9 +38,16 @@ class CaseCounts(NamedTuple):
 
 
 def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) -> CaseCounts:
-    """Return the counts at each time from the first case to the last that lies within `span`.
+    """Return the number of cases in each group at each time within `span`.
 
-    A time at which there is no case counts 0.
+    The times run from the file's first case to its last, cut to `span`. A time with no case counts
+    0.
+
+    Args:
+        cases: The row number, time cell and labels of each case.
+        moments: The moment that each time cell stands for, and their unit.
+        span: The first and last moment to count.
+        groups: Gives the group of each case.
     """
     cell_moments = moments.distinct_in(cases)
     first_rows: dict[Moment, int] = {}
@@ -52,8 +64,8 @@ def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) ->
 
     position_of = {moment: position for position, moment in enumerate(timeline)}
     positions = cases.times.spread([position_of.get(moment, -1) for moment in cell_moments])
-    slots = (groups.numbers(cases) * len(timeline) + positions)[positions >= 0]
-    counts = np.bincount(slots, minlength=groups.size * len(timeline)).astype(float)
+    flat_indices = (groups.numbers(cases) * len(timeline) + positions)[positions >= 0]
+    counts = np.bincount(flat_indices, minlength=groups.size * len(timeline)).astype(float)
     first_row = first_rows[max(moment for moment in first_rows if moment <= timeline[0])]
     return CaseCounts(timeline, counts.reshape(groups.size, -1), first_row)
 

@@ -1,7 +1,11 @@
-"""The period over which each observation of a case file was counted.
+"""The period over which each observation of a case file (observed time series) was counted.
 
 A fit compares a count, such as new cases, with the model's increase over this period. A row that
-names a week or a month covers just that. A row with a day or a number covers the time up to it.
+names a week or a month, such as `2020-W10`, covers that week or month. A row with a day or a number
+covers the time up to it: with rows at t = 7, 14 and 21, the second covers t = 7 to 14.
+
+The user's *spec* (the TOML input) may set the length with `period`. In a `CaseSeries`, `unit` is
+the period that rows name (None for days or numbers), and `origin` is the date of t = 0.
 """
 
 import datetime as dt
@@ -23,8 +27,8 @@ def period_bounds(
 
     Args:
         series: What was read from the file.
-        series_index: Which of its series is meant.
-        times: The model times of the rows.
+        series_index: The index of the observed column, along axis 0 of `series.values`.
+        times: The model times of the rows, with shape (times,). Both results have that shape.
         length: The spec's `period`, if any. It moves the start, never the end.
     """
     if series.unit is None:
@@ -38,10 +42,11 @@ def period_bounds(
 
 
 def note_on_periods(series: CaseSeries, length: float | None, *, counted: bool) -> str:
-    """Return a note on how rows of weeks or months are compared with the model; '' for others.
+    """Return a note on how rows of weeks or months are compared with the model.
 
-    `length` is the spec's `period`, if any. `counted` says that the quantity is taken over a
-    period, and not at a moment.
+    The note is empty for rows of days or numbers. `length` is the spec's `period`, if any.
+    `counted` says that the quantity is taken over a period, like new cases, and not at an instant,
+    like beds in use.
     """
     if (unit := series.unit) is None:
         return ""
@@ -69,21 +74,23 @@ def _reporting_period(
     if there is only one row, or if this series has values much less often than the file has rows.
     """
     has_value = ~np.isnan(series.values[series_index]).reshape(-1, len(series.times)).all(axis=0)
-    of_rows, of_values = _usual_gap(series.times), _usual_gap(series.times[has_value])
-    if series.origin is not None and 28 <= of_rows <= 31:
+    row_spacing, value_spacing = _usual_gap(series.times), _usual_gap(series.times[has_value])
+    if series.origin is not None and 28 <= row_spacing <= 31:
         dates = _dates(series.origin, series.times)
         months = dates.astype("datetime64[M]")
         day = (dates - months).astype(int) + 1
+        # Every date is the last of its month, so the period is that month.
         if (day == days_in("month", dates)).all():
             return np.interp(times, series.times, day)
+        # Every date has the same day of the month, so the period starts on that day a month before.
         if (day == day[0]).all():
             return np.interp(times, series.times, np.maximum(days_in("month", months - 1), day))
-    if np.isnan(of_rows) or of_values > 1.5 * of_rows:
+    if np.isnan(row_spacing) or value_spacing > 1.5 * row_spacing:
         raise InputError(
             "its values do not follow the spacing of the rows, so the reporting "
             'period is unclear; give it, as in { increase = "...", period = 7 }'
         )
-    return of_rows
+    return row_spacing
 
 
 def _usual_gap(times: np.ndarray) -> float:

@@ -1,8 +1,11 @@
-"""The part of a case file that a spec selects, in one form for all layouts.
+"""The rows that are used from a case file (observed time series), in one form for all layouts.
 
-A *record* is one time with a cell for each observed series. It is a row of the long layout, a cell
-of the wide layout, or one case of a line list, which has no cells of values. A file may have 20
-million, so they are stored as columns and not as an object each.
+A *record* is one time with a cell for each observed series, such as `2020-03-01,12,1` for cases and
+deaths. It comes from a row of a *long* file (a row for each time), from a cell of a *wide* file (a
+column for each time), or from a row of a *line list* (a row for each case, with no values).
+
+A file may have 20 million records, so they are stored column by column. A `CodedColumn` stores each
+distinct cell once, with an index for each record. `PackedCells` stores cells as joined text.
 """
 
 from array import array
@@ -22,9 +25,9 @@ class Records:
     """The records of a file, in its order.
 
     Attributes:
-        rows: For each record, the number of the row that it stands in.
+        rows: For each record, its row number in the file. Shape (records,).
         times: For each record, the cell that gives its time.
-        labels: For each stratum of the spec's `by`, the records' cells of labels.
+        labels: For each column of labels, such as age group or region, each record's cell.
         values: The cells of every series for the first record, then for the second, and so on.
     """
 
@@ -50,7 +53,7 @@ class Records:
 
 
 class RecordsBuilder:
-    """Collects `Records` while a file is read."""
+    """Collects `Records` while a file is read. `label_columns` are indices of its columns."""
 
     def __init__(self, label_columns: Sequence[int]) -> None:
         self._rows, self._times, self._values = array("i"), CodedColumnBuilder(), PackedCells()

@@ -1,7 +1,12 @@
-"""The rows of a case file that `where` keeps, and an account of the rows that are left out.
+"""Filtering the rows of a case file (observed time series), and counting the rows left out.
 
-`layouts.py` turns the kept rows into records of observations. The account goes into the notes that
-the user sees, and the times of the rows left out help to tell day-first from month-first dates.
+The user's *spec* (the TOML input) filters rows by their *labels*, as in `where = { country = "Peru"
+}`. The file's *layout* is "long" (a row for each time), "wide" (a column for each time) or
+"linelist" (a row for each case).
+
+`layouts.py` turns the kept rows into observations. The counts of rows left out are shown to the
+user. The times of those rows are kept too, since another country's `13/04/2020` shows that
+`03/04/2020` is day-first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,9 +32,10 @@ class Selection:
         sheet: The file's table.
         time_columns: The columns that together give a row's time; or in the wide layout, those
             that are headed by a time.
-        other_times: The distinct time cells of the rows left out by `where` or for their labels.
-        remarks: The rows that are no data: comments, units, footnotes and totals.
-        undated: The cases of a line list that have no time.
+        other_times: The distinct time cells of the rows left out by `where`. The caller adds those
+            of rows whose labels the model lacks.
+        remarks: A count of the rows that are not data: comments, units, footnotes and totals.
+        undated: A count of the cases of a line list that have no time.
     """
 
     def __init__(self, sheet: Sheet, time_columns: Sequence[int], options: CaseFile) -> None:
@@ -50,7 +56,7 @@ class Selection:
         return self._filter.excluded_count
 
     def blocks(self) -> Iterator[RowBlock]:
-        """Yield the rows that are no comments and that match `where`, some at a time."""
+        """Yield the rows that match `where` and are not comments, in blocks of many rows."""
         yield from self._filter.blocks(None if self._layout == "wide" else self._note_excluded)
         self._require_labels_filled_down()
 
@@ -64,7 +70,10 @@ class Selection:
         return may_be_time(_joined_time(*(cells[column] for column in self.time_columns[:3])))
 
     def _note_excluded(self, block: RowBlock, matches: np.ndarray) -> None:
-        """Record what is needed later about a block, of which `where` keeps only the `matches`."""
+        """Record the times of a block's excluded rows, and any sign of labels not filled down.
+
+        `matches` is the boolean mask of the rows that `where` keeps.
+        """
         times = self.times_in(block)
         self.other_times.update(map(times.__getitem__, np.flatnonzero(~matches).tolist()))
         if self._layout != "long":
@@ -81,7 +90,12 @@ class Selection:
     def _require_labels_filled_down(self) -> None:
         """Raise `InputError` if the label that `where` wants stands only in its series' first row.
 
-        The signs are that just one row was kept for each label, and that the row below one of them
+        Here `where` would keep the first row and silently lose the second:
+
+            Peru,2020-03-01,5
+            ,2020-03-02,8
+
+        The signs are that just one row was kept for each label, and that the row below a kept row
         has a time but no label.
         """
         if self._first_blank_label and self._filter.kept_count == len(self._kept_labels):

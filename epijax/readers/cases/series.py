@@ -1,11 +1,17 @@
-"""Reading a case file into observed series on the model's time axis.
+"""Reading a *case file*, a table of observed time series, onto the model's time axis.
 
-`read_series` is the entry point, for the data of a fit and for a schedule's file. Its stages are:
+`read_series` is the entry point. It reads the data of a fit, and the file of a *schedule* (a model
+input that varies in time). Its stages are:
 
 1. `layouts.py` selects the *records*, each of which is one time with a cell for every series.
-2. `groups.py` gives each record its *group*, which is one label of each stratum (such as age).
+2. `groups.py` gives each record its *group*, which is one label of each *stratum* (a dimension of
+   the model, such as age).
 3. `times.py` reads the time cells as *moments*: dates or numbers, as the file gives them.
-4. `values.py` converts the cells to numbers; or `linelist.py` counts the cases of a line list.
+4. `values.py` converts the cells to numbers; or `linelist.py` counts the cases.
+
+A file's *layout* is "long" (a row for each time), "wide" (a column for each time) or "linelist" (a
+row for each case). The user's *spec* (the TOML input) may limit the rows with a `where` filter, and
+the times with `from` and `to`, which give the *span*. A `Selection` counts the rows left out.
 """
 
 import datetime as dt
@@ -44,7 +50,7 @@ class CaseSeries:
         times: Model times, increasing. A week or a month has the time of its first day.
         ends: For each time, when its week or month ends. A day or a number ends at its own time.
         unit: The period that each row names, if that is longer than a day.
-        values: By (series, one axis for each stratum, time). NaN is missing.
+        values: Shape (series, one axis for each stratum, times). NaN is missing.
         origin: The date of t = 0, if the file has dates.
         notes: For the user: what was used and skipped, and how it was understood.
     """
@@ -64,7 +70,7 @@ class _Table(NamedTuple):
         span: The first and last moment that are kept.
         origin: The moment of t = 0.
         times: The distinct model times, increasing.
-        values: By series, group and time, in that order but in any shape.
+        values: An array that can be reshaped to (series, groups, times).
         empty_count: How many records have no value for any series.
         notes: How the values were read.
     """
@@ -87,7 +93,7 @@ def read_series(
         data: What the spec says about the file.
         names: The headings of the series to read.
         counts: Whether the values are counts of events, which cannot be negative.
-        by: The columns of labels, if the series have strata.
+        by: For the heading of each column of labels, its stratum's name and labels; or None.
     """
     records, selection = select_records(content, data, names, by or {})
     if not records:
@@ -100,20 +106,20 @@ def read_series(
 
     moments = read_moments(records, selection, data)
     span = span_to_keep(moments, data)
-    within = records.times.spread(
+    is_in_span = records.times.spread(
         [span.first <= moment <= span.last for moment in moments.distinct_in(records)]
     )
     if data.layout == "linelist":
         table = _count(records, moments, span, groups, data)
     else:
-        records = records.take(within)
+        records = records.take(is_in_span)
         table = _tabulate(records, moments, groups, selection, data, names, counts=counts)
 
-    within_count, undated, remarks = int(within.sum()), selection.undated, selection.remarks
+    within_count, undated, remarks = int(is_in_span.sum()), selection.undated, selection.remarks
     skipped = {
         "by where": selection.excluded_count,
-        "with other labels": selected_count - len(within),
-        "outside from and to": len(within) - within_count,
+        "with other labels": selected_count - len(is_in_span),
+        "outside from and to": len(is_in_span) - within_count,
         f"with no time (first: row {undated.first})": undated.count,
         "with no value": table.empty_count,
         f"as no data (first: row {remarks.first})": remarks.count,
@@ -134,7 +140,10 @@ def read_series(
 
 
 def _with_known_labels(records: Records, groups: Groups, selection: Selection) -> Records:
-    """Return the records that belong to a group, and add the others' times to `selection`."""
+    """Return the records whose labels the model has.
+
+    The time cells of the dropped records are added to `selection`, as evidence of the date format.
+    """
     in_group = groups.numbers(records) >= 0
     selection.other_times.update(records.times.take(~in_group).cells)
     records = records.take(in_group)
@@ -156,16 +165,17 @@ def _tabulate(
     if not records:
         raise _empty_span_error(moments)
     groups.require_every_label(records)
-    kept = moments.distinct_in(records)
-    span = Span(min(kept), max(kept))
-    earliest_record = records.times.first_indices()[kept.index(span.first)]
+    kept_moments = moments.distinct_in(records)
+    span = Span(min(kept_moments), max(kept_moments))
+    earliest_record = records.times.first_indices()[kept_moments.index(span.first)]
     origin = choose_origin(span, records.rows[earliest_record], options)
-    times, positions = np.unique(model_times(kept, origin), return_inverse=True)
+    times, positions = np.unique(model_times(kept_moments, origin), return_inverse=True)
     if len(times) > (limit := most_times(groups.size)):
         raise InputError(
             f"it has {len(times):,} times; the limit is {limit:,}. Use data.from and data.to."
         )
     values, notes = read_values(records, names, selection.sheet, options, counts=counts)
+    # Each record's index into the flattened (groups, times) array.
     slots = groups.numbers(records) * len(times) + records.times.spread(positions)
     table = place_values(values, slots, groups.size * len(times), records, selection, options)
     return _Table(span, origin, times, table, int(np.isnan(values).all(axis=1).sum()), notes)
@@ -186,7 +196,7 @@ def _count(
 
 
 def _empty_span_error(moments: Moments) -> InputError:
-    """Return the error for a `from` and `to` that keep nothing."""
+    """Return the error for when no row lies between the spec's `from` and `to`."""
     every = moments.by_cell.values()
     return InputError(
         "no row lies between data.from and data.to; "

@@ -1,7 +1,12 @@
 """From the time cells of a case file to dates or numbers, and from those to the model's time.
 
 A *moment* is a time as the file gives it: a date, or a number. Model time is the number of days, or
-of the file's units, since the *origin*, which is the moment of t = 0.
+of the file's units, since the *origin*, which is the moment of t = 0. With the origin 2020-03-01,
+the cell `17/03/2020` is the moment 2020-03-17 and the model time 16.
+
+A *case file* is a table of observed time series, and a *record* is one of its times with the cells
+observed then. `options` are the `[data]` keys of the user's *spec* (the TOML input). A spreadsheet
+stores a date as a *day number*, such as 43907 for 2020-03-17.
 """
 
 import datetime as dt
@@ -28,7 +33,8 @@ MAX_TIMES = 100_000
 MAX_VALUES = 20_000_000
 """The most values of one series, over all its times and labels."""
 
-_FROM_1900_TO_1904 = dt.date(1904, 1, 1) - dt.date(1899, 12, 30)  # Between the two day zeros.
+# Day number 0 is 1899-12-30 in most workbooks, but 1904-01-01 in those from old Macs.
+_FROM_1900_TO_1904 = dt.date(1904, 1, 1) - dt.date(1899, 12, 30)
 _DAY_NUMBERS = (10_000, 80_000)  # Spreadsheet day numbers that are plausible: 1927 to 2119.
 
 Moment = Any
@@ -57,17 +63,27 @@ class Moments:
     note: str = ""
 
     def distinct_in(self, records: Records) -> list[Moment]:
-        """Return the moment of each of `records.times.cells`. Two cells may have the same."""
+        """Return the moment of each distinct time cell, in the order of `records.times.cells`.
+
+        Two cells may have the same moment, as `1/3/2020` and `01/03/2020` do.
+        """
         return [self.by_cell[cell] for cell in records.times.cells]
 
 
 def most_times(group_count: int) -> int:
-    """Return the limit on times for a series that has this many combinations of labels."""
+    """Return how many distinct times a series may have, given its number of groups.
+
+    A group is one combination of labels, such as an age band and a region.
+    """
     return min(MAX_TIMES, MAX_VALUES // group_count)
 
 
 def read_moments(records: Records, selection: Selection, options: CaseFile) -> Moments:
-    """Return the moments of the records' time cells, which are all numbers or all dates."""
+    """Return the moments of the records' time cells, which are all numbers or all dates.
+
+    `selection` supplies the file's table, and the time cells of the rows that were filtered out,
+    which help to tell day-first from month-first dates.
+    """
     sheet, cells = selection.sheet, records.times.cells
     if options.layout == "wide":
         rows = [sheet.header[0]] * len(cells)
@@ -93,7 +109,7 @@ def read_moments(records: Records, selection: Selection, options: CaseFile) -> M
 
 
 def _are_mostly_numbers(cells: Collection[Any]) -> bool:
-    """Return whether most cells are numbers, unless all of those are dates like `20200317`."""
+    """Return whether most cells are numbers. False if every number is a date like `20200317`."""
     numbers = list(filter(is_number, cells))
     are_dates = all(
         re.fullmatch(r"\d{6}|\d{8}", cell_text(cell)) and looks_like_date(cell) for cell in numbers
@@ -104,7 +120,8 @@ def _are_mostly_numbers(cells: Collection[Any]) -> bool:
 def _are_day_numbers(times: Collection[float], heading: str, options: CaseFile) -> bool:
     """Return whether numeric times are a spreadsheet's day numbers, and so stand for dates.
 
-    They must be plausible as such, and the spec or the column's heading must speak of dates.
+    The times must lie within `_DAY_NUMBERS`. Also, the spec's `origin`, `from` or `to` must be a
+    date; or the spec has no `origin`, and the heading has "dat" in it, like "date" or "Datum".
     """
     spec_has_dates = any(
         isinstance(value, dt.date) for value in (options.origin, options.first, options.to)
@@ -131,8 +148,12 @@ def span_to_keep(moments: Moments, options: CaseFile) -> Span:
 def choose_origin(kept: Span, first_row: int, options: CaseFile) -> Moment:
     """Return the moment of t = 0, for data that cover the span `kept` and begin in `first_row`.
 
-    It is the spec's `origin`; or else for dates the model's origin or the first date, and for
-    numbers 0. Raises `InputError` if the data begin before it, or implausibly long after 0.
+    The origin is the spec's `data.origin` if it has one. Otherwise it is 0 for numbers; and for
+    dates it is the spec's `time.origin`, or failing that the first date.
+
+    Raises `InputError` if the data begin before the origin, unless `options.early_rows` allows
+    that. Numbers that begin far from 0, such as the years 2001 to 2020, also raise it if no origin
+    is given.
     """
     first, last = kept
     origin: Moment = options.origin

@@ -1,7 +1,10 @@
 """Converting the observed cells of a case file to numbers, and placing them by group and time.
 
 A *record* is one time with a cell for each observed series. A *group* is one combination of labels,
-such as an age band and a sex. Missing values are NaN.
+such as an age band and a sex. A *slot* is one time of one group. Missing values are NaN.
+
+A *case file* is a table of observed time series, such as daily cases and deaths. `options` are the
+`[data]` keys of the user's *spec* (the TOML input).
 """
 
 from collections.abc import Sequence
@@ -33,7 +36,7 @@ _ROWS_FOR_EVIDENCE = 2000  # The first rows, all of whose cells may settle the d
 def convert_cells(
     cells: PackedCells, rows: np.ndarray, names: Sequence[str], sheet: Sheet, options: CaseFile
 ) -> tuple[np.ndarray, NumberFormat]:
-    """Return the numbers in some columns by (row, column), and the format they were read in.
+    """Return cells as floats of shape (rows, columns), and the number format that was used.
 
     A missing value becomes NaN. Any other cell that is not a finite number raises `InputError`.
 
@@ -46,13 +49,16 @@ def convert_cells(
     """
 
     def row_of(index: int) -> int:
+        """Return the row number of the cell with this index in the flat sequence `cells`."""
         return int(rows[index // len(names)])
 
     if options.decimal:
         number_format = NumberFormat(options.decimal)
     else:
-        others = (cell for _, row in islice(sheet.rows(), _ROWS_FOR_EVIDENCE) for cell in row)
-        number_format = NumberFormat.infer(cells.blocks(), row_of, sheet.delimiter, others)
+        evidence_cells = (
+            cell for _, row in islice(sheet.rows(), _ROWS_FOR_EVIDENCE) for cell in row
+        )
+        number_format = NumberFormat.infer(cells.blocks(), row_of, sheet.delimiter, evidence_cells)
     decimal = number_format.decimal
     parsed_markers = (parse_number(marker, decimal) for marker in options.missing)
     marker_values = [value for value in parsed_markers if value is not None]
@@ -86,7 +92,7 @@ def _no_number_error(cell: Any, row: int, name: str, decimal: str) -> InputError
 def read_values(
     records: Records, names: Sequence[str], sheet: Sheet, options: CaseFile, *, counts: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the values by (record, series), and notes on how they were read.
+    """Return the values, with shape (records, series), and notes on how they were read.
 
     `names` are the headings of the series. With `counts`, the values are counts of events, so a
     negative one is refused unless the spec says to skip it.
@@ -111,7 +117,7 @@ def read_values(
 def _require_no_suspect_negative(
     values: np.ndarray, records: Records, names: Sequence[str], *, counts: bool
 ) -> None:
-    """Raise `InputError` for a negative count, or for a value like -999 that may mean none."""
+    """Raise `InputError` for a negative count; or if not `counts`, for a sentinel such as -999."""
     suspect = values < 0 if counts else np.isin(values, _SENTINELS)
     if not suspect.any():
         return
@@ -136,10 +142,17 @@ def place_values(
     selection: Selection,
     options: CaseFile,
 ) -> np.ndarray:
-    """Return the values by (series, slot), with NaN in a slot that no record has.
+    """Return the values with shape (series, slots), and NaN in any slot that has no record.
 
-    A slot is one time of one group; `slots` has that of each record, and `values` are by (record,
-    series). Records that share a slot are merged as the spec's `duplicates` says, or else refused.
+    Records that share a slot are merged as the spec's `duplicates` says, or else refused.
+
+    Args:
+        values: Shape (records, series).
+        slots: Each record's slot, from 0 to `slot_count` - 1. Shape (records,).
+        slot_count: The number of groups multiplied by the number of times.
+        records: Supplies row numbers and time cells, for messages.
+        selection: Supplies the file's table, for messages.
+        options: The spec's `duplicates` is used.
     """
     table = np.full((values.shape[1], slot_count), np.nan)
     occupied = np.zeros(slot_count, bool)
@@ -177,7 +190,7 @@ def _merge_duplicates(
 def _duplicate_error(slots: np.ndarray, records: Records, selection: Selection) -> InputError:
     """Return the error for the first record that repeats the slot of an earlier one.
 
-    If their rows differ in a column of text, that is offered as an example for `where`.
+    If the two rows differ in a column of text, the message suggests a `where` filter on it.
     """
     is_repeat = np.ones(len(slots), bool)
     is_repeat[np.unique(slots, return_index=True)[1]] = False

@@ -3,6 +3,10 @@
 A *format* is a name such as "day_first" or "iso_week", or a `strptime` pattern; `spellings.py`
 reads one cell in one format. A *reading* is the date of every cell under one format. Where several
 readings fit, the rest of the file and then convention decide, or else the column is refused.
+
+For example, `03/04/2020` fits both "day_first" and "month_first". A `13/04/2020` in another row
+settles that the column is day-first, even if that row is otherwise not used. The user can always
+give the format, as `date_format` in the *spec* (the TOML input).
 """
 
 import datetime as dt
@@ -28,7 +32,7 @@ _FORMATS_BY_PERIOD: dict[Period | None, list[str]] = {
     "quarter": ["quarter"],
     "day": ["day_of_year"],
 }
-"""The formats of a year with a number, by the period that the column's heading names."""
+"""The formats to try for a cell like `2020-03`, by the period that the column's heading names."""
 _NOTES = {
     "iso_week": "ISO weeks, each dated by its Monday",
     "mmwr_week": "MMWR weeks, each dated by its Sunday",
@@ -46,13 +50,17 @@ def looks_like_date(cell: Any, date_format: str | None = None) -> bool:
 
 
 def _candidate_formats(cells: Iterable[Any], named: Period | None) -> list[str]:
-    """Return the formats to try, judging by the first cell and by the period `named` above it."""
+    """Return the formats to try, judging by the first cell.
+
+    `named` is the period that the column's heading names, such as "week", or None.
+    """
     first = folded_text(next(iter(cells)))
-    if re.fullmatch(r"\d{4}\W*[qt][1-4]|[qt][1-4]\W+\d{4}", first):
+    if re.fullmatch(r"\d{4}\W*[qt][1-4]|[qt][1-4]\W+\d{4}", first):  # `2020-q1`, `q1 2020`
         return ["quarter"]
-    if re.fullmatch(r"\d{4}-\d{3}", first):
+    if re.fullmatch(r"\d{4}-\d{3}", first):  # `2020-060`
         return ["day_of_year"]
-    # A cell like `2020-W03` says itself what it is, and so does `2020-03` under `day`.
+    # The heading decides only for bare numbers, not for a cell like `2020-W03`. A heading of "day"
+    # decides only for `2020 60`, as joined from two columns, and not for `2020-03`.
     bare_numbers = r"\d+ \d+" if named == "day" else r"[-/. _\d]+"
     if named in _FORMATS_BY_PERIOD and re.fullmatch(bare_numbers, first):
         return _DAY_FORMATS + _FORMATS_BY_PERIOD[named]
@@ -92,6 +100,7 @@ def read_dates(
             f"{' like the others' if any(nearest.values()) else ''}; correct it, or give its "
             'pattern, as in data.date_format = "%d/%m/%Y"'
         )
+    # Keep the formats that can read the most cells of the rows that were left out.
     if _disputed_cell(fitting):
         scores = {name: sum(bool(parse_date(name, c)) for c in others) for name in fitting}
         fitting = {
@@ -106,9 +115,9 @@ def read_dates(
             unit_of(next(iter(fitting))) or "day", headings, [*used, *others], first_row
         )
     if cell := _disputed_cell(fitting):
-        options = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
+        choices = " or ".join(f'"{name}" ({dates[cell]})' for name, dates in fitting.items())
         raise InputError(
-            f"row {used[cell]}: {cell_text(cell)!r} is ambiguous; set data.date_format to {options}"
+            f"row {used[cell]}: {cell_text(cell)!r} is ambiguous; set data.date_format to {choices}"
         )
     name, dates = next(iter(fitting.items()))
     order_mattered = not date_format and readings.get("day_first") != readings.get("month_first")
@@ -119,7 +128,7 @@ def read_dates(
 
 
 def _disputed_cell(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
-    """Return a cell on which the readings differ, in its date or its period; or None."""
+    """Return a cell on whose date or period the readings disagree, or None if they all agree."""
     first, *rest = readings.values()
     if len(set(map(unit_of, readings))) > 1:
         return next(iter(first))
@@ -129,11 +138,11 @@ def _disputed_cell(readings: Mapping[str, Mapping[Any, dt.date | None]]) -> Any:
 def _conventional_readings(
     fitting: dict[str, Any], sample: str, heading: str, named: Period | None
 ) -> dict[str, Any]:
-    """Return the `fitting` readings without those that fit the digits but that nobody means.
+    """Return the `fitting` readings, narrowed down by how people usually write dates.
 
     `17.03.2020` is day-first, and `2020-03` is a month unless it is headed as a week. Weeks are
-    MMWR weeks if the heading says so; otherwise of the kind that leaves fewer gaps, and ISO in a
-    tie.
+    MMWR weeks (the US CDC's, from Sunday) if the heading says so. Otherwise they are ISO or MMWR
+    weeks, whichever leaves fewer gaps between the dates, and ISO weeks in a tie.
 
     Args:
         fitting: The date of each cell, by format.

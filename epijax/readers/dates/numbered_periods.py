@@ -1,7 +1,8 @@
 """Deciding which period of the year a bare number stands for, for `column.py`.
 
 `1950, 3` may be the third week, month, quarter or fortnight of 1950. The evidence is the heading of
-its column, and the number at which the file's years end.
+its column, and the number after which the file starts a new year: 26 suggests fortnights. The user
+can settle any doubt with `data.date_format` in the TOML input.
 """
 
 import re
@@ -31,9 +32,9 @@ _HEADINGS: dict[Period, str] = {
     "month": r"month|monat|mois|maand|\b(mes|mese|mon|mo|mth|mm)\b",
     "day": r"\b(doy|yday|jday|julian|day|dayofyear|tag|jour|dia|giorno|dag)\b",
 }
-_MOST_FORTNIGHTS = 27  # In a year. Any higher number shows that the numbers are not fortnights.
+_MOST_FORTNIGHTS = 27  # In a year. A higher number shows that the numbers are not fortnights.
 _OTHERS_IN_A_YEAR = {"week": (13, 24, 26, 27, 36), "month": (2, 3, 4, 6)}
-"""Last numbers of a year that suggest some other period, such as 26 for fortnights."""
+"""Counts per year that cast doubt on weeks or months: 26 "weeks" are probably fortnights."""
 _REMEDY = (
     "give a column with the date on which each period ends, or with its time as a number; or if "
     'they are weeks or months, set data.date_format to "iso_week", "mmwr_week" or "month"'
@@ -56,7 +57,10 @@ def _period_in_heading(heading: str) -> Period | None:
 
 
 def require_calendar_columns(headings: Sequence[str]) -> None:
-    """Raise `InputError` if there are three time columns and one names a week or the like."""
+    """Raise `InputError` if three time columns cannot be a year, a month and a day.
+
+    That is so if a heading names a week, a quarter or an "other" period, as in year, week, day.
+    """
     for heading in headings if len(headings) == 3 else ():
         if _period_in_heading(heading) in ("other", "quarter", "week"):
             raise InputError(
@@ -69,9 +73,14 @@ def require_calendar_columns(headings: Sequence[str]) -> None:
 def require_known_period(
     unit: str, headings: Sequence[str], cells: Iterable[object], first_row: int
 ) -> None:
-    """Raise `InputError` for years with numbers that were read as weeks or months but may not be.
+    """Raise `InputError` if cells like `1950 3` were read as weeks or months, but may not be.
 
-    They are trusted if the headings name that `unit`, or if the cells do, as in `2020-W03`.
+    The reading is trusted if the headings name that `unit`, or if the cells do, as in `2020-W03`.
+    Otherwise it is refused in three cases:
+
+    - a heading names an "other" period;
+    - the years end at a number in `_OTHERS_IN_A_YEAR`;
+    - supposed weeks come from two columns, and their numbers are low enough to be fortnights.
 
     Args:
         unit: The period that the cells were read as.
@@ -84,13 +93,17 @@ def require_known_period(
     named = named_period(headings)
     if unit not in _OTHERS_IN_A_YEAR or named == unit or not found[0]:
         return
-    numbers: dict[int, list[int]] = defaultdict(list)
+    numbers_by_year: dict[int, list[int]] = defaultdict(list)
     for match in filter(None, found):
-        numbers[int(match[1])].append(int(match[2]))
+        numbers_by_year[int(match[1])].append(int(match[2]))
+    # The last number of each year that is known to be complete, since the next year's number 1 is
+    # there.
     year_ends = [
-        max(in_year) for year, in_year in numbers.items() if 1 in numbers.get(year + 1, ())
+        max(in_year)
+        for year, in_year in numbers_by_year.items()
+        if 1 in numbers_by_year.get(year + 1, ())
     ]
-    highest = max(map(max, numbers.values()))
+    highest = max(map(max, numbers_by_year.values()))
     if named == "other":
         doubt = "periods such as fortnights have no agreed first day"
     elif year_ends and max(year_ends) == highest and highest in _OTHERS_IN_A_YEAR[unit]:

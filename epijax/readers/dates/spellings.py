@@ -3,6 +3,9 @@
 A *format* is a name in `PARSERS`, such as "day_first" or "iso_week", or a `strptime` pattern. A
 cell that names a week, a month, a quarter or a year gives its first day. `column.py` chooses the
 format for a whole column. The parsers take text in lower case.
+
+>>> [str(parse_date(name, "03/04/2020")) for name in ("day_first", "month_first", "iso_week")]
+['2020-04-03', '2020-03-04', 'None']
 """
 
 import datetime as dt
@@ -33,14 +36,16 @@ _MONTHS = [
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 ]
-# A time of day after a date, and a day of the week before one. Both are dropped.
+# A time of day after a date, as in `2020-03-17t14:30:00z`, and a day of the week before a date, as
+# in `tue 17 march 2020` or `dienstag, 17.03.2020`. Both are dropped.
 _CLOCK = re.compile(
     r"(?<=\d),?(t| | at )\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{3,4}|[-+]\d\d:?(\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[a-z]+\.?, ")
-# R puts an X before a heading that starts with a digit.
+# `17/03/2020`, or `x2020.03.17`, since R puts an X before a heading that starts with a digit.
 _THREE_NUMBERS = re.compile(r"x?(\d{1,4})[-/. _]+(\d\d?)[-/. _]+(\d{1,4})\.?")
-_YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
+_YEAR = r"(1[5-9]\d\d|2[01]\d\d)"  # 1500 to 2199.
+# What follows the year in `2020-w03`, `2020 kw 3` or `202003`.
 _WEEK = r"[-/. _]*(?:[ckem]?w|week|wk|se?)?[-. ]*(\d\d?)"
 _EXCEL_ZERO = dt.date(1899, 12, 30)  # The date of a spreadsheet's day number 0.
 _LONGEST_DATE = 200  # Characters. Under a wrong delimiter a cell is a whole line, slow to search.
@@ -53,7 +58,7 @@ DateParser = Callable[[str], dt.date]
 
 
 def _parse_year(text: str) -> int:
-    """Return the year that four digits give, or two, which run from 1969 to 2068."""
+    """Return the year in a text of four or two digits. Two digits mean 1969 to 2068."""
     if len(text) not in (2, 4):
         raise ValueError(text)
     return int(text) if len(text) == 4 else int(text) + (1900 if int(text) > 68 else 2000)
@@ -67,7 +72,7 @@ def _groups(pattern: str | re.Pattern[str], text: str) -> tuple[str, ...]:
 
 
 def month_number(word: str) -> int:
-    """Return the number, 1 to 12, of the month whose name begins with `word`, in any language.
+    """Return the number, 1 to 12, of the month whose name in `_MONTHS` begins with `word`.
 
     Raises `ValueError` if the word has under three letters, or fits no month or several.
     """
@@ -84,7 +89,7 @@ def _parse_day(order: str, text: str) -> dt.date:
     """
     with suppress(ValueError):
         return dt.date(*map(int, _groups(_YEAR + r"(\d\d)(\d\d)", text)))
-    if re.search(r"[^\W\d_]{3}", text):
+    if re.search(r"[^\W\d_]{3}", text):  # Three letters: a month's name, as in `17 march 2020`.
         bare = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
         bare = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b", " ", bare)
         # With any other count of words or of numbers, unpacking raises the `ValueError`.
@@ -109,6 +114,7 @@ def _parse_month(text: str) -> dt.date:
     with suppress(ValueError):
         month, year = _groups(r"(\d\d?)[-/.]" + _YEAR, text)
         return dt.date(int(year), int(month), 1)
+    # Only a check: this raises `ValueError` unless the text is one word and a year.
     _groups(rf"[^\W\d]+\W+{_YEAR}|{_YEAR}\W+[^\W\d]+", text)
     return _parse_day("dmy", f"1 {text}")
 
@@ -157,7 +163,8 @@ def _parse_day_number(text: str) -> dt.date:
 def _parse_pattern(pattern: str, text: str) -> dt.date:
     """Return the date of a text in a `strptime` pattern.
 
-    `strptime` ignores a week's number unless it has a weekday too, so the week's first is added.
+    `strptime` ignores a week's number unless it has a weekday too, so the week's first day is
+    added to the pattern and the text.
     """
     if re.search("%[VWU]", pattern) and not re.search("%[uwaA]", pattern):
         if "%V" in pattern:
@@ -180,7 +187,7 @@ PARSERS: dict[str, DateParser] = {
     "day_of_year": _parse_day_of_year,
     "excel": _parse_day_number,
 }
-"""The formats that have a name, which a spec may give as its `date_format`."""
+"""The formats that have a name, which the user may give as `data.date_format`."""
 _UNITS: dict[str, Unit] = {
     "iso_week": "week",
     "mmwr_week": "week",
@@ -201,6 +208,7 @@ def days_in(unit: Unit, dates: np.ndarray) -> np.ndarray:
 
 def unit_of(date_format: str) -> Unit | None:
     """Return the period that a cell in this format names, or None for a single day."""
+    # The finest `strptime` directive decides: a day, a week, a month or a year.
     codes = set(re.findall("%(.)", date_format))
     if codes & set("djxc"):
         return None
@@ -241,7 +249,7 @@ def parse_date(date_format: str, cell: Any) -> dt.date | None:
 
 
 def _parser_for(date_format: str) -> DateParser:
-    """Return the parser for a format, or raise `InputError` if it is no name and no pattern."""
+    """Return the parser for a format, or raise `InputError` if the format is unknown."""
     if "%" not in date_format and date_format not in PARSERS:
         raise InputError(
             f'data.date_format: give a pattern like "%d/%m/%Y", or one of {", ".join(PARSERS)}'

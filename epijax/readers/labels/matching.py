@@ -1,6 +1,8 @@
 """Finding a label among those of a stratum, however a file or a person spells it.
 
-A *stratum* is a dimension of the model, such as age or region. A *band* is a range of ages.
+A *stratum* is a dimension of the model, such as age or region. Its *labels*, such as "0-4" or
+"north", name the positions along it. A *band* is the range of ages that a label stands for. A
+*cell* is a label as a file has it, which may be text, a number or a date.
 """
 
 import re
@@ -47,9 +49,9 @@ class Labels:
     def find(self, label: object) -> int | None:
         """Return the index of the label that a cell stands for, or None if there is none.
 
-        The very same text matches first, then the same in another case, then the same band or
-        number, then a band that a spreadsheet turned into a date. Raises `InputError` if the cell
-        could be either of two labels.
+        The matches are tried in this order: identical text, text in another letter case, the same
+        band or number, and a band that a spreadsheet turned into a date (`5-9` into `9-May`).
+        Raises `InputError` if the cell could be either of two labels.
 
         >>> [Labels(["0-4", "5-9", "06000"]).find(cell) for cell in ("[5,10)", 6000, "5-14")]
         [1, 2, None]
@@ -70,11 +72,12 @@ class Labels:
     def respell(
         self, cells: Sequence[object], heading: str = "", *, lower_limits: bool = True
     ) -> dict[object, str]:
-        """Return plain spellings, like `5-9`, for those `cells` whose band depends on the others.
+        """Return explicit spellings, like `5-9`, for cells whose band depends on the other cells.
 
-        Such cells are `over 65`, and if `lower_limits` allows it, single ages that each begin a
-        band; their `heading` may say that they do. A cell that has the text of one of these labels
-        is left as it is.
+        One such cell is `over 65`, which begins where the band before it ends. If `lower_limits` is
+        true, single ages may also be taken as the lower limits of bands; a `heading` such as
+        "age_from" is evidence for that. A cell whose text is one of the stratum's labels is never
+        respelt, and no cell is unless the stratum has a band wider than a year.
 
         >>> Labels(["0-4", "5+"]).respell(["0", "5"])
         {'0': '0-4', '5': '5+'}

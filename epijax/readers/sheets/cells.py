@@ -1,7 +1,7 @@
 """Rows and cells, whatever kind of file they came from, and what their text means.
 
 A cell of delimited text is a string. A cell of a workbook may also be a number, a date, None or
-`Unreadable`. Every reader compares cells by `cell_text` or `folded_text`.
+`Unreadable`. Cells are always compared by `cell_text` or `folded_text`.
 """
 
 import datetime as dt
@@ -22,6 +22,7 @@ _NOT_AVAILABLE = (
 )
 NOT_AVAILABLE = frozenset(_NOT_AVAILABLE.casefold().split())
 """A spreadsheet's `#N/A`, in the languages of Excel and LibreOffice."""
+# In lower case: `#name?`, `#div/0!`, `#¡valor!` or `#n/a`, but not a comment like `# made up`.
 _SPREADSHEET_ERROR = re.compile(r"#([¡¿]?[^\W\d][\w./]*[!?]|[^\W\d]/[^\W\d]|getting_data)")
 
 Row = tuple[int, Sequence[Any]]
@@ -39,7 +40,7 @@ class Month(dt.date):
 class Unreadable:
     """A workbook's cell that has no value to trust, such as a formula that was never calculated.
 
-    It does no harm unless it is needed. Then `problem` is the message of the error.
+    Such a cell is an error only if its value is needed. `problem` is then the error's message.
     """
 
     problem: str

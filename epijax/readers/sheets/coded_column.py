@@ -1,7 +1,8 @@
 """Long columns of times or labels, stored as integer codes.
 
 Such a column may have millions of entries but few distinct cells. With a code for each distinct
-cell, an entry takes four bytes, and a cell needs to be interpreted only once.
+cell, an entry takes four bytes, and a cell needs to be interpreted only once. For example, the
+column north, south, north is stored as the cells ["north", "south"] and the codes [0, 1, 0].
 """
 
 from array import array
@@ -17,7 +18,7 @@ class CodedColumn:
     """A column whose entry `i` is `cells[codes[i]]`.
 
     Attributes:
-        codes: For each entry, the index of its cell in `cells`.
+        codes: For each entry, the index of its cell in `cells`. Shape (entries,).
         cells: The distinct cells, in the order in which they first appear in the column.
     """
 
@@ -38,11 +39,17 @@ class CodedColumn:
         return zip(self.first_indices().tolist(), self.cells, strict=True)
 
     def spread(self, by_cell: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """Return a result for every entry, given one result for each of `cells`."""
+        """Expand one result for each distinct cell into one result for each entry.
+
+        >>> CodedColumn(np.array([0, 1, 0]), ["north", "south"]).spread([10, 20]).tolist()
+        [10, 20, 10]
+        """
         return np.asarray(by_cell)[self.codes]
 
     def take(self, kept: np.ndarray) -> Self:
         """Return the column of the entries for which the boolean mask `kept` is true.
+
+        The cells are coded anew, in the order in which they now first appear.
 
         >>> column = CodedColumn(np.array([0, 1, 2, 0]), "abc").take(np.arange(4) > 1)
         >>> column.codes.tolist(), column.cells
@@ -76,7 +83,7 @@ class CodedColumnBuilder:
         self._codes.fromlist(list(map(self._code_of.__getitem__, cells)))
 
     def extend_coded(self, column: CodedColumn) -> None:
-        """Append the entries of a column that has codes of its own."""
+        """Append the entries of another `CodedColumn`, translating its codes to this builder's."""
         codes = np.array([self._code_of[cell] for cell in column.cells], np.intc)
         self._codes.frombytes(column.spread(codes).tobytes())
 

@@ -1,4 +1,9 @@
-"""Splitting CSV and other delimited text into numbered rows of cells, for `sheet.py`."""
+"""Splitting CSV and other delimited text into numbered rows of cells, for `sheet.py`.
+
+A *row* is a pair: its line number in the file, from 1, and its cells as strings. A *comment* is a
+line that starts with `#`. For speed, the text is split in *pieces* of many lines, and rows are
+numbered in *batches*.
+"""
 
 import csv
 import io
@@ -10,16 +15,16 @@ from epijax.errors import InputError
 from epijax.readers.sheets.cells import Row, Rows, is_comment, require_within_row_limit
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-"""The delimiters that are tried. Of two under which a header fits equally, the earlier wins."""
+"""The delimiters that are tried. If two fit the header equally well, the earlier wins."""
 _PIECE_CHARACTERS = 2**14  # Handled at once, so that little is done row by row.
 
 
 def delimited_rows(text: str, delimiter: str) -> Rows:
     """Return a function that starts a pass over the rows of `text`, leaving out the empty ones."""
     # A batch has about as many rows as fit in one piece of text, judging by the first 64 pieces.
-    sample = min(len(text) + 1, 64 * _PIECE_CHARACTERS)
-    size = 1 + _PIECE_CHARACTERS * text.count("\n", 0, sample) // sample
-    return lambda: chain.from_iterable(_row_batches(text, delimiter, size))
+    sample_length = min(len(text) + 1, 64 * _PIECE_CHARACTERS)
+    batch_size = 1 + _PIECE_CHARACTERS * text.count("\n", 0, sample_length) // sample_length
+    return lambda: chain.from_iterable(_row_batches(text, delimiter, batch_size))
 
 
 def _line_batches(text: str) -> Iterator[list[str]]:
@@ -72,10 +77,18 @@ def _row_batches(text: str, delimiter: str, size: int) -> Iterator[Iterable[Row]
 def has_row_names(text: str, delimiter: str, header: Sequence[str], rows: Rows) -> bool:
     """Return whether each row starts with a name that has no heading, as R's `write.table` writes.
 
-    A last column with no heading, or a delimiter inside a number, also makes the rows one cell
-    longer than the `header`. So the names must be distinct, and be quoted or whole numbers. Bare
-    numbers might be times, so they count only where the delimiter or the second column, which
-    should then hold the times, bears it out.
+        "date" "cases"
+        "1" "2020-03-01" 5
+
+    Every row must be one cell longer than the `header`, with a distinct first cell. But a last
+    column with no heading, or a delimiter inside a number, also makes rows longer. So more evidence
+    is needed:
+
+    - Quoted names count if they are whole numbers, or if the delimiter is not a comma.
+    - Unquoted names must be whole numbers, which could also be times. They count if the delimiter
+      is a space, or the second column looks like the times: dates, or sorted numbers after tabs.
+
+    `rows` starts a pass over the rows under the header.
     """
     names: dict[str, int] = {}
     second_cells, last_is_filled = [], False
@@ -97,6 +110,7 @@ def has_row_names(text: str, delimiter: str, header: Sequence[str], rows: Rows) 
         return are_numbers or delimiter != ","
     if not are_numbers:
         return False
+    # Dates like `17/03/2020`, `2020-03` or `2020-W12`.
     if all(
         re.fullmatch(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}-W?\d\d", cell) for cell in second_cells
     ):

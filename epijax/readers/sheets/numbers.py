@@ -1,7 +1,9 @@
 """Converting cells to numbers, with decimal points or commas and with thousands separators.
 
-Every reader converts its values with `NumberFormat`, and then decides for itself what to do about
-cells that hold no number.
+The *decimal mark* is "." or ",". A cell like `1,5` is *decisive*, since it is a number with only
+one mark. A cell like `1,234` is *ambiguous*: 1.234 or 1234. `NumberFormat.infer` chooses one mark
+for all the cells, and `NumberFormat.convert` applies it. Each caller decides for itself what to do
+about cells that hold no number. The user can set the mark with `decimal` in the TOML input.
 """
 
 import math
@@ -42,7 +44,10 @@ _NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".
 _DROP_SIMPLE_CHARACTERS = {
     mark: str.maketrans("", "", f"0123456789eE+- {mark}") for mark in DECIMAL_MARKS
 }
-"""Text of these characters alone has no `nan`, `inf` or `1_000`, which `float` would accept."""
+"""For each mark, a `str.translate` table that deletes the characters of simple numbers.
+
+If nothing is left, the text is safe for `float`, which would also accept `nan`, `inf` or `1_000`.
+"""
 _DIGITS_TO_ONES = str.maketrans("23456789", "11111111")
 
 
@@ -107,13 +112,16 @@ class NumberFormat:
     ) -> Self:
         """Return the format of some cells, or raise `InputError` if it is mixed or unclear.
 
+        Decisive cells in `blocks` settle the mark. If there are only ambiguous ones, decisive
+        `other_cells` settle it, and failing that `_is_likely_decimal`.
+
         Args:
             blocks: The cells that are to be converted, some at a time.
-            row_of: Gives the row number, for messages, of the cell with an index among them all.
+            row_of: Maps a cell's index, counted over all blocks, to its row number, for messages.
             delimiter: The file's delimiter, or None for a workbook.
             other_cells: Further cells of the file, which are read only if `blocks` leave doubt.
         """
-        examples = _one_of_each_shape(blocks)
+        examples = _one_of_each_digit_pattern(blocks)
         decisive = _decisive_examples(examples)
         if len(decisive) == 2:
             comma, point = decisive[","], decisive["."]
@@ -130,7 +138,7 @@ class NumberFormat:
 
         row, text = row_of(ambiguous.position), cell_text(ambiguous.cell)
         mark, other_mark = (",", ".") if "," in text else (".", ",")
-        decisive = _decisive_examples(_one_of_each_shape([list(other_cells)]))
+        decisive = _decisive_examples(_one_of_each_digit_pattern([list(other_cells)]))
         if len(decisive) == 1:
             decimal = next(iter(decisive))
         elif (is_decimal := _is_likely_decimal(mark, examples, delimiter)) is not None:
@@ -166,21 +174,22 @@ class NumberFormat:
         return math.nan if value is None else value
 
 
-def _one_of_each_shape(blocks: Iterable[Sequence[Any]]) -> list[_Example]:
-    """Return the first cell of each shape, in order.
+def _one_of_each_digit_pattern(blocks: Iterable[Sequence[Any]]) -> list[_Example]:
+    """Return the first cell of each digit pattern, in order.
 
-    A cell's shape is its text with 1 for each digit from 2 to 9. Cells of one shape give the same
-    evidence about the decimal mark, and millions of different numbers have few shapes.
+    A cell's digit pattern is its text with 1 for each digit from 2 to 9: `3,075` gives `1,011`.
+    Cells of one pattern give the same evidence about the decimal mark, and millions of different
+    numbers have few patterns.
     """
     examples: dict[object, _Example] = {}
     start = 0
     for cells in blocks:
         text = pack(cells)
-        shapes = cells if text is None else unpack(text.translate(_DIGITS_TO_ONES))
-        if not all(map(examples.__contains__, shapes)):
-            for index, shape in enumerate(shapes):
-                if shape not in examples:
-                    examples[shape] = _Example(start + index, cells[index])
+        patterns = cells if text is None else unpack(text.translate(_DIGITS_TO_ONES))
+        if not all(map(examples.__contains__, patterns)):
+            for index, pattern in enumerate(patterns):
+                if pattern not in examples:
+                    examples[pattern] = _Example(start + index, cells[index])
         start += len(cells)
     return list(examples.values())
 
@@ -208,8 +217,8 @@ def _is_likely_decimal(
 ) -> bool | None:
     """Return whether the `mark` in a cell like `1,234` is decimal, or None if nothing tells.
 
-    The evidence is the delimiter, which usually goes with one decimal mark, and the whole numbers
-    among the other cells.
+    One piece of evidence is the delimiter: commas usually go with decimal points, and semicolons
+    with decimal commas. The other is how the whole numbers among the `examples` are written.
     """
     texts = [cell_text(example.cell) for example in examples]
     usual_mark = {",": ".", ";": ","}.get(delimiter or "")

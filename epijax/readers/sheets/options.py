@@ -1,4 +1,8 @@
-"""What a spec can say about a file. docs/data.md and docs/arrays.md have each key in full."""
+"""The options for reading a file, as given in the user's *spec* (the TOML input).
+
+A *stratum* is a dimension of the model, such as age, with *labels* such as "0-4". An *entry* is one
+element of an array. docs/data.md and docs/arrays.md describe each key in full.
+"""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -6,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Where = Mapping[str, tuple[str | float, ...]]
-"""For the heading of each column, the values there of the rows to keep."""
+"""A filter on rows: `{"sex": ("F", "M")}` keeps the rows with F or M under the heading sex."""
 
 ONLY_SERIES = {"wide": "value", "linelist": "count"}
 """The layouts that hold just one series, and the name that a spec must call it."""
@@ -17,7 +21,8 @@ class CaseFile:
     """The keys of `[data]`, which say how to read a file of observed series.
 
     Attributes:
-        layout: A row for each time ("long"), a column for each ("wide"), or a row for each case.
+        layout: A row for each time ("long"), a column for each time ("wide"), or a row for each
+            case ("linelist").
         time: The headings of the columns that give a row's time, such as a year and a week.
         where: Which rows to keep.
         first: The first time to keep, which the spec calls `from`.
@@ -29,9 +34,10 @@ class CaseFile:
         duplicates: How to merge the rows of one time. None refuses them.
         negative: "skip" takes negative values as missing; "keep" accepts -999 and the like.
         sheet: The worksheet. None finds it.
-        encoding: The code page. None finds it.
-        model_origin: The date of t = 0 in `[time]`, which holds for dates if `origin` is None.
-        early_rows: Whether rows before t = 0 are allowed, as they are for a schedule.
+        encoding: The text encoding. None finds it.
+        model_origin: The spec's `time.origin`, which is t = 0 for dates if `origin` is None.
+        early_rows: Whether rows before t = 0 are allowed, as they are in the file of a schedule
+            (a model input that varies in time).
     """
 
     layout: Literal["long", "wide", "linelist"] = "long"
@@ -57,10 +63,10 @@ class ArrayFile:
 
     Attributes:
         labels: For a file with a row for each entry, the heading of each stratum's labels.
-        value: For such a file, the heading of the values, or several whose columns are added up.
+        value: For such a file, the heading of the values; or several headings, to add up columns.
         where: Which rows to keep.
         sheet: The worksheet. None finds it.
-        encoding: The code page. None finds it.
+        encoding: The text encoding. None finds it.
         decimal: The decimal mark. None infers it.
         combine: "sum" adds up finer age bands, and the sets of rows that `where` lists.
         fill: The value of an entry that the file leaves out. None refuses such a file.

@@ -16,7 +16,7 @@ _SEPARATOR = "\0"
 def pack(cells: Sequence[Any]) -> str | None:
     """Return the cells joined into one string, or None if `unpack` could not restore them.
 
-    That happens only with a workbook, whose cells may be numbers or dates, or hold any character.
+    A workbook's cells may be numbers or dates, or contain the separator, and are then not packed.
     """
     try:
         text = _SEPARATOR.join(cells)

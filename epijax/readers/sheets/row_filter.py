@@ -1,7 +1,10 @@
-"""Choosing the rows of a sheet: comments are dropped, and the spec's `where` is applied.
+"""Choosing the rows of a sheet: comments are dropped, and the user's row filter is applied.
 
-Every reader takes its rows from a `RowFilter`. The rows come in blocks of a few hundred, so that
-most work is done on a column of cells at once, and a file's millions of cells never exist together.
+A *sheet* is a file's header and rows of cells. A *comment* is a row that starts with `#`. The
+filter is the `where` of the user's *spec* (the TOML input), such as `where = { country = "Peru" }`.
+
+The rows come in *blocks* of a few hundred, so that most work is done on a column of cells at once,
+and a file's millions of cells are never all in memory.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +22,8 @@ from epijax.readers.sheets.options import Where
 from epijax.readers.sheets.sheet import Sheet
 from epijax.readers.sheets.where import WhereMatcher
 
-_BLOCK_ROWS = 500  # More rows would outlive the garbage collector's cheapest pass.
-_FIRST_BLOCK_ROWS = 5000  # More, since an array file's first block settles its decimal mark.
+_BLOCK_ROWS = 500  # Few enough to be freed before the garbage collector's slower passes see them.
+_FIRST_BLOCK_ROWS = 5000  # Larger, since an array's decimal mark is inferred from the first block.
 _BLOCK_CELLS = 500_000  # At most, so that a very wide file has fewer rows in a block.
 
 
@@ -53,7 +56,11 @@ class RowBlock:
         return list(chain.from_iterable(map(itemgetter(*columns), self.cells))) if columns else []
 
     def values_under(self, columns: Sequence[int], sheet: Sheet) -> list[Any]:
-        """Return `cells_under(columns)`, but with `Unreadable` for a number in merged cells."""
+        """Return `cells_under(columns)` for columns of numbers.
+
+        A number that spans merged cells of a workbook is replaced by an `Unreadable`, which raises
+        an error if it is used.
+        """
         if not sheet.merged:
             return self.cells_under(columns)
         return [sheet.value(row, column) for row in self for column in columns]
@@ -65,7 +72,7 @@ class RowBlock:
 
 @dataclass
 class SkippedRows:
-    """How many rows were skipped for one reason, and the number of the first (0 for none)."""
+    """A `count` of the rows skipped for one reason, and the `first` row number (0 for none)."""
 
     count: int = 0
     first: int = 0
@@ -82,11 +89,11 @@ def _has_number(cells: Sequence[Any]) -> bool:
 
 
 class RowFilter:
-    """One pass over a sheet that keeps the rows which are no comments and which match `where`.
+    """One pass over a sheet, keeping the rows that match `where` and are not comments.
 
     Attributes:
         where: Tests rows against the spec's `where`.
-        comments: The comment rows passed so far.
+        comments: A count of the comment rows so far.
         kept_count: How many rows have matched so far.
         excluded_count: How many rows `where` has left out so far.
     """
@@ -96,9 +103,9 @@ class RowFilter:
     ) -> None:
         """Prepare to filter the rows under the header of `sheet`.
 
-        `is_data` is asked about the cells of a kept row that has more cells than there are
-        headings. Data may have shifted into the wrong columns, so it is refused. A footnote with
-        commas in it does no harm.
+        `is_data` decides about a kept row that has filled cells beyond the last heading. If it
+        returns true, the row is refused, since values may have shifted into the wrong columns, as
+        with an unquoted `1,234`. If false, the row passes, as a footnote with commas should.
         """
         self._sheet, self._is_data = sheet, is_data
         self.where = WhereMatcher(sheet, where)
@@ -116,19 +123,19 @@ class RowFilter:
 
         Args:
             observe: If there is a `where`, this is called with each block before rows are left
-                out of it, and with the boolean mask of those that match.
+                out of it, and with the boolean mask of the rows that match.
         """
         sheet, rows = self._sheet, self._sheet.rows()
         width = len(sheet.header[1])
         most_rows = 1 + _BLOCK_CELLS // width
         size = min(_FIRST_BLOCK_ROWS, most_rows)
-        while some := list(islice(rows, size)):
-            block = RowBlock(list(map(itemgetter(0), some)), list(map(itemgetter(1), some)))
-            is_even = set(map(len, block.cells)) == {width}
-            if not is_even:
+        while raw_rows := list(islice(rows, size)):
+            block = RowBlock(list(map(itemgetter(0), raw_rows)), list(map(itemgetter(1), raw_rows)))
+            all_match_header_width = set(map(len, block.cells)) == {width}
+            if not all_match_header_width:
                 block = RowBlock(block.numbers, list(map(sheet.padded, block)))
             block = self._matching(self._without_comments(block), observe)
-            if not is_even:
+            if not all_match_header_width:
                 self._require_no_extra_cells(block)
             if block:
                 size = min(_BLOCK_ROWS, most_rows)

@@ -1,8 +1,10 @@
-"""Opening a file as a *sheet*: a header and the rows of cells under it.
+"""Opening a CSV file or a workbook as a *sheet*: a header and the rows of cells under it.
 
-Every reader starts here. A file does not say what its delimiter, code page, worksheet or header row
-is. But the spec names the columns that it needs, so the right choice is the one under which those
-names appear.
+A file does not say what its delimiter, *code page* (text encoding), worksheet or header row is. But
+the user's *spec* (the TOML input) names the columns that it needs, such as "date" and "cases". So
+each possibility is tried, and the right one is that under which those headings appear.
+
+A *row* is a pair: its row number in the file, from 1, and its cells.
 """
 
 import unicodedata
@@ -64,7 +66,10 @@ class Sheet:
         return list(map(cell_text, without_comment_mark(self.header[1])))
 
     def column(self, name: str) -> int:
-        """Return the index of the one column with this heading; failing that, in another case."""
+        """Return the index of the column with this heading, ignoring letter case if need be.
+
+        Raises `InputError` if there is no such column, or more than one.
+        """
         names, name = self.names, name.removeprefix("# ")
         exact = [i for i, other in enumerate(names) if other == cell_text(name)]
         found = exact or [
@@ -81,8 +86,9 @@ class Sheet:
     def value(self, row: Row, column: int) -> object:
         """Return a row's cell in a column of numbers, or None if the row ends before it.
 
-        A merged label holds for all of its rows, but a merged number cannot be shared out, so it
-        comes back as `Unreadable`.
+        A workbook's merged cell may span several rows. A label in it applies to each row, but a
+        number cannot be divided among them. So in all but the first of the merged cells, a number
+        comes back as `Unreadable`, which raises an error if it is used.
         """
         number, cells = row
         span, shared = self.merged.get((number, column), ("", None))
@@ -136,9 +142,11 @@ def open_sheet(
         sheets_by_worksheet(content, sheet) if is_workbook(content) else sheets_by_delimiter(text)
     )
     candidates = {name: _find_header(whole, header_score) for name, whole in readings.items()}
-    full = [name for name, (score, _) in candidates.items() if score >= 1]
-    if is_workbook(content) and len(full) > 1:
-        raise InputError(f"the worksheets {', '.join(full)} all fit; name one with data.sheet")
+    full_matches = [name for name, (score, _) in candidates.items() if score >= 1]
+    if is_workbook(content) and len(full_matches) > 1:
+        raise InputError(
+            f"the worksheets {', '.join(full_matches)} all fit; name one with data.sheet"
+        )
     _, best = max(candidates.values(), key=lambda pair: min(pair[0], 1), default=(0, None))
     if best is None:
         raise InputError("there is no table in it")
@@ -150,7 +158,7 @@ def open_sheet(
 
 
 def read_text(content: bytes, texts: Sequence[str], encoding: str | None) -> str:
-    """Return a file's text. If nothing says what its encoding is, use one that shows `texts`."""
+    """Return a file's text. If its encoding is unknown, prefer one under which `texts` appear."""
     return decode_text(content, encoding or _find_code_page(content, texts))
 
 
@@ -170,18 +178,18 @@ def sheets_by_worksheet(content: bytes, name: str | None) -> dict[str, Sheet]:
 
 
 def _find_header(
-    whole: Sheet, header_score: Callable[[Sequence[Any]], float]
+    headerless: Sheet, header_score: Callable[[Sequence[Any]], float]
 ) -> tuple[float, Sheet | None]:
     """Return the best score of the first rows as a header, and the table under that row.
 
-    The first full match wins, with a score of 1. There is no table if `whole` has no rows.
+    The first full match wins, with a score of 1. The table is None if there are no rows.
     """
     best_score, best_index, header = -1.0, 0, None
-    for index, row in enumerate(_first_rows(whole)):
+    for index, row in enumerate(_first_rows(headerless)):
         # Of rows that score alike, one that is split into several cells is the likelier header.
         score = header_score(without_comment_mark(row[1])) + 1e-6 * min(len(row[1]), 3)
         # A space splits titles too, so it is a delimiter only if the whole header then appears.
-        if score < 1 and whole.delimiter == " ":
+        if score < 1 and headerless.delimiter == " ":
             score = -0.5
         if score > best_score:
             best_score, best_index, header = min(score, 1), index, row
@@ -190,18 +198,21 @@ def _find_header(
     if header is None:
         return best_score, None
     return best_score, replace(
-        whole, header=header, rows=lambda: islice(whole.rows(), best_index + 1, None)
+        headerless, header=header, rows=lambda: islice(headerless.rows(), best_index + 1, None)
     )
 
 
-def _first_rows(whole: Sheet) -> Iterator[Row]:
-    """Yield the rows that may be the header, as far as they can be read."""
+def _first_rows(headerless: Sheet) -> Iterator[Row]:
+    """Yield the early rows that may be the header, stopping at any that cannot be parsed."""
     with suppress(InputError):  # Under the wrong delimiter, the quotes may not pair up.
-        yield from islice(whole.rows(), MAX_PREAMBLE + 1)
+        yield from islice(headerless.rows(), MAX_PREAMBLE + 1)
 
 
 def _find_code_page(content: bytes, texts: Sequence[str]) -> str | None:
-    """Return the first code page under which all `texts` appear; None if unknown or unneeded."""
+    """Return the first code page under which all the non-ASCII `texts` appear in the file.
+
+    The result is None if the file is Unicode, if all `texts` are ASCII, or if no code page fits.
+    """
     wanted = [folded_text(text) for text in texts if not text.isascii()]
     if wanted and not has_known_encoding(content):
         for name in _CODE_PAGES:

@@ -1,7 +1,8 @@
-"""Adapting the readers' messages to the table of the spec that named the file.
+"""Adapting the file readers' messages to the part of the spec that named the file.
 
-The readers suggest remedies by the keys of `[data]`, as in "set data.decimal". A schedule, an array
-or `[sample]` has the same keys in a table of its own, so there the prefix is dropped.
+The *spec* is the user's TOML input. The readers suggest remedies by the keys of its `[data]` table,
+as in "set data.decimal". Other tables that name a file, such as `[sample]`, have the same keys, so
+there the message must say "set decimal".
 """
 
 import re
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from epijax.errors import InputError
 
 _KEYS = "by|date_format|decimal|duplicates|from|missing|negative|origin|sheet|to|where"
+# The `data.` before a key, unless it follows a letter, a slash or a quote, as in `mydata.to`.
 _PREFIX = re.compile(rf"(?<![\w/'])data\.(?=({_KEYS})\b)")
 
 

@@ -1,7 +1,8 @@
-"""Testing rows against a spec's `where`, such as `{ location = "Pakistan" }`.
+"""Testing rows against the user's filter, such as `where = { location = "Pakistan" }`.
 
-`where` names columns, and for each the values to keep. A row matches if it has one of the wanted
-values in every such column. `RowFilter` applies this test to a sheet.
+`where` is a key of the user's TOML input. It names columns, and for each column the values to keep.
+A row matches if it has one of the wanted values in every such column. `RowFilter` applies this test
+to a *sheet*, which is a file's header and rows of cells.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +29,7 @@ _MOST_SUGGESTED_FROM = 5000  # Distinct cells that are searched for a likely mis
 
 
 class _Match(IntEnum):
-    """Whether a cell has a wanted value. A row's match is the least of its cells' matches."""
+    """Whether a cell has a wanted value. A row's match is the minimum over its cells."""
 
     NO = 0
     UNKNOWN = 1  # The cell's formula failed or was never calculated.
@@ -66,12 +67,12 @@ class WhereMatcher:
     def matches(
         self, numbers: Sequence[int] | np.ndarray, cells_in: Callable[[int], Any]
     ) -> np.ndarray:
-        """Return the boolean mask of those rows that match.
+        """Return the boolean mask, with shape (rows,), of the matching rows in a batch.
 
-        Raises `InputError` for a row that matches or not depending on a cell that cannot be read.
+        Raises `InputError` if a row's match depends on a formula that failed or was not calculated.
 
         Args:
-            numbers: The rows' numbers in the file.
+            numbers: The row number of each row in the file, for messages.
             cells_in: Gives the rows' cells in the column with a given index.
         """
         matches = np.full(len(numbers), _Match.YES.value, np.uint8)

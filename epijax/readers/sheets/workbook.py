@@ -1,7 +1,10 @@
 """Reading the worksheets of an .xlsx workbook as a person sees them, for `sheet.py`.
 
 openpyxl gives the cells' values. In its fast mode it tells nothing of merged cells, or of formulas
-that were never calculated, so those are found in each worksheet's XML.
+that were never calculated, so those are found in each worksheet's XML. A formula with no result
+becomes an `Unreadable`, a placeholder that raises an error only if the cell is used.
+
+Row numbers start at 1, as in a spreadsheet, and column indices at 0.
 """
 
 import datetime as dt
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_UNPACKED_BYTES = 2 * 10**9
-"""A workbook is a zip archive, so a small file may unpack to any size."""
+"""The limit on a workbook's unzipped size, since a small zip archive may unpack to any size."""
 
 _Cells = dict[int, list[object]]
 """The cells of each row, by its number."""
@@ -67,7 +70,8 @@ def worksheets(content: bytes, name: str | None) -> dict[str, Worksheet]:
             raise ValueError(
                 f"it unpacks to {unpacked:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}"
             )
-        # Programs that write formulas without calculating them store 0, and ask for this.
+        # Programs that write formulas without calculating them store 0 as each result, and set this
+        # flag to ask for a recalculation when the workbook is opened.
         stale = any(
             re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(part))
             for part in archive.namelist()
@@ -96,7 +100,7 @@ def _read_worksheet(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> W
     """
     from openpyxl.utils import get_column_letter
 
-    sheet.reset_dimensions()
+    sheet.reset_dimensions()  # The size that the file declares may be wrong.
     rows: _Cells = {}
     for number, row in enumerate(sheet.iter_rows(), 1):
         require_within_row_limit(number)
@@ -110,11 +114,11 @@ def _read_worksheet(sheet: "ReadOnlyWorksheet", xml: bytes, *, stale: bool) -> W
             )
             _set_cell(rows[number], column, Unreadable(problem))
     rows = {n: row for n, row in rows.items() if any(c is not None and str(c).strip() for c in row)}
-    merged = _spread_merged_cells(rows, xml)
+    merged = _fill_merged_cells(rows, xml)
     return Worksheet(list(rows.items()), merged, sheet.parent.epoch.year == 1904)
 
 
-def _spread_merged_cells(rows: _Cells, xml: bytes) -> dict[tuple[int, int], tuple[str, object]]:
+def _fill_merged_cells(rows: _Cells, xml: bytes) -> dict[tuple[int, int], tuple[str, object]]:
     """Copy each merged cell's value down its first column in `rows`; return `Worksheet.merged`."""
     from openpyxl.utils import get_column_letter
 
@@ -123,6 +127,7 @@ def _spread_merged_cells(rows: _Cells, xml: bytes) -> dict[tuple[int, int], tupl
         cell_range = found.decode()
         places = _cells_in_range(cell_range, rows)
         top, left = next(places, (0, 0))
+        # Skip a range whose top row is empty, and so is not in `rows`.
         if top and cell_range.startswith(f"{get_column_letter(left + 1)}{top}:"):
             value = rows[top][left] if left < len(rows[top]) else None
             for number, column in places:
@@ -137,6 +142,7 @@ def _cell_value(cell: "ReadOnlyCell") -> object:
     if isinstance(value, bool):  # As keys of a dict, TRUE and FALSE would equal 1 and 0.
         return str(value)
     if isinstance(value, dt.date) and value.day == 1:
+        # Drop the format's `[colour]`, "quoted text" and escapes, whose letters are not date codes.
         shown = re.sub(r'\[.*?\]|".*?"|\\.', "", cell.number_format).lower()
         if "m" in shown and "y" in shown and "d" not in shown:
             return Month(value.year, value.month, 1)
@@ -144,7 +150,11 @@ def _cell_value(cell: "ReadOnlyCell") -> object:
 
 
 def _uncalculated_ranges(xml: bytes, *, stale: bool) -> Iterator[str]:
-    """Yield the range of each formula that has no result, or in a `stale` workbook just a 0."""
+    """Yield the cell range, such as `B2`, of each formula that has no stored result.
+
+    In a `stale` workbook, which asks to be recalculated, a stored 0 also counts as no result.
+    """
+    # In the XML, a cell's `<f>` element is its formula, and its `<v>` is the stored result.
     if not re.search(rb"<(\w+:)?f[\s>/]", xml):
         return
     from openpyxl.utils import coordinate_to_tuple, get_column_letter
