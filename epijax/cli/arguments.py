@@ -4,8 +4,9 @@ A *spec* is the TOML file that describes a job, and a *store* is the zarr folder
 """
 
 import re
-from argparse import Action, ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import Any
 
 from epijax.engine.version import installed_version
 
@@ -23,6 +24,18 @@ class _PrintVersion(Action):
     def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
         print(f"epijax {installed_version()}")
         parser.exit()
+
+
+class _AddSlice(Action):
+    """`--at DIM=VALUE`, which gathers a dict of values by dimension and refuses a repeat."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, pair: Any, option: str | None = None
+    ) -> None:
+        dimension, value = pair
+        if dimension in namespace.at:
+            parser.error(f"--at: {dimension} is given twice; a slice has one value of it")
+        namespace.at = {**namespace.at, dimension: value}
 
 
 def build_parser() -> ArgumentParser:
@@ -124,9 +137,9 @@ def _add_selection(command: ArgumentParser) -> None:
     _add_variables(command)
     command.add_argument(
         "--at",
-        action="append",
+        action=_AddSlice,
         type=_parse_slice,
-        default=[],
+        default={},
         metavar="DIM=VALUE",
         help="fix a dimension at this label, or at the nearest stored number or date",
     )

@@ -11,7 +11,7 @@ from epijax.results.slicing import slice_at
 
 def run(arguments: Namespace) -> int:
     """Write the chosen variables to --out or to standard output, and return the exit code."""
-    sliced = slice_at(open_store(arguments.store), dict(arguments.at))
+    sliced = slice_at(open_store(arguments.store), arguments.at)
     data = select_variables(sliced, arguments.var)
     rows = write_table(data, arguments.out)
     left_out = [str(name) for name in sliced if name not in data]

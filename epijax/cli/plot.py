@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> int:
         kind=arguments.kind,
         x=arguments.x,
         y=arguments.y,
-        at=dict(arguments.at),
+        at=arguments.at,
         log=arguments.log,
     )
     with open_for_replacing(out) as file:

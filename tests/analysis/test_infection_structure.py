@@ -1,11 +1,13 @@
 """R0 and Rt however infection is written: seeds, imports, free virus, powers and divisions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import epijax
 from epijax import InputError, Model, Status
+from epijax.numerics.jaxprs.one_sided import jacobian_from_above
 
 GROUPS = list("abcde")
 CONTACTS = 0.2 + np.diag([19.8, 2, 2, 2, 2])
@@ -178,6 +180,27 @@ def test_powers_and_kinks_at_zero_give_their_limits_from_above():
         )
     np.testing.assert_allclose(data.r0, [[np.nan] * 2, [8, 4 / 1.5], [4, 2 / 1.5]], rtol=1e-10)
     assert (data.status[0] == Status.UNDEFINED).all()
+
+
+@pytest.mark.parametrize(
+    "guarded",
+    [
+        lambda I: jnp.where(I == 0, 0, I),
+        jax.nn.relu,
+        lambda I: jax.lax.cond(I > 0, lambda: I, lambda: 0 * I),
+        lambda I: jax.lax.map(lambda x: jnp.maximum(x, 0), I[None])[0],
+        lambda I: jnp.stack([I, 0 * I]).max(),
+    ],
+    ids=["equality", "relu", "cond", "map", "max"],
+)
+def test_a_guard_at_zero_leaves_the_derivative_from_above(guarded):
+    jacobian = jacobian_from_above(lambda y: 3 * guarded(y[0, 0])[None, None], jnp.zeros((1, 1)))
+    assert jacobian.item() == pytest.approx(3, rel=1e-12)
+
+
+def test_r0_with_a_flow_that_is_guarded_where_no_one_is_infected():
+    data = run_flows(["S -> I: where(I, 0.6*S*I, 0)"], ["I ->: 0.2*I"], {"S": 1, "I": 0})
+    assert data.r0 == pytest.approx(3, rel=1e-10)
 
 
 @pytest.mark.slow

@@ -124,3 +124,9 @@ model = epijax.Model(name="m", field=field, initial={"X": 1}, parameters={"k": 1
     assert float(xr.open_zarr("m.zarr").X[-1]) == pytest.approx(np.exp(-3), rel=1e-5)
     (folder / "m.py").write_text(source + "# edited")
     assert "model file has changed" in epijax("sweep", "m.toml", code=2).stderr
+
+
+@pytest.mark.parametrize("name", ["plot", "export"])
+def test_two_values_of_one_dimension_are_refused(name):
+    done = epijax(name, "any.zarr", "--at", "beta=0.1", "--at", "beta=0.3", code=2)
+    assert "beta is given twice" in done.stderr

@@ -13,16 +13,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Bool
 
-from epijax.numerics.jaxprs import inspection, powers_at_zero
+from epijax.numerics.jaxprs import inspection, nested, powers_at_zero
 from epijax.numerics.linalg import jacobian
 from epijax.numerics.shapes import Matrix, State
 
 StateFunction = Callable[[State], State]
 
-_NOT_SMOOTH = {"pow", "sqrt", "rsqrt", "log", "max", "min", "abs", "sign", "lt", "le", "gt", "ge"}
+_NOT_SMOOTH = {
+    *("pow", "sqrt", "rsqrt", "cbrt", "log", "max", "min", "abs", "sign", "clamp"),
+    *("reduce_max", "reduce_min", "lt", "le", "gt", "ge", "eq", "ne"),
+}
 """The primitives whose derivative at zero may not be its limit from above."""
 
 
@@ -78,7 +81,7 @@ def traced_jacobian_from_above(
         )
 
     of_x = inspection.dependent_variables(closed.jaxpr, closed.jaxpr.invars)
-    if not any(e.primitive.name in _NOT_SMOOTH and e.outvars[0] in of_x for e in closed.jaxpr.eqns):
+    if all(_is_smooth(each) for each in closed.jaxpr.eqns if not of_x.isdisjoint(each.outvars)):
         matrix = jacobian(function_at(x), x, strict=True)
         return matrix, jnp.zeros(matrix.shape, bool)
 
@@ -105,3 +108,15 @@ def traced_jacobian_from_above(
     limit = nearest + jnp.where(slowing, second, 0) ** 2 / jnp.where(slowing, first - second, 1)
     use_at_zero = jumps | (abs(limit - at_zero) < 0.5 * abs(nearest - at_zero))
     return jnp.where(use_at_zero, at_zero, limit), ~jumps & (abs(nearest) > 1.001 * abs(near))
+
+
+def _is_smooth(equation: JaxprEqn) -> bool:
+    """Return whether neither the equation nor any program within it is among `_NOT_SMOOTH`.
+
+    `jax.nn.relu`, for example, is one equation that holds a `max`.
+    """
+    return equation.primitive.name not in _NOT_SMOOTH and all(
+        _is_smooth(each)
+        for inner in nested.programs_in(equation)
+        for each in inner.program.jaxpr.eqns
+    )
