@@ -30,7 +30,7 @@ from epijax.api.one_run import (
     plain_model,
 )
 from epijax.api.precision import current_dtype
-from epijax.api.vmap_rule import Blocking, solve_one_run
+from epijax.api.vmap_rule import BlockPolicy, solve_one_run
 from epijax.compile import widths
 from epijax.dynamics.block import Block
 from epijax.dynamics.equations import Equations
@@ -139,7 +139,8 @@ def simulate(
         The trajectories, each of shape (time, *strata), the summaries, and `status`, a `Status`
         code. If the run failed, every output but `status` is NaN. `Status.UNDEFINED` means that the
         run was integrated but some output has no value, and only that output has NaN. The outputs
-        are differentiable in `parameters`, `initial` and `schedules`.
+        are differentiable in `parameters`, `initial` and `schedules`. In reverse mode, a run whose
+        status is not OK has NaN gradients.
 
     Raises:
         InputError: An argument is wrong, or the spec describes more than one run, a fit or an
@@ -355,7 +356,11 @@ def _simulate(
     widest = widths.vmap_width(attempts[0].width, rows=problem.equations.system.size)
     values = {key: jnp.atleast_1d(value) for key, value in values.items()}
     results, status = solve_one_run(
-        solve_block, differentiation, Blocking(widest, statuses_to_retry), (problem, times), values
+        solve_block,
+        differentiation,
+        BlockPolicy(widest, statuses_to_retry),
+        (problem, times),
+        values,
     )
     return only_run(results | {"status": status})
 

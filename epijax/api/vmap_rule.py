@@ -47,7 +47,7 @@ or None for a plain solve.
 
 
 @dataclass(frozen=True)
-class Blocking:
+class BlockPolicy:
     """How the runs of a `vmap` are put into blocks.
 
     Attributes:
@@ -61,7 +61,7 @@ class Blocking:
 
 
 def solve_one_run(
-    solve: Solve, mode: Differentiation, blocking: Blocking, shared: PyTree, values: Values
+    solve: Solve, mode: Differentiation, blocking: BlockPolicy, shared: PyTree, values: Values
 ) -> tuple[Results, Codes]:
     """Call `solve` on a block of one run, with the custom rules for `vmap` and for derivatives.
 
@@ -154,7 +154,7 @@ def _with_zeros(derivatives: Values, like: Values) -> Values:
 
 
 def _with_vmap_rule(
-    solve_pass: _Pass, blocking: Blocking
+    solve_pass: _Pass, blocking: BlockPolicy
 ) -> Callable[[PyTree, Values, PyTree], _PassResult]:
     """Wrap a pass so that it takes any number of runs, and `vmap` adds to its axis of runs."""
 
@@ -218,7 +218,7 @@ def _split_from_runs(size: int, array: Shaped[Array, "*any runs"]) -> Shaped[Arr
 
 
 def _in_blocks(
-    solve_pass: _Pass, blocking: Blocking, shared: PyTree, values: Values, seeds: PyTree
+    solve_pass: _Pass, blocking: BlockPolicy, shared: PyTree, values: Values, seeds: PyTree
 ) -> _PassResult:
     """Cut the runs into blocks of equal width, apply the pass to each in turn, and join them."""
     runs = jax.tree.leaves(values)[0].shape[-1]

@@ -21,7 +21,7 @@ METHODS = ("auto", *ODE_METHODS, *CAPUTO_METHODS)
 # Relative tolerances.
 DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-5}  # For ordinary equations.
 CAPUTO_RTOL = 1e-3  # The default with Caputo memory.
-CHOSEN_STEPS_RTOL = 1e-2  # The default if the user gives `steps`, or the method "grunwald".
+FIXED_STEP_COUNT_RTOL = 1e-2  # The default if the user gives `steps`, or the method "grunwald".
 TIGHTEST_RTOL = {"float64": 1e-14, "float32": 1e-6}  # The least that rounding leaves attainable.
 
 

@@ -14,7 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from epijax.model.solver_options import CAPUTO_METHODS, CAPUTO_RTOL, CHOSEN_STEPS_RTOL, DEFAULT_RTOL
+from epijax.model.solver_options import (
+    CAPUTO_METHODS,
+    CAPUTO_RTOL,
+    DEFAULT_RTOL,
+    FIXED_STEP_COUNT_RTOL,
+)
 from epijax.results.contents import spec_of
 
 _ANALYSIS_ERROR = 1e-9  # The relative error of R0 and equilibria, which are found by iteration.
@@ -56,7 +61,7 @@ def accuracy_of(data: xr.Dataset, name: str) -> Accuracy:
     if _has_caputo_memory(data, spec):
         # Here `rtol` applies to the whole integration. Its default is looser for equal steps.
         has_equal_steps = solver.get("steps") or solver.get("method") == "grunwald"
-        relative = solver.get("rtol") or (CHOSEN_STEPS_RTOL if has_equal_steps else CAPUTO_RTOL)
+        relative = solver.get("rtol") or (FIXED_STEP_COUNT_RTOL if has_equal_steps else CAPUTO_RTOL)
     else:
         relative = _GLOBAL_ERROR_FACTOR * (
             solver.get("rtol") or DEFAULT_RTOL[solver.get("dtype", "float64")]

@@ -19,8 +19,8 @@ from typing import NamedTuple
 from epijax.compile import widths
 from epijax.model.solver_options import (
     CAPUTO_RTOL,
-    CHOSEN_STEPS_RTOL,
     DEFAULT_RTOL,
+    FIXED_STEP_COUNT_RTOL,
     TIGHTEST_RTOL,
     SolverOptions,
 )
@@ -182,7 +182,7 @@ def _caputo_attempts(options: SolverOptions, points: int) -> tuple[Attempt, ...]
     """Return the attempts for Caputo memory. All but the first retry the INACCURATE runs."""
     name = "fast" if options.method == "auto" else options.method
     if options.steps or name == "grunwald":
-        steps, rtol = options.steps or _GRUNWALD_STEPS, options.rtol or CHOSEN_STEPS_RTOL
+        steps, rtol = options.steps or _GRUNWALD_STEPS, options.rtol or FIXED_STEP_COUNT_RTOL
         fixed = FixedStepCaputo(name, steps, rtol, user_chose_steps=True)
         width = widths.FULL if name == "fast" else widths.CAPUTO
         return (Attempt(fixed, _UNSOLVED, width, needs_jacobian=name == "grunwald"),)

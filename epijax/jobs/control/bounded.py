@@ -20,9 +20,9 @@ from epijax.jobs.control.multistart import (
     GUESSES,
     Candidates,
     Scan,
-    at_guess,
     evaluate_guesses,
     range_among_guesses,
+    settings_at_guess,
 )
 from epijax.status import Status
 
@@ -61,7 +61,7 @@ class BoundedSearch:
         normally goes on well past the tolerance, but not to a minimum that is no better than that.
         """
         value_range = np.nan_to_num(np.column_stack(range_among_guesses(scan.results.value)))
-        settings = at_guess(guess)._replace(
+        settings = settings_at_guess(guess)._replace(
             evaluations=1 + self.iterations,
             tolerance=self.tolerance,
             value_range=value_range[index],

@@ -32,7 +32,7 @@ from epijax.jobs.control.multistart import (
     evaluate_guesses,
     range_among_guesses,
 )
-from epijax.jobs.control.windows import WindowState, halve_binding
+from epijax.jobs.control.windows import WindowState, halve_binding_windows
 from epijax.status import Status
 
 _MAX_ROUNDS = 30  # For one search. Together they may take five times `iterations` steps.
@@ -270,7 +270,7 @@ class Lagrangian:
         new = replace(new, status=status, beaten=beaten)
         if not self.constraints.windows:
             return new
-        windows = halve_binding(
+        windows = halve_binding_windows(
             self.constraints,
             WindowState(new.window_shifts, new.multipliers, new.excess),
             stalled=old.stalled & (status == Status.NOT_CONVERGED) & ~beaten,

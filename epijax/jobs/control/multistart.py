@@ -136,11 +136,11 @@ def evaluate_guesses(runner: DescentRunner, runs: Runs, *, gradients: bool) -> D
     Without `gradients`, the results have neither gradients nor `x`, which saves memory.
     """
     index, guess = np.divmod(np.arange(runs.count * GUESSES), GUESSES)
-    settings = at_guess(guess)._replace(needs_gradient=gradients)
+    settings = settings_at_guess(guess)._replace(needs_gradient=gradients)
     return runner(runs.take(index), settings, points=gradients)
 
 
-def at_guess(guess: np.ndarray) -> DescentSettings:
+def settings_at_guess(guess: np.ndarray) -> DescentSettings:
     """Return the kernel's settings that start its i-th row at guess number `guess[i]`."""
     start = np.where(guess < len(_LEVELS), StartKind.GIVEN, StartKind.NEAR_UNCONTROLLED)
     return DescentSettings(x=np.append(_LEVELS, 0)[guess, None], start=start)

@@ -40,7 +40,7 @@ class WindowState(NamedTuple):
     excess: np.ndarray
 
 
-def halve_binding(
+def halve_binding_windows(
     constraints: Constraints,
     state: WindowState,
     *,

@@ -87,6 +87,9 @@ def _parse(piece: str, sheet: Sheet, value_column: int, decimal: str | None) -> 
     # Unless it is known to be the decimal mark, the point in `1.234` may separate thousands.
     if "#" in piece or (decimal != "." and "." in piece):
         raise IrregularTextError
+    # Before 3.1, pandas by default drops digits after the 17th, counting any leading zeros.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    precision = {"float_precision": "round_trip"} if is_old else {}
     try:
         table = pd.read_csv(
             io.BytesIO(piece.encode()),
@@ -97,6 +100,7 @@ def _parse(piece: str, sheet: Sheet, value_column: int, decimal: str | None) -> 
             na_filter=False,
             skipinitialspace=True,
             low_memory=False,
+            **precision,
         )
     except ValueError:
         raise IrregularTextError from None

@@ -21,7 +21,7 @@ from epijax.readers.arrays.axis import Axis
 from epijax.readers.sheets.cells import cell_text, folded_text, require_readable
 from epijax.readers.sheets.numbers import MISSING, NumberFormat, is_number
 
-NOT_A_NUMBER = -np.inf
+INVALID_CELL = -np.inf
 """Marks an entry whose cell has text but no number, such as `NA` or `12a`. This is an error.
 
 The mark is not NaN, because NaN marks an empty or absent entry, which `fill` may replace.
@@ -46,7 +46,7 @@ class EntryConverter:
         self.notes: list[str] = []
 
     def convert(self, cells: Sequence[Any], rows: Sequence[int]) -> np.ndarray:
-        """Return each cell's number, NaN if it is empty, or `NOT_A_NUMBER`.
+        """Return each cell's number, NaN if it is empty, or `INVALID_CELL`.
 
         `rows` has the row number of each cell, for messages.
         """
@@ -59,7 +59,7 @@ class EntryConverter:
         failed_cells = list(map(cells.__getitem__, failed.tolist()))
         empty_cells = {cell for cell in set(failed_cells) if cell_text(cell) in _EMPTY}
         is_empty = np.fromiter(map(empty_cells.__contains__, failed_cells), bool, len(failed))
-        values[failed[~is_empty]] = NOT_A_NUMBER
+        values[failed[~is_empty]] = INVALID_CELL
         return values
 
     def _shows_decimal_mark(self, cells: Sequence[Any]) -> bool:

@@ -23,7 +23,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers.arrays import bulk
 from epijax.readers.arrays.axis import Axis, FoundLabel, Stratum
-from epijax.readers.arrays.entries import NOT_A_NUMBER, EntryConverter, FileEntries, empty_entries
+from epijax.readers.arrays.entries import INVALID_CELL, EntryConverter, FileEntries, empty_entries
 from epijax.readers.arrays.long_rows import LongRows, LongRowsBuilder
 from epijax.readers.sheets.cells import cell_text, folded_text, is_footer, require_readable
 from epijax.readers.sheets.coded_column import CodedColumn
@@ -32,7 +32,7 @@ from epijax.readers.sheets.row_filter import RowFilter
 from epijax.readers.sheets.sheet import Sheet, open_sheet
 
 
-def open_columns(
+def open_by_headings(
     content: bytes, names: Sequence[str], options: ArrayFile, labels: Sequence[str] = ()
 ) -> Sheet:
     """Return the table in a CSV file or workbook, found by the headings that it should have.
@@ -62,7 +62,7 @@ def open_long(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> 
     """Return the table that has the columns of the spec's `labels`, `value` and `where`."""
     assert isinstance(options.value, str)
     labels = [label for stratum in strata for label in stratum.labels]
-    return open_columns(content, [*options.labels, options.value], options, labels)
+    return open_by_headings(content, [*options.labels, options.value], options, labels)
 
 
 def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> FileEntries:
@@ -81,7 +81,7 @@ def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     file_rows, values = rows.numbers, rows.values
     # NaN will mean "the file has no row for this entry", which the spec's `fill` may replace. A row
     # with an empty value must be an error instead, so it gets the mark of a bad cell, -inf.
-    values[np.isnan(values)] = NOT_A_NUMBER
+    values[np.isnan(values)] = INVALID_CELL
 
     # Build each row's index into the flattened array, one stratum at a time. A column stores each
     # distinct cell once, under an integer *code*. `axis.parts` gives each label's *part*, which is
@@ -93,7 +93,7 @@ def read_long(sheet: Sheet, strata: Sequence[Stratum], options: ArrayFile) -> Fi
     for name, stratum, column in zip(options.labels, strata, rows.labels, strict=True):
         labels_by_code = _distinct_labels(column, rows, stratum)
         if options.fill is not None:
-            _require_labelled(list(labels_by_code.values()), name, sheet)
+            _require_labelled(column, rows, name, sheet)
         axis = Axis.match(list(labels_by_code.values()), stratum, f"under {name}", options)
         part_of_code = np.full(len(column.cells), -1, np.int32)
         part_of_code[list(labels_by_code)] = axis.parts
@@ -162,15 +162,19 @@ def _distinct_labels(
     return found
 
 
-def _require_labelled(found: Sequence[FoundLabel], heading: str, sheet: Sheet) -> None:
+def _require_labelled(column: CodedColumn, rows: LongRows, heading: str, sheet: Sheet) -> None:
     """Raise `InputError` if a row has a value but an empty label under `heading`.
 
     Such a row would be skipped, and the spec's `fill` could then stand in for the lost value. An
-    empty label is allowed if its first row is a total or a note, such as `Total,,255`.
+    empty label is allowed in a row that is a total or a note, such as `Total,,255`.
     """
-    for label, row in found:
-        if not cell_text(label) and not is_footer(sheet.cells_of(row)[0]):
-            raise InputError(f"row {row}: it has no label under {heading}; fill that in")
+    is_empty = np.array([not cell_text(cell) for cell in column.cells], bool)
+    unlabelled = set(rows.numbers[is_empty[column.codes] & np.isfinite(rows.values)].tolist())
+    if not unlabelled:
+        return
+    for number, cells in sheet.rows():
+        if number in unlabelled and not is_footer(cells[0]):
+            raise InputError(f"row {number}: it has no label under {heading}; fill that in")
 
 
 def _first_repeat(flat_indices: np.ndarray, size: int) -> list[int]:

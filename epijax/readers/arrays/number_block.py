@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 from epijax.errors import InputError
 from epijax.readers.arrays.axis import Stratum
-from epijax.readers.arrays.long import open_columns
+from epijax.readers.arrays.long import open_by_headings
 from epijax.readers.labels.age_bands import parse_band
 from epijax.readers.sheets.cells import (
     Row,
@@ -213,7 +213,7 @@ def open_grid(content: bytes, strata: Sequence[Stratum], options: ArrayFile) -> 
     """
     labels = [label for stratum in strata for label in stratum.labels]
     if options.where:
-        return open_columns(content, (), options, labels)
+        return open_by_headings(content, (), options, labels)
     if is_workbook(content):
         sheets = sheets_by_worksheet(content, options.sheet)
         names = [name for name, sheet in sheets.items() if _grid_score(sheet)[0]] or list(sheets)[

@@ -18,7 +18,7 @@ from epijax.errors import InputError, about
 from epijax.readers.arrays.axis import Stratum
 from epijax.readers.arrays.grid import read_grid
 from epijax.readers.arrays.label_column import labels_in_column
-from epijax.readers.arrays.long import open_columns, open_long, read_long
+from epijax.readers.arrays.long import open_by_headings, open_long, read_long
 from epijax.readers.arrays.number_block import open_grid
 from epijax.readers.arrays.subsets import split_into_subsets, summed_columns
 from epijax.readers.labels.matching import quoted_list
@@ -126,4 +126,4 @@ def read_labels(
     """Return the distinct labels in a file's `column`, as text and in the file's order."""
     options = ArrayFile(where=where or {}, sheet=sheet, encoding=encoding)
     with bare_keys():
-        return labels_in_column(open_columns(content, [column], options), column, options)
+        return labels_in_column(open_by_headings(content, [column], options), column, options)

@@ -17,7 +17,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers.cases.groups import Groups
 from epijax.readers.cases.records import Records
-from epijax.readers.cases.times import Moment, Moments, Span, most_times
+from epijax.readers.cases.times import Moment, Moments, Span, time_count_limit
 from epijax.readers.dates.spellings import Unit, days_in
 from epijax.readers.sheets.cells import cell_text
 
@@ -58,7 +58,7 @@ def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) ->
                 "not a whole number; round the times down"
             )
         first_rows.setdefault(moment, int(cases.rows[index]))
-    timeline = _timeline(first_rows, moments.unit, span, most_times(groups.size))
+    timeline = _timeline(first_rows, moments.unit, span, time_count_limit(groups.size))
     if not timeline:
         return CaseCounts([], np.zeros((groups.size, 0)), 0)
 

@@ -33,9 +33,9 @@ from epijax.readers.cases.times import (
     Span,
     choose_origin,
     model_times,
-    most_times,
     read_moments,
     span_to_keep,
+    time_count_limit,
 )
 from epijax.readers.cases.values import place_values, read_values
 from epijax.readers.dates.spellings import Unit, days_in
@@ -170,7 +170,7 @@ def _tabulate(
     earliest_record = records.times.first_indices()[kept_moments.index(span.first)]
     origin = choose_origin(span, records.rows[earliest_record], options)
     times, positions = np.unique(model_times(kept_moments, origin), return_inverse=True)
-    if len(times) > (limit := most_times(groups.size)):
+    if len(times) > (limit := time_count_limit(groups.size)):
         raise InputError(
             f"it has {len(times):,} times; the limit is {limit:,}. Use data.from and data.to."
         )
@@ -190,8 +190,7 @@ def _count(
         raise _empty_span_error(moments)
     counted_span = Span(timeline[0], timeline[-1])
     origin = choose_origin(counted_span, first_row, options)
-    notes = ["0 negative values are taken as missing"] if options.negative == "skip" else []
-    notes.append(f"each row is one case, counted by {moments.unit or 'day'}")
+    notes = [f"each row is one case, counted by {moments.unit or 'day'}"]
     return _Table(counted_span, origin, model_times(timeline, origin), counts, 0, notes)
 
 

@@ -12,7 +12,7 @@ stores a date as a *day number*, such as 43907 for 2020-03-17.
 import datetime as dt
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +70,7 @@ class Moments:
         return [self.by_cell[cell] for cell in records.times.cells]
 
 
-def most_times(group_count: int) -> int:
+def time_count_limit(group_count: int) -> int:
     """Return how many distinct times a series may have, given its number of groups.
 
     A group is one combination of labels, such as an age band and a region.
@@ -93,7 +93,15 @@ def read_moments(records: Records, selection: Selection, options: CaseFile) -> M
     if not date_format and len(options.time) < 2 and _are_mostly_numbers(cells):
         packed = PackedCells()
         packed.extend(cells)
-        numbers, _ = convert_cells(packed, np.array(rows), [heading], sheet, options)
+        # A marker such as 0 or 99 stands for a missing value, and is a real time. Only in a line
+        # list, which has no values, does it stand for a missing time.
+        markers = [
+            marker
+            for marker in options.missing
+            if options.layout == "linelist" or not is_number(marker)
+        ]
+        for_times = replace(options, missing=tuple(markers))
+        numbers, _ = convert_cells(packed, np.array(rows), [heading], sheet, for_times)
         times = numbers.ravel().tolist()
         if not _are_day_numbers(times, heading, options):
             return Moments(dict(zip(cells, times, strict=True)))

@@ -67,6 +67,16 @@ def _candidate_formats(cells: Iterable[Any], named: Period | None) -> list[str]:
     return _DAY_FORMATS + _FORMATS_BY_PERIOD["week"] + _FORMATS_BY_PERIOD["month"]
 
 
+def _require_no_short_named_dates(used: Mapping[Any, int]) -> None:
+    """Raise `InputError` for a cell like `20-Mar-17`, which every named format reads day first."""
+    for cell, row in used.items():
+        if re.fullmatch(r"\d\d\W*[^\W\d]{3,}\W*\d\d?", cell_text(cell)):
+            raise InputError(
+                f"row {row}: year_first is for dates in numbers, not {cell_text(cell)!r}; give "
+                'data.date_format as a pattern, such as "%y-%b-%d"'
+            )
+
+
 def read_dates(
     used: Mapping[Any, int],
     others: Collection[Any],
@@ -88,6 +98,8 @@ def read_dates(
         date_format = "month" if all(isinstance(cell, Month) for cell in used) else "day_first"
     if not date_format:
         require_calendar_columns(headings)
+    if date_format == "year_first":
+        _require_no_short_named_dates(used)
     named = named_period(headings)
     formats = [date_format] if date_format else _candidate_formats(used, named)
     readings = {name: {cell: parse_date(name, cell) for cell in used} for name in formats}

@@ -302,3 +302,17 @@ def test_the_readers_import_no_slow_library():
         "print(*{'jax', 'pandas', 'openpyxl', 'pydantic'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_a_total_does_not_hide_a_later_row_without_its_label():
+    content = "from,to,n\nTotal,,255\n0-4,0-4,120\n0-4,,135\n5-9,5-9,1\n10+,10+,2\n"
+    with pytest.raises(InputError, match="row 4: it has no label under to"):
+        read(content, labels=["from", "to"], value="n", fill=0)
+
+
+@pytest.mark.versions
+@pytest.mark.usefixtures("_with_and_without_pandas")
+def test_a_tiny_number_keeps_all_its_digits():
+    content = "age,n\n0-4,0.00000000000001953\n5-9,0.5\n10+,0.25\n"
+    values, _ = read(content, [AGE], labels=["age"], value="n")
+    assert values.tolist() == [1.953e-14, 0.5, 0.25]

@@ -308,3 +308,17 @@ def test_strata_come_in_the_order_of_by():
 def test_labels_that_do_not_fit_are_refused(content, keys, words):
     with pytest.raises(InputError, match=words):
         read(content, strata=AGES, **keys)
+
+
+def test_a_marker_of_missing_values_is_still_a_time():
+    series = read("date,cases\n0,5\n1,0\n99,7\n100,99\n101,3\n", missing=[0, 99])
+    observed = np.isfinite(series.values[0])
+    assert series.times[observed].tolist() == [0, 99, 101]
+    assert series.values[0][observed].tolist() == [5, 7, 3]
+
+
+def test_a_year_before_a_months_name_needs_a_pattern():
+    content = "date,cases\n20-Mar-17,1\n20-Mar-18,2\n"
+    with pytest.raises(InputError, match=r"row 2.*%y-%b-%d"):
+        read(content, date_format="year_first")
+    assert read(content, date_format="%y-%b-%d").times.tolist() == [0, 1]
