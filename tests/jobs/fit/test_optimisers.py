@@ -46,15 +46,10 @@ def test_a_transformation_fits_a_grid_with_a_kink_a_prior_and_profiles(tmp_path)
         assert [fit.after_lower, fit.after_upper] == pytest.approx(ends, abs=0.01)
 
 
-def test_too_few_iterations_are_marked(tmp_path):
-    """A few dozen steps cannot find so sharp a minimum within bounds so wide.
-
-    The transformation is that of the test above, and so is the compiled program.
-    """
-    optimiser = optax.chain(optax.clip(1.0), optax.adam(0.02))
-    spec = step_change(tmp_path, optimiser=optimiser, starts=4, iterations=1)
-    spec["free"]["after"], spec["prior"]["after"] = [10, 1e6], "normal(9e5, 1e7)"
-    spec["grid"]["sd"] = [1e-4]
+@pytest.mark.slow
+def test_steps_too_short_to_reach_the_minimum_are_marked(tmp_path):
+    spec = step_change(tmp_path, optimiser="adam", learning_rate=1e-7, starts=4, iterations=50)
+    spec["grid"]["sd"] = [1]
     with pytest.warns(RuntimeWarning, match="not_converged"):
         assert epijax.run(spec).status == Status.NOT_CONVERGED
 
