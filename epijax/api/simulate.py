@@ -33,6 +33,7 @@ from epijax.api.precision import current_dtype
 from epijax.api.vmap_rule import BlockPolicy, solve_one_run
 from epijax.compile import widths
 from epijax.dynamics.block import Block
+from epijax.dynamics.differentiability import guarded_for_equal_steps
 from epijax.dynamics.equations import Equations
 from epijax.dynamics.problem import NEVER, Problem
 from epijax.dynamics.request import Differentiation
@@ -45,7 +46,7 @@ from epijax.model.outputs import ALONG_TIME, ANALYSES, Output, outputs_of
 from epijax.model.solver_options import SolverOptions
 from epijax.numerics.shapes import Codes, Mask, Results, Times
 from epijax.solve.integrate import integrate_with_fallbacks
-from epijax.solve.methods import Attempt, choose_attempts
+from epijax.solve.methods import Attempt, FixedStepCaputo, choose_attempts
 from epijax.solve.outputs import Outputs, may_be_undefined
 from epijax.status import Status
 
@@ -177,6 +178,10 @@ def simulate(
     fixed = {key: np.asarray(value, dtype) for key, value in problem.fixed.items()}
     values = {key: jnp.asarray(value, dtype) for key, value in inputs.values.items()}
     problem = replace(problem, fixed=fixed)
+    if isinstance(attempts[0].method, FixedStepCaputo) and problem.equations.may_jump:
+        request = inputs.outputs.request()
+        measured = (*request.paths, *request.summarised)
+        values = guarded_for_equal_steps(problem, values, measured)
     return _simulate(problem, values, times, inputs.outputs, attempts, differentiation)
 
 

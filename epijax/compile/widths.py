@@ -8,8 +8,9 @@ every array and share each step of the solver, and its *width* is their number. 
 A wide block fills the processor's vector registers. A narrow one stays in cache, wastes less on
 padding, and makes fewer runs wait for the hardest. A width is chosen in three steps:
 
-1. The method of integration and the job each have a widest block: the constants below.
-2. `solve_width` takes the smaller of the two, and narrows it for a large model.
+1. The method of integration and the job (sweep, control or fit) each have a widest block: the
+   constants below.
+2. `solve_width` is given the smaller of the two, and fits it to the size of the model.
 3. `call_shape` widens that for a GPU, and narrows it to fit in memory.
 
 Runs that share steps get results that depend, within the solver's tolerance, on the rest of their
@@ -81,7 +82,7 @@ def fit_width(*, differentiated: bool) -> int:
 
 
 def solve_width(widest: int, *, rows: int, runs: int, has_jacobian: bool) -> int:
-    """Return the width of a solve's blocks on a CPU, which narrow as the model grows.
+    """Return the width of a solve's blocks on a CPU, for a model of so many rows.
 
     Args:
         widest: The smaller of the method's widest block and the job's.
@@ -111,7 +112,10 @@ def analysis_width(*, rows: int) -> int:
 
 
 def vmap_width(widest: int, *, rows: int) -> int:
-    """Return the widest block that `simulate` forms under `vmap`, given its method's `widest`."""
+    """Return the widest block for the runs of a user's `jax.vmap` over `epijax.simulate`.
+
+    `widest` is that of the method. A model that is not small gets narrow blocks, to stay in cache.
+    """
     return min(widest, FULL if rows <= SMALL_STATE else _LARGE_UNDER_VMAP)
 
 

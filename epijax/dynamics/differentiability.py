@@ -11,10 +11,12 @@ value. A `Problem` is a model with its values, and a `Block` has its arrays for 
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from epijax.dynamics.block import Block
@@ -88,10 +90,36 @@ def require_gradients(
         if affected & outputs and smoothly_affected.isdisjoint(outputs | compared):
             raise InputError(
                 f"{searched[key]}.{key}: the model reads it only through a rounding, a lookup or "
-                "a comparison with other parameters, so no slope leads to its best value. Put it "
-                "in a [grid]; or if it is a time, compare it with t or use it in a [schedule]."
+                "a comparison with other parameters, so no gradient leads to its best value. Put "
+                "it in a [grid]; or if it is a time, compare it with t or use it in a [schedule]."
             )
     return moving_switches
+
+
+def guarded_for_equal_steps(
+    problem: Problem, values: Mapping[str, Quantity], measured: Sequence[Formula]
+) -> dict[str, Quantity]:
+    """Return `values` unchanged, but so that differentiating them runs `require_gradients`.
+
+    Equal steps cannot locate a switch, so a gradient through one would be wrong. A pure function
+    cannot know whether its caller will differentiate it, so the check waits for that.
+    """
+
+    @jax.custom_jvp
+    def guarded(values: dict[str, Quantity]) -> dict[str, Quantity]:
+        return values
+
+    def check(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        """Differentiate the identity, and check the keys whose tangents are not zero."""
+        (values,), (tangent,) = primals, tangents
+        shapes = {key: value.shape[:-1] for key, value in values.items()}
+        asked = [key for key in values if not isinstance(tangent[key], SymbolicZero)]
+        tables = dict.fromkeys(asked, "parameters")
+        require_gradients(problem, shapes, tables, measured, equal_steps=True)
+        return values, tangent
+
+    guarded.defjvp(check, symbolic_zeros=True)
+    return guarded({key: jnp.asarray(value) for key, value in values.items()})
 
 
 def _passes_derivative(equation: JaxprEqn) -> bool:

@@ -87,7 +87,8 @@ class TracedField:
             return str(uuid.uuid4())  # These call back into Python, so they can match no other.
         if "custom_jvp" in printed:
             tangents = jax.make_jaxpr(lambda *values: jax.jvp(self._function, values, values))
-            return str(inspection.jaxpr_digest(tangents(*self._input_types.values())))
+            digest = inspection.jaxpr_digest(tangents(*self._input_types.values()))
+            return digest or str(uuid.uuid4())
         return ""
 
     @classmethod

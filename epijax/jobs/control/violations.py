@@ -21,20 +21,21 @@ _LEAST_SCALE = 1e-3  # Relative to the largest size that a limit's smaller side 
 
 
 def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constraints) -> Runs:
-    """Return `runs` with a minimum scale for each limit among their values.
+    """Return `runs` with one more input for each limit: its minimum scale.
 
     An excess is divided by max(|bound|, minimum scale), so that a bound near 0 does not divide by
     0. The scale comes from the largest sizes that the two sides reach in two solves: one without
     control, and one with each control in the middle of its bounds. The minimum scale is
     `_LEAST_SCALE` times the smaller of the two sizes, or the value's whole size if the bound is
-    always 0. `runner` makes the solves.
+    always 0. `runner` makes the solves, and takes no step of descent.
     """
     limits, shapes = constraints.limits, constraints.shapes
     keys, count = [limit.key("minimum scale") for limit in limits], runs.count
+    # The solves need some scale as an input, though the sizes do not depend on it.
     ones = {key: np.ones((count, *shape)) for key, shape in zip(keys, shapes, strict=True)}
     twice = Runs(count, {**runs.values, **ones}).take(np.tile(np.arange(count), 2))
     starts = np.repeat([StartKind.GIVEN, StartKind.UNCONTROLLED], count)
-    solved = runner(
+    solved = runner(  # `x` is each control's position between its bounds, from 0 to 1.
         twice,
         DescentSettings(x=0.5, start=starts, needs_gradient=False),
         outputs=[side.name for limit in limits for side in limit.side_outputs],
@@ -55,19 +56,26 @@ def with_minimum_scales(runner: DescentRunner, runs: Runs, constraints: Constrai
 
 
 def variables_of_limits(limits: Sequence[Limit]) -> dict[str, Variable]:
-    """Return the store's variables for these limits: the violations, and each value and bound."""
+    """Return the name, meaning and dimensions of each result that is stored about the limits.
+
+    The results are the violations, and each limit's value and bound. Those two run along time for a
+    limit that holds `always` (under `subject_to`), and not for one at the end (under `finally`).
+    """
     variables = {"violation": Variable("largest relative violation of a limit")} if limits else {}
     for limit in limits:
         variables[f"{limit.entry}_violation"] = Variable(f"relative violation of {limit.text}")
-        for name, _, side in limit.side_outputs:
-            variables[name] = Variable(side.text, ("time",) * limit.always + side.axes)
+        time = ("time",) if limit.always else ()
+        for name, _, formula in limit.side_outputs:
+            variables[name] = Variable(formula.text, time + formula.axes)
     return variables
 
 
 def violations_of(constraints: Constraints, excess: np.ndarray) -> Arrays:
     """Return each run's violations: `ENTRY_violation` for each entry, and `violation` overall.
 
-    `excess` has the shape (runs, constraints), in the layout that `constraints` describes.
+    `excess` has the shape (runs, constraints). Each limit has columns of the kind "constraint", for
+    the times at which it is enforced. One that holds at all times also has columns of the kind
+    "peak", for its maximum between those times.
     """
     excesses, violations = constraints.by_key(excess), Arrays()
     for limit in constraints.limits:

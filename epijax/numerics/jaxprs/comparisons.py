@@ -57,7 +57,11 @@ def is_discontinuous(equation: JaxprEqn) -> bool:
 
 
 def switch_equations(jaxpr: Jaxpr, moving: list[Var]) -> list[JaxprEqn]:
-    """Return the equations that are switches in the `moving` inputs, or that have one inside."""
+    """Return the equations that compare or round something computed from the `moving` inputs.
+
+    A loop, branch or call with such an equation inside is returned too. Unlike `SwitchSearch`, this
+    only lists the equations and computes no gaps, so a caller can ask what the switches read.
+    """
     return [equation for equation, _ in _find_switches(jaxpr, moving, [])]
 
 
@@ -76,7 +80,7 @@ def _find_switches(
 
     Args:
         gaps: The outputs of the jaxpr that feed the gap of a switch in an enclosing jaxpr.
-        smooth_loops: Whether to take any `while` for an iteration that converges, and so to have no
+        smooth_loops: Whether to treat every `while` as an iteration that converges, which has no
             switch.
     """
     dependent = inspection.dependent_variables(jaxpr, moving)
@@ -109,10 +113,11 @@ def _holds_switch(
     Args:
         follows: The variables around the equation that depend on the moving inputs.
         is_compared: Whether the equation's result reaches the gap of another switch.
-        smooth_loops: Whether to take any `while` for an iteration that converges.
+        smooth_loops: Whether to treat every `while` as an iteration that converges.
 
     Raises:
-        InputError: The switch is in a `while`, and is not its test of convergence.
+        InputError: The switch is in a `while`. A comparison in the loop's test is allowed if the
+            loop takes a norm, since it is then taken for a test of convergence.
     """
     is_while = equation.primitive.name == "while"
     if is_while and smooth_loops:
@@ -124,7 +129,7 @@ def _holds_switch(
         _find_switches(
             jaxpr,
             inputs,
-            jaxpr.outvars * (is_compared and not is_while),
+            jaxpr.outvars if is_compared and not is_while else [],
             smooth_loops=smooth_loops or _has_custom_derivative(equation),
         )
         for jaxpr, inputs in zip(programs, moving, strict=True)
@@ -205,7 +210,7 @@ class SwitchSearch(NamedTuple):
         moving: Which of its inputs depend on the time or the compartments.
         of_state: Which of its inputs depend on the compartments.
         gaps: Its outputs that feed the gap of a switch in an enclosing jaxpr.
-        smooth_loops: Whether to take any `while` for an iteration that converges.
+        smooth_loops: Whether to treat every `while` as an iteration that converges.
     """
 
     program: ClosedJaxpr

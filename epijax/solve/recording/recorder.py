@@ -4,11 +4,16 @@ A *stepper* is a numerical method, such as Tsit5. A *block* is a model with seve
 side, and a `Snapshot` is a block with a time and a state. The *summaries* are the peaks and
 integrals that the *request* lists.
 
-The rates can jump in two ways. A *schedule* changes a parameter at given times, its *edges*, and is
-one smooth *piece* between them. A *switch*, such as `I > limit` in a rate, *flips* when its *gap*,
-here `I - limit`, passes zero. The *delay* of a jump at time t is `t - stop_gradient(t)`: zero, but
-with the derivative of t. Its *impulse*, delay * (old rates - new rates), is the first-order effect
-of the delay on the state.
+Two kinds of jump in the rates are handled here. A *schedule* changes a parameter at given times,
+its *edges*, and is one smooth *piece* between them. A *switch*, such as `I > limit` in a rate,
+*flips* when its *gap*, here `I - limit`, passes zero. The *delay* of a jump at time t is `t -
+stop_gradient(t)`: zero, but with the derivative of t. Its *impulse*, delay * (old rates - new
+rates), is the first-order effect of the delay on the state. A third kind, an *event* such as a
+lockdown, is fired by the wrapper around this one, which calls `add_impulse` and
+`after_caputo_event`.
+
+For a fractional (*Caputo*) equation the stepper is an `ImpulseStepper`. Its state is an integral
+over the *history* of past rates, so the rates are not dy/dt, and impulses go into that history.
 """
 
 from collections.abc import Callable
@@ -67,6 +72,7 @@ class _WithIntegrals(Interpolation):
     integrands: list[Float[Array, "integrals runs"]]
 
     def at_share(self, x: Share) -> State:
+        """Return the rows at the fraction `x` of the step, from 0 at its start to 1 at its end."""
         h = self.t1 - self.t0
         so_far = self.integrals_at_t0 + h * quartic.integral(self.integrands, x)
         return jnp.concatenate([self.state.evaluate(self.t0 + x * h), so_far])
@@ -92,6 +98,10 @@ class Recorder(Wrapper):
 
     @property
     def interpolation_cls(self) -> Callable[..., Interpolation]:
+        """The constructor of a step's dense output, as diffrax requires of a solver.
+
+        It is the stepper's own, with rows added for the running integrals if those are saved.
+        """
         of_state = cast(Callable[..., Interpolation], self.solver.interpolation_cls)
 
         def with_integrals(
@@ -143,7 +153,7 @@ class Recorder(Wrapper):
         return y1, error, dense, state, result
 
     def differentiates_edges(self, block: Block) -> bool:
-        """Return whether derivatives in the times of the block's schedules are added at edges."""
+        """Return whether the solve is differentiated, and an edge's time may be an input to it."""
         return self._adds_delays and bool(block.movable_schedules)
 
     def delay_edges(
@@ -189,7 +199,11 @@ class Recorder(Wrapper):
     def after_caputo_event(
         self, before: Snapshot, after: Snapshot, t: PerRun, state: RecorderState
     ) -> RecorderState:
-        """Return the recorder's state once an event at `t` has changed a Caputo solve's rates."""
+        """Return the recorder's state after an event at `t` has set new values of parameters.
+
+        An ordinary stepper just starts again after an event. A Caputo stepper must keep its
+        history, so it is told the new rates instead, and the event's impulse joins the history.
+        """
         assert isinstance(self.solver, ImpulseStepper)
         if self._adds_delays:
             velocity, delay = self._velocity(before, state.inner), t - lax.stop_gradient(t)
@@ -255,7 +269,8 @@ class Recorder(Wrapper):
             return find_switches(watched, block, t, y).gap
 
         _, dg_dt = jax.jvp(gap, (t, y), (jnp.ones_like(t), direction))
-        # One switch can flip another by making its gap jump; only the first is a cause.
+        # One switch can flip another by making its gap jump. A switch is a cause only if its gap
+        # was near enough to zero to get there in this step, with a tenfold margin on its speed.
         causes = flipped & (start.distance < 10 * abs(dg_dt) * (last.t - t)) & jnp.isfinite(dg_dt)
         delays = (lax.stop_gradient(start.gap) - start.gap) / jnp.where(causes, dg_dt, 1)
         delay = _mean_over(causes, delays)
@@ -263,10 +278,15 @@ class Recorder(Wrapper):
         y1, state = self.add_impulse(last.y, state._replace(summaries=summaries), impulse)
         if isinstance(self.solver, ImpulseStepper):
             return y1, state
+        # The stepper reuses its last rates in the next step, and they must see the impulse.
         return y1, state._replace(inner=self.solver.init(terms, last.t, last.t, y1, last.block))
 
     def _velocity(self, point: Snapshot, inner: PyTree) -> State:
-        """Return dy/dt just before a point at which the stepper has the state `inner`."""
+        """Return dy/dt just before `point`, where the stepper's state is `inner`.
+
+        For an ordinary equation dy/dt is the rates. For a Caputo equation it depends on the whole
+        history, so the stepper estimates it.
+        """
         if isinstance(self.solver, ImpulseStepper):
             return self.solver.velocity(inner)
         return point.rates()

@@ -135,3 +135,21 @@ def test_simulate_differentiates_in_the_order_a_rate_and_a_schedules_time():
         expected = [(exact(x + step) - exact(x - step)) / 2e-4 for step in 1e-4 * np.eye(3)]
         assert value == pytest.approx(exact(x), rel=1e-4)
         np.testing.assert_allclose(gradient, expected, rtol=2e-3)
+
+
+def test_equal_steps_refuse_a_gradient_through_a_switch_in_a_python_field():
+    model = Model(
+        name="capped",
+        field=lambda t, y, p: {"X": jnp.where(p.limit > y.X, 1.0, 0.5)},
+        initial={"X": 0},
+        parameters={"limit": 1},
+    )
+
+    def final(limit):
+        parameters = {"limit": limit, "order": 0.5}
+        return epijax.simulate(model, [2.0], parameters=parameters, steps=256)["X"][0]
+
+    with pytest.raises(epijax.InputError, match=r"limit.*equal steps cannot locate"):
+        jax.make_jaxpr(jax.grad(jax.jit(final)))(1.0)
+    # Without a gradient it runs. Below the limit, X is t^order / Gamma(order + 1).
+    assert jax.jit(final)(10.0) == pytest.approx(np.sqrt(2) * 2 / np.sqrt(np.pi), rel=1e-4)
