@@ -62,7 +62,9 @@ def sort_into_bundles(
     return bundles, left
 
 
-def net_change(bundles: Sequence[Bundle], scope: Mapping[str, Value]) -> dict[str, Value]:
+def net_change_of_bundles(
+    bundles: Sequence[Bundle], scope: Mapping[str, Value]
+) -> dict[str, Value]:
     """Return each compartment's inflow minus its outflow, through the flows of these bundles."""
     totals: dict[str, Value] = {}
     for bundle in bundles:

@@ -99,7 +99,7 @@ class FlowField:
             totals |= _evaluate_chain(chain, scope)
         if self._is_bundled:
             bundled, flows = bundles.sort_into_bundles(flows, scope)
-            totals = bundles.net_change(bundled, scope)
+            totals = bundles.net_change_of_bundles(bundled, scope)
         return net_change(flows, rates_of(flows, scope), totals)
 
 

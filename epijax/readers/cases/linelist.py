@@ -17,7 +17,7 @@ import numpy as np
 from epijax.errors import InputError
 from epijax.readers.cases.groups import Groups
 from epijax.readers.cases.records import Records
-from epijax.readers.cases.times import Moment, Moments, Span, time_count_limit
+from epijax.readers.cases.times import KeptRange, Moment, Moments, time_count_limit
 from epijax.readers.dates.spellings import Unit, days_in
 from epijax.readers.sheets.cells import cell_text
 
@@ -37,7 +37,7 @@ class CaseCounts(NamedTuple):
     first_row: int
 
 
-def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) -> CaseCounts:
+def count_cases(cases: Records, moments: Moments, span: KeptRange, groups: Groups) -> CaseCounts:
     """Return the number of cases in each group at each time within `span`.
 
     The times run from the file's first case to its last, cut to `span`. A time with no case counts
@@ -71,7 +71,7 @@ def count_cases(cases: Records, moments: Moments, span: Span, groups: Groups) ->
 
 
 def _timeline(
-    first_rows: Mapping[Moment, int], unit: Unit | None, span: Span, limit: int
+    first_rows: Mapping[Moment, int], unit: Unit | None, span: KeptRange, limit: int
 ) -> list[Moment]:
     """Return each day or `unit` within `span`, from the first case to the last.
 

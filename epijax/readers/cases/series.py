@@ -28,9 +28,9 @@ from epijax.readers.cases.linelist import count_cases
 from epijax.readers.cases.records import Records
 from epijax.readers.cases.selection import Selection
 from epijax.readers.cases.times import (
+    KeptRange,
     Moment,
     Moments,
-    Span,
     choose_origin,
     model_times,
     read_moments,
@@ -75,7 +75,7 @@ class _Table(NamedTuple):
         notes: How the values were read.
     """
 
-    span: Span
+    span: KeptRange
     origin: Moment
     times: np.ndarray
     values: np.ndarray
@@ -166,7 +166,7 @@ def _tabulate(
         raise _empty_span_error(moments)
     groups.require_every_label(records)
     kept_moments = moments.distinct_in(records)
-    span = Span(min(kept_moments), max(kept_moments))
+    span = KeptRange(min(kept_moments), max(kept_moments))
     earliest_record = records.times.first_indices()[kept_moments.index(span.first)]
     origin = choose_origin(span, records.rows[earliest_record], options)
     times, positions = np.unique(model_times(kept_moments, origin), return_inverse=True)
@@ -182,13 +182,13 @@ def _tabulate(
 
 
 def _count(
-    cases: Records, moments: Moments, span: Span, groups: Groups, options: CaseFile
+    cases: Records, moments: Moments, span: KeptRange, groups: Groups, options: CaseFile
 ) -> _Table:
     """Return the table of the number of cases at each time within `span`, for a line list."""
     timeline, counts, first_row = count_cases(cases, moments, span, groups)
     if not timeline:
         raise _empty_span_error(moments)
-    counted_span = Span(timeline[0], timeline[-1])
+    counted_span = KeptRange(timeline[0], timeline[-1])
     origin = choose_origin(counted_span, first_row, options)
     notes = [f"each row is one case, counted by {moments.unit or 'day'}"]
     return _Table(counted_span, origin, model_times(timeline, origin), counts, 0, notes)
@@ -203,7 +203,7 @@ def _empty_span_error(moments: Moments) -> InputError:
     )
 
 
-def _note_on_used(count: int, span: Span, moments: Moments, options: CaseFile) -> str:
+def _note_on_used(count: int, span: KeptRange, moments: Moments, options: CaseFile) -> str:
     """Return a note such as "14 rows used, 2020-03-01 to 2020-03-14 (day first)"."""
     first, last = span
     extent = f"{first} to {last}" if isinstance(first, dt.date) else f"t = {first:g} to {last:g}"

@@ -41,7 +41,7 @@ Moment = Any
 """A `datetime.date` or a float. All the moments of one file are of the same type."""
 
 
-class Span(NamedTuple):
+class KeptRange(NamedTuple):
     """The first and the last moment to keep."""
 
     first: Moment
@@ -139,7 +139,7 @@ def _are_day_numbers(times: Collection[float], heading: str, options: CaseFile) 
     return plausible and (spec_has_dates or headed_as_dates)
 
 
-def span_to_keep(moments: Moments, options: CaseFile) -> Span:
+def span_to_keep(moments: Moments, options: CaseFile) -> KeptRange:
     """Return the span from the spec's `from` to its `to`, which default to the file's own ends."""
     every = moments.by_cell.values()
     dated = isinstance(next(iter(every)), dt.date)
@@ -147,13 +147,13 @@ def span_to_keep(moments: Moments, options: CaseFile) -> Span:
         if value is not None and isinstance(value, dt.date) != dated:
             kind = "dates, so give one like 2020-03-17" if dated else "numbers, so give a number"
             raise InputError(f"data.{key}: the file's times are {kind}")
-    return Span(
+    return KeptRange(
         min(every) if options.first is None else options.first,
         max(every) if options.to is None else options.to,
     )
 
 
-def choose_origin(kept: Span, first_row: int, options: CaseFile) -> Moment:
+def choose_origin(kept: KeptRange, first_row: int, options: CaseFile) -> Moment:
     """Return the moment of t = 0, for data that cover the span `kept` and begin in `first_row`.
 
     The origin is the spec's `data.origin` if it has one. Otherwise it is 0 for numbers; and for
