@@ -51,6 +51,13 @@ def test_examples(page, tmp_path):
         assert missing is None, f"{code}\ndid not print\n{missing}\nbut\n{printed}"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_shows_what_its_examples_print(page):
+    run = [example for example in examples_on(page) if not example.file_name]
+    assert not run or any(example.shown for example in run)
+    assert [example.code for example in run if "print(" in example.code and not example.shown] == []
+
+
 @pytest.mark.parametrize(
     ("shown", "printed", "agrees"),
     [

@@ -63,9 +63,11 @@ def test_a_single_time_may_move_continuously():
     grid.offset = [-5, -1, 9]
     define.due = "C/2 + offset"
     event.act = { at = "due", move = ["-> X: 1"] }
-    output.summaries = ["act_time"]
+    output.summaries = ["act_time", "X_final"]
     """
-    np.testing.assert_allclose(epijax.run(toml(TIMES, spec)).act_time, [np.nan, 0, 20], rtol=1e-9)
+    data = epijax.run(toml(TIMES, spec))
+    np.testing.assert_allclose(data.act_time, [np.nan, 0, 20], rtol=1e-9)
+    np.testing.assert_allclose(data.X_final, [0, 1, 1])
 
 
 @pytest.mark.slow
