@@ -198,6 +198,17 @@ def test_a_guard_at_zero_leaves_the_derivative_from_above(guarded):
     assert jacobian.item() == pytest.approx(3, rel=1e-12)
 
 
+def test_the_seeds_of_a_strain_that_is_off_in_every_run_are_put_back():
+    data = run_flows(
+        ["S -> I: 0.6*S*I", "S -> B: beta_B*S*B"],
+        ["I ->: 0.2*I", "B ->: 0.2*B"],
+        {"S": 0.7, "I": 0.1, "B": 0.2},
+        infected=("I", "B"),
+        parameters={"beta_B": 0},
+    )
+    assert data.r0 == pytest.approx(3, rel=1e-10)
+
+
 def test_r0_with_a_flow_that_is_guarded_where_no_one_is_infected():
     data = run_flows(["S -> I: where(I, 0.6*S*I, 0)"], ["I ->: 0.2*I"], {"S": 1, "I": 0})
     assert data.r0 == pytest.approx(3, rel=1e-10)

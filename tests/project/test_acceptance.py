@@ -31,6 +31,36 @@ pytestmark = [
 ]
 
 
+# The two longest tests come first, so that no worker is left with one of them at the end.
+def test_the_experiments_with_the_provincial_fit(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "experiments",
+        "--out",
+        tmp_path,
+        "--province",
+        SHARED / "data" / "kp_2020.csv",
+    ]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+    assert len(list(tmp_path.glob("*/*.png"))) == 16
+
+    def verdicts(page):
+        rows = [line.split("|") for line in page.read_text().splitlines() if line.startswith("|")]
+        return [row[1:4] + row[5:] for row in rows]
+
+    assert verdicts(tmp_path / "claims.md") == verdicts(
+        Path(__file__).parents[2] / "docs/papers.md"
+    )
+
+
+def test_released_stores_and_programs_still_work():
+    done = subprocess.run(
+        [sys.executable, SHARED / "released" / "check"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 @pytest.mark.parametrize("case", CASES, ids=lambda p: f"{p.parent.name}/{p.stem}")
 def test_case(case):
     done = subprocess.run(
@@ -52,13 +82,6 @@ def test_a_finished_folder_has_cases(folder):
 def test_an_sbml_model(model):
     done = subprocess.run(
         [sys.executable, SHARED / "cases" / "check_sbml", model], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-
-
-def test_released_stores_and_programs_still_work():
-    done = subprocess.run(
-        [sys.executable, SHARED / "released" / "check"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
 
@@ -103,25 +126,3 @@ def test_the_files_that_no_case_reads(file, time, column, options, first_date):
     if first_date:
         assert data.date[0] == pd.Timestamp(first_date)
         assert data.time.diff("time").std() == 0
-
-
-def test_the_experiments_with_the_provincial_fit(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "experiments",
-        "--out",
-        tmp_path,
-        "--province",
-        SHARED / "data" / "kp_2020.csv",
-    ]
-    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
-    assert len(list(tmp_path.glob("*/*.png"))) == 16
-
-    def verdicts(page):
-        rows = [line.split("|") for line in page.read_text().splitlines() if line.startswith("|")]
-        return [row[1:4] + row[5:] for row in rows]
-
-    assert verdicts(tmp_path / "claims.md") == verdicts(
-        Path(__file__).parents[2] / "docs/papers.md"
-    )

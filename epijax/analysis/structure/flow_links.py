@@ -93,7 +93,7 @@ class FlowReader:
             taken = self._matched(outside & (sources == NOWHERE), targets == NOWHERE, at_zero)
         return Links(
             entries=self._mask(targets[new_infections]),
-            infects=infects,
+            infects=infects | self._infections_that_are_off(infected, infects),
             passes=passes & np.outer(infected, infected),
             feeds=self._gains(rates),
             feeds_at_zero=self._gains(at_zero),
@@ -108,6 +108,20 @@ class FlowReader:
             divides_by_state=bool(self._union(rates.falls[new_infections])[~infected].any()),
             unnamed=self._mask(targets[new_infections & (sources == NOWHERE)]),
         )
+
+    def _infections_that_are_off(self, infected: RowSubset, infects: RowRelation) -> RowRelation:
+        """Return a matrix, true at [s, i] if only an infection with a rate of 0 leads from s to i.
+
+        A strain whose `beta` is 0 in every run may still have seeds. They go back to the source
+        that its flow names, as they would for any other `beta`. `infects` has the infections that
+        are on, and a row that those or an earlier stage can fill is left out.
+        """
+        on, leaves = ~self._all_rates.is_zero, _in_rows(self._sources, infected)
+        off = self._is_infection & ~np.isin(self._flow, self._flow[on])
+        named = off & ~leaves & (self._sources != NOWHERE) & _in_rows(self._targets, infected)
+        progressing = on & leaves & (self._targets != NOWHERE)
+        filled = infects.any(axis=0) | self._mask(self._targets[progressing])
+        return self._pairs(named).T & ~filled
 
     def conserved_totals(self, live: RowSubset) -> np.ndarray:
         """Return the weights, by (total, row), of the sums of rows that never change.

@@ -10,9 +10,14 @@ from tests.generated.reference.roles import changes, changes_continuously
 
 def check(model):
     """Raise `Refused` if the spec has no meaning."""
-    _check_fixed_values(model)
-    _check_schedules(model)
-    _check_events(model)
+    refusals = []
+    for check_part in (_check_fixed_values, _check_schedules, _check_events, _check_scenarios):
+        try:
+            check_part(model)
+        except Refused as refusal:
+            refusals.append(refusal)
+    if refusals:  # Of several mistakes, any one may be named.
+        raise Refused(refusals[0].reason, *(name for each in refusals for name in each.names))
 
 
 def may_be_refused_for(model):
@@ -57,6 +62,12 @@ def _check_schedules(model):
         for read in (read for time in times for read in time.names):
             if changes(model, read):
                 raise Refused("a schedule's times read a name that changes", read)
+
+
+def _check_scenarios(model):
+    for name in (name for entries in model.scenarios.values() for name in entries):
+        if isinstance(model.fixed.get(name), Calibrated) and changes(model, name):
+            raise Refused("a scenario sets a parameter that follows a changing R0", name)
 
 
 def _check_events(model):
