@@ -152,10 +152,17 @@ def value_giving_r0(wanted: PerRun, r0_with: Callable[[PerRun], PerRun]) -> PerR
 
 
 class _Secant(NamedTuple):
-    """The secant method under way: the last accepted point, its residual, and the next to try."""
+    """The secant method under way.
+
+    Attributes:
+        x: The last accepted point, with its `residual`.
+        opposite: A point whose residual has the other sign, or NaN until one is met.
+        trial: The next point to try.
+    """
 
     x: PerRun
     residual: PerRun
+    opposite: PerRun
     trial: PerRun
     steps: Count | int
 
@@ -165,23 +172,28 @@ def _secant_root(function: Callable[[PerRun], PerRun], start: PerRun) -> PerRun:
 
     The first step takes the derivative to be 1. A trial is rejected if its residual is not finite
     or, after the first step, has doubled. The next trial then lies halfway back to the last
-    accepted point.
+    accepted point. Once the root is bracketed, a trial outside the bracket is replaced by its
+    middle. That finds a root beside a flat stretch, as where another strain sets R0.
     """
 
     def step(search: _Secant) -> _Secant:
         """Evaluate the trial point, accept or reject it, and choose the next."""
-        x, residual, trial, steps = search
+        x, residual, opposite, trial, steps = search
         new = function(trial)
         secant = jnp.where(steps > 0, (new - residual) / (trial - x), 1)
         unconverged = ~(abs(residual) <= _CLOSE)  # Also at first, when the residual is NaN.
         accepted = unconverged & jnp.isfinite(new) & ((steps < 2) | (abs(new) < 2 * abs(residual)))
         next_trial = jnp.where(accepted, trial - jnp.clip(new / secant, -300, 300), (x + trial) / 2)
+        opposite = jnp.where(new * residual < 0, jnp.where(accepted, x, trial), opposite)
         x, residual = jnp.where(accepted, trial, x), jnp.where(accepted, new, residual)
-        return _Secant(x, residual, next_trial, steps + 1)
+        outside = (next_trial - x) * (next_trial - opposite) > 0
+        next_trial = jnp.where(outside, (x + opposite) / 2, next_trial)
+        return _Secant(x, residual, opposite, next_trial, steps + 1)
 
     def unfinished(search: _Secant) -> Flag:
         steps = search.steps
         return (steps == 0) | ((abs(search.residual) > _CLOSE).any() & (steps < _MOST_STEPS))
 
-    last = lax.while_loop(unfinished, step, _Secant(start, jnp.nan * start, start, 0))
+    unknown = jnp.nan * start
+    last = lax.while_loop(unfinished, step, _Secant(start, unknown, unknown, start, 0))
     return jnp.where(abs(last.residual) <= 1e3 * _CLOSE, last.x, jnp.nan)

@@ -7,6 +7,7 @@ import pytest
 
 import epijax
 from epijax import InputError, Model, Status
+from epijax.analysis.calibration import value_giving_r0
 from epijax.numerics.jaxprs.one_sided import jacobian_from_above
 
 GROUPS = list("abcde")
@@ -207,6 +208,16 @@ def test_the_seeds_of_a_strain_that_is_off_in_every_run_are_put_back():
         parameters={"beta_B": 0},
     )
     assert data.r0 == pytest.approx(3, rel=1e-10)
+
+
+def test_r0_is_reached_just_above_that_of_another_strain():
+    other, per_unit = np.meshgrid([0.2, 1.5, 1.99, 1.9999], [1e-6, 0.01, 3, 1e4])
+    other, per_unit = other.ravel(), per_unit.ravel()
+    wanted = jnp.full(other.shape, 2.0)
+    beta = value_giving_r0(wanted, lambda beta: jnp.maximum(other, per_unit * beta))
+    np.testing.assert_allclose(beta, 2 / per_unit, rtol=1e-9)
+    saturating = value_giving_r0(wanted, lambda beta: 2.1 * beta / (per_unit + beta))
+    np.testing.assert_allclose(saturating, 20 * per_unit, rtol=1e-9)
 
 
 def test_r0_with_a_flow_that_is_guarded_where_no_one_is_infected():

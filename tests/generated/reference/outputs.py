@@ -105,7 +105,7 @@ class _Results:
             return PeakTime(curve.peak_time, curve)
         subject, _, kind = name.rpartition("_")
         if kind == "count":
-            return Expected(self._plain(len(self.solution.firings[subject])), 0.0)
+            return self._count(subject)
         if kind == "time":
             first = [*self.solution.firings[subject], math.nan][0]
             return Expected(self._plain(first), self.solution.final.t)
@@ -117,6 +117,19 @@ class _Results:
         if kind == "peak":
             return curve.peak
         raise NotImplementedError(f"The reference does not know the output {name}.")
+
+    def _count(self, event):
+        """Return an event's count, which has no upper limit if its firings crowd without end.
+
+        That happens if each firing undoes its own condition by less than the one before. Rounding
+        then decides where the series stops.
+        """
+        times = self.solution.firings[event]
+        gaps = np.diff(times) / self.solution.final.t
+        is_conditional = any(each.when for each in self.model.events if each.name == event)
+        if is_conditional and ((gaps > 0) & (gaps < 1e-9)).any():
+            return Expected(self._plain(1 + (gaps > 1e-6).sum()), 0.0, self._plain(math.inf))
+        return Expected(self._plain(len(times)), 0.0)
 
     def _plain(self, value):
         return (value + np.zeros(self.model.strata.shape([])))[0]
