@@ -183,6 +183,7 @@ def test_powers_and_kinks_at_zero_give_their_limits_from_above():
     assert (data.status[0] == Status.UNDEFINED).all()
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "guarded",
     [

@@ -64,8 +64,11 @@ def programs_in(equation: JaxprEqn) -> Iterator[InnerProgram]:
         yield InnerProgram(
             ClosedJaxpr(program, []) if isinstance(program, Jaxpr) else program, everything
         )
+    elif name == "call_hi_primitive" and type(params["_prim"]).__name__ == "SearchSorted":
+        yield InnerProgram(_expanded(equation), everything)
     elif name == "scan":
-        carried = everything[params["num_consts"] :][: params["num_carry"]]
+        constants, carries = _scan_operand_counts(equation)
+        carried = everything[constants : constants + carries]
         yield InnerProgram(params["jaxpr"], everything, carried)
     elif name == "cond":
         yield from (InnerProgram(branch, everything[1:]) for branch in params["branches"])
@@ -75,6 +78,25 @@ def programs_in(equation: JaxprEqn) -> Iterator[InnerProgram]:
             params["body_jaxpr"], everything[test:], everything[body : -test or None]
         )
         yield InnerProgram(params["cond_jaxpr"], [*everything[:test], *everything[test + body :]])
+
+
+def _expanded(equation: JaxprEqn) -> ClosedJaxpr:
+    """Return the program that a high-level primitive stands for.
+
+    In JAX 0.12 `searchsorted` is such a primitive, and its comparisons appear only in this program.
+    """
+    primitive = equation.params["_prim"]
+    operands = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in primitive.in_avals_flat]
+    return jax.make_jaxpr(primitive.expand)(*jax.tree.unflatten(primitive.in_tree, operands))
+
+
+def _scan_operand_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """Return how many operands of a `scan` are constants, and how many of the next are carried."""
+    params = equation.params
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()  # As JAX 0.12 has it.
+    return len(constants), len(carry)
 
 
 def inputs_following(equation: JaxprEqn, flags: Flags) -> list[list[bool]]:
@@ -103,7 +125,7 @@ def measure_within(
     """
     name, params = equation.primitive.name, equation.params
     if name == "scan":
-        first, count = params["num_consts"], params["num_carry"]
+        first, count = _scan_operand_counts(equation)
         constants, carry = operands[:first], list(operands[first : first + count])
 
         def one_round(carry: list[Array], rows: Sequence[Array]) -> tuple[list[Array], PyTree]:

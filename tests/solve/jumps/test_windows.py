@@ -60,6 +60,7 @@ def finals(rates):
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 def test_pulses_within_loops_branches_and_calls_are_found():
     """Each has its pulses on other days, so that it is not found for another's sake."""
     rates = {
