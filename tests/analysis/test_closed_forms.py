@@ -204,6 +204,7 @@ def test_two_strains_alone_and_together():
     assert data.endemic_stable.values[:3].tolist() == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_continuum_of_equilibria_is_marked():
     with pytest.warns(RuntimeWarning, match="continuum"):
         data = analysed(

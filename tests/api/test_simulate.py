@@ -63,6 +63,7 @@ def test_gradients_in_parameters_seeds_and_schedule_times(mode, jacobian):
         np.testing.assert_allclose(both(x)[0], expected, rtol=2e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_survives_a_run_that_turns_stiff():
     """The first steps after the jump overflow, and the run goes to the implicit solver."""
 

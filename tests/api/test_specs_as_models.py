@@ -77,6 +77,7 @@ def test_strata_schedules_and_events_under_jit_vmap_and_grad():
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_known_values_give_what_a_sweep_does():
 
     swept = epijax.run(DECAY).sel(onset=1)

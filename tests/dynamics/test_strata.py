@@ -140,6 +140,7 @@ def test_a_python_model_with_strata_sweeps():
     assert run.r0 == pytest.approx(0.99 * 3 * radius(CONTACTS), 0.011)
 
 
+@pytest.mark.slow
 def test_the_gradient_with_respect_to_a_matrix():
     def left(contacts):
         return epijax.simulate(python_model(), [10], parameters={"C": contacts})["S"].sum()

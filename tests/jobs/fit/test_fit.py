@@ -41,6 +41,7 @@ NOISE = {
 
 
 @pytest.mark.parametrize("loss", NOISE)
+@pytest.mark.slow
 def test_the_loss_is_scipys_and_the_intervals_cover_the_truth(tmp_path, loss):
     rng, mean = np.random.default_rng(0), np.diff(outbreak(**TRUTH)[2])
     tables = {"observe": {"cases": {"increase": "R"}}, "fit": {"loss": loss, "starts": 16}}

@@ -245,6 +245,7 @@ def test_an_overdraft_or_endless_firing_marks_that_run_alone():
     assert data.A.where(data.status != Status.OK).isnull().all()
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_a_threshold_and_a_time_through_their_gradients(tmp_path):
     t, level, start = np.arange(1.0, 40), 0.6, 22.4
     slowed = -10 * np.log(level)

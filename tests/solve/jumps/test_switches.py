@@ -69,6 +69,7 @@ def test_a_flow_that_really_overdraws_is_marked():
 
 
 @pytest.mark.parametrize("mode", ["reverse", "forward"])
+@pytest.mark.slow
 def test_gradients_pass_through_a_switch_and_through_emptying(mode):
     def field(t, y, p):
         return {"A": -jnp.where(t < p.onset, 0, p.k) * y.A, "B": -p.k * jnp.sqrt(y.B), "C": y.B}
