@@ -155,3 +155,15 @@ def test_every_scenario_may_replace_a_swept_value():
     spec = TANK | {"grid": {"k": [1, 2]}, "scenarios": {"a": {"k": 3}, "b": {"k": 4}}}
     with warnings.catch_warnings(action="ignore"):
         assert_allclose(epijax.run(spec).V[..., -1], [[30, 30], [40, 40]])
+
+
+def test_a_changing_r0_that_a_scenario_sets_cannot_be_held_at_one_scenario():
+    spec = {
+        "model": {"infected": ["I"], "infections": ["S -> I: beta*S*I"], "flows": ["I ->: I/5"]},
+        "parameters": {"R0": 2, "beta": {"r0": "R0", "scenario": "baseline"}},
+        "initial": {"S": 0.99, "I": 0.01},
+        "schedule": {"R0": {"times": [10], "values": [1]}},
+        "scenarios": {"baseline": {}, "lower": {"R0": "0.6*R0"}},
+    }
+    with pytest.raises(InputError, match=r"beta.*a scenario sets R0.*leave out"):
+        plan_for(Spec(**spec))

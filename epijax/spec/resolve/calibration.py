@@ -33,6 +33,15 @@ def mark_if_following_r0(start: StartValues) -> bool:
     others = [other for other in keys if other != key]
     if start.roles.known_at_start(others) and Role.CONTROL not in start.roles.of_names(others):
         return False
+    needs = {**start.roles.computed_once, **start.roles.followed}
+    set_by_scenarios = sorted(with_dependencies(others, needs) & start.entries.by_key.keys())
+    if _r0_table(start).scenario is not None and set_by_scenarios:
+        # Each run would follow its own R0, and not keep the values of the calibrating scenario.
+        raise InputError(
+            f"{start.place(key)}: its R0 changes during a run and a scenario sets "
+            f"{set_by_scenarios[0]}, so it cannot be held at one scenario's values; leave out its "
+            "key scenario, or let the scenarios set a factor in the flows"
+        )
     start.roles = start.roles.with_followed({key: keys})
     return True
 

@@ -26,6 +26,11 @@ def may_be_refused_for(model):
     words = [match[0] for match in DATE.finditer(text) if len(match[0]) < len("2020-03-01")]
     if "rt" in model.output.get("trajectories", []) and re.search(r"\*\*\(?-", text):
         words += ["**", "power"]
+    for name, entry in model.fixed.items():
+        if isinstance(entry, Calibrated) and entry.scenario and changes(model, name):
+            words.append("held at one scenario's values")
+    if model.grid.keys() & model.schedules.keys():  # The schedule may leave no use for the values.
+        words.append("stands in both")
     return words
 
 
