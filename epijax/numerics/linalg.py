@@ -86,7 +86,7 @@ def jacobian(function: Callable[[State], State], y: State, *, strict: bool = Fal
         return jax.jvp(function, (y,), (jnp.broadcast_to(direction, y.shape),))[1]
 
     matrix = jax.vmap(column, out_axes=1)(identity_like(y))
-    return matrix if strict else _zero_if_not_finite(matrix)
+    return matrix if strict else zero_if_not_finite(matrix)
 
 
 def fastest_rate(matrix: Matrix) -> PerRun:
@@ -108,7 +108,7 @@ def largest_eigenvalue(function: Callable[[State], State], y: State) -> PerRun:
     def iterate(_step: int, carry: tuple[State, PerRun, PerRun]) -> tuple[State, PerRun, PerRun]:
         """Return the next normalised vector, its growth factor, and the factor before that."""
         vector, last_size, _ = carry
-        image = _zero_if_not_finite(jax.jvp(function, (y,), (vector,))[1])
+        image = zero_if_not_finite(jax.jvp(function, (y,), (vector,))[1])
         size = abs(image).max(axis=0)
         return image / jnp.where(size > 0, size, 1), size, last_size
 
@@ -189,5 +189,6 @@ def _invert_by_panels(matrix: Matrix) -> tuple[Matrix, State]:
     return jnp.moveaxis(inverse[:, :size, :size], 0, -1), pivots.reshape(len(index), -1)[:size]
 
 
-def _zero_if_not_finite(values: Elements) -> Elements:
+def zero_if_not_finite(values: Elements) -> Elements:
+    """Return the values with 0 for each NaN or infinity, so that 0 times them is still 0."""
     return jnp.where(jnp.isfinite(values), values, 0)

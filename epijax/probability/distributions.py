@@ -8,7 +8,6 @@ arguments, and list it in `FAMILIES`.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from importlib import import_module
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,6 +17,7 @@ from epijax.errors import InputError, suggest
 from epijax.expressions.expression import Expression, quote
 from epijax.expressions.formula import Formula
 from epijax.expressions.strata import Strata, Value
+from epijax.probability.special import scipy_stats
 
 _LARGEST_LOG = 700  # The exponential of a little more than this overflows in float64.
 
@@ -119,7 +119,7 @@ class Normal(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().norm(self.mean, self.sd)
+        return scipy_stats().norm(self.mean, self.sd)
 
     def is_valid(self) -> bool:
         return self.sd > 0
@@ -143,7 +143,7 @@ class Lognormal(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().lognorm(self.sigma, scale=math.exp(self.mu))
+        return scipy_stats().lognorm(self.sigma, scale=math.exp(self.mu))
 
     def is_valid(self) -> bool:
         return self.sigma > 0 and abs(self.mu) <= _LARGEST_LOG
@@ -167,7 +167,7 @@ class Gamma(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().gamma(self.shape, scale=1 / self.rate)
+        return scipy_stats().gamma(self.shape, scale=1 / self.rate)
 
     def is_valid(self) -> bool:
         return self.shape > 0 and self.rate > 0
@@ -195,7 +195,7 @@ class Beta(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().beta(self.a, self.b)
+        return scipy_stats().beta(self.a, self.b)
 
     def is_valid(self) -> bool:
         return self.a > 0 and self.b > 0
@@ -214,7 +214,7 @@ class Exponential(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().expon(scale=1 / self.rate)
+        return scipy_stats().expon(scale=1 / self.rate)
 
     def is_valid(self) -> bool:
         return self.rate > 0
@@ -238,7 +238,7 @@ class Uniform(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().uniform(self.a, self.b - self.a)
+        return scipy_stats().uniform(self.a, self.b - self.a)
 
     def is_valid(self) -> bool:
         return self.a < self.b
@@ -262,7 +262,7 @@ class Loguniform(Distribution):
 
     @property
     def scipy(self) -> Any:
-        return _stats().loguniform(self.a, self.b)
+        return scipy_stats().loguniform(self.a, self.b)
 
     def is_valid(self) -> bool:
         return 0 < self.a < self.b
@@ -281,11 +281,6 @@ FAMILIES: dict[str, type[Distribution]] = {
     "loguniform": Loguniform,
 }
 """Each family, by the name that a spec gives it."""
-
-
-def _stats() -> ModuleType:
-    """Import `scipy.stats`, which takes too long to do before it is needed."""
-    return import_module("scipy.stats")
 
 
 def _evaluate_argument(text: str) -> float:

@@ -19,14 +19,18 @@ a new name, add that key to `ObserveTable` in `spec/schema/fit.py`.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from importlib import import_module
 from types import ModuleType
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from epijax.expressions.strata import Value
-from epijax.probability.special import log1p_ratio, log_factorial, log_scaled_rising_factorial
+from epijax.probability.special import (
+    log1p_ratio,
+    log_factorial,
+    log_scaled_rising_factorial,
+    scipy_stats,
+)
 
 # Added to a prediction, so that a positive observation is never impossible. Otherwise a poor start
 # of a fit would have an infinite loss and no gradient.
@@ -163,7 +167,7 @@ class NormalNoise(Likelihood):
         return prediction + argument * rng.normal(size=prediction.shape)
 
     def quantile(self, probability: float, prediction: np.ndarray, argument: Value) -> np.ndarray:
-        return prediction + argument * _stats().norm.ppf(probability)
+        return prediction + argument * scipy_stats().norm.ppf(probability)
 
 
 class LognormalNoise(Likelihood):
@@ -198,7 +202,7 @@ class LognormalNoise(Likelihood):
         return np.maximum(prediction, 0) * np.exp(argument * rng.normal(size=prediction.shape))
 
     def quantile(self, probability: float, prediction: np.ndarray, argument: Value) -> np.ndarray:
-        return np.maximum(prediction, 0) * np.exp(argument * _stats().norm.ppf(probability))
+        return np.maximum(prediction, 0) * np.exp(argument * scipy_stats().norm.ppf(probability))
 
 
 class PoissonNoise(Likelihood):
@@ -230,7 +234,7 @@ class PoissonNoise(Likelihood):
         return np.where(drawable, counts, prediction)
 
     def quantile(self, probability: float, prediction: np.ndarray, argument: Value) -> np.ndarray:
-        return _stats().poisson.ppf(probability, np.maximum(prediction, _PREDICTION_FLOOR))
+        return scipy_stats().poisson.ppf(probability, np.maximum(prediction, _PREDICTION_FLOOR))
 
 
 class NegativeBinomialNoise(Likelihood):
@@ -284,7 +288,7 @@ class NegativeBinomialNoise(Likelihood):
         mean = np.maximum(prediction, _PREDICTION_FLOOR)
         # A larger size changes nothing, and would round SciPy's chance of success to 1.
         size = np.minimum(argument, 1e9 * np.maximum(mean, 1))
-        return _stats().nbinom.ppf(probability, size, size / (size + mean))
+        return scipy_stats().nbinom.ppf(probability, size, size / (size + mean))
 
 
 NOISE_MODELS: dict[str, NoiseModel] = {
@@ -312,8 +316,3 @@ def _raised_towards(xp: ModuleType, observed: Value, mean: Value) -> Value:
     low the expected second derivative would give far too long a step.
     """
     return xp.maximum(mean, (mean + observed) / 2)
-
-
-def _stats() -> ModuleType:
-    """Import `scipy.stats`, which takes too long to do before it is needed."""
-    return import_module("scipy.stats")

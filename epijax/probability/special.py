@@ -1,4 +1,7 @@
-"""Special functions for the likelihoods of counts. `xp` is either `numpy` or `jax.numpy`."""
+"""Special functions for the likelihoods of counts, and SciPy's distributions on first use.
+
+`xp` is either `numpy` or `jax.numpy`.
+"""
 
 import math
 from importlib import import_module
@@ -10,6 +13,11 @@ from epijax.expressions.strata import Value
 
 _STIRLING_SHIFT = 8  # From this argument on, four terms of Stirling's series give about 1e-11.
 _SERIES_BELOW = 1e-4  # Below it, four terms of the series of log(1 + u) / u are exact in float64.
+
+
+def scipy_stats() -> ModuleType:
+    """Return `scipy.stats`, which takes too long to import before it is needed."""
+    return import_module("scipy.stats")
 
 
 def log_factorial(xp: ModuleType, count: Value) -> Value:

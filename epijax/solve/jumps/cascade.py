@@ -31,7 +31,7 @@ from epijax.dynamics.block import Block
 from epijax.dynamics.flow_rates import FlowField
 from epijax.dynamics.request import Firings, Summaries
 from epijax.model.events import Action
-from epijax.numerics.linalg import any_row, population_scale, row_sum
+from epijax.numerics.linalg import any_row, population_scale, row_sum, zero_if_not_finite
 from epijax.numerics.moments import relative_rounding, tangent_only
 from epijax.numerics.shapes import Codes, Flag, Mask, PerRun, Quantity, Scalar, State
 from epijax.solve.jumps.crossing import is_true
@@ -220,17 +220,12 @@ class Cascade:
     def _rates(self, state: EventState, y: State) -> State:
         """Return the rates under the values assigned so far, finite and without a derivative."""
         block, t, y = lax.stop_gradient((self.before.with_assigned(state.assigned), self.t, y))
-        return _finite(block.rates(t, y))
+        return zero_if_not_finite(block.rates(t, y))
 
     def _integrands(self, state: EventState, y: State) -> Float[Array, "integrals runs"]:
         """Return the requested integrals' integrands, finite and without a derivative."""
         block, t, y = lax.stop_gradient((self.before.with_assigned(state.assigned), self.t, y))
-        return _finite(block.measure(self.events.request.integrals, t, y))
-
-
-def _finite(values: State) -> State:
-    """Return the values with 0 for what is not finite, so that a delay times them is still zero."""
-    return jnp.where(jnp.isfinite(values), values, 0)
+        return zero_if_not_finite(block.measure(self.events.request.integrals, t, y))
 
 
 def _apply_in_branch(
